@@ -5,12 +5,12 @@ not.
 """
 
 from analyzer.api import analyze, check, convert, events, simulate, tune, whatif
-from analyzer.errors import InputError
 from analyzer.importers.options import ReadOptions
-from analyzer.parameters import Parameters
 from analyzer.results.analysis import Analysis
 from analyzer.results.checks import CheckReport
 from analyzer.results.prediction import Tuning, WhatIf
+from analyzer.support.errors import InputError
+from analyzer.support.parameters import Parameters
 from analyzer.version import __version__
 
 __all__ = [

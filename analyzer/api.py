@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
 from analyzer.importers.options import ReadOptions
-from analyzer.parameters import Parameters, PerNode
 from analyzer.results.analysis import Analysis
 from analyzer.results.checks import CheckReport
 from analyzer.results.prediction import Tuning, WhatIf
+from analyzer.support.parameters import Parameters, PerNode
 
 if TYPE_CHECKING:
     import polars as pl

@@ -19,7 +19,7 @@ from systems import RERUNS, Subject, own_systems, packet_scenario
 import analyzer
 from analyzer.simulators.logs import simulate_trace
 from analyzer.simulators.scenario import build_scenario
-from analyzer.threads import parallel_map
+from analyzer.support.threads import parallel_map
 
 _GRID_POINTS = 7000
 _GRID_FINALISTS = 12

@@ -10,7 +10,7 @@ import numpy as np
 
 from analyzer.simulators.packets import run_packets
 from analyzer.simulators.scenario import Scenario, build_scenario
-from analyzer.threads import parallel_map
+from analyzer.support.threads import parallel_map
 
 DURATION = 300
 RERUNS = 100

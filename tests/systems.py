@@ -6,13 +6,13 @@ import numpy as np
 import polars as pl
 from hypothesis import strategies as st
 
-from analyzer.parameters import Parameters
 from analyzer.rebuild.fluid import rebuild_fluid
 from analyzer.rebuild.given import gather
 from analyzer.rebuild.packets import rebuild_packets
 from analyzer.simulators.logs import simulate_trace
 from analyzer.simulators.packets import run_packets
 from analyzer.simulators.scenario import build_scenario
+from analyzer.support.parameters import Parameters
 from analyzer.trace.rows import NO_SEQ, Event, concatenate
 
 WANDERING = {"kind": "random", "mean": 500_000, "spread": 0.3, "hold": 0.5}

@@ -9,9 +9,9 @@ import jsonschema
 import pytest
 
 import analyzer
-from analyzer import documents
 from analyzer.api import ReadingArguments
 from analyzer.cli.arguments import build_parser
+from analyzer.support import documents
 
 STORED = Path(__file__).parent / "stored" / "v1"
 FUNCTIONS = {

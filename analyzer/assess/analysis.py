@@ -10,7 +10,6 @@ from analyzer.assess.pictures import draw
 from analyzer.assess.slope import MOST_NODES_MOVED, choose_moved, expected_slope, first_step
 from analyzer.assess.study import Study, within_limits
 from analyzer.ipa.derivatives import differentiate
-from analyzer.plain import Numbers, numbers
 from analyzer.rebuild.rebuilt import Rebuilt
 from analyzer.replay.forecast import Forecaster
 from analyzer.results.analysis import (
@@ -26,6 +25,7 @@ from analyzer.results.analysis import (
 )
 from analyzer.results.base import matrix, number, shares
 from analyzer.results.prediction import SweepPoint
+from analyzer.support.plain import Numbers, numbers
 
 MANY_NODES = 64
 """Above this, the Jacobian is left out unless asked for, and only the most important timeouts are moved."""

@@ -9,10 +9,10 @@ from analyzer.assess import outcomes, verdict
 from analyzer.assess.study import Study
 from analyzer.assess.verdict import Finding
 from analyzer.model.path import Kind
-from analyzer.plain import numbers
 from analyzer.results.analysis import Interval
 from analyzer.results.base import shares
 from analyzer.results.prediction import Outcome, SweepPoint
+from analyzer.support.plain import numbers
 
 _CLEAR_BACKOFF = 0.7
 _MINIMUM_SWEEP = (0.5, 1.0, 1.5, 2.0, 3.0, 4.0, 6.0, 8.0)

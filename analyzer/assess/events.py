@@ -3,11 +3,11 @@
 import numpy as np
 import polars as pl
 
-from analyzer import progress
 from analyzer.assess.analysis import MANY_NODES
 from analyzer.assess.slope import choose_moved
 from analyzer.assess.study import Study
 from analyzer.ipa.events import NO_NODE, event_sequence
+from analyzer.support import progress
 
 
 def event_frame(study: Study, force: bool) -> pl.DataFrame:

@@ -7,15 +7,15 @@ import numpy as np
 
 from analyzer.assess import verdict
 from analyzer.assess.verdict import Finding
-from analyzer.errors import quoted
-from analyzer.plain import numbers
 from analyzer.rebuild.rebuilt import Rebuilt
 from analyzer.replay.forecast import Forecast, Forecaster
 from analyzer.replay.intervals import Estimate
 from analyzer.results.analysis import Interval
 from analyzer.results.base import shares
 from analyzer.results.prediction import Outcome, SweepPoint
-from analyzer.units import show_duration
+from analyzer.support.errors import quoted
+from analyzer.support.plain import numbers
+from analyzer.support.units import show_duration
 
 SWEEP = tuple(2 ** (step / 5) for step in range(-5, 6))
 NEAR = 2.0

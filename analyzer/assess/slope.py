@@ -3,12 +3,12 @@
 import numpy as np
 
 from analyzer.assess.outcomes import interval, safe_range
-from analyzer.errors import quoted
-from analyzer.plain import Numbers, numbers
 from analyzer.rebuild.rebuilt import Rebuilt
 from analyzer.replay.forecast import Forecast, Forecaster, Slopes
 from analyzer.results.analysis import Ipa, Slope
 from analyzer.results.base import matrix
+from analyzer.support.errors import quoted
+from analyzer.support.plain import Numbers, numbers
 
 MOST_NODES_MOVED = 6
 FIRST_STEP = 0.2

@@ -8,18 +8,18 @@ from typing import Any
 from analyzer import timers
 from analyzer.assess import verdict
 from analyzer.assess.verdict import Finding
-from analyzer.errors import InputError
 from analyzer.importers import open_trace
 from analyzer.importers.options import ReadOptions
-from analyzer.parameters import Parameters
 from analyzer.rebuild.fluid import rebuild_fluid
 from analyzer.rebuild.given import gather
 from analyzer.rebuild.packets import rebuild_packets
 from analyzer.rebuild.rebuilt import Rebuilt
 from analyzer.replay.forecast import Forecaster
 from analyzer.simulators.ledger import TooManyEventsError
+from analyzer.support.errors import InputError
+from analyzer.support.parameters import Parameters
+from analyzer.support.units import parse_duration
 from analyzer.trace.trace import Trace, in_time_order
-from analyzer.units import parse_duration
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,15 @@ from analyzer.assess import by_audit, outcomes
 from analyzer.assess.study import Study, within_limits
 from analyzer.assess.verdict import Finding
 from analyzer.assess.whatif import EFFORT
-from analyzer.errors import InputError, quoted
-from analyzer.parameters import PerNode
-from analyzer.plain import numbers
 from analyzer.rebuild.given import per_node
 from analyzer.rebuild.rebuilt import Rebuilt
 from analyzer.replay.forecast import Forecast, Forecaster
 from analyzer.replay.search import Search
 from analyzer.results.prediction import Selfish, Tuning
-from analyzer.units import show_duration, show_percent
+from analyzer.support.errors import InputError, quoted
+from analyzer.support.parameters import PerNode
+from analyzer.support.plain import numbers
+from analyzer.support.units import show_duration, show_percent
 
 _SEARCH_CYCLES = 600
 """The search replays at most this much of the trace. Its finalists are replayed on all of it."""

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.errors import quoted
-from analyzer.plain import LEVELS, Level
 from analyzer.rebuild.rebuilt import Rebuilt
 from analyzer.replay.forecast import Reproduction
 from analyzer.results.base import Verdict
+from analyzer.support.errors import quoted
+from analyzer.support.plain import LEVELS, Level
+from analyzer.support.units import plural, show_duration, show_percent
 from analyzer.timers import TimerAudit
-from analyzer.units import plural, show_duration, show_percent
 
 ENOUGH_CYCLES = 20
 SEPARATE_QUEUES = 0.12

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from analyzer import limits
 from analyzer.assess import by_audit, outcomes
 from analyzer.assess.study import Study, duration, within_limits
-from analyzer.errors import InputError, quoted
-from analyzer.parameters import PerNode
 from analyzer.rebuild.given import per_node
 from analyzer.results.prediction import WhatIf
+from analyzer.support import limits
+from analyzer.support.errors import InputError, quoted
+from analyzer.support.parameters import PerNode
 
 EFFORT = 4
 """A what-if replays few settings, so it can afford more repeats of each."""

@@ -9,11 +9,11 @@ from collections.abc import Sequence
 from types import FrameType
 from typing import NoReturn
 
-from analyzer import files, progress
 from analyzer.cli import runtime
 from analyzer.cli.arguments import build_parser
 from analyzer.cli.streams import BAD_INPUT, Streams
-from analyzer.errors import explain
+from analyzer.support import files, progress
+from analyzer.support.errors import explain
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

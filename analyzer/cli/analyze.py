@@ -9,9 +9,6 @@ from pathlib import Path
 from analyzer.assess.study import Reading
 from analyzer.cli.reading import reading
 from analyzer.cli.streams import BAD_INPUT, DONE, Streams
-from analyzer.documents import FORMAT
-from analyzer.errors import InputError
-from analyzer.files import check_output, write_text
 from analyzer.fleet.pool import pool
 from analyzer.fleet.run import Job, find_files, run_here, run_on_cluster
 from analyzer.importers.ahead import HeadStart
@@ -19,6 +16,9 @@ from analyzer.report.analysis import View, describe_analysis
 from analyzer.report.derivatives import describe_pooled
 from analyzer.results.analysis import Analysis
 from analyzer.results.pictures import Pictures
+from analyzer.support.documents import FORMAT
+from analyzer.support.errors import InputError
+from analyzer.support.files import check_output, write_text
 
 
 def analyze(given: Namespace, streams: Streams, started: HeadStart | None) -> int:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from analyzer.units import parse_duration
+from analyzer.support.units import parse_duration
 from analyzer.version import __version__
 
 _INPUT = "a trace (Parquet), a capture (pcap, pcapng) or a table (CSV, TSV, JSON Lines)"

@@ -7,10 +7,10 @@ from pathlib import Path
 from analyzer import api
 from analyzer.cli.reading import read_options, reading
 from analyzer.cli.streams import CHECK_FAILED, DONE, Streams
-from analyzer.documents import FORMAT
-from analyzer.files import check_output, printable, write_text
 from analyzer.results.prediction import Tuning, WhatIf
-from analyzer.units import plural, show_bytes
+from analyzer.support.documents import FORMAT
+from analyzer.support.files import check_output, printable, write_text
+from analyzer.support.units import plural, show_bytes
 
 
 def _analyze(given: Namespace, streams: Streams) -> int:

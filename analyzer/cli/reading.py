@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from analyzer.api import ReadingArguments
 from analyzer.importers.options import ReadOptions
-from analyzer.parameters import Parameters
+from analyzer.support.parameters import Parameters
 
 
 def read_options(given: Namespace) -> ReadOptions:

@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, TextIO
 
-from analyzer import progress
-from analyzer.errors import InputError
-from analyzer.files import printable, reason
-from analyzer.units import show_skipped
+from analyzer.support import progress
+from analyzer.support.errors import InputError
+from analyzer.support.files import printable, reason
+from analyzer.support.units import show_skipped
 
 if TYPE_CHECKING:
     from rich.progress import Progress

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from analyzer.errors import InputError
-from analyzer.plain import numbers
 from analyzer.replay.intervals import student_quantile
 from analyzer.results.analysis import Analysis
 from analyzer.results.pooled import Pooled, PooledIpa, PooledSlope
+from analyzer.support.errors import InputError
+from analyzer.support.plain import numbers
 
 _SAME_TIMEOUT = 0.05
 

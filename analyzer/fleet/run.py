@@ -7,14 +7,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from analyzer import progress
 from analyzer.assess.analysis import analyse
 from analyzer.assess.study import Reading, study
-from analyzer.errors import InputError, explain
-from analyzer.files import read_head
 from analyzer.importers.ahead import HeadStart
 from analyzer.results.analysis import Analysis
-from analyzer.threads import parallel_map
+from analyzer.support import progress
+from analyzer.support.errors import InputError, explain
+from analyzer.support.files import read_head
+from analyzer.support.threads import parallel_map
 
 _NOT_TRACES = {".toml", ".md", ".html", ".xml", ".png", ".svg", ".py", ".sh", ".part"}
 _REPORT = re.compile(rb'\s*\{\s*"format": ?\d+,\s*"file":')

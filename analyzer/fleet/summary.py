@@ -4,9 +4,9 @@ from pathlib import Path
 
 import polars as pl
 
-from analyzer.errors import InputError
-from analyzer.files import printable
 from analyzer.results.analysis import Analysis
+from analyzer.support.errors import InputError
+from analyzer.support.files import printable
 from analyzer.trace.parquet import write_table
 
 

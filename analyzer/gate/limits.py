@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from analyzer import documents
-from analyzer.errors import InputError, quoted
 from analyzer.model.system import System
-from analyzer.plain import LEVELS, Level
 from analyzer.results.analysis import Analysis
 from analyzer.simulators.differences import finite_jacobian
-from analyzer.units import show_percent, show_rate
+from analyzer.support import documents
+from analyzer.support.errors import InputError, quoted
+from analyzer.support.plain import LEVELS, Level
+from analyzer.support.units import show_percent, show_rate
 
 
 class Judgement(NamedTuple):

@@ -5,16 +5,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from analyzer import documents
 from analyzer.assess.analysis import analyse
 from analyzer.assess.study import Reading, study
-from analyzer.errors import InputError, quoted
 from analyzer.gate import limits
 from analyzer.importers.options import ReadOptions
-from analyzer.parameters import Parameters
 from analyzer.results.checks import Check, CheckReport
 from analyzer.simulators.logs import simulate_trace
 from analyzer.simulators.scenario import Scenario, read_scenario
+from analyzer.support import documents
+from analyzer.support.errors import InputError, quoted
+from analyzer.support.parameters import Parameters
 
 _DEFAULT_MAX_REGRESSION = 0.02
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from analyzer.files import read_head
 from analyzer.importers.options import ReadOptions
+from analyzer.support.files import read_head
 
 if TYPE_CHECKING:
     import pyarrow as pa

@@ -8,10 +8,10 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from analyzer.errors import InputError
-from analyzer.files import read_head
 from analyzer.importers import is_trace_file, open_trace
 from analyzer.importers.options import ReadOptions
+from analyzer.support.errors import InputError
+from analyzer.support.files import read_head
 from analyzer.trace import parquet
 from analyzer.trace.rows import Rows
 from analyzer.trace.trace import Trace

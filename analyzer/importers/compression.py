@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from analyzer import limits
-from analyzer.errors import InputError
-from analyzer.files import read_head, reason
+from analyzer.support import limits
+from analyzer.support.errors import InputError
+from analyzer.support.files import read_head, reason
 
 _CODECS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd"}
 _STEP = 2**16

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from analyzer import progress
-from analyzer.errors import InputError
-from analyzer.files import check_output, read_head
 from analyzer.importers import open_trace
 from analyzer.importers.capture import is_capture_file
 from analyzer.importers.merge import merge
 from analyzer.importers.options import ReadOptions
-from analyzer.plain import as_json
-from analyzer.threads import prefetch
+from analyzer.support import progress
+from analyzer.support.errors import InputError
+from analyzer.support.files import check_output, read_head
+from analyzer.support.plain import as_json
+from analyzer.support.threads import prefetch
 from analyzer.trace.parquet import provenance, trace_writer
 from analyzer.trace.rows import Event
 from analyzer.trace.trace import Trace, in_time_order

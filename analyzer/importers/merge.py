@@ -8,11 +8,11 @@ from pathlib import PurePath
 
 import numpy as np
 
-from analyzer.errors import InputError
+from analyzer.support.errors import InputError
+from analyzer.support.units import plural, show_duration
 from analyzer.trace.metadata import Metadata
 from analyzer.trace.rows import NO_NODE, NO_SEQ, Event, Rows, concatenate, make_rows
 from analyzer.trace.trace import Trace, in_batches, in_time_order, order_nodes
-from analyzer.units import plural, show_duration
 
 _EARLIEST_DATE = 1e8
 """Seconds, in 1973. A smaller time counts from the start of a run, not from 1970."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from analyzer.ipa.tape import Tape
-from analyzer.jit import kernel
+from analyzer.support.jit import kernel
 
 
 class Response(NamedTuple):

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.jit import kernel
 from analyzer.model.system import Capacity, Jumps, Policies, System
+from analyzer.support.jit import kernel
 
 
 class Kind(IntEnum):

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.jit import kernel
 from analyzer.model.path import FlowPath
+from analyzer.support.jit import kernel
 
 
 class Pieces(NamedTuple):

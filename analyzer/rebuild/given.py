@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from analyzer import limits
-from analyzer.errors import InputError, quoted
 from analyzer.model.system import Policies
-from analyzer.parameters import Parameters, PerNode
+from analyzer.support import limits
+from analyzer.support.errors import InputError, quoted
+from analyzer.support.parameters import Parameters, PerNode
+from analyzer.support.units import parse_duration
 from analyzer.trace.trace import Trace
-from analyzer.units import parse_duration
 
 _RANGES = {
     "timeout": ("above 0", lambda value: value > 0),

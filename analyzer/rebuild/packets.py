@@ -5,8 +5,6 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from analyzer.errors import InputError, quoted
-from analyzer.jit import frozen
 from analyzer.model.path import FlowPath, Kind
 from analyzer.model.system import Capacity, Jumps, Packets, System
 from analyzer.rebuild.gaps import Hidden
@@ -17,12 +15,14 @@ from analyzer.rebuild.rebuilt import Evidence, Rebuilt, Totals
 from analyzer.rebuild.segments import Segmenter
 from analyzer.rebuild.service import Service, ServiceMeter
 from analyzer.rebuild.tally import Tally
-from analyzer.threads import prefetch
+from analyzer.support.errors import InputError, quoted
+from analyzer.support.jit import frozen
+from analyzer.support.threads import prefetch
+from analyzer.support.units import show_duration
 from analyzer.trace.attempts import AttemptReader, Attempts
 from analyzer.trace.rows import Event, Rows
 from analyzer.trace.stretch import Stretch
 from analyzer.trace.trace import Trace
-from analyzer.units import show_duration
 
 _TIMER_QUANTILE = 0.1
 """A timeout row is written at its deadline or a little after, so the timeout is among the shortest timers."""

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.jit import borrowing_kernel, inline
 from analyzer.model.path import Changes, Kind, follow_rates, order_by_node
 from analyzer.model.system import Policies
 from analyzer.rebuild.segments import OPENING, Segments
+from analyzer.support.jit import borrowing_kernel, inline
 
 _ROUNDS = 8
 _SETTLED = 0.3

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from analyzer.jit import borrowing_kernel, inline, with_room
 from analyzer.model.path import Kind
 from analyzer.model.system import Jumps
+from analyzer.support.jit import borrowing_kernel, inline, with_room
 from analyzer.trace.attempts import NO_ATTEMPTS, Attempts
 
 OPENING = -1

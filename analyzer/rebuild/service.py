@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from analyzer.jit import borrowing_kernel, inline
 from analyzer.model.system import Capacity
 from analyzer.rebuild.gaps import Hidden, fill_gaps
 from analyzer.rebuild.link import Link
 from analyzer.rebuild.segments import OVERTAKEN
+from analyzer.support.jit import borrowing_kernel, inline
 from analyzer.trace.attempts import Attempts
 
 _HIDDEN_PACKETS = 64

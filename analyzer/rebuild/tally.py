@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from analyzer.jit import borrowing_kernel
 from analyzer.rebuild.timeline import Opening, Timeline
+from analyzer.support.jit import borrowing_kernel
 from analyzer.trace.attempts import Attempts
 from analyzer.trace.rows import NO_SEQ, Cause
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from analyzer import progress
 from analyzer.model.path import Kind
 from analyzer.model.system import Jumps, System
 from analyzer.rebuild.rebuilt import Rebuilt
@@ -14,7 +13,8 @@ from analyzer.replay.windows import join_windows
 from analyzer.simulators.fluid import run_fluid
 from analyzer.simulators.ledger import Ledger
 from analyzer.simulators.packets import run_packets
-from analyzer.threads import parallel_map
+from analyzer.support import progress
+from analyzer.support.threads import parallel_map
 
 _STEPS_PER_SETTING = 3_000_000
 """Simulated packets, or their worth in fluid events, that the repeats of one setting may take."""

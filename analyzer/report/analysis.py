@@ -21,7 +21,7 @@ from analyzer.report.derivatives import describe_derivatives, describe_jacobian
 from analyzer.report.events import describe_events
 from analyzer.report.roster import Roster
 from analyzer.results.analysis import Analysis
-from analyzer.units import plural, show_duration, show_percent, show_rate, show_skipped
+from analyzer.support.units import plural, show_duration, show_percent, show_rate, show_skipped
 
 _KINDS = {"packet": "packet log", "fluid": "fluid log", "tcp": "TCP"}
 _SOURCES = {"flag": "from flags", "metadata": "from metadata", "inferred": "inferred", "unknown": "unknown"}

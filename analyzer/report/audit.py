@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
-from analyzer.plain import Numbers
 from analyzer.report import phrases
 from analyzer.report.blocks import Block, Heading, Paragraph, Table
 from analyzer.report.roster import Roster
+from analyzer.support.plain import Numbers
+from analyzer.support.units import show_bytes, show_duration, show_percent
 from analyzer.timers.results import Cost, TimerAudit
-from analyzer.units import show_bytes, show_duration, show_percent
 
 _RESENDS = {
     "timeout": "on a timeout",

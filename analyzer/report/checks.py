@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from itertools import groupby
 from xml.etree import ElementTree
 
-from analyzer.files import printable
 from analyzer.report.blocks import Block, Heading, Table, Title
 from analyzer.results.checks import CheckReport
-from analyzer.units import plural
+from analyzer.support.files import printable
+from analyzer.support.units import plural
 
 
 def describe_checks(report: CheckReport) -> Iterator[Block]:

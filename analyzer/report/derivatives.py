@@ -10,7 +10,7 @@ from analyzer.report.blocks import Block, Heading, HeatMap, Paragraph, Table
 from analyzer.report.roster import Roster
 from analyzer.results.analysis import Analysis, Ipa, Slope
 from analyzer.results.pooled import Pooled
-from analyzer.units import plural, show_duration, show_percent, show_rate
+from analyzer.support.units import plural, show_duration, show_percent, show_rate
 
 _TANGENTS_NAMED = 3
 

@@ -10,10 +10,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullLocator
 
-from analyzer.files import printable
 from analyzer.report.blocks import RoundTripChart, SweepChart
 from analyzer.results.pictures import Series
-from analyzer.units import show_duration, show_rate
+from analyzer.support.files import printable
+from analyzer.support.units import show_duration, show_rate
 
 _BLUE, _ORANGE, _GREY, _SHADE = "#2a6fa8", "#d95f1e", "#1d2733", "#f3c9c4"
 _NODE_COLOURS = ("#1b9e77", "#7570b3", "#c9338a", "#8c6d1f", "#5c8f14", "#666666")

@@ -4,8 +4,6 @@ import html
 from collections.abc import Iterable, Iterator, Sequence
 from importlib.util import find_spec
 
-from analyzer import progress
-from analyzer.files import printable
 from analyzer.report.analysis import View, describe_analysis
 from analyzer.report.blocks import (
     Block,
@@ -19,6 +17,8 @@ from analyzer.report.blocks import (
     Title,
 )
 from analyzer.results.analysis import Analysis
+from analyzer.support import progress
+from analyzer.support.files import printable
 from analyzer.version import __version__
 
 _TOP = 30

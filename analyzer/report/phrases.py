@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from analyzer.errors import quoted
-from analyzer.plain import Numbers
 from analyzer.results.analysis import Interval
 from analyzer.results.base import Verdict
-from analyzer.units import plural, show_duration, show_percent, show_rate
+from analyzer.support.errors import quoted
+from analyzer.support.plain import Numbers
+from analyzer.support.units import plural, show_duration, show_percent, show_rate
 
 _MOST_NAMED = 4
 

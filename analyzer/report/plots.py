@@ -8,7 +8,7 @@ from rich.text import Text
 
 from analyzer.report.blocks import SweepChart
 from analyzer.results.pictures import Series
-from analyzer.units import show_duration, show_rate
+from analyzer.support.units import show_duration, show_rate
 
 _HEIGHT = 10
 _AXIS = 10

@@ -15,7 +15,7 @@ from analyzer.report.blocks import (
 )
 from analyzer.report.roster import Roster
 from analyzer.results.prediction import Outcome, Selfish, Tuning, WhatIf
-from analyzer.units import plural, show_bytes, show_duration, show_percent, show_rate, show_skipped
+from analyzer.support.units import plural, show_bytes, show_duration, show_percent, show_rate, show_skipped
 
 _METHODS = {"replay": "by replay of the flow model", "audit": "from the timer audit"}
 _PASSED = {

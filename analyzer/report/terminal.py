@@ -10,7 +10,6 @@ from rich.console import Console, RenderableType
 from rich.table import Table as Grid
 from rich.text import Text
 
-from analyzer.files import printable
 from analyzer.report import plots
 from analyzer.report.blocks import (
     Block,
@@ -23,6 +22,7 @@ from analyzer.report.blocks import (
     Table,
     Title,
 )
+from analyzer.support.files import printable
 
 _WIDEST = 100
 _STYLES = {

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
-from analyzer.plain import Numbers
 from analyzer.results.base import Matrix, Report, Verdict
+from analyzer.support.plain import Numbers
 
 if TYPE_CHECKING:
     import polars as pl

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from analyzer.documents import FORMAT
-from analyzer.plain import Level, Numbers, as_json, numbers
+from analyzer.support.documents import FORMAT
+from analyzer.support.plain import Level, Numbers, as_json, numbers
 
 Matrix = tuple[Numbers, ...]
 

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from analyzer.plain import Numbers
 from analyzer.results.base import Report
+from analyzer.support.plain import Numbers
 
 
 @dataclass(frozen=True)

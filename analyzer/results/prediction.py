@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from analyzer.plain import Numbers
 from analyzer.results.analysis import Interval
 from analyzer.results.base import Report, Verdict
+from analyzer.support.plain import Numbers
 
 if TYPE_CHECKING:
     import polars as pl

@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from analyzer import limits
-from analyzer.jit import inline, kernel
 from analyzer.model.path import Changes, Kind
 from analyzer.model.system import Capacity, Jumps, System
 from analyzer.simulators.ledger import Ledger, TooManyEventsError, empty_ledger
+from analyzer.support import limits
+from analyzer.support.jit import inline, kernel
 
 _NODE = np.dtype(
     [(name, "f8") for name in ("timeout", "ramp", "floor", "backoff", "cost", "rate", "growth", "since")]

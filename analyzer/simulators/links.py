@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from analyzer import documents, limits
-from analyzer.errors import InputError, quoted
 from analyzer.model.system import Capacity
-from analyzer.units import parse_duration
+from analyzer.support import documents, limits
+from analyzer.support.errors import InputError, quoted
+from analyzer.support.units import parse_duration
 
 MAHIMAHI_BYTES = 1500
 

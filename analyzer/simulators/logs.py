@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from analyzer import limits
-from analyzer.errors import InputError
 from analyzer.model.path import Kind
 from analyzer.model.system import Packets, System
 from analyzer.simulators.fluid import fluid_changes, run_fluid
 from analyzer.simulators.ledger import TooManyEventsError
 from analyzer.simulators.packets import send_packets
 from analyzer.simulators.scenario import Scenario
+from analyzer.support import limits
+from analyzer.support.errors import InputError
 from analyzer.trace.metadata import Metadata
 from analyzer.trace.rows import Event, Rows, concatenate, make_rows
 from analyzer.trace.trace import Trace, in_batches

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from analyzer import limits
-from analyzer.jit import inline, kernel
 from analyzer.model.system import Capacity, Jumps, Packets, System
 from analyzer.simulators.ledger import Ledger, TooManyEventsError, empty_ledger
+from analyzer.support import limits
+from analyzer.support.jit import inline, kernel
 
 _CHUNK = 2**20
 _TURNS = 32  # A node with this many turns ahead of it ignores further chatter until one has passed.

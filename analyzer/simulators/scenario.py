@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from analyzer import documents, limits
-from analyzer.errors import InputError, quoted
 from analyzer.model.system import Jumps, Packets, Policies, System
 from analyzer.simulators.links import draw_capacity
+from analyzer.support import documents, limits
+from analyzer.support.errors import InputError, quoted
+from analyzer.support.units import parse_duration
 from analyzer.trace.trace import order_nodes
-from analyzer.units import parse_duration
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from analyzer import progress
-from analyzer.files import check_output
 from analyzer.simulators.logs import simulate_trace
 from analyzer.simulators.scenario import read_scenario
-from analyzer.threads import prefetch
+from analyzer.support import progress
+from analyzer.support.files import check_output
+from analyzer.support.threads import prefetch
 from analyzer.trace.parquet import trace_writer
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from analyzer.jit import frozen
+from analyzer.support.jit import frozen
 from analyzer.trace.attempts import Attempts
 from analyzer.trace.rows import FLOW_SHIFT
 

@@ -5,15 +5,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from analyzer.jit import borrowing_kernel
-from analyzer.plain import numbers
+from analyzer.support.jit import borrowing_kernel
+from analyzer.support.plain import numbers
+from analyzer.support.units import plural
 from analyzer.timers.evidence import NEEDED, NUDGE, SPURIOUS, UNKNOWN, MessageEvidence
 from analyzer.timers.results import Cost, TimerAudit, counts, ratio
 from analyzer.timers.trips import RoundTrips
 from analyzer.trace.attempts import Attempts
 from analyzer.trace.rows import NO_SEQ
 from analyzer.trace.trace import Trace
-from analyzer.units import plural
 
 _NODE = np.dtype(
     (

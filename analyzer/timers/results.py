@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from analyzer.plain import Level, Numbers, as_json
+from analyzer.support.plain import Level, Numbers, as_json
 
 if TYPE_CHECKING:
     from analyzer.timers.evidence import MessageEvidence, TcpEvidence

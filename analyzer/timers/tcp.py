@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from analyzer.jit import kernel
-from analyzer.plain import numbers
+from analyzer.support.jit import kernel
+from analyzer.support.plain import numbers
+from analyzer.support.units import plural
 from analyzer.timers import competition
 from analyzer.timers.evidence import NEEDED, NUDGE, SPURIOUS, UNKNOWN, Silences, TcpEvidence, Timeouts
 from analyzer.timers.flows import Flows
@@ -15,7 +16,6 @@ from analyzer.timers.trips import RoundTrips
 from analyzer.trace.attempts import Attempts
 from analyzer.trace.rows import NO_SEQ, Cause
 from analyzer.trace.trace import Trace
-from analyzer.units import plural
 
 _FLOW = np.dtype(
     (

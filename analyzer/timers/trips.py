@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from analyzer.jit import borrowing_kernel, frozen
+from analyzer.support.jit import borrowing_kernel, frozen
 from analyzer.timers.results import ratio
 
 _LOWEST_OCTAVE, _OCTAVES = -20, 32

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.jit import borrowing_kernel, frozen, inline
+from analyzer.support.jit import borrowing_kernel, frozen, inline
 from analyzer.trace.rows import NO_SEQ, Event, Rows, concatenate
 
 BATCH_ATTEMPTS = 2**17

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 import numpy as np
 import pyarrow as pa
 
-from analyzer import limits
-from analyzer.errors import InputError, quoted
+from analyzer.support import limits
+from analyzer.support.errors import InputError, quoted
 from analyzer.trace.metadata import KEY, Metadata, parse_metadata
 from analyzer.trace.rows import ABSENT, NO_NODE, NO_SEQ, Cause, Event, Rows, make_rows
 from analyzer.trace.trace import BATCH_ROWS, Trace, order_nodes

@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from analyzer import documents
+from analyzer.support import documents
 
 KEY = b"ipa_analyzer"
 

@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from analyzer import limits
-from analyzer.errors import InputError
-from analyzer.files import atomic
+from analyzer.support import limits
+from analyzer.support.errors import InputError
+from analyzer.support.files import atomic
 from analyzer.trace.columns import COLUMNS, trace_from_columns
 from analyzer.trace.metadata import KEY, Metadata, format_metadata, parse_metadata
 from analyzer.trace.rows import NO_NODE, NO_SEQ, Cause, Event, Rows

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from analyzer import progress
-from analyzer.errors import InputError
-from analyzer.threads import prefetch
+from analyzer.support import progress
+from analyzer.support.errors import InputError
+from analyzer.support.threads import prefetch
+from analyzer.support.units import show_duration
 from analyzer.trace.rows import Event, Rows
 from analyzer.trace.trace import Trace
-from analyzer.units import show_duration
 
 # A wild timestamp leaves a few rows at one end, beyond a gap many times longer than all the rest.
 _WILD_GAP = 10

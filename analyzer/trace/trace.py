@@ -7,8 +7,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from analyzer import limits
-from analyzer.errors import InputError, quoted
+from analyzer.support import limits
+from analyzer.support.errors import InputError, quoted
 from analyzer.trace.metadata import Metadata
 from analyzer.trace.rows import Rows, concatenate
 

@@ -14,8 +14,8 @@ from pathlib import Path
 
 import numpy as np
 
-from analyzer.errors import InputError
 from analyzer.importers.capture import clock, frames, headers
+from analyzer.support.errors import InputError
 from analyzer.timers import predict
 from analyzer.trace.rows import Event
 from tests.capture.build import LINKS, Connection, Section, eventful, pcap, together

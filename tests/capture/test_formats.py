@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from analyzer.errors import InputError
 from analyzer.importers.capture import clock, frames, spill
+from analyzer.support.errors import InputError
 from analyzer.trace.rows import Event
 from tests.capture.build import EPOCH, FLOW, LINKS, Connection, Packet, Section, eventful, pcap, together
 

@@ -10,9 +10,9 @@ import sys
 import pyarrow as pa
 import pytest
 
-from analyzer import limits
-from analyzer.errors import InputError
 from analyzer.importers.capture import frames, reader, spill
+from analyzer.support import limits
+from analyzer.support.errors import InputError
 from tests.capture.build import Connection, Section, block, eventful, pcap, together
 from tests.conftest import ROOT
 

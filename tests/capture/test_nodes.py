@@ -2,7 +2,7 @@
 
 import pytest
 
-from analyzer.errors import InputError
+from analyzer.support.errors import InputError
 from analyzer.trace.rows import Event
 from tests.capture.build import eventful, together
 

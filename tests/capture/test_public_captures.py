@@ -5,7 +5,7 @@ import csv
 import pytest
 
 import analyzer
-from analyzer.errors import InputError
+from analyzer.support.errors import InputError
 from analyzer.timers import predict
 from tests.capture.reading import read_file
 from tests.timers.auditing import audit_of

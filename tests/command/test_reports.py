@@ -5,7 +5,7 @@ import re
 import pytest
 
 import analyzer
-from analyzer.units import show_rate
+from analyzer.support.units import show_rate
 from tests.systems import frame_of, three_nodes
 
 

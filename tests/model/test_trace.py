@@ -9,7 +9,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import analyzer
-from analyzer import InputError, Parameters, documents, limits
+from analyzer import InputError, Parameters
+from analyzer.support import documents, limits
 from analyzer.trace.columns import CAUSES, COLUMNS, EVENTS
 from tests.systems import frame_of, three_nodes
 

@@ -1,8 +1,8 @@
 import pytest
 
-from analyzer.errors import InputError
 from analyzer.importers.options import ReadOptions
 from analyzer.importers.tables import read_table
+from analyzer.support.errors import InputError
 
 
 @pytest.fixture

@@ -8,9 +8,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from analyzer.errors import InputError
 from analyzer.importers.options import ReadOptions
 from analyzer.importers.tables import read_frame
+from analyzer.support.errors import InputError
 from analyzer.trace.rows import NO_SEQ, Cause
 from tests.tables.samples import events, times
 

@@ -6,8 +6,8 @@ import random
 import numpy as np
 import pytest
 
-from analyzer import limits
-from analyzer.errors import InputError
+from analyzer.support import limits
+from analyzer.support.errors import InputError
 from tests.tables.samples import REQUESTS
 from tests.tables.test_event_rows import FLUID
 from tests.tables.test_saved_forms import FORMS, HEADER, JSON_LINES

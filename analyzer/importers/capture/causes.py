@@ -3,7 +3,7 @@
 import numpy as np
 
 from analyzer.importers.capture.records import NONE, PROMPT, USUAL_TIMER, Record, record_type
-from analyzer.jit import borrowing_kernel, inline
+from analyzer.support.jit import borrowing_kernel, inline
 from analyzer.trace.rows import Cause
 
 _DOUBLED = (1.6, 2.5)

@@ -10,8 +10,8 @@ import numpy as np
 
 from analyzer.importers.capture.frames import MOST_INTERFACES
 from analyzer.importers.capture.records import SEGMENT, Record, record_type
-from analyzer.jit import borrowing_kernel
-from analyzer.units import plural, show_duration
+from analyzer.support.jit import borrowing_kernel
+from analyzer.support.units import plural, show_duration
 
 WINDOW = 2**15
 """Segments are sorted across at least this many."""

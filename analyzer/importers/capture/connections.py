@@ -5,7 +5,7 @@ import secrets
 import numpy as np
 
 from analyzer.importers.capture.records import ACK, FIN, NONE, RST, SYN, Record, record_type
-from analyzer.jit import borrowing_kernel, with_room
+from analyzer.support.jit import borrowing_kernel, with_room
 
 # The arrays hold the two ends. Flow 2 * number + side is what that side sends.
 CONNECTION = record_type(

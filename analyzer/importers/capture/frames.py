@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from analyzer import limits
-from analyzer.errors import InputError
 from analyzer.importers.capture import magic
 from analyzer.importers.capture.records import FRAME, Record, record_type
 from analyzer.importers.compression import CutShortError, read_chunks
-from analyzer.jit import borrowing_kernel, inline
-from analyzer.units import plural
+from analyzer.support import limits
+from analyzer.support.errors import InputError
+from analyzer.support.jit import borrowing_kernel, inline
+from analyzer.support.units import plural
 
 CHUNK_BYTES = 4 * 2**20
 MOST_INTERFACES = 2**16

@@ -9,7 +9,7 @@ import numpy as np
 
 from analyzer.importers.capture.frames import UNTIMED
 from analyzer.importers.capture.records import SEGMENT, SYN, Record
-from analyzer.jit import borrowing_kernel, inline
+from analyzer.support.jit import borrowing_kernel, inline
 
 _NULL, _ETHERNET, _PPP, _PPP_HDLC, _CISCO_HDLC, _LOOP, _SLL, _SLL2 = 0, 1, 9, 50, 104, 108, 113, 276
 _RAW_IP = (12, 14, 101, 228, 229)

@@ -7,7 +7,7 @@ from ipaddress import IPv6Address
 
 import numpy as np
 
-from analyzer.errors import InputError, quoted
+from analyzer.support.errors import InputError, quoted
 
 
 def number_hosts(connections: np.ndarray) -> tuple[list[str], np.ndarray]:

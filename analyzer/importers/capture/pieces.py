@@ -3,7 +3,7 @@
 import numpy as np
 
 from analyzer.importers.capture.records import PIECE, Record
-from analyzer.jit import borrowing_kernel
+from analyzer.support.jit import borrowing_kernel
 
 _HISTORY, _SHORT_HISTORY = 256, 2
 """Acknowledged pieces that are kept, to recognise a resend of one: while a flow is alive, and after."""

@@ -8,9 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from analyzer import limits, progress
-from analyzer.errors import InputError
-from analyzer.files import read_head
 from analyzer.importers.capture import headers, names, vantage
 from analyzer.importers.capture.clock import Clock
 from analyzer.importers.capture.connections import Connections
@@ -22,12 +19,15 @@ from analyzer.importers.capture.resends import resend_rows
 from analyzer.importers.capture.spill import Spill
 from analyzer.importers.capture.tracker import track
 from analyzer.importers.options import ReadOptions
-from analyzer.jit import with_room
-from analyzer.threads import prefetch
+from analyzer.support import limits, progress
+from analyzer.support.errors import InputError
+from analyzer.support.files import read_head
+from analyzer.support.jit import with_room
+from analyzer.support.threads import prefetch
+from analyzer.support.units import plural
 from analyzer.trace.metadata import Metadata
 from analyzer.trace.rows import FLOW_SHIFT, NO_NODE, NO_SEQ, Event, concatenate, make_rows
 from analyzer.trace.trace import Trace, order_nodes
-from analyzer.units import plural
 
 DUPLICATES = "duplicates of a segment"
 _UNPICKED = "segments of flows that were not picked"

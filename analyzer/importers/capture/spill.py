@@ -7,10 +7,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from analyzer.errors import InputError
-from analyzer.files import reason
 from analyzer.importers.capture.records import ROW
-from analyzer.jit import borrowing_kernel
+from analyzer.support.errors import InputError
+from analyzer.support.files import reason
+from analyzer.support.jit import borrowing_kernel
 from analyzer.trace.rows import NO_NODE, NO_SEQ, Cause, Event, Rows, make_rows
 from analyzer.trace.trace import BATCH_ROWS, in_batches
 

@@ -6,7 +6,7 @@ It only records. `causes` says why each resend was made, and `resends` whether i
 import numpy as np
 
 from analyzer.importers.capture.records import ACK, FIN, NONE, PROMPT, RST, SYN, Record
-from analyzer.jit import borrowing_kernel
+from analyzer.support.jit import borrowing_kernel
 from analyzer.trace.rows import Cause
 
 _GAIN = 1 / 8  # RFC 6298.

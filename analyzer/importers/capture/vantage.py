@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from analyzer.importers.capture.records import ACK, FIN, RST, SYN, USUAL_TIMER, Record
-from analyzer.jit import borrowing_kernel, inline
-from analyzer.units import plural, show_bytes
+from analyzer.support.jit import borrowing_kernel, inline
+from analyzer.support.units import plural, show_bytes
 
 _NEAR = 1e-3
 """A sender that can answer an ACK within this time is at the capture point."""

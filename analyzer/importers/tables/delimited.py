@@ -10,14 +10,14 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.csv
 
-from analyzer import limits
-from analyzer.errors import InputError, quoted
 from analyzer.importers.options import ReadOptions
 from analyzer.importers.tables.header import Header, find_header
 from analyzer.importers.tables.layout import MOST_COLUMNS
 from analyzer.importers.tables.margins import check_last_line, trim_margins
 from analyzer.importers.tables.sheet import Sheet, trimmed
 from analyzer.importers.tables.text import REMARKS, Block
+from analyzer.support import limits
+from analyzer.support.errors import InputError, quoted
 
 _MOST_EMPTY_LINES = 100_000
 """In one block, beyond three for each separator."""

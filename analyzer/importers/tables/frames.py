@@ -5,11 +5,11 @@ from pathlib import Path
 import polars as pl
 import pyarrow as pa
 
-from analyzer import limits
-from analyzer.errors import InputError, quoted
 from analyzer.importers.options import ReadOptions
 from analyzer.importers.tables.layout import Layout, find_layout
 from analyzer.importers.tables.sheet import Sheet, trimmed
+from analyzer.support import limits
+from analyzer.support.errors import InputError, quoted
 from analyzer.trace.metadata import KEY, parse_metadata
 from analyzer.trace.parquet import open_parquet, parquet_errors
 

@@ -3,10 +3,10 @@
 import csv
 from typing import NamedTuple
 
-from analyzer.errors import InputError
 from analyzer.importers.options import ReadOptions
 from analyzer.importers.tables.layout import MOST_COLUMNS, Layout, find_layout, is_of_interest
 from analyzer.importers.tables.text import NOT_A_TABLE, Block
+from analyzer.support.errors import InputError
 
 _SEARCHED_LINES = 200
 _SEARCHED_FIELDS = 2 * MOST_COLUMNS

@@ -6,13 +6,13 @@ from typing import Any
 
 import polars as pl
 
-from analyzer import documents, limits
-from analyzer.errors import InputError, quoted
 from analyzer.importers.options import ReadOptions
 from analyzer.importers.tables.json_records import split_records
 from analyzer.importers.tables.layout import MOST_COLUMNS, Layout, find_layout, is_of_interest, words_of
 from analyzer.importers.tables.sheet import Sheet, trimmed
 from analyzer.importers.tables.text import Block
+from analyzer.support import documents, limits
+from analyzer.support.errors import InputError, quoted
 
 Keys = tuple[str, ...]
 """The way to a value through nested objects."""

@@ -7,10 +7,10 @@ from itertools import chain
 
 import polars as pl
 
-from analyzer import limits
-from analyzer.errors import InputError
 from analyzer.importers.tables.sheet import Sheet
 from analyzer.importers.tables.text import REMARKS, Block
+from analyzer.support import limits
+from analyzer.support.errors import InputError
 
 _HEAD = 2**16
 _REMARK = "|".join(map(re.escape, REMARKS))

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
-from analyzer import limits
-from analyzer.errors import InputError, quoted
 from analyzer.importers.options import ReadOptions
 from analyzer.importers.tables import scales
+from analyzer.support import limits
+from analyzer.support.errors import InputError, quoted
 
 MOST_COLUMNS = 16_384
 OUTCOMES = ("timed_out", "status", "error", "ok")

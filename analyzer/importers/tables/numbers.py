@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import polars as pl
 
-from analyzer import limits
 from analyzer.importers.tables import scales
 from analyzer.importers.tables.sheet import Sheet
+from analyzer.support import limits
 
 MISSING = ("na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "nil", "\\n", "-", "--", "–", "—")
 """What programs and people write for no value, in lower case."""

@@ -7,8 +7,6 @@ from pathlib import Path
 import polars as pl
 import pyarrow as pa
 
-from analyzer.errors import InputError
-from analyzer.files import read_head
 from analyzer.importers.options import ReadOptions
 from analyzer.importers.tables.delimited import read_delimited
 from analyzer.importers.tables.events import event_rows
@@ -19,6 +17,8 @@ from analyzer.importers.tables.layout import check_options
 from analyzer.importers.tables.requests import request_rows
 from analyzer.importers.tables.sheet import CellError, Sheet
 from analyzer.importers.tables.text import read_blocks
+from analyzer.support.errors import InputError
+from analyzer.support.files import read_head
 from analyzer.trace.columns import trace_from_table
 from analyzer.trace.parquet import MAGIC
 from analyzer.trace.trace import Trace

@@ -1,6 +1,6 @@
 """The units that a header or a cell may name, in lower case, as seconds or bytes."""
 
-from analyzer.units import SECONDS_PER_UNIT
+from analyzer.support.units import SECONDS_PER_UNIT
 
 _SPELLINGS = {
     "ns": "nsec nsecs nanos nanosecond nanoseconds",

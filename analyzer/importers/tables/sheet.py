@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
-from analyzer.errors import InputError, quoted
 from analyzer.importers.options import ReadOptions
 from analyzer.importers.tables.layout import Layout
+from analyzer.support.errors import InputError, quoted
 from analyzer.trace.metadata import Metadata
 
 

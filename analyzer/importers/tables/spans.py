@@ -6,7 +6,7 @@ from analyzer.importers.tables.numbers import Quantity, scaled
 from analyzer.importers.tables.sheet import Sheet
 from analyzer.importers.tables.times import Times, median, read_durations, read_finite_moments, read_moments
 from analyzer.importers.tables.words import choices_of
-from analyzer.units import show_duration
+from analyzer.support.units import show_duration
 
 _LONGEST = 1e9
 """Seconds, or 30 years. Any date plus or minus this fits in 64 bits of nanoseconds."""

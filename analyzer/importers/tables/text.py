@@ -8,9 +8,9 @@ from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
-from analyzer import limits
-from analyzer.errors import InputError, quoted
 from analyzer.importers.compression import CutShortError, read_chunks
+from analyzer.support import limits
+from analyzer.support.errors import InputError, quoted
 
 BLOCK_BYTES = 4 * 2**20
 NOT_A_TABLE = "this is no capture, Parquet file or table (CSV, TSV or JSON Lines)"

@@ -7,9 +7,9 @@ from typing import cast
 
 import polars as pl
 
-from analyzer import limits
 from analyzer.importers.tables.numbers import MISSING
 from analyzer.importers.tables.sheet import Sheet
+from analyzer.support import limits
 
 _INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\u200b\u2060\ufeff]")
 

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Mapping
 
-from analyzer.errors import quoted
+from analyzer.support.errors import quoted
 
 SECONDS_PER_UNIT = {
     "ns": 1e-9,

@@ -12,7 +12,7 @@ import numpy as np
 from numba.core import caching, event
 from numba.core.runtime import rtsys
 
-from analyzer import progress
+from analyzer.support import progress
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -7,9 +7,9 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from analyzer import limits
-from analyzer.errors import InputError, quoted
-from analyzer.files import read_head
+from analyzer.support import limits
+from analyzer.support.errors import InputError, quoted
+from analyzer.support.files import read_head
 
 FORMAT = 1
 """The version of the trace, scenario, rules and report formats."""
@@ -18,7 +18,7 @@ FORMAT = 1
 @cache
 def schema(name: str) -> dict[str, Any]:
     """A file of `schemas/`, which a wheel carries inside the package and a checkout beside it."""
-    package = Path(__file__).parent
+    package = Path(__file__).parent.parent
     folder = package / "schemas" if (package / "schemas").is_dir() else package.parent / "schemas"
     return json.loads((folder / f"{name}.schema.json").read_text(encoding="utf-8"))
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from analyzer.errors import InputError
+from analyzer.support.errors import InputError
 
 _partial: set[Path] = set()
 
