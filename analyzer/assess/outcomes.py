@@ -7,9 +7,9 @@ import numpy as np
 
 from analyzer.assess import verdict
 from analyzer.assess.verdict import Finding
+from analyzer.common.intervals import Estimate
 from analyzer.rebuild.rebuilt import Rebuilt
 from analyzer.replay.forecast import Forecast, Forecaster
-from analyzer.replay.intervals import Estimate
 from analyzer.results.analysis import Interval
 from analyzer.results.base import shares
 from analyzer.results.prediction import Outcome, SweepPoint

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from analyzer.common.timeline import Timeline
 from analyzer.rebuild.rebuilt import Rebuilt
-from analyzer.rebuild.timeline import Timeline
 from analyzer.results.pictures import Pictures, Series
 
 _CLOSEUP_CYCLES = 6

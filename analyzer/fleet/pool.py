@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from analyzer.replay.intervals import student_quantile
+from analyzer.common.intervals import student_quantile
 from analyzer.results.analysis import Analysis
 from analyzer.results.pooled import Pooled, PooledIpa, PooledSlope
 from analyzer.support.errors import InputError

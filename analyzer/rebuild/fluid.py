@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from analyzer.common.timeline import BINS, Timeline
 from analyzer.model import queue
 from analyzer.model.path import Changes, FlowPath, Kind, order_by_node
 from analyzer.model.system import Capacity, Policies, System
 from analyzer.rebuild.given import Given
 from analyzer.rebuild.rebuilt import Evidence, Rebuilt, Totals
-from analyzer.rebuild.timeline import BINS, Timeline
 from analyzer.support.errors import InputError, quoted
 from analyzer.trace.rows import Event, Rows, concatenate
 from analyzer.trace.stretch import Stretch

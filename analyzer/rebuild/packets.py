@@ -5,6 +5,7 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
+from analyzer.common.tally import Tally
 from analyzer.model.path import FlowPath, Kind
 from analyzer.model.system import Capacity, Jumps, Packets, System
 from analyzer.rebuild.gaps import Hidden
@@ -14,7 +15,6 @@ from analyzer.rebuild.policy import fit_policies, to_changes
 from analyzer.rebuild.rebuilt import Evidence, Rebuilt, Totals
 from analyzer.rebuild.segments import Segmenter
 from analyzer.rebuild.service import Service, ServiceMeter
-from analyzer.rebuild.tally import Tally
 from analyzer.support.errors import InputError, quoted
 from analyzer.support.jit import frozen
 from analyzer.support.threads import prefetch

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from analyzer.common.timeline import Opening, Timeline
 from analyzer.model.path import FlowPath
 from analyzer.model.system import Packets
 from analyzer.rebuild.gaps import Hidden
-from analyzer.rebuild.timeline import Opening, Timeline
 
 
 class Totals(NamedTuple):

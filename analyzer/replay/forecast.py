@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from analyzer.common.intervals import Estimate, estimate
 from analyzer.rebuild.rebuilt import Rebuilt
-from analyzer.replay.intervals import Estimate, estimate
 from analyzer.replay.replayer import Replayer
 from analyzer.simulators.ledger import Ledger
 

@@ -3,8 +3,8 @@ are."""
 
 from analyzer.report import phrases
 from analyzer.results.analysis import Analysis
+from analyzer.results.audit import TimerAudit
 from analyzer.support.units import plural, show_duration, show_percent, show_rate
-from analyzer.timers.results import TimerAudit
 
 
 def answer(analysis: Analysis) -> str:

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from analyzer.report import phrases
 from analyzer.report.blocks import Block, Heading, Paragraph, Table
 from analyzer.report.roster import Roster
+from analyzer.results.audit import Cost, TimerAudit
 from analyzer.support.plain import Numbers
 from analyzer.support.units import show_bytes, show_duration, show_percent
-from analyzer.timers.results import Cost, TimerAudit
 
 _RESENDS = {
     "timeout": "on a timeout",

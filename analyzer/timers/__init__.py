@@ -3,11 +3,11 @@
 It needs no model of the sender, so it holds where the fluid model does not, as for TCP.
 """
 
+from analyzer.common.messages import MessageTally
+from analyzer.results.audit import LINUX_MIN_TIMEOUT, Cost, TimerAudit, TimerOutcome, TimerPrediction
 from analyzer.timers.advice import advise
-from analyzer.timers.messages import MessageTally
+from analyzer.timers.audit import TcpTally
 from analyzer.timers.prediction import predict
-from analyzer.timers.results import LINUX_MIN_TIMEOUT, Cost, TimerAudit, TimerOutcome, TimerPrediction
-from analyzer.timers.tcp import TcpTally
 from analyzer.trace.attempts import Attempts
 from analyzer.trace.trace import Trace
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from analyzer.results.audit import TimerAudit, TimerPrediction, ratio
 from analyzer.support.units import plural, show_bytes, show_duration, show_percent
 from analyzer.timers.evidence import NEEDED, SPURIOUS, TcpEvidence
 from analyzer.timers.prediction import FEW_TIMEOUTS, MOSTLY, NOTICEABLE, minimum_mismatch, predict
 from analyzer.timers.rerun import Change, Rerun
-from analyzer.timers.results import TimerAudit, TimerPrediction, ratio
 
 _LONGER, _SHORTER = (1.5, 2, 3, 4, 5, 6, 8, 10), (0.5, 0.25)
 """The minimum timeouts that are tried, as multiples of the current one."""

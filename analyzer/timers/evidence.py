@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from analyzer.common.trips import RoundTrips
 from analyzer.timers.competition import Competition
-from analyzer.timers.trips import RoundTrips
 
 SPURIOUS, NEEDED, UNKNOWN = range(3)
 NUDGE = 0.2

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from analyzer.results.audit import LINUX_MIN_TIMEOUT, TimerAudit, TimerOutcome, TimerPrediction
 from analyzer.support.plain import Level, numbers
 from analyzer.support.units import plural, show_duration, show_percent
 from analyzer.timers.evidence import UNKNOWN, MessageEvidence, TcpEvidence
 from analyzer.timers.rerun import AT_MINIMUM, Change, Rerun
-from analyzer.timers.results import LINUX_MIN_TIMEOUT, TimerAudit, TimerOutcome, TimerPrediction
 
 FEW_TIMEOUTS = 10
 MOSTLY = 0.5

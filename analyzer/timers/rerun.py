@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from analyzer.results.audit import ratio
 from analyzer.timers.evidence import NEEDED, SPURIOUS, UNKNOWN, TcpEvidence, Timeouts
-from analyzer.timers.results import ratio
 
 _LONGEST_TIMER = 120.0
 """Linux's ceiling."""

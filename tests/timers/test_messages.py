@@ -5,10 +5,10 @@ import pyarrow as pa
 import pytest
 from pytest import approx  # noqa: PT013
 
+from analyzer.common.trips import RoundTrips
 from analyzer.importers import open_trace
 from analyzer.importers.options import ReadOptions
 from analyzer.timers import predict
-from analyzer.timers.trips import RoundTrips
 from tests.timers.auditing import audit_of
 
 LOST = None

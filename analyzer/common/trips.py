@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from analyzer.results.audit import ratio
 from analyzer.support.jit import borrowing_kernel, frozen
-from analyzer.timers.results import ratio
 
 _LOWEST_OCTAVE, _OCTAVES = -20, 32
 """From a microsecond to an hour. The end bins take what lies beyond."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from analyzer.rebuild.timeline import Opening, Timeline
+from analyzer.common.timeline import Opening, Timeline
 from analyzer.support.jit import borrowing_kernel
 from analyzer.trace.attempts import Attempts
 from analyzer.trace.rows import NO_SEQ, Cause

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from analyzer.common.trips import RoundTrips
+from analyzer.results.audit import Cost, TimerAudit, counts, ratio
 from analyzer.support.jit import borrowing_kernel
 from analyzer.support.plain import numbers
 from analyzer.support.units import plural
 from analyzer.timers.evidence import NEEDED, NUDGE, SPURIOUS, UNKNOWN, MessageEvidence
-from analyzer.timers.results import Cost, TimerAudit, counts, ratio
-from analyzer.timers.trips import RoundTrips
 from analyzer.trace.attempts import Attempts
 from analyzer.trace.rows import NO_SEQ
 from analyzer.trace.trace import Trace

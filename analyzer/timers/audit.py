@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from analyzer.common.trips import RoundTrips
+from analyzer.results.audit import Cost, TimerAudit, counts, ratio
 from analyzer.support.jit import kernel
 from analyzer.support.plain import numbers
 from analyzer.support.units import plural
 from analyzer.timers import competition
 from analyzer.timers.evidence import NEEDED, NUDGE, SPURIOUS, UNKNOWN, Silences, TcpEvidence, Timeouts
 from analyzer.timers.flows import Flows
-from analyzer.timers.results import Cost, TimerAudit, counts, ratio
 from analyzer.timers.runs import BY_TIMER, NOTABLE, find, link_timeouts
-from analyzer.timers.trips import RoundTrips
 from analyzer.trace.attempts import Attempts
 from analyzer.trace.rows import NO_SEQ, Cause
 from analyzer.trace.trace import Trace
