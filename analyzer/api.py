@@ -14,7 +14,7 @@ from analyzer.support.parameters import Parameters, PerNode
 if TYPE_CHECKING:
     import polars as pl
 
-    from analyzer.assess.study import Study
+    from analyzer.flow.study import Study
     from analyzer.importers.convert import Conversion
 
 File = str | os.PathLike[str]
@@ -37,7 +37,7 @@ class ReadingArguments(TypedDict, total=False):
 
 
 def _study(source: Source, reading: ReadingArguments) -> "Study":
-    from analyzer.assess.study import Reading, study
+    from analyzer.flow.study import Reading, study
 
     return study(source, Reading(**reading))
 
@@ -55,14 +55,14 @@ def analyze(
     Without `replay` there is no expected slope. `force` gives derivatives even if the verdict is unsupported.
     `jacobian` is by default true for up to 64 nodes. Bad input raises `InputError`, here as everywhere.
     """
-    from analyzer.assess.analysis import analyse
+    from analyzer.flow.analysis import analyse
 
     return analyse(_study(source, reading), replay=replay, force=force, jacobian=jacobian)
 
 
 def events(source: Source, *, force: bool = False, **reading: Unpack[ReadingArguments]) -> "pl.DataFrame":
     """The rebuilt event sequence, with the derivative of each event's time by each timeout."""
-    from analyzer.assess.events import event_frame
+    from analyzer.flow.events import event_frame
 
     return event_frame(_study(source, reading), force)
 
@@ -79,7 +79,7 @@ def whatif(
 ) -> WhatIf:
     """The outcome if the nodes in `timeouts` had those, and the others' were raised to `min_timeout` and then
     multiplied by `scale`. `sweep` adds a curve around today's timeouts."""
-    from analyzer.assess.whatif import what_if
+    from analyzer.flow.whatif import what_if
 
     return what_if(_study(source, reading), timeouts, scale, min_timeout, sweep=sweep, force=force)
 
@@ -100,14 +100,14 @@ def tune(
     `min_share` is the least part of the total, from 0 to 1, that each node must get. `common` gives all nodes
     one timeout. `selfish` adds where the timeouts settle if each node follows only its own goodput.
     """
-    from analyzer.assess import tuning
+    from analyzer.flow import tuning
 
     return tuning.tune(_study(source, reading), tuning.Goal(lower, upper, min_share, common, selfish), force)
 
 
 def simulate(scenario: File, output: File, *, seed: int | None = None) -> int:
     """Write the trace of a TOML scenario, and return its number of rows. `seed` replaces the scenario's."""
-    from analyzer.simulators.writing import write_simulation
+    from analyzer.flow.simulators.writing import write_simulation
 
     return write_simulation(Path(scenario), Path(output), seed)
 

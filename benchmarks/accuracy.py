@@ -17,8 +17,8 @@ import numpy as np
 from systems import RERUNS, Subject, own_systems, packet_scenario
 
 import analyzer
-from analyzer.simulators.logs import simulate_trace
-from analyzer.simulators.scenario import build_scenario
+from analyzer.flow.simulators.logs import simulate_trace
+from analyzer.flow.simulators.scenario import build_scenario
 from analyzer.support.threads import parallel_map
 
 _GRID_POINTS = 7000

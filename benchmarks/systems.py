@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from analyzer.simulators.packets import run_packets
-from analyzer.simulators.scenario import Scenario, build_scenario
+from analyzer.flow.simulators.packets import run_packets
+from analyzer.flow.simulators.scenario import Scenario, build_scenario
 from analyzer.support.threads import parallel_map
 
 DURATION = 300

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from analyzer.importers.capture import read_capture
 from analyzer.importers.options import ReadOptions
-from analyzer.timers import TimerAudit, auditor, predict
+from analyzer.tcp import TimerAudit, auditor, predict
 from analyzer.trace.attempts import AttemptReader
 from analyzer.trace.stretch import Stretch
 from analyzer.trace.trace import Trace

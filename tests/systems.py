@@ -6,12 +6,12 @@ import numpy as np
 import polars as pl
 from hypothesis import strategies as st
 
-from analyzer.rebuild.fluid import rebuild_fluid
-from analyzer.rebuild.given import gather
-from analyzer.rebuild.packets import rebuild_packets
-from analyzer.simulators.logs import simulate_trace
-from analyzer.simulators.packets import run_packets
-from analyzer.simulators.scenario import build_scenario
+from analyzer.flow.rebuild.fluid import rebuild_fluid
+from analyzer.flow.rebuild.given import gather
+from analyzer.flow.rebuild.packets import rebuild_packets
+from analyzer.flow.simulators.logs import simulate_trace
+from analyzer.flow.simulators.packets import run_packets
+from analyzer.flow.simulators.scenario import build_scenario
 from analyzer.support.parameters import Parameters
 from analyzer.trace.rows import NO_SEQ, Event, concatenate
 

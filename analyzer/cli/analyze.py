@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from analyzer.assess.study import Reading
 from analyzer.cli.reading import reading
 from analyzer.cli.streams import BAD_INPUT, DONE, Streams
 from analyzer.fleet.pool import pool
 from analyzer.fleet.run import Job, find_files, run_here, run_on_cluster
+from analyzer.flow.study import Reading
 from analyzer.importers.ahead import HeadStart
 from analyzer.report.analysis import View, describe_analysis
 from analyzer.report.derivatives import describe_pooled

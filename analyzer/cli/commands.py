@@ -24,8 +24,8 @@ def _analyze(given: Namespace, streams: Streams) -> int:
 
 
 def _events(given: Namespace, streams: Streams) -> int:
-    from analyzer.assess.events import event_frame
-    from analyzer.assess.study import Reading, study
+    from analyzer.flow.events import event_frame
+    from analyzer.flow.study import Reading, study
     from analyzer.trace.parquet import write_table
 
     check_output(given.output, [given.file])

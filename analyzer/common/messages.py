@@ -10,7 +10,7 @@ from analyzer.results.audit import Cost, TimerAudit, counts, ratio
 from analyzer.support.jit import borrowing_kernel
 from analyzer.support.plain import numbers
 from analyzer.support.units import plural
-from analyzer.timers.evidence import NEEDED, NUDGE, SPURIOUS, UNKNOWN, MessageEvidence
+from analyzer.tcp.evidence import NEEDED, NUDGE, SPURIOUS, UNKNOWN, MessageEvidence
 from analyzer.trace.attempts import Attempts
 from analyzer.trace.rows import NO_SEQ
 from analyzer.trace.trace import Trace

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from analyzer.assess.analysis import analyse
-from analyzer.assess.study import Reading, study
+from analyzer.flow.analysis import analyse
+from analyzer.flow.study import Reading, study
 from analyzer.importers.ahead import HeadStart
 from analyzer.results.analysis import Analysis
 from analyzer.support import progress
@@ -72,7 +72,7 @@ def analyse_file(path: Path, job: Job, started: HeadStart | None = None) -> Anal
         found = study(started.trace() if started else path, job.reading)
         result = analyse(found, replay=job.replay, force=job.force, jacobian=job.jacobian, detail=job.detail)
         if job.events:
-            from analyzer.assess.events import event_frame  # It imports polars, which is slow.
+            from analyzer.flow.events import event_frame  # It imports polars, which is slow.
 
             return replace(result, _pictures=replace(result._pictures, events=event_frame(found, job.force)))
         return result

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from analyzer.model.system import System
+from analyzer.flow.model.system import System
+from analyzer.flow.simulators.differences import finite_jacobian
 from analyzer.results.analysis import Analysis
-from analyzer.simulators.differences import finite_jacobian
 from analyzer.support import documents
 from analyzer.support.errors import InputError, quoted
 from analyzer.support.plain import LEVELS, Level

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from analyzer.assess.analysis import analyse
-from analyzer.assess.study import Reading, study
+from analyzer.flow.analysis import analyse
+from analyzer.flow.simulators.logs import simulate_trace
+from analyzer.flow.simulators.scenario import Scenario, read_scenario
+from analyzer.flow.study import Reading, study
 from analyzer.gate import limits
 from analyzer.importers.options import ReadOptions
 from analyzer.results.checks import Check, CheckReport
-from analyzer.simulators.logs import simulate_trace
-from analyzer.simulators.scenario import Scenario, read_scenario
 from analyzer.support import documents
 from analyzer.support.errors import InputError, quoted
 from analyzer.support.parameters import Parameters

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     import polars as pl
 
     from analyzer.results.pictures import Pictures
-    from analyzer.timers import TimerAudit
+    from analyzer.tcp import TimerAudit
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 from analyzer.support.plain import Level, Numbers, as_json
 
 if TYPE_CHECKING:
-    from analyzer.timers.evidence import MessageEvidence, TcpEvidence
+    from analyzer.tcp.evidence import MessageEvidence, TcpEvidence
 
 LINUX_MIN_TIMEOUT = 0.2
 

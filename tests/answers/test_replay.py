@@ -8,7 +8,7 @@ import pytest
 
 import analyzer
 from analyzer import InputError
-from analyzer.replay import replayer
+from analyzer.flow.replay import replayer
 from tests.systems import TIMEOUTS, rerun, simulated, three_nodes
 
 SYSTEM = three_nodes(120, packets={"size": 1000})

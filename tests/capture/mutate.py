@@ -16,7 +16,7 @@ import numpy as np
 
 from analyzer.importers.capture import clock, frames, headers
 from analyzer.support.errors import InputError
-from analyzer.timers import predict
+from analyzer.tcp import predict
 from analyzer.trace.rows import Event
 from tests.capture.build import LINKS, Connection, Section, eventful, pcap, together
 from tests.capture.reading import read_file

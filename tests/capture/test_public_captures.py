@@ -6,7 +6,7 @@ import pytest
 
 import analyzer
 from analyzer.support.errors import InputError
-from analyzer.timers import predict
+from analyzer.tcp import predict
 from tests.capture.reading import read_file
 from tests.timers.auditing import audit_of
 

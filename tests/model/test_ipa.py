@@ -7,10 +7,10 @@ import pytest
 from hypothesis import assume, given
 
 import analyzer
-from analyzer.ipa.derivatives import differentiate
-from analyzer.ipa.events import event_sequence
-from analyzer.simulators.differences import finite_jacobian
-from analyzer.simulators.logs import simulate_trace
+from analyzer.flow.ipa.derivatives import differentiate
+from analyzer.flow.ipa.events import event_sequence
+from analyzer.flow.simulators.differences import finite_jacobian
+from analyzer.flow.simulators.logs import simulate_trace
 from tests.systems import (
     FEATURES,
     fluid_documents,

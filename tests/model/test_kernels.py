@@ -9,11 +9,11 @@ import polars as pl
 import pytest
 
 import analyzer
+from analyzer.flow.model import queue
+from analyzer.flow.model.path import Kind
+from analyzer.flow.simulators.fluid import run_fluid
+from analyzer.flow.simulators.packets import send_packets
 from analyzer.importers import open_trace
-from analyzer.model import queue
-from analyzer.model.path import Kind
-from analyzer.simulators.fluid import run_fluid
-from analyzer.simulators.packets import send_packets
 from analyzer.trace import attempts
 from tests import naive
 from tests.systems import FEATURES, frame_of, random_fluid, rebuild, rebuild_scenario, scenario, three_nodes

@@ -1,4 +1,4 @@
-from analyzer.timers import auditor
+from analyzer.tcp import auditor
 from analyzer.trace.attempts import AttemptReader
 from analyzer.trace.stretch import Stretch
 

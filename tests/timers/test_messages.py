@@ -8,7 +8,7 @@ from pytest import approx  # noqa: PT013
 from analyzer.common.trips import RoundTrips
 from analyzer.importers import open_trace
 from analyzer.importers.options import ReadOptions
-from analyzer.timers import predict
+from analyzer.tcp import predict
 from tests.timers.auditing import audit_of
 
 LOST = None

@@ -2,7 +2,7 @@
 
 import pytest
 
-from analyzer.timers import predict
+from analyzer.tcp import predict
 from benchmarks.tcp_accuracy import results
 from tests.capture.reading import read_file
 from tests.timers.auditing import audit_of

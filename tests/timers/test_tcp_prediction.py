@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from analyzer.timers import predict
-from analyzer.timers.competition import Competition, Waits, measure
+from analyzer.tcp import predict
+from analyzer.tcp.competition import Competition, Waits, measure
 from tests.capture.build import together
 from tests.timers.timelines import sender
 

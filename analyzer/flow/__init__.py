@@ -1,0 +1,1 @@
+"""Senders that ramp up and back off: the stochastic flow model of the paper."""

@@ -1,0 +1,41 @@
+"""The event sequence of a trace, as a frame."""
+
+import numpy as np
+import polars as pl
+
+from analyzer.flow.analysis import MANY_NODES
+from analyzer.flow.ipa.events import NO_NODE, event_sequence
+from analyzer.flow.slope import choose_moved
+from analyzer.flow.study import Study
+from analyzer.support import progress
+
+
+def event_frame(study: Study, force: bool) -> pl.DataFrame:
+    """`time`, `event` and `node`, then a column `d_time_d_timeout[NODE]` for each node."""
+    rebuilt = study.rebuilt
+    movers = np.arange(len(rebuilt.nodes))
+    if len(movers) > MANY_NODES:
+        movers = choose_moved(rebuilt, MANY_NODES)
+        progress.notice(
+            f"Derivatives are given for the {len(movers)} nodes that lost most bytes to timeouts."
+        )
+    found = event_sequence(rebuilt.path, movers)
+    shift = np.where(np.isfinite(found.shift), found.shift, np.nan)
+    if not study.supported and not force:
+        shift[:] = np.nan
+        progress.notice(
+            "The verdict on this trace is unsupported, so the derivatives are null. --force gives them."
+        )
+    names = pl.Series("node", [*rebuilt.nodes, None], pl.String)
+    frame = pl.DataFrame(
+        [
+            pl.Series("time", found.time),
+            pl.Series("event", found.event.tolist(), pl.String),
+            names.gather(np.where(found.node == NO_NODE, len(rebuilt.nodes), found.node)),
+            *(
+                pl.Series(f"d_time_d_timeout[{rebuilt.nodes[node]}]", shift[:, column], nan_to_null=True)
+                for column, node in enumerate(movers.tolist())
+            ),
+        ]
+    )
+    return frame.filter(pl.col("time").is_between(rebuilt.start, rebuilt.end))

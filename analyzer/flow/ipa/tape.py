@@ -1,0 +1,137 @@
+"""The IPA recursion of one path, written down as the coefficients of a linear program.
+
+A prime is the derivative by a timeout at a fixed time. Between changes A_n' is linear in time, so a node's
+whole state is A_n' and α_n'. The tape lists *reads*, which look at that state, and *steps*, which change it.
+`docs/method.md` derives each coefficient.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from analyzer.flow.model.path import FlowPath, Kind
+
+LEAST_PACKET_GAP = 0.02
+"""Packets cannot resolve α(u) − B more finely than this share of the larger, so it is held at that."""
+_CLEAR_GAP = 0.1
+
+STEP = np.dtype(
+    [
+        ("time", "f8"),
+        ("node", "i8"),
+        ("cost", "f8"),
+        # Lemma 2 (iii): τ' = gain (1{n=j} α(u) − A'(u) + D'(τ − d)), where u = τ − θ_n.
+        ("gain", "f8"),
+        ("total_rate", "f8"),
+        ("lookback_read", "i8"),
+        ("busy_read", "i8"),
+        # Goodput gains weight (A_n'(u) + α_n(u) (τ' − 1{n=j})).
+        ("weight", "f8"),
+        ("own_rate", "f8"),
+        # Lemma 4: A_n' += drop τ'.
+        ("drop", "f8"),
+        # Lemma 3, with back-off: α_n' = keep α_n' + bend τ'.
+        ("keep", "f8"),
+        ("bend", "f8"),
+        # A step that raises the rate may start a busy period, whose D' then gains slack τ'.
+        ("opened_read", "i8"),
+        ("slack", "f8"),
+    ]
+)
+
+
+class Tape(NamedTuple):
+    """Times count from the start of the stretch. A read at a step's own time comes before the step."""
+
+    steps: np.ndarray
+    read_time: np.ndarray
+    read_node: np.ndarray
+    duration: float
+    nodes: int
+
+
+class Recording(NamedTuple):
+    tape: Tape
+    first_change: int
+    """The index of the change behind step 0. The last steps, which cut open periods, have none."""
+    gap: np.ndarray
+    """For each step, (α(u) − B) over the larger of the two, signed so that it should be positive."""
+    busy_read: np.ndarray
+    """The read that holds D' of each busy period."""
+    probe_read: np.ndarray
+
+
+def record(path: FlowPath, start: float, end: float, probes: np.ndarray | None = None) -> Recording:
+    """The tape of a perturbation that begins at `start`. `probes` are further times to read at."""
+    system, policies = path.system, path.system.policies
+    first, stop = path.changes.time.searchsorted(start), path.changes.time.searchsorted(end, "right")
+    still_open = _open_at(path, end)
+    steps = np.zeros(stop - first + len(still_open), STEP)
+    _write_changes(steps[: stop - first], path, slice(first, stop))
+    cuts = steps[stop - first :]  # A timeout period that is open at the end closes there, with τ' = 0.
+    cuts["time"], cuts["node"], cuts["weight"], cuts["keep"] = end, still_open, -2.0, 1.0
+    node, time, counted = steps["node"].copy(), steps["time"].copy(), steps["weight"] != 0
+    chatter = np.r_[path.changes.chatter[first:stop], np.zeros(len(steps) - (stop - first), bool)]
+    lookback = np.where(counted | chatter, time - policies.timeout[node], time)
+    steps["cost"] = policies.cost[node]
+    steps["own_rate"] = path.node_rate(node, lookback)[0]
+    steps["total_rate"] = rate = path.total_rate(lookback)[0]
+
+    crossing = counted & (np.arange(len(steps)) < stop - first)
+    capacity = path.capacity_near(time - system.base_delay)
+    side, larger = np.sign(steps["weight"]), np.maximum(rate, capacity)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        gap = np.where(crossing, side * (rate - capacity) / larger, 1.0)
+        held = np.maximum(gap, LEAST_PACKET_GAP) if path.packet_time else gap
+        steps["gain"] = np.where(crossing, side / (held * larger), 0.0)
+        # Chatter moves with the crossing that it surrounds. Where the round trip only hovers, it stays put.
+        excess = rate - capacity
+        steps["gain"] += np.where(chatter & (np.abs(excess) > _CLEAR_GAP * larger), 1 / excess, 0.0)
+
+    # The queue is busy from u to τ − d, and the middle of that span is safe from rounding.
+    busy = path.busy_start.searchsorted((lookback + time - system.base_delay) / 2) - 1
+    low = max(int(path.busy_start.searchsorted(start)) - 1, 0)
+    busy_start = path.busy_start[low : path.busy_start.searchsorted(end, "right")]
+    probes = np.empty(0) if probes is None else probes
+    times = np.r_[lookback, busy_start, probes, start]
+    order = np.argsort(times, kind="stable")
+    position = np.empty(len(times), np.int64)
+    position[order] = np.arange(len(times))
+    lookback_read, busy_read, probe_read, blank = np.split(
+        position, np.cumsum([len(steps), len(busy_start), len(probes)])
+    )
+    steps["lookback_read"] = lookback_read
+    steps["busy_read"] = np.r_[blank, busy_read][np.maximum(busy - low + 1, 0)]
+    _link_opened_periods(path, steps, busy_start, busy_read)
+    steps["time"] -= start
+    read_node = np.r_[node, np.zeros(len(times) - len(node), np.int64)][order]
+    tape = Tape(steps, times[order] - start, read_node, float(end - start), len(policies.timeout))
+    return Recording(tape, int(first), gap, busy_read, probe_read)
+
+
+def _write_changes(steps: np.ndarray, path: FlowPath, which: slice) -> None:
+    changes, policies = path.changes.take(which), path.system.policies
+    starts, ends = changes.kind == Kind.TIMEOUT_START, changes.kind == Kind.TIMEOUT_END
+    ramp, backoff = policies.ramp[changes.node], policies.backoff[changes.node]
+    steps["time"], steps["node"] = changes.time, changes.node
+    steps["weight"] = np.where(starts, 2.0, -2.0) * changes.crossing
+    steps["drop"] = path.rates.before[which] - path.rates.after[which]
+    steps["keep"] = starts * backoff + ends
+    steps["bend"] = (starts * backoff - ends) * ramp
+
+
+def _open_at(path: FlowPath, end: float) -> np.ndarray:
+    """The nodes that are in a timeout period then."""
+    periods = path.periods
+    return periods.node[(periods.start <= end) & ((periods.end > end) | (periods.end == path.system.end))]
+
+
+def _link_opened_periods(
+    path: FlowPath, steps: np.ndarray, busy_start: np.ndarray, reads: np.ndarray
+) -> None:
+    steps["opened_read"] = -1
+    index = steps["time"].searchsorted(busy_start)
+    opens = np.r_[steps["time"], np.nan][index] == busy_start
+    times = busy_start[opens]
+    steps["opened_read"][index[opens]] = reads[opens]
+    steps["slack"][index[opens]] = path.total_rate(times)[0] - path.system.capacity.at(times)

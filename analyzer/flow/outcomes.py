@@ -1,0 +1,175 @@
+"""Forecasts as results, and the range of timeouts in which they mean something."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from analyzer.common.intervals import Estimate
+from analyzer.flow import verdict
+from analyzer.flow.rebuild.rebuilt import Rebuilt
+from analyzer.flow.replay.forecast import Forecast, Forecaster
+from analyzer.flow.verdict import Finding
+from analyzer.results.analysis import Interval
+from analyzer.results.base import shares
+from analyzer.results.prediction import Outcome, SweepPoint
+from analyzer.support.errors import quoted
+from analyzer.support.plain import numbers
+from analyzer.support.units import show_duration
+
+SWEEP = tuple(2 ** (step / 5) for step in range(-5, 6))
+NEAR = 2.0
+"""Within this factor of today's timeouts, the nodes are taken to behave as they did."""
+_TIMEOUTS_PER_TRACE = 20
+"""Goodput counts bytes sent, so a timeout too long to fire often in the trace would show a gain without
+end."""
+
+
+def interval(estimate: tuple[Any, Any]) -> Interval:
+    value, reach = map(float, estimate)
+    return Interval(value, value - reach, value + reach)
+
+
+def observed(rebuilt: Rebuilt) -> Outcome:
+    totals, goodput = rebuilt.totals, float(rebuilt.goodput.sum())
+    timeouts = totals.periods if totals.timeouts is None else totals.timeouts
+    delivered = round((totals.sent - totals.late).sum())
+    return Outcome(
+        goodput,
+        goodput,
+        goodput,
+        numbers(rebuilt.goodput),
+        shares(rebuilt.goodput),
+        int(timeouts.sum()),
+        delivered,
+    )
+
+
+def predicted(rebuilt: Rebuilt, forecast: Forecast) -> Outcome:
+    late = forecast.late * rebuilt.duration
+    timeouts = forecast.periods if rebuilt.packets is None else (late / rebuilt.packets.size).sum()
+    goodput, per_node = interval(forecast.goodput), forecast.per_node
+    delivered = round((forecast.sent * rebuilt.duration - late).sum())
+    return Outcome(
+        goodput.value,
+        goodput.low,
+        goodput.high,
+        numbers(per_node),
+        shares(per_node),
+        round(timeouts),
+        delivered,
+    )
+
+
+def safe_range(rebuilt: Rebuilt) -> tuple[np.ndarray, np.ndarray]:
+    """The shortest and longest timeouts that a recommendation may take. Today's are always inside."""
+    today, delay = rebuilt.timeouts, rebuilt.path.system.base_delay
+    least = delay + np.maximum(verdict.LEAST_PACKET_TIMES * rebuilt.path.packet_time, 0.05 * (today - delay))
+    # How a node that never timed out would back off is unknown, so its timeout must not begin to fire.
+    unproven = np.array(rebuilt.sources["floor"]) == "unknown"
+    most = np.maximum(today, rebuilt.duration / _TIMEOUTS_PER_TRACE)
+    return np.where(unproven, today, np.minimum(least, today)), np.where(unproven, today, most)
+
+
+def sweep(forecaster: Forecaster, moved: np.ndarray) -> tuple[SweepPoint, ...]:
+    """From half to twice the timeouts of the nodes `moved`, as far as that is safe."""
+    rebuilt = forecaster.rebuilt
+    least, most = safe_range(rebuilt)
+    moved = moved & (least < most)
+    settings = {scale: np.where(moved, scale, 1.0) * rebuilt.timeouts for scale in SWEEP}
+    settings = {
+        scale: timeouts
+        for scale, timeouts in settings.items()
+        if ((least <= timeouts) & (timeouts <= most)).all()
+    }
+    forecasts = forecaster.forecast(list(settings.values()))
+    return tuple(
+        SweepPoint(scale, predicted(rebuilt, one)) for scale, one in zip(settings, forecasts, strict=True)
+    )
+
+
+def of_setting(rebuilt: Rebuilt, timeouts: np.ndarray) -> Iterator[Finding]:
+    """What speaks against a prediction for these timeouts, before any replay."""
+    today, changed = rebuilt.timeouts, timeouts != rebuilt.timeouts
+
+    def first(nodes: np.ndarray) -> str:
+        return quoted(rebuilt.nodes[int(nodes.argmax())])
+
+    unproven = np.array(rebuilt.sources["floor"]) == "unknown"
+    if (blind := changed & unproven & ~(timeouts >= rebuilt.totals.longest_round_trip)).any():
+        text = (
+            f"{first(blind)} never timed out, so the trace does not show how it would back off. Give --floor."
+        )
+        yield Finding("unsupported", text)
+    longest = np.maximum(NEAR * today, rebuilt.duration / _TIMEOUTS_PER_TRACE)
+    if (endless := changed & (timeouts > longest) & (rebuilt.totals.periods > 0)).any():
+        yield Finding(
+            "unsupported",
+            f"The timeout of {first(endless)} would seldom fire in a trace of "
+            f"{show_duration(rebuilt.duration)}. Goodput counts bytes sent, so the growing queue would pass "
+            "for a gain.",
+        )
+    elif (
+        far := changed
+        & np.isfinite(today)
+        & ((timeouts > NEAR * today * 1.001) | (timeouts * 1.001 < today / NEAR))
+    ).any():
+        text = (
+            f"The timeout of {first(far)} is beyond half to twice today's, where the trace is no guide to "
+            "the link or the node."
+        )
+        yield Finding("caution", text)
+    yield from verdict.of_timeouts(rebuilt, np.where(changed, timeouts, np.inf))
+
+
+def of_forecast(rebuilt: Rebuilt, forecast: Forecast) -> Iterator[Finding]:
+    system = rebuilt.path.system
+    if forecast.per_node @ system.policies.cost > system.capacity.mean(rebuilt.start, rebuilt.end):
+        text = (
+            "The predicted goodput exceeds the link's capacity: it counts bytes that would still be queued "
+            "at the end."
+        )
+        yield Finding("unsupported", text)
+
+
+def about(rebuilt: Rebuilt) -> dict[str, Any]:
+    return {
+        "file": rebuilt.name,
+        "nodes": rebuilt.nodes,
+        "skipped": rebuilt.skipped,
+        "warnings": rebuilt.warnings,
+    }
+
+
+def fields(
+    rebuilt: Rebuilt, timeouts: np.ndarray, forecast: Forecast | None, findings: list[Finding], force: bool
+) -> dict[str, Any]:
+    """The fields that `WhatIf` and `Tuning` share."""
+    judged = verdict.judge(dict.fromkeys([*findings, *(of_forecast(rebuilt, forecast) if forecast else ())]))
+    shown = forecast if judged.level != "unsupported" or force else None
+    return about(rebuilt) | {
+        "method": "replay",
+        "current_timeout": numbers(rebuilt.timeouts),
+        "timeout": numbers(timeouts),
+        "current_min_timeout": None,
+        "min_timeout": None,
+        "observed": observed(rebuilt),
+        "predicted": shown and predicted(rebuilt, shown),
+        "gain": shown and interval(shown.gain),
+        "verdict": judged,
+        "notes": (),
+    }
+
+
+def unchanged(rebuilt: Rebuilt) -> Forecast:
+    """The forecast that nothing changes."""
+    totals, span, zero = rebuilt.totals, rebuilt.duration, np.zeros(())
+    goodput = Estimate(rebuilt.goodput.sum(), zero)
+    return Forecast(
+        rebuilt.timeouts,
+        totals.sent / span,
+        totals.late / span,
+        goodput,
+        Estimate(zero, zero),
+        totals.periods.sum(),
+    )

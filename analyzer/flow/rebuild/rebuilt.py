@@ -1,0 +1,95 @@
+"""A rebuilt trace: its path, what was counted, and how well the model's assumptions held."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from analyzer.common.timeline import Opening, Timeline
+from analyzer.flow.model.path import FlowPath
+from analyzer.flow.model.system import Packets
+from analyzer.flow.rebuild.gaps import Hidden
+
+
+class Totals(NamedTuple):
+    """For each node. A fluid log has no packets, so its counts of them are None."""
+
+    sent: np.ndarray
+    late: np.ndarray
+    """Bytes that timed out."""
+    periods: np.ndarray
+    longest_round_trip: np.ndarray
+    """NaN if nothing was answered."""
+    transmissions: np.ndarray | None = None
+    retransmissions: np.ndarray | None = None
+    timeouts: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Measures of the distance between the trace and the model. Each is 0 or empty at best."""
+
+    disorder: float = 0.0
+    """The share of all waiting that was spent after a later packet had been answered."""
+    loss_share: float = 0.0
+    """The share of timeout periods opened by a packet that later ones overtook, and was never answered."""
+    unanswered_share: float = 0.0
+    """The share of packets with neither ACK nor timeout, though later ones were answered."""
+    unmatched_share: float = 0.0
+    """The share of rows that repeat another or match no transmission."""
+    answered: bool = True
+    queue_never_empty: bool = False
+    clock_tick: float = 0.0
+    timer_spread: np.ndarray = field(default_factory=lambda: np.empty(0))
+    """For each node, how far its timers lie from its timeout, as a share of it."""
+    misfit: np.ndarray = field(default_factory=lambda: np.empty(0))
+    """For each node, the share of its bytes that neither its policy nor chance explains."""
+    backoff_doubt: np.ndarray = field(default_factory=lambda: np.empty(0))
+    """For each node, how far its back-off factor could be from the fitted one."""
+    ramp_error: np.ndarray = field(default_factory=lambda: np.empty(0))
+    """For each node, the standard error of its ramp, as a share of it."""
+    mismatch: float = 0.0
+    """Fluid logs: how far the round trip is from the timeout at a logged crossing, as a share of it."""
+
+
+@dataclass(frozen=True)
+class Rebuilt:
+    name: str
+    nodes: tuple[str, ...]
+    origin: float
+    """The time of the trace's first row."""
+    start: float
+    end: float
+    path: FlowPath
+    sources: dict[str, tuple[str, ...]]
+    totals: Totals
+    timeline: Timeline
+    evidence: Evidence
+    skipped: dict[str, int]
+    warnings: tuple[str, ...]
+    packets: Packets | None = None
+    hidden: Hidden | None = None
+    tcp: bool = False
+    opening: Opening | None = None
+
+    @property
+    def duration(self) -> float:
+        return self.end - self.start
+
+    @cached_property
+    def cycles(self) -> int:
+        return self.path.cycles(self.start, self.end)
+
+    @property
+    def goodput(self) -> np.ndarray:
+        return (self.totals.sent - 2 * self.totals.late) / self.duration
+
+    def elasticity(self, gradient: np.ndarray) -> np.ndarray:
+        """Percent of total goodput per percent of each timeout."""
+        with np.errstate(all="ignore"):
+            return np.where(gradient == 0, 0.0, gradient * self.timeouts / abs(self.goodput.sum()))
+
+    @property
+    def timeouts(self) -> np.ndarray:
+        return self.path.system.policies.timeout

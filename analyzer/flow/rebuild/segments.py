@@ -1,0 +1,137 @@
+"""Cuts each node's sending into segments, from one change of its policy to the next.
+
+A timeout period starts when the timer of the node's first late packet fires, and ends at its next timely ACK.
+Both lie ahead of the packet that shows them, so each node's segments form a linked list, with a cursor on the
+one that its packets now fall in.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from analyzer.flow.model.path import Kind
+from analyzer.flow.model.system import Jumps
+from analyzer.support.jit import borrowing_kernel, inline, with_room
+from analyzer.trace.attempts import NO_ATTEMPTS, Attempts
+
+OPENING = -1
+"""The kind of a node's first segment."""
+OVERTAKEN = 0.1
+"""A late packet was overtaken if a later one was answered with this share of its timer still to run."""
+
+SEGMENT = np.dtype(
+    [(name, "i8") for name in ("node", "kind", "next", "packets")]
+    # The moment is the sum of size times time since the start. `rate` belongs to a jump.
+    + [(name, "f8") for name in ("start", "end", "rate", "bytes", "moment")]
+    # `inherited`: the node's very first packet was late. `lost`: the opening packet was, by all signs, lost.
+    + [(name, "?") for name in ("inherited", "lost")],
+    align=True,
+)
+Segments = dict[str, np.ndarray]
+"""A column for each field of `SEGMENT`."""
+
+# Pacing is told from the spans of consecutive runs of packets. Under Poisson pacing 49% of such pairs differ
+# by more than this share of their sum; under even pacing only those around a change do.
+_RUN = 4
+_UNEVEN = 0.25
+_NODE = np.dtype(
+    [(name, "i8") for name in ("current", "last", "seen", "pairs", "uneven_pairs")]
+    + [(name, "f8") for name in ("run_start", "run_bytes", "last_pace")]
+    + [("late", "?")],
+    align=True,
+)
+
+
+class Segmenter:
+    def __init__(self, nodes: int, start: float) -> None:
+        self._nodes = np.zeros(nodes, _NODE)
+        self._nodes["current"] = self._nodes["last"] = np.arange(nodes)
+        self._segments, self._count, self._jumps_done = np.zeros(nodes, SEGMENT), nodes, 0
+        self._segments["node"], self._segments["start"] = np.arange(nodes), start
+        self._segments["kind"], self._segments["next"] = OPENING, -1
+
+    def add(self, attempts: Attempts, jumps: Jumps) -> None:
+        """`jumps` are all those read so far."""
+        due = int(jumps.time.searchsorted(attempts.sent[-1] if len(attempts.sent) else np.inf, "right"))
+        jumps = Jumps(*(column[self._jumps_done : due] for column in jumps))
+        self._jumps_done = due
+        self._segments = with_room(self._segments, self._count + len(attempts.sent) + len(jumps.time))
+        self._count = _cut(attempts, jumps, self._nodes, self._segments, self._count)
+
+    def finish(self, end: float, jumps: Jumps) -> Segments:
+        """The openings, by node, and then the other segments in time order."""
+        self.add(NO_ATTEMPTS, jumps)
+        segments, nodes = self._segments[: self._count], len(self._nodes)
+        start = segments["start"].copy()
+        segments["end"] = np.minimum(np.r_[start, end][segments["next"]], end)
+        later = nodes + np.argsort(start[nodes:], kind="stable")[: np.count_nonzero(start[nodes:] <= end)]
+        order = np.r_[np.arange(nodes), later]
+        return {name: segments[name][order] for name in SEGMENT.names or () if name != "next"}
+
+    def poisson(self) -> np.ndarray:
+        """For each node, whether its pacing is nearer to Poisson than to even."""
+        return self._nodes["uneven_pairs"] > 0.25 * self._nodes["pairs"]
+
+
+@inline
+def _insert(segments: np.ndarray, count: int, after: int, kind: int, start: float) -> Any:
+    segment, previous = segments[count], segments[after]
+    segment["node"], segment["kind"], segment["start"] = previous["node"], kind, max(start, previous["start"])
+    segment["next"], previous["next"] = previous["next"], count
+    return segment
+
+
+@inline
+def _advance(node: Any, segments: np.ndarray, now: float) -> None:
+    following = segments[node["current"]]["next"]
+    while following >= 0 and segments[following]["start"] <= now:
+        node["current"], following = following, segments[following]["next"]
+
+
+@inline
+def _note_pacing(node: Any, now: float, size: float) -> None:
+    node["run_bytes"] += size
+    if node["seen"] % _RUN == 0:
+        pace = (now - node["run_start"]) / node["run_bytes"] if node["run_bytes"] > 0 else 0.0
+        if node["seen"] > _RUN:
+            node["pairs"] += 1
+            node["uneven_pairs"] += abs(pace - node["last_pace"]) > _UNEVEN * (pace + node["last_pace"])
+        node["run_start"], node["run_bytes"], node["last_pace"] = now, 0.0, pace
+
+
+@borrowing_kernel
+def _cut(attempts: Attempts, jumps: Jumps, nodes: np.ndarray, segments: np.ndarray, count: int) -> int:
+    jump = 0
+    for index in range(len(attempts.sent) + 1):
+        now = attempts.sent[index] if index < len(attempts.sent) else np.inf
+        while jump < len(jumps.time) and jumps.time[jump] <= now:
+            node = nodes[jumps.node[jump]]
+            _advance(node, segments, jumps.time[jump])
+            segment = _insert(segments, count, node["current"], Kind.RATE_JUMP.value, jumps.time[jump])
+            segment["rate"] = jumps.rate[jump]
+            if node["last"] == node["current"]:
+                node["last"] = count
+            count, jump = count + 1, jump + 1
+        if index == len(attempts.sent):
+            break
+
+        node, size, acked = nodes[attempts.node[index]], attempts.size[index], attempts.acked[index]
+        _advance(node, segments, now)
+        segment = segments[node["current"]]
+        segment["packets"] += 1
+        segment["bytes"] += size
+        segment["moment"] += size * (now - segment["start"])
+        _note_pacing(node, now, size)
+
+        late = not np.isnan(attempts.fired[index])
+        if late != node["late"] and (late or not np.isnan(acked)):
+            kind = Kind.TIMEOUT_START.value if late else Kind.TIMEOUT_END.value
+            segment = _insert(segments, count, node["last"], kind, attempts.fired[index] if late else acked)
+            if late:
+                overtaken = (
+                    attempts.next_ack[index] < attempts.fired[index] - OVERTAKEN * attempts.timer[index]
+                )
+                segment["inherited"], segment["lost"] = node["seen"] == 0, overtaken and np.isnan(acked)
+            node["late"], node["last"], count = late, count, count + 1
+        node["seen"] += 1
+    return count

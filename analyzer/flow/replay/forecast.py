@@ -1,0 +1,158 @@
+"""Predictions from replays, anchored to what the trace measured."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from analyzer.common.intervals import Estimate, estimate
+from analyzer.flow.rebuild.rebuilt import Rebuilt
+from analyzer.flow.replay.replayer import Replayer
+from analyzer.flow.simulators.ledger import Ledger
+
+STEP = 0.1
+"""The expected slope is the central difference across each timeout ± this share."""
+_MOST_CORRECTION = 2.0
+
+
+class Forecast(NamedTuple):
+    """Rates are bytes/s."""
+
+    timeouts: np.ndarray
+    sent: np.ndarray
+    late: np.ndarray
+    goodput: Estimate
+    gain: Estimate
+    """Over today's timeouts on the same link, which is surer than the difference of two goodputs."""
+    periods: float
+    """Timeout periods in the whole trace."""
+
+    @property
+    def per_node(self) -> np.ndarray:
+        return self.sent - 2 * self.late
+
+
+class Slopes(NamedTuple):
+    moved: np.ndarray
+    """The nodes whose timeouts were moved."""
+    total: Estimate
+    per_node: Estimate
+    """A row for each node's goodput, and a column for each moved timeout."""
+    together: Estimate
+    """Of total goodput by the factor on all timeouts."""
+
+
+class Reproduction(NamedTuple):
+    """How far the replay at today's timeouts is from the trace, and how far chance alone could put it."""
+
+    goodput: float
+    """Replayed less observed, as a share of the bytes sent."""
+    goodput_chance: float
+    timeouts: float
+    """Replayed less observed bytes that timed out, as a share of the larger."""
+    timeouts_chance: float
+
+
+class Forecaster:
+    def __init__(self, rebuilt: Rebuilt, effort: int = 1, most_cycles: float = np.inf) -> None:
+        self.rebuilt = rebuilt
+        self.replayer = Replayer(rebuilt, effort, most_cycles)
+        (self._today,) = self.replayer.run([rebuilt.timeouts])
+        self._sent, self._late = (
+            rebuilt.totals.sent / rebuilt.duration,
+            rebuilt.totals.late / rebuilt.duration,
+        )
+        self.reproduction = self._reproduction()
+        # A model that misses today's bytes by some share may miss their changes by as much.
+        evidence, weights = rebuilt.evidence, self._sent / (self._sent.sum() or 1.0)
+        doubts = [evidence.misfit, 2 * evidence.ramp_error, evidence.backoff_doubt]
+        shares = [
+            abs(self.reproduction.timeouts),
+            *(float(doubt @ weights) for doubt in doubts if len(doubt)),
+        ]
+        self._model_share = float(np.linalg.norm(shares))
+
+    def forecast(self, settings: Sequence[np.ndarray]) -> list[Forecast]:
+        ledgers = self.replayer.run(settings)
+        return [self._forecast(timeouts, ledger) for timeouts, ledger in zip(settings, ledgers, strict=True)]
+
+    def goodputs(self, settings: Sequence[np.ndarray], repeats: range) -> np.ndarray:
+        """A quick, rough goodput of each node (columns) at each setting (rows)."""
+        runs = zip(settings, self.replayer.run(settings, repeats), strict=True)
+        return np.array([sent - 2 * late for sent, late in (self._anchored(*run) for run in runs)])
+
+    def slopes(self, moved: np.ndarray) -> Slopes:
+        timeouts = self.rebuilt.timeouts
+        nodes = np.arange(len(timeouts))
+        differences = []
+        for which in [*(nodes == node for node in moved), np.ones(len(nodes), bool)]:
+            up, down = self.replayer.run([timeouts * (1 + sign * STEP * which) for sign in (1, -1)])
+            differences.append((up.good - down.good) / (2 * STEP))
+        by_factor = np.stack(differences, axis=-1)
+        total = by_factor.sum(axis=2)
+        # An error of the model need not fall on the node whose slope is large.
+        typical = np.sqrt(np.mean(total[..., :-1].mean(axis=(0, 1)) ** 2)) if len(moved) else 0.0
+
+        def per_second(samples: np.ndarray) -> Estimate:
+            value, reach = self._estimate(samples, typical)
+            return Estimate(value / timeouts[moved], reach / timeouts[moved])
+
+        return Slopes(
+            moved,
+            per_second(total[..., :-1]),
+            per_second(by_factor[..., :-1]),
+            self._estimate(total[..., -1]),
+        )
+
+    def _estimate(self, change: np.ndarray, least_size: float = 0.0) -> Estimate:
+        size = np.maximum(np.abs(change.mean(axis=(0, 1))), least_size)
+        return estimate(change, self.replayer.hides, self._model_share * size)
+
+    def _anchored(self, timeouts: np.ndarray, ledger: Ledger) -> np.ndarray:
+        """Bytes sent and late: today's, changed in the ratio that the replays changed.
+
+        Today's are the observed ones, less the luck of this one path. Luck is what of their distance from the
+        replays is within the replays' own scatter, and it wears off as other timeouts shift the sawtooth.
+        """
+        runs = np.array([self._today.sent, self._today.late]).mean(axis=2)
+        replayed, today = np.array([ledger.sent, ledger.late]).mean(axis=(1, 2)), runs.mean(axis=1)
+        observed, timed = np.array([self._sent, self._late]), np.isfinite(self.rebuilt.timeouts)
+        shift = self.rebuilt.cycles * np.abs(np.log(timeouts[timed] / self.rebuilt.timeouts[timed])).max(
+            initial=0
+        )
+        with np.errstate(all="ignore"):
+            luck = np.minimum(np.nan_to_num(runs.var(axis=1, ddof=1) / (observed - today) ** 2), 1.0)
+            anchor = observed + (today - observed) * self.replayer.share * luck * -np.expm1(-shift)
+            ratio = np.clip(np.nan_to_num(anchor / today, nan=1.0), 1 / _MOST_CORRECTION, _MOST_CORRECTION)
+        sent, late = np.maximum(anchor + ratio * (replayed - today), 0.0)
+        return np.array([sent, np.minimum(late, sent)])
+
+    def _forecast(self, timeouts: np.ndarray, ledger: Ledger) -> Forecast:
+        sent, late = self._anchored(timeouts, ledger)
+        goodput = (sent - 2 * late).sum()
+        change = self._estimate((ledger.good - self._today.good).sum(axis=2))
+        level = estimate(
+            ledger.good.sum(axis=2), self.replayer.hides, self._model_share * np.abs(change.value)
+        )
+        gain = Estimate(goodput - self.rebuilt.goodput.sum(), change.reach)
+        periods = float(ledger.periods.mean(axis=(0, 1)).sum() * self.rebuilt.duration)
+        return Forecast(
+            timeouts, sent, late, Estimate(goodput, np.maximum(level.reach, change.reach)), gain, periods
+        )
+
+    def _reproduction(self) -> Reproduction:
+        good, late = (column.sum(axis=2) for column in (self._today.good, self._today.late))
+        sent, most_late = self._sent.sum() or 1.0, max(self._late.sum(), late.mean()) or 1.0
+        one_cycle = 1 / max(self.rebuilt.cycles, 1)  # The trace's ends cut a cycle anywhere.
+
+        def scatter(runs: np.ndarray) -> float:
+            """Between repeats, and between the replayed windows and the rest of the trace."""
+            unseen = (1 - self.replayer.share) * runs.mean(axis=0).var(ddof=1) / runs.shape[1]
+            return float(np.sqrt(runs.mean(axis=1).var() + unseen))
+
+        return Reproduction(
+            float((good.mean() - self.rebuilt.goodput.sum()) / sent),
+            float(3 * scatter(good) / sent + one_cycle),
+            float((late.mean() - self._late.sum()) / most_late),
+            float(3 * scatter(late) / most_late + one_cycle),
+        )

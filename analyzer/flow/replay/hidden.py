@@ -1,0 +1,72 @@
+"""Another account of the capacity that idle time hid.
+
+The rebuilt path carries the nearest measurement across each idle gap. That is right if capacity seldom
+changes. Here it changes as often as it did while it was measured, to values that were measured, and never to
+less than what passed. The difference between replays on the two accounts widens every interval.
+"""
+
+import numpy as np
+
+from analyzer.flow.model.system import Capacity
+from analyzer.flow.rebuild.gaps import Hidden
+
+_PROBES = 20_000
+_SAME = 0.02
+_BURST_SHARE = 0.005
+"""The fastest part of the measured time is the link catching up after a pause, and is never drawn."""
+
+
+class Resampler:
+    def __init__(self, capacity: Capacity, hidden: Hidden, end: float) -> None:
+        self._capacity, self._hidden = capacity, hidden
+        length = capacity.lengths(end)
+        self._middle = capacity.time + length / 2
+        measured = ~hidden.mask
+        order = np.argsort(capacity.rate[measured])
+        weights = np.cumsum(length[measured][order])
+        kept = weights.searchsorted((1 - _BURST_SHARE) * length[measured].sum()) + 1
+        self._values, self._weights = capacity.rate[measured][order][:kept], weights[:kept]
+        self._hold = self._holding_time(end)
+
+    def draw(self, rng: np.random.Generator) -> Capacity:
+        time, hidden = self._capacity.time, self._hidden
+        if not len(self._values):
+            return self._capacity
+        # Capacity changes between neighbouring spans as a Poisson process would; a spell lies between
+        # changes.
+        changes = rng.random(len(time)) < -np.expm1(-np.diff(self._middle, prepend=time[0]) / self._hold)
+        opens_gap, closes_gap = np.r_[True, ~hidden.mask[:-1]], np.r_[~hidden.mask[1:], True]
+        first = np.flatnonzero(changes | opens_gap | ~hidden.mask)
+        last = np.r_[first[1:], len(time)] - 1
+        least = np.maximum.reduceat(hidden.least, first)
+        ruled_out = np.r_[0.0, self._weights][self._values.searchsorted(least)]
+        drawn = self._weights.searchsorted(rng.uniform(ruled_out, self._weights[-1]))
+        fresh = self._values[np.minimum(drawn, len(self._values) - 1)]
+        keeps_before = opens_gap[first] & (hidden.before[first] >= least)
+        keeps_after = closes_gap[last] & (hidden.after[last] >= least)
+        spell = np.where(keeps_after, hidden.after[last], np.where(keeps_before, hidden.before[first], fresh))
+        spans = last - first + 1
+        # A gap with the same capacity on both sides had no change, and one with a single spell had only one.
+        steady = np.isclose(hidden.before, hidden.after, rtol=_SAME) & (hidden.after >= hidden.least)
+        redrawn = hidden.mask & ~steady & ~np.repeat(opens_gap[first] & closes_gap[last], spans)
+        return Capacity(
+            time, np.where(redrawn, np.maximum(np.repeat(spell, spans), hidden.least), self._capacity.rate)
+        )
+
+    def _holding_time(self, end: float) -> float:
+        """The lag at which measured capacities differ by 1 − 1/e of what unrelated ones do."""
+        start = self._capacity.time[0]
+        times = np.linspace(start, end, _PROBES)
+        rate, seen = self._lookup(times)
+        if seen.sum() < 2:
+            return np.inf
+        unrelated = np.abs(rate[seen] - np.random.default_rng(0).permutation(rate[seen])).mean()
+        for lag in (end - start) * 2.0 ** np.arange(-20, -1, 0.5):
+            later, also_seen = self._lookup(times + lag)
+            if (both := seen & also_seen).any() and np.abs(later - rate)[both].mean() > 0.632 * unrelated:
+                return float(lag)
+        return np.inf
+
+    def _lookup(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        index = self._capacity.time.searchsorted(times, "right") - 1
+        return self._capacity.rate[index], ~self._hidden.mask[index]

@@ -1,0 +1,118 @@
+"""Repeated runs of the fitted system. Repeat r has the same capacity, phase and seed at every setting."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from analyzer.flow.model.path import Kind
+from analyzer.flow.model.system import Jumps, System
+from analyzer.flow.rebuild.rebuilt import Rebuilt
+from analyzer.flow.replay.hidden import Resampler
+from analyzer.flow.replay.windows import join_windows
+from analyzer.flow.simulators.fluid import run_fluid
+from analyzer.flow.simulators.ledger import Ledger
+from analyzer.flow.simulators.packets import run_packets
+from analyzer.support import progress
+from analyzer.support.threads import parallel_map
+
+_STEPS_PER_SETTING = 3_000_000
+"""Simulated packets, or their worth in fluid events, that the repeats of one setting may take."""
+_LEAST_CYCLES = 400
+"""However costly, this much of a trace is replayed."""
+_MOST_REPEATS = 32
+_STEPS_PER_FLUID_EVENT = 2
+_CYCLES_PER_BLOCK = 12
+_FINE = 20
+"""Evenly paced packets act as a fluid once this many are sent within a timeout, even at the floor."""
+
+
+class Replayer:
+    def __init__(self, rebuilt: Rebuilt, effort: int = 1, most_cycles: float = np.inf) -> None:
+        """`effort` multiplies the work. Of a long trace, or one past `most_cycles`, only windows are
+        replayed."""
+        self.rebuilt, self._whole = rebuilt, _fitted_system(rebuilt)
+        path, hidden, cycles = rebuilt.path, rebuilt.hidden, max(rebuilt.cycles, 1)
+        self._low, self._peak = _sawtooth(rebuilt, self._whole.start_rate)
+        hides = hidden is not None and hidden.mask.any()
+        self._resampler = Resampler(path.system.capacity, hidden, rebuilt.end) if hidden and hides else None
+        self.packets = None if _acts_as_fluid(rebuilt, self._low) else rebuilt.packets
+
+        events = 2 * len(path.changes.time) + len(path.system.capacity.time) + len(rebuilt.nodes)
+        steps = _STEPS_PER_FLUID_EVENT * events
+        if self.packets is not None:
+            steps += int((rebuilt.totals.sent / self.packets.size).sum())
+        pairs = effort * _STEPS_PER_SETTING / (2 * steps)
+        self.share = min(max(pairs, effort * _LEAST_CYCLES / cycles), most_cycles / cycles, 1.0)
+        self.repeats = 2 * int(np.clip(pairs / self.share, 1, effort * _MOST_REPEATS // 2))
+        self.blocks = int(np.clip(self.share * cycles // _CYCLES_PER_BLOCK, 4, 20))
+        self._systems: dict[int, System] = {}
+
+    @property
+    def hides(self) -> bool:
+        """Whether odd repeats run on another account of hidden capacity than even ones."""
+        return self._resampler is not None
+
+    def run(self, settings: Sequence[np.ndarray], repeats: range | None = None) -> list[Ledger]:
+        """For each vector of timeouts, a ledger in bytes/s with one more axis in front, for the repeats."""
+        repeats = repeats or range(self.repeats)
+        systems = {repeat: self._system(repeat) for repeat in repeats}
+
+        def run_one(job: tuple[np.ndarray, int]) -> Ledger:
+            system = systems[job[1]].with_timeouts(job[0])
+            if self.packets is None:
+                return run_fluid(system, self.blocks)
+            return run_packets(system, self.packets, job[1], self.blocks)
+
+        jobs = [(timeouts, repeat) for timeouts in settings for repeat in repeats]
+        ledgers, scale = [], self.blocks / (self.share * self.rebuilt.duration)
+        with progress.task("Replaying", len(jobs)) as advance:
+            for ledger in parallel_map(run_one, jobs):
+                ledgers.append(ledger)
+                advance(1)
+        groups = (ledgers[first : first + len(repeats)] for first in range(0, len(jobs), len(repeats)))
+        return [
+            Ledger(*(scale * np.array(columns) for columns in zip(*group, strict=True))) for group in groups
+        ]
+
+    def _system(self, repeat: int) -> System:
+        if repeat not in self._systems:
+            rng = np.random.default_rng([repeat, 2])
+            phase = (repeat * 0.618034 + 0.1 * rng.random(len(self._low))) % 1.1 / 1.1
+            capacity = self._resampler.draw(rng) if self._resampler and repeat % 2 else self._whole.capacity
+            start_rate = self._low + phase * (self._peak - self._low)
+            whole = replace(self._whole, start_rate=start_rate, capacity=capacity)
+            self._systems[repeat] = join_windows(whole, self.blocks, self.share)
+        return self._systems[repeat]
+
+
+def _fitted_system(rebuilt: Rebuilt) -> System:
+    system, start, nodes = rebuilt.path.system, rebuilt.start, np.arange(len(rebuilt.nodes))
+    jumps = Jumps(*(column[system.jumps.time >= start] for column in system.jumps))
+    start_rate = rebuilt.path.node_rate(nodes, np.full(len(nodes), start))[0]
+    # A node that never timed out never showed its floor. The rate that it started at stands in.
+    unknown = np.array(rebuilt.sources["floor"]) == "unknown"
+    policies = system.policies._replace(floor=np.where(unknown, start_rate, system.policies.floor))
+    return replace(
+        system, policies=policies, start=start, end=rebuilt.end, start_rate=start_rate, jumps=jumps
+    )
+
+
+def _sawtooth(rebuilt: Rebuilt, start_rate: np.ndarray) -> list[np.ndarray]:
+    """Each node's mean rate just after its timeouts, and just before them."""
+    path, count = rebuilt.path, len(start_rate)
+    drops = path.changes.kind == Kind.TIMEOUT_START
+    periods = np.maximum(np.bincount(path.changes.node[drops], minlength=count), 1)
+    means = (
+        np.bincount(path.changes.node[drops], rate[drops], count) / periods
+        for rate in (path.rates.after, path.rates.before)
+    )
+    return [np.where(rebuilt.totals.periods > 0, mean, start_rate) for mean in means]
+
+
+def _acts_as_fluid(rebuilt: Rebuilt, low: np.ndarray) -> bool:
+    if (packets := rebuilt.packets) is None:
+        return True
+    timed = np.isfinite(rebuilt.timeouts)
+    at_floor = low[timed] * (rebuilt.timeouts[timed] - rebuilt.path.system.base_delay) / packets.size[timed]
+    return bool((at_floor >= _FINE).all() and not packets.poisson.any())

@@ -1,0 +1,30 @@
+"""A long run, shortened to evenly spread windows that are joined end to end."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from analyzer.flow.model.system import Capacity, Jumps, System
+
+
+def join_windows(system: System, count: int, share: float) -> System:
+    """Cut the run into `count` equal blocks, and keep the first `share` of each."""
+    if share >= 1:
+        return system
+    block = system.duration / count
+    starts = system.start + block * np.arange(count)
+
+    def moved(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        index = starts.searchsorted(times, "right") - 1
+        kept = (index >= 0) & (times - starts[index] < share * block)
+        return (times - (1 - share) * block * index)[kept], kept
+
+    times = np.union1d(system.capacity.time, starts)
+    capacity_time, kept = moved(times)
+    jump_time, jumps_kept = moved(system.jumps.time)
+    return replace(
+        system,
+        end=system.start + share * system.duration,
+        capacity=Capacity(np.maximum.accumulate(capacity_time), system.capacity.at(times[kept])),
+        jumps=Jumps(jump_time, system.jumps.node[jumps_kept], system.jumps.rate[jumps_kept]),
+    )

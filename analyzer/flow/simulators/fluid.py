@@ -1,0 +1,200 @@
+"""An exact, event-driven simulator of the flow model.
+
+It advances in *sending* time u, and follows the waiting time w of the fluid sent at u. That fluid is late for
+node n when w + d > θ_n, and the node learns so at u + θ_n. Each crossing therefore schedules a change that
+lies ahead, and no history is needed. Between events w is a convex quadratic, so event times are its roots.
+
+Of simultaneous events, those fixed in advance come first: a node's scheduled changes in the order they were
+found, then outside jumps. Crossings of equal timeouts commute.
+"""
+
+import heapq
+from typing import Any
+
+import numpy as np
+
+from analyzer.flow.model.path import Changes, Kind
+from analyzer.flow.model.system import Capacity, Jumps, System
+from analyzer.flow.simulators.ledger import Ledger, TooManyEventsError, empty_ledger
+from analyzer.support import limits
+from analyzer.support.jit import inline, kernel
+
+_NODE = np.dtype(
+    [(name, "f8") for name in ("timeout", "ramp", "floor", "backoff", "cost", "rate", "growth", "since")]
+    + [("late", "?"), ("counting", "?")],
+    align=True,
+)
+_LOG = np.dtype([("time", "f8"), ("node", "i8"), ("kind", "i8")])
+_START, _END, _JUMP = int(Kind.TIMEOUT_START), int(Kind.TIMEOUT_END), int(Kind.RATE_JUMP)
+_STOP_COUNTING = 3  # What a node sends within one timeout of the end cannot time out in the run.
+
+
+def run_fluid(system: System, blocks: int = 1) -> Ledger:
+    return _run(system, blocks, np.empty(0, _LOG))[0]
+
+
+def fluid_changes(system: System) -> Changes:
+    """The starts and ends of the timeout periods of a run."""
+    log = np.empty(_run(system, 1, np.empty(0, _LOG))[1], _LOG)
+    _run(system, 1, log)
+    time, node, kind = (log[name].copy() for name in ("time", "node", "kind"))
+    return Changes(
+        time, node, kind, np.full(len(log), np.nan), np.ones(len(log), bool), np.zeros(len(log), bool)
+    )
+
+
+def _run(system: System, blocks: int, log: np.ndarray) -> tuple[Ledger, int]:
+    nodes = np.zeros(len(system.start_rate), _NODE)
+    for name, column in system.policies._asdict().items():
+        nodes[name] = column
+    nodes["rate"], nodes["growth"], nodes["since"] = system.start_rate, system.policies.ramp, system.start
+    nodes["counting"] = True
+    order = np.argsort(system.policies.timeout, kind="stable")
+    thresholds = np.r_[0.0, system.policies.timeout[order] - system.base_delay, np.inf]
+    ledger = empty_ledger(blocks, len(nodes))
+    edges = np.linspace(system.start, system.end, blocks + 1)
+    logged = _simulate(
+        nodes, order, thresholds, system.capacity, system.jumps, edges, ledger, log, limits.FLUID_EVENTS
+    )
+    if logged < 0:
+        raise TooManyEventsError(f"the run has more events than the limit of {limits.FLUID_EVENTS:,}")
+    return ledger, logged
+
+
+@inline
+def _time_to_gain(amount: float, speed: float, acceleration: float) -> float:
+    """The last h at which speed h + acceleration h² / 2 equals `amount`, for an amount of 0 or more."""
+    if amount == np.inf:
+        return np.inf
+    root = (speed * speed + 2 * acceleration * max(amount, 0.0)) ** 0.5
+    if speed > 0:
+        return 2 * max(amount, 0.0) / (root + speed)
+    return (root - speed) / acceleration if acceleration > 0 else np.inf
+
+
+@inline
+def _time_to_lose(amount: float, speed: float, acceleration: float) -> float:
+    """The first h at which speed h + acceleration h² / 2 equals minus `amount`."""
+    square = speed * speed - 2 * acceleration * max(amount, 0.0)
+    return 2 * max(amount, 0.0) / (square**0.5 - speed) if speed < 0 and square > 0 else np.inf
+
+
+@kernel
+def _settle(nodes: np.ndarray, index: int, now: float, ledger: Ledger, block: int) -> None:
+    """Book what a node has sent since it was last settled."""
+    node = nodes[index]
+    span = now - node["since"]
+    sent = (node["rate"] + node["growth"] * span / 2) * span
+    ledger.sent[block, index] += sent
+    if node["late"] and node["counting"]:
+        ledger.late[block, index] += sent
+    node["rate"] += node["growth"] * span
+    node["since"] = now
+
+
+@inline
+def _change(node: Any, kind: int, new_rate: float) -> tuple[float, float]:
+    """Apply the node's policy. Return what that adds to the total rate, and to its growth."""
+    rate, growth = node["rate"], node["growth"]
+    if kind == _START:
+        node["rate"], node["growth"] = node["floor"] + node["backoff"] * rate, 0.0
+    elif kind == _END:
+        node["growth"] = node["ramp"]
+    elif kind == _JUMP:
+        node["rate"] = new_rate
+    else:
+        node["counting"] = False
+    return node["cost"] * (node["rate"] - rate), node["cost"] * (node["growth"] - growth)
+
+
+@kernel
+def _simulate(
+    nodes: np.ndarray,
+    order: np.ndarray,
+    thresholds: np.ndarray,
+    capacity: Capacity,
+    jumps: Jumps,
+    edges: np.ndarray,
+    ledger: Ledger,
+    log: np.ndarray,
+    most_events: int,
+) -> int:
+    """Return the number of changes, of which `log` takes as many as fit, or -1 past `most_events`.
+
+    The nodes `order[:late]` are late, so w lies between `thresholds[late]` and `thresholds[late + 1]`. The
+    fluid sent now will be served in the span `piece` of the capacity.
+    """
+    now, end = edges[0], edges[-1]
+    rate = growth = wait = 0.0
+    agenda = [(np.inf, 0, 0, 0)]
+    for index in range(len(nodes)):
+        rate += nodes[index]["cost"] * nodes[index]["rate"]
+        growth += nodes[index]["cost"] * nodes[index]["growth"]
+        heapq.heappush(agenda, (max(end - nodes[index]["timeout"], now), 0, index, _STOP_COUNTING))
+    late = piece = jump = block = logged = 0
+    while piece + 1 < len(capacity.time) and capacity.time[piece + 1] <= now:
+        piece += 1
+    for event in range(most_events):
+        speed = capacity.rate[piece]
+        piece_end = capacity.time[piece + 1] if piece + 1 < len(capacity.time) else np.inf
+        jump_time = jumps.time[jump] if jump < len(jumps.time) else np.inf
+        fixed = min(agenda[0][0], jump_time, edges[block + 1])
+
+        # How long until each kind of event?
+        to_fixed, to_piece, to_up, to_down, to_busy = fixed - now, np.inf, np.inf, np.inf, np.inf
+        busy = wait > 0 or rate > speed or (rate == speed and growth > 0)
+        if wait > thresholds[late + 1]:
+            to_up = 0.0  # An outage made w leap.
+        elif not busy:
+            to_piece, to_busy = piece_end - now, (speed - rate) / growth if growth > 0 else np.inf
+        elif speed == 0:
+            to_piece = 0.0 if wait < np.inf else np.inf
+        else:
+            to_piece = _time_to_gain(speed * (piece_end - now - wait), rate, growth)
+            to_up = _time_to_gain(speed * (thresholds[late + 1] - wait), rate - speed, growth)
+            to_down = _time_to_lose(speed * (wait - thresholds[late]), rate - speed, growth)
+        step = max(min(to_fixed, to_piece, to_up, to_down, to_busy), 0.0)
+
+        if busy and speed > 0:
+            wait = max(wait + (rate - speed + growth * step / 2) * step / speed, thresholds[late])
+            wait = min(wait, thresholds[late + 1]) if step > 0 else wait
+        rate += growth * step
+        now = fixed if to_fixed <= step else now + step
+
+        if to_fixed <= step:
+            if agenda[0][0] == fixed:
+                _, _, index, kind = heapq.heappop(agenda)
+                new_rate = 0.0
+            elif jump_time == fixed:
+                index, kind, new_rate, jump = jumps.node[jump], _JUMP, jumps.rate[jump], jump + 1
+            else:
+                for index in range(len(nodes)):
+                    _settle(nodes, index, now, ledger, block)
+                block += 1
+                if block + 1 == len(edges):
+                    return logged
+                continue
+            _settle(nodes, index, now, ledger, block)
+            more_rate, more_growth = _change(nodes[index], kind, new_rate)
+            rate, growth = max(rate + more_rate, 0.0), max(growth + more_growth, 0.0)
+            if kind <= _END:
+                ledger.periods[block, index] += kind == _START
+                if logged < len(log):
+                    log[logged]["time"], log[logged]["node"], log[logged]["kind"] = now, index, kind
+                logged += 1
+        elif to_piece <= step:
+            wait = max(piece_end - now, thresholds[late]) if busy else 0.0
+            piece += piece_end < np.inf
+        elif to_busy <= step:
+            rate = speed
+        elif to_down <= step and late == 0:
+            wait = 0.0
+        else:
+            rising = to_up <= step
+            wait = max(wait, thresholds[late + 1]) if rising else thresholds[late]
+            index = order[late if rising else late - 1]
+            late += 1 if rising else -1
+            _settle(nodes, index, now, ledger, block)
+            nodes[index]["late"] = rising
+            heapq.heappush(agenda, (now + nodes[index]["timeout"], event, index, _START if rising else _END))
+    return -1

@@ -1,0 +1,116 @@
+"""The trace that a scenario leaves."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from analyzer.flow.model.path import Kind
+from analyzer.flow.model.system import Packets, System
+from analyzer.flow.simulators.fluid import fluid_changes, run_fluid
+from analyzer.flow.simulators.ledger import TooManyEventsError
+from analyzer.flow.simulators.packets import send_packets
+from analyzer.flow.simulators.scenario import Scenario
+from analyzer.support import limits
+from analyzer.support.errors import InputError
+from analyzer.trace.metadata import Metadata
+from analyzer.trace.rows import Event, Rows, concatenate, make_rows
+from analyzer.trace.trace import Trace, in_batches
+
+
+def simulate_trace(scenario: Scenario) -> Trace:
+    """A packet log is simulated anew, chunk by chunk, at each reading. Its row count is an estimate."""
+    packets, metadata = scenario.packets, _metadata(scenario)
+    if packets is not None:
+        count = _estimate_rows(scenario.system, packets)
+        _check_count(scenario, count)
+        return Trace(
+            scenario.name,
+            scenario.nodes,
+            False,
+            int(count),
+            lambda: _packet_rows(scenario, packets),
+            metadata,
+        )
+    try:
+        rows = _fluid_rows(scenario)
+    except TooManyEventsError as error:
+        raise InputError(scenario.name, f"{error}; shorten the duration") from None
+    return Trace(scenario.name, scenario.nodes, True, len(rows.time), lambda: in_batches(rows), metadata)
+
+
+def _estimate_rows(system: System, packets: Packets) -> float:
+    try:
+        ledger = run_fluid(system)
+    except TooManyEventsError:  # So many crossings mean a link that is kept full.
+        return 2 * system.capacity.mean(system.start, system.end) * system.duration / packets.size.mean()
+    return float(((2 * ledger.sent + ledger.late) / packets.size).sum())
+
+
+def _check_count(scenario: Scenario, count: float) -> None:
+    if not count <= limits.SIMULATED_EVENTS:
+        cause = f"the log would have about {count:.3g} rows, past the limit of {limits.SIMULATED_EVENTS:,}"
+        raise InputError(scenario.name, f"{cause}; shorten the duration or enlarge the packets")
+
+
+def _metadata(scenario: Scenario) -> Metadata:
+    if not scenario.log_metadata:
+        return {}
+    columns = {name: column.tolist() for name, column in scenario.system.policies._asdict().items()}
+    nodes = {
+        node: {name: columns[name][index] for name in columns} for index, node in enumerate(scenario.nodes)
+    }
+    return {"base_delay": scenario.system.base_delay, "nodes": nodes}
+
+
+def _rows(event: Event, time: np.ndarray, **columns: np.ndarray) -> Rows:
+    return make_rows(time, np.full(len(time), event), **columns)
+
+
+def _outside_rows(scenario: Scenario) -> list[Rows]:
+    system = scenario.system
+    logged = (system.capacity.time < system.end) & scenario.log_capacity
+    return [
+        _rows(Event.CAPACITY, system.capacity.time[logged], value=system.capacity.rate[logged]),
+        _rows(Event.RATE, system.jumps.time, node=system.jumps.node, value=system.jumps.rate),
+    ]
+
+
+def _merged(parts: list[Rows]) -> Rows:
+    rows = concatenate(parts)
+    return rows.take(np.argsort(rows.time, kind="stable"))
+
+
+def _fluid_rows(scenario: Scenario) -> Rows:
+    system, count = scenario.system, len(scenario.nodes)
+    changes = fluid_changes(system)
+    marks = np.where(changes.kind == Kind.TIMEOUT_START, Event.TIMEOUT, Event.RECOVER)
+    opening = _rows(Event.RATE, np.full(count, system.start), node=np.arange(count), value=system.start_rate)
+    end = _rows(Event.END, np.array([system.end]))
+    return _merged(
+        [opening, make_rows(changes.time, marks, node=changes.node), *_outside_rows(scenario), end]
+    )
+
+
+def _packet_rows(scenario: Scenario, packets: Packets) -> Iterator[Rows]:
+    system = scenario.system
+    ahead, count = _merged(_outside_rows(scenario)), 0
+    for sent in send_packets(system, packets, scenario.seed):
+        deadline = sent["time"] + system.policies.timeout[sent["node"]]
+        late = sent["acked"] > deadline
+        fired = late & (deadline <= system.end)
+        answered = (sent["acked"] <= system.end) & (~late | scenario.log_late_acks)
+        parts = [
+            ahead,
+            _rows(
+                Event.TX, sent["time"], node=sent["node"], seq=sent["seq"], size=packets.size[sent["node"]]
+            ),
+            _rows(Event.TIMEOUT, deadline[fired], node=sent["node"][fired], seq=sent["seq"][fired]),
+            _rows(Event.ACK, sent["acked"][answered], node=sent["node"][answered], seq=sent["seq"][answered]),
+        ]
+        rows = _merged(parts)
+        done = int(rows.time.searchsorted(sent["time"][-1], "right"))
+        count += done
+        _check_count(scenario, count)
+        yield rows.take(slice(done))
+        ahead = rows.take(slice(done, None))
+    yield concatenate([ahead, _rows(Event.END, np.array([system.end]))])

@@ -1,0 +1,112 @@
+"""A scenario: a seeded description of nodes and a link, from which a trace is simulated."""
+
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from analyzer.flow.model.system import Jumps, Packets, Policies, System
+from analyzer.flow.simulators.links import draw_capacity
+from analyzer.support import documents, limits
+from analyzer.support.errors import InputError, quoted
+from analyzer.support.units import parse_duration
+from analyzer.trace.trace import order_nodes
+
+
+@dataclass(frozen=True)
+class Scenario:
+    name: str
+    nodes: tuple[str, ...]
+    system: System
+    packets: Packets | None
+    """None for a fluid scenario."""
+    seed: int
+    files: tuple[Path, ...]
+    """All that it was read from."""
+    log_late_acks: bool = True
+    log_capacity: bool = False
+    log_metadata: bool = True
+
+
+def read_scenario(path: Path, seed: int | None = None) -> Scenario:
+    return build_scenario(documents.parse(documents.read_text(path), "TOML", path), path, seed)
+
+
+def build_scenario(document: dict[str, Any], source: Path, seed: int | None = None) -> Scenario:
+    """`seed` replaces the scenario's own. Link files are found beside `source`."""
+    documents.validate(document, "scenario", source)
+    seed = int(document.get("seed", 0)) if seed is None else seed
+    if seed < 0:
+        raise InputError(source, "the seed must be 0 or more")
+    duration, base_delay = parse_duration(document["duration"]), parse_duration(document.get("base_delay", 0))
+    if duration == 0:
+        raise InputError(source, "it must be above 0", "duration")
+    tables = _node_tables(document["nodes"], base_delay, source)
+    nodes = order_nodes(tables, str(source))
+
+    def column(key: str, default: float = 0.0) -> np.ndarray:
+        return np.array([tables[node].get(key, default) for node in nodes], np.float64)
+
+    policies = Policies(
+        column("timeout"), column("ramp"), column("floor"), column("backoff"), column("cost", 1.0)
+    )
+    start_rate = np.array(
+        [tables[node].get("start_rate", tables[node]["floor"]) for node in nodes], np.float64
+    )
+    jumps = [
+        (time, index, rate)
+        for index, node in enumerate(nodes)
+        for when, rate in tables[node].get("jumps", [])
+        if (time := parse_duration(when)) < duration
+    ]
+    jump_time, jump_node, jump_rate = np.array(sorted(jumps), np.float64).reshape(-1, 3).T.copy()
+    capacity = draw_capacity(document["capacity"], duration, np.random.default_rng([seed, 1]), source)
+    system = System(
+        0.0,
+        duration,
+        policies,
+        base_delay,
+        capacity,
+        start_rate,
+        Jumps(jump_time, jump_node.astype(np.int64), jump_rate),
+    )
+    link = document["capacity"].get("file")
+    files = (source, source.parent / link) if link else (source,)
+    if document["kind"] == "fluid":
+        return Scenario(str(source), nodes, system, None, seed, files, log_capacity=True)
+    table, log = document.get("packets", {}), document.get("log", {})
+    packets = Packets(
+        column("size", table.get("size", 1000)),
+        np.array([tables[node].get("pacing", table.get("pacing")) == "poisson" for node in nodes]),
+        float(table.get("burst", 0)),
+        parse_duration(table.get("jitter", 0)),
+        float(table.get("loss", 0)),
+    )
+    choices = log.get("late_acks", True), log.get("capacity", False), log.get("metadata", True)
+    return Scenario(str(source), nodes, system, packets, seed, files, *choices)
+
+
+def _node_tables(entries: list[dict[str, Any]], base_delay: float, source: Path) -> dict[str, dict[str, Any]]:
+    """Each node's table by name, with `count` spelled out."""
+    counts = [int(entry.get("count", 1)) for entry in entries]
+    if sum(counts) > limits.NODES:
+        raise InputError(source, f"more nodes than the limit of {limits.NODES:,}", "nodes")
+    if (
+        sum(count * len(entry.get("jumps", [])) for count, entry in zip(counts, entries, strict=True))
+        > limits.FLUID_EVENTS
+    ):
+        raise InputError(source, f"more jumps than the limit of {limits.FLUID_EVENTS:,}", "nodes")
+    named = []
+    for number, (entry, count) in enumerate(zip(entries, counts, strict=True), 1):
+        table = {**entry, "timeout": parse_duration(entry["timeout"])}
+        if table["timeout"] <= base_delay:
+            cause = "it must be longer than the base delay, or every packet would time out"
+            raise InputError(source, cause, f"nodes[{number}].timeout")
+        suffixes = map(str, range(1, count + 1)) if "count" in entry else [""]
+        named += [(entry["name"] + suffix, table) for suffix in suffixes]
+    name, uses = Counter(name for name, _ in named).most_common(1)[0]
+    if uses > 1:
+        raise InputError(source, f"two nodes are named {quoted(name)}", "nodes")
+    return dict(named)

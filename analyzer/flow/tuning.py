@@ -1,0 +1,180 @@
+"""Recommended timeouts."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from analyzer.flow import by_audit, outcomes
+from analyzer.flow.rebuild.given import per_node
+from analyzer.flow.rebuild.rebuilt import Rebuilt
+from analyzer.flow.replay.forecast import Forecast, Forecaster
+from analyzer.flow.replay.search import Search
+from analyzer.flow.study import Study, within_limits
+from analyzer.flow.verdict import Finding
+from analyzer.flow.whatif import EFFORT
+from analyzer.results.prediction import Selfish, Tuning
+from analyzer.support.errors import InputError, quoted
+from analyzer.support.parameters import PerNode
+from analyzer.support.plain import numbers
+from analyzer.support.units import show_duration, show_percent
+
+_SEARCH_CYCLES = 600
+"""The search replays at most this much of the trace. Its finalists are replayed on all of it."""
+_MOST_GROUPS = 10
+_SHORTFALL_PENALTY = 100.0
+
+
+@dataclass(frozen=True)
+class Goal:
+    lower: PerNode = None
+    upper: PerNode = None
+    min_share: float | None = None
+    common: bool = False
+    selfish: bool = False
+
+
+def tune(study: Study, goal: Goal, force: bool) -> Tuning:
+    rebuilt = study.rebuilt
+    if goal.min_share is not None and not 0 <= goal.min_share <= 1 / len(rebuilt.nodes):
+        cause = (
+            f"each of {len(rebuilt.nodes):,} nodes can have from 0 to {1 / len(rebuilt.nodes):.3g} of the "
+            f"total, not {goal.min_share}"
+        )
+        raise InputError(rebuilt.name, cause, "--min-share")
+    if rebuilt.tcp:
+        return _for_tcp(study, goal, force)
+    notes: list[str] = []
+    low, high = _bounds(rebuilt, goal, notes)
+    with within_limits(rebuilt.name):
+        judge = study.forecaster(EFFORT) if rebuilt.cycles and (study.supported or force) else None
+        if judge is None or not (study.supported or force):
+            kept = None if rebuilt.cycles else outcomes.unchanged(rebuilt)
+            return Tuning(**outcomes.fields(rebuilt, rebuilt.timeouts, kept, study.findings, force))
+        scout = Forecaster(rebuilt, most_cycles=_SEARCH_CYCLES)
+        best = _recommend(scout, judge, low, high, goal, notes)
+        selfish = _selfish(scout, judge, goal, best) if goal.selfish else None
+    findings = [
+        *study.findings,
+        *outcomes.of_setting(rebuilt, best.timeouts),
+        *_of_shares(rebuilt, best, goal, notes),
+    ]
+    shared: dict[str, Any] = outcomes.fields(rebuilt, best.timeouts, best, findings, force) | {
+        "notes": tuple(notes)
+    }
+    return Tuning(**shared, selfish=selfish)
+
+
+def _for_tcp(study: Study, goal: Goal, force: bool) -> Tuning:
+    assert study.audit is not None
+    if goal != Goal():
+        cause = (
+            "for TCP, tune recommends one minimum timeout; bounds, shares, --common and --selfish do not "
+            "apply"
+        )
+        raise InputError(study.rebuilt.name, cause)
+    found = study.audit.recommendation
+    obstacles = [] if found else [Finding("unsupported", study.audit.advice[-1])]
+    shared = by_audit.fields(study, found or by_audit.predict(study, None, 1.0), force, *obstacles)
+    return Tuning(**shared | {"notes": (study.audit.advice if found else ()) + shared["notes"]})
+
+
+def _bounds(rebuilt: Rebuilt, goal: Goal, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The user's bounds, or half to twice today's timeouts, narrowed to what is safe."""
+    today, (least, most) = rebuilt.timeouts, outcomes.safe_range(rebuilt)
+    lower, upper = (
+        per_node(bound, "timeout", rebuilt.nodes, rebuilt.name) for bound in (goal.lower, goal.upper)
+    )
+    if (crossed := lower > upper).any():
+        raise InputError(
+            rebuilt.name, "--lower is above --upper", f"node {quoted(rebuilt.nodes[int(crossed.argmax())])}"
+        )
+    low = np.where(np.isnan(lower), np.fmin(today / outcomes.NEAR, upper), lower)
+    high = np.where(np.isnan(upper), np.fmax(today * outcomes.NEAR, lower), upper)
+    free = least < most
+    if goal.common and free.any():
+        shared_low, shared_high = low[free].max(), high[free].min()
+        if shared_low > shared_high:  # No value is near all of today's, so the user's bounds alone hold.
+            shared_low = np.where(np.isnan(lower), low[free].min(), lower)[free].max()
+            shared_high = np.where(np.isnan(upper), high[free].max(), upper)[free].min()
+        if shared_low > shared_high:
+            raise InputError(rebuilt.name, "no one timeout is within the bounds of all nodes", "--common")
+        low, high = np.full(len(today), shared_low), np.full(len(today), shared_high)
+        least, most = np.where(free, least[free].max(), least), np.where(free, most[free].max(), most)
+    if (unsafe := free & ((high < least) | (low > most))).any():
+        node = int(unsafe.argmax())
+        cause = (
+            f"this trace can judge timeouts from {show_duration(least[node])} to {show_duration(most[node])} "
+            "only"
+        )
+        raise InputError(rebuilt.name, cause, f"the bounds of node {quoted(rebuilt.nodes[node])}")
+    if (free & (low < least)).any():
+        notes.append("The lower bounds were raised to leave room for the base delay and a few packets.")
+    if (free & (high > most)).any():
+        notes.append(
+            "The upper bounds were lowered: longer timeouts would seldom fire in a trace of this length."
+        )
+    if not free.all():
+        notes.append("Nodes that never timed out keep their timeouts.")
+    return np.clip(low, least, most), np.clip(high, least, most)
+
+
+def _groups(rebuilt: Rebuilt, notes: list[str]) -> np.ndarray:
+    """Each node on its own, or with many nodes, in bands of similar timeout and traffic."""
+    count = len(rebuilt.nodes)
+    if count <= _MOST_GROUPS:
+        return np.arange(count)
+    notes.append(f"The {count:,} nodes were tuned in {_MOST_GROUPS} groups of similar timeout and traffic.")
+    return (
+        np.argsort(np.lexsort((rebuilt.totals.sent, np.round(np.log(rebuilt.timeouts), 2))))
+        * _MOST_GROUPS
+        // count
+    )
+
+
+def _recommend(
+    scout: Forecaster, judge: Forecaster, low: np.ndarray, high: np.ndarray, goal: Goal, notes: list[str]
+) -> Forecast:
+    rebuilt = judge.rebuilt
+    cost = rebuilt.path.system.policies.cost
+    capacity = rebuilt.path.system.capacity.mean(rebuilt.start, rebuilt.end)
+
+    def score(goodput: np.ndarray) -> float:
+        total = goodput.sum()
+        shortfall = 0.0 if goal.min_share is None else np.maximum(goal.min_share * total - goodput, 0.0).sum()
+        return float(total - _SHORTFALL_PENALTY * (shortfall + max(goodput @ cost - capacity, 0.0)))
+
+    groups = np.zeros(len(low), int) if goal.common else _groups(rebuilt, notes)
+    finalists = Search(scout, low, high, groups).best(score)
+    today = rebuilt.timeouts
+    if ((low <= today) & (today <= high)).all() and (
+        not goal.common or len(np.unique(today[low < high])) <= 1
+    ):
+        finalists.insert(0, today)
+    return max(judge.forecast(finalists), key=lambda forecast: score(forecast.per_node))
+
+
+def _selfish(scout: Forecaster, judge: Forecaster, goal: Goal, best: Forecast) -> Selfish:
+    rebuilt = judge.rebuilt
+    low, high = _bounds(rebuilt, Goal(goal.lower, goal.upper), [])
+    timeouts, settled = Search(scout, low, high, _groups(rebuilt, [])).equilibrium()
+    (forecast,) = judge.forecast([timeouts])
+    cost = float(best.goodput.value - forecast.goodput.value)
+    return Selfish(numbers(timeouts), outcomes.predicted(rebuilt, forecast), cost, settled)
+
+
+def _of_shares(rebuilt: Rebuilt, best: Forecast, goal: Goal, notes: list[str]) -> list[Finding]:
+    goodput, today = best.per_node, rebuilt.goodput
+    poorest = int(goodput.argmin())
+    if goal.min_share is not None and goodput[poorest] < (goal.min_share - 0.002) * goodput.sum():
+        text = (
+            f"No timeouts within the bounds give every node {show_percent(goal.min_share)} of the goodput. "
+            f"These come nearest, and leave {quoted(rebuilt.nodes[poorest])} short."
+        )
+        return [Finding("caution", text)]
+    if goal.min_share is None and (starved := (today > 0) & (goodput < today / 2)).any():
+        name = quoted(rebuilt.nodes[int(starved.argmax())])
+        notes.append(
+            f"The best total leaves {name} under half of today's goodput. --min-share protects every node."
+        )
+    return []
