@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
+from analyzer.common.model import Change, Depth, Goal, Model
 from analyzer.importers.options import ReadOptions
 from analyzer.results.analysis import Analysis
 from analyzer.results.checks import CheckReport
@@ -14,7 +15,6 @@ from analyzer.support.parameters import Parameters, PerNode
 if TYPE_CHECKING:
     import polars as pl
 
-    from analyzer.flow.study import Study
     from analyzer.importers.convert import Conversion
 
 File = str | os.PathLike[str]
@@ -36,10 +36,10 @@ class ReadingArguments(TypedDict, total=False):
     """TCP: the senders' minimum timeout while the trace was recorded. 200 ms by default."""
 
 
-def _study(source: Source, reading: ReadingArguments) -> "Study":
-    from analyzer.flow.study import Reading, study
+def _fit(source: Source, reading: ReadingArguments) -> Model:
+    from analyzer.assess import Reading, fit
 
-    return study(source, Reading(**reading))
+    return fit(source, Reading(**reading))
 
 
 def analyze(
@@ -55,16 +55,15 @@ def analyze(
     Without `replay` there is no expected slope. `force` gives derivatives even if the verdict is unsupported.
     `jacobian` is by default true for up to 64 nodes. Bad input raises `InputError`, here as everywhere.
     """
-    from analyzer.flow.analysis import analyse
-
-    return analyse(_study(source, reading), replay=replay, force=force, jacobian=jacobian)
+    return _fit(source, reading).analyze(Depth(replay, force, jacobian))
 
 
 def events(source: Source, *, force: bool = False, **reading: Unpack[ReadingArguments]) -> "pl.DataFrame":
     """The rebuilt event sequence, with the derivative of each event's time by each timeout."""
+    from analyzer.assess import Reading, flow_study
     from analyzer.flow.events import event_frame
 
-    return event_frame(_study(source, reading), force)
+    return event_frame(flow_study(source, Reading(**reading)), force)
 
 
 def whatif(
@@ -79,9 +78,13 @@ def whatif(
 ) -> WhatIf:
     """The outcome if the nodes in `timeouts` had those, and the others' were raised to `min_timeout` and then
     multiplied by `scale`. `sweep` adds a curve around today's timeouts."""
-    from analyzer.flow.whatif import what_if
+    from analyzer.common.given import duration, number
 
-    return what_if(_study(source, reading), timeouts, scale, min_timeout, sweep=sweep, force=force)
+    name = source if isinstance(source, str | os.PathLike) else "<frame>"
+    change = Change(
+        timeouts, number(scale, "--scale", name), duration(min_timeout, "--min-timeout", name), sweep
+    )
+    return _fit(source, reading).what_if(change, force)
 
 
 def tune(
@@ -100,9 +103,7 @@ def tune(
     `min_share` is the least part of the total, from 0 to 1, that each node must get. `common` gives all nodes
     one timeout. `selfish` adds where the timeouts settle if each node follows only its own goodput.
     """
-    from analyzer.flow import tuning
-
-    return tuning.tune(_study(source, reading), tuning.Goal(lower, upper, min_share, common, selfish), force)
+    return _fit(source, reading).tune(Goal(lower, upper, min_share, common, selfish), force)
 
 
 def simulate(scenario: File, output: File, *, seed: int | None = None) -> int:

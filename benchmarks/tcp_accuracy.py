@@ -9,12 +9,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from analyzer.common.model import Setup
 from analyzer.importers.capture import read_capture
 from analyzer.importers.options import ReadOptions
-from analyzer.tcp import TimerAudit, auditor, predict
-from analyzer.trace.attempts import AttemptReader
-from analyzer.trace.stretch import Stretch
-from analyzer.trace.trace import Trace
+from analyzer.tcp.answers import TcpModel
+from analyzer.tcp.evidence import TcpAudit
+from analyzer.tcp.prediction import predict
 
 KIND_EXPECTED = {"tcp_stall": "spurious", "tcp_loss": "needed"}
 TOLERANCE = {"tcp_stall": (0.15, 3), "tcp_loss": (0.40, 0)}
@@ -30,14 +30,7 @@ class Result(NamedTuple):
     met: bool | None = None
 
 
-def audit_of(trace: Trace) -> TimerAudit:
-    stretch, tally = Stretch(trace), auditor(trace)
-    for attempts in AttemptReader(stretch):
-        tally.add(attempts)
-    return tally.finish(stretch.start, stretch.end)
-
-
-def against_counters(name: str, audit: TimerAudit, real: dict[str, Any]) -> Iterator[Result]:
+def against_counters(name: str, audit: TcpAudit, real: dict[str, Any]) -> Iterator[Result]:
     resent = sum(sum(counts) for cause, counts in audit.resends.items() if cause != "keep_alive")
     wanted = real["retransmitted_segments"]
     yield Result(name, "retransmitted segments", f"{wanted:,}", f"{resent:,}", "equal", resent == wanted)
@@ -52,7 +45,7 @@ def against_counters(name: str, audit: TimerAudit, real: dict[str, Any]) -> Iter
 
 
 def against_rerun(
-    name: str, audit: TimerAudit, real: dict[str, Any], rerun: dict[str, Any]
+    name: str, audit: TcpAudit, real: dict[str, Any], rerun: dict[str, Any]
 ) -> Iterator[Result]:
     prediction = predict(audit, min_timeout=rerun["min_timeout"], current_min_timeout=real["min_timeout"])
     before, after, at = prediction.observed, prediction.predicted, f"at {1000 * rerun['min_timeout']:.0f} ms"
@@ -74,7 +67,7 @@ def against_rerun(
 def results(data: Path) -> Iterator[Result]:
     for name, answers in json.loads((data / "kernel" / "expected.json").read_text()).items():
         if name.startswith("tcp_"):
-            audit = audit_of(read_capture(data / "kernel" / f"{name}.pcap.gz", ReadOptions()))
+            audit = TcpModel(read_capture(data / "kernel" / f"{name}.pcap.gz", ReadOptions()), Setup()).audit
             yield from against_counters(name, audit, answers["recorded"])
             for rerun in answers["reruns"]:
                 yield from against_rerun(name, audit, answers["recorded"], rerun)

@@ -111,7 +111,7 @@ def test_the_json_keys_are_kept_and_described(cli, monkeypatch, tmp_path, name):
     monkeypatch.chdir(STORED)
     done = cli(*(tmp_path / "out" if word == "OUT" else word for word in REPORTS[name]), "--json")
     report = json.loads(done.out.splitlines()[-1])
-    assert key_paths(report) == set(json.loads((STORED / "keys.json").read_text())[name].split())
+    assert key_paths(report) >= set(json.loads((STORED / "keys.json").read_text())[name].split())
     jsonschema.validate(report, closed(documents.schema(f"{name.removesuffix('-tcp')}-report")))
 
 

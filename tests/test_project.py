@@ -4,42 +4,18 @@ import ast
 import re
 import shlex
 import shutil
+from graphlib import TopologicalSorter
 
 import pytest
 
 from tests.conftest import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "sample_traces" / "README.md"]
-LAYERS = [
-    "version",
-    "limits",
-    "errors",
-    "units",
-    "files",
-    "documents",
-    "plain",
-    "parameters",
-    "progress",
-    "threads",
-    "jit",
-    "trace",
-    "model",
-    "importers",
-    "ipa",
-    "simulators",
-    "rebuild",
-    "timers",
-    "replay",
-    "results",
-    "assess",
-    "gate",
-    "fleet",
-    "report",
-    "api",
-    "cli",
-    "__init__",
-    "__main__",
-]
+LAYERS = (
+    "version; support; trace results; importers common; flow requests tcp; assess; gate fleet; "
+    "report; api; cli; __init__; __main__"
+)
+"""A folder may import itself and those of earlier groups."""
 
 
 def blocks(page):
@@ -76,10 +52,31 @@ def test_the_links_lead_somewhere(page):
             assert anchor in {re.sub(r"[^\w -]", "", one).lower().replace(" ", "-") for one in headings}
 
 
-def test_imports_point_one_way():
-    for file in (ROOT / "analyzer").rglob("*.py"):
-        own = file.relative_to(ROOT).parts[1].removesuffix(".py")
+@pytest.fixture(scope="module")
+def imports():
+    """Each module's imports of ours, wherever they stand: in a function, or under TYPE_CHECKING."""
+    files = {
+        ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
+        for file in (ROOT / "analyzer").rglob("*.py")
+    }
+    found = {module: set() for module in files}
+    for module, file in files.items():
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("analyzer"):
-                for used in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert LAYERS.index(used) <= LAYERS.index(own), f"{file.name} imports {used}"
+            if isinstance(node, ast.Import):
+                found[module] |= {alias.name for alias in node.names} & set(files)
+            elif isinstance(node, ast.ImportFrom):
+                assert not node.level, f"{module} has a relative import"
+                names = (f"{node.module}.{alias.name}" for alias in node.names)
+                found[module] |= {name if name in files else node.module for name in names} & set(files)
+    return found
+
+
+def test_imports_point_one_way_and_no_model_imports_another(imports):
+    rank = {folder: place for place, group in enumerate(LAYERS.split(";")) for folder in group.split()}
+    for module, used in imports.items():
+        own, *others = ([*name.split("."), "__init__"][1] for name in (module, *used))
+        assert all(other == own or rank[other] < rank[own] for other in others), f"{module} imports {used}"
+
+
+def test_no_modules_import_each_other_in_a_circle(imports):
+    assert len(list(TopologicalSorter(imports).static_order())) == len(imports)

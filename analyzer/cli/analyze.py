@@ -6,13 +6,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from analyzer.assess import Reading
 from analyzer.cli.reading import reading
 from analyzer.cli.streams import BAD_INPUT, DONE, Streams
+from analyzer.common.model import Depth
 from analyzer.fleet.pool import pool
 from analyzer.fleet.run import Job, find_files, run_here, run_on_cluster
-from analyzer.flow.study import Reading
 from analyzer.importers.ahead import HeadStart
-from analyzer.report.analysis import View, describe_analysis
+from analyzer.report.analysis import describe_analysis
+from analyzer.report.blocks import View
 from analyzer.report.derivatives import describe_pooled
 from analyzer.results.analysis import Analysis
 from analyzer.results.pictures import Pictures
@@ -28,10 +30,7 @@ def analyze(given: Namespace, streams: Streams, started: HeadStart | None) -> in
         check_output(given.summary, files)
     job = Job(
         Reading(**reading(given)),
-        replay=not given.no_replay,
-        force=given.force,
-        jacobian=given.jacobian or None,
-        detail=bool(pages),
+        Depth(not given.no_replay, given.force, given.jacobian or None, detail=bool(pages)),
         events=given.events and not given.json,
     )
     results = (

@@ -24,12 +24,12 @@ def _analyze(given: Namespace, streams: Streams) -> int:
 
 
 def _events(given: Namespace, streams: Streams) -> int:
+    from analyzer.assess import Reading, flow_study
     from analyzer.flow.events import event_frame
-    from analyzer.flow.study import Reading, study
     from analyzer.trace.parquet import write_table
 
     check_output(given.output, [given.file])
-    found = study(given.file, Reading(**reading(given)))
+    found = flow_study(given.file, Reading(**reading(given)))
     streams.warn(given.file, found.rebuilt.warnings, found.rebuilt.skipped)
     frame = event_frame(found, given.force)
     write_table(frame.to_arrow(), given.output)

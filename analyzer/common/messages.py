@@ -2,36 +2,36 @@
 
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from analyzer.common.arrays import counts, ratio
+from analyzer.common.audit import MOSTLY, NEEDED, NUDGE, SPURIOUS, UNKNOWN, summary
 from analyzer.common.trips import RoundTrips
-from analyzer.results.audit import Cost, TimerAudit, counts, ratio
-from analyzer.support.jit import borrowing_kernel
+from analyzer.results.audit import Cost, TimerAudit
+from analyzer.support.jit import borrowing_kernel, record_type
 from analyzer.support.plain import numbers
-from analyzer.support.units import plural
-from analyzer.tcp.evidence import NEEDED, NUDGE, SPURIOUS, UNKNOWN, MessageEvidence
+from analyzer.support.units import plural, show_duration
 from analyzer.trace.attempts import Attempts
 from analyzer.trace.rows import NO_SEQ
 from analyzer.trace.trace import Trace
 
-_NODE = np.dtype(
-    (
-        np.record,
-        [
-            (name, "f8")
-            for name in (
-                *("attempts", "sent_bytes", "delivered"),
-                *("first_timeouts", "first_timers"),  # Of attempts that repeat none.
-                *("earlier_timers", "later_timers"),  # Of timeouts in a row for one message.
-                "barely_late_bytes",
-            )
-        ],
-    )
+_NODE = record_type(
+    **dict.fromkeys(("attempts", "sent_bytes", "delivered", "barely_late_bytes"), "f8"),
+    **dict.fromkeys(("first_timeouts", "first_timers"), "f8"),  # Of attempts that repeat none.
+    **dict.fromkeys(("earlier_timers", "later_timers"), "f8"),  # Of timeouts in a row for one message.
 )
-_COST = np.dtype((np.record, [("timeouts", "f8"), ("bytes", "f8"), ("wait", "f8")]))
-_FIRED = np.dtype((np.record, [("seq", "i8"), ("node", "i8"), ("timer", "f8")]))
+_COST = record_type(timeouts="f8", bytes="f8", wait="f8")
+_FIRED = record_type(seq="i8", node="i8", timer="f8")
 _RECENT_TIMEOUTS = 2**16
+
+
+@dataclass(frozen=True, kw_only=True)
+class MessageAudit(TimerAudit):
+    trips: RoundTrips = field(repr=False, compare=False)
+    size: np.ndarray = field(repr=False, compare=False)
+    """Each node's mean."""
 
 
 class MessageTally:
@@ -48,7 +48,7 @@ class MessageTally:
         _tally(attempts, self._nodes, self._costs, self._recent)
         self._last.append(attempts)
 
-    def finish(self, start: float, end: float) -> TimerAudit:
+    def finish(self, start: float, end: float) -> MessageAudit:
         nodes, costs, trips = self._nodes, self._settled_costs(end), self._trips
         timeouts = costs["timeouts"].sum(axis=0)
         measured = ratio(nodes["first_timers"], nodes["first_timeouts"])
@@ -71,7 +71,7 @@ class MessageTally:
             )
             for cost, slope in zip(costs, bytes_slopes, strict=True)
         )
-        return TimerAudit(
+        audit = MessageAudit(
             nodes=self._trace.nodes,
             tcp=False,
             duration=end - start,
@@ -92,10 +92,10 @@ class MessageTally:
             delivered_bytes=numbers(nodes["delivered"]),
             resends={},
             caveats=tuple(_caveats(costs)),
-            evidence=MessageEvidence(
-                trips=trips, size=np.nan_to_num(ratio(nodes["sent_bytes"], nodes["attempts"]))
-            ),
+            trips=trips,
+            size=np.nan_to_num(ratio(nodes["sent_bytes"], nodes["attempts"])),
         )
+        return replace(audit, advice=tuple(_advice(audit)))
 
     def _settled_costs(self, end: float) -> np.ndarray:
         """The costs, with a missing ACK called a loss only where the log would have shown a late one."""
@@ -117,6 +117,31 @@ class MessageTally:
             unknown[name][emptied] += needed[name][emptied]
             needed[name][emptied] = 0
         return costs
+
+
+def _advice(audit: TimerAudit) -> Iterator[str]:
+    yield from summary(audit)
+    count = sum(audit.timeouts)
+    if not count:
+        return
+    if sum(audit.unknown.count) > MOSTLY * count:
+        yield (
+            "Log the ACKs that come after their timeout too. Without them, a slow reply looks like a lost "
+            "one."
+        )
+    elif sum(audit.spurious.count) > sum(audit.needed.count):
+        worst = int(np.argmax(audit.spurious.count))
+        yield (
+            "Most timeouts gave up on a message that was still on its way. The node with the most has a "
+            f"timer of {show_duration(audit.timer[worst])}, and 99% of its round trips are within "
+            f"{show_duration(audit.round_trip_p99[worst])}. A longer timer helps only if the delay comes "
+            "from elsewhere: if these senders fill the queue themselves, it lets the queue grow further."
+        )
+    else:
+        yield (
+            "Most timeouts were real losses, which a longer timer would only wait longer for. Work on the "
+            "loss, and keep each timer just above the tail of its round trips."
+        )
 
 
 def _caveats(costs: np.ndarray) -> Iterator[str]:

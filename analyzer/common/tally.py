@@ -1,17 +1,64 @@
 """Counts over the attempts of a packet log, and the timeouts that they show."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from analyzer.common.arrays import quantiles
 from analyzer.common.timeline import Opening, Timeline
+from analyzer.results.analysis import Counts, Goodput, RoundTrip
+from analyzer.results.audit import TimerAudit
+from analyzer.results.base import number, shares
 from analyzer.support.jit import borrowing_kernel
+from analyzer.support.plain import numbers
 from analyzer.trace.attempts import Attempts
 from analyzer.trace.rows import NO_SEQ, Cause
 
+CLOSE = 0.9
+"""A round trip of this share of its timeout would have fired one a tenth shorter."""
 _TIMERS_PER_BATCH = 2048
 _NODE = np.dtype(
-    [(name, "i8") for name in ("transmissions", "retransmissions", "timeouts", "unanswered")]
+    [
+        (name, "i8")
+        for name in ("transmissions", "retransmissions", "timeouts", "unanswered", "periods", "in_period")
+    ]
     + [(name, "f8") for name in ("sent", "late", "longest_round_trip", "waiting", "overtaken_waiting")]
 )
+
+
+class Totals(NamedTuple):
+    """For each node. A fluid log has no packets, so its counts of them are None."""
+
+    sent: np.ndarray
+    late: np.ndarray
+    """Bytes that timed out."""
+    periods: np.ndarray
+    longest_round_trip: np.ndarray
+    """NaN if nothing was answered."""
+    transmissions: np.ndarray | None = None
+    retransmissions: np.ndarray | None = None
+    timeouts: np.ndarray | None = None
+
+    def counts(self, audit: TimerAudit | None) -> Counts:
+        def whole(counts: np.ndarray | None) -> tuple[int, ...] | None:
+            return None if counts is None else tuple(counts.tolist())
+
+        def sizes(amounts: np.ndarray) -> tuple[float, ...]:
+            return tuple(int(amount) if amount.is_integer() else amount for amount in amounts.tolist())
+
+        return Counts(
+            whole(self.transmissions),
+            sizes(self.sent),
+            whole(self.retransmissions),
+            whole(self.timeouts),
+            None if audit is None else audit.spurious.count,
+            tuple(self.periods.tolist()),
+            sizes(self.late),
+        )
+
+    def goodput(self, duration: float) -> np.ndarray:
+        """The paper's: a late byte is wasted, and must be sent again."""
+        return (self.sent - 2 * self.late) / duration
 
 
 class Tally:
@@ -32,12 +79,10 @@ class Tally:
     def timer_quantiles(self, *levels: float) -> list[np.ndarray]:
         """Of each node's timers; NaN for a node that never timed out."""
         node, timer = (np.concatenate(column) for column in zip(*self._timers, strict=True))
-        timer = np.r_[timer[np.lexsort((timer, node))], np.nan]
-        count = np.bincount(node, minlength=len(self.nodes))
-        first = np.cumsum(count) - count
-        return [
-            timer[np.where(count, first + np.rint(level * (count - 1)).astype(int), -1)] for level in levels
-        ]
+        return quantiles(node, timer, len(self.nodes), *levels)
+
+    def totals(self) -> Totals:
+        return Totals(*(self.nodes[name].copy() for name in Totals._fields))
 
     def _sample_timers(self, attempts: Attempts, late: np.ndarray) -> None:
         """An even sample, and every timer of the nodes that have had few."""
@@ -56,8 +101,12 @@ def _count(attempts: Attempts, nodes: np.ndarray) -> None:
         node["retransmissions"] += repeats and attempts.cause[index] != Cause.KEEP_ALIVE
         if not np.isnan(attempts.fired[index]):
             node["timeouts"] += 1
+            node["periods"] += 1 - node["in_period"]
+            node["in_period"] = 1
             node["late"] += attempts.size[index]
-        elif np.isnan(acked) and next_ack < np.inf:
+        elif not np.isnan(acked):
+            node["in_period"] = 0
+        elif next_ack < np.inf:
             node["unanswered"] += 1
         if not np.isnan(acked):
             round_trip = acked - attempts.sent[index]
@@ -65,3 +114,13 @@ def _count(attempts: Attempts, nodes: np.ndarray) -> None:
             node["overtaken_waiting"] += max(acked - next_ack, 0.0)
             if not round_trip <= node["longest_round_trip"]:
                 node["longest_round_trip"] = round_trip
+
+
+def goodput_of(per_node: np.ndarray) -> Goodput:
+    return Goodput(float(per_node.sum()), tuple(per_node.tolist()), shares(per_node))
+
+
+def round_trip_of(longest: np.ndarray, timeouts: np.ndarray) -> RoundTrip:
+    known = np.isfinite(timeouts) & (timeouts > 0)
+    closest = np.fmax.reduce(longest[known] / timeouts[known], initial=np.nan)
+    return RoundTrip(numbers(longest), number(closest))

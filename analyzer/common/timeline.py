@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from analyzer.results.pictures import Series
+
 BINS = 2048
 
 
@@ -27,6 +29,26 @@ class Timeline:
     def used(self, end: float) -> int:
         """The number of bins up to `end`."""
         return min(max(int(np.ceil((end - self.start) / self.width)), 1), BINS)
+
+    def edges(self, end: float, last: float) -> np.ndarray:
+        """Of the bins up to `end`, in a trace that lasts until `last`."""
+        return np.minimum(self.start + self.width * np.arange(self.used(end) + 1), last)
+
+    def series(self, origin: float, edges: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> Series:
+        """What a chart draws. Between `starts`, which are sorted, and `ends`, some timer had fired."""
+        bins, width = len(edges) - 1, np.maximum(np.diff(edges), self.width / 1e6)
+        sending_rate = self.sent[:bins] / width
+        if bins > 1 and width[-1] < self.width / 2:
+            sending_rate[-1] = sending_rate[-2]  # A sliver of a bin has no rate worth the name.
+        reached = np.maximum.accumulate(ends)
+        starts = np.maximum(starts, np.r_[-np.inf, reached[:-1]][: len(reached)])
+        total = np.cumsum(reached - starts)
+        knots = np.r_[starts.min(initial=edges[0]), np.c_[starts, reached].ravel()]
+        covered = np.interp(edges, knots, np.r_[0.0, np.c_[total - (reached - starts), total].ravel()])
+        trips = self.shortest[:bins], self.longest[:bins]
+        return Series(
+            self.start - origin, self.width, *trips, sending_rate, None, np.diff(covered) / width, {}
+        )
 
     def _widen(self) -> None:
         self.width *= 2

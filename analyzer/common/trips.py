@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from analyzer.results.audit import ratio
-from analyzer.support.jit import borrowing_kernel, frozen
+from analyzer.common.arrays import ratio
+from analyzer.support.jit import borrowing_kernel, frozen, record_type
 
 _LOWEST_OCTAVE, _OCTAVES = -20, 32
 """From a microsecond to an hour. The end bins take what lies beyond."""
@@ -11,7 +11,7 @@ _CELLS = 2**22
 _FINEST = 5
 """2**5 bins an octave are 2% wide. They widen when there are over 4,096 nodes."""
 _MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
-_TOTALS = np.dtype((np.record, [("count", "i8"), ("sum", "f8"), ("least", "f8"), ("most", "f8")]))
+_TOTALS = record_type(count="i8", total="f8", least="f8", most="f8")
 
 
 class RoundTrips:
@@ -32,7 +32,7 @@ class RoundTrips:
         _add(frozen(node), trip, trip.view(np.int64), self._shift, self._first, self._bins, self._totals)
 
     def mean(self) -> np.ndarray:
-        return ratio(self._totals["sum"], self.count)
+        return ratio(self._totals["total"], self.count)
 
     def most(self) -> np.ndarray:
         return np.where(self.count > 0, self._totals["most"], np.nan)
@@ -82,7 +82,7 @@ def _add(
             bins[node[number], min(max((bits[number] >> shift) - first, 0), bins.shape[1] - 1)] += 1
             total = totals[node[number]]
             total["count"] += 1
-            total["sum"] += trip[number]
+            total["total"] += trip[number]
             total["least"], total["most"] = (
                 min(total["least"], trip[number]),
                 max(total["most"], trip[number]),

@@ -7,8 +7,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from analyzer.flow.analysis import analyse
-from analyzer.flow.study import Reading, study
+from analyzer.assess import Reading, fit, flow_study
+from analyzer.common.model import Depth
+from analyzer.importers import open_trace
 from analyzer.importers.ahead import HeadStart
 from analyzer.results.analysis import Analysis
 from analyzer.support import progress
@@ -26,10 +27,7 @@ class Job:
     """What to do with each trace."""
 
     reading: Reading
-    replay: bool
-    force: bool
-    jacobian: bool | None
-    detail: bool = False
+    depth: Depth
     events: bool = False
 
 
@@ -69,12 +67,13 @@ def analyse_file(path: Path, job: Job, started: HeadStart | None = None) -> Anal
     if os.path.isdir(path):
         return InputError(path, "this folder holds no file that could be a trace")
     try:
-        found = study(started.trace() if started else path, job.reading)
-        result = analyse(found, replay=job.replay, force=job.force, jacobian=job.jacobian, detail=job.detail)
+        trace = started.trace() if started else open_trace(path, job.reading.options)
+        result = fit(trace, job.reading).analyze(job.depth)
         if job.events:
             from analyzer.flow.events import event_frame  # It imports polars, which is slow.
 
-            return replace(result, _pictures=replace(result._pictures, events=event_frame(found, job.force)))
+            events = event_frame(flow_study(trace, job.reading), job.depth.force)
+            return replace(result, _pictures=replace(result._pictures, events=events))
         return result
     except Exception as error:
         return explain(error, path)

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from analyzer.common.intervals import Estimate
+from analyzer.common.verdict import Finding, judge
 from analyzer.flow import verdict
 from analyzer.flow.rebuild.rebuilt import Rebuilt
 from analyzer.flow.replay.forecast import Forecast, Forecaster
-from analyzer.flow.verdict import Finding
-from analyzer.results.analysis import Interval
-from analyzer.results.base import shares
+from analyzer.results.base import Interval, shares
 from analyzer.results.prediction import Outcome, SweepPoint
 from analyzer.support.errors import quoted
 from analyzer.support.plain import numbers
@@ -135,6 +134,7 @@ def of_forecast(rebuilt: Rebuilt, forecast: Forecast) -> Iterator[Finding]:
 def about(rebuilt: Rebuilt) -> dict[str, Any]:
     return {
         "file": rebuilt.name,
+        "model": "flow",
         "nodes": rebuilt.nodes,
         "skipped": rebuilt.skipped,
         "warnings": rebuilt.warnings,
@@ -145,7 +145,7 @@ def fields(
     rebuilt: Rebuilt, timeouts: np.ndarray, forecast: Forecast | None, findings: list[Finding], force: bool
 ) -> dict[str, Any]:
     """The fields that `WhatIf` and `Tuning` share."""
-    judged = verdict.judge(dict.fromkeys([*findings, *(of_forecast(rebuilt, forecast) if forecast else ())]))
+    judged = judge(dict.fromkeys([*findings, *(of_forecast(rebuilt, forecast) if forecast else ())]))
     shown = forecast if judged.level != "unsupported" or force else None
     return about(rebuilt) | {
         "method": "replay",

@@ -1,5 +1,7 @@
 """The series that reports draw, from a rebuilt trace."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from analyzer.common.timeline import Timeline
@@ -22,29 +24,13 @@ def draw(rebuilt: Rebuilt, *, capacity: bool, node_rates: bool) -> Pictures:
 
 
 def _series(rebuilt: Rebuilt, timeline: Timeline, end: float, capacity: bool, nodes: np.ndarray) -> Series:
-    path, bins = rebuilt.path, timeline.used(end)
-    edges = np.minimum(timeline.start + timeline.width * np.arange(bins + 1), rebuilt.end)
+    path, edges = rebuilt.path, timeline.edges(end, rebuilt.end)
     width = np.maximum(np.diff(edges), timeline.width / 1e6)
-    sending_rate = timeline.sent[:bins] / width
-    if bins > 1 and width[-1] < timeline.width / 2:
-        sending_rate[-1] = sending_rate[-2]  # A sliver of a bin has no rate worth the name.
-    return Series(
-        timeline.start - rebuilt.origin,
-        timeline.width,
-        timeline.shortest[:bins],
-        timeline.longest[:bins],
-        sending_rate,
-        np.diff(path.system.capacity.served_by(edges)) / width if capacity else None,
-        np.diff(_time_in_timeout(rebuilt, edges)) / width,
-        {node: np.diff(path.node_rate(np.full(bins + 1, node), edges)[1]) / width for node in nodes.tolist()},
+    return replace(
+        timeline.series(rebuilt.origin, edges, path.periods.start, path.periods.end),
+        capacity=np.diff(path.system.capacity.served_by(edges)) / width if capacity else None,
+        node_rates={
+            node: np.diff(path.node_rate(np.full(len(edges), node), edges)[1]) / width
+            for node in nodes.tolist()
+        },
     )
-
-
-def _time_in_timeout(rebuilt: Rebuilt, times: np.ndarray) -> np.ndarray:
-    """For how long, up to each time, some node has been in a timeout period."""
-    periods = rebuilt.path.periods
-    reached = np.maximum.accumulate(periods.end)
-    start = np.maximum(periods.start, np.r_[-np.inf, reached[:-1]][: len(reached)])
-    total = np.cumsum(reached - start)
-    knots = np.r_[rebuilt.path.system.start, np.c_[start, reached].ravel()]
-    return np.interp(times, knots, np.r_[0.0, np.c_[total - (reached - start), total].ravel()])

@@ -5,8 +5,8 @@ import numpy as np
 from analyzer.flow.outcomes import interval, safe_range
 from analyzer.flow.rebuild.rebuilt import Rebuilt
 from analyzer.flow.replay.forecast import Forecast, Forecaster, Slopes
-from analyzer.results.analysis import Ipa, Slope
 from analyzer.results.base import matrix
+from analyzer.results.derivatives import Ipa, Slope
 from analyzer.support.errors import quoted
 from analyzer.support.plain import Numbers, numbers
 

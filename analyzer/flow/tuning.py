@@ -1,21 +1,20 @@
 """Recommended timeouts."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from analyzer.flow import by_audit, outcomes
-from analyzer.flow.rebuild.given import per_node
+from analyzer.common.given import per_node
+from analyzer.common.model import Goal
+from analyzer.common.verdict import Finding
+from analyzer.flow import outcomes
 from analyzer.flow.rebuild.rebuilt import Rebuilt
 from analyzer.flow.replay.forecast import Forecast, Forecaster
 from analyzer.flow.replay.search import Search
 from analyzer.flow.study import Study, within_limits
-from analyzer.flow.verdict import Finding
 from analyzer.flow.whatif import EFFORT
 from analyzer.results.prediction import Selfish, Tuning
 from analyzer.support.errors import InputError, quoted
-from analyzer.support.parameters import PerNode
 from analyzer.support.plain import numbers
 from analyzer.support.units import show_duration, show_percent
 
@@ -23,15 +22,6 @@ _SEARCH_CYCLES = 600
 """The search replays at most this much of the trace. Its finalists are replayed on all of it."""
 _MOST_GROUPS = 10
 _SHORTFALL_PENALTY = 100.0
-
-
-@dataclass(frozen=True)
-class Goal:
-    lower: PerNode = None
-    upper: PerNode = None
-    min_share: float | None = None
-    common: bool = False
-    selfish: bool = False
 
 
 def tune(study: Study, goal: Goal, force: bool) -> Tuning:
@@ -42,8 +32,6 @@ def tune(study: Study, goal: Goal, force: bool) -> Tuning:
             f"total, not {goal.min_share}"
         )
         raise InputError(rebuilt.name, cause, "--min-share")
-    if rebuilt.tcp:
-        return _for_tcp(study, goal, force)
     notes: list[str] = []
     low, high = _bounds(rebuilt, goal, notes)
     with within_limits(rebuilt.name):
@@ -63,20 +51,6 @@ def tune(study: Study, goal: Goal, force: bool) -> Tuning:
         "notes": tuple(notes)
     }
     return Tuning(**shared, selfish=selfish)
-
-
-def _for_tcp(study: Study, goal: Goal, force: bool) -> Tuning:
-    assert study.audit is not None
-    if goal != Goal():
-        cause = (
-            "for TCP, tune recommends one minimum timeout; bounds, shares, --common and --selfish do not "
-            "apply"
-        )
-        raise InputError(study.rebuilt.name, cause)
-    found = study.audit.recommendation
-    obstacles = [] if found else [Finding("unsupported", study.audit.advice[-1])]
-    shared = by_audit.fields(study, found or by_audit.predict(study, None, 1.0), force, *obstacles)
-    return Tuning(**shared | {"notes": (study.audit.advice if found else ()) + shared["notes"]})
 
 
 def _bounds(rebuilt: Rebuilt, goal: Goal, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:

@@ -1,17 +1,16 @@
 """Tests what the flow model assumes. `docs/report.md` lists each rule with its limits."""
 
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 
+from analyzer.common.verdict import NO_TIMEOUT, UNANSWERED, Finding, grade, of_input
 from analyzer.flow.rebuild.rebuilt import Rebuilt
 from analyzer.flow.replay.forecast import Reproduction
-from analyzer.results.base import Verdict
+from analyzer.results.audit import TimerAudit
 from analyzer.support.errors import quoted
-from analyzer.support.plain import LEVELS, Level
 from analyzer.support.units import plural, show_duration, show_percent
-from analyzer.tcp import TimerAudit
+from analyzer.trace.trace import Trace
 
 ENOUGH_CYCLES = 20
 SEPARATE_QUEUES = 0.12
@@ -21,39 +20,20 @@ LEAST_PACKET_TIMES = 4
 _NEGLIGIBLE_GAPS = 0.05
 
 
-class Finding(NamedTuple):
-    level: Level
-    text: str
-
-
-def judge(findings: Iterable[Finding]) -> Verdict:
-    against = sorted(
-        (one for one in findings if one.level != "trusted"), key=lambda one: -LEVELS.index(one.level)
-    )
-    return Verdict(against[0].level if against else "trusted", tuple(one.text for one in against))
-
-
-def _grade(measure: float, caution: float, unsupported: float = np.inf) -> Level:
-    return "trusted" if measure <= caution else "caution" if measure <= unsupported else "unsupported"
+def of_protocol(trace: Trace) -> Iterator[Finding]:
+    if trace.tcp:
+        text = (
+            "TCP restarts its timer at each ACK and follows a window, so the flow model does not describe it."
+        )
+        yield Finding("unsupported", text)
 
 
 def of_trace(rebuilt: Rebuilt) -> list[Finding]:
     if not rebuilt.evidence.answered:
-        return [
-            Finding("unsupported", "No transmission was ever acknowledged, so the trace shows no round trip.")
-        ]
-    findings = list(of_input(rebuilt))
+        return [UNANSWERED]
+    findings = [of_input(rebuilt.evidence.unmatched_share)]
     if not rebuilt.cycles:
-        text = (
-            "No timer fired, so a small change of timeout changes nothing, and a large one cannot be judged."
-        )
-        return [*findings, Finding("caution", text), *_of_fluid_log(rebuilt)]
-    if rebuilt.tcp:
-        text = (
-            "TCP restarts its timer at each ACK and follows a window, so the flow model does not describe "
-            "it. The timer audit does not rely on that model."
-        )
-        return [Finding("unsupported", text), *findings]
+        return [*findings, NO_TIMEOUT, *_of_fluid_log(rebuilt)]
     if rebuilt.cycles < ENOUGH_CYCLES:
         text = (
             f"The trace holds only {plural(rebuilt.cycles, 'cycle')} of ramp and back-off; record "
@@ -65,21 +45,12 @@ def of_trace(rebuilt: Rebuilt) -> list[Finding]:
     return [*findings, *_of_queue(rebuilt), *_of_nodes(rebuilt), *of_timeouts(rebuilt, rebuilt.timeouts)]
 
 
-def of_input(rebuilt: Rebuilt) -> Iterator[Finding]:
-    """What was left out matters to every method."""
-    share = rebuilt.evidence.unmatched_share
-    yield Finding(
-        _grade(share, 0.02, 0.3),
-        f"{show_percent(share)} of the rows are repeats, or match no transmission, so the log is incomplete.",
-    )
-
-
 def of_audit(audit: TimerAudit | None) -> Iterator[Finding]:
     """A buffer that fills only after delay has set off the timers opens no timeout period, so look at all."""
-    if audit is not None and not audit.tcp and any(audit.timeouts):
+    if audit is not None and any(audit.timeouts):
         share = sum(audit.needed.count) / sum(audit.timeouts)
         yield Finding(
-            _grade(share, 0.02, 0.08),
+            grade(share, 0.02, 0.08),
             f"{show_percent(share)} of the packets that timed out were lost, and not just late. The model's "
             "queue loses nothing, so it misses what a full buffer does to other timeouts.",
         )
@@ -88,7 +59,7 @@ def of_audit(audit: TimerAudit | None) -> Iterator[Finding]:
 def _of_fluid_log(rebuilt: Rebuilt) -> Iterator[Finding]:
     mismatch = rebuilt.evidence.mismatch
     yield Finding(
-        _grade(mismatch, 0.001, 0.02),
+        grade(mismatch, 0.001, 0.02),
         f"The logged timeouts do not follow from these parameters: the round trip misses a timeout by "
         f"{show_percent(mismatch)}. Check the timeouts, ramps, floors and base delay.",
     )
@@ -97,23 +68,23 @@ def _of_fluid_log(rebuilt: Rebuilt) -> Iterator[Finding]:
 def _of_queue(rebuilt: Rebuilt) -> Iterator[Finding]:
     evidence = rebuilt.evidence
     yield Finding(
-        _grade(evidence.disorder, 0.03, SEPARATE_QUEUES),
+        grade(evidence.disorder, 0.03, SEPARATE_QUEUES),
         f"The nodes do not share one first-come-first-served queue: {show_percent(evidence.disorder)} of all "
         "waiting was spent after a later packet had been answered. Analyse each path's nodes on their own.",
     )
     yield Finding(
-        _grade(evidence.loss_share, 0.03, 0.2),
+        grade(evidence.loss_share, 0.03, 0.2),
         f"Timeouts seem to come from loss and not from delay: {show_percent(evidence.loss_share)} of the "
         "timeout periods began with a packet that was never answered while later ones were (or it took a "
         "separate queue).",
     )
     yield Finding(
-        _grade(evidence.unanswered_share, 0.02, 0.3),
+        grade(evidence.unanswered_share, 0.02, 0.3),
         f"{show_percent(evidence.unanswered_share)} of the packets have neither an ACK nor a timeout.",
     )
     room = float(rebuilt.timeouts.min()) - rebuilt.path.system.base_delay
     yield Finding(
-        _grade(evidence.clock_tick / room if room > 0 else 0.0, 0.04, 0.25),
+        grade(evidence.clock_tick / room if room > 0 else 0.0, 0.04, 0.25),
         f"The log's clock ticks every {show_duration(evidence.clock_tick)}, which blurs the "
         f"{show_duration(room)} that the shortest timeout leaves for queueing. Record finer times.",
     )
@@ -121,7 +92,7 @@ def _of_queue(rebuilt: Rebuilt) -> Iterator[Finding]:
     share, change = rebuilt.hidden.extent(rebuilt.path.system.capacity.lengths(rebuilt.end))
     if share > _NEGLIGIBLE_GAPS:
         yield Finding(
-            _grade(change, 0.25),
+            grade(change, 0.25),
             f"An idle link hid its capacity for {show_percent(share)} of the time, and that differs by "
             f"{show_percent(change)} from one side of a gap to the other, so the intervals may be too "
             "narrow. Record finer times, or log the capacity.",
@@ -141,19 +112,19 @@ def _of_nodes(rebuilt: Rebuilt) -> Iterator[Finding]:
 
     spread, node = weighed(evidence.timer_spread, totals.periods)
     yield Finding(
-        _grade(spread, 0.08, 0.3),
+        grade(spread, 0.08, 0.3),
         f"Timers stray {show_percent(spread)} from the timeouts in use, those of {node} most. The model "
         "gives each node one fixed timeout.",
     )
     misfit, node = weighed(evidence.misfit, totals.sent)
     yield Finding(
-        _grade(misfit, 0.03, OTHER_POLICY),
+        grade(misfit, 0.03, OTHER_POLICY),
         f"The nodes do not just ramp up and back off: that policy misses {show_percent(misfit)} of the bytes "
         f"sent, those of {node} most. If nodes start or stop, pick a stretch with --from and --to.",
     )
     doubt, node = weighed(evidence.backoff_doubt, totals.sent)
     yield Finding(
-        _grade(doubt, 0.1),
+        grade(doubt, 0.1),
         f"{node} always timed out at much the same rate, so its floor and its back-off factor cannot be told "
         "apart. Give --backoff.",
     )
@@ -173,12 +144,12 @@ def of_timeouts(rebuilt: Rebuilt, timeouts: np.ndarray) -> Iterator[Finding]:
 def of_replay(reproduction: Reproduction) -> Iterator[Finding]:
     goodput, timeouts = reproduction.goodput, reproduction.timeouts
     yield Finding(
-        _grade(abs(goodput) - reproduction.goodput_chance, 0.03, 0.12),
+        grade(abs(goodput) - reproduction.goodput_chance, 0.03, 0.12),
         f"A replay at today's timeouts misses the observed goodput by {show_percent(goodput, sign=True)} of "
         "the bytes sent.",
     )
     yield Finding(
-        _grade(abs(timeouts) - reproduction.timeouts_chance, 0.08, 0.3),
+        grade(abs(timeouts) - reproduction.timeouts_chance, 0.08, 0.3),
         "A replay at today's timeouts misses the bytes that timed out by "
         f"{show_percent(timeouts, sign=True)}.",
     )

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from analyzer.common.tally import CLOSE
 from analyzer.flow.model.system import System
 from analyzer.flow.simulators.differences import finite_jacobian
 from analyzer.results.analysis import Analysis
@@ -39,12 +40,8 @@ def _max_timeout_share(found: Analysis, most: float) -> Judgement:
 
 def _max_elasticity(found: Analysis, most: float) -> Judgement:
     elasticities = found.slope.elasticity if found.slope else ()
-    if (
-        not any(found.counts.timeout_periods)
-        and found.slope is None
-        and found.round_trip.closest is None
-        and found.ipa
-    ):
+    quiet = not any(found.counts.timeout_periods) and found.verdict.level != "unsupported"
+    if quiet and found.slope is None and (found.round_trip.closest or 0.0) < CLOSE:
         return Judgement(True, "no timer fired, so small changes of timeout do not move goodput")
     known = [
         (abs(value), node)

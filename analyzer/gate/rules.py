@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from analyzer.flow.analysis import analyse
+from analyzer.assess import Reading, fit
+from analyzer.common.model import Depth
 from analyzer.flow.simulators.logs import simulate_trace
 from analyzer.flow.simulators.scenario import Scenario, read_scenario
-from analyzer.flow.study import Reading, study
 from analyzer.gate import limits
 from analyzer.importers.options import ReadOptions
 from analyzer.results.checks import Check, CheckReport
@@ -83,12 +83,7 @@ def _apply(
     )
     trace = simulate_trace(source) if isinstance(source, Scenario) else source
     replay = "max_elasticity" in rule or "verdict" in rule
-    found = analyse(
-        study(trace, reading),
-        replay=replay,
-        force=False,
-        jacobian=True if "finite_differences" in rule else None,
-    )
+    found = fit(trace, reading).analyze(Depth(replay, jacobian="finite_differences" in rule or None))
     warnings += [f"{found.file}: {text}" for text in found.warnings]
     warnings += [f"{found.file}: skipped {count:,} {reason}" for reason, count in found.skipped.items()]
     yield from ((key, judge(found, rule[key])) for key, judge in limits.OF_ANALYSIS.items() if key in rule)

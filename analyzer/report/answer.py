@@ -3,13 +3,10 @@ are."""
 
 from analyzer.report import phrases
 from analyzer.results.analysis import Analysis
-from analyzer.results.audit import TimerAudit
-from analyzer.support.units import plural, show_duration, show_percent, show_rate
+from analyzer.support.units import show_duration, show_percent, show_rate
 
 
 def answer(analysis: Analysis) -> str:
-    if analysis.kind == "tcp" and analysis.audit is not None:
-        return _for_tcp(analysis, analysis.audit)
     goodput, counts = f"Goodput was {show_rate(analysis.goodput.total)}", analysis.counts
     unsupported = analysis.verdict.level == "unsupported"
     if not any(counts.timeout_periods) and not unsupported:
@@ -45,33 +42,4 @@ def _change(analysis: Analysis) -> str:
     return (
         f"{phrases.capitalised(step)}: goodput should change by "
         f"{phrases.gain(advice.gain, analysis.goodput.total)}."
-    )
-
-
-def _for_tcp(analysis: Analysis, audit: TimerAudit) -> str:
-    total = sum(audit.timeouts)
-    kinds = {"spurious": audit.spurious, "needed": audit.needed, "of unknown kind": audit.unknown}
-    split = phrases.listing(
-        [f"{sum(cost.count):,} {name}" for name, cost in kinds.items() if any(cost.count)]
-    )
-    split = (
-        split.replace(f"{total:,} ", "all ", 1) if total > 1 and split.startswith(f"{total:,} ") else split
-    )
-    happened = f"TCP delivered {show_rate(analysis.goodput.total)}, with "
-    happened += f"{plural(total, 'timeout')}: {split}." if total else "no timeout."
-    effect, minimum = audit.recommendation, audit.recommended_min_timeout
-    if effect is None or minimum is None:
-        return f"{happened} This capture cannot support a change of timer; the advice below says what would."
-    if minimum == audit.current_min_timeout:
-        return (
-            f"{happened} Keep the minimum timeout at {show_duration(minimum)}: the capture gives no ground "
-            "for another."
-        )
-    before, after = effect.observed, effect.predicted
-    change = show_percent(after.goodput / before.goodput - 1 if before.goodput else None, sign=True)
-    sure = "The capture supports this." if effect.level == "trusted" else "Take this with caution: see below."
-    return (
-        f"{happened} Change the minimum timeout from {show_duration(audit.current_min_timeout)} to "
-        f"{show_duration(minimum)}: that should leave {phrases.about(after.timeouts, 'timeout')}, and change "
-        f"delivered bytes by {change}. {sure}"
     )

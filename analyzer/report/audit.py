@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from analyzer.report import phrases
-from analyzer.report.blocks import Block, Heading, Paragraph, Table
+from analyzer.report.blocks import Block, Heading, Paragraph, Table, note_blocks
 from analyzer.report.roster import Roster
 from analyzer.results.audit import Cost, TimerAudit
 from analyzer.support.plain import Numbers
@@ -70,3 +70,9 @@ def _costs(audit: TimerAudit, kinds: dict[str, Cost], roster: Roster) -> Iterato
     yield Heading("What the timeouts cost")
     more = "per +1 ms\nof timer"
     yield Table(["Node", "Kind", "Bytes", "Waiting", f"Bytes\n{more}", f"Waiting\n{more}"], rows, texts=2)
+
+
+def describe_advice(audit: TimerAudit) -> Iterator[Block]:
+    caveats = audit.recommendation.caveats if audit.recommendation else ()
+    yield from note_blocks(list(dict.fromkeys([*audit.caveats, *caveats])), "Limits of the audit")
+    yield from note_blocks(audit.advice[1:], "Advice")

@@ -12,6 +12,14 @@ Tone = Literal["plain", "answer", "aside", "trusted", "caution", "unsupported"]
 
 
 @dataclass(frozen=True)
+class View:
+    top: int
+    jacobian: bool
+    page: bool = False
+    """A web page has room for the whole trace beside the close-up, and for the audit of every trace."""
+
+
+@dataclass(frozen=True)
 class Title:
     text: str
     about: str

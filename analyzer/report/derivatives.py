@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from analyzer.report import phrases
 from analyzer.report.blocks import Block, Heading, HeatMap, Paragraph, Table
 from analyzer.report.roster import Roster
-from analyzer.results.analysis import Analysis, Ipa, Slope
+from analyzer.results.analysis import Analysis
+from analyzer.results.derivatives import Ipa, Slope
 from analyzer.results.pooled import Pooled
 from analyzer.support.units import plural, show_duration, show_percent, show_rate
 

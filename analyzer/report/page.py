@@ -4,7 +4,7 @@ import html
 from collections.abc import Iterable, Iterator, Sequence
 from importlib.util import find_spec
 
-from analyzer.report.analysis import View, describe_analysis
+from analyzer.report.analysis import describe_analysis
 from analyzer.report.blocks import (
     Block,
     Bullets,
@@ -15,6 +15,7 @@ from analyzer.report.blocks import (
     SweepChart,
     Table,
     Title,
+    View,
 )
 from analyzer.results.analysis import Analysis
 from analyzer.support import progress

@@ -2,8 +2,7 @@
 
 from collections.abc import Sequence
 
-from analyzer.results.analysis import Interval
-from analyzer.results.base import Verdict
+from analyzer.results.base import Interval, Verdict
 from analyzer.support.errors import quoted
 from analyzer.support.plain import Numbers
 from analyzer.support.units import plural, show_duration, show_percent, show_rate

@@ -23,6 +23,9 @@ class Roster:
     def rows(self, cells: Callable[[int], Sequence[str]]) -> list[list[str]]:
         return [[self.label(node), *cells(node)] for node in self.shown]
 
+    def known(self, values: Sequence[float | None]) -> list[tuple[str, float]]:
+        return [(self.label(node), value) for node in self.shown if (value := values[node]) is not None]
+
     def key(self) -> list[Block]:
         """Long names would crowd the numbers out of 80 columns, so they stand once, here."""
         rows = self.rows(lambda node: [self.nodes[node]])

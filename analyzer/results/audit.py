@@ -1,29 +1,13 @@
 """What the audit and the prediction return. Tuples follow the trace's nodes, and None is unknown."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
-import numpy as np
-
+from analyzer.results.prediction import Outcome
 from analyzer.support.plain import Level, Numbers, as_json
-
-if TYPE_CHECKING:
-    from analyzer.tcp.evidence import MessageEvidence, TcpEvidence
-
-LINUX_MIN_TIMEOUT = 0.2
 
 Counts = tuple[int, ...]
 Values = tuple[float, ...]
-
-
-def counts(values: np.ndarray) -> Counts:
-    return tuple(np.rint(values).astype(np.int64).tolist())
-
-
-def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    """NaN where `bottom` is not positive."""
-    with np.errstate(over="ignore"):
-        return np.divide(top, bottom, out=np.full(len(top), np.nan), where=bottom > 0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,22 +24,12 @@ class Cost:
 
 
 @dataclass(frozen=True, kw_only=True)
-class TimerOutcome:
-    goodput: float
-    """Delivered bytes per second of trace."""
-    low: float
-    high: float
-    per_node: Numbers
-    """Goodput."""
-    timeouts: int
-    delivered_bytes: int
-    timeouts_per_node: Values
-    delivered_bytes_per_node: Numbers
-    wait: float
-    """Seconds that nodes wait for the timer after real losses, summed over the nodes."""
+class TimerOutcome(Outcome):
+    """Its goodput is delivered bytes per second of trace."""
 
-    def to_dict(self) -> dict[str, Any]:
-        return dict(as_json(self))
+    timeouts_per_node: Values = field(repr=False)
+    wait: float = field(repr=False)
+    """Seconds that nodes wait for the timer after real losses, summed over the nodes."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,9 +43,6 @@ class TimerPrediction:
     level: Level
     """With `unsupported`, the trace cannot answer the question and the caveats say why."""
     caveats: tuple[str, ...]
-
-    def to_dict(self) -> dict[str, Any]:
-        return dict(as_json(self))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,9 +78,7 @@ class TimerAudit:
     recommended_min_timeout: float | None = None
     """For TCP, where the trace supports one. It equals the current minimum if that should stay."""
     recommendation: TimerPrediction | None = field(default=None, repr=False)
-    """The predicted effect of `recommended_min_timeout`. Like the next, it is neither JSON nor public API."""
-    evidence: "TcpEvidence | MessageEvidence" = field(repr=False, compare=False)
-    """What `predict` works from."""
+    """The predicted effect of `recommended_min_timeout`. It is neither JSON nor public API."""
 
     def to_dict(self) -> dict[str, Any]:
         return dict(as_json(self))

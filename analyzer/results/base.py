@@ -1,13 +1,18 @@
 """What all results share."""
 
 import math
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from analyzer.support.documents import FORMAT
 from analyzer.support.plain import Level, Numbers, as_json, numbers
 
+if TYPE_CHECKING:
+    import polars as pl
+
 Matrix = tuple[Numbers, ...]
+ModelName = Literal["flow", "requests", "tcp"]
 
 
 @dataclass(frozen=True)
@@ -34,3 +39,25 @@ def matrix(array: Any) -> Matrix:
 def shares(goodput: Any) -> Numbers:
     """Each node's part of the total, which has no meaning unless the total is positive."""
     return numbers(goodput / goodput.sum()) if goodput.sum() > 0 else (None,) * len(goodput)
+
+
+@dataclass(frozen=True)
+class Interval:
+    """An estimate and its 95% interval."""
+
+    value: float
+    low: float
+    high: float
+
+
+def node_frame(
+    nodes: Sequence[str], columns: Mapping[str, Any], whole: Container[str] = ()
+) -> "pl.DataFrame":
+    """A column that is None becomes nulls. Those named in `whole` hold integers."""
+    import polars as pl
+
+    series = (
+        pl.Series(name, values or [None] * len(nodes), pl.Int64 if name in whole else pl.Float64)
+        for name, values in columns.items()
+    )
+    return pl.DataFrame([pl.Series("node", nodes, pl.String), *series])

@@ -1,13 +1,14 @@
 """What reports draw. It is no part of the JSON, nor of the public API."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
-
-import numpy as np
 
 from analyzer.results.prediction import SweepPoint
 
 if TYPE_CHECKING:
+    import numpy as np
     import polars as pl
 
 
@@ -28,6 +29,8 @@ class Series:
 
     @property
     def time(self) -> np.ndarray:
+        import numpy as np  # `import analyzer` must not wait for it.
+
         return self.start + self.width * (np.arange(len(self.longest)) + 0.5)
 
     @property
@@ -36,7 +39,7 @@ class Series:
 
     @property
     def has_round_trips(self) -> bool:
-        return bool(np.isfinite(self.longest).any())
+        return bool((self.longest >= 0).any())
 
 
 @dataclass(frozen=True)
@@ -46,4 +49,4 @@ class Pictures:
     closeup: Series | None = None
     """A few cycles, where the trace has too many to tell apart."""
     sweep: tuple[SweepPoint, ...] = ()
-    events: "pl.DataFrame | None" = None
+    events: pl.DataFrame | None = None

@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from analyzer.results.analysis import Interval
-from analyzer.results.base import Report, Verdict
+from analyzer.results.base import Interval, ModelName, Report, Verdict, node_frame
 from analyzer.support.plain import Numbers
 
 if TYPE_CHECKING:
@@ -36,6 +35,7 @@ class SweepPoint:
 @dataclass(frozen=True)
 class _Prediction(Report):
     file: str
+    model: ModelName | None
     nodes: tuple[str, ...]
     method: str
     """"replay" of the flow model, or the timer "audit"."""
@@ -57,8 +57,6 @@ class _Prediction(Report):
 
     def to_polars(self) -> "pl.DataFrame":
         """A row for each node."""
-        import polars as pl
-
         columns = {
             "current_timeout": self.current_timeout,
             "timeout": self.timeout,
@@ -67,11 +65,7 @@ class _Prediction(Report):
             "predicted_goodput": self.predicted and self.predicted.per_node,
             "predicted_share": self.predicted and self.predicted.share,
         }
-        series = [
-            pl.Series(name, values or [None] * len(self.nodes), pl.Float64)
-            for name, values in columns.items()
-        ]
-        return pl.DataFrame([pl.Series("node", self.nodes, pl.String), *series])
+        return node_frame(self.nodes, columns)
 
 
 @dataclass(frozen=True)

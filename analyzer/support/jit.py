@@ -5,6 +5,7 @@ alone.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
@@ -51,11 +52,10 @@ event.register("numba:compile", _CompileNotice())
 def kernel(function: Function) -> Function:
     """Compile on first use, free of the GIL, and cache the result if any folder is writable."""
     compiled = numba.njit(nogil=True, error_model="numpy")(function)
-    if compiled is not function:  # They are the same under NUMBA_DISABLE_JIT.
-        try:
-            compiled._cache = _OptionalCache(function)
-        except RuntimeError:
-            return cast(Function, compiled)
+    if compiled is function:  # Under NUMBA_DISABLE_JIT. Compiled code wraps and divides by zero in silence.
+        return np.errstate(all="ignore")(function)
+    with suppress(RuntimeError):
+        compiled._cache = _OptionalCache(function)
     return cast(Function, compiled)
 
 
@@ -89,3 +89,10 @@ def with_room(array: np.ndarray, length: int) -> np.ndarray:
     grown = np.zeros(max(length, len(array) * 3 // 2), array.dtype)
     grown[: len(array)].view(np.uint8)[:] = array.view(np.uint8)
     return grown
+
+
+def record_type(**fields: str) -> np.dtype:
+    """A type for records that kernels change in place."""
+    taken = [name for name in fields if hasattr(np.record, name)]
+    assert not taken, f"under NUMBA_DISABLE_JIT, {taken} would be NumPy's attributes and not these fields"
+    return np.dtype((np.record, np.dtype(list(fields.items()), align=True)))

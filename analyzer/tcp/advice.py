@@ -5,10 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from analyzer.results.audit import TimerAudit, TimerPrediction, ratio
-from analyzer.support.units import plural, show_bytes, show_duration, show_percent
-from analyzer.tcp.evidence import NEEDED, SPURIOUS, TcpEvidence
-from analyzer.tcp.prediction import FEW_TIMEOUTS, MOSTLY, NOTICEABLE, minimum_mismatch, predict
+from analyzer.common.arrays import ratio
+from analyzer.common.audit import MOSTLY, NEEDED, SPURIOUS, summary
+from analyzer.results.audit import TimerAudit, TimerPrediction
+from analyzer.support.units import show_bytes, show_duration, show_percent
+from analyzer.tcp.evidence import TcpAudit, TcpEvidence
+from analyzer.tcp.prediction import FEW_TIMEOUTS, NOTICEABLE, minimum_mismatch, predict
 from analyzer.tcp.rerun import Change, Rerun
 
 _LONGER, _SHORTER = (1.5, 2, 3, 4, 5, 6, 8, 10), (0.5, 0.25)
@@ -24,33 +26,16 @@ _BETTER_EVIDENCE = (
 )
 
 
-def advise(audit: TimerAudit, current: float) -> TimerAudit:
-    evidence = audit.evidence
-    if not isinstance(evidence, TcpEvidence):
-        return replace(audit, advice=tuple(_message_advice(audit)))
-    audit = replace(audit, current_min_timeout=current)
+def advise(audit: TcpAudit, current: float) -> TcpAudit:
+    evidence, audit = audit.evidence, replace(audit, current_min_timeout=current)
     if obstacle := _obstacle(audit, evidence, current):
-        return replace(audit, advice=(*_findings(audit), obstacle))
+        return replace(audit, advice=(*summary(audit), obstacle))
     minimum = _best_minimum(evidence, current)
     effect = predict(audit, min_timeout=minimum, current_min_timeout=current)
     advice = _keep(audit, current) if minimum == current else _change(audit, current, minimum, effect)
     return replace(
-        audit, advice=(*_findings(audit), *advice), recommended_min_timeout=minimum, recommendation=effect
+        audit, advice=(*summary(audit), *advice), recommended_min_timeout=minimum, recommendation=effect
     )
-
-
-def _findings(audit: TimerAudit) -> Iterator[str]:
-    if not (count := sum(audit.timeouts)):
-        yield "The trace shows no timeout."
-        return
-    spurious, needed, unknown = audit.spurious, audit.needed, audit.unknown
-    parts = (
-        (spurious, f"spurious (only late; {show_bytes(sum(spurious.bytes))} sent in vain)"),
-        (needed, f"needed (lost; {show_duration(sum(needed.wait))} spent waiting)"),
-        (unknown, "unknown"),
-    )
-    kinds = ", ".join(f"{sum(cost.count):,} {text}" for cost, text in parts if any(cost.count))
-    yield f"The trace shows {plural(count, 'timeout')}: {kinds}."
 
 
 def _obstacle(audit: TimerAudit, evidence: TcpEvidence, current: float) -> str | None:
@@ -144,28 +129,3 @@ def _change(audit: TimerAudit, current: float, minimum: float, effect: TimerPred
         f"On the sending Linux host, add `rto_min {1000 * minimum:g}ms` to the route with `ip route "
         f"change`, or, from Linux 6.11, set net.ipv4.tcp_rto_min_us={round(1e6 * minimum)} for all routes."
     )
-
-
-def _message_advice(audit: TimerAudit) -> Iterator[str]:
-    yield from _findings(audit)
-    count = sum(audit.timeouts)
-    if not count:
-        return
-    if sum(audit.unknown.count) > MOSTLY * count:
-        yield (
-            "Log the ACKs that come after their timeout too. Without them, a slow reply looks like a lost "
-            "one."
-        )
-    elif sum(audit.spurious.count) > sum(audit.needed.count):
-        worst = int(np.argmax(audit.spurious.count))
-        yield (
-            "Most timeouts gave up on a message that was still on its way. The node with the most has a "
-            f"timer of {show_duration(audit.timer[worst])}, and 99% of its round trips are within "
-            f"{show_duration(audit.round_trip_p99[worst])}. A longer timer helps only if the delay comes "
-            "from elsewhere: if these senders fill the queue themselves, it lets the queue grow further."
-        )
-    else:
-        yield (
-            "Most timeouts were real losses, which a longer timer would only wait longer for. Work on the "
-            "loss, and keep each timer just above the tail of its round trips."
-        )

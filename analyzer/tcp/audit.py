@@ -4,30 +4,27 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from analyzer.common.arrays import counts, quantiles, ratio
+from analyzer.common.audit import NEEDED, NUDGE, SPURIOUS, UNKNOWN
 from analyzer.common.trips import RoundTrips
-from analyzer.results.audit import Cost, TimerAudit, counts, ratio
-from analyzer.support.jit import kernel
+from analyzer.results.audit import Cost
+from analyzer.support.jit import kernel, record_type
 from analyzer.support.plain import numbers
 from analyzer.support.units import plural
 from analyzer.tcp import competition
-from analyzer.tcp.evidence import NEEDED, NUDGE, SPURIOUS, UNKNOWN, Silences, TcpEvidence, Timeouts
+from analyzer.tcp.evidence import Silences, TcpAudit, TcpEvidence, Timeouts
 from analyzer.tcp.flows import Flows
 from analyzer.tcp.runs import BY_TIMER, NOTABLE, find, link_timeouts
 from analyzer.trace.attempts import Attempts
 from analyzer.trace.rows import NO_SEQ, Cause
 from analyzer.trace.trace import Trace
 
-_FLOW = np.dtype(
-    (
-        np.record,
-        [
-            *((name, "f8") for name in ("sent_bytes", "delivered", "unconfirmed", "busy", "trip")),
-            *((name, "f8") for name in ("deviation", "last_ack", "busy_until", "next_repair")),
-            ("causes", "i8", len(Cause)),
-        ],
-    )
+_FLOW = record_type(
+    **dict.fromkeys(("sent_bytes", "delivered", "unconfirmed", "busy", "trip", "deviation"), "f8"),
+    **dict.fromkeys(("last_ack", "busy_until", "next_repair"), "f8"),
+    causes=f"({len(Cause)},)i8",
 )
-_STEP = np.dtype((np.record, [(name, "f8") for name in ("trip", "deviation", "silence")]))
+_STEP = record_type(trip="f8", deviation="f8", silence="f8")
 """What `_follow` says of each attempt."""
 _MOST_SILENCES = 2**17
 _TICK = 0.002
@@ -74,7 +71,7 @@ class TcpTally:
         self._times.append(attempts.sent[ticks])
         self._arrived.append(np.add.reduceat(np.where(np.isnan(attempts.acked), 0, attempts.size), ticks))
 
-    def finish(self, start: float, end: float) -> TimerAudit:
+    def finish(self, start: float, end: float) -> TcpAudit:
         flows, names, trips, node = self._flows, self._trace.nodes, self._trips, self._numbers.nodes()
 
         def per_node(amounts: np.ndarray) -> np.ndarray:
@@ -87,7 +84,8 @@ class TcpTally:
         mean, tail, most = (
             np.where(distant, np.nan, each) for each in (trips.mean(), trips.quantile(0.99), trips.most())
         )
-        measured = _medians(timed, np.where(np.isnan(timeouts.previous), timeouts.timer, np.nan), len(names))
+        first_timers = np.where(np.isnan(timeouts.previous), timeouts.timer, np.nan)
+        (measured,) = quantiles(timed, first_timers, len(names), 0.5)
         timer = np.where(np.isnan(measured), mean + self._current_min_timeout, measured)
         spurious, needed, unknown = (
             _cost(timeouts, timed, kind, len(names)) for kind in (SPURIOUS, NEEDED, UNKNOWN)
@@ -95,7 +93,7 @@ class TcpTally:
         resends = {cause.name.lower(): per_node(flows["causes"][:, cause]) for cause in Cause if cause}
         resends["timeout"] = resends["timeout"] + resends.pop("ambiguous")
         hidden, bulk = unheard | distant[node], self._bulk(end - start)
-        return TimerAudit(
+        return TcpAudit(
             nodes=names,
             tcp=True,
             duration=end - start,
@@ -106,7 +104,7 @@ class TcpTally:
                     np.isfinite(measured).tolist(), np.isfinite(timer).tolist(), strict=True
                 )
             ),
-            backoff=numbers(_medians(timed, ratio(timeouts.timer, timeouts.previous), len(names))),
+            backoff=numbers(*quantiles(timed, ratio(timeouts.timer, timeouts.previous), len(names), 0.5)),
             round_trip_mean=numbers(mean),
             round_trip_p99=numbers(tail),
             round_trip_max=numbers(most),
@@ -173,14 +171,6 @@ def _host(node: str) -> str:
     """The sender's address, in the name of a flow or of a host."""
     name = node.partition(" ")[0]
     return name.partition(">")[0].rpartition(":")[0].strip("[]") if ">" in name else name
-
-
-def _medians(node: np.ndarray, values: np.ndarray, nodes: int) -> np.ndarray:
-    """Each node's lower median, leaving out NaN."""
-    node, values = node[np.isfinite(values)], values[np.isfinite(values)]
-    sizes = np.bincount(node, minlength=nodes)
-    middle = np.where(sizes > 0, sizes.cumsum() - sizes + (sizes - 1) // 2, -1)
-    return np.append(values[np.lexsort((values, node))], np.nan)[middle]
 
 
 def _cost(timeouts: Timeouts, node: np.ndarray, kind: int, nodes: int) -> Cost:

@@ -1,16 +1,14 @@
 """What an audit keeps for predictions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.common.trips import RoundTrips
+from analyzer.results.audit import TimerAudit
 from analyzer.tcp.competition import Competition
 
-SPURIOUS, NEEDED, UNKNOWN = range(3)
-NUDGE = 0.2
-"""Along one path, wasted bytes fall in steps as the timer grows. Their slope is taken across this share."""
+LINUX_MIN_TIMEOUT = 0.2
 
 
 class Timeouts(NamedTuple):
@@ -65,7 +63,5 @@ class TcpEvidence:
 
 
 @dataclass(frozen=True, kw_only=True)
-class MessageEvidence:
-    trips: RoundTrips
-    size: np.ndarray
-    """Each node's mean."""
+class TcpAudit(TimerAudit):
+    evidence: TcpEvidence = field(repr=False, compare=False)

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.results.audit import ratio
-from analyzer.tcp.evidence import NEEDED, SPURIOUS, UNKNOWN, TcpEvidence, Timeouts
+from analyzer.common.arrays import ratio
+from analyzer.common.audit import NEEDED, SPURIOUS, UNKNOWN
+from analyzer.tcp.evidence import TcpEvidence, Timeouts
 
 _LONGEST_TIMER = 120.0
 """Linux's ceiling."""

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from analyzer.tcp.evidence import NEEDED, SPURIOUS, UNKNOWN, Timeouts
+from analyzer.common.audit import NEEDED, SPURIOUS, UNKNOWN
+from analyzer.tcp.evidence import Timeouts
 from analyzer.trace.rows import Cause
 
 NOTABLE = np.dtype(

@@ -1,7 +1,8 @@
 """The stretch of a trace that is analysed: up to its `end` row, and between `--from` and `--to`."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -28,8 +29,7 @@ class Stretch:
         if until is not None and until <= (since or 0.0):
             raise InputError(trace.name, "--to must come after --from")
         self.trace = trace
-        # A connection may rightly idle for hours before its last segment.
-        self._judge_gaps = judge_gaps and not trace.tcp
+        self._judge_gaps = judge_gaps
         self.since = since or 0.0
         self.until = np.inf if until is None else until
         self.origin = self.start = self.end = np.nan
@@ -55,6 +55,11 @@ class Stretch:
                     self._tail = np.r_[self._tail, inside.time[-_WILD_ROWS - 1 :]][-_WILD_ROWS - 1 :]
                     yield inside
         self._check()
+
+    def about(self, skipped: Mapping[str, int]) -> dict[str, Any]:
+        """What every result says of its input, with what a later step `skipped`."""
+        trace, skipped = self.trace, {**self.trace.skipped, **self.skipped, **skipped}
+        return {"file": trace.name, "nodes": trace.nodes, "skipped": skipped, "warnings": trace.warnings}
 
     def _up_to_end_row(self, batches: Iterator[Rows]) -> Iterator[Rows]:
         end = np.inf

@@ -5,11 +5,13 @@ import pyarrow as pa
 import pytest
 from pytest import approx  # noqa: PT013
 
+from analyzer.common.messages import MessageTally
+from analyzer.common.same_load import predict
 from analyzer.common.trips import RoundTrips
 from analyzer.importers import open_trace
 from analyzer.importers.options import ReadOptions
-from analyzer.tcp import predict
-from tests.tcp.auditing import audit_of
+from analyzer.trace.attempts import AttemptReader
+from analyzer.trace.stretch import Stretch
 
 LOST = None
 TRIPS = [0.05, 0.11, 0.05, LOST, 0.08, 0.3, 0.115, LOST, 0.05, 0.05]
@@ -20,7 +22,11 @@ def audit_rows(rows):
     table = pa.Table.from_pylist(
         [{"node": "a", "size": 100, **dict(zip(names, (*row, None), strict=False))} for row in rows]
     )
-    return audit_of(open_trace(table.sort_by("time"), ReadOptions()))
+    stretch = Stretch(open_trace(table.sort_by("time"), ReadOptions()))
+    tally = MessageTally(stretch.trace)
+    for attempts in AttemptReader(stretch):
+        tally.add(attempts)
+    return tally.finish(stretch.start, stretch.end)
 
 
 def audit(trips, timer=0.1, late_acks=True):

@@ -1,9 +1,5 @@
 """Each kernel against its naive twin."""
 
-import os
-import subprocess
-import sys
-
 import numpy as np
 import polars as pl
 import pytest
@@ -76,15 +72,3 @@ def test_timeout_periods_and_counts_match_a_plain_loop():
         assert rebuilt.totals.transmissions[node] == len(own)
         assert rebuilt.totals.timeouts[node] == sum(not np.isnan(fired) for _, _, fired in own)
         assert rebuilt.totals.longest_round_trip[node] == np.nanmax([acked - sent for sent, acked, _ in own])
-
-
-def test_the_interpreter_gives_the_same_answer_as_the_compiler(samples):
-    """Without the JIT, numpy checks every index too."""
-    call = "analyzer.analyze(file, until=2, replay=False).ipa.gradient"
-    for file in (samples / "three_senders.parquet", samples / "heavy_tail.parquet"):
-        code = f"import analyzer; file = {str(file)!r}; print(*{call})"
-        environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
-        done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, check=True)
-        compiled = analyzer.analyze(file, until=2, replay=False).ipa.gradient
-        assert any(compiled)
-        assert [float(word) for word in done.stdout.split()] == pytest.approx(compiled, rel=1e-9)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from analyzer.tcp import predict
+from analyzer.tcp.prediction import predict
 from benchmarks.tcp_accuracy import results
 from tests.importers.capture.reading import read_file
 from tests.tcp.auditing import audit_of

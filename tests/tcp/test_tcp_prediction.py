@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from analyzer.tcp import predict
 from analyzer.tcp.competition import Competition, Waits, measure
+from analyzer.tcp.prediction import predict
 from tests.importers.capture.build import together
 from tests.tcp.timelines import sender
 
@@ -13,7 +13,7 @@ STALLS = [150, 230, 300, 420, 500, 700, 900, 1300, 1500, 2000, 3000]
 
 def test_the_same_timer_changes_nothing(audit):
     found = predict(audit(sender([*STALLS, "loss", "loss"])), min_timeout=0.2)
-    assert found.predicted.to_dict() == found.observed.to_dict() | {"wait": pytest.approx(0.5)}
+    assert vars(found.predicted) == vars(found.observed) | {"wait": pytest.approx(0.5)}
 
 
 @pytest.mark.parametrize("minimum", [60, 130, 400, 800, 1600, 3200])

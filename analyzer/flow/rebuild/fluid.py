@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from analyzer.common.tally import Totals
 from analyzer.common.timeline import BINS, Timeline
 from analyzer.flow.model import queue
 from analyzer.flow.model.path import Changes, FlowPath, Kind, order_by_node
 from analyzer.flow.model.system import Capacity, Policies, System
 from analyzer.flow.rebuild.given import Given
-from analyzer.flow.rebuild.rebuilt import Evidence, Rebuilt, Totals
+from analyzer.flow.rebuild.rebuilt import Evidence, Rebuilt
 from analyzer.support.errors import InputError, quoted
 from analyzer.trace.rows import Event, Rows, concatenate
 from analyzer.trace.stretch import Stretch

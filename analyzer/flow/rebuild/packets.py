@@ -12,7 +12,7 @@ from analyzer.flow.rebuild.gaps import Hidden
 from analyzer.flow.rebuild.given import Given
 from analyzer.flow.rebuild.link import Link, calibrate, clock_tick
 from analyzer.flow.rebuild.policy import fit_policies, to_changes
-from analyzer.flow.rebuild.rebuilt import Evidence, Rebuilt, Totals
+from analyzer.flow.rebuild.rebuilt import Evidence, Rebuilt
 from analyzer.flow.rebuild.segments import Segmenter
 from analyzer.flow.rebuild.service import Service, ServiceMeter
 from analyzer.support.errors import InputError, quoted
@@ -44,11 +44,11 @@ def rebuild_packets(
 ) -> tuple[Rebuilt, Watcher]:
     """The link is calibrated on the first batch. A second pass is needed only if the trace then belies that,
     or if it logs no timeouts although round trips pass a given timeout."""
-    done = _Pass(Stretch(trace, since, until), given, observe())
+    done = _Pass(Stretch(trace, since, until, judge_gaps=not trace.tcp), given, observe())
     link, deadlines = done.better_link(), done.needs_deadlines()
     if link or deadlines:
         end = done.stretch.end if deadlines else None
-        done = _Pass(Stretch(trace, since, until), given, observe(), link, end)
+        done = _Pass(Stretch(trace, since, until, judge_gaps=not trace.tcp), given, observe(), link, end)
     return done.result(), done.observer
 
 
@@ -97,7 +97,7 @@ class _Pass(Generic[Watcher]):
     def needs_deadlines(self) -> bool:
         nodes, timeout = self.tally.nodes, self.given.policies.timeout
         overdue = (nodes["longest_round_trip"] > timeout) | ((nodes["unanswered"] > 0) & ~np.isnan(timeout))
-        return bool(overdue.any() and not nodes["timeouts"].any() and not self.stretch.trace.tcp)
+        return bool(overdue.any() and not nodes["timeouts"].any())
 
     def result(self) -> Rebuilt:
         stretch, trace, given, link, counted = (
@@ -154,15 +154,7 @@ class _Pass(Generic[Watcher]):
             backoff_doubt=fit.backoff_doubt,
             ramp_error=fit.ramp_error,
         )
-        totals = Totals(
-            counted["sent"].copy(),
-            counted["late"].copy(),
-            np.bincount(changes.node[changes.kind == Kind.TIMEOUT_START], minlength=len(counted)),
-            *(
-                counted[name].copy()
-                for name in ("longest_round_trip", "transmissions", "retransmissions", "timeouts")
-            ),
-        )
+        totals = self.tally.totals()
         seen = np.where(counted["timeouts"] > 0, "inferred", "unknown")
         costed = "inferred" if (link.cost != 1).any() and np.isnan(given.policies.cost).all() else "default"
         delay = "inferred" if evidence.answered else "unknown"
@@ -185,7 +177,6 @@ class _Pass(Generic[Watcher]):
             trace.warnings + given.warnings + derived * self.derived,
             Packets(size, poisson, link.burst, link.jitter),
             hidden,
-            trace.tcp,
             self.tally.opening,
         )
 

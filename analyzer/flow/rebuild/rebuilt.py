@@ -2,28 +2,14 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
+from analyzer.common.tally import Totals
 from analyzer.common.timeline import Opening, Timeline
 from analyzer.flow.model.path import FlowPath
 from analyzer.flow.model.system import Packets
 from analyzer.flow.rebuild.gaps import Hidden
-
-
-class Totals(NamedTuple):
-    """For each node. A fluid log has no packets, so its counts of them are None."""
-
-    sent: np.ndarray
-    late: np.ndarray
-    """Bytes that timed out."""
-    periods: np.ndarray
-    longest_round_trip: np.ndarray
-    """NaN if nothing was answered."""
-    transmissions: np.ndarray | None = None
-    retransmissions: np.ndarray | None = None
-    timeouts: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -70,7 +56,6 @@ class Rebuilt:
     warnings: tuple[str, ...]
     packets: Packets | None = None
     hidden: Hidden | None = None
-    tcp: bool = False
     opening: Opening | None = None
 
     @property
@@ -83,7 +68,7 @@ class Rebuilt:
 
     @property
     def goodput(self) -> np.ndarray:
-        return (self.totals.sent - 2 * self.totals.late) / self.duration
+        return self.totals.goodput(self.duration)
 
     def elasticity(self, gradient: np.ndarray) -> np.ndarray:
         """Percent of total goodput per percent of each timeout."""

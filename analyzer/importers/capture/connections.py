@@ -85,14 +85,14 @@ def _side(entry: Record, segment: Record) -> int:
 
 @borrowing_kernel
 def _reuses_ports(entry: Record, side: int, segment: Record) -> bool:
-    if segment.flags & SYN and not segment.flags & ACK and entry.closing:
+    if segment.control & SYN and not segment.control & ACK and entry.closing:
         return True
-    if not entry.seen[side] or segment.flags & RST:
+    if not entry.seen[side] or segment.control & RST:
         return False
-    if segment.flags & SYN:
+    if segment.control & SYN:
         return bool(segment.seq != entry.first_seq[side])
     jump = abs((np.int64(segment.seq) - np.int64(entry.seq[side]) + 2**31) % 2**32 - 2**31)
-    return bool(segment.size > 0 and jump > (_LATE_WINDOW if entry.closing else _LARGEST_WINDOW))
+    return bool(segment.payload > 0 and jump > (_LATE_WINDOW if entry.closing else _LARGEST_WINDOW))
 
 
 @borrowing_kernel
@@ -116,10 +116,10 @@ def _assign(segments: np.ndarray, table: np.ndarray, slots: np.ndarray, salt: in
             slots[slot], side = count, 0
             count += 1
         entry = table[slots[slot]]
-        if not segment.flags & RST:  # A reset's sequence number may be anything.
+        if not segment.control & RST:  # A reset's sequence number may be anything.
             if not entry.seen[side]:
                 entry.seen[side], entry.first_seq[side] = True, segment.seq
             entry.seq[side] = segment.seq
-        entry.closing |= segment.flags & (FIN | RST) != 0
+        entry.closing |= segment.control & (FIN | RST) != 0
         segment.flow = 2 * slots[slot] + side
     return count

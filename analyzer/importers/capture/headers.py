@@ -249,10 +249,10 @@ def _read_tcp(data: np.ndarray, at: int, end: int, wire_end: int, segment: Recor
         return _MALFORMED
     segment.source_port, segment.target_port = _u16(data, at), _u16(data, at + 2)
     segment.seq, segment.ack = _u32(data, at + 4), _u32(data, at + 8)
-    segment.flags, segment.window = _u8(data, at + 13), _u16(data, at + 14)
-    segment.size = wire_end - payload
-    segment.refuses_sack = segment.flags & SYN != 0 and payload <= end
-    segment.options_cut = payload > max(end, at + 20) and not segment.flags & SYN
+    segment.control, segment.window = _u8(data, at + 13), _u16(data, at + 14)
+    segment.payload = wire_end - payload
+    segment.refuses_sack = segment.control & SYN != 0 and payload <= end
+    segment.options_cut = payload > max(end, at + 20) and not segment.control & SYN
     _read_options(data, at + 20, min(payload, end), segment)
     return payload
 

@@ -37,7 +37,7 @@ class Pieces:
 def _count_expected(senders: np.ndarray, segments: np.ndarray, flows: np.ndarray) -> int:
     count = 0
     for segment in segments:
-        if segment.size:
+        if segment.payload:
             if not senders[segment.flow].expected:
                 flows[count] = segment.flow
                 count += 1
@@ -49,7 +49,7 @@ def _count_expected(senders: np.ndarray, segments: np.ndarray, flows: np.ndarray
 def _plan(sender: Record, now: float) -> tuple[int, int]:
     """How many pieces the sender keeps, and the room that it gets."""
     over = now - sender.last_seen > (_IDLE_WHEN_CLOSED if sender.closed else _IDLE)
-    history = min(sender.head - sender.base, _SHORT_HISTORY if over else _HISTORY)
+    history = min(sender.head - sender.oldest, _SHORT_HISTORY if over else _HISTORY)
     kept = min(sender.stop - sender.head + history, _MOST_IN_FLIGHT if sender.heard else _MOST_UNHEARD)
     return kept, kept + sender.expected + (kept // 2 + sender.expected if kept and sender.expected else 0)
 
@@ -66,12 +66,12 @@ def _room_needed(senders: np.ndarray, flows: np.ndarray, now: float) -> int:
 def _keep(sender: Record, kept: int, old: np.ndarray, new: np.ndarray, at: int) -> None:
     """Put the sender's newest pieces at `new[at:]`, and forget the others."""
     first = sender.stop - kept
-    if first > sender.base:
+    if first > sender.oldest:
         sender.forgotten = max(sender.forgotten, old[first - 1].end)
         sender.watched = max(sender.watched, sender.forgotten)
     for number in range(kept):
         new[at + number] = old[first + number]
-    sender.base, sender.head, sender.stop = at, at + max(sender.head - first, 0), at + kept
+    sender.oldest, sender.head, sender.stop = at, at + max(sender.head - first, 0), at + kept
 
 
 @borrowing_kernel
@@ -81,8 +81,8 @@ def _slide(senders: np.ndarray, flows: np.ndarray, pieces: np.ndarray, now: floa
     for flow in flows:
         sender = senders[flow]
         kept = _plan(sender, now)[0]
-        if kept + kept // 4 + sender.expected <= sender.limit - sender.base:
-            _keep(sender, kept, pieces, pieces, int(np.int64(sender.base)))
+        if kept + kept // 4 + sender.expected <= sender.limit - sender.oldest:
+            _keep(sender, kept, pieces, pieces, int(np.int64(sender.oldest)))
         else:
             flows[left] = flow
             left += 1

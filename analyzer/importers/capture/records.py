@@ -6,7 +6,7 @@ the constants here: after one, delete the `__pycache__` folder.
 
 from typing import Any
 
-import numpy as np
+from analyzer.support.jit import record_type
 
 Record = Any
 """One element of a record array. Kernels change it in place."""
@@ -20,10 +20,6 @@ USUAL_TIMER = 0.18
 """Common stacks wait at least 200 ms, less a tick of their clock. A shorter timer needs more evidence."""
 PROMPT = 0.002
 """A host answers an ACK within this time."""
-
-
-def record_type(**fields: str) -> np.dtype:
-    return np.dtype((np.record, np.dtype(list(fields.items()), align=True)))
 
 
 FRAME = record_type(
@@ -44,7 +40,7 @@ SEGMENT = record_type(
     target_low="i8",
     seq="u4",
     ack="u4",
-    size="i4",
+    payload="i4",
     stamp="u4",  # The timestamp option's value, and its echo.
     echo="u4",
     sack="(4,2)u4",
@@ -57,7 +53,7 @@ SEGMENT = record_type(
     ip_id="u2",
     window="u2",
     interface="u2",
-    flags="u1",
+    control="u1",  # TCP's flags.
     sacks="u1",
     stamped="?",
     options_cut="?",  # By the snap length.
@@ -91,8 +87,8 @@ SENDER = record_type(
     least_reaction="f4",
     lag_sum="f4",  # Of lower bounds on `reaction`.
     lags="i4",
-    # Its pieces are pieces[base:stop], of which [head:stop] await a cumulative ACK. Its room ends at limit.
-    base="i4",
+    # Its pieces are pieces[oldest:stop], of which [head:stop] await an ACK. Its room ends at limit.
+    oldest="i4",
     head="i4",
     stop="i4",
     limit="i4",
@@ -163,7 +159,7 @@ RESEND = record_type(  # Any later transmission, and the evidence on whether it 
     followed="?",
 )
 
-ROW = record_type(time="f8", attempt="i8", flow="i4", size="i4")
-"""A piece's `tx` row or, with size 0, the `ack` row of a piece that was never resent."""
+ROW = record_type(time="f8", attempt="i8", flow="i4", payload="i4")
+"""A piece's `tx` row or, with no payload, the `ack` row of a piece that was never resent."""
 
 TALLY = record_type(attempts="i8", resends="i8", rows="i8", moves="i8")

@@ -62,9 +62,9 @@ def _merge(spilled: np.ndarray, nodes: np.ndarray, first_seq: np.ndarray, others
             rows.retry_of[at], rows.cause[at] = others.retry_of[other], others.cause[other]
             at, other = at + 1, other + 1
         if nodes[row.flow] != NO_NODE:
-            rows.time[at], rows.event[at] = row.time, Event.TX.value if row.size else Event.ACK.value
+            rows.time[at], rows.event[at] = row.time, Event.TX.value if row.payload else Event.ACK.value
             rows.node[at], rows.seq[at] = nodes[row.flow], first_seq[row.flow] + row.attempt
-            rows.size[at], rows.value[at] = max(row.size, 1), np.nan
+            rows.size[at], rows.value[at] = max(row.payload, 1), np.nan
             rows.retry_of[at], rows.cause[at] = NO_SEQ, Cause.NONE.value
             at += 1
     return at

@@ -36,7 +36,7 @@ def _unwrap(sender: Record, seq: np.uint32) -> int:
 @borrowing_kernel
 def _find(sender: Record, pieces: np.ndarray, byte: int) -> int:
     """The sender's first piece that ends after `byte`."""
-    low, high = np.int64(sender.base), np.int64(sender.stop)
+    low, high = np.int64(sender.oldest), np.int64(sender.stop)
     while low < high:
         middle = (low + high) // 2
         if pieces[middle].end <= byte:
@@ -107,7 +107,7 @@ def _on_range(
         piece = pieces[number]
         if _cover(sender, piece, left, right, segment, resends):
             row = rows[tally.rows]
-            row.time, row.attempt, row.flow, row.size = segment.time, piece.attempt, segment.flow ^ 1, 0
+            row.time, row.attempt, row.flow, row.payload = segment.time, piece.attempt, segment.flow ^ 1, 0
             tally.rows, sender.rows = tally.rows + 1, sender.rows + 1
         if cumulative:
             sender.unseen -= max(min(piece.end, right) - max(piece.start, left, sender.watched), 0)
@@ -155,7 +155,7 @@ def _on_ack(
         sender.unseen += max(ack - max(sender.unacked, sender.watched), 0)  # Less the pieces that it covers.
         _on_range(sender, sender.unacked, ack, segment, pieces, resends, rows, tally)
         sender.unacked, sender.armed, sender.duplicate_acks = ack, time, 0
-    elif ack < sender.high and not (segment.size or segment.sacks or segment.flags & (SYN | FIN)):
+    elif ack < sender.high and not (segment.payload or segment.sacks or segment.control & (SYN | FIN)):
         seen_twice = segment.ip_id != 0 and segment.ip_id == sender.ack_ip_id
         signals = segment.window == sender.window and not seen_twice
     for block in range(segment.sacks):
@@ -192,7 +192,7 @@ def _seen_before(sender: Record, copy: Record, segment: Record, start: int) -> b
 @borrowing_kernel
 def _is_keep_alive(sender: Record, segment: Record, start: int) -> bool:
     """One byte that only asks for an ACK: before the window, or into a closed one."""
-    if segment.size != 1 or not sender.heard or sender.unacked < sender.high:
+    if segment.payload != 1 or not sender.heard or sender.unacked < sender.high:
         return False
     return bool(start == sender.high - 1 or (start == sender.high and sender.window == 0))
 
@@ -222,7 +222,7 @@ def _on_resend(sender: Record, resend: Record, segment: Record, earlier_sent: fl
 
 @borrowing_kernel
 def _describe(copy: Record, segment: Record, start: int, attempt: int) -> None:
-    copy.start, copy.end, copy.sent, copy.attempt = start, start + segment.size, segment.time, attempt
+    copy.start, copy.end, copy.sent, copy.attempt = start, start + segment.payload, segment.time, attempt
     copy.stamp, copy.vantage, copy.ip_id = segment.stamp, segment.vantage, segment.ip_id
 
 
@@ -231,7 +231,7 @@ def _on_old_data(
     sender: Record, segment: Record, start: int, pieces: np.ndarray, resends: np.ndarray, tally: Record
 ) -> bool:
     """Record a resend, unless it is a second sighting."""
-    first, end = min(_find(sender, pieces, start), sender.stop - 1), start + segment.size
+    first, end = min(_find(sender, pieces, start), sender.stop - 1), start + segment.payload
     piece, earlier = pieces[first], NONE
     if _seen_before(sender, piece, segment, start):
         return False
@@ -255,7 +255,7 @@ def _on_old_data(
         resend.earlier_attempt, resend.earlier_stamp, earlier_sent = copy.attempt, copy.stamp, copy.sent
     resend.already_acked = piece.acked or (sender.heard and end <= sender.unacked)
     resend.acked = segment.time if resend.already_acked else np.nan
-    last_byte = segment.size == 1 and end == sender.high and piece.start < start and not sender.heard
+    last_byte = segment.payload == 1 and end == sender.high and piece.start < start and not sender.heard
     if last_byte or _is_keep_alive(sender, segment, start) or _probes_window(sender, segment, end):
         resend.cause = Cause.KEEP_ALIVE.value
     else:
@@ -274,7 +274,7 @@ def _on_new_data(sender: Record, segment: Record, start: int, pieces: np.ndarray
     if start < sender.high:  # It fills a gap: it was overtaken, or a copy was lost before the capture point.
         index = _find(sender, pieces, start)
         sender.gaps_filled += 1
-        sender.unseen -= max(min(start + segment.size, sender.unacked) - max(start, sender.watched), 0)
+        sender.unseen -= max(min(start + segment.payload, sender.unacked) - max(start, sender.watched), 0)
         if tally.moves > _FREE_MOVES + _MOVES_PER_ATTEMPT * tally.attempts:
             return
         tally.moves += sender.stop - index
@@ -296,11 +296,11 @@ def _on_new_data(sender: Record, segment: Record, start: int, pieces: np.ndarray
 def _on_data(
     sender: Record, segment: Record, pieces: np.ndarray, resends: np.ndarray, rows: np.ndarray, tally: Record
 ) -> None:
-    start = _unwrap(sender, segment.seq) + (segment.flags & SYN != 0)
+    start = _unwrap(sender, segment.seq) + (segment.control & SYN != 0)
     known = False
-    if start < sender.high and sender.stop > sender.base:
+    if start < sender.high and sender.stop > sender.oldest:
         index = _find(sender, pieces, start)
-        overlaps = index < sender.stop and pieces[index].start < start + segment.size
+        overlaps = index < sender.stop and pieces[index].start < start + segment.payload
         known = overlaps or sender.first_byte <= start < sender.forgotten
     if known:
         if not _on_old_data(sender, segment, start, pieces, resends, tally):
@@ -315,7 +315,12 @@ def _on_data(
     else:
         _on_new_data(sender, segment, start, pieces, tally)
         row = rows[tally.rows]
-        row.time, row.attempt, row.flow, row.size = segment.time, tally.attempts, segment.flow, segment.size
+        row.time, row.attempt, row.flow, row.payload = (
+            segment.time,
+            tally.attempts,
+            segment.flow,
+            segment.payload,
+        )
         tally.rows, sender.rows = tally.rows + 1, sender.rows + 1
     if not sender.transmissions:
         sender.first_ip_id, sender.watched = segment.ip_id, start
@@ -338,9 +343,9 @@ def track(
     for segment in segments:
         sender, peer = senders[segment.flow], senders[segment.flow ^ 1]
         sender.last_seen = segment.time
-        if segment.flags & (ACK | RST) == ACK:
+        if segment.control & (ACK | RST) == ACK:
             if segment.handshake:
                 _note_trip(peer, segment.handshake)
             _on_ack(peer, segment, pieces, resends, rows, tally)
-        if segment.size:
+        if segment.payload:
             _on_data(sender, segment, pieces, resends, rows, tally)

@@ -29,10 +29,10 @@ def _precedes(one: int, other: int) -> bool:
 @inline
 def _on_control(sender: Record, peer: Record, segment: Record) -> None:
     """A SYN or a FIN. They carry no payload, so their timeouts are only counted."""
-    flags = segment.flags & (SYN | FIN)
+    flags = segment.control & (SYN | FIN)
     repeated = sender.control & flags != 0
     if not repeated or segment.time - sender.last_control >= USUAL_TIMER:
-        sender.control_resends += repeated and segment.size == 0
+        sender.control_resends += repeated and segment.payload == 0
         sender.control |= flags
         sender.last_control = segment.time
         sender.awaits_handshake = flags & SYN != 0 and not repeated
@@ -68,16 +68,16 @@ def measure(segments: np.ndarray, senders: np.ndarray) -> None:
     for segment in segments:
         sender, peer = senders[segment.flow], senders[segment.flow ^ 1]
         segment.handshake = 0.0
-        if segment.flags & RST:
+        if segment.control & RST:
             sender.closed = peer.closed = True
-        elif segment.flags & ACK:
+        elif segment.control & ACK:
             sender.last_ack = segment.ack
             if peer.awaits_handshake:
                 peer.awaits_handshake = False
                 segment.handshake = sender.reaction = sender.least_reaction = segment.time - peer.last_control
             if segment.stamped:
                 _on_timestamps(sender, peer, segment)
-        if segment.flags & (SYN | FIN):
+        if segment.control & (SYN | FIN):
             _on_control(sender, peer, segment)
         segment.reaction = sender.reaction
         sender.options_cut += segment.options_cut

@@ -1,6 +1,6 @@
 """Feeds damaged captures to the reader, the audit and the prediction.
 
-python -m tests.capture.mutate FOLDER FIRST_SEED COUNT
+python -m tests.importers.capture.mutate FOLDER FIRST_SEED COUNT
 """
 
 import gzip
@@ -16,7 +16,7 @@ import numpy as np
 
 from analyzer.importers.capture import clock, frames, headers
 from analyzer.support.errors import InputError
-from analyzer.tcp import predict
+from analyzer.tcp.prediction import predict
 from analyzer.trace.rows import Event
 from tests.importers.capture.build import LINKS, Connection, Section, eventful, pcap, together
 from tests.importers.capture.reading import read_file

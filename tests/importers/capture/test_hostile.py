@@ -23,7 +23,7 @@ OPENED = Section().interface().packets(PACKETS[:2]).content
 def test_mutated_captures_never_crash_hang_or_read_out_of_bounds(tmp_path):
     environment = {**os.environ, "NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     environment.pop("NUMBA_DISABLE_JIT", None)
-    command = [sys.executable, "-m", "tests.capture.mutate", str(tmp_path), "0", "750"]
+    command = [sys.executable, "-m", "tests.importers.capture.mutate", str(tmp_path), "0", "750"]
     done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=900)
     assert done.returncode == 0, done.stderr
     outcomes = json.loads(done.stdout)

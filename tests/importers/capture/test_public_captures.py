@@ -6,7 +6,7 @@ import pytest
 
 import analyzer
 from analyzer.support.errors import InputError
-from analyzer.tcp import predict
+from analyzer.tcp.prediction import predict
 from tests.importers.capture.reading import read_file
 from tests.tcp.auditing import audit_of
 

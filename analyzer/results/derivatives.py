@@ -1,0 +1,59 @@
+"""The flow model's part of an analysis."""
+
+from dataclasses import dataclass
+
+from analyzer.results.base import Interval, Matrix
+from analyzer.support.plain import Numbers
+
+
+@dataclass(frozen=True)
+class Tangent:
+    """A crossing at which the round trip barely moves against the timeout, so that IPA is fragile."""
+
+    time: float
+    """Since the trace's first row."""
+    node: str
+    event: str
+    gap: float
+    """How far the sending rate and the capacity differ, as a share of the larger."""
+
+
+@dataclass(frozen=True)
+class Ipa:
+    """Derivatives of the goodput of this one path."""
+
+    gradient: Numbers
+    local: Numbers | None
+    jacobian: Matrix | None
+    elasticity: Numbers
+    """Percent of total goodput per percent of each timeout."""
+    windows: Matrix
+    """The gradient in each of several equal windows of the trace."""
+    tangent_count: int
+    tangents: tuple[Tangent, ...]
+
+
+@dataclass(frozen=True)
+class Slope:
+    """Central differences of expected goodput across each timeout ± 10%, with 95% intervals."""
+
+    gradient: Numbers
+    low: Numbers
+    high: Numbers
+    elasticity: Numbers
+    local: Numbers
+    local_low: Numbers
+    local_high: Numbers
+    jacobian: Matrix | None
+    together: Interval
+    """The slope of total goodput by a factor on all timeouts, in bytes/s."""
+    disagreement: str | None
+    """Where and why the IPA derivative differs from the slope."""
+
+
+@dataclass(frozen=True)
+class Advice:
+    """A first step that replays say will gain goodput. `tune` searches further."""
+
+    timeout: Numbers
+    gain: Interval

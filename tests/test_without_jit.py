@@ -1,0 +1,29 @@
+"""With NUMBA_DISABLE_JIT=1 the kernels are plain Python, and NumPy checks every index."""
+
+import json
+
+import pytest
+
+
+def leaves(value):
+    """Its numbers. Texts, which may round them, are left out."""
+    items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    return [value] if isinstance(value, int | float) else [leaf for item in items for leaf in leaves(item)]
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "analyze three_senders.parquet --to 2s --no-replay",
+        "analyze heavy_tail.parquet --to 2s",
+        "analyze tcp_stall.pcap.gz",
+    ],
+)
+def test_the_interpreter_gives_the_same_answer_as_the_compiler(cli, process, samples, command):
+    name, file, *flags = command.split()
+    arguments = (name, samples / file, *flags, "--json")
+    plain = process(*arguments, environment={"NUMBA_DISABLE_JIT": "1"})
+    assert (plain.returncode, "Warning" in plain.stderr) == (0, False), plain.stderr
+    assert leaves(json.loads(plain.stdout)) == pytest.approx(
+        leaves(json.loads(cli(*arguments).out)), rel=1e-9
+    )
