@@ -12,7 +12,8 @@ from analyzer.results.base import number, shares
 from analyzer.support.jit import borrowing_kernel
 from analyzer.support.plain import numbers
 from analyzer.trace.attempts import Attempts
-from analyzer.trace.rows import NO_SEQ, Cause
+from analyzer.trace.causes import Cause
+from analyzer.trace.rows import NO_SEQ
 
 CLOSE = 0.9
 """A round trip of this share of its timeout would have fired one a tenth shorter."""

@@ -12,7 +12,9 @@ from analyzer.support.errors import InputError, quoted
 from analyzer.support.files import read_head
 
 FORMAT = 1
-"""The version of the trace, scenario, rules and report formats."""
+"""The version of the reports, and of the files that use nothing of a later one."""
+LATEST = 2
+"""The latest version of the trace, scenario and rules formats."""
 
 
 @cache
@@ -63,8 +65,8 @@ def validate(document: Any, name: str, source: object, place: str | None = None)
     import jsonschema  # Slow to import, and most traces carry no metadata.
 
     version = document.get("format") if isinstance(document, dict) else None
-    if isinstance(version, int) and version > FORMAT:
-        cause = f"format version {version} is later than version {FORMAT}, which this release reads"
+    if isinstance(version, int) and version > LATEST:
+        cause = f"format version {version} is later than version {LATEST}, which this release reads"
         raise InputError(source, f"{cause}; upgrade ipa-analyzer", place)
     errors = jsonschema.Draft202012Validator(schema(name)).iter_errors(document)
     if (error := jsonschema.exceptions.best_match(errors)) is not None:

@@ -16,7 +16,8 @@ from analyzer.tcp.evidence import Silences, TcpAudit, TcpEvidence, Timeouts
 from analyzer.tcp.flows import Flows
 from analyzer.tcp.runs import BY_TIMER, NOTABLE, find, link_timeouts
 from analyzer.trace.attempts import Attempts
-from analyzer.trace.rows import NO_SEQ, Cause
+from analyzer.trace.causes import Cause
+from analyzer.trace.rows import NO_SEQ
 from analyzer.trace.trace import Trace
 
 _FLOW = record_type(

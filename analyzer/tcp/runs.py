@@ -4,7 +4,7 @@ import numpy as np
 
 from analyzer.common.audit import NEEDED, SPURIOUS, UNKNOWN
 from analyzer.tcp.evidence import Timeouts
-from analyzer.trace.rows import Cause
+from analyzer.trace.causes import Cause
 
 NOTABLE = np.dtype(
     [

@@ -14,6 +14,8 @@ PATIENCE = 120.0
 """Seconds for which an attempt waits for its ACK or timeout row, unless `MOST_WAITING` are waiting."""
 MOST_WAITING = 2**21
 
+_FAILED = -1.0
+"""The size that marks an attempt as failed, until it is left out."""
 _PROBLEMS = (
     "tx rows that repeat another exactly",
     "tx rows that reuse a seq (kept)",
@@ -21,9 +23,10 @@ _PROBLEMS = (
     "timeout rows with no earlier tx",
     "repeated ack or timeout rows",
     "timeout and recover rows without a seq",
+    "fail rows with no earlier tx",
 )
-_DUPLICATE_TX, _REUSED_SEQ, _ORPHAN_ACK, _ORPHAN_TIMEOUT, _REPEATED_ANSWER, _PERIOD_MARK = range(
-    len(_PROBLEMS)
+_DUPLICATE_TX, _REUSED_SEQ, _ORPHAN_ACK, _ORPHAN_TIMEOUT, _REPEATED_ANSWER, _PERIOD_MARK, _ORPHAN_FAIL = (
+    range(len(_PROBLEMS))
 )
 
 
@@ -52,7 +55,10 @@ NO_ATTEMPTS = Attempts(
 
 
 class AttemptReader:
-    """Iterates over batches of attempts. Their size does not depend on how the rows were stored."""
+    """Iterates over batches of attempts. Their size does not depend on how the rows were stored.
+
+    Attempts that failed carried nothing, so they are left out, and counted in `failed`.
+    """
 
     def __init__(self, batches: Iterable[Rows]) -> None:
         self._batches = batches
@@ -61,7 +67,7 @@ class AttemptReader:
         # Attempt number i waits in slot i % capacity. Attempts of one hash are chained, newest first.
         self._waiting = NO_ATTEMPTS
         self._older = self._newest = np.empty(0, np.int64)
-        self._first = self._stop = 0
+        self._first = self._stop = self.failed = 0
 
     def __iter__(self) -> Iterator[Attempts]:
         for rows in self._batches:
@@ -74,9 +80,9 @@ class AttemptReader:
                 rows, self._waiting, self._newest, self._older, self._first, self._stop, self._problems
             )
             while self._batch_is_settled(rows.time[-1]):
-                yield self._release(BATCH_ATTEMPTS)
+                yield from self._release(BATCH_ATTEMPTS)
         while self._first < self._stop:
-            yield self._release(min(BATCH_ATTEMPTS, self._stop - self._first))
+            yield from self._release(min(BATCH_ATTEMPTS, self._stop - self._first))
 
     def jumps(self) -> Rows:
         """The `rate` and `capacity` rows read so far."""
@@ -99,11 +105,16 @@ class AttemptReader:
         slot = self._first % len(self._older)
         return slice(slot, slot + count)
 
-    def _release(self, count: int) -> Attempts:
+    def _release(self, count: int) -> Iterator[Attempts]:
         _look_ahead(self._waiting, self._first, min(self._stop, self._first + count + BATCH_ATTEMPTS // 8))
         slots = self._slots(count)
         self._first += count
-        return Attempts(*(frozen(column[slots].copy()) for column in self._waiting))
+        kept = self._waiting.size[slots] != _FAILED
+        self.failed += (failed := count - int(np.count_nonzero(kept)))
+        if failed < count:
+            yield Attempts(
+                *(frozen(one[slots][kept] if failed else one[slots].copy()) for one in self._waiting)
+            )
 
     def _reserve(self, more: int) -> None:
         needed = max(self._stop - self._first + more, 4 * BATCH_ATTEMPTS)
@@ -174,7 +185,10 @@ def _join(
                 older[slot], newest[bucket] = newest[bucket], stop
                 stop += 1
             elif match < first:
-                problems[_ORPHAN_ACK if event == Event.ACK else _ORPHAN_TIMEOUT] += 1
+                orphan = _ORPHAN_FAIL if event == Event.FAIL else _ORPHAN_TIMEOUT
+                problems[_ORPHAN_ACK if event == Event.ACK else orphan] += 1
+            elif event == Event.FAIL:
+                waiting.size[slot] = _FAILED
             elif event == Event.ACK and np.isnan(waiting.acked[slot]):
                 waiting.acked[slot] = time
             elif event == Event.TIMEOUT and np.isnan(waiting.fired[slot]):

@@ -7,8 +7,9 @@ import pyarrow as pa
 
 from analyzer.support import limits
 from analyzer.support.errors import InputError, quoted
+from analyzer.trace.causes import Cause
 from analyzer.trace.metadata import KEY, Metadata, parse_metadata
-from analyzer.trace.rows import ABSENT, NO_NODE, NO_SEQ, Cause, Event, Rows, make_rows
+from analyzer.trace.rows import ABSENT, NEED_SEQ, NEED_VALUE, NO_NODE, NO_SEQ, Event, Rows, make_rows
 from analyzer.trace.trace import BATCH_ROWS, Trace, order_nodes
 
 REQUIRED = ("time", "event", "node")
@@ -42,18 +43,24 @@ def trace_from_columns(
     columns = _check_schema(schema, name)
     names: set[str] = set()
     events: set[str] = set()
+    places: set[str] = set()
     count = 0
-    for batch in read(["event", "node"]):
+    for batch in read([column for column in ("event", "node", "server") if column in columns]):
         count += batch.num_rows
         if "tx" not in events:
             events.update(word.strip().lower() for word in _distinct(batch["event"], name))
         names.update(_distinct(batch["node"], name))
-        if len(names) > limits.NODES:
+        places.update(_distinct(batch["server"], name) if "server" in columns else ())
+        if max(len(names), len(places)) > limits.NODES:
             break
     if count == 0:
         raise InputError(name, "the trace has no rows")
-    nodes = order_nodes(names - {""}, name)
-    index = {node: number for number, node in enumerate(nodes)}
+    nodes, servers = order_nodes(names - {""}, name), order_nodes(places - {""}, name)
+    index = {
+        column: {word: number for number, word in enumerate(words)}
+        for column, words in (("node", nodes), ("server", servers))
+        if column in columns
+    }
 
     ticks, origin = 0, 0.0
     if pa.types.is_timestamp(
@@ -67,7 +74,7 @@ def trace_from_columns(
         decoder = _Decoder(name, index, place, ticks)
         return (decoder.decode(batch) for batch in read(columns) if batch.num_rows)
 
-    return Trace(name, nodes, "tx" not in events, count, read_rows, metadata, origin=origin)
+    return Trace(name, nodes, "tx" not in events, count, read_rows, metadata, origin=origin, servers=servers)
 
 
 def is_text(kind: pa.DataType) -> bool:
@@ -102,7 +109,7 @@ def _check_schema(schema: pa.Schema, source: str) -> list[str]:
         kind = kind.value_type if pa.types.is_dictionary(kind) else kind
         if name == "time":
             good, wanted = _is_number(kind) or _is_clock(kind), "seconds, timestamps or durations"
-        elif name == "node":
+        elif name in ("node", "server"):
             good, wanted = is_text(kind) or _is_number(kind), "strings or integers"
         elif name in ("event", "cause"):
             good, wanted = is_text(kind), "strings"
@@ -158,18 +165,20 @@ def _distinct(array: pa.Array, source: str) -> list[str]:
 class _Decoder:
     """Decodes the batches of one reading, in order."""
 
-    def __init__(self, source: str, nodes: Mapping[str, int], place: Place, origin: int) -> None:
+    def __init__(
+        self, source: str, names: Mapping[str, Mapping[str, int]], place: Place, origin: int
+    ) -> None:
         self.source = source
-        self.nodes = nodes
+        self.names = names
         self.place = place
         self.offset = 0
         self.origin = origin
 
     def decode(self, batch: pa.RecordBatch) -> Rows:
-        words, indices = _encoded(batch["node"], self.source)
-        columns = {
-            "node": np.array([self.nodes.get(word, NO_NODE) for word in words], np.int32).take(indices)
-        }
+        columns = {}
+        for name, known in self.names.items():
+            words, indices = _encoded(batch[name], self.source)
+            columns[name] = np.array([known.get(word, NO_NODE) for word in words], np.int32).take(indices)
         for name in ("seq", "size", "value", "retry_of", "cause"):
             if name in batch.schema.names and batch[name].null_count < batch.num_rows:
                 columns[name] = self.optional(name, batch[name])
@@ -225,12 +234,12 @@ class _Decoder:
         sent, link = event == int(Event.TX), event == int(Event.CAPACITY)
         bad = (rows.node == NO_NODE) & ~link & (event != int(Event.END))
         self.refuse(bad, lambda row: f"{named(row)} has no node")
-        bad = (rows.seq == NO_SEQ) & (sent | (event == int(Event.ACK)))
+        bad = (rows.seq == NO_SEQ) & rows.are(NEED_SEQ)
         self.refuse(bad, lambda row: f"{named(row)} has no seq, so transmissions and ACKs cannot be matched")
         if not 0 <= rows.size.min() <= rows.size.max() <= most:
             bad = sent & ~((rows.size >= 0) & (rows.size <= most))
             self.refuse(bad, lambda row: f"size {rows.size[row]:g} is negative or not finite")
-        needed = link | (event == int(Event.RATE))
+        needed = rows.are(NEED_VALUE)
         if needed.any() or not np.isnan(rows.value).all():
             timed = (event == int(Event.TIMEOUT)) & ~np.isnan(rows.value)
             bad = (needed | timed) & ~((rows.value >= 0) & (rows.value <= most))

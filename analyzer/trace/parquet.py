@@ -12,9 +12,10 @@ import pyarrow.parquet as pq
 from analyzer.support import limits
 from analyzer.support.errors import InputError
 from analyzer.support.files import atomic
+from analyzer.trace.causes import LAST_CAUSE_OF_VERSION_1, Cause
 from analyzer.trace.columns import COLUMNS, trace_from_columns
 from analyzer.trace.metadata import KEY, Metadata, format_metadata, parse_metadata
-from analyzer.trace.rows import NO_NODE, NO_SEQ, Cause, Event, Rows
+from analyzer.trace.rows import LAST_EVENT_OF_VERSION_1, NO_NODE, NO_SEQ, Event, Rows
 from analyzer.trace.trace import BATCH_ROWS, Trace
 
 MAGIC = b"PAR1"
@@ -33,6 +34,7 @@ _TYPES = {
     "value": pa.float64(),
     "retry_of": pa.int64(),
     "cause": _WORDS,
+    "server": _WORDS,
 }
 
 
@@ -65,7 +67,7 @@ def read_parquet(path: Path) -> Trace:
     with parquet_errors(path):
         file = open_parquet(path)
         schema, entries = file.schema_arrow, file.metadata.metadata or {}
-    words = [name for name in ("event", "node", "cause") if name in schema.names]
+    words = [name for name in ("event", "node", "cause", "server") if name in schema.names]
 
     def read(columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         with parquet_errors(path):
@@ -94,8 +96,9 @@ def write_table(table: pa.Table, path: Path) -> None:
 class TraceWriter:
     """Appends rows to a trace file. `metadata` may be changed until the file is closed."""
 
-    def __init__(self, writer: pq.ParquetWriter, metadata: Metadata) -> None:
+    def __init__(self, writer: pq.ParquetWriter, metadata: Metadata, servers: Sequence[str]) -> None:
         self._writer = writer
+        self._servers = pa.array(servers, pa.string())
         self.metadata = metadata
         self._nodes: Sequence[str] = ()
         self._names = pa.array([], pa.string())
@@ -108,9 +111,16 @@ class TraceWriter:
         """The first half of `write`, which another thread may run ahead of `append`."""
         if nodes is not self._nodes or len(nodes) != len(self._names):
             self._nodes, self._names = nodes, pa.array(nodes, pa.string())
+        newer = rows.event.max() > LAST_EVENT_OF_VERSION_1 or rows.cause.max() > LAST_CAUSE_OF_VERSION_1
+        if newer or len(self._servers):
+            self.metadata["format"] = 2
         schema = self._writer.schema
         return pa.record_batch(
-            [_arrow_column(rows, name, self._names) for name in schema.names], schema=schema
+            [
+                _arrow_column(rows, name, self._servers if name == "server" else self._names)
+                for name in schema.names
+            ],
+            schema=schema,
         )
 
     def append(self, batch: pa.RecordBatch) -> None:
@@ -118,8 +128,11 @@ class TraceWriter:
 
 
 @contextmanager
-def trace_writer(path: Path, metadata: Metadata, columns: Sequence[str] = COLUMNS) -> Iterator[TraceWriter]:
-    """Write a trace atomically."""
+def trace_writer(
+    path: Path, metadata: Metadata, columns: Sequence[str] = COLUMNS, servers: Sequence[str] = ()
+) -> Iterator[TraceWriter]:
+    """Write a trace atomically. It is of version 1 unless it holds what that version cannot."""
+    columns = [name for name in columns if servers or name != "server"]
     with (
         atomic(path) as temporary,
         pq.ParquetWriter(
@@ -133,7 +146,7 @@ def trace_writer(path: Path, metadata: Metadata, columns: Sequence[str] = COLUMN
             store_schema=False,  # So that other readers see plain strings.
         ) as file,
     ):
-        writer = TraceWriter(file, dict(metadata))
+        writer = TraceWriter(file, dict(metadata), servers)
         yield writer
         file.add_key_value_metadata({KEY: format_metadata(writer.metadata)})
 
@@ -142,7 +155,7 @@ def _arrow_column(rows: Rows, name: str, nodes: pa.Array) -> pa.Array:
     values = getattr(rows, name)
     if name == "event":
         return _words(values, [event.name.lower() for event in Event], None)
-    if name == "node":
+    if name in ("node", "server"):
         absent = values == NO_NODE
         if (
             len(nodes) > _FEW_NODES

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from enum import IntEnum
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
+
+from analyzer.trace.causes import Cause
 
 NO_NODE = -1
 NO_SEQ = np.iinfo(np.int64).min
@@ -23,19 +25,13 @@ class Event(IntEnum):
     ACK = 4
     RECOVER = 5
     END = 6
+    FAIL = 7
+    """An attempt ended with an error, before its timer fired."""
 
 
-class Cause(IntEnum):
-    """The `cause` column: why a transmission repeats an earlier one."""
-
-    NONE = 0
-    TIMEOUT = 1
-    FAST = 2
-    RECOVERY = 3
-    PROBE = 4
-    KEEP_ALIVE = 5
-    AMBIGUOUS = 6
-    """The timer fired, as for `TIMEOUT`, but nothing shows which copy arrived."""
+LAST_EVENT_OF_VERSION_1 = Event.END
+NEED_SEQ = (Event.TX, Event.ACK, Event.FAIL)
+NEED_VALUE = (Event.CAPACITY, Event.RATE)
 
 
 class Rows(NamedTuple):
@@ -57,9 +53,14 @@ class Rows(NamedTuple):
     """int64, or `NO_SEQ`."""
     cause: np.ndarray
     """int8 `Cause`."""
+    server: np.ndarray
+    """int32 index into the trace's servers, or `NO_NODE`."""
 
     def take(self, which: np.ndarray | slice) -> "Rows":
         return Rows(*(column[which] for column in self))
+
+    def are(self, events: Sequence[Event]) -> np.ndarray:
+        return reduce(np.logical_or, (self.event == int(event) for event in events))
 
     def in_time_order(self) -> "Rows":
         """Sorted so that the order of the input does not matter."""
@@ -73,20 +74,21 @@ ABSENT: dict[str, np.generic] = {
     "value": np.float64("nan"),
     "retry_of": np.int64(NO_SEQ),
     "cause": np.int8(Cause.NONE),
+    "server": np.int32(NO_NODE),
 }
 
 
 def make_rows(time: np.ndarray, event: np.ndarray, **columns: np.ndarray) -> Rows:
     """Rows from the columns given, cast to the right types, with the others absent."""
     optional = (
-        np.asarray(columns[name], absent.dtype) if name in columns else _absent(name, len(time))
-        for name, absent in ABSENT.items()
+        np.asarray(columns[name], blank.dtype) if name in columns else absent(name, len(time))
+        for name, blank in ABSENT.items()
     )
     return Rows(np.asarray(time, np.float64), np.asarray(event, np.int8), *optional)
 
 
 @lru_cache(maxsize=len(ABSENT))
-def _absent(name: str, length: int) -> np.ndarray:
+def absent(name: str, length: int) -> np.ndarray:
     column = np.full(length, ABSENT[name])
     column.flags.writeable = False
     return column

@@ -37,10 +37,17 @@ class Trace:
     warnings: tuple[str, ...] = ()
     origin: float = 0.0
     """Seconds since 1970 that were taken off a column of timestamps."""
+    servers: tuple[str, ...] = ()
+    """Where attempts went, if the trace says so."""
 
     @property
     def tcp(self) -> bool:
         return self.metadata.get("protocol") == "tcp"
+
+    @property
+    def of_requests(self) -> bool:
+        """Whether it is known to be a log of requests, with an attempt for each `tx` row."""
+        return self.metadata.get("traffic") == "requests"
 
     def batches(self) -> Iterator[Rows]:
         """Batches in time order, none empty. Call it under `in_time_order`."""

@@ -43,7 +43,7 @@ def test_the_samples_are_what_their_scenarios_make(samples, tmp_path, name):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format": 2}, "format version 2 is later"),
+        ({"format": 3}, "format version 3 is later"),
         ({"duration": "soon"}, "duration: 'soon' is not valid"),
         ({"duration": float("nan")}, "duration: nan is not a finite number"),
         ({"durration": 3}, "'durration' was unexpected"),

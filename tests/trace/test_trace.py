@@ -114,7 +114,7 @@ def test_repeats_and_orphans_are_counted(frame, analyze):
 @pytest.mark.parametrize(
     ("metadata", "message"),
     [
-        ('{"format": 2}', "format version 2 is later than version 1"),
+        ('{"format": 3}', "format version 3 is later than version 2"),
         ("{", "metadata: not valid JSON"),
         ('{"nodes": {"a": {"timeout": -1}}}', "metadata nodes.a.timeout"),
         ('{"base_delay": NaN}', "not a finite number"),

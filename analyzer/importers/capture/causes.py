@@ -4,7 +4,7 @@ import numpy as np
 
 from analyzer.importers.capture.records import NONE, PROMPT, USUAL_TIMER, Record, record_type
 from analyzer.support.jit import borrowing_kernel, inline
-from analyzer.trace.rows import Cause
+from analyzer.trace.causes import Cause
 
 _DOUBLED = (1.6, 2.5)
 """The ratio of two timers that counts as a back-off. Timer wheels round each by up to an eighth."""

@@ -8,7 +8,8 @@ import numpy as np
 
 from analyzer.importers.capture.causes import find_causes
 from analyzer.importers.capture.records import NONE
-from analyzer.trace.rows import NO_SEQ, Cause, Event, Rows, concatenate, make_rows
+from analyzer.trace.causes import Cause
+from analyzer.trace.rows import NO_SEQ, Event, Rows, concatenate, make_rows
 
 _LONGEST_CHAIN = 32
 """Evidence is passed along this many copies of the same bytes. TCP gives up well before."""

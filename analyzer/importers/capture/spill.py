@@ -11,7 +11,8 @@ from analyzer.importers.capture.records import ROW
 from analyzer.support.errors import InputError
 from analyzer.support.files import reason
 from analyzer.support.jit import borrowing_kernel
-from analyzer.trace.rows import NO_NODE, NO_SEQ, Cause, Event, Rows, make_rows
+from analyzer.trace.causes import Cause
+from analyzer.trace.rows import NO_NODE, NO_SEQ, Event, Rows, absent, make_rows
 from analyzer.trace.trace import BATCH_ROWS, in_batches
 
 MEMORY_BYTES = 32 * 2**20
@@ -46,7 +47,7 @@ class Spill:
             stop = int(others.time.searchsorted(spilled["time"][-1]))
             rows = Rows(*(np.empty(len(spilled) + stop - taken, column.dtype) for column in empty))
             count = _merge(spilled, nodes, first_seq, others.take(slice(taken, stop)), rows)
-            yield rows.take(slice(count))
+            yield rows._replace(server=absent("server", len(rows.time))).take(slice(count))
             taken = stop
         yield from in_batches(others.take(slice(taken, None)))
 

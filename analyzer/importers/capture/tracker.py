@@ -7,7 +7,7 @@ import numpy as np
 
 from analyzer.importers.capture.records import ACK, FIN, NONE, PROMPT, RST, SYN, Record
 from analyzer.support.jit import borrowing_kernel
-from analyzer.trace.rows import Cause
+from analyzer.trace.causes import Cause
 
 _GAIN = 1 / 8  # RFC 6298.
 _SMALLEST_SEGMENT = 536

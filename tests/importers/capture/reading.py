@@ -6,7 +6,8 @@ import numpy as np
 
 from analyzer.importers.capture.reader import Capture, read_captures
 from analyzer.importers.options import ReadOptions
-from analyzer.trace.rows import Cause, Event, Rows, concatenate
+from analyzer.trace.causes import Cause
+from analyzer.trace.rows import Event, Rows, concatenate
 from tests.importers.capture.build import EPOCH, Connection, pcap
 
 

@@ -11,7 +11,8 @@ import pytest
 from analyzer.importers.options import ReadOptions
 from analyzer.importers.tables import read_frame
 from analyzer.support.errors import InputError
-from analyzer.trace.rows import NO_SEQ, Cause
+from analyzer.trace.causes import Cause
+from analyzer.trace.rows import NO_SEQ
 from tests.importers.tables.samples import events, times
 
 FLUID = "time,event,node,value\n0,capacity,,1000.5\n0,rate,7,400\n1.5,timeout,7,\n2,recover,7,\n9,end,,\n"
