@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
-from analyzer.common.model import Change, Depth, Goal, Model
+from analyzer.common.model import Change, Depth, Goal, Model, Retries
 from analyzer.importers.options import ReadOptions
 from analyzer.results.analysis import Analysis
+from analyzer.results.base import ModelName
 from analyzer.results.checks import CheckReport
 from analyzer.results.prediction import Tuning, WhatIf
 from analyzer.support.parameters import Parameters, PerNode
@@ -34,6 +35,13 @@ class ReadingArguments(TypedDict, total=False):
     until: float | str | None
     current_min_timeout: float | str
     """TCP: the senders' minimum timeout while the trace was recorded. 200 ms by default."""
+    model: ModelName | None
+    """By default, the one that suits the trace."""
+
+
+def _name(source: Source) -> object:
+    first = source[0] if isinstance(source, list | tuple) and source else source
+    return first if isinstance(first, str | os.PathLike) else "<frame>"
 
 
 def _fit(source: Source, reading: ReadingArguments) -> Model:
@@ -74,16 +82,26 @@ def whatif(
     min_timeout: float | str | None = None,
     sweep: bool = False,
     force: bool = False,
+    attempts: PerNode = None,
+    retry_wait: PerNode = None,
+    retry_budget: float | None = None,
+    load: float | None = None,
     **reading: Unpack[ReadingArguments],
 ) -> WhatIf:
     """The outcome if the nodes in `timeouts` had those, and the others' were raised to `min_timeout` and then
-    multiplied by `scale`. `sweep` adds a curve around today's timeouts."""
+    multiplied by `scale`. `sweep` adds a curve around today's timeouts.
+
+    For requests, `attempts` is the new most, `retry_wait` the wait before a first retry, `retry_budget` the
+    retries allowed as a share of requests, and `load` a factor on demand.
+    """
     from analyzer.common.given import duration, number
 
-    name = source if isinstance(source, str | os.PathLike) else "<frame>"
-    change = Change(
-        timeouts, number(scale, "--scale", name), duration(min_timeout, "--min-timeout", name), sweep
+    name = _name(source)
+    minimum, retries = (
+        duration(min_timeout, "--min-timeout", name),
+        Retries(attempts, retry_wait, retry_budget, load),
     )
+    change = Change(timeouts, number(scale, "--scale", name), minimum, sweep, retries)
     return _fit(source, reading).what_if(change, force)
 
 
@@ -96,14 +114,20 @@ def tune(
     common: bool = False,
     selfish: bool = False,
     force: bool = False,
+    deadline: float | str | None = None,
     **reading: Unpack[ReadingArguments],
 ) -> Tuning:
     """The timeouts with the most goodput between `lower` and `upper`, by default half and twice today's.
 
     `min_share` is the least part of the total, from 0 to 1, that each node must get. `common` gives all nodes
     one timeout. `selfish` adds where the timeouts settle if each node follows only its own goodput.
+
+    For requests, it is the timeouts and attempts with the most requests answered within `deadline`.
     """
-    return _fit(source, reading).tune(Goal(lower, upper, min_share, common, selfish), force)
+    from analyzer.common.given import duration
+
+    goal = Goal(lower, upper, min_share, common, selfish, duration(deadline, "--deadline", _name(source)))
+    return _fit(source, reading).tune(goal, force)
 
 
 def simulate(scenario: File, output: File, *, seed: int | None = None) -> int:

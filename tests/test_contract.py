@@ -17,8 +17,10 @@ STORED = Path(__file__).parent / "stored" / "v1"
 FUNCTIONS = {
     "analyze": "source * replay=True force=False jacobian=None reading",
     "events": "source * force=False reading",
-    "whatif": "source timeouts=None * scale=1.0 min_timeout=None sweep=False force=False reading",
-    "tune": "source * lower=None upper=None min_share=None common=False selfish=False force=False reading",
+    "whatif": "source timeouts=None * scale=1.0 min_timeout=None sweep=False force=False "
+    "attempts=None retry_wait=None retry_budget=None load=None reading",
+    "tune": "source * lower=None upper=None min_share=None common=False selfish=False force=False "
+    "deadline=None reading",
     "simulate": "scenario output * seed=None",
     "convert": "sources output * options=None",
     "check": "rules",
@@ -26,14 +28,16 @@ FUNCTIONS = {
 CLASSES = {"Analysis", "CheckReport", "InputError", "Parameters", "ReadOptions", "Tuning", "WhatIf"}
 IMPORTING = "--flow --group --column --time-unit --encoding --decimal --date-order"
 READING = (
-    f"--from --to --timeout --ramp --floor --backoff --cost --base-delay --current-min-timeout {IMPORTING}"
+    f"--from --to --timeout --ramp --floor --backoff --cost --base-delay --current-min-timeout "
+    f"--buffer --workers --drops-expired --model {IMPORTING}"
 )
 FLAGS = {
     "analyze": (
         f"--json --top --html --no-replay --jacobian --events --force --summary --pool --scheduler {READING}"
     ),
-    "whatif": f"--set --scale --min-timeout --sweep --force --json --top {READING}",
-    "tune": f"--lower --upper --min-share --common --selfish --force --json --top {READING}",
+    "whatif": f"--set --scale --min-timeout --sweep --force --json --top {READING} "
+    "--attempts --retry-wait --retry-budget --load",
+    "tune": f"--deadline --lower --upper --min-share --common --selfish --force --json --top {READING}",
     "events": f"-o --output --force {READING}",
     "convert": f"-o --output --json {IMPORTING}",
     "simulate": "-o --output --seed",
@@ -76,12 +80,15 @@ def closed(schema):
 def test_the_python_api():
     assert set(analyzer.__all__) == {*FUNCTIONS, *CLASSES, "__version__"}
     assert {name: signature(getattr(analyzer, name)) for name in FUNCTIONS} == FUNCTIONS
-    assert " ".join(ReadingArguments.__annotations__) == "parameters options since until current_min_timeout"
+    assert (
+        " ".join(ReadingArguments.__annotations__)
+        == "parameters options since until current_min_timeout model"
+    )
     names = [
         " ".join(field.name for field in fields(one)) for one in (analyzer.Parameters, analyzer.ReadOptions)
     ]
     assert names == [
-        "timeout ramp floor backoff cost base_delay",
+        "timeout ramp floor backoff cost base_delay buffer workers drops_expired",
         "flows group columns time_unit encoding decimal date_order",
     ]
 

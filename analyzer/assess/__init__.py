@@ -8,6 +8,7 @@ from analyzer.common.given import duration
 from analyzer.common.model import Model, Setup
 from analyzer.importers import open_trace
 from analyzer.importers.options import ReadOptions
+from analyzer.results.base import ModelName
 from analyzer.support.parameters import Parameters
 from analyzer.trace.trace import Trace, in_time_order
 
@@ -26,6 +27,7 @@ class Reading:
     since: float | str | None = None
     until: float | str | None = None
     current_min_timeout: float | str | None = None
+    model: ModelName | None = None
 
 
 def fit(source: Any, reading: Reading) -> Model:

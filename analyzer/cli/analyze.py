@@ -13,9 +13,9 @@ from analyzer.common.model import Depth
 from analyzer.fleet.pool import pool
 from analyzer.fleet.run import Job, find_files, run_here, run_on_cluster
 from analyzer.importers.ahead import HeadStart
-from analyzer.report.analysis import describe_analysis
 from analyzer.report.blocks import View
 from analyzer.report.derivatives import describe_pooled
+from analyzer.report.describe import describe_analysis
 from analyzer.results.analysis import Analysis
 from analyzer.results.pictures import Pictures
 from analyzer.support.documents import FORMAT

@@ -103,6 +103,18 @@ def _reading(parser: argparse.ArgumentParser) -> None:
         "--base-delay", type=_duration, metavar="TIME", help="the part of the round trip that is not queueing"
     )
     add("--current-min-timeout", type=_duration, metavar="TIME", help="TCP's minimum timeout (default 200ms)")
+    add("--buffer", metavar="BYTES", help="what the link's queue holds")
+    add("--workers", type=_count, metavar="N", help="requests that the server works on at once")
+    add(
+        "--drops-expired",
+        choices=("yes", "no"),
+        help="whether it skips queued requests whose client has left",
+    )
+    add(
+        "--model",
+        choices=("flow", "requests", "tcp"),
+        help="the kind of traffic (default: told from the trace)",
+    )
     _importing(parser)
 
 
@@ -139,6 +151,11 @@ def _whatif(parser: argparse.ArgumentParser) -> None:
     _switch(add, "--sweep", "draw goodput against timeout; the default if no change is given")
     _switch(add, "--force", _FORCE)
     _view(add)
+    add = parser.add_argument_group("requests").add_argument
+    _per_node(add, "--attempts", "[NODE=]N", "the most attempts at a request, the first included")
+    _per_node(add, "--retry-wait", _NODE_TIME, "the wait before a first retry; with jitter, the longest")
+    add("--retry-budget", type=_share, metavar="SHARE", help="retries allowed, as in 10%% of requests")
+    add("--load", type=float, metavar="FACTOR", help="multiply the demand, as in 1.25")
     _reading(parser)
 
 
@@ -148,6 +165,7 @@ def _tune(parser: argparse.ArgumentParser) -> None:
     _per_node(add, "--lower", _NODE_TIME, "the shortest timeout allowed (default half of today's)")
     _per_node(add, "--upper", _NODE_TIME, "the longest timeout allowed (default twice today's)")
     add("--min-share", type=_share, metavar="SHARE", help="of goodput that each node must get, as in 20%%")
+    add("--deadline", type=_duration, metavar="TIME", help="count the requests answered within this time")
     _switch(add, "--common", "give all nodes one timeout")
     _switch(add, "--selfish", "also show where timeouts settle if each node follows only its own goodput")
     _switch(add, "--force", _FORCE)

@@ -37,12 +37,17 @@ def _events(given: Namespace, streams: Streams) -> int:
 
 
 def _whatif(given: Namespace, streams: Streams) -> int:
-    changes = given.set or given.scale is not None or given.min_timeout is not None
+    values = (given.scale, given.min_timeout, given.retry_budget, given.load)
+    changes = given.set or given.attempts or given.retry_wait or any(value is not None for value in values)
     result = api.whatif(
         given.file,
         dict(given.set) or None,
         scale=1.0 if given.scale is None else given.scale,
         min_timeout=given.min_timeout,
+        attempts=dict(given.attempts) or None,
+        retry_wait=dict(given.retry_wait) or None,
+        retry_budget=given.retry_budget,
+        load=given.load,
         sweep=given.sweep or not changes,
         force=given.force,
         **reading(given),
@@ -57,6 +62,7 @@ def _tune(given: Namespace, streams: Streams) -> int:
         upper=dict(given.upper) or None,
         min_share=given.min_share,
         common=given.common,
+        deadline=given.deadline,
         selfish=given.selfish,
         force=given.force,
         **reading(given),
@@ -65,7 +71,7 @@ def _tune(given: Namespace, streams: Streams) -> int:
 
 
 def _prediction(result: WhatIf | Tuning, given: Namespace, streams: Streams) -> int:
-    from analyzer.report.prediction import describe_prediction
+    from analyzer.report.describe import describe_prediction
 
     streams.warn(result.file, result.warnings, result.skipped)
     if given.json:

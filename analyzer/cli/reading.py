@@ -23,7 +23,14 @@ def reading(given: Namespace) -> ReadingArguments:
     names = ("timeout", "ramp", "floor", "backoff", "cost")
     per_node = {name: dict(getattr(given, name)) or None for name in names}
     arguments = ReadingArguments(
-        parameters=Parameters(**per_node, base_delay=given.base_delay),
+        parameters=Parameters(
+            **per_node,
+            base_delay=given.base_delay,
+            buffer=given.buffer,
+            workers=given.workers,
+            drops_expired=given.drops_expired and given.drops_expired == "yes",
+        ),
+        model=given.model,
         options=read_options(given),
         since=given.since,
         until=given.until,

@@ -5,6 +5,7 @@ from typing import Protocol
 
 from analyzer.results.analysis import Analysis
 from analyzer.results.prediction import Tuning, WhatIf
+from analyzer.support.errors import InputError
 from analyzer.support.parameters import Parameters, PerNode
 
 
@@ -28,11 +29,22 @@ class Depth:
 
 
 @dataclass(frozen=True)
+class Retries:
+    """The changes that only requests have. Each is the flag of the same name."""
+
+    attempts: PerNode = None
+    retry_wait: PerNode = None
+    retry_budget: float | None = None
+    load: float | None = None
+
+
+@dataclass(frozen=True)
 class Change:
     timeouts: PerNode = None
     scale: float = 1.0
     min_timeout: float | None = None
     sweep: bool = False
+    retries: Retries = field(default_factory=Retries)
 
 
 @dataclass(frozen=True)
@@ -42,6 +54,7 @@ class Goal:
     min_share: float | None = None
     common: bool = False
     selfish: bool = False
+    deadline: float | None = None
 
 
 class Model(Protocol):
@@ -50,3 +63,11 @@ class Model(Protocol):
     def what_if(self, change: Change, force: bool) -> WhatIf: ...
 
     def tune(self, goal: Goal, force: bool) -> Tuning: ...
+
+
+def refuse_unless_requests(source: str, **flags: object) -> None:
+    """For the other models, which would otherwise pass over these flags in silence."""
+    for name, value in flags.items():
+        if value is not None:
+            cause = "it applies only to logs of requests; if this is one, pass --model requests"
+            raise InputError(source, cause, f"--{name.replace('_', '-')}")

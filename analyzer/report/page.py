@@ -4,7 +4,6 @@ import html
 from collections.abc import Iterable, Iterator, Sequence
 from importlib.util import find_spec
 
-from analyzer.report.analysis import describe_analysis
 from analyzer.report.blocks import (
     Block,
     Bullets,
@@ -17,6 +16,7 @@ from analyzer.report.blocks import (
     Title,
     View,
 )
+from analyzer.report.describe import describe_analysis
 from analyzer.results.analysis import Analysis
 from analyzer.support import progress
 from analyzer.support.files import printable

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 
-from analyzer.report import phrases
+from analyzer.report import phrases, prediction
 from analyzer.report.audit import describe_advice, describe_audit
 from analyzer.report.blocks import Block, Heading, RoundTripChart, SweepChart, Table, View, verdict_blocks
 from analyzer.report.events import describe_events
 from analyzer.report.frame import closing, opening, roster_of
 from analyzer.results.analysis import Analysis
 from analyzer.results.audit import TimerAudit
+from analyzer.results.prediction import Tuning, WhatIf
 from analyzer.support.units import plural, show_duration, show_percent, show_rate
 
 
@@ -70,3 +71,7 @@ def _answer(analysis: Analysis, audit: TimerAudit) -> str:
         f"{show_duration(minimum)}: that should leave {phrases.about(after.timeouts, 'timeout')}, and change "
         f"delivered bytes by {change}. {sure}"
     )
+
+
+def describe_prediction(result: WhatIf | Tuning, top: int) -> Iterator[Block]:
+    return prediction.describe_prediction(result, top)

@@ -1,9 +1,10 @@
 """The results of `whatif` and `tune`."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 from analyzer.results.base import Interval, ModelName, Report, Verdict, node_frame
+from analyzer.results.exchanges import Exchanges
 from analyzer.support.plain import Numbers
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ class Outcome:
     """Timers that fired. In a fluid log, timeout periods."""
     delivered_bytes: int
     """Bytes answered in time. For TCP, bytes acknowledged."""
+    exchanges: Exchanges | None = None
 
 
 @dataclass(frozen=True)
@@ -88,3 +90,5 @@ class Selfish:
 @dataclass(frozen=True)
 class Tuning(_Prediction):
     selfish: Selfish | None = None
+    at_bound: tuple[Literal["lower", "upper"] | None, ...] | None = None
+    """For each node, the bound at which its timeout stopped, if any."""

@@ -21,3 +21,9 @@ class Parameters:
     cost: PerNode = None
     """The capacity that one byte of the node uses."""
     base_delay: float | str | None = None
+    buffer: float | str | None = None
+    """Bytes that the link's queue holds."""
+    workers: int | None = None
+    """Requests: how many the server, or each back end, works on at once."""
+    drops_expired: bool | None = None
+    """Requests: whether the server skips an attempt whose client gave up while it was queued."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from analyzer.common.audit import floats, prediction_fields
 from analyzer.common.given import timeouts_alone
-from analyzer.common.model import Change, Depth, Goal, Setup
+from analyzer.common.model import Change, Depth, Goal, Setup, refuse_unless_requests
 from analyzer.common.tally import Tally, goodput_of, round_trip_of
 from analyzer.common.verdict import NO_TIMEOUT, UNANSWERED, Finding, judge, of_input
 from analyzer.results.analysis import Analysis
@@ -78,6 +78,7 @@ class TcpModel:
         )
 
     def what_if(self, change: Change, force: bool) -> WhatIf:
+        refuse_unless_requests(self._stretch.trace.name, **vars(change.retries))
         if change.timeouts:
             cause = "TCP computes its own timer, so it cannot be set; use --min-timeout or --scale"
             raise InputError(self._stretch.trace.name, cause, "--set")
