@@ -54,16 +54,17 @@ def merge(traces: Sequence[Trace]) -> Trace:
     name = parts[0].trace.name
     nodes = order_nodes((node for part in parts for node in part.nodes), name)
     index = {node: number for number, node in enumerate(nodes)}
+    servers = order_nodes((server for trace in traces for server in trace.servers), name)
     end = make_rows(np.array([max(part.span[1] for part in parts)]), np.array([Event.END]))
 
     def read() -> Iterator[Rows]:
-        yield from _interleaved([_adjusted(part, index) for part in parts])
+        yield from _interleaved([_adjusted(part, index, servers) for part in parts])
         yield end
 
     skipped = sum((Counter(trace.skipped) for trace in traces), Counter[str]())
     skipped += Counter({"rows after the end row": sum(part.after_end for part in parts)})
     fluid, rows = all(trace.fluid for trace in traces), sum(part.rows for part in parts) + 1
-    return Trace(name, nodes, fluid, rows, read, metadata, dict(skipped), tuple(warnings), origin)
+    return Trace(name, nodes, fluid, rows, read, metadata, dict(skipped), tuple(warnings), origin, servers)
 
 
 def _survey(trace: Trace) -> _Part:
@@ -164,6 +165,8 @@ def _merged_metadata(parts: list[_Part], warnings: list[str]) -> Metadata:
             warnings.append("TCP was merged with other traffic, so it is read as a timer on each segment.")
         elif len(values) > 1:
             warnings.append("The files do not all state the same base delay, so none is stated.")
+    if stated and all(each.get("traffic") == "requests" for each in stated):
+        metadata |= _of_requests(stated, warnings)
     if distant := sorted({host for each in stated for host in each.get("distant_hosts", ())}):
         metadata["distant_hosts"] = distant
     nodes: dict[str, Metadata] = {}
@@ -181,9 +184,27 @@ def _merged_metadata(parts: list[_Part], warnings: list[str]) -> Metadata:
     return metadata
 
 
-def _adjusted(part: _Part, index: dict[str, int]) -> Iterator[tuple[Rows, float]]:
+def _of_requests(stated: list[Metadata], warnings: list[str]) -> Metadata:
+    """The merged log claims only what holds for each of its parts."""
+    methods = {each.get("retries", "none") for each in stated}
+    metadata: Metadata = {"traffic": "requests", "retries": min(methods, key=lambda way: (way == "id", way))}
+    sized = {each.get("sized", True) for each in stated}
+    if False in sized:
+        metadata["sized"] = False
+    if len(sized) > 1:
+        warnings.append("Only some of the files give sizes, so requests are counted and not bytes.")
+    if formats := sorted({each["source_format"] for each in stated if "source_format" in each}):
+        metadata["source_format"] = ", ".join(formats)
+    if spots := list(dict.fromkeys(spot for each in stated for spot in each.get("blind_spots", ()))):
+        metadata["blind_spots"] = spots
+    return metadata
+
+
+def _adjusted(part: _Part, index: dict[str, int], servers: Sequence[str]) -> Iterator[tuple[Rows, float]]:
     """The part's batches as they go into the merged trace, each with a time that no later row precedes."""
     numbers = np.array([*(index[name] for name in part.nodes), NO_NODE], np.int32)
+    place_of = {server: number for number, server in enumerate(servers)}
+    places = np.array([*(place_of[server] for server in part.trace.servers), NO_NODE], np.int32)
     left = part.rows
     for batch in part.trace.batches():
         rows = batch.take((batch.event != int(Event.END)) & (batch.time <= part.end))
@@ -193,7 +214,11 @@ def _adjusted(part: _Part, index: dict[str, int]) -> Iterator[tuple[Rows, float]
                 np.where(each == NO_SEQ, NO_SEQ, each + part.seq_shift) for each in (rows.seq, rows.retry_of)
             )
             rows = rows._replace(
-                time=rows.time + part.shift, node=numbers[rows.node], seq=seq, retry_of=retry_of
+                time=rows.time + part.shift,
+                node=numbers[rows.node],
+                seq=seq,
+                retry_of=retry_of,
+                server=places[rows.server],
             )
             yield rows, float(rows.time[-1]) if left else np.inf
 

@@ -17,14 +17,15 @@ _SILENT_SHARE = 0.1
 """If this share of the timed-out requests has no end, the log leaves it empty whenever nothing came."""
 
 _LATENCY, _TIMED_OUT, _TIMER = pl.col("latency"), pl.col("timed_out"), pl.col("timer")
-_LONGEST_IN_TIME = _LATENCY.filter(~_TIMED_OUT).max()
+_IN_TIME = ~_TIMED_OUT & ~pl.col("failed")
+_LONGEST_IN_TIME = _LATENCY.filter(_IN_TIME).max()
 _SHORTEST_TIMED_OUT = _LATENCY.filter(_TIMED_OUT).min()
 
 
 def resolve_endings(sheet: Sheet, requests: pl.DataFrame, role: str) -> pl.DataFrame:
     """Add `answered`, and make `timer` the length of each timer that fired and null for the others.
 
-    `requests` has `client`, `latency`, `timed_out` and `timer`, a row for each of the sheet's.
+    `requests` has `client`, `latency`, `timed_out`, `failed` and `timer`, a row for each of the sheet's.
     `role` is that of the column that the latencies come from.
     """
     ended = requests["timed_out"] & requests["latency"].is_not_null()
@@ -40,7 +41,8 @@ def resolve_endings(sheet: Sheet, requests: pl.DataFrame, role: str) -> pl.DataF
     known = pl.when(_LATENCY < _TIMER - ROUNDING).then(_LATENCY).otherwise(_TIMER)
     known = known if late else known.fill_null(_LATENCY)
     requests = requests.with_columns(
-        timer=pl.when(_TIMED_OUT).then(known), answered=_LATENCY.is_not_null() & (~_TIMED_OUT | late)
+        timer=pl.when(_TIMED_OUT).then(known),
+        answered=_LATENCY.is_not_null() & (_IN_TIME | (_TIMED_OUT & late)),
     )
     unknown = requests["timed_out"] & requests["timer"].is_null()
     if unknown.any():
@@ -74,9 +76,9 @@ def _ends_are_replies(requests: pl.DataFrame) -> bool:
         .agg(
             timeouts=_TIMED_OUT.sum(),
             typical=typical,
-            just_below=(~_TIMED_OUT & (excess < 0) & (excess > -2 * typical)).sum(),
+            just_below=(_IN_TIME & (excess < 0) & (excess > -2 * typical)).sum(),
             # Replies in time that took longer than most timeouts did show that the timer varies.
-            overlap=(~_TIMED_OUT & (excess > typical)).any(),
+            overlap=(_IN_TIME & (excess > typical)).any(),
         )
         .filter(pl.col("timeouts") > 0)
     )

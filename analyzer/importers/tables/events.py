@@ -32,7 +32,7 @@ def event_rows(sheet: Sheet) -> tuple[pa.Table, np.ndarray]:
     )
     if sheet.has("seq"):
         cause = "should be the seq that matches a transmission with its ACK"
-        sheet.refuse(rows["seq"].is_null() & means(event, "tx", "ack"), "seq", cause)
+        sheet.refuse(rows["seq"].is_null() & means(event, "tx", "ack", "fail"), "seq", cause)
     if sheet.has("size"):
         rows = rows.with_columns(size=_sizes(sheet, means(event, "tx")))
     if sheet.has("value"):
@@ -41,6 +41,8 @@ def event_rows(sheet: Sheet) -> tuple[pa.Table, np.ndarray]:
         rows = rows.with_columns(
             cause=read_keywords(sheet, "cause", _cause, f"is none of {', '.join(CAUSES)}")
         )
+    if sheet.has("server"):
+        rows = rows.with_columns(server=read_names(sheet, "server"))
     if rows["time"].dtype == pl.Datetime and (first := rows["time"].arg_min()):
         # Dates are counted from the first row, which must not depend on the table's order.
         rows = pl.concat([rows.slice(first, 1), rows.head(first), rows.slice(first + 1)])

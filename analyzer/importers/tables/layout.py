@@ -38,6 +38,7 @@ _EVENT_NAMES = {
     "value": ("", ""),
     "retry_of": ("", ""),
     "cause": ("", ""),
+    "server": ("", ""),
 }
 _REQUEST_NAMES = {
     "client": _SENDER,
@@ -62,6 +63,12 @@ _REQUEST_NAMES = {
     "ok": ("success succeeded successful answered", ""),
     "size": _SIZE,
     "timeout": ("rto timer requesttimeout clienttimeout timelimit", ""),
+    "request_id": ("reqid xrequestid correlationid callid rpcid idempotencykey", "id rid uuid"),
+    "attempt": (
+        "attemptno attemptnum attemptnumber attemptindex try tryno trynumber retrynumber retryattempt",
+        "retry retrycount resendcount",
+    ),
+    "server": ("backend upstream upstreamaddr upstreamhost serverid servername serveraddr replica", ""),
 }
 _NAMES = _EVENT_NAMES | _REQUEST_NAMES
 _SAME_ROLE = {"time": "start", "start": "time", "node": "client", "client": "node"}
@@ -197,11 +204,6 @@ class _Finder:
                 raise self.missing("no column for a request's start", "start")
             error = self.missing("no column for a request's end or latency", "latency")
             raise InputError(self.source, f"{error.cause}, or for event rows --column event=NAME", self.place)
-        if "client" not in columns and self.flag("client") is None:
-            error = self.missing("no column for the client", "client")
-            raise InputError(
-                self.source, f"{error.cause}, or pass --column client=- if there is only one", self.place
-            )
         ending = next((ending for ending in ENDINGS if ending in self.flags), None)
         if ending:
             ends = [columns[role].position for role in ("end", "latency") if role in columns]

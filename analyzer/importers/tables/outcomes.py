@@ -17,7 +17,7 @@ _ANSWERED = re.compile(r"ok|okay|success(ful)?|succeeded|done|completed?|ack(ed)
 _FAILED = re.compile(r"err|fail|refused|reset|abort|cancel|unavailable|denied|reject|exception")
 _UNANSWERED = re.compile(r"lost|dropped|pending|in_?flight")
 _HTTP = re.compile(r"([1-5]\d\d)(_.*)?")
-_HTTP_TIMEOUTS = ("408", "499", "504")
+_HTTP_TIMEOUTS = ("408", "460", "499", "504", "524")
 _PRECEDENCE = pl.Enum(["timed_out", "gateway_timeout", "failed", "answered", "not_ok", "no_error", "unknown"])
 """Where several columns speak of one request, the earliest of these holds."""
 
@@ -40,8 +40,8 @@ def settle_timeout_column(sheet: Sheet) -> None:
         )
 
 
-def read_timed_out(sheet: Sheet) -> pl.Series | None:
-    """True or false for each request; null, and counted as skipped, if neither. None if no column says."""
+def read_outcomes(sheet: Sheet) -> pl.DataFrame | None:
+    """`timed_out` (null, and counted as skipped, if unknown) and `failed`. None if no column says."""
     roles = ["timed_out"] if sheet.has("timed_out") else [role for role in OUTCOMES if sheet.has(role)]
     if not roles:
         return None
@@ -56,8 +56,8 @@ def read_timed_out(sheet: Sheet) -> pl.Series | None:
     sparse = roles == ["timed_out"] and not means(outcomes, "answered").any()
     unknown, failed = means(outcomes, "unknown") & (not sparse), means(outcomes, "failed")
     sheet.skip(unknown, roles[0], "requests with no outcome")
-    sheet.skip(failed, "error" if "error" in roles else roles[0], "requests that failed without a timeout")
-    return means(outcomes, "timed_out", "gateway_timeout", "not_ok").set(unknown | failed, None)
+    timed_out = means(outcomes, "timed_out", "gateway_timeout", "not_ok").set(unknown, None)
+    return pl.DataFrame({"timed_out": timed_out, "failed": failed})
 
 
 def _outcomes(sheet: Sheet, role: str) -> pl.Series:
@@ -85,7 +85,7 @@ def _success(word: str) -> str | None:
 
 def _status(word: str) -> str | None:
     if code := _HTTP.fullmatch(word):
-        return "gateway_timeout" if code[1] in _HTTP_TIMEOUTS else "answered"
+        return "gateway_timeout" if code[1] in _HTTP_TIMEOUTS else "failed" if code[1] >= "4" else "answered"
     if _TIMED_OUT.search(word):
         return None if word.startswith(("no_", "not_")) else "timed_out"
     if _ANSWERED.fullmatch(word) or _UNANSWERED.fullmatch(word):

@@ -1,40 +1,62 @@
-"""A sheet with one row a request, as a packet log."""
+"""A sheet with one row an attempt, as trace rows."""
 
 import numpy as np
 import polars as pl
 import pyarrow as pa
 
+from analyzer.importers.tables import retries
 from analyzer.importers.tables.endings import ROUNDING, resolve_endings
 from analyzer.importers.tables.numbers import read_amount, refuse_wild
-from analyzer.importers.tables.outcomes import read_timed_out, settle_timeout_column
+from analyzer.importers.tables.outcomes import read_outcomes, settle_timeout_column
 from analyzer.importers.tables.sheet import Sheet
 from analyzer.importers.tables.spans import after, read_spans, read_timers
 from analyzer.importers.tables.words import choices_of, read_names
 
 ONLY_CLIENT = "client"
-_EVENTS = ("tx", "timeout", "ack")
+_EVENTS = ("tx", "timeout", "ack", "fail")
 
 
 def request_rows(sheet: Sheet) -> tuple[pa.Table, np.ndarray]:
     """The rows in time order, and the line of each."""
     settle_timeout_column(sheet)
-    timed_out = read_timed_out(sheet)
-    if timed_out is not None and timed_out.has_nulls():
-        timed_out = _keep(sheet, timed_out.to_frame(), timed_out.is_not_null()).to_series()
-    requests, role = read_spans(sheet, timed_out)
+    outcomes = read_outcomes(sheet)
+    if outcomes is not None and outcomes["timed_out"].has_nulls():
+        outcomes = _keep(sheet, outcomes, outcomes["timed_out"].is_not_null())
+    requests, role = read_spans(sheet, None if outcomes is None else outcomes["timed_out"])
     requests = requests.with_columns(client=_clients(sheet), line=sheet.cells["line"])
     requests = requests.with_columns(timer=read_timers(sheet, requests["client"]))
-    requests = requests.with_columns(
-        timed_out=_by_timers(sheet, requests) if timed_out is None else timed_out
-    )
+    if outcomes is None:
+        requests = requests.with_columns(timed_out=_by_timers(sheet, requests), failed=False)
+    else:
+        requests = requests.hstack(outcomes)
     requests = _drop_unusable(sheet, requests, role)
-    silent = requests["latency"].is_null() & ~requests["timed_out"]
+    silent = requests["latency"].is_null() & ~requests["timed_out"] & ~requests["failed"]
     sheet.warn(silent, role, "is read as a request that had neither a reply nor a timeout")
-    requests = resolve_endings(sheet, requests, role)
+    _state_timers(sheet, requests)
+    requests = resolve_endings(sheet, requests, role).with_columns(**retries.read_marks(sheet))
     if sheet.has("size"):
         requests = requests.with_columns(size=_sizes(sheet))
+    if sheet.has("server"):
+        requests = requests.with_columns(server=read_names(sheet, "server"))
+    requests = _in_order(requests)
+    since = requests["start"] - requests["start"][0]
+    since = since if since.dtype == pl.Float64 else since.cast(pl.Int64) / 1e9
+    links = retries.link(
+        requests.with_columns(since=since, until=since + pl.coalesce("timer", "latency", 0.0))
+    )
+    retries.report(sheet, links, requests["line"])
+    sheet.metadata.update(traffic="requests", retries=links.method)
+    if "size" not in requests.columns or requests["size"].is_null().all():
+        sheet.metadata["sized"] = False
     sheet.cells = sheet.cells.clear()
-    return _as_events(requests)
+    return _as_events(requests, links.before)
+
+
+def _state_timers(sheet: Sheet, requests: pl.DataFrame) -> None:
+    """A client whose rows all state the same timer has that timeout."""
+    timers = requests.group_by("client").agg(low=pl.col("timer").min(), high=pl.col("timer").max())
+    for client, timer, _ in timers.filter(pl.col("low") == pl.col("high")).sort("client").iter_rows():
+        sheet.metadata.setdefault("nodes", {}).setdefault(client, {})["timeout"] = timer
 
 
 def _keep(sheet: Sheet, frame: pl.DataFrame, kept: pl.Series) -> pl.DataFrame:
@@ -95,23 +117,28 @@ def _sizes(sheet: Sheet) -> pl.Series:
     return sizes.fill_null(sizes.median())
 
 
-def _as_events(requests: pl.DataFrame) -> tuple[pa.Table, np.ndarray]:
+def _in_order(requests: pl.DataFrame) -> pl.DataFrame:
     """A request's seq is its place in the order of starts, so the table's own order does not matter."""
     starts = requests["start"].to_physical()
     if not (starts.slice(1) > starts.head(-1)).all():
-        keys = ("start", "client", "latency", "timed_out", "timer", "size")
+        keys = ("start", "client", "attempt", "latency", "timed_out", "timer", "size")
         requests = requests.sort([key for key in keys if key in requests.columns])
+    return requests
+
+
+def _as_events(requests: pl.DataFrame, before: np.ndarray) -> tuple[pa.Table, np.ndarray]:
     moments = (
         requests["start"],
         after(requests["start"], requests["timer"]),
         requests["end"].set(~requests["answered"], None),
+        requests["end"].fill_null(requests["start"]).set(~requests["failed"], None),
     )
     seqs = [moment.is_not_null().arg_true().to_numpy() for moment in moments]
     fired = moments[1].to_physical()
     if (overtaken := fired > moments[2].to_physical()).any():  # By rounding alone.
         fired = moments[2].to_physical().zip_with(overtaken.fill_null(False), fired)
     time = np.concatenate(
-        [part.drop_nulls().to_physical().to_numpy() for part in (moments[0], fired, moments[2])]
+        [part.drop_nulls().to_physical().to_numpy() for part in (moments[0], fired, *moments[2:])]
     )
     order = np.argsort(time, kind="stable")
     seq = np.concatenate(seqs)[order]
@@ -129,4 +156,12 @@ def _as_events(requests: pl.DataFrame) -> tuple[pa.Table, np.ndarray]:
         if source in requests.columns:
             values = requests[source].to_numpy()[seq]
             columns[name] = pa.array(values, mask=(event != _EVENTS.index(owner)) | np.isnan(values))
+    if (before != retries.FIRST).any():
+        columns["retry_of"] = pa.array(before[seq], mask=(event != 0) | (before[seq] == retries.FIRST))
+    if "server" in requests.columns:
+        servers = requests["server"].to_physical().cast(pl.Int32).fill_null(-1).to_numpy()[seq]
+        columns["server"] = pa.DictionaryArray.from_arrays(
+            pa.array(servers, mask=(event != 0) | (servers < 0)),
+            pa.array(choices_of(requests["server"]), pa.string()),
+        )
     return pa.table(columns), requests["line"].to_numpy()[seq]

@@ -95,7 +95,7 @@ def test_parquet_keeps_its_metadata_and_uses_its_timeouts(read):
     )
     for trace in (read(parquet(table)), read_frame(table, "frame", ReadOptions())):
         assert (times(trace, "ack"), times(trace, "timeout")) == ([0.02], [1.25])
-        assert trace.metadata == {"nodes": {"a": {"timeout": 0.25}}}
+        assert trace.metadata["nodes"] == {"a": {"timeout": 0.25}}
 
 
 @pytest.mark.parametrize(

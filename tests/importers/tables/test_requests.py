@@ -105,12 +105,12 @@ def test_the_timer_tells_the_outcome_where_no_column_does(read):
         ("timed_out", "", "x"),
         ("timed_out", "0.0", "1.0"),
         ("status", "OK", "Timed out."),
-        ("status", "500", "504"),
+        ("status", "304", "504"),
         ("result", "success", "DEADLINE_EXCEEDED"),
         ("error", "", "read: i/o timeout"),
         ("success", "true", "false"),
         ("status,error", "200,", ",ETIMEDOUT"),
-        ("code,success", "500,false", "0,false"),
+        ("code,success", "200,true", "0,false"),
     ],
 )
 def test_ways_to_say_timed_out(read, header, answered, timed_out):
@@ -127,12 +127,11 @@ def test_an_unknown_outcome_is_refused(refusal):
 
 def test_unusable_rows_are_counted(read):
     trace = read("client,start_s,end_s,status\na,1,2,ok\na,,3,ok\n,3,4,ok\na,5,4,ok\na,6,7,refused\na,7,8,\n")
-    assert events(trace) == [(1, "tx", "a", 0, 1), (2, "ack", "a", 0, None)]
+    assert [row[:2] for row in events(trace)] == [(1, "tx"), (2, "ack"), (6, "tx"), (7, "fail")]
     assert trace.skipped == {
         "requests with no start": 1,
         "requests with no client": 1,
         "requests that end before they start": 1,
-        "requests that failed without a timeout": 1,
         "requests with no outcome": 1,
     }
     assert warned(trace, "line 5", "end before they start")
