@@ -25,6 +25,18 @@ class ParameterValues:
     """The link's mean, in bytes/s."""
     source: dict[str, Any]
     """For each parameter, where its values came from: flag, metadata, inferred, default or unknown."""
+    node_base_delay: Numbers | None = None
+    """Each node's, where they differ. `base_delay` is then the least."""
+    max_rate: Numbers | None = None
+    """The rate past which a node does not ramp."""
+    resends: tuple[int, ...] | None = None
+    """How often a node sends a timed-out packet again, on top of its rate."""
+    buffer: float | None = None
+    """Bytes that the queue holds."""
+    drops_expired: bool | None = None
+    """Whether the queue skips packets that have timed out."""
+    slowdown: float | None = None
+    """The share by which service takes longer for each packet that waits."""
 
 
 @dataclass(frozen=True)

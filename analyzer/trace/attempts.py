@@ -159,7 +159,7 @@ def _join(
     for answers in (False, True):
         for row in range(len(rows.time)):
             event, time, node, seq = rows.event[row], rows.time[row], rows.node[row], rows.seq[row]
-            if event < Event.TX or event == Event.END or (event != Event.TX) != answers:
+            if event < Event.TX or event == Event.END or event > Event.FAIL or (event != Event.TX) != answers:
                 continue
             if event == Event.RECOVER or seq == NO_SEQ:
                 problems[_PERIOD_MARK] += 1

@@ -27,11 +27,17 @@ class Event(IntEnum):
     END = 6
     FAIL = 7
     """An attempt ended with an error, before its timer fired."""
+    WAIT = 8
+    """In a TCP trace, a wait of `value` seconds ended. `cause` says what it was for."""
+    DEMAND = 9
+    """The node's demand jumps to `value` bytes/s."""
+    NODE_CAPACITY = 10
+    """The rate at which the link would serve the node alone jumps to `value` bytes/s."""
 
 
 LAST_EVENT_OF_VERSION_1 = Event.END
 NEED_SEQ = (Event.TX, Event.ACK, Event.FAIL)
-NEED_VALUE = (Event.CAPACITY, Event.RATE)
+NEED_VALUE = (Event.CAPACITY, Event.RATE, Event.DEMAND, Event.NODE_CAPACITY)
 
 
 class Rows(NamedTuple):
