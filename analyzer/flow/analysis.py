@@ -9,6 +9,7 @@ from analyzer.common.tally import CLOSE, goodput_of, round_trip_of
 from analyzer.common.verdict import judge
 from analyzer.flow import verdict
 from analyzer.flow.ipa.derivatives import differentiate
+from analyzer.flow.long_run import long_run_of
 from analyzer.flow.outcomes import about, interval, sweep
 from analyzer.flow.pictures import draw
 from analyzer.flow.rebuild.rebuilt import Rebuilt
@@ -32,7 +33,7 @@ def analyse(study: Study, depth: Depth) -> Analysis:
     round_trip = round_trip_of(rebuilt.totals.longest_round_trip, rebuilt.timeouts)
     notes: list[str] = []
     with_jacobian = count <= MANY_NODES if jacobian is None else jacobian and count <= MOST_JACOBIAN_NODES
-    ipa = _ipa(rebuilt, with_jacobian, notes) if study.supported or force else None
+    ipa = _ipa(study, with_jacobian, notes) if study.supported or force else None
     slope: Slope | None = None
     advice = None
     points: tuple[SweepPoint, ...] = ()
@@ -92,7 +93,8 @@ def _replayed(
     )
 
 
-def _ipa(rebuilt: Rebuilt, jacobian: bool, notes: list[str]) -> Ipa:
+def _ipa(study: Study, jacobian: bool, notes: list[str]) -> Ipa:
+    rebuilt = study.rebuilt
     found = differentiate(rebuilt.path, rebuilt.start, rebuilt.end, jacobian)
     if not np.isfinite(found.gradient).all():
         notes.append("The IPA derivative overflowed: a small change grows from cycle to cycle on this path.")
@@ -111,6 +113,7 @@ def _ipa(rebuilt: Rebuilt, jacobian: bool, notes: list[str]) -> Ipa:
             Tangent(one.time - rebuilt.origin, rebuilt.nodes[one.node], one.event, one.gap)
             for one in found.tangents
         ),
+        long_run_of(rebuilt, found.lasting, study.supported),
     )
 
 

@@ -19,6 +19,23 @@ class Tangent:
 
 
 @dataclass(frozen=True)
+class LongRun:
+    """IPA of goodput per second in the long run, with 95% intervals. It needs no simulation."""
+
+    gradient: Numbers
+    low: Numbers
+    high: Numbers
+    together: Interval
+    """By a factor on all timeouts, in bytes/s."""
+    grazing: float
+    """The share of cycles whose round trip peaks within 10% of some node's timeout."""
+    holds: bool
+    """Whether each node's gradient can be acted on."""
+    doubt: str | None
+    """Why not."""
+
+
+@dataclass(frozen=True)
 class Ipa:
     """Derivatives of the goodput of this one path."""
 
@@ -31,6 +48,8 @@ class Ipa:
     """The gradient in each of several equal windows of the trace."""
     tangent_count: int
     tangents: tuple[Tangent, ...]
+    long_run: LongRun | None = None
+    """None with under four cycles, or a queue that IPA does not cover."""
 
 
 @dataclass(frozen=True)

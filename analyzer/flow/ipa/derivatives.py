@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from analyzer.flow.ipa import long_run
 from analyzer.flow.ipa.recursion import backward, forward
 from analyzer.flow.ipa.tape import record
 from analyzer.flow.model.path import FlowPath, Kind
@@ -39,6 +40,7 @@ class Derivatives:
     tangent_count: int
     tangents: tuple[Tangent, ...]
     """The most nearly tangent crossings."""
+    lasting: long_run.LongRunDerivative | None
 
 
 def differentiate(path: FlowPath, start: float, end: float, jacobian: bool) -> Derivatives:
@@ -68,7 +70,11 @@ def differentiate(path: FlowPath, start: float, end: float, jacobian: bool) -> D
         )
         for step in near[np.argsort(recording.gap[near], kind="stable")][:TANGENTS_NAMED]
     )
-    return Derivatives(gradient, local, matrix, windows.result(), len(near), tangents)
+    cycles = path.cycles(start, end)
+    lasting = (
+        long_run.from_tape(path, recording, start, end, cycles) if cycles >= long_run.LEAST_CYCLES else None
+    )
+    return Derivatives(gradient, local, matrix, windows.result(), len(near), tangents, lasting)
 
 
 def _windows(path: FlowPath, start: float, end: float) -> np.ndarray:

@@ -24,44 +24,55 @@ class Response(NamedTuple):
     """α' at each read."""
     own_sent: np.ndarray
     """A_n' at each read, for the read's node."""
+    clock: np.ndarray
+    """T' at each read."""
 
 
 def forward(tape: Tape, moved: int) -> Response:
     """The paper's form of IPA: follow a change in the timeout of node `moved` along the path."""
-    response = Response(np.zeros(tape.nodes), np.zeros(len(tape.steps)), *np.zeros((3, len(tape.read_time))))
+    response = Response(np.zeros(tape.nodes), np.zeros(len(tape.steps)), *np.zeros((4, len(tape.read_time))))
     _forward(tape, moved, np.zeros(tape.nodes), np.zeros(tape.nodes), response)
     return response
 
 
 def backward(tape: Tape) -> np.ndarray:
     """The adjoint form: the gradient of total goodput, at the cost of one forward run."""
-    gradient = np.zeros(tape.nodes)
+    return np.bincount(tape.steps["node"], contributions(tape), tape.nodes) / tape.duration
+
+
+def contributions(tape: Tape, clock_worth: float = 0.0) -> np.ndarray:
+    """For each step, what its node's timeout adds there to G' + `clock_worth` T', with T' as it is at the end."""
+    found, reads = np.zeros(len(tape.steps)), np.zeros((3, len(tape.read_time)))
     level, slope = np.ones(tape.nodes), np.full(tape.nodes, tape.duration)
-    _backward(tape, level, slope, np.zeros(len(tape.read_time)), np.zeros(len(tape.read_time)), gradient)
-    return gradient / tape.duration
+    _backward(tape, level, slope, reads[0], reads[1], reads[2], clock_worth, found)
+    return found
 
 
 @kernel
 def _forward(tape: Tape, moved: int, level: np.ndarray, slope: np.ndarray, out: Response) -> None:
-    total_level, total_slope, read = 0.0, 0.0, 0
+    total_level, total_slope, clock, read = 0.0, 0.0, 0.0, 0
     for index in range(len(tape.steps) + 1):
         until = tape.steps[index]["time"] if index < len(tape.steps) else np.inf
         while read < len(tape.read_time) and tape.read_time[read] <= until:
             time, node = tape.read_time[read], tape.read_node[read]
             out.sent[read], out.rate[read] = total_level + total_slope * time, total_slope
             out.own_sent[read] = level[node] + slope[node] * time
+            if tape.read_clock[read]:
+                clock = tape.read_clock[read] * total_slope
+            out.clock[read] = clock
             read += 1
         if index == len(tape.steps):
             break
         step = tape.steps[index]
         node, own = step["node"], 1.0 if step["node"] == moved else 0.0
         queued = out.sent[step["lookback_read"]] - out.sent[step["busy_read"]]
-        shift = out.shift[index] = step["gain"] * (own * step["total_rate"] - queued)
+        shift = step["gain"] * (own * step["total_rate"] - queued)
+        shift = out.shift[index] = shift + step["drift"] * out.clock[step["clock_read"]]
         out.goodput[node] += step["weight"] * (
             out.own_sent[step["lookback_read"]] + step["own_rate"] * (shift - own)
         )
         if step["opened_read"] >= 0:
-            out.sent[step["opened_read"]] += step["slack"] * shift
+            out.sent[step["opened_read"]] += step["slack"] * (shift - out.clock[step["opened_read"]])
         more_slope = (step["keep"] - 1) * slope[node] + step["bend"] * shift
         more_level = step["drop"] * shift - more_slope * step["time"]
         level[node] += more_level
@@ -79,7 +90,9 @@ def _backward(
     slope: np.ndarray,
     sent: np.ndarray,
     own_sent: np.ndarray,
-    gradient: np.ndarray,
+    clock: np.ndarray,
+    held_clock: float,
+    found: np.ndarray,
 ) -> None:
     """`_forward` line by line in reverse. Each name holds the derivative of goodput by its namesake there."""
     total_level, total_slope, read = 0.0, 0.0, len(tape.read_time) - 1
@@ -91,6 +104,10 @@ def _backward(
             total_slope += sent[read] * time
             level[node] += own_sent[read]
             slope[node] += own_sent[read] * time
+            held_clock += clock[read]
+            if tape.read_clock[read]:
+                total_slope += tape.read_clock[read] * held_clock
+                held_clock = 0.0
             read -= 1
         node = step["node"]
         more_level = level[node] + step["cost"] * total_level
@@ -99,7 +116,9 @@ def _backward(
         shift = step["drop"] * more_level + step["bend"] * more_slope + step["weight"] * step["own_rate"]
         if step["opened_read"] >= 0:
             shift += step["slack"] * sent[step["opened_read"]]
+            clock[step["opened_read"]] -= step["slack"] * sent[step["opened_read"]]
+        clock[step["clock_read"]] += step["drift"] * shift
         own_sent[step["lookback_read"]] += step["weight"]
         sent[step["lookback_read"]] -= step["gain"] * shift
         sent[step["busy_read"]] += step["gain"] * shift
-        gradient[node] += step["gain"] * shift * step["total_rate"] - step["weight"] * step["own_rate"]
+        found[index] = step["gain"] * shift * step["total_rate"] - step["weight"] * step["own_rate"]

@@ -11,8 +11,6 @@ import numpy as np
 
 from analyzer.flow.model.path import FlowPath, Kind
 
-LEAST_PACKET_GAP = 0.02
-"""Packets cannot resolve α(u) − B more finely than this share of the larger, so it is held at that."""
 _CLEAR_GAP = 0.1
 
 STEP = np.dtype(
@@ -36,6 +34,9 @@ STEP = np.dtype(
         # A step that raises the rate may start a busy period, whose D' then gains slack τ'.
         ("opened_read", "i8"),
         ("slack", "f8"),
+        # In the long run, τ' also gains drift T', with the clock T' that holds at `clock_read`.
+        ("drift", "f8"),
+        ("clock_read", "i8"),
     ]
 )
 
@@ -48,6 +49,8 @@ class Tape(NamedTuple):
     read_node: np.ndarray
     duration: float
     nodes: int
+    read_clock: np.ndarray
+    """Where this is not 0, the read sets the clock T' to this times α'. The paper's IPA has no such read."""
 
 
 class Recording(NamedTuple):
@@ -58,6 +61,7 @@ class Recording(NamedTuple):
     """For each step, (α(u) − B) over the larger of the two, signed so that it should be positive."""
     busy_read: np.ndarray
     """The read that holds D' of each busy period."""
+    busy_start: np.ndarray
     probe_read: np.ndarray
 
 
@@ -78,18 +82,19 @@ def record(path: FlowPath, start: float, end: float, probes: np.ndarray | None =
     steps["total_rate"] = rate = path.total_rate(lookback)[0]
 
     crossing = counted & (np.arange(len(steps)) < stop - first)
-    capacity = path.capacity_near(time - system.base_delay)
+    served = time - system.delays[node]
+    capacity = path.capacity_near(served)
     side, larger = np.sign(steps["weight"]), np.maximum(rate, capacity)
     with np.errstate(divide="ignore", invalid="ignore"):
         gap = np.where(crossing, side * (rate - capacity) / larger, 1.0)
-        held = np.maximum(gap, LEAST_PACKET_GAP) if path.packet_time else gap
+        held = np.maximum(gap, path.least_gap) if path.packet_time else gap
         steps["gain"] = np.where(crossing, side / (held * larger), 0.0)
         # Chatter moves with the crossing that it surrounds. Where the round trip only hovers, it stays put.
         excess = rate - capacity
         steps["gain"] += np.where(chatter & (np.abs(excess) > _CLEAR_GAP * larger), 1 / excess, 0.0)
 
     # The queue is busy from u to τ − d, and the middle of that span is safe from rounding.
-    busy = path.busy_start.searchsorted((lookback + time - system.base_delay) / 2) - 1
+    busy = path.busy_start.searchsorted((lookback + served) / 2) - 1
     low = max(int(path.busy_start.searchsorted(start)) - 1, 0)
     busy_start = path.busy_start[low : path.busy_start.searchsorted(end, "right")]
     probes = np.empty(0) if probes is None else probes
@@ -101,12 +106,25 @@ def record(path: FlowPath, start: float, end: float, probes: np.ndarray | None =
         position, np.cumsum([len(steps), len(busy_start), len(probes)])
     )
     steps["lookback_read"] = lookback_read
-    steps["busy_read"] = np.r_[blank, busy_read][np.maximum(busy - low + 1, 0)]
+    period = np.maximum(busy - low + 1, 0)
+    steps["busy_read"] = np.r_[blank, busy_read][period]
+    # The link, and all else from outside, comes T' later. So D' loses T' times B's change since the start.
+    opening_rate = path.total_rate(np.r_[start, busy_start])[0][period]
+    with np.errstate(invalid="ignore"):
+        steps["drift"] = 1 + steps["gain"] * (opening_rate - rate)
+    steps["clock_read"] = np.where(steps["gain"] == 0, lookback_read, steps["busy_read"])
     _link_opened_periods(path, steps, busy_start, busy_read)
     steps["time"] -= start
     read_node = np.r_[node, np.zeros(len(times) - len(node), np.int64)][order]
-    tape = Tape(steps, times[order] - start, read_node, float(end - start), len(policies.timeout))
-    return Recording(tape, int(first), gap, busy_read, probe_read)
+    tape = Tape(
+        steps,
+        times[order] - start,
+        read_node,
+        float(end - start),
+        len(policies.timeout),
+        np.zeros(len(times)),
+    )
+    return Recording(tape, int(first), gap, busy_read, busy_start, probe_read)
 
 
 def _write_changes(steps: np.ndarray, path: FlowPath, which: slice) -> None:

@@ -71,6 +71,11 @@ class FlowPath:
     packet_time: float = 0.0
     """The typical service time of a packet, which limits the path's resolution. 0 for a fluid log."""
 
+    @property
+    def least_gap(self) -> float:
+        """Packets cannot resolve α(u) − B more finely than this share of the larger."""
+        return 0.02 if self.packet_time else 0.0
+
     @cached_property
     def rates(self) -> Rates:
         return follow_rates(self.system.policies, self.system.start_rate, self.system.start, self.changes)

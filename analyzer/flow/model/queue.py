@@ -55,6 +55,13 @@ def content(path: FlowPath, times: np.ndarray) -> np.ndarray:
     return np.maximum(net_inflow(times) - net_inflow(opened), 0.0) * busy
 
 
+def wait(path: FlowPath, times: np.ndarray) -> np.ndarray:
+    """How long what is sent at each time waits, up to the end of the path."""
+    capacity, queued = path.system.capacity, content(path, times)
+    served = capacity.time_to_serve(capacity.served_by(times) + queued)
+    return np.where(queued > 0, np.maximum(np.minimum(served, path.system.end) - times, 0.0), 0.0)
+
+
 @kernel
 def _find_turns(pieces: Pieces, turns: np.ndarray) -> int:
     """Write the times at which the queue turns busy or empty, in turn, and return their number."""

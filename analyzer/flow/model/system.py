@@ -1,7 +1,7 @@
 """What a run of the model starts from. Node policy and queue are kept apart."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -80,6 +80,47 @@ class Packets(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Extras:
+    """What lifts the paper's assumptions. The defaults are the paper's model. Arrays follow the nodes."""
+
+    delay: np.ndarray | None = None
+    """What each node's round trip has on top of the system's base delay, on the way back."""
+    max_rate: np.ndarray | None = None
+    """The rate at which a ramp stops; infinite for a node that has none."""
+    resends: np.ndarray | None = None
+    """How often what timed out is sent again at once, on top of the rate. With 0 it joins the backlog."""
+    demand: Jumps = field(default_factory=Jumps)
+    """λ_n(t). Until its first jump, a node has endless data."""
+    node_capacity: Jumps = field(default_factory=Jumps)
+    """B_n(t). Until its first jump, a node has B(t) / k_n."""
+    buffer: float = np.inf
+    """K: the most bytes, weighted by cost, that the queue holds."""
+    proportional: bool = False
+    """Whether the link is shared as in the paper's Remark 1, and not first come first served."""
+    drops_expired: bool = False
+    """Packets only: whether the queue skips those whose timer has fired."""
+    slowdown: float = 0.0
+    """Packets only: the share by which service takes longer for each packet that waits."""
+
+    @property
+    def shapes_flow(self) -> bool:
+        """Whether rates or the queue follow other equations than the paper's. Delays alone change none."""
+        return bool(
+            self.max_rate is not None
+            or self.resends is not None
+            or len(self.demand.time)
+            or len(self.node_capacity.time)
+            or self.buffer < np.inf
+            or self.proportional
+        )
+
+    @property
+    def needs_packets(self) -> bool:
+        """Whether the queue does something for which there is no fluid model."""
+        return self.drops_expired or self.slowdown != 0
+
+
+@dataclass(frozen=True)
 class System:
     """Nodes and a link from `start`, when the queue is empty, to `end`."""
 
@@ -90,6 +131,26 @@ class System:
     capacity: Capacity
     start_rate: np.ndarray
     jumps: Jumps = field(default_factory=Jumps)
+    extras: Extras = field(default_factory=Extras)
+
+    @property
+    def delays(self) -> np.ndarray:
+        """Each node's base delay."""
+        own = self.extras.delay
+        return self.base_delay + (np.zeros(len(self.start_rate)) if own is None else own)
+
+    @property
+    def max_rate(self) -> np.ndarray:
+        most = self.extras.max_rate
+        return np.full(len(self.start_rate), np.inf) if most is None else most
+
+    @property
+    def resends(self) -> np.ndarray:
+        count = self.extras.resends
+        return np.zeros(len(self.start_rate), np.int64) if count is None else count
+
+    def with_extras(self, **changes: Any) -> "System":
+        return replace(self, extras=replace(self.extras, **changes))
 
     @property
     def duration(self) -> float:

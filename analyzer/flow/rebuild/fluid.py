@@ -130,12 +130,9 @@ def _timeline(path: FlowPath, start: float, end: float) -> Timeline:
     """Sampled on a fine grid and at every change, where the round trip has its peaks."""
     system = path.system
     times = np.unique(np.clip(np.r_[np.linspace(start, end, 4 * BINS), path.changes.time], start, end))
-    queued = queue.content(path, times)
-    served = system.capacity.time_to_serve(system.capacity.served_by(times) + queued)
-    wait = np.where(queued > 0, np.maximum(np.minimum(served, system.end) - times, 0.0), 0.0)
     sent = np.r_[0.0, np.diff(times) * path.total_rate((times[1:] + times[:-1]) / 2)[0]]
     timeline = Timeline(start)
-    timeline.add(times, wait + system.base_delay, sent)
+    timeline.add(times, queue.wait(path, times) + system.base_delay, sent)
     return timeline
 
 

@@ -1,0 +1,48 @@
+"""Long-run IPA as a result, with the test of whether each node's gradient can be acted on."""
+
+import numpy as np
+
+from analyzer.flow.ipa.long_run import LongRunDerivative
+from analyzer.flow.outcomes import interval
+from analyzer.flow.rebuild.rebuilt import Rebuilt
+from analyzer.flow.verdict import ENOUGH_CYCLES
+from analyzer.results.derivatives import LongRun
+from analyzer.support.plain import numbers
+
+WIDEST = 0.6
+"""The gradient holds if its intervals reach no further than this share of it, as vectors."""
+_LEAST_RESTARTS = 0.7
+"""For each cycle."""
+
+
+def long_run_of(rebuilt: Rebuilt, found: LongRunDerivative | None, supported: bool) -> LongRun | None:
+    if found is None or not np.isfinite(found.together).all():
+        return None
+    value, reach = found.gradient
+    doubt = _doubt(rebuilt, found, supported)
+    return LongRun(
+        numbers(value),
+        numbers(value - reach),
+        numbers(value + reach),
+        interval(found.together),
+        found.grazing,
+        doubt is None,
+        doubt,
+    )
+
+
+def _doubt(rebuilt: Rebuilt, found: LongRunDerivative, supported: bool) -> str | None:
+    value, reach, jumps = (float(np.linalg.norm(part)) for part in (*found.gradient, found.jumps))
+    if not supported:
+        return "the trace does not fit the model"
+    if rebuilt.cycles < ENOUGH_CYCLES:
+        return "the trace has too few cycles"
+    if found.restarts < _LEAST_RESTARTS * rebuilt.cycles:
+        return "the queue seldom empties, so the cycles cannot be lined up"
+    if np.isnan(value):
+        return "there are too many nodes to follow each timeout"
+    if reach <= WIDEST * value:
+        return None
+    if jumps > reach / 2:
+        return "round trips often peak near a timeout, where a small change adds or removes a whole back-off"
+    return "it scatters too much from one part of the trace to the next"
