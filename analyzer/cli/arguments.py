@@ -108,7 +108,7 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add(
         "--drops-expired",
         choices=("yes", "no"),
-        help="whether it skips queued requests whose client has left",
+        help="whether the server or the link skips queued work that has timed out",
     )
     add(
         "--model",

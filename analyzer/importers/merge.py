@@ -165,8 +165,20 @@ def _merged_metadata(parts: list[_Part], warnings: list[str]) -> Metadata:
             warnings.append("TCP was merged with other traffic, so it is read as a timer on each segment.")
         elif len(values) > 1:
             warnings.append("The files do not all state the same base delay, so none is stated.")
+    for key in ("stack", "loss_probes", "server", "buffer", "sharing"):
+        if stated and key in stated[0] and all(each.get(key) == stated[0][key] for each in stated):
+            metadata[key] = stated[0][key]
+    if guessed := sum(each.get("guessed_resends", 0) for each in stated):
+        metadata["guessed_resends"] = guessed
     if stated and all(each.get("traffic") == "requests" for each in stated):
         metadata |= _of_requests(stated, warnings)
+    unknown = {
+        part.renamed.get(name, name)
+        for part in parts
+        for name in part.trace.metadata.get("unknown_timers", ())
+    }
+    if unknown:
+        metadata["unknown_timers"] = sorted(unknown)
     if distant := sorted({host for each in stated for host in each.get("distant_hosts", ())}):
         metadata["distant_hosts"] = distant
     nodes: dict[str, Metadata] = {}
@@ -191,6 +203,10 @@ def _of_requests(stated: list[Metadata], warnings: list[str]) -> Metadata:
     sized = {each.get("sized", True) for each in stated}
     if False in sized:
         metadata["sized"] = False
+    if not all(each.get("timeouts_shown", True) for each in stated):
+        metadata["timeouts_shown"] = False
+    if step := max(each.get("time_step", 0) for each in stated):
+        metadata["time_step"] = step
     if len(sized) > 1:
         warnings.append("Only some of the files give sizes, so requests are counted and not bytes.")
     if formats := sorted({each["source_format"] for each in stated if "source_format" in each}):
