@@ -31,7 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         return 128 + 13  # What a shell reports of a program that SIGPIPE ended.
     except Exception as error:
-        streams.error(explain(error, getattr(given, "file", given.command)))
+        streams.error(explain(error, getattr(given, "files", [getattr(given, "file", given.command)])[0]))
         return BAD_INPUT
     finally:
         streams.close()
@@ -48,6 +48,7 @@ def run() -> NoReturn:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
     status = main()
+    files.discard_partial()
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(OSError):
             stream.flush()

@@ -10,8 +10,9 @@ from analyzer.assess import Reading
 from analyzer.cli.reading import reading
 from analyzer.cli.streams import BAD_INPUT, DONE, Streams
 from analyzer.common.model import Depth
+from analyzer.fleet.files import find_files
 from analyzer.fleet.pool import pool
-from analyzer.fleet.run import Job, find_files, run_here, run_on_cluster
+from analyzer.fleet.run import Job, run_here, run_on_cluster
 from analyzer.importers.ahead import HeadStart
 from analyzer.report.blocks import View
 from analyzer.report.derivatives import describe_pooled
@@ -25,13 +26,16 @@ from analyzer.support.files import check_output, write_text
 
 def analyze(given: Namespace, streams: Streams, started: HeadStart | None) -> int:
     files = find_files(given.files)
+    for output in (given.summary, given.html if given.html and not given.html.is_dir() else None):
+        if output:
+            check_output(output, files)
+    files, rest = (files[:1], files[1:]) if given.join else (files, [])
     pages = _pages(given.html, files) if given.html else {}
-    if given.summary:
-        check_output(given.summary, files)
     job = Job(
         Reading(**reading(given)),
         Depth(not given.no_replay, given.force, given.jacobian or None, detail=bool(pages)),
         events=given.events and not given.json,
+        more_parts=tuple(path.absolute() if given.scheduler else path for path in rest),
     )
     results = (
         run_on_cluster(files, job, given.scheduler) if given.scheduler else run_here(files, job, started)

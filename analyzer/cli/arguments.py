@@ -9,7 +9,7 @@ from typing import Any
 from analyzer.support.units import parse_duration
 from analyzer.version import __version__
 
-_INPUT = "a trace (Parquet), a capture (pcap, pcapng) or a table (CSV, TSV, JSON Lines)"
+_INPUT = "a log of requests, a table, a capture or a trace (Parquet); - for standard input"
 _FORCE = "give numbers even if the verdict is unsupported"
 _NODE_VALUE, _NODE_TIME = "[NODE=]VALUE", "[NODE=]TIME"
 
@@ -58,6 +58,15 @@ def _output(add: Callable[..., Any]) -> None:
     add("-o", "--output", type=Path, required=True, metavar="OUT.parquet", help="the file to write")
 
 
+def _join(add: Callable[..., Any]) -> None:
+    _switch(add, "--join", "the files are the rotated parts of one log or capture")
+
+
+def _one_trace(add: Callable[..., Any]) -> None:
+    add("files", nargs="+", type=Path, metavar="FILE", help=_INPUT)
+    _join(add)
+
+
 def _view(add: Callable[..., Any]) -> None:
     _switch(add, "--json", "print JSON instead of the report")
     add("--top", type=_count, default=12, metavar="N", help="rows of a table to show; 0 for all (default 12)")
@@ -73,7 +82,13 @@ def _importing(parser: argparse.ArgumentParser) -> None:
         help="keep the flows whose name matches, as in '10.0.0.1:*'; may be repeated",
     )
     add("--group", choices=("flow", "host"), default="flow", help="what a node is (default flow)")
-    add = parser.add_argument_group("tables").add_argument
+    add = parser.add_argument_group("logs and tables").add_argument
+    add(
+        "--format",
+        metavar="NAME",
+        help="the tool that wrote the log, as in nginx or k6, or table (default: told from the content)",
+    )
+    add("--log-format", metavar="TEXT", help="nginx's log_format, as one string with its $variables")
     add(
         "--column",
         action="append",
@@ -121,6 +136,7 @@ def _reading(parser: argparse.ArgumentParser) -> None:
 def _analyze(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("files", nargs="+", metavar="FILE", help=f"{_INPUT}; or a folder or glob of them")
+    _join(add)
     _view(add)
     add("--html", type=Path, metavar="OUT", help="also write a web page; for several traces, name a folder")
     _switch(add, "--no-replay", "leave out the expected slope, which is quicker")
@@ -136,7 +152,7 @@ def _analyze(parser: argparse.ArgumentParser) -> None:
 
 def _events(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", type=Path, metavar="FILE", help=_INPUT)
+    _one_trace(add)
     _output(add)
     _switch(add, "--force", _FORCE)
     _reading(parser)
@@ -144,7 +160,7 @@ def _events(parser: argparse.ArgumentParser) -> None:
 
 def _whatif(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", type=Path, metavar="FILE", help=_INPUT)
+    _one_trace(add)
     _per_node(add, "--set", _NODE_TIME, "a new timeout, as in a=48ms; may be repeated")
     add("--scale", type=float, metavar="FACTOR", help="multiply the other timeouts, as in 0.8")
     add("--min-timeout", type=_duration, metavar="TIME", help="a new minimum timeout, as in 400ms")
@@ -161,7 +177,7 @@ def _whatif(parser: argparse.ArgumentParser) -> None:
 
 def _tune(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", type=Path, metavar="FILE", help=_INPUT)
+    _one_trace(add)
     _per_node(add, "--lower", _NODE_TIME, "the shortest timeout allowed (default half of today's)")
     _per_node(add, "--upper", _NODE_TIME, "the longest timeout allowed (default twice today's)")
     add("--min-share", type=_share, metavar="SHARE", help="of goodput that each node must get, as in 20%%")
@@ -186,7 +202,7 @@ def _check(parser: argparse.ArgumentParser) -> None:
 
 
 def _convert(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help=_INPUT)
+    _one_trace(parser.add_argument)
     _output(parser.add_argument)
     _switch(parser.add_argument, "--json", "print JSON instead of the report")
     _importing(parser)

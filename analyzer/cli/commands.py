@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from analyzer import api
-from analyzer.cli.reading import read_options, reading
+from analyzer.cli.reading import one_trace, read_options, reading
 from analyzer.cli.streams import CHECK_FAILED, DONE, Streams
 from analyzer.results.prediction import Tuning, WhatIf
 from analyzer.support.documents import FORMAT
@@ -16,7 +16,7 @@ from analyzer.support.units import plural, show_bytes
 def _analyze(given: Namespace, streams: Streams) -> int:
     from analyzer.importers.ahead import head_start
 
-    alone = len(given.files) == 1 and not given.scheduler
+    alone = len(given.files) == 1 and not given.scheduler and not given.join
     started = head_start(Path(given.files[0]), read_options(given)) if alone else None
     from analyzer.cli.analyze import analyze
 
@@ -28,9 +28,10 @@ def _events(given: Namespace, streams: Streams) -> int:
     from analyzer.flow.events import event_frame
     from analyzer.trace.parquet import write_table
 
-    check_output(given.output, [given.file])
-    found = flow_study(given.file, Reading(**reading(given)))
-    streams.warn(given.file, found.rebuilt.warnings, found.rebuilt.skipped)
+    source = one_trace(given)
+    check_output(given.output, source if isinstance(source, list) else [source])
+    found = flow_study(source, Reading(**reading(given)))
+    streams.warn(given.files[0], found.rebuilt.warnings, found.rebuilt.skipped)
     frame = event_frame(found, given.force)
     write_table(frame.to_arrow(), given.output)
     return _wrote(given, streams, plural(len(frame), "event"))
@@ -40,7 +41,7 @@ def _whatif(given: Namespace, streams: Streams) -> int:
     values = (given.scale, given.min_timeout, given.retry_budget, given.load)
     changes = given.set or given.attempts or given.retry_wait or any(value is not None for value in values)
     result = api.whatif(
-        given.file,
+        one_trace(given),
         dict(given.set) or None,
         scale=1.0 if given.scale is None else given.scale,
         min_timeout=given.min_timeout,
@@ -57,7 +58,7 @@ def _whatif(given: Namespace, streams: Streams) -> int:
 
 def _tune(given: Namespace, streams: Streams) -> int:
     result = api.tune(
-        given.file,
+        one_trace(given),
         lower=dict(given.lower) or None,
         upper=dict(given.upper) or None,
         min_share=given.min_share,
@@ -103,7 +104,9 @@ def _check(given: Namespace, streams: Streams) -> int:
 
 
 def _convert(given: Namespace, streams: Streams) -> int:
-    done = api.convert(given.files, given.output, options=read_options(given))
+    done = api.convert(
+        one_trace(given) if given.join else given.files, given.output, options=read_options(given)
+    )
     streams.warn(given.files[0] if len(given.files) == 1 else "inputs", done.warnings, done.skipped)
     if given.json:
         streams.json({"format": FORMAT, **done.to_dict()})

@@ -1,10 +1,24 @@
 """From parsed flags to the API's arguments."""
 
 from argparse import Namespace
+from pathlib import Path
 
 from analyzer.api import ReadingArguments
+from analyzer.fleet.files import find_files
 from analyzer.importers.options import ReadOptions
+from analyzer.support.errors import InputError
 from analyzer.support.parameters import Parameters
+
+
+def one_trace(given: Namespace) -> list[Path] | Path:
+    """The source of a command that takes one trace."""
+    if given.join:
+        return find_files([str(file) for file in given.files])
+    if len(given.files) > 1:
+        raise InputError(
+            given.files[1], f"{given.command} takes one trace; if the files are its parts, pass --join"
+        )
+    return Path(given.files[0])
 
 
 def read_options(given: Namespace) -> ReadOptions:
@@ -16,6 +30,9 @@ def read_options(given: Namespace) -> ReadOptions:
         encoding=given.encoding,
         decimal=given.decimal,
         date_order=given.date_order,
+        format=given.format,
+        log_format=given.log_format,
+        join=given.join,
     )
 
 

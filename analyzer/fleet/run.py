@@ -1,8 +1,6 @@
 """Runs the analysis of each trace. One bad file does not lose the rest."""
 
-import glob
 import os
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,14 +9,12 @@ from analyzer.assess import Reading, fit, flow_study
 from analyzer.common.model import Depth
 from analyzer.importers import open_trace
 from analyzer.importers.ahead import HeadStart
+from analyzer.importers.stored import dataset_parts, is_stream
 from analyzer.results.analysis import Analysis
 from analyzer.support import progress
 from analyzer.support.errors import InputError, explain
-from analyzer.support.files import read_head
 from analyzer.support.threads import parallel_map
 
-_NOT_TRACES = {".toml", ".md", ".html", ".xml", ".png", ".svg", ".py", ".sh", ".part"}
-_REPORT = re.compile(rb'\s*\{\s*"format": ?\d+,\s*"file":')
 _CONNECT_SECONDS = 10
 
 
@@ -29,45 +25,20 @@ class Job:
     reading: Reading
     depth: Depth
     events: bool = False
-
-
-def find_files(patterns: Sequence[str]) -> list[Path]:
-    """Files, all that lies under folders, and what globs match, each once. What matches nothing is kept, so
-    that it is reported in its turn."""
-    files: list[Path] = []
-    for pattern in patterns:
-        matches = [] if os.path.lexists(pattern) else sorted(glob.glob(pattern, recursive=True))
-        for path in map(Path, matches or [pattern]):
-            files += (_under(path) if os.path.isdir(path) else []) or [path]
-    return list({os.path.abspath(file): file for file in files}.values())
-
-
-def _under(folder: Path) -> list[Path]:
-    found = sorted(path for path in folder.rglob("*") if not os.path.isdir(path))
-    visible = [
-        path for path in found if not any(part.startswith(".") for part in path.relative_to(folder).parts)
-    ]
-    kept = [path for path in visible if path.suffix.lower() not in _NOT_TRACES and not _is_report(path)]
-    if len(kept) < len(found):
-        progress.notice(
-            f"{folder}: passed over {len(found) - len(kept):,} hidden files, reports, documents or scripts."
-        )
-    return kept
-
-
-def _is_report(path: Path) -> bool:
-    try:
-        return _REPORT.match(read_head(path, 64)) is not None
-    except InputError:
-        return False
+    more_parts: tuple[Path, ...] = ()
+    """The files that are joined to the first."""
 
 
 def analyse_file(path: Path, job: Job, started: HeadStart | None = None) -> Analysis | InputError:
     """The function that runs for each trace, here or on a worker."""
-    if os.path.isdir(path):
+    if os.path.isdir(path) and not dataset_parts(path):
         return InputError(path, "this folder holds no file that could be a trace")
     try:
-        trace = started.trace() if started else open_trace(path, job.reading.options)
+        trace = (
+            started.trace()
+            if started
+            else open_trace([path, *job.more_parts] if job.more_parts else path, job.reading.options)
+        )
         result = fit(trace, job.reading).analyze(job.depth)
         if job.events:
             from analyzer.flow.events import event_frame  # It imports polars, which is slow.
@@ -91,6 +62,8 @@ def run_here(files: Sequence[Path], job: Job, started: HeadStart | None) -> Iter
 
 def run_on_cluster(files: Sequence[Path], job: Job, address: str) -> Iterator[Analysis | InputError]:
     """The workers must see each file at the path that it has here."""
+    if stream := next((path for path in (*files, *job.more_parts) if is_stream(path)), None):
+        raise InputError(stream, "a worker cannot read this stream; save its content to a file first")
     try:
         from distributed import Client
     except ImportError:

@@ -1,11 +1,13 @@
 """Every supported input, opened as a trace. A file is told by its content, never by its name."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from analyzer.importers.options import ReadOptions
+from analyzer.support.errors import InputError
 from analyzer.support.files import read_head
 
 if TYPE_CHECKING:
@@ -17,23 +19,74 @@ if TYPE_CHECKING:
 
 
 def open_trace(source: Any, options: ReadOptions) -> "Trace":
-    """Open a path, or a frame that speaks Arrow (polars, pyarrow, pandas)."""
-    if not isinstance(source, str | os.PathLike):
+    """Open a path, a list of the parts of one trace, or a frame that speaks Arrow (polars, pandas)."""
+    listed = isinstance(source, list | tuple)
+    if not listed and not isinstance(source, str | os.PathLike):
         return _without_flows(_open_frame(source, options), options)
+    from analyzer.importers import stored
+
+    paths = [Path(each) for each in (source if listed else [source])]
+    if not paths:
+        raise InputError("--join", "there is no file to read")
+    parts = [part for path in paths for part in stored.unpack(path, listed or options.join)]
+    stored.refuse_repeats(parts)
+    return open_parts(parts, options, paths)
+
+
+def open_parts(parts: Sequence[Path], options: ReadOptions, named: Sequence[Path]) -> "Trace":
+    """One trace from the files that `stored.unpack` found in the `named` paths."""
+    folders = [path for path in named if os.path.isdir(path)]
+    name = str(named[0] if len(named) == 1 and (folders or len(parts) > 1) else parts[0])
+    kinds = [_kind(part) for part in parts]
+    if len(set(kinds)) > 1:
+        other = next(number for number, kind in enumerate(kinds) if kind != kinds[0])
+        cause = f"it is {kinds[other]} and {parts[0]} is {kinds[0]}, so they are not parts of one trace"
+        raise InputError(parts[other], f"{cause}; convert, without --join, merges such files")
+    if kinds[0] == "a capture":
+        return _open_captures(parts, options)
+    if kinds[0] == "a Parquet file":
+        return _without_flows(_open_parquet(parts, folders, name, options), options)
+    from analyzer.importers.texts import read_texts
+
+    return _without_flows(read_texts(parts, folders, name, options), options)
+
+
+def _kind(path: Path) -> str:
     from analyzer.trace import parquet
 
-    path = Path(source)
     if read_head(path, len(parquet.MAGIC)) == parquet.MAGIC:
-        if is_trace_file(path, options):
-            return _without_flows(parquet.read_parquet(path), options)
-    else:
-        from analyzer.importers import capture
+        return "a Parquet file"
+    from analyzer.importers.capture import is_capture_file
 
-        if capture.is_capture_file(path):
-            return capture.read_capture(path, options)
-    from analyzer.importers.tables import read_table
+    return "a capture" if is_capture_file(path) else "text"
 
-    return _without_flows(read_table(path, options), options)
+
+def _open_captures(parts: Sequence[Path], options: ReadOptions) -> "Trace":
+    from analyzer.importers.capture import read_capture
+
+    if len(parts) == 1:
+        return read_capture(parts[0], options)
+    from analyzer.importers.capture.reader import read_captures
+    from analyzer.importers.merge import merge
+
+    traces = [capture.trace for capture in read_captures(parts, options)]
+    return traces[0] if len(traces) == 1 else merge(traces)
+
+
+def _open_parquet(parts: Sequence[Path], folders: Sequence[Path], name: str, options: ReadOptions) -> "Trace":
+    from analyzer.trace import parquet
+    from analyzer.trace.dataset import Dataset
+
+    dataset = Dataset(parts, folders, name)
+    if not _is_trace(dataset.schema, options):
+        from analyzer.importers.tables.reader import read_dataset
+
+        return read_dataset(dataset, options)
+    if dataset.alike:
+        return dataset.trace()
+    from analyzer.importers.merge import merge
+
+    return merge([parquet.read_parquet(part) for part in parts])
 
 
 def _without_flows(trace: "Trace", options: ReadOptions) -> "Trace":
@@ -64,7 +117,7 @@ def _open_frame(frame: Any, options: ReadOptions) -> "Trace":
     table = frame.to_arrow() if hasattr(frame, "to_arrow") else pa.table(frame)
     if _is_trace(table.schema, options):
         return trace_from_table(table, "<frame>")
-    from analyzer.importers.tables import read_frame
+    from analyzer.importers.tables.reader import read_frame
 
     return read_frame(table, "<frame>", options)
 

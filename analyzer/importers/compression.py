@@ -1,49 +1,89 @@
-"""A file's bytes, through gzip or zstd when its content says so."""
+"""A file's bytes, through gzip, zstd, xz or bzip2 when its content says so."""
 
-from collections.abc import Iterator
+import bz2
+import gzip
+import lzma
+import re
+import sys
+import zlib
+from collections.abc import Callable, Iterator
+from io import BufferedIOBase
 from pathlib import Path
-
-import pyarrow as pa
+from typing import BinaryIO
 
 from analyzer.support import limits
 from analyzer.support.errors import InputError
 from analyzer.support.files import read_head, reason
 
-_CODECS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd"}
+_MAGIC = {
+    "gzip": rb"\x1f\x8b",
+    "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",  # The second is a skippable frame.
+    "xz": rb"\xfd7zXZ\x00",
+    "bzip2": rb"BZh[1-9](1AY&SY|\x17rE8P\x90)",
+}
 _STEP = 2**16
+_LONGEST_WINDOW = 31
+"""As a power of two: the most that `zstd --long` writes."""
 
 
 class CutShortError(InputError):
     """The compressed stream broke off. All that came before it has been yielded."""
 
 
-def read_chunks(path: Path, size: int) -> Iterator[bytes]:
-    """The decompressed content, in chunks of about `size` bytes."""
-    head = read_head(path, 4)
-    codec = next((name for magic, name in _CODECS.items() if head.startswith(magic)), None)
+def codec_of(path: Path) -> str | None:
+    head = read_head(path, 10)
+    return next((name for name, magic in _MAGIC.items() if re.match(magic, head)), None)
+
+
+def read_chunks(path: Path, size: int, advance: Callable[[float], None] | None = None) -> Iterator[bytes]:
+    """The decompressed content, in chunks of about `size` bytes. `advance` is told of stored bytes."""
+    codec, done = codec_of(path), 0
     try:
-        if codec is None:
-            with path.open("rb") as file:
-                yield from iter(lambda: file.read(size), b"")
-        else:
-            yield from _decompressed(path, codec, size)
+        with path.open("rb") as file:
+            plain = iter(lambda: file.read(size), b"")
+            for chunk in _decompressed(file, path, codec, size) if codec else plain:
+                if advance:
+                    advance(file.tell() - done)
+                    done = file.tell()
+                yield chunk
     except OSError as error:
         raise InputError(path, f"cannot read it: {reason(error)}") from None
 
 
-def _decompressed(path: Path, codec: str, size: int) -> Iterator[bytes]:
+def check_expansion(source: object, unpacked: int, stored: int) -> None:
+    if unpacked > max(limits.FREE_EXPANSION_BYTES, limits.EXPANSION * stored):
+        raise InputError(source, f"it expands by more than the limit of {limits.EXPANSION:,} times")
+
+
+def _open(file: BinaryIO, codec: str) -> tuple[BufferedIOBase, type[Exception]]:
+    """The stream, and the error with which its library reports damage."""
+    if codec == "gzip":
+        return gzip.GzipFile(fileobj=file), zlib.error
+    if codec == "xz":
+        return lzma.LZMAFile(file), lzma.LZMAError
+    if codec == "bzip2":
+        return bz2.BZ2File(file), OSError
+    if sys.version_info >= (3, 14):
+        from compression import zstd
+    else:
+        from backports import zstd
+    options: dict[int, int] = {zstd.DecompressionParameter.window_log_max: _LONGEST_WINDOW}
+    return zstd.ZstdFile(file, options=options), zstd.ZstdError
+
+
+def _decompressed(file: BinaryIO, path: Path, codec: str, size: int) -> Iterator[bytes]:
     chunk, total = bytearray(), 0
-    with pa.OSFile(bytes(path)) as file, pa.CompressedInputStream(file, codec) as stream:
+    stream, damage = _open(file, codec)
+    with stream:
         while True:
             try:
-                piece = stream.read(min(size, _STEP))  # A failed read loses its bytes, so reads are small.
-            except (OSError, pa.ArrowException):
+                piece = stream.read1(min(size, _STEP))  # A failed read loses its bytes, so reads are small.
+            except (OSError, EOFError, damage):
                 if chunk:
                     yield bytes(chunk)
                 raise CutShortError(path, f"the {codec} stream is cut short or damaged") from None
             total += len(piece)
-            if total > max(limits.FREE_EXPANSION_BYTES, limits.EXPANSION * file.tell()):
-                raise InputError(path, f"it expands by more than the limit of {limits.EXPANSION:,} times")
+            check_expansion(path, total, file.tell())
             chunk += piece
             if chunk and (len(chunk) >= size or not piece):
                 yield bytes(chunk)

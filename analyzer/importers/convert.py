@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from analyzer.importers import open_trace
+from analyzer.importers import open_parts, stored
 from analyzer.importers.capture import is_capture_file
 from analyzer.importers.merge import merge
 from analyzer.importers.options import ReadOptions
 from analyzer.support import progress
 from analyzer.support.errors import InputError
-from analyzer.support.files import check_output, read_head
+from analyzer.support.files import check_output
 from analyzer.support.plain import as_json
 from analyzer.support.threads import prefetch
 from analyzer.trace.parquet import provenance, trace_writer
@@ -44,9 +44,14 @@ def convert(paths: Sequence[Path], output: Path, options: ReadOptions) -> Conver
     """Write the inputs as one trace in time order. On any error, `output` is left as it was."""
     if not paths:
         raise InputError(output, "there is no input to convert")
-    _refuse_repeats(paths)
     check_output(output, paths)
-    captures = [path for path in paths if is_capture_file(path)]
+    inputs = [(stored.unpack(path, options.join), [path]) for path in paths]
+    files = [part for parts, _ in inputs for part in parts]
+    stored.refuse_repeats(files)
+    check_output(output, files)
+    captures = [path for path in files if is_capture_file(path)]
+    if options.join and len(captures) < len(files):
+        inputs, captures = [(files, list(paths))], []
     traces, frames, duplicates = [], 0, 0
     if captures:
         from analyzer.importers.capture.reader import read_captures  # It imports numba, which is slow.
@@ -54,7 +59,7 @@ def convert(paths: Sequence[Path], output: Path, options: ReadOptions) -> Conver
         for capture in read_captures(captures, options):
             traces.append(capture.trace)
             frames, duplicates = frames + capture.frames, duplicates + capture.duplicates
-    traces += [open_trace(path, options) for path in paths if path not in captures]
+    traces += [open_parts(parts, options, named) for parts, named in inputs if set(parts) - set(captures)]
     trace = traces[0] if len(traces) == 1 else merge(traces)
     written = in_time_order(trace, lambda ordered: _write(ordered, output))
     return Conversion(
@@ -67,15 +72,6 @@ def convert(paths: Sequence[Path], output: Path, options: ReadOptions) -> Conver
         rows=written["rows"],
         warnings=trace.warnings,
     )
-
-
-def _refuse_repeats(paths: Sequence[Path]) -> None:
-    seen = set()
-    for path in paths:
-        read_head(path, 1)
-        if (real := path.resolve()) in seen:
-            raise InputError(path, "it is given twice, which would count everything in it twice")
-        seen.add(real)
 
 
 def _write(trace: Trace, output: Path) -> Counter[str]:

@@ -23,3 +23,9 @@ class ReadOptions:
     """Tables: the decimal mark, where the file does not show it."""
     date_order: Literal["dmy", "mdy"] | None = None
     """Tables: how to read 01/02/2024, where the file does not show it."""
+    format: str | None = None
+    """Logs: the tool that wrote it, such as nginx, or `table` for none. Without it, the content tells."""
+    log_format: str | None = None
+    """Logs: nginx's `log_format`, as one string with its $variables."""
+    join: bool = False
+    """The files given, or those in an archive, are the rotated parts of one trace."""

@@ -3,9 +3,11 @@
 import os
 import secrets
 import stat
+import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import IO
 
 from analyzer.support.errors import InputError
 
@@ -52,10 +54,46 @@ def _target(path: Path) -> Path:
 
 
 def discard_partial() -> None:
-    """Remove the outputs that are being written, before the process ends at once."""
+    """Remove scratch files and the outputs that are being written, before the process ends at once."""
     for temporary in list(_partial):
-        with suppress(OSError):
-            temporary.unlink()
+        discard(temporary)
+
+
+def discard(temporary: Path) -> None:
+    with suppress(OSError):
+        temporary.unlink()
+    _partial.discard(temporary)
+
+
+@contextmanager
+def _scratch_errors(source: object) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        cause = f"cannot keep its content in the temporary folder: {reason(error)}; set TMPDIR to another"
+        raise InputError(source, cause) from None
+
+
+def scratch_file(source: object) -> Path:
+    """An empty file that only this user can read, for the caller to `discard`."""
+    with _scratch_errors(source):
+        handle, name = tempfile.mkstemp(prefix="ipa-analyzer-")
+    os.close(handle)
+    _partial.add(Path(name))
+    return Path(name)
+
+
+def unnamed_scratch(source: object) -> IO[bytes]:
+    with _scratch_errors(source):
+        return tempfile.TemporaryFile(buffering=0)
+
+
+def write_scratch(file: IO[bytes], data: bytes | memoryview, source: object) -> None:
+    """Write all of `data` to a file that has no buffer."""
+    rest = memoryview(data)
+    with _scratch_errors(source):
+        while rest:
+            rest = rest[file.write(rest) :]
 
 
 @contextmanager

@@ -5,10 +5,15 @@ NAME_LENGTH = 1_000
 """Characters in a node's name."""
 RECORD_BYTES = 16 * 2**20
 """One frame or block of a capture, or one line of a table."""
+DOCUMENT_BYTES = 512 * 2**20
+"""One JSON document of a tool's log, such as a HAR file."""
+ARCHIVE_MEMBERS = 100_000
 METADATA_BYTES = 16 * 2**20
 """A trace's metadata, a scenario, a rules file or a saved report."""
 NESTING = 32
-"""Levels of nesting in JSON and TOML."""
+"""Levels of nesting in TOML, and in JSON other than a tool's documents."""
+LOG_NESTING = 200
+"""Levels of nesting in a tool's XML."""
 EXPANSION = 1_000
 """Decompressed bytes per compressed byte, once `FREE_EXPANSION_BYTES` have come out."""
 FREE_EXPANSION_BYTES = 64 * 2**20

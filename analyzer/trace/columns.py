@@ -1,12 +1,15 @@
 """Arrow columns to valid `Rows`. Every table-like input comes through here."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import chain
+from uuid import UUID
 
 import numpy as np
 import pyarrow as pa
 
 from analyzer.support import limits
 from analyzer.support.errors import InputError, quoted
+from analyzer.trace import clocks
 from analyzer.trace.causes import Cause
 from analyzer.trace.metadata import KEY, Metadata, parse_metadata
 from analyzer.trace.rows import ABSENT, NEED_SEQ, NEED_VALUE, NO_NODE, NO_SEQ, Event, Rows, make_rows
@@ -70,11 +73,30 @@ def trace_from_columns(
         ticks = int(_to_numpy(first["time"], np.int64(0))[0])
         origin = ticks / _TICKS_PER_SECOND[clock.unit]
 
+    warnings = _check_clock(read, clock, name)
+
     def read_rows() -> Iterator[Rows]:
         decoder = _Decoder(name, index, place, ticks)
         return (decoder.decode(batch) for batch in read(columns) if batch.num_rows)
 
-    return Trace(name, nodes, "tx" not in events, count, read_rows, metadata, origin=origin, servers=servers)
+    return Trace(name, nodes, "tx" not in events, count, read_rows, metadata, {}, warnings, origin, servers)
+
+
+def _check_clock(read: ReadColumns, kind: pa.DataType, source: str) -> tuple[str, ...]:
+    """Refuse plain numbers that cannot be seconds, and warn of those that have lost digits."""
+    if not _is_number(kind):
+        return ()
+    batches = (np.abs(_to_numpy(_plain(each["time"]), np.float64(0))) for each in read(["time"]) if len(each))
+    first = next(batches)
+    if (unit := clocks.epoch_unit(float(first[len(first) // 2]))) not in (None, "s"):
+        cause = f"{first[len(first) // 2]:.0f} is too large a time; it looks like {unit} since 1970"
+        raise InputError(source, f"{cause}; give its unit, as in --time-unit {unit}", "column 'time'")
+    if kind != pa.float32():
+        return ()
+    step = clocks.float32_step(max(each.max() for each in chain([first], batches)))
+    if step >= clocks.USELESS_STEP:
+        raise InputError(source, f"it is {clocks.too_coarse(step)}", "column 'time'")
+    return (f"column 'time' is {clocks.too_coarse(step)}",) if step >= clocks.NOTICED_STEP else ()
 
 
 def is_text(kind: pa.DataType) -> bool:
@@ -87,6 +109,10 @@ def is_text(kind: pa.DataType) -> bool:
         types.is_large_binary,
     )
     return any(test(kind) for test in tests)
+
+
+def is_uuid(kind: pa.DataType) -> bool:
+    return kind in (pa.uuid(), pa.binary(16))
 
 
 def _is_number(kind: pa.DataType) -> bool:
@@ -110,7 +136,7 @@ def _check_schema(schema: pa.Schema, source: str) -> list[str]:
         if name == "time":
             good, wanted = _is_number(kind) or _is_clock(kind), "seconds, timestamps or durations"
         elif name in ("node", "server"):
-            good, wanted = is_text(kind) or _is_number(kind), "strings or integers"
+            good, wanted = is_text(kind) or _is_number(kind) or kind == pa.uuid(), "strings or integers"
         elif name in ("event", "cause"):
             good, wanted = is_text(kind), "strings"
         else:
@@ -140,6 +166,10 @@ def _encoded(array: pa.Array, source: str) -> tuple[list[str], np.ndarray]:
     """Words, and each row's index into them. A null is the empty word, which comes last."""
     if pa.types.is_null(array.type):
         return [""], np.zeros(len(array), np.int32)
+    if array.type == pa.uuid():
+        array = array.storage.dictionary_encode()
+        words = [str(UUID(bytes=value)) for value in array.dictionary.to_pylist()]
+        return [*words, ""], _to_numpy(array.indices, np.int32(len(words)))
     if not pa.types.is_dictionary(array.type):
         array = (
             array.cast(pa.large_string()) if pa.types.is_string_view(array.type) else array

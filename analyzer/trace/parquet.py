@@ -19,6 +19,7 @@ from analyzer.trace.rows import LAST_EVENT_OF_VERSION_1, NO_NODE, NO_SEQ, Event,
 from analyzer.trace.trace import BATCH_ROWS, Trace
 
 MAGIC = b"PAR1"
+WORD_COLUMNS = ("event", "node", "cause", "server")
 _FEW_NODES = 1000
 _ROW_BYTES = 40
 """What a row takes once it is decoded."""
@@ -45,6 +46,8 @@ def parquet_errors(path: Path) -> Iterator[None]:
         yield
     except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
         detail = " ".join(str(error).split())[:200]
+        if "CRC checksum" in detail:
+            raise InputError(path, "the Parquet file is damaged: a page fails its checksum") from None
         raise InputError(path, f"the Parquet file is cut short or damaged ({detail})") from None
 
 
@@ -52,7 +55,11 @@ def open_parquet(path: Path, dictionaries: Sequence[str] = ()) -> pq.ParquetFile
     """Open any Parquet file for streaming, unless it would expand past the limit."""
     with parquet_errors(path):
         file = pq.ParquetFile(
-            pa.OSFile(bytes(path)), read_dictionary=dictionaries, pre_buffer=False, buffer_size=2**20
+            pa.OSFile(bytes(path)),
+            read_dictionary=dictionaries,
+            pre_buffer=False,
+            buffer_size=2**20,
+            page_checksum_verification=True,
         )
         footer = file.metadata
         stored = sum(footer.row_group(group).total_byte_size for group in range(footer.num_row_groups))
@@ -67,7 +74,7 @@ def read_parquet(path: Path) -> Trace:
     with parquet_errors(path):
         file = open_parquet(path)
         schema, entries = file.schema_arrow, file.metadata.metadata or {}
-    words = [name for name in ("event", "node", "cause", "server") if name in schema.names]
+    words = [name for name in WORD_COLUMNS if name in schema.names]
 
     def read(columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         with parquet_errors(path):
@@ -77,7 +84,10 @@ def read_parquet(path: Path) -> Trace:
     origin, skipped, warnings = (metadata.pop(key, None) for key in ("origin", "skipped", "warnings"))
     trace = trace_from_columns(read, schema, str(path), metadata)
     return replace(
-        trace, origin=trace.origin or origin or 0.0, skipped=skipped or {}, warnings=tuple(warnings or ())
+        trace,
+        origin=trace.origin or origin or 0.0,
+        skipped=skipped or {},
+        warnings=(*(warnings or ()), *trace.warnings),
     )
 
 

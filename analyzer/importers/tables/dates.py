@@ -1,14 +1,17 @@
 """Dates with a time of day. Each spelling is recognised in one cell, and then parsed in all that share it."""
 
 import re
+from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import polars as pl
 
 from analyzer.importers.tables.numbers import present
-from analyzer.importers.tables.sheet import Sheet
+from analyzer.importers.tables.sheet import CellError, Sheet, UnsettledError
 
 _MOST_SPELLINGS = 24
+_SAMPLE = 1000
 _YEAR = r"(?:19|20|21)\d\d"  # Nanoseconds in 64 bits reach from 1678 to 2262.
 _EITHER_ORDER = r"^(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)"
 _WEEKDAY = r"(?i)^\[?(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?|\]$"
@@ -63,14 +66,26 @@ def looks_like_dates(text: pl.Series) -> bool:
 
 def read_dates(sheet: Sheet, role: str, text: pl.Series) -> pl.Series:
     """Nanosecond timestamps, in UTC if the cells give their offset."""
+    head = text.head(_SAMPLE)
+    if len(head) == _SAMPLE and head.n_unique() < _SAMPLE // 4:  # Whole seconds: parse each only once.
+        changes = text.ne_missing(text.shift()).scatter(0, True)
+        once = replace(sheet, cells=sheet.cells.filter(changes))
+        with suppress(CellError):  # The whole column shows all the lines at fault.
+            return _parsed(once, role, text.filter(changes)).gather(changes.cum_sum() - 1)
+    return _parsed(sheet, role, text)
+
+
+def _parsed(sheet: Sheet, role: str, text: pl.Series) -> pl.Series:
     dates = pl.repeat(None, len(text), dtype=pl.Int64, eager=True)
     left, zone, order, tidied = text.is_not_null(), None, None, False
     for _ in range(_MOST_SPELLINGS):
         if not left.any():
             break
-        spelling = _spelling(text[left.arg_true()[0]])
+        spelling = _spelling(text[left.arg_max() or 0])
         if spelling is None:
-            if tidied:
+            if tidied:  # So that a refusal does not blame the cells that are in another known spelling.
+                odd = text.filter(left).unique().head(_SAMPLE)
+                left &= text.is_in([cell for cell in odd if _spelling(cell) is None])
                 break
             text, tidied = _tidy(text), True
             left &= text.is_not_null()
@@ -91,6 +106,8 @@ def read_dates(sheet: Sheet, role: str, text: pl.Series) -> pl.Series:
         sheet.refuse(alike & parsed.is_null(), role, f"is not a date and time that exists{how}")
         dates, left = dates.fill_null(parsed.cast(pl.Int64)), left & ~alike
     sheet.refuse(left, role, "is no date from 1900 to 2199 in a known spelling, like 2024-01-31 13:45:00.25")
+    if zone is not None:
+        sheet.settle(f"zone of {role}", zone)
     return dates.cast(pl.Datetime("ns", "UTC" if zone == "UTC" else None))
 
 
@@ -129,13 +146,20 @@ def _date_order(sheet: Sheet, role: str, alike: pl.Series, dotted: bool) -> str:
         _tidy(starts).str.extract_groups(_EITHER_ORDER).struct.unnest().drop_nulls().cast(pl.Int32).unique()
     )
     first, second, year = days.get_columns()
-    if dotted or (len(days) == 1 and (first == second).all()):
+    if dotted:
         return "dmy"
+    if "date order" in sheet.settled:
+        return sheet.settled["date order"]
     if len(days) == 1 or (year > 99).all():  # With a short year, 24/01/31 may also be year first.
         if (first > 12).any():
-            return "dmy"
+            return _proven(sheet, "dmy")
         if (second > 12).any():
-            return "mdy"
+            return _proven(sheet, "mdy")
+    if len(days) > 1 and not sheet.whole:
+        raise UnsettledError
+    sheet.settle("only day", days.rows()[:1])
+    if len(days) == 1 and (first == second).all():
+        return "dmy"
     flags = "pass --date-order dmy or --date-order mdy"
     if len(days) > 1:
         sheet.refuse(alike, role, f"may have the day or the month first; {flags}")
@@ -143,3 +167,9 @@ def _date_order(sheet: Sheet, role: str, alike: pl.Series, dotted: bool) -> str:
         text = f"is read with the day first, which matters only in a merge; {flags}"
         sheet.warn(alike, role, text, counted=False)
     return "dmy"
+
+
+def _proven(sheet: Sheet, order: str) -> str:
+    if "only day" in sheet.settled and order != "dmy":  # Earlier sheets were read with the day first.
+        raise UnsettledError
+    return sheet.settle("date order", order)

@@ -1,84 +1,136 @@
-"""CSV and its kin. Arrow splits the regular blocks, and the `csv` module the rest."""
+"""CSV and its kin. Polars splits plain blocks, Arrow regular ones with quotes, and `csv` the rest."""
 
 import csv
 from collections import deque
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
 from itertools import chain
 
 import polars as pl
 import pyarrow as pa
 import pyarrow.csv
 
-from analyzer.importers.options import ReadOptions
-from analyzer.importers.tables.header import Header, find_header
+from analyzer.importers.tables.header import find_header
 from analyzer.importers.tables.layout import MOST_COLUMNS
 from analyzer.importers.tables.margins import check_last_line, trim_margins
-from analyzer.importers.tables.sheet import Sheet, trimmed
+from analyzer.importers.tables.sheet import Sheet, in_sheets, trimmed
 from analyzer.importers.tables.text import REMARKS, Block
 from analyzer.support import limits
 from analyzer.support.errors import InputError, quoted
 
 _MOST_EMPTY_LINES = 100_000
 """In one block, beyond three for each separator."""
+_MOST_QUOTED_LINES = 1000
+_PACKED = (b"x\x01", b"x^", b"\x1f")
+"""Polars takes text that starts so for zlib or gzip."""
 
 
-def read_delimited(blocks: Iterator[Block], source: str, options: ReadOptions) -> Sheet:
-    with _long_fields():
-        first = next(blocks)
-        header = find_header(first, source, options)
-        above = header.line + 1 - first.line
-        body = first._replace(
-            text=first.text.split("\n", above)[-1], line=header.line + 1, lines=first.lines - above
-        )
-        sheet = Sheet(source, options, header.layout, pl.DataFrame(), point_is_usual=header.separator == ",")
-        splitter = _Splitter(chain([body], blocks), header, sheet)
-        sheet.cells = pl.concat(splitter.frames())
-    trim_margins(sheet)
-    check_last_line(sheet, len(header.names))
-    return sheet
+def read_delimited(blocks: Iterator[Block], file: Sheet, whole: bool) -> Iterator[Sheet]:
+    first = next(blocks)
+    allow_long_fields()
+    header = find_header(first, file.name, file.options)
+    file.layout, file.point_is_usual = header.layout, header.separator == ","
+    positions = {"label": 0} | {role: column.position for role, column in header.layout.columns.items()}
+    splitter = Splitter(
+        chain([below(first, header.line)], blocks), header.separator, header.names, positions, file
+    )
+    for sheet in in_sheets(splitter.frames(), file, whole):
+        trim_margins(sheet)
+        file.layout = sheet.layout
+        check_last_line(sheet, len(header.names))
+        yield sheet
 
 
-@contextmanager
-def _long_fields() -> Iterator[None]:
-    before = csv.field_size_limit(limits.RECORD_BYTES)
-    try:
-        yield
-    finally:
-        csv.field_size_limit(before)
+def below(block: Block, line: int) -> Block:
+    above = line + 1 - block.line
+    return Block(block.data.split(b"\n", above)[-1], line + 1, block.lines - above)
 
 
-class _Splitter:
-    """Gives each row's cells by role, its `line`, its first field as `label`, and whether it is `short`."""
+def allow_long_fields() -> None:
+    """The limit is the whole process's, and readers run in threads, so it is only ever raised."""
+    csv.field_size_limit(max(csv.field_size_limit(), limits.RECORD_BYTES))
 
-    def __init__(self, blocks: Iterator[Block], header: Header, sheet: Sheet) -> None:
+
+class _UnsplitError(Exception):
+    pass
+
+
+class Splitter:
+    """Gives each row's cells at the named `positions`, its `line`, and whether it is `short`.
+
+    In a tool's log, a row that cannot be split is counted. In a table it is refused.
+    """
+
+    def __init__(
+        self,
+        blocks: Iterator[Block],
+        separator: str,
+        names: Sequence[str],
+        positions: dict[str, int],
+        sheet: Sheet,
+    ) -> None:
         self.blocks = blocks
-        self.separator = header.separator
-        self.width = max(at for at, name in enumerate(header.names, 1) if name)
+        self.separator = separator
+        self.width = max(at for at, name in enumerate(names, 1) if name)
         self.sheet = sheet
-        self.positions = {"label": 0} | {
-            role: column.position for role, column in header.layout.columns.items()
-        }
+        self.positions = positions
         self.pending: deque[str] = deque()
         self.record: list[str] = []
         self.exhausted = False
         # Fields under an empty name at the end of the header may hold anything.
-        self.most = len(header.names)
+        self.most = len(names)
 
     def frames(self) -> Iterator[pl.DataFrame]:
-        texts = pl.col(list(self.positions))
+        allow_long_fields()
+        texts = pl.selectors.by_name(self.positions)
         for block in self.blocks:
             self.admit(block)
-            frame = self.split_regular(block)
+            frame = self.split_plain(block)
+            bare = frame is not None and self.has_no_spaces(block)
+            frame = self.split_regular(block) if frame is None else frame
             frame = self.split_irregular(block) if frame is None else frame
-            yield frame.with_columns(trimmed(texts)).filter(pl.any_horizontal(texts.is_not_null()))
+            frame = frame if bare else frame.with_columns(trimmed(texts.as_expr()))
+            if all(frame[name].has_nulls() for name in self.positions):
+                frame = frame.filter(pl.any_horizontal(texts.is_not_null()))
+            yield frame
 
     def admit(self, block: Block) -> None:
         if block.open_ended:
             self.sheet.open_line = block.line
-        if block.lines > _MOST_EMPTY_LINES + 3 * block.text.count(self.separator):
+        if block.lines > _MOST_EMPTY_LINES and block.lines > _MOST_EMPTY_LINES + 3 * block.count(
+            self.separator
+        ):
             cause = f"more than {_MOST_EMPTY_LINES:,} of the lines that follow are not rows of the table"
             raise InputError(self.sheet.name, cause, f"line {block.line:,}")
+
+    def has_no_spaces(self, block: Block) -> bool:
+        spaces = {" ", "\t"} - {self.separator}
+        return block.data.isascii() and not any(space.encode() in block.data for space in spaces)
+
+    def split_plain(self, block: Block) -> pl.DataFrame | None:
+        """None, unless nothing is quoted and each line has just the header's fields."""
+        data, separator, last = block.data, self.separator, self.most - 1
+        if b'"' in data or separator == " " or not separator.isascii() or not block.lines:
+            return None
+        if block.count(separator) != last * block.lines or data.startswith(_PACKED):
+            return None
+        try:
+            frame = pl.read_csv(
+                data,
+                has_header=False,
+                separator=separator,
+                quote_char=None,
+                schema={str(at): pl.String for at in range(self.most)},
+            )
+        except pl.exceptions.PolarsError:  # A line is too long, and so another is too short.
+            return None
+        return self.picked(frame, block) if len(frame) == block.lines else None
+
+    def picked(self, frame: pl.DataFrame, block: Block) -> pl.DataFrame:
+        return frame.head(block.lines).select(
+            **{name: str(at) for name, at in self.positions.items()},
+            line=pl.int_range(block.line, block.line + block.lines),
+            short=pl.lit(False),
+        )
 
     def split_regular(self, block: Block) -> pl.DataFrame | None:
         """None, unless each line is one row and all have the same fields."""
@@ -90,7 +142,7 @@ class _Splitter:
             return None
         extra = [str(at) for at in range(self.most, width)]
         wanted = [*{str(at) for at in self.positions.values()}, *extra]
-        data = text.encode() + b"\n"  # An open quote swallows this empty row, and so shows.
+        data = block.data + b"\n"  # An open quote swallows this empty row, and so shows.
         try:
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(data),
@@ -107,16 +159,12 @@ class _Splitter:
         frame = pl.DataFrame(table)
         if len(frame) != block.lines + 1 or any((frame[name] != "").any() for name in extra):
             return None
-        return frame.head(block.lines).select(
-            **{role: str(at) for role, at in self.positions.items()},
-            line=pl.int_range(block.line, block.line + block.lines),
-            short=pl.lit(False),
-        )
+        return self.picked(frame, block)
 
     def split_irregular(self, block: Block) -> pl.DataFrame:
         self.pending.extend(block.text.split("\n")[:-1])
         reader = csv.reader(self.feed(), delimiter=self.separator, skipinitialspace=True)
-        rows, line = [], block.line
+        rows, unreadable, line = [], [], block.line
         while self.pending:
             start, text = line, self.pending[0]
             if not text.strip() or (
@@ -128,12 +176,20 @@ class _Splitter:
             self.record.clear()
             try:
                 fields = next(reader)
-            except csv.Error:
-                raise self.open_quote(start) from None
+                usable = self.is_usable(fields, start)
+            except (csv.Error, _UnsplitError) as error:
+                if not self.sheet.layout.tool:
+                    raise InputError(self.sheet.name, self.fault(error), f"line {start:,}") from None
+                self.pending.extendleft(each[:-1] for each in reversed(self.record[1:]))
+                self.exhausted, line = False, line + 1
+                unreadable.append(start)
+                reader = csv.reader(self.feed(), delimiter=self.separator, skipinitialspace=True)
+                continue
             line += len(self.record)
-            if self.is_usable(fields, start):
+            if usable:
                 cells = [fields[at] if at < len(fields) else "" for at in self.positions.values()]
                 rows.append((*cells, start, len(fields) < self.width))
+        self.sheet.notes.unreadable(unreadable)
         schema = {**dict.fromkeys(self.positions, pl.String), "line": pl.Int64, "short": pl.Boolean}
         return pl.DataFrame(dict(zip(schema, zip(*rows, strict=True), strict=True)) if rows else None, schema)
 
@@ -141,6 +197,8 @@ class _Splitter:
         """Lines for the `csv` module. A quoted line break may take it into the next block."""
         while True:
             while self.pending:
+                if self.sheet.layout.tool and len(self.record) > _MOST_QUOTED_LINES:
+                    raise csv.Error
                 self.record.append(self.pending.popleft() + "\n")
                 yield self.record[-1]
             if (block := next(self.blocks, None)) is None:
@@ -153,19 +211,21 @@ class _Splitter:
         if self.exhausted and line == self.sheet.open_line:
             self.sheet.note_cut(line)
             return False
-        if self.exhausted or len(self.record) > 1:
-            try:  # Two stray quotes would otherwise hide all the rows between them.
-                next(csv.reader(self.record, delimiter=self.separator, skipinitialspace=True, strict=True))
-            except csv.Error:
-                raise self.open_quote(line) from None
+        if self.exhausted or len(self.record) > 1:  # Two stray quotes would hide all the rows between them.
+            next(csv.reader(self.record, delimiter=self.separator, skipinitialspace=True, strict=True))
         if len(fields) > self.most and "".join(fields[self.most :]).strip():
-            cause = (
-                f"{quoted(self.record[0].strip(), 100)} has {len(fields):,} fields, but the header has "
-                f"{self.width}; a value that holds {self.separator!r} must be in double quotes"
+            raise _UnsplitError(
+                f"{self.shown()} has {len(fields):,} fields, but the header has {self.width}; a value that "
+                f"holds {self.separator!r} must be in double quotes"
             )
-            raise InputError(self.sheet.name, cause, f"line {line:,}")
         return True
 
-    def open_quote(self, line: int) -> InputError:
-        cause = f"a double quote in {quoted(self.record[0].strip(), 100)} is not closed"
-        return InputError(self.sheet.name, cause, f"line {line:,}")
+    def fault(self, error: Exception) -> str:
+        return (
+            str(error)
+            if isinstance(error, _UnsplitError)
+            else f"a double quote in {self.shown()} is not closed"
+        )
+
+    def shown(self) -> str:
+        return quoted(self.record[0].strip().partition("?")[0], 100)

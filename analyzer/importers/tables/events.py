@@ -2,11 +2,10 @@
 
 import math
 
-import numpy as np
 import polars as pl
-import pyarrow as pa
 
 from analyzer.importers.tables import scales
+from analyzer.importers.tables.daylight import undo_clock_change
 from analyzer.importers.tables.numbers import read_amount, read_integers, read_quantity, scaled
 from analyzer.importers.tables.sheet import Sheet
 from analyzer.importers.tables.times import Times, median, read_finite_moments
@@ -16,9 +15,10 @@ from analyzer.trace.columns import CAUSES, EVENTS
 _COMPARED_TIMERS = 1000
 
 
-def event_rows(sheet: Sheet) -> tuple[pa.Table, np.ndarray]:
-    """The rows, and the line of each."""
+def event_rows(sheet: Sheet) -> pl.DataFrame:
+    """The rows, each with its `line`."""
     times = read_finite_moments(sheet, "time")
+    times = times._replace(values=undo_clock_change(sheet, times.values)[0])
     timeless = times.values.is_null()
     sheet.skip(timeless, "time", "rows with no time")
     if timeless.any():
@@ -43,10 +43,7 @@ def event_rows(sheet: Sheet) -> tuple[pa.Table, np.ndarray]:
         )
     if sheet.has("server"):
         rows = rows.with_columns(server=read_names(sheet, "server"))
-    if rows["time"].dtype == pl.Datetime and (first := rows["time"].arg_min()):
-        # Dates are counted from the first row, which must not depend on the table's order.
-        rows = pl.concat([rows.slice(first, 1), rows.head(first), rows.slice(first + 1)])
-    return rows.drop("line").rechunk().to_arrow(), rows["line"].to_numpy()
+    return rows
 
 
 def _event(word: str) -> str | None:

@@ -1,53 +1,89 @@
 """Tables whose columns have types: Parquet files, and frames in memory."""
 
-from pathlib import Path
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import replace
 
+import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from analyzer.importers.options import ReadOptions
-from analyzer.importers.tables.layout import Layout, find_layout
-from analyzer.importers.tables.sheet import Sheet, trimmed
+from analyzer.importers.tables import scales
+from analyzer.importers.tables.layout import find_layout
+from analyzer.importers.tables.sheet import Sheet, in_sheets, trimmed
 from analyzer.support import limits
 from analyzer.support.errors import InputError, quoted
-from analyzer.trace.metadata import KEY, parse_metadata
-from analyzer.trace.parquet import open_parquet, parquet_errors
+from analyzer.trace import clocks
+from analyzer.trace.columns import ReadColumns, is_uuid
+
+_DAY = 86_400 * 10**9
 
 
-def parquet_sheet(path: Path, options: ReadOptions) -> Sheet:
-    with parquet_errors(path):
-        file = open_parquet(path)
-        schema, entries = file.schema_arrow, file.metadata.metadata or {}
-        layout = find_layout(schema.names, str(path), options)
-        names = sorted({column.header for column in layout.columns.values()})
-        # As dictionaries, a long value that is repeated takes its memory once.
-        flat = [field.name for field in schema if field.name in names and not pa.types.is_nested(field.type)]
-        table = open_parquet(path, flat).read(names)
-    return _sheet(table, layout, entries.get(KEY), str(path), options)
+def typed_sheets(
+    read: ReadColumns,
+    schema: pa.Schema,
+    intervals: Collection[str],
+    file: Sheet,
+    whole: bool,
+    advance: Callable[[float], None],
+) -> Iterator[Sheet]:
+    """`intervals` names the columns of Parquet's INTERVAL type."""
+    file.layout = find_layout(schema.names, file.name, file.options)
+    columns = {
+        role: column
+        for role, column in file.layout.columns.items()
+        if not (column.optional and pa.types.is_nested(schema.field(column.position).type))
+    }
+    file.layout = replace(file.layout, columns=columns)
+
+    def frames() -> Iterator[pl.DataFrame]:
+        line = 1
+        for batch in read(sorted({column.header for column in columns.values()})):
+            arrays = {role: batch[column.header] for role, column in columns.items()}
+            for role, array in arrays.items():
+                if columns[role].header in intervals:
+                    arrays[role] = _durations(array, file.name, columns[role].header)
+                elif role in ("time", "start", "end") and array.type == pa.float32():
+                    _check_float32(file, role, array)
+            cells = pl.DataFrame(
+                [
+                    _series(array, file.name, columns[role].header).alias(role)
+                    for role, array in arrays.items()
+                ]
+            )
+            cells = cells.with_columns(trimmed(pl.col(pl.String)), line=pl.int_range(line, line + len(cells)))
+            yield cells.filter(pl.any_horizontal(pl.exclude("line").is_not_null()))
+            line += batch.num_rows
+            advance(batch.num_rows)
+
+    return in_sheets(frames(), file, whole)
 
 
-def frame_sheet(table: pa.Table, name: str, options: ReadOptions) -> Sheet:
-    layout = find_layout(table.schema.names, name, options)
-    return _sheet(table, layout, (table.schema.metadata or {}).get(KEY), name, options)
+def _check_float32(file: Sheet, role: str, array: pa.Array) -> None:
+    column = file.layout.columns[role]
+    unit = scales.TIME[(column.unit or file.options.time_unit or "s").lower()]
+    step = unit * clocks.float32_step(np.abs(array.drop_null().to_numpy()).max(initial=0))
+    if step >= clocks.USELESS_STEP:
+        raise InputError(file.name, f"it is {clocks.too_coarse(step)}", f"column {quoted(column.header)}")
+    if step >= clocks.NOTICED_STEP:
+        file.notes.add(f"column {quoted(column.header)} is {clocks.too_coarse(step)}")
 
 
-def _sheet(table: pa.Table, layout: Layout, entry: bytes | None, name: str, options: ReadOptions) -> Sheet:
-    columns = [
-        _series(table[column.header], name, column.header).alias(role)
-        for role, column in layout.columns.items()
-    ]
-    cells = pl.DataFrame(columns).with_columns(trimmed(pl.col(pl.String)))
-    cells = cells.with_columns(line=pl.int_range(1, pl.len() + 1))
-    cells = cells.filter(pl.any_horizontal(pl.exclude("line").is_not_null()))
-    return Sheet(name, options, layout, cells, noun="row", metadata=parse_metadata(entry, name))
+def _durations(array: pa.Array, source: str, header: str) -> pa.Array:
+    """An INTERVAL is its months, days and milliseconds, in four bytes each."""
+    array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+    parts = np.frombuffer(array.fill_null(bytes(12)).buffers()[1], "<u4", 3 * (array.offset + len(array)))
+    months, days, milliseconds = parts.reshape(-1, 3)[array.offset :].astype(np.int64).T
+    if months.any() or (days > 10_000).any():
+        raise InputError(source, "it holds an interval of months or years", f"column {quoted(header)}")
+    absent = array.is_null().to_numpy(zero_copy_only=False)
+    return pa.array(days * _DAY + milliseconds * 10**6, pa.duration("ns"), mask=absent)
 
 
-def _series(column: pa.ChunkedArray, source: str, header: str) -> pl.Series:
+def _series(column: pa.Array, source: str, header: str) -> pl.Series:
     """Text, numbers, booleans, timestamps or durations."""
     place = f"column {quoted(header)}"
     try:
-        chunks = column.chunks or [pa.array([], column.type)]
-        return pl.concat([_plain(chunk) for chunk in chunks])
+        return _plain(column)
     except TypeError:
         raise InputError(
             source, f"it holds {quoted(str(column.type))}, not text, numbers or times", place
@@ -61,9 +97,20 @@ def _plain(array: pa.Array) -> pl.Series:
     if types.is_dictionary(kind):
         array.validate(full=True)
         values = _plain(array.dictionary)
-        values = values.str.head(limits.NAME_LENGTH + 1) if values.dtype == pl.String else values
+        if values.dtype == pl.String:  # The cause of an error often comes last.
+            ends = values.str.head(limits.NAME_LENGTH) + " " + values.str.tail(limits.NAME_LENGTH)
+            values = ends.zip_with(values.str.len_chars() > 2 * limits.NAME_LENGTH, values)
         return values.gather(pl.Series(array.indices))
-    if types.is_nested(kind) or types.is_interval(kind):
+    if is_uuid(kind):
+        digits = pl.Series(getattr(array, "storage", array).cast(pa.large_binary())).bin.encode("hex")
+        return digits.str.replace("^(.{8})(.{4})(.{4})(.{4})", "${1}-${2}-${3}-${4}-")
+    if types.is_interval(kind):
+        parts = np.frombuffer(array.buffers()[1], "<i4, <i4, <i8", array.offset + len(array))[array.offset :]
+        absent = array.is_null().to_numpy(zero_copy_only=False)
+        if parts["f0"][~absent].any():
+            raise TypeError
+        return pl.Series(pa.array(parts["f1"] * np.int64(_DAY) + parts["f2"], pa.duration("ns"), mask=absent))
+    if types.is_nested(kind):
         raise TypeError
     if types.is_timestamp(kind):  # The zone's name does not change the instants.
         array = array.cast(pa.timestamp("ns", kind.tz and "UTC"))

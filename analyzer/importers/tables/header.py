@@ -10,7 +10,7 @@ from analyzer.support.errors import InputError
 
 _SEARCHED_LINES = 200
 _SEARCHED_FIELDS = 2 * MOST_COLUMNS
-_SEPARATORS = ",\t;|"
+SEPARATORS = ",\t;|"
 
 
 class Header(NamedTuple):
@@ -31,10 +31,10 @@ class _Candidate(NamedTuple):
 def find_header(block: Block, source: str, options: ReadOptions) -> Header:
     """The first line that names all the columns of a layout. Failing that, the nearest miss is refused."""
     text = block.text.lstrip("\n")
-    first = block.line + len(block.text) - len(text)
+    first = block.line + len(block.data) - len(block.data.lstrip(b"\n"))
     lines = list(enumerate(text.split("\n", _SEARCHED_LINES)[:-1], first))
     declared = lines[0][1].strip('" ')
-    separators = declared[4:] if len(declared) == 5 and declared.lower().startswith("sep=") else _SEPARATORS
+    separators = declared[4:] if len(declared) == 5 and declared.lower().startswith("sep=") else SEPARATORS
     candidates = _candidates(lines, separators, source, options)
     if all(candidate.known < 2 for candidate in candidates):
         candidates += [found for found in _candidates(lines, " ", source, options) if found.known > 2]
@@ -71,7 +71,7 @@ def _candidates(
             if text.count(separator) >= MOST_COLUMNS and separator != " " and not candidates:
                 raise InputError(source, f"more columns than the limit of {MOST_COLUMNS:,}", f"line {line:,}")
             if 0 < text.count(separator) < MOST_COLUMNS and fields < _SEARCHED_FIELDS:
-                names = _split(text.lstrip("# ") if separator == " " else text, separator)
+                names = split_line(text.lstrip("# ") if separator == " " else text, separator)
                 fields += len(names)
                 found.append(
                     _Candidate(sum(is_of_interest(name, options) for name in names), line, separator, names)
@@ -81,7 +81,7 @@ def _candidates(
     return candidates
 
 
-def _split(text: str, separator: str) -> list[str]:
+def split_line(text: str, separator: str) -> list[str]:
     try:
         return [name.strip() for name in next(csv.reader([text], delimiter=separator, skipinitialspace=True))]
     except (csv.Error, ValueError):

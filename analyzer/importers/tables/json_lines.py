@@ -1,74 +1,127 @@
 """JSON Lines. Polars parses the regular blocks, and the `json` module the rest."""
 
 import json
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import polars as pl
 
-from analyzer.importers.options import ReadOptions
 from analyzer.importers.tables.json_records import split_records
-from analyzer.importers.tables.layout import MOST_COLUMNS, Layout, find_layout, is_of_interest, words_of
-from analyzer.importers.tables.sheet import Sheet, trimmed
+from analyzer.importers.tables.layout import MOST_COLUMNS, find_layout, is_of_interest, words_of
+from analyzer.importers.tables.sheet import Sheet, UnsettledError, in_sheets, trimmed
 from analyzer.importers.tables.text import Block
 from analyzer.support import documents, limits
-from analyzer.support.errors import InputError, quoted
+from analyzer.support.errors import InputError
 
 Keys = tuple[str, ...]
 """The way to a value through nested objects."""
 
 _KEY = r'"[^"]*"\s*:'
+_VALUE = r'"(?:[^"\\]|\\.)*"\s*[,\]}]'
+_MANY_BRACKETS = rf"^(?:[^\[{{]*[\[{{]){{{limits.NESTING + 1}}}"
+_BRACKETS = re.compile(r"[\[{]")
+_SAFE_DEPTH = 200
+_NO_TEXT = pl.lit(None, pl.String)
+_SAMPLE, _FEW_KEYS, _MOST_LOOKS = 20, 300, 10
+_MOST_FAULTS = 0.01
+"""The share of a table's lines that may be unreadable."""
 
 
-def read_json_lines(blocks: Iterator[Block], source: str, options: ReadOptions) -> Sheet:
-    """Any line may bring a new key, so the layout is chosen after the last."""
-    sheet = Sheet(source, options, Layout(False, {}), pl.DataFrame())
-    parser = _Parser(sheet)
-    found = pl.concat([parser.parse(rows) for rows in split_records(blocks, sheet)], how="diagonal")
-    spellings: dict[tuple[str, ...], list[Keys]] = {}
-    for keys in parser.seen:
-        spellings.setdefault(words_of(".".join(keys)), []).append(keys)
-    groups = list(spellings.values())
-    sheet.layout = find_layout([".".join(group[0]) for group in groups], source, options)
-    cells = {
-        role: pl.coalesce(parser.wanted[keys] for keys in groups[column.position] if keys in parser.wanted)
-        for role, column in sheet.layout.columns.items()
-    }
-    sheet.cells = found.select("line", **cells)
-    return sheet
+class _BadLineError(InputError):
+    pass
 
 
-class _Parser:
-    def __init__(self, sheet: Sheet) -> None:
+def read_json_lines(blocks: Iterator[Block], file: Sheet, whole: bool) -> Iterator[Sheet]:
+    """Any line may bring a new key, so each sheet's layout is chosen after its last."""
+    parser = Parser(file)
+    frames = (parser.parse(parser.learn_keys(parser.screen(rows))) for rows in split_records(blocks, file))
+    for sheet in in_sheets(frames, file, whole):
+        spellings: dict[tuple[str, ...], list[Keys]] = {}
+        for keys in parser.seen:
+            spellings.setdefault(words_of(".".join(keys)), []).append(keys)
+        groups = list(spellings.values())
+        try:
+            sheet.layout = sheet.settle(
+                "layout", find_layout([".".join(each[0]) for each in groups], file.name, file.options)
+            )
+        except InputError:
+            if sheet.whole:
+                raise
+            raise UnsettledError from None
+        if sheet.layout.events and not sheet.whole:
+            raise UnsettledError
+        found = {keys: name for keys, name in parser.wanted.items() if name in sheet.cells.columns}
+        cells = {
+            role: pl.coalesce(*(found[keys] for keys in groups[column.position] if keys in found), _NO_TEXT)
+            for role, column in sheet.layout.columns.items()
+        }
+        sheet.cells = sheet.cells.select("line", **cells)
+        yield sheet
+
+
+class Parser:
+    """A tool's log may hold lines that are not JSON, and a table a few. They are counted."""
+
+    def __init__(self, sheet: Sheet, wanted: Mapping[Keys, str] | None = None) -> None:
         self.sheet = sheet
         self.tokens: set[str] = set()
         self.seen: dict[Keys, None] = {}
-        self.wanted: dict[Keys, str] = {}
+        self.wanted = dict(wanted or {})
         """The values of interest, each with the name of its column in the parsed frames."""
+        self.records = self.faults = 0
+
+    def screen(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """Polars recurses without a limit, so a line that could be too deep is checked first."""
+        self.records += len(rows)
+        text = pl.col("text")
+        for row in rows.filter(text.str.contains(_MANY_BRACKETS)).iter_rows():
+            if len(_BRACKETS.findall(row[1])) > _SAFE_DEPTH or not self.sheet.layout.tool:
+                with suppress(_BadLineError):
+                    self.load(*row)
+        odd = rows.filter(~(text.str.starts_with("{") & text.str.ends_with("}")))
+        for row in odd.iter_rows():
+            self.tolerate(*row)
+        return rows.filter(~pl.col("line").is_in(odd["line"].implode())) if len(odd) else rows
 
     def parse(self, rows: pl.DataFrame) -> pl.DataFrame:
-        # Polars recurses without a limit, so it sees no line that could be too deep until that is checked.
-        for row in rows.filter(pl.col("text").str.count_matches(r"[\[{]") > limits.NESTING).iter_rows():
-            self.load(*row)
-        self.learn_keys(rows)
         frame = self.parse_regular(rows)
         frame = self.parse_irregular(rows) if frame is None else frame
         return frame.with_columns(trimmed(pl.exclude("line")))
+
+    def tolerate(self, line: int, text: str) -> dict[str, Any] | None:
+        try:
+            return self.load(line, text)
+        except _BadLineError as error:
+            self.faults += 1
+            if not self.sheet.layout.tool and self.faults > _MOST_FAULTS * self.records:
+                raise InputError(error.source, error.cause, error.place) from None
+            self.sheet.notes.unreadable([line])
+            return None
 
     def load(self, line: int, text: str) -> dict[str, Any]:
         place = f"line {line:,}"
         try:
             record = documents.parse(text, "JSON", self.sheet.name, place)
         except InputError as error:  # The parser's own line number counts from this record.
-            raise InputError(
-                error.source, error.cause.replace(": line 1 column", " at column"), place
-            ) from None
+            kind = _BadLineError if error.cause.startswith("not valid") else InputError
+            raise kind(error.source, error.cause.replace(": line 1 column", " at column"), place) from None
         if not isinstance(record, dict):
-            raise InputError(self.sheet.name, f"{quoted(text)} is not a JSON object", place)
+            raise _BadLineError(self.sheet.name, "it is not a JSON object", place)
         return record
 
-    def learn_keys(self, rows: pl.DataFrame) -> None:
-        """Look into the first line that has each new key."""
+    def learn_keys(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """Look into the first line that has each new key, and give the rows back."""
+        self.look_into(rows.head(_SAMPLE))
+        rest = rows.slice(_SAMPLE)
+        if len(rest) and len(self.tokens) < _FEW_KEYS:
+            known = "|".join(pl.escape_regex(token) for token in sorted(self.tokens)) or "$"
+            rest = rest.filter(~pl.col("text").str.contains(rf'^(?:[^"]|{known}|{_VALUE})*$'))
+        self.look_into(rest)
+        return rows
+
+    def look_into(self, rows: pl.DataFrame, faults: int = 0) -> None:
         tokens = rows["text"].str.extract_all(_KEY)
         new = set(tokens.explode().drop_nulls().unique()) - self.tokens
         if not new:
@@ -84,7 +137,14 @@ class _Parser:
             .agg(pl.col("row").min())
         )
         for row in rows[firsts["row"].unique().sort()].iter_rows():
-            for keys in _leaves(self.load(*row)):
+            try:
+                record = self.load(*row)
+            except _BadLineError:  # It is counted when it is parsed. Its keys may be in other lines.
+                self.tokens -= new
+                record = {}
+                if (faults := faults + 1) <= _MOST_LOOKS:
+                    return self.look_into(rows.filter(pl.col("line") != row[0]), faults)
+            for keys in _leaves(record):
                 if keys not in self.seen:
                     self.seen[keys] = None
                     if is_of_interest(".".join(keys), self.sheet.options):
@@ -93,24 +153,24 @@ class _Parser:
                 raise InputError(self.sheet.name, f"more keys than the limit of {MOST_COLUMNS:,}")
 
     def parse_regular(self, rows: pl.DataFrame) -> pl.DataFrame | None:
-        if not self.wanted:
-            return rows.select("line")
-        if rows.is_empty():
+        if rows.is_empty() or not self.wanted:
             return None
         try:
             frame = pl.read_ndjson(
                 rows["text"].str.join("\n").cast(pl.Binary)[0], schema=_schema(list(self.wanted))
             )
             columns = [_nested(frame, keys).alias(name) for keys, name in self.wanted.items()]
-            return pl.DataFrame([rows["line"], *columns])
+            return pl.DataFrame([rows["line"], *columns]) if len(frame) == len(rows) else None
         except pl.exceptions.PolarsError:
             return None
 
     def parse_irregular(self, rows: pl.DataFrame) -> pl.DataFrame:
         """For NaN and Infinity, for keys whose shape changes, and to find the line at fault."""
-        records = [self.load(*row) for row in rows.iter_rows()]
+        loaded = [self.tolerate(*row) for row in rows.iter_rows()]
+        records = [record for record in loaded if record is not None]
+        rows = rows.filter(pl.Series([record is not None for record in loaded], dtype=pl.Boolean))
         columns = [
-            pl.Series(name, [_cell(record, keys) for record in records], pl.String)
+            pl.Series(name, [cell_of(record, keys) for record in records], pl.String)
             for keys, name in self.wanted.items()
         ]
         return pl.DataFrame([rows["line"], *columns])
@@ -140,7 +200,7 @@ def _nested(frame: pl.DataFrame, keys: Keys) -> pl.Series:
     return column
 
 
-def _cell(value: Any, keys: Keys) -> str | None:
+def cell_of(value: Any, keys: Keys) -> str | None:
     for key in keys:
         value = value.get(key) if isinstance(value, dict) else None
     if isinstance(value, str):

@@ -26,9 +26,12 @@ def is_json(text: str) -> bool:
 def split_records(blocks: Iterator[Block], sheet: Sheet) -> Iterator[pl.DataFrame]:
     """Frames with each record's first `line`, and its `text` on one line."""
     first = next(blocks)
-    start = _next_record(first.text, 0)
-    line = first.text[start : first.text.find("\n", start)].rstrip()
-    spread = not line.endswith("}") or "[" in first.text[:start].rpartition("\n")[2]
+    text = first.text
+    start = _next_record(text, 0)
+    line = text[start : text.find("\n", start)].rstrip()
+    spread = not line.endswith("}") or "[" in text[:start].rpartition("\n")[2]
+    if sheet.layout.tool and (not is_json(text) or text[start + len(line) :].lstrip().startswith("{")):
+        spread = False  # Its first line is something else, or is damaged.
     return (_spread if spread else _one_a_line)(chain([first], blocks), sheet)
 
 
@@ -41,9 +44,9 @@ def _one_a_line(blocks: Iterator[Block], sheet: Sheet) -> Iterator[pl.DataFrame]
     text = pl.col("text").str.strip_chars_start("[\x1e \t\xa0").str.strip_chars_end("], \t\xa0")
     remark = pl.any_horizontal(pl.col("text").str.starts_with(start) for start in REMARKS)
     for block in blocks:
-        lines = pl.Series("text", [block.text]).str.split("\n").explode().to_frame()
-        rows = lines.select(line=pl.int_range(pl.len()) + block.line, text=text)
-        rows = rows.filter(pl.col("text") != "", ~remark)
+        rows = block.rows()
+        if not (rows["text"].str.starts_with("{") & rows["text"].str.ends_with("}")).all():
+            rows = rows.with_columns(text).filter(pl.col("text") != "", ~remark)
         if block.open_ended and len(rows):
             try:
                 json.loads(rows["text"][0])

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -13,8 +13,8 @@ from analyzer.support import limits
 from analyzer.support.errors import InputError, quoted
 
 MOST_COLUMNS = 16_384
-OUTCOMES = ("timed_out", "status", "error", "ok")
-"""The roles that tell whether a request timed out. With `timed_out`, the others are not needed."""
+OUTCOMES = ("timed_out", "status", "grpc_status", "error", "ok")
+"""The roles that tell how an attempt ended."""
 ENDINGS = ("reply", "gave_up")
 """Flags that say what the end of a timed-out request is."""
 
@@ -58,8 +58,16 @@ _REQUEST_NAMES = {
         "requesttime totaltime timetotal delay lat dur",
     ),
     "timed_out": ("istimeout istimedout didtimeout hastimedout timeoutflag expired deadlineexceeded", ""),
-    "status": ("outcome result", "statuscode httpstatus responsecode httpcode code state"),
-    "error": ("err errormessage errortype exception", ""),
+    "status": (
+        "outcome result",
+        "statuscode httpstatus httpstatuscode responsecode responsestatus httpcode code state",
+    ),
+    "grpc_status": ("grpccode grpcstatuscode rpcgrpcstatuscode", ""),
+    "error": (
+        "err errormessage errortype exception",
+        "errormsg errmsg errorcode errno exitcode exitstatus curlexit curlcode curlexitcode curlerror "
+        "failure failurereason",
+    ),
     "ok": ("success succeeded successful answered", ""),
     "size": _SIZE,
     "timeout": ("rto timer requesttimeout clienttimeout timelimit", ""),
@@ -71,10 +79,11 @@ _REQUEST_NAMES = {
     "server": ("backend upstream upstreamaddr upstreamhost serverid servername serveraddr replica", ""),
 }
 _NAMES = _EVENT_NAMES | _REQUEST_NAMES
-_SAME_ROLE = {"time": "start", "start": "time", "node": "client", "client": "node"}
+SAME_ROLE = {"time": "start", "start": "time", "node": "client", "client": "node"}
 _FILLERS = {"in", "utc", "epoch", "unix", "iso"}
 _NO_COLUMN = ("", "-")
 _VAGUE = 2
+_LINKS = ("request_id", "attempt", "server")
 
 
 class Column(NamedTuple):
@@ -84,6 +93,8 @@ class Column(NamedTuple):
     """A key of the role's table in `scales`."""
     vague: bool = False
     """Chosen by a name that might mean something else."""
+    optional: bool = False
+    """The table can be read without it, and no flag named it, so its cells are no reason to refuse."""
 
 
 @dataclass(frozen=True)
@@ -92,7 +103,18 @@ class Layout:
     """Event rows, or else one row a request."""
     columns: Mapping[str, Column]
     ending: str | None = None
-    """One of `ENDINGS`, if a flag gave it."""
+    """One of `ENDINGS`, if a flag or the format gave it."""
+    tool: bool = False
+    """A tool's log, whose format says what each column means."""
+    client: str | None = None
+    """The client's name, where there is no such column."""
+    ids_repeat: bool = False
+    """Separate requests may share an id, as calls from one parent span do."""
+    if_empty: str | None = None
+    """What to say if there are no rows."""
+
+
+NO_LAYOUT = Layout(False, {})
 
 
 def check_options(options: ReadOptions, source: str) -> None:
@@ -116,6 +138,10 @@ def words_of(header: str) -> tuple[str, ...]:
     return tuple(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower()))
 
 
+def names_role(header: str, role: str) -> bool:
+    return role in _matches(header)
+
+
 def is_of_interest(header: str, options: ReadOptions) -> bool:
     """Whether any layout might use a column of this name."""
     return bool(_matches(header)) or any(
@@ -132,6 +158,11 @@ def find_layout(
         raise InputError(source, f"more columns than the limit of {MOST_COLUMNS:,}", place)
     finder = _Finder(headers, source, options.columns, place)
     return finder.event_layout() if finder.has_event_rows() else finder.request_layout()
+
+
+def flagged_column(role: str, theirs: str, headers: Sequence[str], source: str) -> Column:
+    """The column that `--column role=theirs` names."""
+    return _Finder(headers, source, {}, None).flagged(role, theirs)
 
 
 def _same(header: str, theirs: str) -> bool:
@@ -197,8 +228,11 @@ class _Finder:
         roles = [role for role in _REQUEST_NAMES if role not in OUTCOMES]
         flagged = [role for role in OUTCOMES if self.flags.get(role, "") not in _NO_COLUMN]
         named = [role for role in OUTCOMES if role not in self.flags and self.candidates(role)]
-        outcomes = flagged or named
-        columns = self.assign(roles + (["timed_out"] if "timed_out" in outcomes else outcomes))
+        deciding = flagged or (["timed_out"] if "timed_out" in named else named)
+        aside = {*_LINKS, *named}.difference(deciding) | {"error"}
+        columns = self.assign(
+            roles + flagged + [role for role in named if role != "timed_out" or not flagged], aside
+        )
         if sum(role in columns for role in ("start", "end", "latency")) < 2:
             if "start" not in columns:
                 raise self.missing("no column for a request's start", "start")
@@ -212,9 +246,9 @@ class _Finder:
         return Layout(False, columns, ending)
 
     def flag(self, role: str) -> str | None:
-        return self.flags.get(role, self.flags.get(_SAME_ROLE.get(role, role)))
+        return self.flags.get(role, self.flags.get(SAME_ROLE.get(role, role)))
 
-    def assign(self, roles: Sequence[str]) -> dict[str, Column]:
+    def assign(self, roles: Sequence[str], optional: Collection[str] = ()) -> dict[str, Column]:
         flags = {role: theirs for role in roles if (theirs := self.flag(role)) is not None}
         columns = {
             role: self.flagged(role, theirs) for role, theirs in flags.items() if theirs not in _NO_COLUMN
@@ -225,13 +259,15 @@ class _Finder:
             if role in flags or not found:
                 continue
             (rank, position), *others = found
-            if others and others[0][0] == rank:
+            if others and others[0][0] == rank and role not in optional:
                 one, other = quoted(self.headers[position]), quoted(self.headers[others[0][1]])
                 cause = (
                     f"both {one} and {other} could be the column '{role}'; choose with --column {role}=NAME"
                 )
                 raise InputError(self.source, cause, self.place)
-            columns[role] = self.column(role, position)._replace(vague=rank >= _VAGUE)
+            columns[role] = self.column(role, position)._replace(
+                vague=rank >= _VAGUE, optional=role in optional
+            )
         return columns
 
     def candidates(self, role: str) -> list[tuple[int, int]]:

@@ -2,11 +2,12 @@
 
 import re
 from dataclasses import replace
+from typing import cast
 
 import polars as pl
 
 from analyzer.importers.tables import scales
-from analyzer.importers.tables.sheet import Sheet
+from analyzer.importers.tables.sheet import Sheet, Spot
 
 _RULE = r"^[-=:+]{3,}$"
 _SUMMARY = re.compile(
@@ -20,17 +21,20 @@ def trim_margins(sheet: Sheet) -> None:
     """Leave only the rows, and drop the splitter's `label` and `short` columns."""
     columns = sheet.layout.columns
     when = next(role for role in ("time", "start", "end") if role in columns)
-    sheet.cells = sheet.cells.filter(~pl.col(when).str.contains(_RULE).fill_null(False))
-    repeated = sheet.cells[when] == columns[when].header
-    _leave_out(sheet, repeated.fill_null(False), when, "repeated headers")
-    _take_units(sheet)
-    _drop_summaries(sheet, when)
-    _drop_cut_row(sheet)
-    if (short := sheet.cells.filter("short")["line"]).len():
-        more = f" (and {len(short) - 1:,} more)" if len(short) > 1 else ""
-        sheet.warnings.append(
-            f"line {short[0]:,}{more} has fewer fields than the header; the last are read as empty"
-        )
+    if sheet.cells.is_empty():
+        return
+    if not "0" <= cast(str, sheet.cells[when].min() or "") <= cast(str, sheet.cells[when].max() or "") < ":":
+        sheet.cells = sheet.cells.filter(~pl.col(when).str.contains(_RULE).fill_null(False))
+        repeated = sheet.cells[when] == columns[when].header
+        _leave_out(sheet, repeated.fill_null(False), when, "repeated headers")
+    if sheet.first:
+        _take_units(sheet)
+    if sheet.last:
+        _drop_summaries(sheet, when)
+        _drop_cut_row(sheet)
+    if short := sheet.cells["line"].filter(sheet.cells["short"]).to_list():
+        text = "has fewer fields than the header; the last are read as empty"
+        sheet.notes.add(text, Spot(f"line {short[0]:,}", len(short)))
     sheet.cells = sheet.cells.drop("label", "short")
 
 

@@ -39,11 +39,11 @@ def read_quantity(sheet: Sheet, role: str) -> Quantity:
         integers = cells.cast(pl.Int64, strict=False)
         whole = cells.dtype.is_integer() and integers.null_count() == cells.null_count()
         return Quantity(integers if whole else cells.cast(pl.Float64).fill_nan(None))
-    text = present(cells)
-    if (numbers := _cast(text, pl.Int64())) is not None:
-        return Quantity(numbers)
-    if (numbers := _cast(text, pl.Float64())) is not None and _decimal_mark(sheet, role, text) == ".":
-        return Quantity(numbers.fill_nan(None))
+    numbers, text = _plain_numbers(cells), cells
+    if numbers is None and (text := present(cells)) is not cells:
+        numbers = _plain_numbers(text)
+    if numbers is not None and (numbers.dtype == pl.Int64 or _decimal_mark(sheet, role, text) == "."):
+        return Quantity(numbers if numbers.dtype == pl.Int64 else numbers.fill_nan(None))
     return _read_written(sheet, role, text)
 
 
@@ -67,15 +67,22 @@ def scaled(quantity: Quantity, factor: float) -> pl.Series:
     numbers = quantity.numbers.cast(pl.Float64)
     if quantity.factors is None and factor == 1:
         return numbers
-    factors = pl.repeat(factor, len(numbers), eager=True)
-    factors = factors if quantity.factors is None else quantity.factors.fill_null(factor)
     # Division keeps 60 ms equal to 0.06 s, where multiplication would be off by a bit.
+    if quantity.factors is None:  # NumPy divides truly, where polars multiplies by the inverse.
+        plain = numbers.to_numpy()
+        return pl.Series(plain / round(1 / factor) if factor < 1 else plain * factor, nan_to_null=True)
+    factors = quantity.factors.fill_null(factor)
     return (numbers / (1 / factors).round()).zip_with(factors < 1, numbers * factors)
 
 
 def refuse_wild(sheet: Sheet, role: str, numbers: pl.Series) -> None:
     cause = f"is not a finite number of at most {limits.MAGNITUDE:g}"
     sheet.refuse(numbers.abs() > limits.MAGNITUDE, role, cause)
+
+
+def _plain_numbers(text: pl.Series) -> pl.Series | None:
+    numbers = _cast(text, pl.Int64())
+    return _cast(text, pl.Float64()) if numbers is None else numbers
 
 
 def _cast(text: pl.Series, kind: pl.DataType) -> pl.Series | None:
@@ -145,15 +152,20 @@ def _decimal_mark(sheet: Sheet, role: str, text: pl.Series) -> str:
     """From the flag, the column, or the table's other numbers, in that order."""
     if sheet.options.decimal:
         return sheet.options.decimal
+    if sheet.layout.tool and not text.head(_SAMPLE).str.contains(",", literal=True).any():
+        return "."
     if own := _proven_marks(text):
-        return max(own, key=lambda mark: text.head(_SAMPLE).str.contains(_proof(mark)).sum())
+        mark = max(own, key=lambda mark: text.head(_SAMPLE).str.contains(_proof(mark)).sum())
+        return sheet.settle(f"mark of {role}", mark)
+    if f"mark of {role}" in sheet.settled:
+        return sheet.settled[f"mark of {role}"]
     points, commas = text.str.contains(".", literal=True), text.str.contains(",", literal=True)
     if not (points | commas).any():
         return "."
     others = [sheet.cells[name] for name in scales.OF_ROLE if sheet.has(name) and name != role]
     marks = {mark for other in others if other.dtype == pl.String for mark in _proven_marks(other)}
     if len(marks) == 1:
-        return marks.pop()
+        return sheet.settle(f"mark of {role}", marks.pop())
     doubt = (
         "may have a decimal mark or a thousands separator; pass --decimal . or --decimal , to name the mark"
     )
@@ -163,4 +175,4 @@ def _decimal_mark(sheet: Sheet, role: str, text: pl.Series) -> str:
             sheet.refuse(points, role, doubt)
         doubt = "is read with a decimal point; if that separates thousands, pass --decimal ,"
         sheet.warn(points, role, doubt, counted=False)
-    return "."
+    return sheet.settle(f"mark of {role}", ".")

@@ -1,25 +1,67 @@
-"""How each request ended, from a flag, a status or an error message."""
+"""How each attempt ended, from a flag, a status, a code or an error message."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
+from enum import IntEnum
+from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
-from analyzer.importers.tables.layout import OUTCOMES
+from analyzer.importers.tables.layout import OUTCOMES, words_of
 from analyzer.importers.tables.numbers import MISSING
 from analyzer.importers.tables.sheet import Sheet
-from analyzer.importers.tables.words import means, read_keywords
+from analyzer.importers.tables.words import as_text, keyword, read_codes
+
+
+class Said(IntEnum):
+    """What one cell says. Where several columns speak of one attempt, the lowest holds."""
+
+    TIMED_OUT = 0
+    """A flag or a word, which leaves open whether the row's end is a reply that came late."""
+    GAVE_UP = 1
+    CLIENT_LEFT = 2
+    FAILED = 3
+    NO_STATUS = 4
+    NOT_OK = 5
+    ANSWERED = 6
+    NO_ERROR = 7
+    UNKNOWN = 8
+
+
+class Outcomes(NamedTuple):
+    timed_out: pl.Series
+    failed: pl.Series
+    unknown: pl.Series
+
 
 _YES = {"true", "t", "yes", "y", "1", "x", "wahr", "vrai", "verdadero", "vero", "ja", "oui", "sí", "✓"}
 _NO = {"false", "f", "no", "n", "0", "falsch", "faux", "falso", "nein", "non"}
-_TIMED_OUT = re.compile(r"time[ds]?_?out|deadline_?exceeded|^expired$")
-_ANSWERED = re.compile(r"ok|okay|success(ful)?|succeeded|done|completed?|ack(ed)?|answered|replied|pass(ed)?")
-_FAILED = re.compile(r"err|fail|refused|reset|abort|cancel|unavailable|denied|reject|exception")
+_TIMED_OUT = r"time[ds]?[ _-]?out|deadline[ _-]?(?:was )?(?:exceeded|expired)|^(?:expired|etime)$"
+_ANSWERED = "ok|okay|success(ful)?|succeeded|done|completed?|ack(ed)?|answered|replied|pass(ed)?|no_?error"
+_FAILED = re.compile(
+    r"err|fail|refused|reset|abort|cancel|unavailable|denied|reject|exception|invalid|not_?found|exhausted|"
+    r"unauth|forbidden|unimplemented|already_?exists|out_?of_?range|data_?loss|throttl|overload|unreach|"
+    r"too_?many|bad_?(gateway|request)|^(internal|unknown|ko|shed|busy|nxdomain|eof)$|"
+    r"^e(conn|host|net|pipe|again|ai_|addr|proto|acces|perm|mfile|nobufs)"
+)
 _UNANSWERED = re.compile(r"lost|dropped|pending|in_?flight")
+_PREFIX = re.compile(r"^(grpc\.)?(status_?code|codes?|status)[._]|^http_?(?=\d)")
 _HTTP = re.compile(r"([1-5]\d\d)(_.*)?")
-_HTTP_TIMEOUTS = ("408", "460", "499", "504", "524")
-_PRECEDENCE = pl.Enum(["timed_out", "gateway_timeout", "failed", "answered", "not_ok", "no_error", "unknown"])
-"""Where several columns speak of one request, the earliest of these holds."""
+_HTTP_ENDINGS = {"408": Said.GAVE_UP, "504": Said.GAVE_UP, "524": Said.GAVE_UP}
+_HTTP_ENDINGS |= {"460": Said.CLIENT_LEFT, "499": Said.CLIENT_LEFT}
+_TIMEOUT_CODES = {"gRPC": ("4",), "curl": ("28",), "errno": ("110", "60", "10060")}
+"""ETIMEDOUT is 110 on Linux, 60 on macOS and 10060 on Windows."""
+_LAST_GRPC_CODE = 16
+
+
+def says_timeout(message: pl.Expr) -> pl.Expr:
+    """Whether an error's words tell of a timeout. Those in a URL, a host's name or a setting do not."""
+    words = message.str.to_lowercase().str.replace_all(
+        r"""[/?][^\s"']*|[\w.-]*time-?out[\w.-]*(?:=|:\d+\b)|host='[^']*'|lookup \S+""", " "
+    )
+    return words.str.contains(_TIMED_OUT).fill_null(False)
 
 
 def settle_timeout_column(sheet: Sheet) -> None:
@@ -32,7 +74,7 @@ def settle_timeout_column(sheet: Sheet) -> None:
         return
     distinct = cells.drop_nulls().unique().head(20).cast(pl.String).str.to_lowercase()
     words = {word.removesuffix(".0") for word in distinct} - set(MISSING)
-    if words <= _YES | _NO and words - {"1"}:
+    if sheet.settle("timeout is a flag", bool(words <= _YES | _NO and words - {"1"})):
         columns["timed_out"] = columns.pop("timeout")
         sheet.layout, sheet.cells = (
             replace(sheet.layout, columns=columns),
@@ -40,58 +82,175 @@ def settle_timeout_column(sheet: Sheet) -> None:
         )
 
 
-def read_outcomes(sheet: Sheet) -> pl.DataFrame | None:
-    """`timed_out` (null, and counted as skipped, if unknown) and `failed`. None if no column says."""
-    roles = ["timed_out"] if sheet.has("timed_out") else [role for role in OUTCOMES if sheet.has(role)]
-    if not roles:
+def read_outcomes(sheet: Sheet) -> Outcomes | None:
+    """None if no column says."""
+    said = {role: _column(sheet, role) for role in OUTCOMES if sheet.has(role)}
+    if not sheet.layout.tool:
+        empty = [role for role in said if sheet.cells[role].null_count() == len(sheet.cells)]
+        sheet.settled["outcomes"] = sheet.settled.get("outcomes") or len(empty) < len(said)
+        if sheet.whole:
+            said = {role: cells for role, cells in said.items() if role not in empty}
+    if not said:
         return None
-    said = pl.DataFrame({role: _outcomes(sheet, role).cast(_PRECEDENCE) for role in roles})
-    strongest = said.select(pl.min_horizontal(pl.all().to_physical())).to_series()
-    outcomes = pl.Series(_PRECEDENCE.categories, dtype=_PRECEDENCE).gather(strongest)
-    for role in roles:
-        presumed = means(outcomes, "gateway_timeout", "not_ok") & (said[role] == outcomes)
-        text = "is read as a timeout; if a column says so better, name it with --column timed_out=NAME"
-        sheet.warn(presumed, role, text)
-    # A flag that is only ever set leaves the other rows empty.
-    sparse = roles == ["timed_out"] and not means(outcomes, "answered").any()
-    unknown, failed = means(outcomes, "unknown") & (not sparse), means(outcomes, "failed")
-    sheet.skip(unknown, roles[0], "requests with no outcome")
-    timed_out = means(outcomes, "timed_out", "gateway_timeout", "not_ok").set(unknown, None)
-    return pl.DataFrame({"timed_out": timed_out, "failed": failed})
+    strongest = _strongest(sheet, said)
+    counts = np.bincount(strongest, minlength=len(Said))
+    only_ok = list(said) == ["ok"] or set(said) == {"ok", "status"}
+    presumed = (strongest == Said.NOT_OK) & (list(said) == ["ok"])
+    if only_ok and "status" in said:  # No status came, and the attempt was not a success.
+        presumed = (strongest == Said.NO_STATUS) & (said["ok"] == Said.NOT_OK)
+    better = "if a column says so better, name it with --column timed_out=NAME"
+    if presumed.any():
+        sheet.warn(pl.Series(presumed), "ok", f"is read as a timeout; {better}")
+    for meaning, text in (
+        (
+            Said.CLIENT_LEFT,
+            "shows a client that left. That is read as a timeout, but it may have had another reason",
+        ),
+        (
+            Said.NO_STATUS,
+            f"shows that no reply came. That is read as a failure, but may be a timeout; {better}",
+        ),
+    ):
+        for role in said if counts[meaning] else ():
+            sheet.warn(pl.Series((strongest == meaning) & (said[role] == meaning) & ~presumed), role, text)
+    if counts[Said.TIMED_OUT] or presumed.any():
+        sheet.settled["ends may be replies"] = True
+    timed_out = (strongest <= Said.CLIENT_LEFT) | presumed
+    unknown = strongest == Said.UNKNOWN
+    if "timed_out" in said and counts[Said.UNKNOWN]:  # A flag that is only ever set leaves other rows empty.
+        unknown &= sheet.settle("the flag says no", bool((said["timed_out"] == Said.ANSWERED).any()))
+    return Outcomes(*map(pl.Series, (timed_out, (strongest < Said.ANSWERED) & ~timed_out, unknown)))
 
 
-def _outcomes(sheet: Sheet, role: str) -> pl.Series:
-    if role != "status":
-        wanted = f"is neither true nor false; if the column holds statuses, pass {sheet.flag('status', role)}"
-        return read_keywords(sheet, role, {"timed_out": _flag, "error": _error, "ok": _success}[role], wanted)
-    wanted = (
-        "is no known status, such as ok, timeout or 200; for a column of true and false, pass "
-        f"{sheet.flag('timed_out', role)} or {sheet.flag('ok', role)}, and to ignore it, --column status=-"
+def _strongest(sheet: Sheet, said: dict[str, np.ndarray]) -> np.ndarray:
+    strongest = np.minimum.reduce(list(said.values()))
+    if "timed_out" in said and len(said) > 1:  # The client's own flag knows whether its timer fired.
+        strongest[(said["timed_out"] == Said.ANSWERED) & (strongest <= Said.NO_STATUS)] = Said.FAILED
+    return strongest
+
+
+def _column(sheet: Sheet, role: str) -> np.ndarray:
+    if role == "error":
+        return _errors(sheet)
+    cells, codes = read_codes(sheet, role)
+    words = [keyword(cell) for cell in cells]
+    meaning: Callable[[str], Said | None] = _flag if role == "timed_out" else _success
+    wanted = f"is neither true nor false; if the column holds statuses, pass {sheet.flag('status', role)}"
+    if role in ("status", "grpc_status"):
+        meaning, kind = _status, _kind_of_code(sheet, role, words)
+        wanted = (
+            "is no known status, such as ok, timeout or 200; for a column of true and false, pass "
+            f"{sheet.flag('timed_out', role)} or {sheet.flag('ok', role)}, and to ignore it, --column "
+            f"{role}=-"
+        )
+    else:
+        kind = None
+    meanings = [_code(word, kind) if kind and _is_code(word) else meaning(word) for word in words]
+    # Beside a column that decides, a word that we do not know is no reason to refuse.
+    aside = sheet.layout.columns[role].optional or (role != "timed_out" and sheet.has("timed_out"))
+    if None in meanings and not aside:
+        sheet.refuse(pl.Series(np.array([found is None for found in meanings])[codes]), role, wanted)
+    return np.array([Said.UNKNOWN if found is None else found for found in meanings], np.int8).take(codes)
+
+
+def _errors(sheet: Sheet) -> np.ndarray:
+    """Messages may all differ, so only the short ones are looked at one by one."""
+    text = as_text(sheet, "error")
+    said, given = np.full(len(text), Said.NO_ERROR, np.int8), text.is_not_null().arg_true()
+    text = text.gather(given)
+    distinct = text.unique()
+    timeouts = distinct.filter(distinct.to_frame().select(says_timeout(pl.first())).to_series())
+    short = distinct.filter(
+        distinct.str.contains(rf"(?i)^(?:.{{0,6}}|{_ANSWERED}|no error|\d{{3}} [a-z ]+)$")
     )
-    # Load generators write the code 0 where no reply came, and give the reason in another column.
-    explained = sheet.has("error") or sheet.has("ok")
-    return read_keywords(sheet, role, lambda word: _status(word.lstrip("0") if explained else word), wanted)
+    words = {cell: keyword(cell) for cell in short}
+    kind = _kind_of_code(sheet, "error", list(words.values()))
+    known = dict.fromkeys(timeouts, Said.GAVE_UP)
+    for cell, word in words.items():
+        if not word or word in _NO or re.fullmatch(rf"{_ANSWERED}|0+|[123]\d\d_.*|[23]\d\d|<nil>", word):
+            known[cell] = Said.NO_ERROR
+        elif kind and word.lstrip("-").isdigit() and (kind == "errno" or _is_code(word)):
+            known[cell] = _code(word.lstrip("-"), kind)
+        elif word[:3] in _HTTP_ENDINGS and _HTTP.fullmatch(word):
+            known[cell] = _HTTP_ENDINGS[word[:3]]
+    meanings = (
+        text.replace_strict(
+            list(known),
+            [int(each) for each in known.values()],
+            default=int(Said.FAILED),
+            return_dtype=pl.Int8,
+        )
+        if known
+        else pl.repeat(int(Said.FAILED), len(text), eager=True)
+    )
+    said[given.to_numpy()] = meanings.to_numpy()
+    return said
 
 
-def _flag(word: str) -> str | None:
+def _is_code(word: str) -> bool:
+    return word.isascii() and word.isdigit() and len(word) < 3
+
+
+def _kind_of_code(sheet: Sheet, role: str, words: list[str]) -> str | None:
+    """Whose codes the small numbers of a column are, by its name or else by the numbers."""
+    name = "".join(words_of(sheet.layout.columns[role].header))
+    codes = {int(word) for word in words if _is_code(word)}
+    http = "http" in name or any(_HTTP.fullmatch(word) for word in words)
+    if role == "grpc_status" or "grpc" in name:
+        kind = "gRPC"
+    elif "curl" in name or "exit" in name:
+        kind = "curl"
+    elif "errno" in name:
+        kind = "errno"
+    elif not codes - {0} and (role == "error" or http or not codes or sheet.layout.tool):
+        kind = None
+    elif 28 in codes or role == "error":
+        kind = "curl" if 28 in codes or 4 not in codes or max(codes) > _LAST_GRPC_CODE else "gRPC"
+    else:  # A column of 0 and 1 may be a flag, either way round.
+        kind = "gRPC" if 0 in codes and codes != {0, 1} and max(codes) <= _LAST_GRPC_CODE else None
+    if codes - {0} or (codes and role != "error"):
+        sheet.settle(f"codes of {role}", kind)
+        if kind and not sheet.layout.tool:
+            sheet.notes.add(
+                f"the numbers in column {sheet.layout.columns[role].header[:60]!r} are read as {kind}'s "
+                f"codes: 0 "
+                f"is an answer, {_TIMEOUT_CODES[kind][0]} a timeout, and any other a failure"
+            )
+    return kind
+
+
+def _code(word: str, kind: str) -> Said:
+    return Said.GAVE_UP if word in _TIMEOUT_CODES[kind] else Said.FAILED if int(word) else Said.ANSWERED
+
+
+def _flag(word: str) -> Said | None:
     if word in _YES or word in ("timeout", "timed_out", "timedout"):
-        return "timed_out"
-    return "answered" if word in _NO or _ANSWERED.fullmatch(word) else None if word else "unknown"
+        return Said.TIMED_OUT
+    return Said.ANSWERED if word in _NO or re.fullmatch(_ANSWERED, word) else None if word else Said.UNKNOWN
 
 
-def _success(word: str) -> str | None:
-    return "answered" if word in _YES else "not_ok" if word in _NO else None if word else "unknown"
+def _success(word: str) -> Said | None:
+    return Said.ANSWERED if word in _YES else Said.NOT_OK if word in _NO else None if word else Said.UNKNOWN
 
 
-def _status(word: str) -> str | None:
+def _status(word: str) -> Said | None:
+    word = _PREFIX.sub("", word)
     if code := _HTTP.fullmatch(word):
-        return "gateway_timeout" if code[1] in _HTTP_TIMEOUTS else "failed" if code[1] >= "4" else "answered"
-    if _TIMED_OUT.search(word):
-        return None if word.startswith(("no_", "not_")) else "timed_out"
-    if _ANSWERED.fullmatch(word) or _UNANSWERED.fullmatch(word):
-        return "answered"
-    return "failed" if _FAILED.search(word) else None if word else "unknown"
-
-
-def _error(word: str) -> str:
-    return "timed_out" if _TIMED_OUT.search(word) else "no_error" if not word or word in _NO else "failed"
+        return _HTTP_ENDINGS.get(code[1], Said.FAILED if code[1] >= "4" else Said.ANSWERED)
+    if word in ("0", "00", "000", "-1"):  # What load generators write where no reply came.
+        return Said.NO_STATUS
+    if word == "client_left":
+        return Said.CLIENT_LEFT
+    if re.search(_TIMED_OUT, word):
+        if word.startswith(("no_", "not_")):
+            return None
+        return Said.TIMED_OUT if re.fullmatch(r"time[ds]?_?out|expired", word) else Said.GAVE_UP
+    if re.fullmatch(_ANSWERED, word) or _UNANSWERED.fullmatch(word):
+        return Said.ANSWERED
+    return (
+        Said.FAILED
+        if _FAILED.search(word) or re.fullmatch(r"[6-9]\d\d", word)
+        else None
+        if word
+        else Said.UNKNOWN
+    )

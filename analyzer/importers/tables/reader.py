@@ -1,65 +1,151 @@
-"""Tells a table's format by its content, and takes it through to a trace."""
+"""Takes the sheets of one table, in one file or in several, through to a trace."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import chain
-from pathlib import Path
+from typing import TypeVar
 
 import polars as pl
 import pyarrow as pa
 
+from analyzer.importers.attempts.log import AttemptLog
 from analyzer.importers.options import ReadOptions
-from analyzer.importers.tables.delimited import read_delimited
 from analyzer.importers.tables.events import event_rows
-from analyzer.importers.tables.frames import frame_sheet, parquet_sheet
-from analyzer.importers.tables.json_lines import read_json_lines
-from analyzer.importers.tables.json_records import is_json
-from analyzer.importers.tables.layout import check_options
-from analyzer.importers.tables.requests import request_rows
-from analyzer.importers.tables.sheet import CellError, Sheet
-from analyzer.importers.tables.text import read_blocks
+from analyzer.importers.tables.frames import typed_sheets
+from analyzer.importers.tables.layout import NO_LAYOUT, check_options
+from analyzer.importers.tables.requests import read_attempts
+from analyzer.importers.tables.sheet import CellError, Notes, Sheet, UnsettledError
+from analyzer.support import progress
 from analyzer.support.errors import InputError
-from analyzer.support.files import read_head
+from analyzer.support.threads import prefetch
+from analyzer.support.units import show_skipped
 from analyzer.trace.columns import trace_from_table
-from analyzer.trace.parquet import MAGIC
-from analyzer.trace.trace import Trace
+from analyzer.trace.dataset import Dataset
+from analyzer.trace.metadata import KEY, parse_metadata
+from analyzer.trace.trace import BATCH_ROWS, Trace
+
+_MOST_FAULTS = 12
+"""Kinds of unreadable cell in one sheet of a tool's log."""
+
+Found = TypeVar("Found")
+Sheets = Callable[[bool, Callable[[float], None]], Iterator[Sheet]]
+"""Gives the sheets, one for each file if told to keep them whole, and tells how far it is."""
 
 
-def read_table(path: Path, options: ReadOptions) -> Trace:
-    """Read any file that is not a capture."""
-    check_options(options, str(path))
-    if read_head(path, len(MAGIC)) == MAGIC:
-        return _trace(parquet_sheet(path, options))
-    cuts: list[str] = []
-    blocks = read_blocks(path, options.encoding, cuts.append)
-    first = next((block for block in blocks if not block.text.isspace()), None)
-    if first is None:
-        raise InputError(path, cuts[0] if cuts else "the file is empty")
-    read = read_json_lines if is_json(first.text) else read_delimited
-    sheet = read(chain([first], blocks), str(path), options)
-    sheet.warnings += [f"{cut}; the whole lines before the break are used" for cut in cuts]
-    return _trace(sheet)
+def read_sheets(sheets: Sheets, name: str, total: float, several_files: bool = False) -> Trace:
+    def attempt(whole: bool) -> Trace:
+        log, events = AttemptLog(name, several_files), _EventLog(name, several_files)
+        with progress.task("Reading", total) as advance:
+            for sheet in prefetch(sheets(whole, advance)):
+                if sheet.cells.is_empty():
+                    if sheet.whole and not several_files:
+                        raise InputError(sheet.name, _no_rows(sheet))
+                    log.notes.absorb(sheet.notes, f"{sheet.name}: " * several_files)
+                    continue
+                kinds.add(sheet.layout.events)
+                if len(kinds) > 1:
+                    raise InputError(
+                        sheet.name, "rows of events and rows of requests are not parts of one trace"
+                    )
+                if sheet.layout.events:
+                    events.add(*_forgiving(sheet, event_rows))
+                else:
+                    sheet, found = _forgiving(sheet, read_attempts)
+                    log.add(sheet, *found)
+        return events.trace() if True in kinds else log.trace()
+
+    kinds: set[bool] = set()
+    try:
+        return attempt(whole=False)
+    except UnsettledError:
+        return attempt(whole=True)
+
+
+def read_dataset(dataset: Dataset, options: ReadOptions) -> Trace:
+    check_options(options, dataset.name)
+
+    def sheets(whole: bool, advance: Callable[[float], None]) -> Iterator[Sheet]:
+        # As dictionaries, a long value that is repeated takes its memory once.
+        flat = [field.name for field in dataset.schema if not pa.types.is_nested(field.type)]
+        return typed_sheets(
+            lambda names: dataset.batches(names, flat),
+            dataset.schema,
+            dataset.intervals,
+            Sheet(dataset.name, options, NO_LAYOUT, noun="row", metadata=dataset.metadata),
+            whole,
+            advance,
+        )
+
+    return read_sheets(sheets, dataset.name, dataset.rows)
 
 
 def read_frame(table: pa.Table, name: str, options: ReadOptions) -> Trace:
     """Read a table in memory. Messages call it `name`."""
     check_options(options, name)
-    return _trace(frame_sheet(table, name, options))
+
+    def sheets(whole: bool, advance: Callable[[float], None]) -> Iterator[Sheet]:
+        metadata = parse_metadata((table.schema.metadata or {}).get(KEY), name)
+        file = Sheet(name, options, NO_LAYOUT, noun="row", metadata=metadata)
+        return typed_sheets(
+            lambda names: table.select(names).to_batches(BATCH_ROWS), table.schema, (), file, whole, advance
+        )
+
+    return read_sheets(sheets, name, table.num_rows)
 
 
-def _trace(sheet: Sheet) -> Trace:
-    if sheet.cells.is_empty():
-        raise InputError(sheet.name, "the table has column names but no rows")
-    whole = replace(sheet, skipped=sheet.skipped.copy(), warnings=sheet.warnings.copy())
-    try:
-        table, lines = event_rows(sheet) if sheet.layout.events else request_rows(sheet)
-    except CellError as error:
-        if error.line != sheet.open_line or len(whole.cells) == 1:
-            raise
-        whole.cells = whole.cells.filter(pl.col("line") != error.line)
-        whole.note_cut(error.line)
-        return _trace(whole)
-    noun = sheet.noun  # The trace must not keep the sheet's cells alive.
-    trace = trace_from_table(table, sheet.name, lambda row: f"{noun} {lines[row]:,}")
-    return replace(
-        trace, metadata=sheet.metadata, skipped=dict(sheet.skipped), warnings=tuple(sheet.warnings)
-    )
+def _no_rows(sheet: Sheet) -> str:
+    cause = sheet.layout.if_empty or "the table has column names but no rows"
+    return "".join([cause, *(f". {text}"[:-1] for text in show_skipped(sheet.notes.skipped))])
+
+
+def _forgiving(sheet: Sheet, read: Callable[[Sheet], Found]) -> tuple[Sheet, Found]:
+    """Leave out a cut last line and, in a tool's log, the few lines that cannot be read."""
+    rows, faults = len(sheet.cells), 0
+    while True:
+        trial = replace(sheet, notes=Notes())
+        trial.notes.absorb(sheet.notes)
+        try:
+            return trial, read(trial)
+        except CellError as error:
+            kept = sheet.cells.filter(~pl.col("line").is_in(error.lines.implode()))
+            if error.lines[0] == sheet.open_line and len(kept):
+                sheet.note_cut(error.lines[0])
+            elif sheet.layout.tool and 2 * len(kept) >= rows and (faults := faults + 1) <= _MOST_FAULTS:
+                sheet.notes.unreadable(error.lines.unique().sort(), sheet.noun)
+            else:
+                raise
+            sheet.cells = kept
+
+
+class _EventLog:
+    """A table of events is held whole."""
+
+    def __init__(self, name: str, several_files: bool) -> None:
+        self._name, self._several_files = name, several_files
+        self._notes = Notes()
+        self._frames: list[pl.DataFrame] = []
+        self._files: list[tuple[str, str]] = []
+
+    def add(self, sheet: Sheet, rows: pl.DataFrame) -> None:
+        prefix = f"{sheet.name}: " * self._several_files
+        if self._frames and rows["time"].dtype != self._frames[0]["time"].dtype:
+            raise InputError(sheet.name, "its times are not written as those of the files before it are")
+        if self._several_files:
+            rows = rows.with_columns(pl.col(pl.Enum).cast(pl.String))
+        self._notes.absorb(sheet.notes, prefix)
+        self._frames.append(rows.with_columns(file=pl.lit(len(self._files), pl.Int32)))
+        self._files.append((prefix, sheet.noun))
+        self._metadata = sheet.metadata
+
+    def trace(self) -> Trace:
+        rows = pl.concat(self._frames, how="diagonal")
+        if rows["time"].dtype == pl.Datetime and (first := rows["time"].arg_min()):
+            # Dates are counted from the first row, which must not depend on the table's order.
+            rows = pl.concat([rows.slice(first, 1), rows.head(first), rows.slice(first + 1)])
+        names, files, lines = self._files, rows["file"].to_numpy(), rows["line"].to_numpy()
+        trace = trace_from_table(
+            rows.drop("line", "file").rechunk().to_arrow(),
+            self._name,
+            lambda row: f"{''.join(names[files[row]])} {lines[row]:,}",
+        )
+        notes = self._notes
+        return replace(trace, metadata=self._metadata, skipped=dict(notes.skipped), warnings=notes.warnings)

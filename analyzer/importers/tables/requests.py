@@ -1,167 +1,114 @@
-"""A sheet with one row an attempt, as trace rows."""
+"""A sheet with one row an attempt, as the columns that `AttemptLog` gathers."""
 
-import numpy as np
 import polars as pl
-import pyarrow as pa
 
-from analyzer.importers.tables import retries
-from analyzer.importers.tables.endings import ROUNDING, resolve_endings
-from analyzer.importers.tables.numbers import read_amount, refuse_wild
-from analyzer.importers.tables.outcomes import read_outcomes, settle_timeout_column
-from analyzer.importers.tables.sheet import Sheet
-from analyzer.importers.tables.spans import after, read_spans, read_timers
-from analyzer.importers.tables.words import choices_of, read_names
+from analyzer.importers.attempts.endings import ROUNDING
+from analyzer.importers.tables.numbers import read_amount, read_integers, refuse_wild
+from analyzer.importers.tables.outcomes import Outcomes, read_outcomes, settle_timeout_column
+from analyzer.importers.tables.sheet import CellError, Sheet
+from analyzer.importers.tables.spans import read_spans, read_timers
+from analyzer.importers.tables.words import read_names
 
 ONLY_CLIENT = "client"
-_EVENTS = ("tx", "timeout", "ack", "fail")
+_MOST_ATTEMPTS = 30_000
 
 
-def request_rows(sheet: Sheet) -> tuple[pa.Table, np.ndarray]:
-    """The rows in time order, and the line of each."""
+def read_attempts(sheet: Sheet) -> tuple[pl.DataFrame, str]:
+    """The attempts, one for each row that is left in the sheet; and the role that says when they ended."""
     settle_timeout_column(sheet)
     outcomes = read_outcomes(sheet)
-    if outcomes is not None and outcomes["timed_out"].has_nulls():
-        outcomes = _keep(sheet, outcomes, outcomes["timed_out"].is_not_null())
-    requests, role = read_spans(sheet, None if outcomes is None else outcomes["timed_out"])
-    requests = requests.with_columns(client=_clients(sheet), line=sheet.cells["line"])
-    requests = requests.with_columns(timer=read_timers(sheet, requests["client"]))
-    if outcomes is None:
-        requests = requests.with_columns(timed_out=_by_timers(sheet, requests), failed=False)
+    if outcomes and outcomes.unknown.any():
+        role = next(role for role in ("timed_out", "status", "grpc_status", "ok") if sheet.has(role))
+        sheet.skip(outcomes.unknown, role, "requests with no outcome")
+        sheet.cells = sheet.cells.filter(known := ~outcomes.unknown)
+        outcomes = Outcomes(*(column.filter(known) for column in outcomes))
+    if sheet.cells.is_empty():
+        return pl.DataFrame(), "line"
+    attempts, role = read_spans(sheet, outcomes.timed_out if outcomes else None)
+    attempts = attempts.with_columns(client=_clients(sheet), line=sheet.cells["line"])
+    if (timers := read_timers(sheet, attempts["client"])) is not None:
+        attempts = attempts.with_columns(timer=timers)
+    if outcomes:
+        attempts = attempts.with_columns(timed_out=outcomes.timed_out, failed=outcomes.failed)
     else:
-        requests = requests.hstack(outcomes)
-    requests = _drop_unusable(sheet, requests, role)
-    silent = requests["latency"].is_null() & ~requests["timed_out"] & ~requests["failed"]
-    sheet.warn(silent, role, "is read as a request that had neither a reply nor a timeout")
-    _state_timers(sheet, requests)
-    requests = resolve_endings(sheet, requests, role).with_columns(**retries.read_marks(sheet))
+        attempts = attempts.with_columns(timed_out=_by_timers(sheet, timers), failed=False)
+    attempts = _drop_unusable(sheet, attempts, role)
+    if attempts["latency"].has_nulls():
+        silent = attempts["latency"].is_null() & ~attempts["timed_out"] & ~attempts["failed"]
+        sheet.warn(silent, role, "is read as a request that had neither a reply nor a timeout")
     if sheet.has("size"):
-        requests = requests.with_columns(size=_sizes(sheet))
-    if sheet.has("server"):
-        requests = requests.with_columns(server=read_names(sheet, "server"))
-    requests = _in_order(requests)
-    since = requests["start"] - requests["start"][0]
-    since = since if since.dtype == pl.Float64 else since.cast(pl.Int64) / 1e9
-    links = retries.link(
-        requests.with_columns(since=since, until=since + pl.coalesce("timer", "latency", 0.0))
-    )
-    retries.report(sheet, links, requests["line"])
-    sheet.metadata.update(traffic="requests", retries=links.method)
-    if "size" not in requests.columns or requests["size"].is_null().all():
-        sheet.metadata["sized"] = False
-    sheet.cells = sheet.cells.clear()
-    return _as_events(requests, links.before)
-
-
-def _state_timers(sheet: Sheet, requests: pl.DataFrame) -> None:
-    """A client whose rows all state the same timer has that timeout."""
-    timers = requests.group_by("client").agg(low=pl.col("timer").min(), high=pl.col("timer").max())
-    for client, timer, _ in timers.filter(pl.col("low") == pl.col("high")).sort("client").iter_rows():
-        sheet.metadata.setdefault("nodes", {}).setdefault(client, {})["timeout"] = timer
-
-
-def _keep(sheet: Sheet, frame: pl.DataFrame, kept: pl.Series) -> pl.DataFrame:
-    if not kept.any():
-        role = next(iter(sheet.layout.columns))
-        sheet.refuse(
-            ~kept, role, f"is left out like every row: the table has only {' and '.join(sheet.skipped)}"
-        )
-    sheet.cells = sheet.cells.filter(kept)
-    return frame.filter(kept)
+        attempts = attempts.with_columns(size=_sizes(sheet, attempts["timed_out"] | attempts["failed"]))
+    for name, read in (("request_id", _ids), ("attempt", _numbers), ("server", _servers)):
+        if sheet.has(name) and sheet.cells[name].null_count() < len(sheet.cells):
+            try:
+                attempts = attempts.with_columns(read(sheet).alias(name))
+            except CellError as error:
+                if not sheet.layout.columns[name].optional:
+                    raise
+                sheet.settled.setdefault(f"{name} ignored", f"{error.place}: {error.cause}")
+                sheet.notes.add(f"{sheet.settled[f'{name} ignored']}, so the column is ignored")
+    return attempts, role
 
 
 def _clients(sheet: Sheet) -> pl.Series:
     if sheet.has("client"):
         return read_names(sheet, "client")
-    return pl.repeat(ONLY_CLIENT, len(sheet.cells), dtype=pl.Enum([ONLY_CLIENT]), eager=True)
+    name = sheet.layout.client or ONLY_CLIENT
+    return pl.repeat(name, len(sheet.cells), dtype=pl.Enum([name]), eager=True)
 
 
-def _by_timers(sheet: Sheet, requests: pl.DataFrame) -> pl.Series:
-    """Where no column gives the outcome, a request timed out if it outlasted its timer."""
-    if requests["timer"].is_null().all():
-        sheet.warnings.append(
-            "no column says which requests timed out, so none did; if one does, name it with --column "
-            "timed_out=NAME"
-        )
-    return requests["timer"].is_not_null() & (requests["latency"] >= requests["timer"] - ROUNDING).fill_null(
-        True
-    )
+def _by_timers(sheet: Sheet, timers: pl.Series | None) -> pl.Expr:
+    """Where no column gives the outcome, an attempt timed out if it outlasted its timer."""
+    if timers is None or timers.is_null().all():
+        return pl.lit(False)
+    sheet.settled["outcomes"] = sheet.settled["ends may be replies"] = True
+    return pl.col("timer").is_not_null() & (pl.col("latency") >= pl.col("timer") - ROUNDING).fill_null(True)
 
 
-def _drop_unusable(sheet: Sheet, requests: pl.DataFrame, role: str) -> pl.DataFrame:
-    backwards = requests["latency"] < 0
-    if 2 * backwards.sum() > len(requests):
-        sheet.refuse(
-            backwards,
-            role,
-            "puts the end before the start, as most rows do; check the columns and units",
-        )
+def _drop_unusable(sheet: Sheet, attempts: pl.DataFrame, role: str) -> pl.DataFrame:
+    backwards = attempts["latency"] < 0
+    if 2 * backwards.sum() > len(attempts):
+        cause = "puts the end before the start, as most rows do; check the columns and units"
+        sheet.refuse(backwards, role, cause)
     for column, reason, test in (
         ("start" if sheet.has("start") else role, "requests with no start", pl.col("start").is_null()),
         ("client", "requests with no client", pl.col("client").is_null()),
         (role, "requests that end before they start", (pl.col("latency") < 0).fill_null(False)),
     ):
-        unusable = requests.select(test).to_series()
+        unusable = attempts.select(test).to_series()
         if unusable.any():
             sheet.skip(unusable, column, reason)
-            requests = _keep(sheet, requests, ~unusable)
-    return requests
+            sheet.cells, attempts = sheet.cells.filter(~unusable), attempts.filter(~unusable)
+    return attempts
 
 
-def _sizes(sheet: Sheet) -> pl.Series:
+def _sizes(sheet: Sheet, unanswered: pl.Series) -> pl.Series:
     sizes = read_amount(sheet, "size")
+    if sheet.layout.tool:  # Tools write -1 for a size that they do not know, and the size of an error's page.
+        sizes = sizes.set((sizes < 0).fill_null(False) | unanswered, None)
     sheet.refuse(sizes < 0, "size", "is a negative size")
     refuse_wild(sheet, "size", sizes)
-    if not sizes.has_nulls() or sizes.is_null().all():
-        return sizes
-    sheet.warn(sizes.is_null(), "size", "is given the median size of the other requests")
-    return sizes.fill_null(sizes.median())
+    if 0 < sizes.null_count() < len(sizes) and not sheet.layout.tool:
+        sheet.warn(sizes.is_null(), "size", "is given the median size of the other requests")
+    return sizes
 
 
-def _in_order(requests: pl.DataFrame) -> pl.DataFrame:
-    """A request's seq is its place in the order of starts, so the table's own order does not matter."""
-    starts = requests["start"].to_physical()
-    if not (starts.slice(1) > starts.head(-1)).all():
-        keys = ("start", "client", "attempt", "latency", "timed_out", "timer", "size")
-        requests = requests.sort([key for key in keys if key in requests.columns])
-    return requests
+def _ids(sheet: Sheet) -> pl.Series:
+    """Only a hash is kept. It is 0 where there is no id."""
+    ids = sheet.cells["request_id"]
+    if ids.dtype != pl.String:
+        return (ids.hash() | 1).zip_with(ids.is_not_null(), pl.Series([0], dtype=pl.UInt64))
+    absent = pl.Series([None, "-", "null", "None", "NA", "N/A"]).hash() | 1
+    hashes = ids.hash() | 1
+    blank = hashes.is_in(absent.implode()) if (ids.str.len_bytes().fill_null(0) < 5).any() else None
+    return hashes if blank is None else hashes.set(blank, 0)
 
 
-def _as_events(requests: pl.DataFrame, before: np.ndarray) -> tuple[pa.Table, np.ndarray]:
-    moments = (
-        requests["start"],
-        after(requests["start"], requests["timer"]),
-        requests["end"].set(~requests["answered"], None),
-        requests["end"].fill_null(requests["start"]).set(~requests["failed"], None),
-    )
-    seqs = [moment.is_not_null().arg_true().to_numpy() for moment in moments]
-    fired = moments[1].to_physical()
-    if (overtaken := fired > moments[2].to_physical()).any():  # By rounding alone.
-        fired = moments[2].to_physical().zip_with(overtaken.fill_null(False), fired)
-    time = np.concatenate(
-        [part.drop_nulls().to_physical().to_numpy() for part in (moments[0], fired, *moments[2:])]
-    )
-    order = np.argsort(time, kind="stable")
-    seq = np.concatenate(seqs)[order]
-    event = np.repeat(np.arange(len(_EVENTS), dtype=np.int8), [len(part) for part in seqs])[order]
-    clients = requests["client"]
-    columns = {
-        "time": pa.array(time[order], pa.timestamp("ns") if time.dtype == np.int64 else None),
-        "event": pa.DictionaryArray.from_arrays(event, _EVENTS),
-        "node": pa.DictionaryArray.from_arrays(
-            clients.to_physical().to_numpy().astype(np.int32)[seq], choices_of(clients)
-        ),
-        "seq": seq,
-    }
-    for name, source, owner in (("size", "size", "tx"), ("value", "timer", "timeout")):
-        if source in requests.columns:
-            values = requests[source].to_numpy()[seq]
-            columns[name] = pa.array(values, mask=(event != _EVENTS.index(owner)) | np.isnan(values))
-    if (before != retries.FIRST).any():
-        columns["retry_of"] = pa.array(before[seq], mask=(event != 0) | (before[seq] == retries.FIRST))
-    if "server" in requests.columns:
-        servers = requests["server"].to_physical().cast(pl.Int32).fill_null(-1).to_numpy()[seq]
-        columns["server"] = pa.DictionaryArray.from_arrays(
-            pa.array(servers, mask=(event != 0) | (servers < 0)),
-            pa.array(choices_of(requests["server"]), pa.string()),
-        )
-    return pa.table(columns), requests["line"].to_numpy()[seq]
+def _numbers(sheet: Sheet) -> pl.Series:
+    numbers = read_integers(sheet, "attempt")
+    sheet.refuse(~numbers.is_between(0, _MOST_ATTEMPTS), "attempt", "is not the number of an attempt")
+    return numbers.cast(pl.Int16)
+
+
+def _servers(sheet: Sheet) -> pl.Series:
+    return read_names(sheet, "server")

@@ -1,7 +1,10 @@
-"""The cells that matter in a table, and the means to say what is wrong with one."""
+"""The cells that matter in a stretch of a table, and the means to say what is wrong with one."""
 
+import shlex
 from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeVar
 
 import polars as pl
 
@@ -10,11 +13,63 @@ from analyzer.importers.tables.layout import Layout
 from analyzer.support.errors import InputError, quoted
 from analyzer.trace.metadata import Metadata
 
+SHEET_ROWS = 2**18
+
+Choice = TypeVar("Choice")
+
 
 class CellError(InputError):
-    """A cell cannot be read. On a last line that has no line end, that shows a cut."""
+    """Cells cannot be read. On a last line that has no line end, that shows a cut."""
 
-    line = 0
+    lines: pl.Series
+
+
+class UnsettledError(Exception):
+    """A later sheet overturns how an earlier one was read, so the table must be read as a single sheet."""
+
+
+class Spot(NamedTuple):
+    """Some cells, by the first of them."""
+
+    first: str
+    cells: int
+
+
+class Notes:
+    """Counts of what was left out, and warnings. Each warning is given once, at its first cell."""
+
+    def __init__(self) -> None:
+        self.skipped: Counter[str] = Counter()
+        self._said: dict[tuple[str, str], Spot] = {}
+
+    def add(self, text: str, spot: Spot | None = None, about: str = "") -> None:
+        spot = spot or Spot("", 0)
+        known = self._said.get((about, text), spot._replace(cells=0))
+        self._said[about, text] = known._replace(cells=known.cells + spot.cells)
+
+    def absorb(self, other: "Notes", prefix: str = "") -> None:
+        self.skipped += other.skipped
+        for (about, text), spot in other._said.items():
+            self.add(text, spot._replace(first=prefix + spot.first) if spot.first else spot, about)
+
+    def unreadable(self, lines: pl.Series | list[int], noun: str = "line") -> None:
+        if len(lines):
+            self.skipped[f"{noun}s that cannot be read"] += len(lines)
+            self.add(
+                "cannot be read as a request or an event, and is left out",
+                Spot(f"{noun} {lines[0]:,}", len(lines)),
+            )
+
+    def cut(self, line: int) -> None:
+        self.skipped["cut last line"] += 1
+        self.add("the file ends in the middle of this line, which is left out", Spot(f"line {line:,}:", 0))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(
+            f"{first}{f' (and {cells - 1:,} more)' if cells > 1 else ''} {text}".lstrip()
+            for (_, text), (first, cells) in self._said.items()
+        )
 
 
 @dataclass
@@ -22,7 +77,7 @@ class Sheet:
     name: str
     options: ReadOptions
     layout: Layout
-    cells: pl.DataFrame
+    cells: pl.DataFrame = field(default_factory=pl.DataFrame)
     """A column for each role of the layout, with text trimmed and null where empty; and `line`."""
     noun: str = "line"
     """What `line` counts, from 1."""
@@ -30,52 +85,92 @@ class Sheet:
     """False for the separators that go with decimal commas, where 1.234 may be a thousand and more."""
     open_line: int | None = None
     """The last line, if it has no line end."""
+    first: bool = True
+    last: bool = True
     metadata: Metadata = field(default_factory=dict)
-    skipped: Counter[str] = field(default_factory=Counter)
-    warnings: list[str] = field(default_factory=list)
+    notes: Notes = field(default_factory=Notes)
+    settled: dict[str, Any] = field(default_factory=dict)
+    """What the file's sheets so far have shown. They share it."""
+
+    @property
+    def whole(self) -> bool:
+        return self.first and self.last
 
     def has(self, role: str) -> bool:
         return role in self.layout.columns
 
+    def settle(self, question: str, answer: Choice) -> Choice:
+        """All the sheets of a file must give one answer."""
+        if self.settled.setdefault(question, answer) != answer and not self.whole:
+            raise UnsettledError
+        return answer
+
     def flag(self, role: str, of: str | None = None, unit: str | None = None) -> str:
         """The `--column` flag that gives `role` to the column that now has the role `of`."""
         setting = f"{role}={self.layout.columns[of or role].header}" + (f":{unit}" if unit else "")
-        return f"--column {setting if setting.isprintable() and ' ' not in setting else quoted(setting, 120)}"
+        shown = setting.isprintable() and len(setting) < 120
+        return f"--column {shlex.quote(setting)}" if shown else f"--column {role}=NAME"
 
     def refuse(self, bad: pl.Series, role: str, cause: str) -> None:
         """Refuse the table at the first `bad` cell, if any. `cause` follows the cell's value."""
         if bad.any():
-            line, place, value = self._first(bad, role)
+            place, value = self._first(bad, role)
             error = CellError(self.name, f"{value} {cause}", place)
-            error.line = line
+            error.lines = self.cells["line"].filter(bad)
             raise error
+
+    def spot(self, chosen: pl.Series, role: str) -> Spot | None:
+        count = int(chosen.sum())
+        return Spot(": ".join(self._first(chosen, role)), count) if count else None
 
     def warn(self, doubtful: pl.Series, role: str, text: str, counted: bool = True) -> None:
         """Warn once, at the first `doubtful` cell. `text` follows the cell's value."""
-        if count := int(doubtful.sum()):
-            _, place, value = self._first(doubtful, role)
-            more = f" (and {count - 1:,} more)" if counted and count > 1 else ""
-            self.warnings.append(f"{place}: {value}{more} {text}")
+        if spot := self.spot(doubtful, role):
+            self.notes.add(text, spot if counted else spot._replace(cells=0), role)
 
     def skip(self, unusable: pl.Series, role: str, reason: str) -> None:
         """Count the rows that the caller leaves out."""
         if count := int(unusable.sum()):
-            if count == len(self.cells):
+            if count == len(self.cells) and self.whole:
                 self.refuse(unusable, role, f"is like all the others: the table has only {reason}")
-            self.skipped[reason] += count
+            self.notes.skipped[reason] += count
             self.warn(unusable, role, f"is among the {reason}, which are left out")
 
     def note_cut(self, line: int) -> None:
-        self.skipped["cut last line"] += 1
-        self.warnings.append(f"line {line:,}: the file ends in the middle of this line, which is left out")
+        self.notes.cut(line)
         self.open_line = None
 
-    def _first(self, chosen: pl.Series, role: str) -> tuple[int, str, str]:
-        row = chosen.arg_true()[0]
+    def _first(self, chosen: pl.Series, role: str) -> tuple[str, str]:
+        row = chosen.arg_max() or 0
         line, cell = self.cells["line"][row], self.cells[role].slice(row, 1)
         value = (cell.dt.to_string() if cell.dtype.is_temporal() else cell)[0]
         place = f"{self.noun} {line:,}, column {quoted(self.layout.columns[role].header)}"
-        return line, place, "the empty cell" if value is None else quoted(value)
+        if value is not None and role == "error" and not str(value).isdigit():
+            return place, "the message"  # It may quote a URL or a body.
+        return place, "the empty cell" if value is None else quoted(value)
+
+
+def in_sheets(frames: Iterable[pl.DataFrame], file: Sheet, whole: bool) -> Iterator[Sheet]:
+    """The frames as sheets of at least `SHEET_ROWS` rows, or as one if `whole`. There is always one.
+
+    What makes the frames keeps its notes in `file`, and the last sheet has them.
+    """
+    full: list[pl.DataFrame] = []
+    filling: list[pl.DataFrame] = []
+    first, rows = True, 0
+    for frame in frames:
+        filling.append(frame)
+        rows += len(frame)
+        if rows >= SHEET_ROWS and not whole and not file.layout.events:
+            if full:
+                yield replace(file, cells=_joined(full), first=first, last=False, notes=Notes())
+                first = False
+            full, filling, rows = filling, [], 0
+    yield replace(file, cells=_joined(full + filling), first=first)
+
+
+def _joined(frames: list[pl.DataFrame]) -> pl.DataFrame:
+    return pl.concat(frames, how="diagonal_relaxed") if frames else pl.DataFrame()
 
 
 def trimmed(text: pl.Expr) -> pl.Expr:

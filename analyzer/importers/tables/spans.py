@@ -2,6 +2,7 @@
 
 import polars as pl
 
+from analyzer.importers.tables.daylight import undo_clock_change
 from analyzer.importers.tables.numbers import Quantity, scaled
 from analyzer.importers.tables.sheet import Sheet
 from analyzer.importers.tables.times import Times, median, read_durations, read_finite_moments, read_moments
@@ -19,37 +20,59 @@ _PLAUSIBLE_TIMER = 100.0
 
 
 def read_spans(sheet: Sheet, timed_out: pl.Series | None) -> tuple[pl.DataFrame, str]:
-    """`start`, `end` and `latency`, and the role of the column that says when requests ended."""
+    """`start` and `latency`, and the role of the column that says when attempts ended."""
     columns = sheet.layout.columns
     anchor = "start" if sheet.has("start") else "end"
     moments = read_finite_moments(sheet, anchor)
+    if moments.values.is_not_null().any():
+        sheet.settle("clock", moments.values.dtype)
     if anchor == "start" and sheet.has("end") and not (sheet.has("latency") and columns["latency"].unit):
         role, ends = "end", read_moments(sheet, "end")
-        latency = ends._replace(values=_between(sheet, moments.values, ends.values))
+        starts, stops = undo_clock_change(sheet, moments.values, ends.values)
+        latency = ends._replace(values=_between(sheet, starts, stops))
     else:
-        role, ends, latency = "latency", None, read_durations(sheet, "latency")
+        role, latency = "latency", read_durations(sheet, "latency")
+        [starts] = undo_clock_change(sheet, moments.values)
     seconds = latency.values
     if timed_out is not None:  # Logs write 0, -1 or infinity where no reply came.
-        seconds = seconds.set((timed_out & ((seconds <= 0) | seconds.is_infinite())).fill_null(False), None)
+        blank = (timed_out & ((seconds <= 0) | seconds.is_infinite())).fill_null(False)
+        seconds = seconds.set(blank, None) if blank.any() else seconds
     sheet.refuse(
         seconds.abs() > _LONGEST, role, "is not finite, or makes the request last more than 30 years"
     )
-    _check_units(sheet, anchor, moments, role, latency._replace(values=seconds))
+    if sheet.first:
+        _check_units(sheet, anchor, moments, role, latency._replace(values=seconds))
+    if sheet.layout.tool and sheet.metadata.get("time_step"):
+        starts = after(starts, _within_the_second(sheet, starts))
+    if "shift" in sheet.cells.columns:
+        starts = after(starts, sheet.cells["shift"].fill_null(0))
     if anchor == "start" and columns["start"].vague and role == "latency" and not sheet.has("end"):
         text = (
             f"is read as when the request started; if it is when it ended, pass {sheet.flag('end', 'start')}"
         )
         sheet.warn(moments.values.is_not_null(), "start", text, counted=False)
-    if anchor == "end":
-        start, end = after(moments.values, -seconds), moments.values
-    else:
-        start, end = moments.values, after(moments.values, seconds) if ends is None else ends.values
-    return pl.DataFrame({"start": start, "end": end, "latency": seconds}), role
+    if anchor == "end":  # Only an attempt that got no answer can be placed without its length.
+        starts = after(
+            starts, -(seconds if timed_out is None else seconds.set(timed_out & seconds.is_null(), 0.0))
+        )
+    return pl.DataFrame({"start": starts, "latency": seconds}), role
 
 
-def read_timers(sheet: Sheet, clients: pl.Series) -> pl.Series:
+def _within_the_second(sheet: Sheet, stamps: pl.Series) -> pl.Series:
+    """A tool writes its lines in order, so those of one second are spread evenly over it."""
+    lines = pl.DataFrame({"stamp": stamps, "line": sheet.cells["line"]})
+    place = pl.col("line").rle_id().cast(pl.Float64)
+    lines = lines.with_columns(place=place).with_columns(
+        pl.col("place") - pl.col("place").min().over("stamp")
+    )
+    return lines.select((pl.col("place") + 0.5) / (pl.col("place").max().over("stamp") + 1)).to_series()
+
+
+def read_timers(sheet: Sheet, clients: pl.Series) -> pl.Series | None:
     """Seconds, from the table or else from its metadata; null where neither says."""
     nodes = sheet.metadata.get("nodes", {})
+    if not nodes and not sheet.has("timeout"):
+        return None
     by_client = [nodes.get(name, {}).get("timeout") for name in choices_of(clients)]
     stated = pl.Series(by_client, dtype=pl.Float64).clip(None, _LONGEST).gather(clients.to_physical())
     if not sheet.has("timeout"):
@@ -82,8 +105,9 @@ def _between(sheet: Sheet, starts: pl.Series, ends: pl.Series) -> pl.Series:
         return pl.repeat(None, len(starts), dtype=pl.Float64, eager=True)
     if starts.dtype == pl.Float64:
         return ends - starts
-    nanoseconds = ends.cast(pl.Int64).cast(pl.Int128) - starts.cast(pl.Int64).cast(pl.Int128)
-    return scaled(Quantity(nanoseconds), 1e-9)
+    rough = ends.to_physical().cast(pl.Float64) - starts.to_physical().cast(pl.Float64)
+    exact = (ends.to_physical() - starts.to_physical()).cast(pl.Float64)  # It wraps past 292 years.
+    return scaled(Quantity(exact.zip_with(rough.abs() < 9e18, rough)), 1e-9)
 
 
 def _check_units(sheet: Sheet, anchor: str, moments: Times, role: str, latency: Times) -> None:
@@ -112,8 +136,10 @@ def _check_units(sheet: Sheet, anchor: str, moments: Times, role: str, latency: 
     ticks = moments.values.to_physical()
     if (
         (ticks % (1 if ticks.dtype == pl.Float64 else 10**9) == 0).all()
-        and typical < 1
+        and (sheet.layout.tool or typical < 1)
         and ticks.n_unique() < ticks.count()
     ):
+        sheet.metadata["time_step"] = 1.0
         text = "is in whole seconds, too coarse to show the order and spacing of these requests"
+        text += ", so those of each second are spread evenly over it" if sheet.layout.tool else ""
         sheet.warn(ticks.is_not_null(), anchor, text, counted=False)

@@ -3,17 +3,20 @@
 import codecs
 import io
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import chain
-from pathlib import Path
 from typing import NamedTuple
 
-from analyzer.importers.compression import CutShortError, read_chunks
+import numpy as np
+import polars as pl
+
+from analyzer.importers.compression import CutShortError
 from analyzer.support import limits
 from analyzer.support.errors import InputError, quoted
 
 BLOCK_BYTES = 4 * 2**20
-NOT_A_TABLE = "this is no capture, Parquet file or table (CSV, TSV or JSON Lines)"
+HEAD_BYTES = 2**17
+NOT_A_TABLE = "this is no capture, Parquet file or table, nor a log of a tool that we know"
 REMARKS = ("#", "//", "```")
 """Starts of lines that hold no row: comments, and the fence of a pasted code block."""
 
@@ -26,13 +29,14 @@ _MARKS = {  # UTF-32's little-endian mark starts with UTF-16's.
     codecs.BOM_UTF8: "utf-8",
 }
 _OTHER_FORMATS = {
-    b"PK\x03\x04": "a zip archive or a spreadsheet; unpack it, or save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
-    b"BZh91AY": "compressed with bzip2; unpack it first",
-    b"\xfd7zXZ\x00": "compressed with xz; unpack it first",
+    b"PK\x03\x04": "a zip archive that was packed again; unpack it first",
+    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook; save the sheet as CSV or xlsx",
+    b"BZh91AY": "compressed twice; unpack it first",
+    b"\xfd7zXZ\x00": "compressed twice; unpack it first",
+    b"\x28\xb5\x2f\xfd": "compressed twice; unpack it first",
+    b"7z\xbc\xaf": "a 7z archive; unpack it first",
     b"\x04\x22\x4d\x18": "compressed with LZ4; unpack it first",
     b"\x1f\x8b": "compressed twice; unpack it first",
-    b"PAR1": "a compressed Parquet file; unpack it first",
     b"ARROW1": "an Arrow file; save it as Parquet",
     b"SQLite format 3": "a database; export the table as CSV",
 }
@@ -42,60 +46,99 @@ _MOST_CONTROL = 0.02
 
 
 class Block(NamedTuple):
-    text: str
-    """Lines that each end in a line feed."""
+    data: bytes
+    """Lines of UTF-8 that each end in a line feed."""
     line: int
     """The number of the first."""
     lines: int
     open_ended: bool = False
     """This is the file's last line, and its line feed was added."""
 
+    @property
+    def text(self) -> str:
+        return self.data.decode()
 
-def read_blocks(path: Path, encoding: str | None, on_cut: Callable[[str], None]) -> Iterator[Block]:
-    """If a compressed stream breaks off, tell `on_cut` why, and end after the last whole line."""
-    line, rest = 1, ""
-    try:
-        for piece in _decoded(path, encoding):
-            if len(rest) + (piece.find("\n") if "\n" in piece else len(piece)) > limits.RECORD_BYTES:
-                cause = f"the line is longer than the limit of {limits.RECORD_BYTES >> 20} MiB"
-                raise InputError(path, cause, f"line {line:,}")
-            end = piece.rfind("\n") + 1
-            if end:
-                block = Block(rest + piece[:end], line, piece.count("\n"))
-                line, rest = line + block.lines, ""
-                yield block
-            rest += piece[end:]
-    except CutShortError as error:
-        on_cut(error.cause)
-        return
-    if rest := rest.removesuffix("\x1a"):  # DOS marks the end of a file.
-        yield Block(rest + "\n", line, 1, open_ended=True)
+    def count(self, letter: str) -> int:
+        return _count(self.data, letter) if letter.isascii() else self.data.count(letter.encode())
+
+    def rows(self) -> pl.DataFrame:
+        """The `line` and the `text` of each line."""
+        lines = pl.Series("text", [self.text]).str.split("\n").explode().head(self.lines)
+        return lines.to_frame().select(line=pl.int_range(self.line, self.line + self.lines), text="text")
 
 
-def _decoded(path: Path, encoding: str | None) -> Iterator[str]:
-    chunks = read_chunks(path, BLOCK_BYTES)
+class Text:
+    """One reading of a file. If a compressed stream breaks off, it ends after the last whole line."""
+
+    def __init__(self, chunks: Iterator[bytes], source: object, encoding: str | None) -> None:
+        self._source = source
+        self.cut: str | None = None
+        """Why it ended early."""
+        self._line, pieces = 1, _decoded(chunks, source, encoding)
+        for piece, lines in pieces:
+            if not piece.isspace() and piece:
+                break
+            self._line += lines
+        else:
+            raise InputError(source, "the file is empty")
+        self._pieces = chain([(piece, lines)], pieces)
+        self.head = piece[:HEAD_BYTES].decode(errors="ignore")
+
+    def blocks(self, longest: int | None = None) -> Iterator[Block]:
+        line, rest, longest = self._line, list[bytes](), longest or limits.RECORD_BYTES
+        try:
+            for piece, lines in self._pieces:
+                if sum(map(len, rest)) + (piece.find(b"\n") if lines else len(piece)) > longest:
+                    cause = f"the line is longer than the limit of {longest >> 20} MiB"
+                    raise InputError(self._source, cause, f"line {line:,}")
+                end = piece.rfind(b"\n") + 1
+                if end:
+                    yield Block(b"".join([*rest, memoryview(piece)[:end]]), line, lines)
+                    line, rest = line + lines, []
+                rest.append(piece[end:])
+        except CutShortError as error:
+            self.cut = error.cause
+            if line == self._line:
+                raise
+            return
+        if last := b"".join(rest).removesuffix(b"\x1a"):  # DOS marks the end of a file.
+            yield Block(last + b"\n", line, 1, open_ended=True)
+
+
+def _count(data: bytes, letter: str) -> int:
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord(letter)))
+
+
+def _decoded(chunks: Iterator[bytes], source: object, encoding: str | None) -> Iterator[tuple[bytes, int]]:
+    """Pieces of UTF-8 with line feeds, and how many each has."""
     first = next(chunks, b"")
-    encoding = _choose_encoding(first[:_SAMPLE_BYTES], encoding, path)
+    encoding = _choose_encoding(first[:_SAMPLE_BYTES], encoding, source)
     decoder = codecs.getincrementaldecoder(encoding)()
     line_ends = io.IncrementalNewlineDecoder(None, translate=True)
-    line = 1
+    line, usual = 1, codecs.lookup(encoding).name == "utf-8"
     for chunk in chain([first], chunks):
-        try:
-            text = line_ends.decode(decoder.decode(chunk))
-            if not text.isascii():
-                text.encode()  # Some codecs let half a surrogate pair through.
-        except UnicodeError as error:
-            raise _undecodable(error, encoding, path, line) from None
-        line += text.count("\n")
-        # Joined files have byte-order marks inside, and fixed-width exports pad with NULs.
-        yield text.replace("\ufeff", "").replace("\0", "")
-    yield line_ends.decode("\ufffd" if decoder.getstate()[0] else "", final=True)
+        between = not decoder.getstate()[0] and not line_ends.getstate()[1]
+        if not (usual and between and chunk.isascii() and b"\r" not in chunk and b"\0" not in chunk):
+            try:
+                # Joined files have byte-order marks inside, and fixed-width exports pad with NULs.
+                chunk = (
+                    line_ends.decode(decoder.decode(chunk)).replace("\ufeff", "").replace("\0", "").encode()
+                )
+            except UnicodeError as error:
+                raise _undecodable(error, encoding, source, line) from None
+        lines = _count(chunk, "\n")
+        line += lines
+        yield chunk, lines
+    last = line_ends.decode("\ufffd" if decoder.getstate()[0] else "", final=True)
+    yield last.encode(), last.count("\n")
 
 
-def _choose_encoding(sample: bytes, given: str | None, path: Path) -> str:
+def _choose_encoding(sample: bytes, given: str | None, path: object) -> str:
     for magic, what in _OTHER_FORMATS.items():
         if sample.startswith(magic):
             raise InputError(path, f"{NOT_A_TABLE}: it is {what}")
+    if sample[257:263] in (b"ustar\0", b"ustar "):
+        raise InputError(path, f"{NOT_A_TABLE}: it is a tar archive; unpack it first")
     encoding = next((name for mark, name in _MARKS.items() if sample.startswith(mark)), given)
     if encoding is None:
         even, odd = sample[::2].count(0), sample[1::2].count(0)
@@ -113,7 +156,7 @@ def _choose_encoding(sample: bytes, given: str | None, path: Path) -> str:
     return encoding
 
 
-def _undecodable(error: UnicodeError, encoding: str, path: Path, line: int) -> InputError:
+def _undecodable(error: UnicodeError, encoding: str, path: object, line: int) -> InputError:
     what = "some of it is"
     if isinstance(error, UnicodeDecodeError):
         before = error.object[: error.start].decode(encoding, "replace")

@@ -8,9 +8,8 @@ from analyzer.importers.tables import scales
 from analyzer.importers.tables.dates import looks_like_dates, read_dates
 from analyzer.importers.tables.numbers import Quantity, present, read_quantity, refuse_wild, scaled
 from analyzer.importers.tables.sheet import Sheet
+from analyzer.trace.clocks import epoch_unit
 
-_EPOCH_SECONDS = (1e9, 2.5e9)
-"""The years 2001 to 2049. Numbers in this range, or 1,000 times it and so on, look like time since 1970."""
 _MOST_SECONDS = 1e11
 """Three thousand years: moments past this are not in seconds."""
 _CLOCK = r"^(?:(\d+) days?,? )?(\d+):([0-5]\d):([0-5]\d(?:[.,]\d+)?)$"
@@ -30,6 +29,11 @@ def median(numbers: pl.Series) -> float:
     return cast(float | None, numbers.median()) or 0.0
 
 
+def typical(numbers: pl.Series) -> float:
+    """The median, of a sample if they are many."""
+    return median(numbers.gather_every(len(numbers) // 2000 + 1)) or median(numbers)
+
+
 def read_durations(sheet: Sheet, role: str) -> Times:
     """Infinity is left for the caller to judge."""
     if (seconds := _self_evident(sheet, role)) is not None:
@@ -44,8 +48,8 @@ def read_moments(sheet: Sheet, role: str) -> Times:
     cells = sheet.cells[role]
     if cells.dtype == pl.Datetime:
         return Times(cells)
-    if cells.dtype == pl.String and looks_like_dates(text := present(cells)):
-        return Times(read_dates(sheet, role, text))
+    if cells.dtype == pl.String and looks_like_dates(present(cells.drop_nulls().head(1000))):
+        return Times(read_dates(sheet, role, present(cells)))
     if (seconds := _self_evident(sheet, role)) is not None:
         if (
             cells.dtype == pl.String
@@ -57,11 +61,11 @@ def read_moments(sheet: Sheet, role: str) -> Times:
             )
         return Times(seconds)
     quantity = read_quantity(sheet, role)
-    factor = _factor(sheet, role, quantity)
+    epoch = epoch_unit(typical(quantity.numbers))
+    factor = scales.TIME[epoch] if epoch and sheet.layout.tool else _factor(sheet, role, quantity)
     seconds = scaled(quantity, factor or 1.0)
     if quantity.factors is not None:
         return Times(seconds, factor or 1.0)
-    epoch = _epoch_unit(median(quantity.numbers))
     _check_magnitude(sheet, role, seconds, epoch, factor or 1.0)
     if epoch and epoch != "s" and scales.TIME[epoch] == factor:
         return Times(_timestamps(sheet, role, quantity.numbers, round(factor * 1e9)), factor)
@@ -103,16 +107,9 @@ def _factor(sheet: Sheet, role: str, quantity: Quantity) -> float | None:
     return 1.0
 
 
-def _epoch_unit(typical: float) -> str | None:
-    low, high = _EPOCH_SECONDS
-    return next(
-        (unit for unit in ("s", "ms", "us", "ns") if low <= typical * scales.TIME[unit] <= high), None
-    )
-
-
 def _check_magnitude(sheet: Sheet, role: str, seconds: pl.Series, epoch: str | None, factor: float) -> None:
     columns, given = sheet.layout.columns, seconds.is_not_null()
-    if _MOST_SECONDS < median(seconds) < float("inf") and (epoch or factor == 1):
+    if _MOST_SECONDS < typical(seconds) < float("inf") and (epoch or factor == 1):
         unit = epoch or "ns"
         stated = columns[role].unit or sheet.options.time_unit
         flag = sheet.flag(role, unit=unit) if stated else f"--time-unit {unit}"
@@ -134,5 +131,7 @@ def _timestamps(sheet: Sheet, role: str, numbers: pl.Series, nanoseconds: int) -
         numbers.cast(pl.Float64).abs() * nanoseconds > 9e18, role, "is not a time before the year 2255"
     )
     whole = numbers.cast(pl.Int64)
+    if numbers.dtype == pl.Int64:
+        return (whole * nanoseconds).cast(pl.Datetime("ns", "UTC"))
     fraction = ((numbers - whole) * nanoseconds).round().cast(pl.Int64)
     return (whole * nanoseconds + fraction).cast(pl.Datetime("ns", "UTC"))

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Callable
 from typing import cast
 
+import numpy as np
 import polars as pl
 
 from analyzer.importers.tables.numbers import MISSING
@@ -12,27 +13,33 @@ from analyzer.importers.tables.sheet import Sheet
 from analyzer.support import limits
 
 _INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\u200b\u2060\ufeff]")
+_SECRET = re.compile(r"(://)[^/@]*@|(?<=[\w/])\?[^?=]*=.*")
+"""The password and the query of a name that is a URL."""
+_SAMPLE = 2000
 
 
 def read_names(sheet: Sheet, role: str, named: pl.Series | None = None) -> pl.Series:
     """Nodes' names as an Enum in sorted order; null where empty, and outside the `named` rows."""
-    text = _text(sheet, role)
+    text = as_text(sheet, role)
     text = text if named is None else text.set(~named, None)
-    distinct = _distinct(sheet, role, text)
+    distinct, codes = _encoded(sheet, role, text)
     names = {
         cell: unicodedata.normalize("NFC", _INVISIBLE.sub("", cell)).strip() or None for cell in distinct
     }
-    if all(
-        re.fullmatch(r"-?\d+\.0", cell) for cell in distinct
-    ):  # pandas writes integers so if any is missing.
+    if all(re.fullmatch(r"-?\d+\.0", cell) for cell in distinct):  # As pandas writes integers with gaps.
         names = {cell: cell.removesuffix(".0") for cell in distinct}
+    names = {cell: name and _SECRET.sub(r"\1", name) for cell, name in names.items()}
+    if role == "server":
+        names = {cell: None if name in ("-", "") else name for cell, name in names.items()}
     choices = sorted({name for name in names.values() if name})
     folded: dict[str, str] = {}
-    if twins := [name for name in choices if folded.setdefault(name.casefold(), name) != name]:
+    if role != "server" and (
+        twins := [name for name in choices if folded.setdefault(name.casefold(), name) != name]
+    ):
         sheet.warn(
             text.is_in(twins), role, "differs from another name only in letter case; they are two nodes"
         )
-    return _mapped(text, names, choices)
+    return pl.Series(list(names.values()), dtype=pl.Enum(choices)).gather(codes)
 
 
 def read_keywords(sheet: Sheet, role: str, meaning: Callable[[str], str | None], wanted: str) -> pl.Series:
@@ -40,10 +47,19 @@ def read_keywords(sheet: Sheet, role: str, meaning: Callable[[str], str | None],
 
     `meaning` sees lower case with underscores between words, and the empty word for a missing value.
     """
-    text = _text(sheet, role).fill_null("")
-    meanings = {cell: meaning(_keyword(cell)) for cell in _distinct(sheet, role, text)}
-    sheet.refuse(text.is_in([cell for cell, found in meanings.items() if found is None]), role, wanted)
-    return _mapped(text, meanings, sorted({found for found in meanings.values() if found is not None}))
+    cells, codes = read_codes(sheet, role)
+    meanings = [meaning(keyword(cell)) for cell in cells]
+    choices = sorted({found for found in meanings if found is not None})
+    words = pl.Series(meanings, dtype=pl.Enum(choices)).gather(codes)
+    sheet.refuse(words.is_null(), role, wanted)
+    return words
+
+
+def read_codes(sheet: Sheet, role: str) -> tuple[list[str], np.ndarray]:
+    """The distinct cells, with the empty one for a missing value, and each row's index into them."""
+    text = as_text(sheet, role)
+    cells, codes = _encoded(sheet, role, text.fill_null("") if text.has_nulls() else text)
+    return cells, codes.to_numpy()
 
 
 def choices_of(words: pl.Series) -> list[str]:
@@ -55,12 +71,12 @@ def means(keywords: pl.Series, *meanings: str) -> pl.Series:
     return keywords.is_in(known)
 
 
-def _keyword(cell: str) -> str:
+def keyword(cell: str) -> str:
     text = unicodedata.normalize("NFKC", _INVISIBLE.sub("", cell)).casefold().strip()
     return "" if text in MISSING else re.sub(r"(?<=\w)[\s-]+", "_", re.sub(r"[.,]0+$|[.!]$", "", text))
 
 
-def _text(sheet: Sheet, role: str) -> pl.Series:
+def as_text(sheet: Sheet, role: str) -> pl.Series:
     cells = sheet.cells[role]
     if cells.dtype.is_temporal():
         sheet.refuse(cells.is_not_null(), role, "is a time, where a name or a keyword belongs")
@@ -68,17 +84,19 @@ def _text(sheet: Sheet, role: str) -> pl.Series:
     return (cells.fill_nan(None) if cells.dtype.is_float() else cells).cast(pl.String)
 
 
-def _distinct(sheet: Sheet, role: str, text: pl.Series) -> list[str]:
-    distinct = text.drop_nulls().unique()
-    if len(distinct) > limits.NODES:
-        beyond = text.is_first_distinct().cum_sum() > limits.NODES
-        sheet.refuse(beyond, role, f"is past the limit of {limits.NODES:,} different values in this column")
-    if role != "error" and (distinct.str.len_chars() > limits.NAME_LENGTH).any():
+def _encoded(sheet: Sheet, role: str, text: pl.Series) -> tuple[list[str], pl.Series]:
+    """Most columns show all their words in their first rows, which saves a pass over the rest."""
+    distinct = text.head(min(_SAMPLE, limits.NODES)).drop_nulls().unique()
+    codes = text.cast(pl.Enum(distinct), strict=False)
+    if codes.null_count() > text.null_count():
+        distinct = pl.concat([distinct, text.filter(codes.is_null()).drop_nulls().unique()])
+        if len(distinct) > limits.NODES:
+            beyond = text.is_first_distinct().cum_sum() > limits.NODES
+            sheet.refuse(
+                beyond, role, f"is past the limit of {limits.NODES:,} different values in this column"
+            )
+        codes = text.cast(pl.Enum(distinct))
+    if (distinct.str.len_chars() > limits.NAME_LENGTH).any():
         cause = f"is longer than the limit of {limits.NAME_LENGTH:,} characters"
         sheet.refuse(text.str.len_chars() > limits.NAME_LENGTH, role, cause)
-    return distinct.to_list()
-
-
-def _mapped(text: pl.Series, mapping: dict[str, str | None], choices: list[str]) -> pl.Series:
-    codes = text.cast(pl.Enum(list(mapping))).to_physical()
-    return pl.Series(list(mapping.values()), dtype=pl.Enum(choices)).gather(codes)
+    return distinct.to_list(), codes.to_physical()

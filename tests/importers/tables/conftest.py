@@ -1,7 +1,7 @@
 import pytest
 
+from analyzer.importers import open_trace
 from analyzer.importers.options import ReadOptions
-from analyzer.importers.tables import read_table
 from analyzer.support.errors import InputError
 
 
@@ -12,7 +12,7 @@ def read(tmp_path):
     def read(content, **options):
         path = tmp_path / "table"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        trace = read_table(path, ReadOptions(**options))
+        trace = open_trace(path, ReadOptions(**options))
         list(trace.read())
         return trace
 

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from analyzer.importers.options import ReadOptions
-from analyzer.importers.tables import read_frame
+from analyzer.importers.tables.reader import read_frame
 from analyzer.support.errors import InputError
 from analyzer.trace.causes import Cause
 from analyzer.trace.rows import NO_SEQ

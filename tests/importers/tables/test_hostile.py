@@ -17,7 +17,7 @@ HOSTILE = {
     "random bytes": (lambda: random.Random(0).randbytes(5000), "it holds binary data"),
     "zeros": (lambda: bytes(5000), "it holds binary data"),
     "prose": (lambda: "Dear reader,\nthis is a letter.\n", "no capture, Parquet file or table"),
-    "a workbook": (lambda: b"PK\x03\x04rest", "save the sheet as CSV"),
+    "a cut zip": (lambda: b"PK\x03\x04rest", "zip archive is cut short"),
     "cut Parquet": (lambda: b"PAR1" + bytes(100), "cut short or damaged"),
     "only line ends": (lambda: "\n \n", "the file is empty"),
     "a huge line": (lambda: REQUESTS + "x" * (limits.RECORD_BYTES + 1), "line 5: the line is longer"),

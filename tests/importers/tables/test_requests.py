@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 from analyzer.importers.options import ReadOptions
-from analyzer.importers.tables import read_frame
+from analyzer.importers.tables.reader import read_frame
 from tests.importers.tables.samples import REQUEST_EVENTS, REQUESTS, events, times, warned
 
 BODY = REQUESTS.split("\n", 1)[1]

@@ -1,0 +1,296 @@
+"""Gathers the attempts of one log, sheet by sheet and file by file, and makes its trace."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from analyzer.importers.attempts.endings import Endings
+from analyzer.importers.attempts.retries import FIRST, Linker
+from analyzer.importers.attempts.rows import Stored
+from analyzer.importers.attempts.spool import Sorter, Spool
+from analyzer.importers.attempts.timers import UNKNOWN, Split, Timers
+from analyzer.importers.tables.sheet import Notes, Sheet, Spot
+from analyzer.importers.tables.words import choices_of
+from analyzer.support import limits, progress
+from analyzer.support.errors import InputError, quoted
+from analyzer.support.threads import prefetch
+from analyzer.support.units import plural, show_duration
+from analyzer.trace.metadata import Metadata
+from analyzer.trace.rows import NO_NODE
+from analyzer.trace.trace import Trace, order_nodes
+
+_FILE_SHIFT = 40
+"""The bits of `line` from this one up number the files."""
+_NAME_THE_TIMER = (
+    "add a column for the timer's length, such as timeout_ms, or name it with --column timeout=NAME"
+)
+_ODD = {"attempt": "retries with no earlier attempt", "request_id": "requests that repeat an id"}
+
+
+class AttemptLog:
+    def __init__(self, name: str, several_files: bool) -> None:
+        self._name, self._several_files = name, several_files
+        self.notes = Notes()
+        self._files: list[Sheet] = []
+        """The first sheet of each, without its cells."""
+        self._sorter, self._endings = Sorter(name), Endings()
+        self._names: dict[str, dict[str, int]] = {"client": {}, "server": {}}
+        self._clock: pl.DataType | None = None
+        self._count = 0
+        self._marks: set[str] = set()
+        self._first_number = 1
+        self._sizes: list[float] = []
+        self._any_bytes = False
+        self._ended: Spot | None = None
+        """The timed-out attempts that have an end."""
+        self._role = ""
+
+    def add(self, sheet: Sheet, attempts: pl.DataFrame, role: str) -> None:
+        """`attempts` has a row for each of the sheet's. `role` is that of the column that has their ends."""
+        if sheet.first or not self._files:
+            self._files.append(replace(sheet, cells=pl.DataFrame()))
+        prefix = f"{sheet.name}: " if self._several_files else ""
+        self.notes.absorb(sheet.notes, prefix)
+        if attempts.is_empty():
+            return
+        if self._clock not in (None, attempts["start"].dtype):
+            cause = (
+                "its times are not written as those before it are: as numbers, or as dates with a zone or "
+                "without"
+            )
+            raise InputError(sheet.name, cause)
+        if not self._role:
+            self._clock, self._role, self._layout = attempts["start"].dtype, role, self._files[-1]
+        ended = attempts["timed_out"] & attempts["latency"].is_not_null()
+        if self._ended:
+            self._ended = self._ended._replace(cells=self._ended.cells + int(ended.sum()))
+        elif spot := sheet.spot(ended, role):
+            self._ended = spot._replace(first=prefix + spot.first)
+        self._observe(sheet, attempts)
+        attempts = attempts.with_columns(
+            pl.col("start").to_physical(),
+            pl.col("line") + (len(self._files) - 1 << _FILE_SHIFT),
+            **{
+                name: self._numbered(name, attempts[name]) for name in self._names if name in attempts.columns
+            },
+        )
+        self._endings.observe(attempts)
+        self._sorter.add(attempts)
+        self._count += len(attempts)
+
+    def _observe(self, sheet: Sheet, attempts: pl.DataFrame) -> None:
+        self._marks |= {"request_id", "attempt"}.intersection(attempts.columns)
+        if "attempt" in attempts.columns:
+            numbers = attempts["attempt"]
+            counts_retries = re.search("(?i)retr|resend", sheet.layout.columns["attempt"].header)
+            if numbers.min() == 0 or (counts_retries and numbers.has_nulls()):
+                self._first_number = 0
+        if "size" in attempts.columns and len(sizes := attempts["size"].drop_nulls().to_numpy()):
+            self._sizes.append(float(np.median(sizes)))
+            self._any_bytes |= bool(sizes.any())
+
+    def _numbered(self, role: str, words: pl.Series) -> pl.Series:
+        known = self._names[role]
+        numbers = [known.setdefault(word, len(known)) for word in choices_of(words)]
+        if len(known) > limits.NODES:
+            raise InputError(self._name, f"more {role}s than the limit of {limits.NODES:,}")
+        return pl.Series(numbers, dtype=pl.Int32).gather(words.to_physical())
+
+    def trace(self) -> Trace:
+        if not self._count:
+            left_out = " and ".join(self.notes.skipped)
+            raise InputError(self._name, f"it has only {left_out}" if left_out else "it holds no request")
+        self._choose_ending()
+        columns = self._layout.layout.columns
+        linker, timers = Linker("request_id" in columns and columns["request_id"].vague), Timers()
+        origin = self._sorter.earliest if self._clock != pl.Float64 else None
+        windows, rows, guessed, seq = Spool(self._name), 0, 0, 0
+        used = {name: np.zeros(len(known), bool) for name, known in self._names.items()}
+        with progress.task("Linking retries", self._count) as advance:
+            for window in prefetch(self._sorter.windows(self._in_order)):
+                window = linker.link(self._prepared(window, origin, seq))
+                timers.observe(window.filter(pl.col("retry_of") == FIRST, pl.col("own_timer").is_not_nan()))
+                guessed += int(window["guessed"].sum())
+                for name in used.keys() & window.columns:
+                    used[name][window[name].drop_nulls().to_numpy()] = True
+                windows.append(window := self._for_storing(window, origin is not None))
+                rows += len(window) + sum(
+                    int(window[at].is_not_nan().sum()) for at in ("fired_at", "ended_at")
+                )
+                seq += len(window)
+                advance(len(window))
+        del self._sorter
+        self._report(linker, guessed)
+        clients, places = list(self._names["client"]), list(self._names["server"])
+        splits = timers.splits(clients, self._endings.slowest())
+        named = [name for name, kept in zip(clients, used["client"], strict=True) if kept]
+        nodes = order_nodes([*named, *(name for each in splits.values() for name in each.names)], self._name)
+        servers = order_nodes(
+            (name for name, kept in zip(places, used["server"], strict=True) if kept), self._name
+        )
+        index = {name: number for number, name in enumerate(nodes)}
+        stored = Stored(
+            windows,
+            _indices(clients, index),
+            {client: (each, _indices(each.names, index)) for client, each in splits.items()},
+            _indices(places, {name: number for number, name in enumerate(servers)}),
+            float(np.median(self._sizes)) if self._any_bytes else None,
+        )
+        metadata = self._metadata(linker.method) | self._about_timers(timers, splits, clients)
+        skipped, warnings = dict(self.notes.skipped), self.notes.warnings
+        return Trace(
+            self._name,
+            nodes,
+            False,
+            rows,
+            stored.read,
+            metadata,
+            skipped,
+            warnings,
+            (origin or 0) / 10**9,
+            servers,
+        )
+
+    def _choose_ending(self) -> None:
+        sheet = self._layout
+        self._endings.late = sheet.layout.ending == "reply"
+        doubt = any(each.settled.get("ends may be replies") for each in self._files)
+        if sheet.layout.ending is None and self._ended and doubt:
+            late = self._endings.late = self._endings.ends_are_replies()
+            gave_up, reply = "the moment the client gave up", "a reply that came after the timeout"
+            taken, other, flag = (reply, gave_up, "gave_up") if late else (gave_up, reply, "reply")
+            text = f"timed out and is read as {taken}; if it is {other}, pass {sheet.flag(flag, self._role)}"
+            self.notes.add(text, self._ended)
+
+    def _in_order(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """An attempt's seq is its place in this order, so the table's own order does not matter."""
+        starts = frame["start"].to_numpy()
+        if (starts[1:] > starts[:-1]).all():
+            return frame
+        order = np.argsort(starts, kind="stable")
+        starts = starts.take(order)
+        if (equal := starts[1:] == starts[:-1]).any():
+            at = np.flatnonzero(np.r_[equal, False] | np.r_[False, equal])
+            keys = [
+                key for key in ("attempt", "latency", "timed_out", "timer", "size") if key in frame.columns
+            ]
+            ranks = pl.Series(list(self._names["client"])).rank("ordinal")
+            tied = frame.select("start", "client", *keys)[order[at]]
+            tied = tied.with_columns(client=ranks.gather(tied["client"]))
+            order[at] = order[at][tied.select(pl.arg_sort_by(tied.columns)).to_series().to_numpy()]
+        return frame[order]
+
+    def _prepared(self, window: pl.DataFrame, origin: float | None, seq: int) -> pl.DataFrame:
+        window = self._endings.resolve(window)
+        if (
+            window["guessed"].any()
+            and (lacking := window.filter("guessed", pl.col("fired").is_null())).height
+        ):
+            cause = f"it does not show when the timer fired; {_NAME_THE_TIMER}"
+            raise InputError(self._name, cause, self._place(lacking["line"][0], self._role))
+        marks = {
+            "request_id": pl.col("request_id") if "request_id" in window.columns else pl.lit(None, pl.UInt64),
+            "attempt": pl.col("attempt") - self._first_number
+            if "attempt" in window.columns
+            else pl.lit(None, pl.Int16),
+        }
+        guessed = pl.col("guessed") & (not self._endings.bracketed())
+        own = pl.when(guessed).then(UNKNOWN).when(~pl.col("guessed")).then("fired")
+        if origin is not None:
+            window = window.with_columns(start=(window["start"].to_numpy() - origin) / 1e9)
+        return window.with_columns(
+            seq=pl.int_range(seq, seq + len(window)),
+            until=pl.col("start") + pl.coalesce("fired", "latency", 0.0),
+            own_timer=pl.coalesce(*["timer"] * ("timer" in window.columns), own, np.nan),
+            **{name: marks[name].fill_null(0) for name in self._marks},
+        )
+
+    def _for_storing(self, window: pl.DataFrame, whole_nanoseconds: bool) -> pl.DataFrame:
+        def moment(seconds: pl.Series) -> np.ndarray:
+            start, after = window["start"].to_numpy(), seconds.to_numpy()
+            return (np.rint(start * 1e9) + np.rint(after * 1e9)) / 1e9 if whole_nanoseconds else start + after
+
+        latency = pl.col("latency")
+        ended = pl.when("failed").then(latency.fill_null(0)).when(~pl.col("timed_out") | self._endings.late)
+        ended_at, fired_at = moment(window.select(ended.then(latency)).to_series()), moment(window["fired"])
+        if self._endings.late:  # Rounding alone must not put a reply before its timeout.
+            fired_at = np.where(ended_at < fired_at, ended_at, fired_at)
+        kept = ("start", "client", "retry_of", "failed", "fired", "own_timer", "size", "server")
+        return window.select(
+            *(name for name in kept if name in window.columns), fired_at=fired_at, ended_at=ended_at
+        )
+
+    def _place(self, line: int, role: str) -> str:
+        file = self._files[line >> _FILE_SHIFT]
+        column = f", column {quoted(file.layout.columns[role].header)}" if file.has(role) else ""
+        return f"{f'{file.name}: ' * self._several_files}{file.noun} {line % 2**_FILE_SHIFT:,}{column}"
+
+    def _report(self, linker: Linker, guessed: int) -> None:
+        """An attempt that could not be linked is kept, as a request of its own."""
+        for role, (line, count) in linker.odd.items():
+            if role == "attempt" or not self._layout.layout.ids_repeat:
+                self.notes.skipped[f"{_ODD[role]} (kept)"] += count
+                text = f"is among the {_ODD[role]}, which are kept as new requests"
+                self.notes.add(text, Spot(f"{self._place(line, role)}: this", count))
+        if guessed:
+            where = "just after the client's slowest reply in time"
+            where = (
+                where if self._endings.late or not self._ended else "where the client's other timeouts are"
+            )
+            self.notes.add(
+                f"{plural(guessed, 'timeout')} of unknown timer: the log does not show when the timer "
+                f"fired, so it "
+                f"is put {where}; {_NAME_THE_TIMER}"
+            )
+
+    def _metadata(self, method: str) -> Metadata:
+        metadata = {key: value for file in reversed(self._files) for key, value in file.metadata.items()}
+        metadata |= {"traffic": "requests", "retries": method}
+        if not self._any_bytes:
+            metadata["sized"] = False
+        if not any(file.layout.tool or file.settled.get("outcomes") for file in self._files):
+            metadata["timeouts_shown"] = False
+            columns = self._layout.layout.columns
+            empty = [
+                columns[role].header for role in ("timed_out", "status", "error", "ok") if role in columns
+            ]
+            cause = (
+                f"the column {quoted(empty[0])} is empty"
+                if empty
+                else "no column says which requests timed out"
+            )
+            self.notes.add(
+                f"{cause}, so the log cannot show whether any timer fired; if a column says so, name it with "
+                "--column timed_out=NAME"
+            )
+        return metadata
+
+    def _about_timers(self, timers: Timers, splits: dict[int, Split], clients: Sequence[str]) -> Metadata:
+        nodes = {name: dict(entry) for name, entry in self._layout.metadata.get("nodes", {}).items()}
+        for client, stated in sorted(timers.stated().items()):
+            split = splits.get(client, Split(stated[:1] if len(stated) == 1 else [], [clients[client]], 0))
+            for timer, name in zip(split.timers, split.names, strict=False):
+                if timer in stated:
+                    nodes.setdefault(name, {})["timeout"] = timer
+        if splits:
+            client, split = next(iter(splits.items()))
+            lengths = " and ".join(
+                "an unknown time" if each == UNKNOWN else show_duration(each) for each in split.timers
+            )
+            others = f", and {plural(len(splits) - 1, 'more client')} likewise" if len(splits) > 1 else ""
+            self.notes.add(
+                f"{quoted(clients[client])} has several timers, of {lengths}{others}. Each timer is "
+                f"shown as a client "
+                "of its own, and requests that show no timer stay under the plain name"
+            )
+        unknown = sorted(
+            splits[each].names[0] if each in splits else clients[each] for each in timers.unknown()
+        )
+        return {key: value for key, value in (("nodes", nodes), ("unknown_timers", unknown)) if value}
+
+
+def _indices(names: Sequence[str], index: dict[str, int]) -> np.ndarray:
+    return np.array([*(index.get(name, NO_NODE) for name in names), NO_NODE], np.int32)

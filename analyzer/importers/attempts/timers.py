@@ -1,0 +1,119 @@
+"""One client may have several timers, as for connecting and for the request. Each becomes a node."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from analyzer.support import limits
+from analyzer.support.units import show_duration
+
+UNKNOWN = -1.0
+"""In place of the length of a timer that fired, where the log does not show it."""
+_MOST_TIMERS = 8
+"""A client with more has a timer that adapts."""
+_APART, _NOISE = 1.25, 0.004
+"""Two timers differ by this factor, and by these seconds, with no timeout between them."""
+_TIGHT = 0.1
+"""The middle half of a timer's timeouts lies within this share of its length, or within `_NOISE`."""
+_LEAST_SHARE, _LONE_SHARE, _COVERED = 0.005, 0.1, 0.8
+"""Of a client's timeouts: the least in a pile, the least in a pile of one, and the least in all piles."""
+_MOST_KEPT = 2**19
+
+
+def find_piles(lengths: np.ndarray) -> list[tuple[float, int]]:
+    """The lengths at which timeouts pile up, each with its count. None if they are spread out."""
+    lengths = np.sort(lengths)
+    gaps = np.flatnonzero(lengths[1:] > np.maximum(lengths[:-1] * _APART, lengths[:-1] + _NOISE))
+    piles = []
+    for run in np.split(lengths, gaps + 1):
+        low, middle, high = (float(run[round(share * (len(run) - 1))]) for share in (0.25, 0.5, 0.75))
+        enough = len(run) >= (_LEAST_SHARE if len(run) > 1 else _LONE_SHARE) * len(lengths)
+        if enough and high - low <= max(_TIGHT * middle, _NOISE):
+            piles.append((middle, len(run)))
+    counts = [count for _, count in piles]
+    clear = sum(counts) >= _COVERED * len(lengths) and len(lengths) > len(piles) <= _MOST_TIMERS
+    return piles if clear and 2 * sum(count for count in counts if count > 1) > len(lengths) else []
+
+
+class Split(NamedTuple):
+    """A client's nodes. A request goes to the one whose timer is nearest to its first attempt's."""
+
+    timers: list[float]
+    names: list[str]
+    main: int
+    """The node that keeps the client's name, and the requests that show no timer."""
+
+    def choose(self, timers: np.ndarray) -> np.ndarray:
+        known = np.array(self.timers)
+        nearest = np.sqrt(np.maximum(known[:-1], 0) * known[1:]).searchsorted(timers, "right")
+        return np.where(np.isnan(timers), self.main, nearest)
+
+
+class Timers:
+    """Gathers the `own_timer` of first attempts: what the table states, or else how long it took to fire."""
+
+    def __init__(self) -> None:
+        self._counts: list[pl.DataFrame] = []
+        self._kept = 0
+
+    def observe(self, first: pl.DataFrame) -> None:
+        stated = pl.col("timer").is_not_null() if "timer" in first.columns else pl.lit(False)
+        rounded = pl.when(stated).then("own_timer").otherwise(pl.col("own_timer").round_sig_figs(3))
+        counts = first.group_by("client", stated=stated, length=rounded).agg(count=pl.len().cast(pl.Int64))
+        self._counts.append(counts)
+        if (
+            sum(map(len, self._counts)) > _MOST_KEPT + self._kept
+        ):  # Timers that adapt: keep enough to see that.
+            self._counts = [self._totals().group_by("client", "stated").head(1000).select(counts.columns)]
+            self._kept = len(self._counts[0])
+
+    def stated(self) -> dict[int, list[float]]:
+        """The timers that the table states for each client, where they are few."""
+        groups = self._totals().filter("stated").group_by("client").agg(pl.col("length").sort())
+        return {client: lengths for client, lengths in groups.iter_rows() if len(lengths) <= _MOST_TIMERS}
+
+    def unknown(self) -> set[int]:
+        return set(self._totals().filter(pl.col("length") == UNKNOWN)["client"])
+
+    def splits(self, clients: Sequence[str], slowest: dict[int, float]) -> dict[int, Split]:
+        """`slowest` is each client's slowest reply in time: the timer that bounds replies lies above it."""
+        totals = self._totals().filter(pl.len().over("client") > 1).sort("client", "length")
+        splits, taken = {}, set(clients)
+        for (client,), rows in totals.partition_by("client", as_dict=True).items():
+            timers = _distinct(rows.filter(pl.col("length") != UNKNOWN))
+            covering = [each for each in timers if each[0] * _APART >= slowest.get(client, 0)]
+            main = max(timers if rows["stated"].any() else covering or timers[-1:], key=lambda each: each[1])[
+                0
+            ]
+            lengths = [UNKNOWN] * (UNKNOWN in rows["length"]) + [length for length, _ in timers]
+            if len(lengths) > 1:
+                names = [
+                    clients[client] if each == main else _name(clients[client], each, taken)
+                    for each in lengths
+                ]
+                splits[client] = Split(lengths, names, lengths.index(main))
+        return splits
+
+    def _totals(self) -> pl.DataFrame:
+        return pl.concat(self._counts).group_by("client", "stated", "length").agg(pl.col("count").sum())
+
+
+def _distinct(rows: pl.DataFrame) -> list[tuple[float, int]]:
+    """At least one timer, with its count."""
+    stated = rows.filter("stated")
+    if 0 < len(stated) <= _MOST_TIMERS and (stated["count"] > 1).any():
+        return stated.select("length", "count").rows()
+    counts = rows["count"].to_numpy()
+    lengths = np.repeat(rows["length"].to_numpy(), np.ceil(counts / max(counts.sum() / 1e5, 1)).astype(int))
+    return (len(stated) == 0 and find_piles(lengths)) or [(float(np.median(lengths)), len(lengths))]
+
+
+def _name(client: str, timer: float, taken: set[str]) -> str:
+    label = "unknown" if timer == UNKNOWN else show_duration(timer)
+    name = f"{client[: limits.NAME_LENGTH - 50]} ({label} timer)"
+    while name in taken:
+        name += "'"
+    taken.add(name)
+    return name

@@ -1,0 +1,187 @@
+"""The readers of logs whose records lie inside larger documents: JSON, and XML."""
+
+import json
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import chain, islice
+from typing import Any, NamedTuple
+from xml.parsers import expat
+
+import polars as pl
+
+from analyzer.importers.tables.sheet import Sheet
+from analyzer.importers.tables.text import Block, Text
+from analyzer.support import limits
+from analyzer.support.errors import InputError
+
+Record = Mapping[str, object]
+
+_BATCH = 2**14
+_BETWEEN = re.compile(r"(?:[\s\x1e]+|(?://|```).*)*+")
+_WRAPPING = re.compile(
+    rb"<\?xml[^>\n]*\?>|&#(?:x0*(?:[0-8bcef]|1[0-9a-f]|d[89a-f]..|fff[ef])|0*(?:[0-8]|1[124-9]|2\d|3[01]));|[\0-\10\13\14\16-\37]",
+    re.I,
+)
+"""Declarations, since runs may be appended; and characters that tools write though XML forbids them."""
+
+
+def at(item: Any, *keys: str) -> Any:
+    """The value under the keys, or None where the document has another shape."""
+    for key in keys:
+        item = item.get(key) if isinstance(item, dict) else None
+    return item
+
+
+def each(item: Any, *keys: str) -> list[dict[str, Any]]:
+    """The objects under the keys: those of a list, or one alone."""
+    found = at(item, *keys)
+    return [one for one in (found if isinstance(found, list) else [found]) if isinstance(one, dict)]
+
+
+class JsonDocuments(NamedTuple):
+    """One document, or several in a row. A record's `line` is its number among the records."""
+
+    records: Callable[[Any], Iterable[Record]]
+    noun: str
+    start: str = r"[{\[]"
+
+    def frames(self, text: Text, wanted: Sequence[str], file: Sheet) -> Iterator[pl.DataFrame]:
+        file.noun = self.noun
+        documents = _documents(text.blocks(limits.DOCUMENT_BYTES), file)
+        return _frames(enumerate(chain.from_iterable(map(self.records, documents)), 1), wanted)
+
+
+def _documents(blocks: Iterator[Block], file: Sheet) -> Iterator[Any]:
+    first = next(blocks)
+    blocks = chain([first], blocks)
+    lines = [line.strip() for line in first.data.lstrip().split(b"\n", 3)[:3] if line.strip()]
+    try:
+        if any(re.match(rb'\[*\{"', line) and line[-1:] in b"}]" for line in lines) and lines[0] not in (
+            b"[",
+            b"{",
+        ):
+            yield from _one_a_line(blocks, file)
+        else:
+            yield from _spread(blocks, file)
+    except RecursionError:
+        raise InputError(file.name, "it is nested deeper than the limit, of about 1,000 levels") from None
+
+
+def _one_a_line(blocks: Iterator[Block], file: Sheet) -> Iterator[Any]:
+    fault, count = None, 0
+    for block in blocks:
+        for line, data in enumerate(block.data.split(b"\n"), block.line):
+            try:
+                if data.strip():
+                    yield json.loads(data)
+                    count += 1
+            except ValueError as error:
+                fault = fault or _invalid(error, line, file)
+                if block.open_ended:
+                    file.note_cut(line)
+                else:
+                    file.notes.unreadable([line])
+    if fault and not count:
+        raise fault
+
+
+def _spread(blocks: Iterator[Block], file: Sheet) -> Iterator[Any]:
+    data, first = bytearray(), 0
+    for block in blocks:
+        first = first or block.line
+        data += block.data
+        if len(data) > limits.DOCUMENT_BYTES:
+            cause = f"the document is larger than the limit of {limits.DOCUMENT_BYTES >> 20} MiB"
+            raise InputError(file.name, f"{cause}; export it in parts, and pass --join")
+    text, decoder, position = data.decode(), json.JSONDecoder(), 0
+    del data
+    while (between := _BETWEEN.match(text, position)) and between.end() < len(text):
+        try:
+            document, position = decoder.raw_decode(text, between.end())
+        except ValueError as error:
+            raise _invalid(error, first + getattr(error, "lineno", 1) - 1, file) from None
+        yield document
+
+
+def _invalid(error: ValueError, line: int, file: Sheet) -> InputError:
+    cause = f"not valid JSON, or cut short: {getattr(error, 'msg', 'a number is too long')}"
+    return InputError(file.name, cause, f"line {line:,}")
+
+
+def _frames(records: Iterator[tuple[int, Record]], wanted: Sequence[str]) -> Iterator[pl.DataFrame]:
+    while batch := list(islice(records, _BATCH)):
+        columns = [
+            pl.Series(name, [_cell(record.get(name)) for _, record in batch], pl.String) for name in wanted
+        ]
+        yield pl.DataFrame([pl.Series("line", [line for line, _ in batch]), *columns])
+
+
+def _cell(value: object) -> str | None:
+    if value is None or isinstance(value, dict | list):
+        return None
+    text = str(value).strip()
+    return (text if text.isascii() else text.encode(errors="replace").decode()) or None
+
+
+@dataclass
+class Element:
+    tag: str
+    attributes: dict[str, str]
+    line: int
+    children: list["Element"] = field(default_factory=list)
+
+
+class Xml(NamedTuple):
+    """Only attributes are read, and only of elements with one of the `tags`. The root need not be closed."""
+
+    tags: tuple[str, ...]
+    records: Callable[[Element], Iterable[Element]]
+    """Those of an outermost element, or of what it holds, that are attempts."""
+    start: str = "<"
+
+    def frames(self, text: Text, wanted: Sequence[str], file: Sheet) -> Iterator[pl.DataFrame]:
+        elements = chain.from_iterable(map(self.records, self._outermost(text, file)))
+        return _frames(((element.line, element.attributes) for element in elements), wanted)
+
+    def _outermost(self, text: Text, file: Sheet) -> Iterator[Element]:
+        parser = expat.ParserCreate("utf-8")
+        done: list[Element] = []
+        opened: list[Element] = []
+        depth = above = 0
+
+        def start(tag: str, attributes: dict[str, str]) -> None:
+            nonlocal depth
+            line = above + parser.CurrentLineNumber
+            if (depth := depth + 1) > limits.LOG_NESTING:
+                cause = f"nested deeper than the limit of {limits.LOG_NESTING} levels"
+                raise InputError(file.name, cause, f"line {line:,}")
+            if tag in self.tags:
+                opened.append(Element(tag, attributes, line))
+
+        def end(tag: str) -> None:
+            nonlocal depth
+            depth -= 1
+            if tag in self.tags:
+                element = opened.pop()
+                (opened[-1].children if opened else done).append(element)
+
+        parser.StartElementHandler, parser.EndElementHandler = start, end
+        # Inside an element of our own no DOCTYPE is valid, so no entity is declared, expanded or fetched.
+        parser.Parse(b"<log>")
+        for number, block in enumerate(text.blocks(limits.DOCUMENT_BYTES)):
+            above = above if number else block.line - 1
+            try:
+                parser.Parse(_WRAPPING.sub(b"", block.data))
+            except expat.ExpatError as error:
+                line = above + error.lineno
+                if not block.open_ended:
+                    doctype = b"<!DOCTYPE" in block.data.split(b"\n")[max(line - block.line, 0)]
+                    cause = (
+                        "it has a DOCTYPE, which is not read" if doctype else expat.ErrorString(error.code)
+                    )
+                    raise InputError(file.name, f"not valid XML: {cause}", f"line {line:,}") from None
+            yield from done
+            done.clear()
+        if opened or (block.open_ended and not block.data.rstrip().endswith(b">")):
+            file.note_cut(opened[0].line if opened else block.line)

@@ -1,0 +1,51 @@
+"""Access logs of AWS's Application Load Balancer, as stored or as exported from Athena."""
+
+from dataclasses import replace
+
+import polars as pl
+
+from analyzer.importers.logs.description import SERVER_SIDE, Field, Format, Refusal, given, has_columns
+from analyzer.importers.logs.readers import Delimited, Pattern
+
+_DATE = r"\d{4}-\d\d-\d\dT[\d:.]+Z"
+_LINE = (
+    rf"^(?P<type>[a-z0-9]+) (?P<time>{_DATE}) (?P<elb>[^ ]+) (?P<client_ip>[^ ]+):\d+ (?P<target_ip>[^ "
+    rf"]+) (?:[^ ]+ ){{3}}"
+    rf'(?P<elb_status_code>[^ ]+) [^ ]+ [^ ]+ (?P<sent_bytes>[^ ]+) ".*" [\d-]+ '
+    rf"(?P<request_creation_time>{_DATE}) "
+)
+
+_TEXT = Format(
+    key="alb",
+    name="AWS ALB access log",
+    signature=rf"^(?:https?|h2|grpcs|wss?) {_DATE} [^ ]+ [^ ]+:\d+ ",
+    reader=Pattern(_LINE),
+    keep=~pl.col("type").is_in(["ws", "wss"]).fill_null(False),  # Such a line is of a whole connection.
+    # The three processing times are all -1 on a timeout.
+    columns={
+        "start": Field("request_creation_time"),
+        "end": Field("time"),
+        "status": Field(given("elb_status_code").fill_null("0")),
+        "size": Field("sent_bytes"),
+        "server": Field("target_ip"),
+    },
+    blind_spots=(
+        SERVER_SIDE,
+        "Each of the balancer's nodes writes its own files; pass them all, with --join.",
+    ),
+    record="turn on access logs, and keep the columns time, request_creation_time and elb_status_code",
+)
+FORMATS = (
+    _TEXT,
+    replace(
+        _TEXT,
+        name="AWS ALB log from Athena",
+        signature=has_columns("(?i:elb.?status.?code)", "(?i:request.?creation.?time)"),
+        reader=Delimited("elb_status_code"),
+    ),
+    Refusal(
+        "the log of a Classic Load Balancer",
+        rf"\A{_DATE} [^ ]+ [^ ]+:\d+ [^ ]+ (?:-?[\d.]+ ){{3}}",
+        "it does not show how long a timeout took; use the clients' own log",
+    ),
+)

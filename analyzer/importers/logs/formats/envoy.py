@@ -1,0 +1,78 @@
+"""Access logs of Envoy, and of Istio, which adds fields in the middle of Envoy's line and at its end."""
+
+from dataclasses import replace
+
+import polars as pl
+
+from analyzer.importers.logs.description import (
+    CLIENT_LEFT,
+    SERVER_SIDE,
+    TIMED_OUT,
+    Field,
+    Format,
+    failure,
+    given,
+    has_keys,
+)
+from analyzer.importers.logs.readers import JsonLines, Pattern
+from analyzer.importers.tables.outcomes import says_timeout
+
+_LINE = (
+    r'\[(?P<start_time>\d{4}-[^\]]+)\] "(?P<method>[^ ]+) [^ ]+ [^ "]+" (?P<response_code>\d+) '
+    r"(?P<response_flags>[A-Za-z,-]+) "
+    r'(?:(?P<response_code_details>[^ "]+) [^ "]+ )?(?:"[^"]*" )*\d+ (?P<bytes_sent>\d+) '
+    r"(?P<duration>\d+) [\d-]+ "
+    r'"(?P<x_forwarded_for>[^"]*)" ".*?" "(?P<request_id>[^" ]*)" "(?P<authority>[^" ]*)" '
+    r'"(?P<upstream_host>[^" ]*)"'
+    r"(?: (?P<upstream_cluster>[^ ]+))?"
+)
+
+
+def _flag(flags: str) -> pl.Expr:
+    return pl.col("response_flags").str.contains(rf"\b(?:{flags})\b")
+
+
+_CODE = pl.col("response_code")
+_JSON = Format(
+    key="envoy",
+    name="Envoy or Istio JSON",
+    signature=has_keys("start_time", "response_flags", "duration"),
+    reader=JsonLines(),
+    # A line with no method and no status is of a whole TCP connection.
+    keep=pl.col("start_time").is_not_null()
+    & ~(given("method").is_null() & (_CODE == "0") & ~_flag("DC")).fill_null(False),
+    columns={
+        "start": Field("start_time"),
+        "latency": Field("duration", "ms"),
+        "status": Field(
+            pl.when(_flag("UT|SI|DT|UMSDR") | says_timeout(pl.col("response_code_details")))
+            .then(TIMED_OUT)
+            .when(_flag("DC"))
+            .then(CLIENT_LEFT)
+            .when(_flag("UH|UF|UO|NR|URX|NC|LH|LR|UR|UC|FI|RL|UAEX|RLSE|DPE|UPE|OM|DF|DO"))
+            .then(failure(_CODE))
+            .otherwise(_CODE)
+        ),
+        "grpc_status": Field(given("grpc_status")),
+        "size": Field("bytes_sent"),
+        "client": Field(given("upstream_cluster").fill_null("envoy")),
+        "server": Field("upstream_host"),
+        "request_id": Field("request_id"),
+    },
+    shared_ids=True,
+    blind_spots=(
+        "Envoy's own retries have lines only in the router's upstream_log; elsewhere a line spans all "
+        "attempts.",
+        SERVER_SIDE,
+    ),
+    record="log START_TIME, DURATION, RESPONSE_CODE and RESPONSE_FLAGS, as the default format does",
+)
+FORMATS = (
+    _JSON,
+    replace(
+        _JSON,
+        name="Envoy or Istio access log",
+        signature=r'\[\d{4}-\d\d-\d\dT[^\]]{8,30}\] "[^"]*" \d+ [A-Za-z,-]+ ',
+        reader=Pattern(_LINE),
+    ),
+)

@@ -1,0 +1,36 @@
+"""Gatling's simulation.log. The fields before a request's times differ from version to version."""
+
+import polars as pl
+
+from analyzer.importers.logs.description import ANSWERED, TIMED_OUT, Field, Format, Refusal, failure
+from analyzer.importers.logs.readers import Pattern
+from analyzer.importers.tables.outcomes import says_timeout
+
+_RECORD = "use a version of Gatling that writes text, as 3.9 does, or write a CSV row for each request"
+_MESSAGE = pl.col("message")
+
+FORMATS = (
+    Format(
+        key="gatling",
+        name="Gatling simulation.log",
+        signature=r"(?:^|\t)(?:RUN\t.*\d{13}\t|REQUEST\t.*\t\d{13}\t(?:OK|KO)\b)",
+        reader=Pattern(
+            r"(?:^|\t)REQUEST\t(?:[^\t]*\t)*?(?P<start>\d{13})\t(?:\d{13}\t\d{13}\t)?(?P<end>\d{13})\t(?P<result>OK|KO)\t?(?P<message>[^\t]*)",
+            others=r"(?:^|\t)(?:RUN|USER|GROUP|ERROR|ASSERTION)\b",
+        ),
+        columns={
+            "start": Field("start"),
+            "end": Field("end"),
+            "status": Field(
+                pl.when(pl.col("result") == "OK")
+                .then(ANSWERED)
+                .when(says_timeout(_MESSAGE))
+                .then(TIMED_OUT)
+                .otherwise(failure(_MESSAGE.str.extract(r"^status\..*found (\d{3})\b")))
+            ),
+        },
+        blind_spots=("A redirect or a retry counts as a request of its own.",),
+        record=_RECORD,
+    ),
+    Refusal("Gatling's binary simulation.log", rb"\0\0\0\0[\x05-\x20]\d+\.\d+\.\d", _RECORD),
+)

@@ -1,0 +1,60 @@
+"""The HTTP Archive that a browser saves. Nothing is taken from its headers, cookies or bodies."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import polars as pl
+
+from analyzer.importers.logs.description import FAILED, ONLY_FINAL, TIMED_OUT, Field, Format
+from analyzer.importers.logs.documents import JsonDocuments, Record, at, each
+from analyzer.importers.tables.outcomes import says_timeout
+
+_PHASES = ("blocked", "dns", "connect", "send", "wait", "receive")
+"""`ssl` is a part of `connect`."""
+
+
+def _entries(document: Any) -> Iterator[Record]:
+    for entry in each(document, "log", "entries"):
+        phases = [at(entry, "timings", phase) for phase in _PHASES]
+        known = [phase for phase in phases if isinstance(phase, int | float) and 0 <= phase < 1e18]
+        time = entry.get("time")
+        yield {
+            "startedDateTime": entry.get("startedDateTime"),
+            "time": time if time not in (None, -1) else sum(known) if known else None,
+            "status": at(entry, "response", "status"),
+            "_error": at(entry, "response", "_error")
+            or at(entry, "response", "_failureText")
+            or entry.get("_error"),
+            "bodySize": at(entry, "response", "bodySize"),
+            "url": at(entry, "request", "url"),
+        }
+
+
+_ERROR = pl.col("_error")
+FORMATS = (
+    Format(
+        key="har",
+        name="HAR",
+        signature=r'\A\s*\{\s*"log"\s*:\s*\{(?=[\s\S]*?"(?:entries|startedDateTime|creator)"\s*:)',
+        reader=JsonDocuments(_entries, "entry"),
+        columns={
+            "start": Field("startedDateTime"),
+            "latency": Field("time", "ms"),
+            "status": Field(
+                pl.when(says_timeout(_ERROR))
+                .then(TIMED_OUT)
+                .when(_ERROR.is_not_null())
+                .then(FAILED)
+                .otherwise("status")
+            ),
+            "size": Field("bodySize"),
+            "server": Field(pl.col("url").str.extract(r"^\w+://(?:[^/?#]*@)?([^/?#@]{1,300})(?:[/?#]|$)")),
+        },
+        blind_spots=(
+            "Some browsers leave out requests that got no reply, and one that a script gave up on "
+            "shows as failed.",
+            ONLY_FINAL,
+        ),
+        record="save all requests as HAR from the browser's network panel",
+    ),
+)

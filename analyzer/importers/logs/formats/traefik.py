@@ -1,0 +1,44 @@
+"""Traefik's access log, as JSON or as text."""
+
+from dataclasses import replace
+
+import polars as pl
+
+from analyzer.importers.logs.description import SERVER_SIDE, Field, Format, given, has_keys
+from analyzer.importers.logs.readers import JsonLines, Pattern
+
+_LINE = (
+    r'\[(?P<StartUTC>\d\d/[A-Za-z]{3}/\d{4}:[^\]]+)\] ".*" (?P<DownstreamStatus>\d+|-) '
+    r"(?P<DownstreamContentSize>\d+|-) "
+    r'".*" \d+ "?(?P<RouterName>[^" ]*)"? "?(?P<ServiceAddr>[^" ]*)"? (?P<Duration>\d+ms)\s*$'
+)
+
+_JSON = Format(
+    key="traefik",
+    name="Traefik JSON",
+    signature=has_keys("DownstreamStatus", "Duration"),
+    reader=JsonLines(),
+    keep=pl.col("Duration").is_not_null(),
+    columns={
+        "start": Field(pl.coalesce("StartUTC", "StartLocal")),
+        "latency": Field("Duration", "ns"),
+        "status": Field(given("DownstreamStatus").fill_null("0")),
+        "size": Field("DownstreamContentSize"),
+        "client": Field(pl.coalesce("ServiceName", given("RouterName"), pl.lit("traefik"))),
+        "server": Field("ServiceAddr"),
+    },
+    blind_spots=(
+        "Traefik's own retries are only counted, so a line spans all the attempts of its request.",
+        SERVER_SIDE,
+    ),
+    record="set accessLog.format to json, and keep the fields StartUTC, Duration and DownstreamStatus",
+)
+FORMATS = (
+    _JSON,
+    replace(
+        _JSON,
+        name="Traefik access log",
+        signature=r'\] "[^\n]{0,9000}" \d+ "?[^" \n]*"? "?[^" \n]*"? \d+ms\s*$',
+        reader=Pattern(_LINE),
+    ),
+)

@@ -1,0 +1,58 @@
+"""vegeta, a load tester for HTTP."""
+
+from dataclasses import replace
+
+import polars as pl
+
+from analyzer.importers.logs.description import (
+    ONLY_FINAL,
+    TIMED_OUT,
+    Field,
+    Format,
+    Refusal,
+    failure,
+    has_keys,
+)
+from analyzer.importers.logs.readers import Delimited, JsonLines
+from analyzer.importers.tables.outcomes import says_timeout
+
+_RECORD = "pass the results of vegeta attack through vegeta encode"
+_NAMES = ("timestamp", "code", "latency", "bytes_out", "bytes_in", "error", "body", "attack")
+_CODE, _ERROR = pl.col("code"), pl.col("error")
+
+_JSON = Format(
+    key="vegeta",
+    name="vegeta JSON",
+    signature=has_keys("code", "timestamp", "latency", "bytes_out", "bytes_in"),
+    reader=JsonLines(),
+    columns={
+        "start": Field("timestamp"),
+        "latency": Field("latency", "ns"),
+        "status": Field(
+            pl.when(says_timeout(_ERROR))
+            .then(TIMED_OUT)
+            .when(_ERROR.is_not_null())
+            .then(failure(_CODE))
+            .otherwise(_CODE)
+        ),
+        "size": Field("bytes_in"),
+        "client": Field(pl.col("attack").fill_null("vegeta")),
+    },
+    blind_spots=("A timed-out request may last longer than its timer.", ONLY_FINAL),
+    record=_RECORD,
+)
+FORMATS = (
+    _JSON,
+    replace(
+        _JSON,
+        name="vegeta CSV",
+        signature=r'\A\s*"?\d{19}"?([,;\t|])(?:"?\d+"?\1){4}',
+        reader=Delimited("timestamp", lambda _: _NAMES),
+    ),
+    Refusal("vegeta's binary output", rb"(?s).{1,12}\x06Result.{0,60}\x04Code.{0,20}Timestamp", _RECORD),
+    Refusal(
+        "a report of vegeta",
+        r"^Requests +\[total, rate|" + has_keys("latencies", "status_codes"),
+        f"it holds only totals; {_RECORD}",
+    ),
+)

@@ -1,0 +1,167 @@
+"""From what the user names to the files that hold the data: standard input, archives and folders."""
+
+import lzma
+import os
+import re
+import sys
+import weakref
+import zipfile
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path, PurePosixPath
+from typing import IO
+
+from analyzer.importers.compression import CutShortError, check_expansion, codec_of, read_chunks
+from analyzer.support import limits, progress
+from analyzer.support.errors import InputError, quoted
+from analyzer.support.files import discard, read_head, reason, scratch_file, write_scratch
+
+ZIP, PARQUET = b"PK\x03\x04", b"PAR1"
+_STREAMS = re.compile(r"-|/dev/stdin|/(dev|proc/self)/fd/\d+")
+_PART = re.compile(r"part-(?:[mr]-)?\d{5}\b")
+_PIECE = 2**20
+
+
+class _Copy(type(Path())):  # type: ignore[misc]
+    """Shows as the name that the user knows, and opens as a temporary copy that lasts as long as it does."""
+
+    stored: str | None = None
+
+    def __fspath__(self) -> str:
+        return self.stored or str(self)
+
+
+def is_stream(path: Path) -> bool:
+    return bool(_STREAMS.fullmatch(str(path))) and not path.is_file()
+
+
+def unpack(path: Path, join: bool) -> list[Path]:
+    """The parts of the one trace that `path` holds. Each can be opened, and read more than once."""
+    if is_stream(path):
+        path = _saved_stream(str(path))
+    if os.path.isdir(path) and (parts := dataset_parts(path)):
+        return parts
+    if read_head(path, len(ZIP)) == ZIP and not is_workbook(path):
+        return [_seekable(member) for member in _members(path, join)]
+    return [_seekable(path)]
+
+
+def refuse_repeats(paths: Sequence[Path]) -> None:
+    seen = set()
+    for path in paths:
+        if (real := os.path.realpath(path)) in seen:
+            raise InputError(path, "it is given twice, which would count everything in it twice")
+        seen.add(real)
+
+
+def dataset_parts(folder: Path) -> list[Path]:
+    """The files of a table that Spark, Hive or DuckDB wrote as a folder. None for any other folder."""
+    if (folder / "_delta_log").exists():  # It keeps files that are no longer part of the table.
+        return []
+    files = sorted(
+        path for path in folder.rglob("*") if _is_data(path.relative_to(folder).parts) and path.is_file()
+    )
+    filled = [path for path in files if path.stat().st_size]
+
+    def belongs(path: Path) -> bool:
+        *folders, name = path.relative_to(folder).parts
+        if not all("=" in each for each in folders):
+            return False
+        return bool(_PART.match(name)) or (bool(folders) and read_head(path, len(PARQUET)) == PARQUET)
+
+    return filled if all(map(belongs, filled)) else []
+
+
+def _is_data(parts: Sequence[str]) -> bool:
+    return not any(part.startswith((".", "_")) for part in parts)
+
+
+def is_workbook(path: Path) -> bool:
+    if read_head(path, len(ZIP)) != ZIP:
+        return False
+    with open_zip(path) as archive:
+        return "xl/workbook.xml" in archive.namelist()
+
+
+@contextmanager
+def open_zip(path: Path) -> Iterator[zipfile.ZipFile]:
+    """An archive within the limits. A member is never read past the size that it declares."""
+    try:
+        with path.open("rb") as file, zipfile.ZipFile(file) as archive:
+            members = archive.infolist()
+            if len(members) > limits.ARCHIVE_MEMBERS:
+                raise InputError(path, f"it holds more files than the limit of {limits.ARCHIVE_MEMBERS:,}")
+            if any(member.flag_bits & 1 for member in members):
+                raise InputError(path, "the zip archive has a password; unpack it first")
+            check_expansion(path, sum(member.file_size for member in members), path.stat().st_size)
+            yield archive
+    except InputError:
+        raise
+    except NotImplementedError:
+        raise InputError(path, "the zip archive is packed in a way that is not read; unpack it") from None
+    except (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, ValueError):
+        raise InputError(path, "the zip archive is cut short or damaged") from None
+
+
+def _members(path: Path, join: bool) -> list[Path]:
+    with open_zip(path) as archive:
+        members = [
+            member
+            for member in archive.infolist()
+            if member.file_size and not re.search(r"(^|/)(__MACOSX/|\.[^./]|_SUCCESS$)", member.filename)
+        ]
+        names = [member.filename for member in members]
+        if not members:
+            raise InputError(path, "the zip archive holds no file with any content")
+        if "mimetype" in names or "[Content_Types].xml" in names:
+            raise InputError(path, "this is an office document, and no xlsx workbook; save it as xlsx or CSV")
+        if len(members) > 1 and not join and not all(_PART.match(PurePosixPath(n).name) for n in names):
+            cause = f"the zip archive holds {len(members):,} files, {quoted(names, 120)}"
+            raise InputError(path, f"{cause}; unpack it, or pass --join if they are parts of one trace")
+        copies = []
+        for member in members:
+            with archive.open(member) as content:
+                label = f"{path}/{member.filename}" if len(members) > 1 else str(path)
+                copies.append(_copy(label, _pieces(content)))
+        return copies
+
+
+def _seekable(path: Path) -> Path:
+    """Parquet is read from its end, so a compressed one is unpacked first."""
+    try:
+        if codec_of(path) and next(read_chunks(path, 64), b"").startswith(PARQUET):
+            return _copy(str(path), read_chunks(path, _PIECE))
+    except CutShortError as error:
+        raise InputError(path, error.cause) from None
+    return path
+
+
+@cache
+def _saved_stream(name: str) -> Path:
+    """A stream can be read only once."""
+    try:
+        if name != "-":
+            with open(name, "rb") as stream:
+                return _copy(name, _pieces(stream))
+        if sys.stdin is None or sys.stdin.isatty():
+            raise InputError("standard input", "nothing is piped into it")
+        return _copy("standard input", _pieces(sys.stdin.buffer))
+    except OSError as error:
+        raise InputError(name, f"cannot read it: {reason(error)}") from None
+
+
+def _pieces(stream: IO[bytes]) -> Iterator[bytes]:
+    return iter(lambda: stream.read(_PIECE), b"")
+
+
+def _copy(label: str, pieces: Iterable[bytes]) -> Path:
+    copy, stored = _Copy(label), scratch_file(label)
+    copy.stored = str(stored)
+    weakref.finalize(copy, discard, stored)
+    with stored.open("wb", buffering=0) as file, progress.task("Unpacking", None) as advance:
+        for piece in pieces:
+            write_scratch(file, piece, label)
+            advance(len(piece))
+    return copy

@@ -1,0 +1,27 @@
+"""Two ways in which a column of plain numbers fails to be the seconds that it seems to be."""
+
+import numpy as np
+
+from analyzer.support.units import SECONDS_PER_UNIT, show_duration
+
+_EPOCH_SECONDS = (1e9, 2.5e9)
+"""The years 2001 to 2049. Numbers in this range, or 1,000 times it and so on, look like time since 1970."""
+NOTICED_STEP, USELESS_STEP = 0.0009, 1.0
+"""Seconds between the times that a float32 can hold, from which it is warned of, and refused."""
+
+
+def epoch_unit(typical: float) -> str | None:
+    low, high = _EPOCH_SECONDS
+    units = ("s", "ms", "us", "ns")
+    return next((unit for unit in units if low <= typical * SECONDS_PER_UNIT[unit] <= high), None)
+
+
+def float32_step(largest: float) -> float:
+    return float(np.spacing(np.float32(largest))) if np.isfinite(largest) else 0.0
+
+
+def too_coarse(step: float) -> str:
+    return (
+        f"stored as float32, in which times this large step by {show_duration(step)}; save the times as "
+        "float64, or as timestamps"
+    )
