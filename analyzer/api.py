@@ -132,7 +132,7 @@ def tune(
 
 def simulate(scenario: File, output: File, *, seed: int | None = None) -> int:
     """Write the trace of a TOML scenario, and return its number of rows. `seed` replaces the scenario's."""
-    from analyzer.flow.simulators.writing import write_simulation
+    from analyzer.assess.scenarios import write_simulation
 
     return write_simulation(Path(scenario), Path(output), seed)
 

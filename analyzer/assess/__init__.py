@@ -1,18 +1,23 @@
 """Picks the model for a trace. Each is imported when its kind of traffic turns up."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, TypeVar, get_args
 
 from analyzer.common.given import duration
-from analyzer.common.model import Model, Setup
+from analyzer.common.model import Change, Depth, Goal, Model, Setup
 from analyzer.importers import open_trace
 from analyzer.importers.options import ReadOptions
+from analyzer.results.analysis import Analysis
 from analyzer.results.base import ModelName
+from analyzer.results.prediction import Tuning, WhatIf
+from analyzer.results.requests import Requests
+from analyzer.support.errors import InputError, quoted
 from analyzer.support.parameters import Parameters
 from analyzer.trace.trace import Trace, in_time_order
 
 if TYPE_CHECKING:
+    from analyzer.flow.answers import FlowModel
     from analyzer.flow.study import Study
 
 Fitted = TypeVar("Fitted")
@@ -31,7 +36,7 @@ class Reading:
 
 
 def fit(source: Any, reading: Reading) -> Model:
-    return _read(source, reading, _pick)
+    return _read(source, reading, lambda trace, setup: _pick(trace, setup, reading.model))
 
 
 def flow_study(source: Any, reading: Reading) -> "Study":
@@ -41,14 +46,50 @@ def flow_study(source: Any, reading: Reading) -> "Study":
     return _read(source, reading, Study)
 
 
-def _pick(trace: Trace, setup: Setup) -> Model:
-    if trace.tcp:
+def _pick(trace: Trace, setup: Setup, named: ModelName | None) -> Model:
+    if named not in (None, *get_args(ModelName)):
+        raise InputError(trace.name, f"{quoted(named)} is none of flow, requests and tcp", "--model")
+    if named == "tcp" and not trace.tcp:
+        raise InputError(trace.name, "the TCP model needs a capture of TCP", "--model")
+    if trace.tcp and named in (None, "tcp"):
         from analyzer.tcp.answers import TcpModel
 
         return TcpModel(trace, setup)
+    if not trace.of_requests and named != "requests":
+        return _flow(trace, setup)
+    from analyzer.requests.answers import RequestsModel
+
+    requests, given = RequestsModel(trace, setup), setup.parameters
+    if named == "flow" or (
+        named is None and any(one is not None for one in (given.ramp, given.floor, given.backoff))
+    ):
+        return _Counted(_flow(trace, setup), requests.requests)
+    # A table may as well hold the packets of senders that ramp and back off.
+    if named is None and requests.slows_after_timeouts() and (flow := _flow(trace, setup)).supported:
+        return _Counted(flow, requests.requests)
+    return requests
+
+
+def _flow(trace: Trace, setup: Setup) -> "FlowModel":
     from analyzer.flow.answers import FlowModel
 
     return FlowModel(trace, setup)
+
+
+class _Counted:
+    """A log of requests gets their counts, whichever model answers."""
+
+    def __init__(self, model: Model, requests: Requests) -> None:
+        self._model, self._requests = model, requests
+
+    def analyze(self, depth: Depth) -> Analysis:
+        return replace(self._model.analyze(depth), requests=self._requests)
+
+    def what_if(self, change: Change, force: bool) -> WhatIf:
+        return self._model.what_if(change, force)
+
+    def tune(self, goal: Goal, force: bool) -> Tuning:
+        return self._model.tune(goal, force)
 
 
 def _read(source: Any, reading: Reading, make: Callable[[Trace, Setup], Fitted]) -> Fitted:

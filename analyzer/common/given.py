@@ -1,6 +1,7 @@
 """Values that flags and metadata give, checked."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,13 @@ _RANGES = {
     "timeout": ("above 0", lambda value: value > 0),
     "backoff": ("at least 0 and below 1", lambda value: 0 <= value < 1),
     "--scale": ("above 0", lambda value: value > 0),
+    "--load": ("above 0 and at most 100", lambda value: 0 < value <= 100),
+    "--attempts": ("a whole number from 1 to 100", lambda value: 1 <= value <= 100 and value.is_integer()),
+    "--workers": (
+        "a whole number from 1 to a million",
+        lambda value: 1 <= value <= 1e6 and value.is_integer(),
+    ),
+    "--deadline": ("above 0", lambda value: value > 0),
     "cost": ("above 0", lambda value: value > 0),
 }
 
@@ -31,7 +39,8 @@ def stated(trace: Trace, parameters: Parameters, name: str) -> tuple[np.ndarray,
 
 def timeouts_alone(trace: Trace, parameters: Parameters, measured: np.ndarray) -> ParameterValues:
     """For senders that neither ramp nor back off: what was stated, and else the `measured` timeouts."""
-    values, sources = {}, {}
+    values: dict[str, Any] = {}
+    sources = {}
     for name in ("timeout", "ramp", "floor", "backoff", "cost"):
         value, source = stated(trace, parameters, name)
         found = measured if name == "timeout" else np.array(1.0 if name == "cost" else np.nan)
@@ -64,7 +73,7 @@ def per_node(given: PerNode, name: str, nodes: Sequence[str], source: str) -> np
 def number(value: float | str, name: str, source: object) -> float:
     """A checked value of the parameter `name`."""
     try:
-        parsed = parse_duration(value) if name in ("timeout", "base_delay") else float(value)
+        parsed = parse_duration(value) if name in ("timeout", "base_delay", "--retry-wait") else float(value)
     except ValueError as error:
         raise InputError(source, str(error), name) from None
     wanted, holds = _RANGES.get(name, ("at least 0", lambda value: value >= 0))

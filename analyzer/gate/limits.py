@@ -9,6 +9,7 @@ import numpy as np
 from analyzer.common.tally import CLOSE
 from analyzer.flow.model.system import System
 from analyzer.flow.simulators.differences import finite_jacobian
+from analyzer.gate import request_limits
 from analyzer.results.analysis import Analysis
 from analyzer.support import documents
 from analyzer.support.errors import InputError, quoted
@@ -73,7 +74,7 @@ OF_ANALYSIS: dict[str, Callable[[Analysis, Any], Judgement]] = {
 }
 
 
-def regression(found: Analysis, baseline: Path, allowed: float) -> Judgement:
+def read_baseline(baseline: Path) -> dict[str, Any]:
     saved = documents.parse(documents.read_text(baseline), "JSON", baseline)
     try:
         before = float(saved["goodput"]["total"])
@@ -81,7 +82,18 @@ def regression(found: Analysis, baseline: Path, allowed: float) -> Judgement:
         before = np.nan
     if not np.isfinite(before):
         raise InputError(baseline, "this is not a report of `analyze --json`", "goodput.total")
-    total = found.goodput.total
+    return saved
+
+
+def regression(found: Analysis, saved: dict[str, Any], allowed: float) -> Judgement:
+    if (
+        found.requests
+        and found.model != "flow"
+        and isinstance(saved.get("requests"), dict)
+        and (parts := list(request_limits.regressions(found.requests, saved["requests"], allowed)))
+    ):
+        return Judgement(all(passed for passed, _ in parts), "; ".join(message for _, message in parts))
+    total, before = found.goodput.total, float(saved["goodput"]["total"])
     change = f" ({show_percent((total - before) / abs(before), sign=True)})" if before else ""
     message = (
         f"goodput went from {show_rate(before)} to {show_rate(total)}{change}; it may fall by "

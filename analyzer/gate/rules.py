@@ -6,10 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from analyzer.assess import Reading, fit
+from analyzer.assess.scenarios import Simulation, read_simulation
 from analyzer.common.model import Depth
-from analyzer.flow.simulators.logs import simulate_trace
-from analyzer.flow.simulators.scenario import Scenario, read_scenario
-from analyzer.gate import limits
+from analyzer.gate import limits, request_limits
 from analyzer.importers.options import ReadOptions
 from analyzer.results.checks import Check, CheckReport
 from analyzer.support import documents
@@ -25,7 +24,10 @@ def read_rules(path: Path) -> list[dict[str, Any]]:
     for number, rule in enumerate(document["rules"], 1):
         if ("trace" in rule) == ("scenario" in rule):
             raise InputError(path, "a rule names either a trace or a scenario", f"rules[{number}]")
-        if not any(key in rule for key in (*limits.OF_ANALYSIS, "baseline", "finite_differences")):
+        if not any(
+            key in rule
+            for key in (*limits.OF_ANALYSIS, *request_limits.KEYS, "baseline", "finite_differences")
+        ):
             raise InputError(path, "the rule sets no limit, so it could never fail", f"rules[{number}]")
     return document["rules"]
 
@@ -60,35 +62,46 @@ def _traces(patterns: str | list[str], path: Path, place: str) -> Iterator[Path]
         yield from (path.parent / match for match in matches)
 
 
-def _subjects(rule: dict[str, Any], path: Path, place: str) -> Iterator[tuple[str, Path | Scenario]]:
+def _subjects(rule: dict[str, Any], path: Path, place: str) -> Iterator[tuple[str, Path | Simulation]]:
     if "trace" in rule:
         yield from ((str(trace), trace) for trace in _traces(rule["trace"], path, f"{place}.trace"))
         return
     for seed in rule.get("seeds", [None]):
-        scenario = read_scenario(path.parent / rule["scenario"], None if seed is None else int(seed))
-        yield f"{scenario.name}, seed {scenario.seed}", scenario
+        scenario = read_simulation(path.parent / rule["scenario"], None if seed is None else int(seed))
+        yield f"{scenario.files[0]}, seed {scenario.seed}", scenario
 
 
 def _apply(
-    rule: dict[str, Any], source: Path | Scenario, path: Path, place: str, warnings: list[str]
+    rule: dict[str, Any], source: Path | Simulation, path: Path, place: str, warnings: list[str]
 ) -> Iterator[tuple[str, limits.Judgement]]:
-    fluid = source if isinstance(source, Scenario) and source.packets is None else None
+    fluid = source.fluid if isinstance(source, Simulation) else None
     if "finite_differences" in rule and fluid is None:
         raise InputError(path, "this limit needs a fluid scenario", f"{place}.finite_differences")
     options: dict[str, Any] = {
         key: tuple(value) if key == "flows" else value for key, value in rule.get("read", {}).items()
     }
     reading = Reading(
-        Parameters(**rule.get("parameters", {})), ReadOptions(**options), rule.get("from"), rule.get("to")
+        Parameters(**rule.get("parameters", {})),
+        ReadOptions(**options),
+        rule.get("from"),
+        rule.get("to"),
+        model=rule.get("model"),
     )
-    trace = simulate_trace(source) if isinstance(source, Scenario) else source
-    replay = "max_elasticity" in rule or "verdict" in rule
+    trace = source.trace() if isinstance(source, Simulation) else source
+    saved = limits.read_baseline(path.parent / rule["baseline"]) if "baseline" in rule else {}
+    replay = any(key in rule for key in ("max_elasticity", "verdict", *request_limits.NEED_REPLAY))
+    replay |= request_limits.saved_headroom(saved.get("requests")) is not None
     found = fit(trace, reading).analyze(Depth(replay, jacobian="finite_differences" in rule or None))
     warnings += [f"{found.file}: {text}" for text in found.warnings]
     warnings += [f"{found.file}: skipped {count:,} {reason}" for reason, count in found.skipped.items()]
     yield from ((key, judge(found, rule[key])) for key, judge in limits.OF_ANALYSIS.items() if key in rule)
+    yield from (
+        (key, limits.Judgement(*request_limits.judge(found, key, rule[key])))
+        for key in request_limits.KEYS
+        if key in rule
+    )
     if "baseline" in rule:
         allowed = rule.get("max_regression", _DEFAULT_MAX_REGRESSION)
-        yield "baseline", limits.regression(found, path.parent / rule["baseline"], allowed)
+        yield "baseline", limits.regression(found, saved, allowed)
     if "finite_differences" in rule and fluid is not None:
-        yield "finite_differences", limits.finite_differences(found, fluid.system, rule["finite_differences"])
+        yield "finite_differences", limits.finite_differences(found, fluid, rule["finite_differences"])

@@ -1,12 +1,13 @@
 """What a report is made of. All text in a block is plain: each medium escapes it in its own way."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from analyzer.results.base import Matrix, Verdict
 from analyzer.results.pictures import Series
 from analyzer.results.prediction import SweepPoint
+from analyzer.support.units import show_rate
 
 Tone = Literal["plain", "answer", "aside", "trusted", "caution", "unsupported"]
 
@@ -65,6 +66,8 @@ class RoundTripChart:
     timeouts: Sequence[tuple[str, float]]
     labels: Mapping[int, str]
     most_points: int = 600
+    counts: str | None = field(default=None, kw_only=True)
+    """What the series' sending rate counts, if not bytes."""
 
 
 @dataclass(frozen=True)
@@ -75,7 +78,22 @@ class SweepChart:
     tangent: tuple[float, float] | None = None
     """Today's goodput, and its IPA derivative by the factor."""
     minimum: float | None = None
-    """TCP's minimum timeout, if the factor is on that."""
+    """TCP's minimum timeout, if the factor is on that. For requests, the timeout that it is on."""
+    of_success: bool = False
+    """Whether it shows the share of requests answered, in place of goodput."""
+    mark: str = "today"
+    """What a factor of 1 stands for."""
+
+    def curves(self) -> list[list[float]]:
+        """The values, and the low and the high ends of their intervals."""
+        outcomes = [point.predicted for point in self.points]
+        if self.of_success:
+            shares = [one.requests.success for one in outcomes if one.requests]
+            return [[getattr(one, name) for one in shares] for name in ("value", "low", "high")]
+        return [[getattr(one, name) for one in outcomes] for name in ("goodput", "low", "high")]
+
+    def show(self, value: float) -> str:
+        return f"{100 * value:.4g}%" if self.of_success else show_rate(value)
 
 
 Block = Title | Heading | Paragraph | Bullets | Table | HeatMap | RoundTripChart | SweepChart

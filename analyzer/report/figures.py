@@ -70,7 +70,7 @@ def _over_time(chart: RoundTripChart) -> Figure:
     trips.fill_between(series.time, series.shortest, series.longest, color=_BLUE, alpha=0.3, linewidth=0)
     gaps = np.isnan(series.longest).any()
     lines = trips.plot(series.time, series.longest, color=_BLUE, linewidth=0.8, marker="." * int(gaps), ms=2)
-    names, colours = ["round trip"], {}
+    names, colours = ["latency" if chart.counts else "round trip"], {}
     for (name, timeout), colour in zip(chart.timeouts, _NODE_COLOURS, strict=False):
         lines.append(trips.axhline(timeout, color=colour, linestyle="--", linewidth=1))
         names.append(f"{printable(name)}: {show_duration(timeout)}")
@@ -78,16 +78,19 @@ def _over_time(chart: RoundTripChart) -> Figure:
     trips.legend(lines, names, **_LEGEND)
     _shade(trips, series)
 
-    drawn = {"all nodes": (series.sending_rate, _BLUE), "capacity": (series.capacity, _GREY)}
+    drawn = {
+        f"{chart.counts} a second" if chart.counts else "all nodes": (series.sending_rate, _BLUE),
+        "capacity": (series.capacity, _GREY),
+    }
     for node, rate in series.node_rates.items():
         if (label := chart.labels.get(node, "")) in colours:
             drawn[f"node {printable(label)}"] = rate, colours[label]
     drawn = {name: pair for name, pair in drawn.items() if pair[0] is not None}
     lines = [rates.plot(series.time, rate, color=colour, linewidth=0.9)[0] for rate, colour in drawn.values()]
-    shade = _shade(rates, series)
-    rates.legend([*lines, shade], [*drawn, shade.get_label()], **_LEGEND)
+    shades = [] if chart.counts else [_shade(rates, series)]
+    rates.legend([*lines, *shades], [*drawn, *(shade.get_label() for shade in shades)], **_LEGEND)
 
-    for axes, show in ((trips, show_duration), (rates, show_rate)):
+    for axes, show in ((trips, show_duration), (rates, "{:,.4g}".format if chart.counts else show_rate)):
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _, show=show: show(value)))
         axes.set_ylim(bottom=0)
     rates.set(xlim=(series.start, series.start + chart.series.duration), xlabel="seconds since the first row")
@@ -107,24 +110,34 @@ def _sweep(chart: SweepChart) -> Figure:
     figure = Figure(figsize=(9, 3), layout="constrained")
     axes = figure.subplots()
     scales = np.array([point.scale for point in chart.points])
-    value, low, high = (
-        [getattr(point.predicted, name) for point in chart.points] for name in ("goodput", "low", "high")
+    value, low, high = chart.curves()
+    axes.plot(
+        scales,
+        value,
+        "o-",
+        color=_BLUE,
+        markersize=3,
+        label="requests answered" if chart.of_success else "expected goodput",
     )
-    axes.plot(scales, value, "o-", color=_BLUE, markersize=3, label="expected goodput")
-    interval = "plausible range" if chart.minimum else "95% interval"
+    interval = "plausible range" if chart.minimum and not chart.of_success else "95% interval"
     axes.fill_between(scales, low, high, color=_BLUE, alpha=0.2, linewidth=0, label=interval)
-    axes.axvline(1, color="#8894a2", linestyle=":", label="today")
+    axes.axvline(1, color="#8894a2", linestyle=":", label=chart.mark)
     axes.set_ylim(axes.get_ylim())
     if chart.tangent is not None:
         near = np.linspace(0.8, 1.2, 9)
         axes.plot(
             near, chart.tangent[0] + chart.tangent[1] * (near - 1), "--", color=_ORANGE, label="IPA's tangent"
         )
-    axes.set(xscale="log", xlabel="minimum timeout" if chart.minimum else "factor on all timeouts")
+    axes.set(
+        xscale="log",
+        xlabel=("timeout" if chart.of_success else "minimum timeout")
+        if chart.minimum
+        else "factor on all timeouts",
+    )
     axes.set_xticks(
         scales, [show_duration(one * chart.minimum) if chart.minimum else f"{one:.2g}" for one in scales]
     )
     axes.xaxis.set_minor_locator(NullLocator())
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: show_rate(value)))
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: chart.show(value)))
     axes.legend(**_LEGEND)
     return figure

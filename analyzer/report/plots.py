@@ -8,7 +8,7 @@ from rich.text import Text
 
 from analyzer.report.blocks import SweepChart
 from analyzer.results.pictures import Series
-from analyzer.support.units import show_duration, show_rate
+from analyzer.support.units import show_duration
 
 _HEIGHT = 10
 _AXIS = 10
@@ -63,11 +63,8 @@ def sweep(chart: SweepChart, width: int, ascii_only: bool) -> Iterator[Text]:
     scales = np.log([point.scale for point in chart.points])
     columns = max(width - _AXIS - 4, 8)
     at = np.linspace(scales[0], scales[-1], columns)
-    value, low, high = (
-        np.interp(at, scales, [getattr(point.predicted, name) for point in chart.points])
-        for name in ("goodput", "low", "high")
-    )
-    bottom, top = low.min(), high.max()
+    value, low, high = (np.interp(at, scales, curve) for curve in chart.curves())
+    bottom, top = (np.floor(100 * low.min()) / 100, 1.0) if chart.of_success else (low.min(), high.max())
     value, low, high = (
         np.rint((one - bottom) / ((top - bottom) or 1) * (_HEIGHT - 1)) for one in (value, low, high)
     )
@@ -77,14 +74,16 @@ def sweep(chart: SweepChart, width: int, ascii_only: bool) -> Iterator[Text]:
         for column in range(columns):
             inside = low[column] <= row <= high[column]
             body.append(dot if value[column] == row else band if inside else " ", "blue")
-        scale = show_rate(top) if row == _HEIGHT - 1 else show_rate(bottom) if row == 0 else ""
+        scale = chart.show(top) if row == _HEIGHT - 1 else chart.show(bottom) if row == 0 else ""
         yield Text.assemble(_scale(scale, ascii_only), body)
 
     def name(scale: float) -> str:
         return show_duration(scale * chart.minimum) if chart.minimum else f"x{scale:.2g}"
 
     ticks = {0.0: name(chart.points[0].scale), 1.0: name(chart.points[-1].scale)}
-    yield from _x_axis(ticks | {float(-scales[0] / (scales[-1] - scales[0])): "today"}, columns, ascii_only)
+    yield from _x_axis(
+        ticks | {float(-scales[0] / (scales[-1] - scales[0])): chart.mark}, columns, ascii_only
+    )
 
 
 def _scale(label: str, ascii_only: bool) -> Text:

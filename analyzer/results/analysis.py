@@ -7,6 +7,7 @@ from analyzer.results.audit import TimerAudit
 from analyzer.results.base import ModelName, Report, Verdict, node_frame
 from analyzer.results.derivatives import Advice, Ipa, Slope
 from analyzer.results.pictures import Pictures
+from analyzer.results.requests import Requests
 from analyzer.support.plain import Numbers
 
 if TYPE_CHECKING:
@@ -83,6 +84,8 @@ class Analysis(Report):
     advice: Advice | None = None
     verdict: Verdict
     audit: TimerAudit | None
+    requests: Requests | None = None
+    """For every log of requests, whether or not a model fits."""
     skipped: dict[str, int]
     """Rows or frames left out, by reason."""
     warnings: tuple[str, ...]
@@ -104,5 +107,8 @@ class Analysis(Report):
             for prefix, (part, names) in groups.items()
             for name in names
         }
+        if self.requests is not None:
+            each = [vars(self.requests.per_node[node]) for node in self.nodes]
+            columns |= {f"requests_{name}": tuple(one[name] for one in each) for name in each[0]}
         whole = {"transmissions", "retransmissions", "timeouts", "spurious_timeouts", "timeout_periods"}
         return node_frame(self.nodes, columns, whole)

@@ -49,4 +49,6 @@ class Pictures:
     closeup: Series | None = None
     """A few cycles, where the trace has too many to tell apart."""
     sweep: tuple[SweepPoint, ...] = ()
+    swept: tuple[float | None, ...] = ()
+    """The timeouts that the sweep's factors are on, if they may not be today's."""
     events: pl.DataFrame | None = None

@@ -1,10 +1,11 @@
 """The results of `whatif` and `tune`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
 from analyzer.results.base import Interval, ModelName, Report, Verdict, node_frame
 from analyzer.results.exchanges import Exchanges
+from analyzer.results.requests import RequestsOutcome, RequestsSettings
 from analyzer.support.plain import Numbers
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ class Outcome:
     delivered_bytes: int
     """Bytes answered in time. For TCP, bytes acknowledged."""
     exchanges: Exchanges | None = None
+    requests: RequestsOutcome | None = None
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class _Prediction(Report):
     model: ModelName | None
     nodes: tuple[str, ...]
     method: str
-    """"replay" of the flow model, or the timer "audit"."""
+    """"replay" of the model, or the timer "audit"."""
     current_timeout: Numbers
     timeout: Numbers
     current_min_timeout: float | None
@@ -56,6 +58,9 @@ class _Prediction(Report):
     skipped: dict[str, int]
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
+    attempts: tuple[int, ...] | None = field(default=None, kw_only=True)
+    """For requests, each node's most."""
+    settings: RequestsSettings | None = field(default=None, kw_only=True)
 
     def to_polars(self) -> "pl.DataFrame":
         """A row for each node."""
@@ -73,6 +78,8 @@ class _Prediction(Report):
 @dataclass(frozen=True)
 class WhatIf(_Prediction):
     sweep: tuple[SweepPoint, ...] | None = None
+    _swept: Numbers = field(default=(), repr=False, compare=False)
+    """The timeouts that the sweep's factors are on, if they may not be today's."""
 
 
 @dataclass(frozen=True)

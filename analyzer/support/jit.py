@@ -1,11 +1,14 @@
 """How loops are compiled.
 
 numba's cache notices edits only to the file that defines a kernel, so a kernel calls kernels of its own file
-alone.
+alone, unless it is `assembled`.
 """
 
+import hashlib
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -20,6 +23,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 class _OptionalCache(caching.FunctionCache):
     """A cache whose failures (a full disk, a damaged entry) cost a compilation and nothing more."""
+
+    also_depends_on = b""
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        return (*super()._index_key(signature, codegen), self.also_depends_on)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
@@ -68,6 +76,21 @@ def borrowing_kernel(function: Function) -> Function:
     compiled = kernel(function)
     getattr(compiled, "targetoptions", {})["_nrt"] = False  # There are no options under NUMBA_DISABLE_JIT.
     return compiled
+
+
+def assembled(template: Function, name: str, **steps: Callable[..., Any]) -> Function:
+    """A `borrowing_kernel` that may call steps of other files. `steps` replace the template's globals of
+    those names, so one loop can serve several kinds of step, each compiled only if it is used."""
+    scope = template.__globals__ | steps
+    copy = FunctionType(template.__code__, scope, name)
+    copy.__qualname__ = name
+    compiled = borrowing_kernel(copy)
+    if isinstance(cache := getattr(compiled, "_cache", None), _OptionalCache):
+        files = {step.py_func.__code__.co_filename for step in scope.values() if hasattr(step, "py_func")}
+        cache.also_depends_on = hashlib.sha1(
+            b"".join(Path(file).read_bytes() for file in sorted(files))
+        ).digest()
+    return cast(Function, compiled)
 
 
 def inline(function: Function) -> Function:

@@ -1,0 +1,64 @@
+"""What a log leaves open is drawn anew for each replay, so that an interval spans it."""
+
+import zlib
+from collections.abc import Mapping
+from enum import Enum
+from functools import lru_cache
+from statistics import NormalDist
+from typing import TypeVar
+
+import numpy as np
+
+Option = TypeVar("Option")
+_STRATA = 16
+
+
+class Doubt(Enum):
+    """Each value says what the log leaves open, and what would settle it."""
+
+    DROPS = (
+        "whether the server skips attempts that timed out in its queue. --drops-expired yes or no settles it"
+    )
+    WORKERS = "how many attempts the server can work on at once. --workers settles it"
+    KIND = "whether attempts take turns at the server or share it. A log with more load would show it"
+    TIMEOUT = "the timeout of a client that never timed out. --timeout settles it"
+    ATTEMPTS = "the most attempts, since no request ran out of them. whatif --attempts settles it"
+    WAIT = "how long a client waits before a retry. whatif --retry-wait settles it"
+    BACK_OFF = "how the waits between retries would grow or vary. A log with more retries would show it"
+    TAIL = (
+        "when the attempts that timed out would have been answered. A log with a longer timeout would show it"
+    )
+    SLOW_AGAIN = "whether the retry of a slow attempt is slow too. A log with more retries would show it"
+    FAILS_AGAIN = "whether the retry of a failed attempt fails too. A log with such retries would show it"
+    PAUSE = (
+        "whether the server paused or only slowed while attempts timed out. A longer timeout would show it"
+    )
+
+
+@lru_cache(maxsize=1024)
+def _strata(topic: str, block: int) -> np.ndarray:
+    generator = np.random.default_rng([zlib.crc32(topic.encode()), block])
+    return (generator.permutation(_STRATA) + generator.uniform(1e-6, 1, _STRATA)) / _STRATA
+
+
+class Chance:
+    """The draws of one replay. On each topic, sixteen replays in a row cover the range evenly."""
+
+    def __init__(self, number: int) -> None:
+        self.number = number
+        self.taken: dict[Doubt, object] = {}
+
+    def uniform(self, topic: str) -> float:
+        return float(_strata(topic, self.number // _STRATA)[self.number % _STRATA])
+
+    def normal(self, topic: str) -> float:
+        return NormalDist().inv_cdf(min(self.uniform(topic), 1 - 1e-9))
+
+    def pick(self, doubt: Doubt, weights: Mapping[Option, float], aspect: str = "") -> Option:
+        left = self.uniform(doubt.name + aspect) * sum(weights.values())
+        option = next(
+            (one for one, weight in weights.items() if (left := left - weight) <= 0), list(weights)[-1]
+        )
+        if len(weights) > 1:
+            self.taken.setdefault(doubt, option)
+        return option

@@ -1,0 +1,149 @@
+"""The part of each result that is about requests. A request has one attempt or more."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from analyzer.results.base import Interval
+from analyzer.support.plain import Numbers
+
+
+@dataclass(frozen=True, kw_only=True)
+class NodeRequests:
+    count: int
+    attempts: int
+    timeouts: int
+    """Attempts that timed out."""
+    failures: int
+    """Attempts that ended in an error."""
+    success: float | None
+    """The share of requests with an answered attempt."""
+    attempts_per_request: float | None
+    median: float | None
+    """From a request's first start to its last end, over all requests, as is p99."""
+    p99: float | None
+    answered_median: float | None
+    """Of answered attempts."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Server:
+    kind: str
+    """workers (a queue before them), sliced (all attempts share the processors), or no_queue."""
+    workers: int | None
+    """Over all back ends. None if no limit shows."""
+    drops_expired: bool | None
+    """Whether it skips an attempt that timed out in its queue. None if the log cannot tell."""
+    queue: int | None
+    """How many may wait before it rejects more. None if no limit shows."""
+    backends: int
+    service: float
+    """The mean seconds of work for an attempt, outside slow spells."""
+    slow_spells: int
+    """Stretches in which it was slower than chance explains."""
+    slow_seconds: float
+    slow_again: float | None
+    """The chance that a slow attempt's retry is as slow. None if the log cannot tell."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Clients:
+    """What each client does today. Its timeout is among the parameters."""
+
+    attempts: tuple[int, ...]
+    """The most that it makes at a request."""
+    attempts_known: tuple[bool, ...]
+    """If false, no request ran out of attempts, so it may allow more."""
+    retry_wait: Numbers
+    """The longest wait before a first retry."""
+    retry_growth: Numbers
+    """Each wait over the one before."""
+    retry_jitter: Numbers
+    """The share of a wait that chance may take off it: 0 for none, and 1 for full jitter."""
+    users: tuple[int | None, ...]
+    """In a closed loop, how many users each wait for their answer. None for open demand."""
+    think: Numbers
+    """The mean pause between a user's requests."""
+
+
+@dataclass(frozen=True)
+class RequestsIpa:
+    """Derivatives of the totals, per second of each node's timeout."""
+
+    success: Numbers
+    attempts_per_request: Numbers
+    timeouts: Numbers
+
+
+@dataclass(frozen=True)
+class Headroom:
+    """What would give a storm an even chance. None if nothing that was tried does."""
+
+    load: Interval | None
+    """A factor on demand."""
+    pause: Interval | None
+    """The length of one pause of the server."""
+    most_load: float
+    """The greatest that was tried, as is most_pause. An interval may stop there."""
+    most_pause: float
+
+
+@dataclass(frozen=True)
+class RequestsOutcome:
+    """Each interval is for one rerun with the same demand."""
+
+    success: Interval
+    attempts_per_request: Interval
+    p99: Interval
+    storm: float
+    """The chance that it ends in a storm: under half of the requests of its last eighth are answered."""
+    success_per_node: Numbers
+    within_deadline: Interval | None = None
+    """The share of requests answered within their deadline, where there is one."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class RequestsAdvice:
+    """The best of a factor on all timeouts and one number of attempts. `tune` searches further."""
+
+    timeout: Numbers
+    attempts: tuple[int, ...]
+    deadline: Numbers
+    """A request counts if it is answered within this of its first start."""
+    today: RequestsOutcome
+    """What was observed, with the chance of a storm in a rerun."""
+    predicted: RequestsOutcome
+    keep: bool
+    """Whether today's settings are as good."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Requests(NodeRequests):
+    per_node: dict[str, NodeRequests]
+    """By the node's name."""
+    sized: bool
+    """If false, the log gives no sizes, and each attempt counts as 1 wherever the report speaks of bytes."""
+    linked_by: Literal["id", "number", "none"]
+    """What joins attempts into requests. With none, each attempt is taken for a request."""
+    source_format: str | None
+    """The tool that wrote the log."""
+    blind_spots: tuple[str, ...]
+    """What that tool's logs cannot show."""
+    server: Server | None = None
+    clients: Clients | None = None
+    ipa: RequestsIpa | None = None
+    storm: float | None = None
+    """The chance that a rerun at today's settings ends in a storm."""
+    headroom: Headroom | None = None
+    advice: RequestsAdvice | None = None
+
+
+@dataclass(frozen=True)
+class RequestsSettings:
+    """What a prediction is for, besides its timeouts and attempts. None is as it was recorded."""
+
+    current_attempts: tuple[int, ...] | None
+    retry_wait: Numbers | None = None
+    retry_budget: float | None = None
+    load: float | None = None
+    deadline: Numbers | None = None
+    """A request counts if it is answered within this of its first start."""

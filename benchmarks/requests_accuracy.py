@@ -1,0 +1,200 @@
+"""Compares the predictions for requests with reruns, and prints Markdown tables.
+
+python benchmarks/requests_accuracy.py real FOLDER [--each]    logs of real services, with expected.json
+python benchmarks/requests_accuracy.py simulated [--each]      IPA and headroom, on random systems
+
+`recording/record.py` makes such a folder.
+"""
+
+import json
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from analyzer.assess import Reading, fit
+from analyzer.common.model import Change, Depth, Retries
+from analyzer.requests.replay import Measures, measure
+from analyzer.requests.scenario import build_scenario
+from analyzer.requests.simulator import simulate
+from analyzer.results.requests import RequestsOutcome
+
+Table = dict[str, Any]
+
+
+class Rerun(NamedTuple):
+    name: str
+    real: Table
+    predicted: RequestsOutcome | None
+    level: str
+
+    @property
+    def miss(self) -> float:
+        """How far the real share of requests answered lies outside the interval, in points."""
+        success, real = self.predicted.success, self.real["success_share"]
+        return 100 * max(success.low - real, real - success.high, 0)
+
+
+def reruns(folder: Path, calm: bool = False) -> Iterator[Rerun]:
+    """Each from the one log alone. A `calm` log was recorded with twice the timeouts, and mostly shows no
+    retry, so its predictions are also told the attempts and the retry wait."""
+    for name, system in json.loads((folder / "expected.json").read_text()).items():
+        file, runs = folder / f"{name}{'.timeout_x2' * calm}.csv.gz", system["runs"]
+        if not file.exists():
+            continue
+        model, base = fit(file, Reading()), runs["base"]["settings"]
+        for run in ("base", "timeout_x0.5") if calm else sorted(set(runs) - {"base"}):
+            settings = runs[run]["settings"]
+            attempts = (
+                settings["max_attempts"] if calm or settings["max_attempts"] != base["max_attempts"] else None
+            )
+            retries = Retries(
+                attempts, settings["backoff"].get("base", 0) if calm else None, None, settings["load"]
+            )
+            found = model.what_if(Change(settings["timeouts"], retries=retries), force=False)
+            yield Rerun(
+                f"{name} {run}",
+                runs[run]["total"],
+                found.predicted and found.predicted.requests,
+                found.verdict.level,
+            )
+
+
+def summary(found: list[Rerun]) -> dict[str, float]:
+    made = [one for one in found if one.predicted]
+    errors = [100 * abs(one.predicted.success.value - one.real["success_share"]) for one in made]
+    storms, others = ([one for one in found if one.real["storm"] == real] for real in (True, False))
+
+    def alarms(some: list[Rerun]) -> int:
+        return sum(bool(one.predicted) and one.predicted.storm >= 0.5 for one in some)
+
+    return {
+        "reruns": len(found),
+        "predicted": len(made),
+        "median error of success, points": np.median(errors),
+        "mean error of success, points": np.mean(errors),
+        "median error of p99, %": 100
+        * np.median([abs(one.predicted.p99.value / one.real["latency_p99"] - 1) for one in made]),
+        "storms": len(storms),
+        "storms foreseen": alarms(storms),
+        "false alarms": alarms(others),
+        "intervals that hold": sum(one.miss == 0 for one in made),
+        "median width, points": 100
+        * np.median([one.predicted.success.high - one.predicted.success.low for one in made]),
+        "trusted": sum(one.level == "trusted" for one in made),
+        "worst miss of a trusted interval, points": max(
+            (one.miss for one in made if one.level == "trusted"), default=0
+        ),
+    }
+
+
+def random_system(seed: int, kind: str = "workers") -> Table:
+    """A queue with workers, with slow spells, pauses or bursts, whose timeouts they overrun."""
+    generator = np.random.default_rng(seed)
+    workers, rate, use = (
+        int(generator.choice([1, 2, 4, 8])),
+        generator.uniform(30, 70),
+        generator.uniform(0.3, 0.5),
+    )
+    server = {
+        "kind": kind,
+        "workers": workers,
+        "service": use * workers / rate,
+        "sigma": generator.uniform(0.3, 0.9),
+    }
+    timeout, document = (
+        generator.uniform(0.5, 1.2),
+        {"kind": "requests", "duration": 300, "seed": seed, "server": server},
+    )
+    episodes = {"gap": [10, 20], "length": [0.7 * timeout, 1.5 * timeout]}
+    if seed % 3 == 0:
+        server["spells"] = episodes
+    elif seed % 3 == 1:
+        server["spells"] = episodes | {"length": [timeout, 2.5 * timeout], "factor": 6}
+    else:
+        document["bursts"] = episodes | {"length": [timeout, 1.7 * timeout], "factor": 1.8 / use}
+    node = {"name": "api", "rate": rate, "timeout": timeout, "attempts": int(generator.choice([2, 3]))}
+    return document | {
+        "nodes": [node | {"retry_wait": generator.uniform(0.1, 1), "retry_jitter": 1}],
+        "log": {"metadata": False},
+    }
+
+
+def true_runs(document: Table, runs: int, scale: float = 1.0, load: float = 1.0) -> list[Measures]:
+    """Of the true system, with the same spells and bursts, and new service times."""
+    nodes = [
+        node | {"timeout": scale * node["timeout"], "rate": load * node["rate"]} for node in document["nodes"]
+    ]
+    system = build_scenario(document | {"nodes": nodes}, Path("random")).system
+    return [measure(simulate(system, 100 + run).requests, len(nodes), system.duration) for run in range(runs)]
+
+
+def true_slope(document: Table) -> float:
+    """Of the timeouts, per second of timeout, across ±5%."""
+    longer, shorter = (
+        np.median([run.per_client[1].sum() for run in true_runs(document, 41, scale)])
+        for scale in (1.05, 0.95)
+    )
+    return float((longer - shorter) / (0.1 * document["nodes"][0]["timeout"]))
+
+
+def true_headroom(document: Table) -> float:
+    low, high = 0.5, 4.0
+    for _ in range(8):
+        middle = (low * high) ** 0.5
+        storms = np.mean([run.storm for run in true_runs(document, 15, load=middle)])
+        low, high = (low, middle) if storms >= 0.5 else (middle, high)
+    return middle
+
+
+def simulated(count: int) -> Iterator[tuple[int, float, float, float, float]]:
+    """The seed, and ours beside the truth for the slope and for the headroom. Storms are passed over."""
+    for seed in range(10 * count):
+        document = random_system(seed)
+        if any(run.storm for run in true_runs(document, 5, 0.95)):
+            continue
+        found = fit(build_scenario(document, Path("random")).trace(), Reading()).analyze(Depth()).requests
+        if found.timeouts < 50:
+            continue
+        yield (
+            seed,
+            found.ipa.timeouts[0],
+            true_slope(document),
+            found.headroom.load.value,
+            true_headroom(document),
+        )
+        if (count := count - 1) == 0:
+            return
+
+
+def main(mode: str, *rest: str) -> None:
+    if mode == "simulated":
+        rows = np.array(list(simulated(24)))
+        if "--each" in rest:
+            print(np.array2string(rows, precision=2, suppress_small=True))
+        slopes, loads = (100 * np.abs(rows[:, column] / rows[:, column + 1] - 1) for column in (1, 3))
+        print("| Off by | Median | Worst |\n|---|---|---|")
+        for name, errors in (("derivative of timeouts", slopes), ("load that starts a storm", loads)):
+            print(f"| {name} | {np.median(errors):.1f}% | {errors.max():.1f}% |")
+        return
+    groups = [list(reruns(Path(rest[0]), calm)) for calm in (False, True)]
+    for one in (*groups[0], *groups[1]) if "--each" in rest else ():
+        real, ours = one.real, one.predicted
+        shown = (
+            ours
+            and f"{ours.success.value:.3f} [{ours.success.low:.3f}, {ours.success.high:.3f}] {'MISS' * (one.miss > 0):4} storm {ours.storm:.2f} p99 {ours.p99.value:.2f}"
+        )
+        print(
+            f"{one.name:26} {real['success_share']:.3f} {'storm' * real['storm']:5} p99 "
+            f"{real['latency_p99']:5.2f} | {shown} {one.level}"
+        )
+    columns = [summary(group) for group in groups]
+    print("| | From today's log | From a calm log |\n|---|---|---|")
+    for name in columns[0]:
+        print(f"| {name} | {' | '.join(f'{column[name]:.3g}' for column in columns)} |")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
