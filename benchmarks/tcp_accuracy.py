@@ -47,7 +47,7 @@ def against_counters(name: str, audit: TcpAudit, real: dict[str, Any]) -> Iterat
 def against_rerun(
     name: str, audit: TcpAudit, real: dict[str, Any], rerun: dict[str, Any]
 ) -> Iterator[Result]:
-    prediction = predict(audit, min_timeout=rerun["min_timeout"], current_min_timeout=real["min_timeout"])
+    prediction = predict(audit, min_timeout=rerun["min_timeout"])
     before, after, at = prediction.observed, prediction.predicted, f"at {1000 * rerun['min_timeout']:.0f} ms"
     share, number = TOLERANCE[name]
     met = abs(after.timeouts - rerun["timeouts"]) <= max(share * rerun["timeouts"], number)

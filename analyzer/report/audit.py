@@ -9,6 +9,7 @@ from analyzer.results.audit import Cost, TimerAudit
 from analyzer.support.plain import Numbers
 from analyzer.support.units import show_bytes, show_duration, show_percent
 
+_LONGER = 0.01
 _RESENDS = {
     "timeout": "on a timeout",
     "fast": "by fast retransmit",
@@ -34,9 +35,12 @@ def describe_audit(audit: TimerAudit, roster: Roster, brief: bool = False) -> It
 
     yield Heading("Timer audit")
     totals = ["all", "", "", "", "", *(phrases.count(sum(cost.count)) for cost in kinds.values())]
-    headers = ["Node", "Timer", "Back-\noff", "99% of\nround trips", "of the\ntimer", *kinds]
+    headers = ["Node", "Timer", "Back-\noff", "Round trip,\n99th pct.", "As share\nof timer", *kinds]
     yield Table(headers, roster.rows(cells), totals if len(audit.nodes) > 1 else None)
-    remarks = ["A timeout is spurious if the packet was only late, and needed if it was lost."]
+    remarks = [
+        "A timeout is spurious if waiting would have brought the answer, and needed if something was lost. "
+        "Back-off is a timer over the one that fired before it."
+    ]
     if assumed:
         remarks.append("~ marks a timer that never fired, taken from the minimum timeout and the round trip.")
     if resent := [
@@ -51,8 +55,8 @@ def describe_audit(audit: TimerAudit, roster: Roster, brief: bool = False) -> It
 
 
 def _costs(audit: TimerAudit, kinds: dict[str, Cost], roster: Roster) -> Iterator[Block]:
-    def per_millisecond(slopes: Numbers, node: int) -> float | None:
-        return None if (slope := slopes[node]) is None else slope / 1000
+    def if_longer(slopes: Numbers, node: int) -> float | None:
+        return None if (slope := slopes[node]) is None else slope * _LONGER
 
     rows = [
         [
@@ -60,15 +64,15 @@ def _costs(audit: TimerAudit, kinds: dict[str, Cost], roster: Roster) -> Iterato
             name.lower(),
             show_bytes(cost.bytes[node]),
             show_duration(cost.wait[node]),
-            show_bytes(per_millisecond(cost.bytes_slope, node), sign=True),
-            show_duration(per_millisecond(cost.wait_slope, node), sign=True),
+            show_bytes(if_longer(cost.bytes_slope, node), sign=True),
+            show_duration(if_longer(cost.wait_slope, node), sign=True),
         ]
         for node in roster.shown
         for name, cost in kinds.items()
         if cost.count[node]
     ]
     yield Heading("What the timeouts cost")
-    more = "per +1 ms\nof timer"
+    more = f"if timer is\n{show_duration(_LONGER)} longer"
     yield Table(["Node", "Kind", "Bytes", "Waiting", f"Bytes\n{more}", f"Waiting\n{more}"], rows, texts=2)
 
 

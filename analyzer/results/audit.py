@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from analyzer.results.exchanges import Exchanges
 from analyzer.results.prediction import Outcome
 from analyzer.support.plain import Level, Numbers, as_json
 
@@ -30,6 +31,44 @@ class TimerOutcome(Outcome):
     timeouts_per_node: Values = field(repr=False)
     wait: float = field(repr=False)
     """Seconds that nodes wait for the timer after real losses, summed over the nodes."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class TcpOutcome(TimerOutcome):
+    rounds: Exchanges | None = None
+    """Where an aggregator asks several senders at once: from its first request to its last response."""
+    timer_wait: float = 0.0
+    """Seconds that these senders waited for a timer after a loss, loss probes included."""
+    timer_wait_range: tuple[float, float] | None = None
+    """Of a prediction. It is open where timeouts in a row may have been bad luck or an outage."""
+    peer_wait: float = 0.0
+    """About so many seconds went on the timers of their peers, which a change here leaves alone."""
+
+
+@dataclass(frozen=True)
+class ControlTimeouts:
+    """Of SYNs, or of FINs with no data in flight."""
+
+    count: int
+    wait: float
+    timers: Values
+    """The first few."""
+
+
+@dataclass(frozen=True)
+class LoneProbes:
+    """Loss probes of the only packet in flight. They are not timeouts, but the minimum sets their timer."""
+
+    count: int
+    needed: int
+    wait: float
+    """Seconds that the timers of the needed ones ran."""
+
+
+class Command(str):
+    """A line of advice that is for a shell, and must be shown as it is."""
+
+    __slots__ = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,7 +102,7 @@ class TimerAudit:
     """`round_trip_p99` over `timer`."""
     timeouts: Counts
     spurious: Cost
-    """The attempt was only late."""
+    """Waiting would have brought the ACK."""
     needed: Cost
     """The attempt, or its ACK, was lost."""
     unknown: Cost
@@ -73,6 +112,18 @@ class TimerAudit:
     """For TCP, by cause: timeout, fast, recovery, probe and keep_alive."""
     caveats: tuple[str, ...]
     """What this trace cannot show."""
+    stack: Literal["linux", "windows", "other"] | None = None
+    """For TCP, as are the next seven: the senders' system, if their handshakes show it."""
+    ack_lost_timeouts: int | None = None
+    """Needed timeouts whose data had arrived."""
+    delayed_ack_timeouts: int | None = None
+    """Spurious timeouts that fired while the receiver held back its ACK."""
+    syn_timeouts: ControlTimeouts | None = None
+    fin_timeouts: ControlTimeouts | None = None
+    fin_probes: int | None = None
+    """Loss probes that were a bare FIN. Having no payload, they are not among `resends`."""
+    lone_probes: LoneProbes | None = None
+    exchanges: Exchanges | None = None
     advice: tuple[str, ...] = ()
     current_min_timeout: float | None = None
     recommended_min_timeout: float | None = None

@@ -10,3 +10,6 @@ class Exchanges:
     count: int
     mean: float
     p99: float
+    mean_low: float | None = None
+    """Of a prediction, the plausible range of the mean."""
+    mean_high: float | None = None

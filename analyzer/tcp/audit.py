@@ -1,84 +1,100 @@
-"""The audit of TCP, whose one timer restarts at each ACK. Its memory grows with the timeouts alone."""
+"""The audit of TCP, whose one timer restarts at each ACK. Its memory grows with timeouts and exchanges."""
 
 from collections.abc import Iterator
+from typing import Literal
 
 import numpy as np
 
 from analyzer.common.arrays import counts, quantiles, ratio
 from analyzer.common.audit import NEEDED, NUDGE, SPURIOUS, UNKNOWN
 from analyzer.common.trips import RoundTrips
-from analyzer.results.audit import Cost
-from analyzer.support.jit import kernel, record_type
+from analyzer.results.audit import Cost, LoneProbes
 from analyzer.support.plain import numbers
 from analyzer.support.units import plural
-from analyzer.tcp import competition
-from analyzer.tcp.evidence import Silences, TcpAudit, TcpEvidence, Timeouts
+from analyzer.tcp import competition, exchanges
+from analyzer.tcp.estimator import FLOW, follow, new_flows
+from analyzer.tcp.evidence import (
+    ACK_DELAYS,
+    LINUX_MIN_TIMEOUT,
+    WINDOWS_MIN_TIMEOUTS,
+    Silences,
+    TcpAudit,
+    TcpEvidence,
+)
 from analyzer.tcp.flows import Flows
-from analyzer.tcp.runs import BY_TIMER, NOTABLE, find, link_timeouts
+from analyzer.tcp.marks import Marks
+from analyzer.tcp.runs import BY_TIMER, KINDS, NOTABLE, Firings, Told, collisions, latest_before, link, luck
 from analyzer.trace.attempts import Attempts
 from analyzer.trace.causes import Cause
-from analyzer.trace.rows import NO_SEQ
+from analyzer.trace.rows import Event, Rows
 from analyzer.trace.trace import Trace
 
-_FLOW = record_type(
-    **dict.fromkeys(("sent_bytes", "delivered", "unconfirmed", "busy", "trip", "deviation"), "f8"),
-    **dict.fromkeys(("last_ack", "busy_until", "next_repair"), "f8"),
-    causes=f"({len(Cause)},)i8",
-)
-_STEP = record_type(trip="f8", deviation="f8", silence="f8")
-"""What `_follow` says of each attempt."""
 _MOST_SILENCES = 2**17
 _TICK = 0.002
 """The resolution in time of the bytes that arrive."""
 _BULK_BUSY, _BULK_SHARE, _BULK_SEGMENTS = 0.5, 0.1, 100
 """A bulk flow has data in flight for half the trace, and delivers a tenth of such flows' average."""
+_NOT_DOUBLED = 1.3
+_RESENDS = (Cause.TIMEOUT, Cause.FAST, Cause.RECOVERY, Cause.PROBE, Cause.KEEP_ALIVE, Cause.AMBIGUOUS)
+_STACKS: tuple[Literal["linux", "windows", "other"], ...] = ("linux", "windows", "other")
 
 
 class TcpTally:
-    def __init__(self, trace: Trace, current_min_timeout: float) -> None:
+    def __init__(self, trace: Trace) -> None:
         self._trace = trace
-        self._current_min_timeout = current_min_timeout
         self._trips = RoundTrips(len(trace.nodes))
-        self._numbers, self._flows = Flows(len(trace.nodes)), _new_flows(len(trace.nodes))
+        self._numbers, self._flows = Flows(len(trace.nodes)), new_flows(len(trace.nodes))
         self._notable = [np.empty(0, NOTABLE)]
-        self._silences = Silences(np.empty(0, np.int32), *np.empty((4, 0)))
+        self._silences = Silences(np.empty(0, np.int32), *np.empty((5, 0)), *np.empty((2, 0), bool))
         self._times, self._arrived = [np.empty(0)], [np.empty(0)]
 
-    def add(self, attempts: Attempts) -> None:
-        node, flow = attempts.node, self._numbers.of(attempts)
+    def _number(self, rows: Attempts | Rows) -> np.ndarray:
+        """The flow of each."""
+        flow = self._numbers.of(rows)
         if more := len(self._numbers) - len(self._flows):
-            self._flows = np.concatenate([self._flows, _new_flows(more)], dtype=_FLOW)
-        steps, trip = np.zeros(len(flow), _STEP), np.empty(len(flow))
-        _sample_trips(attempts, flow, _repairs(attempts, flow), self._flows, trip)
-        _follow(attempts, flow, trip, self._flows, steps)
-        self._trips.add(node, trip)
+            self._flows = np.concatenate([self._flows, new_flows(more)], dtype=FLOW)
+        return flow
 
-        which = np.flatnonzero(
-            ~np.isnan(attempts.fired) | np.isin(attempts.cause, (*BY_TIMER, Cause.RECOVERY))
-        )
+    def add(self, attempts: Attempts) -> None:
+        flow = self._number(attempts)
+        steps = follow(attempts, flow, self._flows)
+        self._trips.add(attempts.node, steps["sample"].copy())
+
+        by_timer = np.isin(attempts.cause, (*BY_TIMER, Cause.RECOVERY, Cause.PROBE))
+        which = np.flatnonzero(~np.isnan(attempts.fired) | by_timer)
         notable = np.empty(len(which), NOTABLE)
-        columns = {**attempts._asdict(), "flow": flow, "trip": steps["trip"], "deviation": steps["deviation"]}
+        columns = {**attempts._asdict(), "flow": flow, "trip": steps["trip"], "margin": steps["margin"]}
         for name in NOTABLE.names or ():
             notable[name] = columns[name][which]
         self._notable.append(notable)
 
-        long = np.flatnonzero(steps["silence"] > steps["trip"] + 4 * steps["deviation"])
-        found = (flow, steps["silence"], steps["trip"], steps["deviation"], attempts.size)
+        long = np.flatnonzero(steps["silence"] > steps["trip"] + np.minimum(steps["margin"], steps["trip"]))
+        columns |= {"end": attempts.acked, "length": steps["silence"]}
+        found = (columns[name] if name in columns else steps[name] for name in Silences._fields)
         kept = Silences(*(np.r_[old, new[long]] for old, new in zip(self._silences, found, strict=True)))
-        longest = np.argsort(kept.trip - kept.length, kind="stable")[:_MOST_SILENCES]
-        self._silences = Silences(*(column[longest] for column in kept))
+        self._silences = kept.take(np.argsort(kept.trip - kept.length, kind="stable")[:_MOST_SILENCES])
 
         ticks = np.flatnonzero(np.diff(np.floor(attempts.sent / _TICK), prepend=-np.inf))
         self._times.append(attempts.sent[ticks])
         self._arrived.append(np.add.reduceat(np.where(np.isnan(attempts.acked), 0, attempts.size), ticks))
 
-    def finish(self, start: float, end: float) -> TcpAudit:
+    def finish(self, start: float, end: float, marks: Marks, minimum: float | None) -> TcpAudit:
+        """`minimum` is the one that the user states."""
+        causes, probes = (
+            Told(self._number(rows), rows.seq, rows.value, rows.cause)
+            for rows in (marks.of(Event.TIMEOUT), marks.of(Event.WAIT, *KINDS))
+        )
+        parts = marks.of(Event.WAIT, Cause.REQUEST, Cause.RESPONSE)
+        part_flow = self._number(parts)
         flows, names, trips, node = self._flows, self._trace.nodes, self._trips, self._numbers.nodes()
 
         def per_node(amounts: np.ndarray) -> np.ndarray:
             return np.bincount(node, amounts, len(names))
 
-        timeouts = link_timeouts(np.concatenate(self._notable), flows["last_ack"])
+        firings = link(np.concatenate(self._notable), flows["last_ack"], causes, probes)
+        timeouts = Firings(*(column[~firings.probe] for column in firings))
+        stack = next((name for name in _STACKS if name == self._trace.metadata.get("stack")), None)
+        minimum = _usual_minimum(firings, stack) if minimum is None else minimum
         timed = node[timeouts.flow]
         unheard, distant = np.isinf(flows["last_ack"]) & (flows["sent_bytes"] > 0), self._distant()
         all_unheard = (per_node(unheard) > 0) & (per_node(np.isfinite(flows["last_ack"])) == 0)
@@ -87,13 +103,18 @@ class TcpTally:
         )
         first_timers = np.where(np.isnan(timeouts.previous), timeouts.timer, np.nan)
         (measured,) = quantiles(timed, first_timers, len(names), 0.5)
-        timer = np.where(np.isnan(measured), mean + self._current_min_timeout, measured)
+        floor = np.nan if minimum is None else minimum
+        assumed = np.maximum(mean, floor) if stack == "windows" else mean + floor
+        timer = np.where(np.isnan(measured), assumed, measured)
         spurious, needed, unknown = (
             _cost(timeouts, timed, kind, len(names)) for kind in (SPURIOUS, NEEDED, UNKNOWN)
         )
-        resends = {cause.name.lower(): per_node(flows["causes"][:, cause]) for cause in Cause if cause}
+        resends = {cause.name.lower(): per_node(flows["causes"][:, cause]) for cause in _RESENDS}
         resends["timeout"] = resends["timeout"] + resends.pop("ambiguous")
-        hidden, bulk = unheard | distant[node], self._bulk(end - start)
+        hidden, bulk = unheard | distant[node], self._bulk(end - start, part_flow)
+        streams = np.isin(parts.time, parts.time[bulk[part_flow]])
+        dialogue = exchanges.dialogue(parts.take(~streams), part_flow[~streams])
+        repairing = firings.probe & (firings.kind == NEEDED)
         return TcpAudit(
             nodes=names,
             tcp=True,
@@ -116,18 +137,71 @@ class TcpTally:
             unknown=unknown,
             delivered_bytes=numbers(np.where(all_unheard, np.nan, per_node(flows["delivered"]))),
             resends={cause: counts(count) for cause, count in resends.items()},
-            caveats=tuple(_caveats(timeouts, int(unheard.sum()), int((distant[node] & ~unheard).sum()))),
-            evidence=TcpEvidence(
-                timeouts=timeouts,
-                silences=Silences(*(column[~hidden[self._silences.flow]] for column in self._silences)),
-                node=node,
-                delivered=flows["delivered"].copy(),
-                busy=flows["busy"].copy(),
-                bulk=bulk,
-                hidden=hidden,
-                hidden_share=float(flows["sent_bytes"][hidden].sum() / max(flows["sent_bytes"].sum(), 1)),
-                competition=self._competition(timeouts, bulk),
+            stack=stack,
+            ack_lost_timeouts=int(np.count_nonzero(timeouts.why == Cause.ACK_LOST)),
+            delayed_ack_timeouts=int(np.count_nonzero(timeouts.why == Cause.DELAYED_ACK)),
+            syn_timeouts=marks.control_timeouts(Cause.SYN),
+            fin_timeouts=marks.control_timeouts(Cause.FIN),
+            fin_probes=len(marks.of(Event.WAIT, Cause.PROBE).time),
+            lone_probes=LoneProbes(
+                int(firings.probe.sum()), int(repairing.sum()), float(firings.timer[repairing].sum())
             ),
+            exchanges=exchanges.summary(dialogue.length),
+            current_min_timeout=minimum,
+            caveats=tuple(_caveats(timeouts, int(unheard.sum()), int((distant[node] & ~unheard).sum()))),
+            evidence=self._evidence(firings, dialogue, bulk, hidden, marks, minimum),
+        )
+
+    def _evidence(
+        self,
+        firings: Firings,
+        dialogue: exchanges.Dialogue,
+        bulk: np.ndarray,
+        hidden: np.ndarray,
+        marks: Marks,
+        minimum: float | None,
+    ) -> TcpEvidence:
+        flows, metadata = self._flows, self._trace.metadata
+        part = dialogue.holding(firings.flow, firings.fired - firings.timer)
+        # A request that has arrived is answered, whether or not its sender hears of it.
+        idle = np.append(dialogue.asks, True)[part] & (firings.why == Cause.ACK_LOST)
+        exchange = np.where(
+            idle | dialogue.past_end(part, firings.fired), -1, np.append(dialogue.part_of, -1)[part]
+        )
+
+        silences = self._silences.take(~hidden[self._silences.flow])
+        fired = np.where(firings.probe, -np.inf, firings.fired)
+        latest = np.append(fired, -np.inf)[latest_before(firings.flow, fired, silences.flow, silences.end)]
+        silences = silences.take(latest <= silences.end - silences.length + _TICK)
+        part = dialogue.holding(silences.flow, silences.end - silences.length)
+        answered = dialogue.past_end(part, silences.end) & ~np.append(dialogue.asks, True)[part]
+        delayed = silences.length - silences.trip <= ACK_DELAYS[0] + 2 * _TICK
+
+        growth = ratio(firings.timer, firings.previous)
+        guessed = metadata.get("guessed_resends")
+        return TcpEvidence(
+            minimum=LINUX_MIN_TIMEOUT if minimum is None else minimum,
+            firings=firings,
+            exchange=exchange,
+            collided=collisions(firings) & ~bulk[firings.flow],  # Bulk flows keep a queue full for long.
+            luck=luck(firings, flows["causes"].sum(axis=0)),
+            silences=silences,
+            ack_withheld=answered | (silences.lone & delayed),
+            dialogue=dialogue,
+            closure=dialogue.closure(exchange[(exchange >= 0) & (firings.kind == NEEDED)]),
+            peer_wait=float(marks.of(Event.WAIT, Cause.PEER).value.sum()),
+            guessed=guessed if isinstance(guessed, int) else 0,
+            sends=bool(flows["causes"].any()),
+            probes=bool(metadata.get("loss_probes", flows["causes"][:, Cause.PROBE].any())),
+            linear=bool(np.count_nonzero(growth < _NOT_DOUBLED) > np.count_nonzero(growth >= _NOT_DOUBLED)),
+            additive=metadata.get("stack") != "windows",
+            node=self._numbers.nodes(),
+            delivered=flows["delivered"].copy(),
+            busy=flows["busy"].copy(),
+            bulk=bulk,
+            hidden=hidden,
+            hidden_share=float(flows["sent_bytes"][hidden].sum() / max(flows["sent_bytes"].sum(), 1)),
+            competition=self._competition(firings, bulk),
         )
 
     def _distant(self) -> np.ndarray:
@@ -136,14 +210,16 @@ class TcpTally:
             [bool(hosts) and not hosts.isdisjoint(("*", _host(name))) for name in self._trace.nodes], bool
         )
 
-    def _bulk(self, duration: float) -> np.ndarray:
+    def _bulk(self, duration: float, part_flow: np.ndarray) -> np.ndarray:
+        """`part_flow` lists each flow once for each of its exchanges."""
         delivered, segments = self._flows["delivered"], self._flows["causes"][:, Cause.NONE]
+        segments = segments / np.bincount(part_flow, minlength=len(segments)).clip(1)
         busy = (self._flows["busy"] >= _BULK_BUSY * duration) & (segments >= _BULK_SEGMENTS)
         return busy & (delivered > _BULK_SHARE * delivered[busy].sum() / max(busy.sum(), 1))
 
-    def _competition(self, timeouts: Timeouts, bulk: np.ndarray) -> competition.Competition:
+    def _competition(self, timeouts: Firings, bulk: np.ndarray) -> competition.Competition:
         waits = (timeouts.kind == NEEDED) & bulk[timeouts.flow]
-        first = (timeouts.run == np.arange(len(waits)))[waits]
+        first = (timeouts.first & (timeouts.lead < 0))[waits]
         return competition.measure(
             busy=self._flows["busy"][bulk],
             share=float(self._flows["delivered"][bulk].sum() / max(self._flows["delivered"].sum(), 1)),
@@ -153,19 +229,15 @@ class TcpTally:
         )
 
 
-def _new_flows(count: int) -> np.ndarray:
-    flows = np.zeros(count, _FLOW)
-    flows["last_ack"] = flows["busy_until"] = -np.inf
-    return flows
-
-
-def _repairs(attempts: Attempts, flow: np.ndarray) -> np.ndarray:
-    """Which attempts repeat one that is not known to have arrived."""
-    repairs = attempts.retry_of != NO_SEQ
-    repeated = attempts.retry_of[repairs]
-    arrived = np.isin(attempts.seq, repeated) & ~np.isnan(attempts.acked)
-    repairs[repairs] = find(flow[arrived], attempts.seq[arrived], flow[repairs], repeated) < 0
-    return repairs
+def _usual_minimum(firings: Firings, stack: str | None) -> float | None:
+    """Only Linux has one default. Another system's is what its shorter timers show, if any fired."""
+    if stack in ("linux", None):
+        return LINUX_MIN_TIMEOUT
+    timers = (firings.base - firings.trip * (stack != "windows"))[~firings.probe]
+    if not len(timers):
+        return None
+    shown = max(round(float(np.quantile(timers, 0.25)), 2), WINDOWS_MIN_TIMEOUTS[0])
+    return min(shown, WINDOWS_MIN_TIMEOUTS[1]) if stack == "windows" else shown
 
 
 def _host(node: str) -> str:
@@ -174,12 +246,12 @@ def _host(node: str) -> str:
     return name.partition(">")[0].rpartition(":")[0].strip("[]") if ">" in name else name
 
 
-def _cost(timeouts: Timeouts, node: np.ndarray, kind: int, nodes: int) -> Cost:
+def _cost(timeouts: Firings, node: np.ndarray, kind: int, nodes: int) -> Cost:
     def total(amounts: np.ndarray) -> np.ndarray:
         return np.bincount(node, np.where(timeouts.kind == kind, amounts, 0.0), nodes).astype(float)
 
     count = total(np.ones(len(timeouts.flow)))
-    barely_late = timeouts.silence <= (1 + NUDGE) * timeouts.elapsed
+    barely_late = (timeouts.kind == SPURIOUS) & (timeouts.silence <= (1 + NUDGE) * timeouts.elapsed)
     bytes_slope = 0 - total(np.where(barely_late, ratio(timeouts.bytes, NUDGE * timeouts.base), 0))
     return Cost(
         count=counts(count),
@@ -190,7 +262,7 @@ def _cost(timeouts: Timeouts, node: np.ndarray, kind: int, nodes: int) -> Cost:
     )
 
 
-def _caveats(timeouts: Timeouts, unheard: int, distant: int) -> Iterator[str]:
+def _caveats(timeouts: Firings, unheard: int, distant: int) -> Iterator[str]:
     if unheard:
         yield f"The trace holds no ACK for {plural(unheard, 'flow')}, so their delivered bytes are unknown."
     if distant:
@@ -203,52 +275,3 @@ def _caveats(timeouts: Timeouts, unheard: int, distant: int) -> Iterator[str]:
             f"For {unknown:,} of {plural(len(timeouts.kind), 'timeout')}, no timestamp, SACK or duplicate "
             "ACK shows whether the data was late or lost."
         )
-
-
-@kernel
-def _sample_trips(
-    attempts: Attempts, flow_of: np.ndarray, repairs: np.ndarray, flows: np.ndarray, trip: np.ndarray
-) -> None:
-    """Round trips of first transmissions, but not of those whose ACK waited for a hole to be repaired."""
-    for index in flow_of:
-        flows[index].next_repair = np.inf
-    for number in range(len(trip) - 1, -1, -1):
-        flow, acked = flows[flow_of[number]], attempts.acked[number]
-        trip[number] = np.nan
-        if attempts.retry_of[number] != NO_SEQ:
-            if repairs[number] and attempts.sent[number] < acked < flow.next_repair:
-                flow.next_repair = acked
-        elif acked < flow.next_repair:
-            trip[number] = acked - attempts.sent[number]
-
-
-@kernel
-def _follow(
-    attempts: Attempts, flow_of: np.ndarray, trip: np.ndarray, flows: np.ndarray, steps: np.ndarray
-) -> None:
-    for number in range(len(trip)):
-        flow, step = flows[flow_of[number]], steps[number]
-        size, acked, cause = attempts.size[number], attempts.acked[number], attempts.cause[number]
-        flow.causes[cause] += 1
-        if cause == Cause.KEEP_ALIVE.value:
-            continue
-        flow.sent_bytes += size
-        step.trip, step.deviation = flow.trip, flow.deviation
-        # Bytes count at their first transmission. If that has no ACK, they count once a resend has one.
-        if attempts.retry_of[number] == NO_SEQ:
-            flow.unconfirmed += size if np.isnan(acked) else 0.0
-            flow.delivered += 0.0 if np.isnan(acked) else size
-        elif not np.isnan(acked):
-            flow.delivered, flow.unconfirmed = flow.delivered + flow.unconfirmed, 0.0
-        until = attempts.fired[number] if np.isnan(acked) else acked
-        silence = until - max(attempts.sent[number], flow.busy_until)
-        if silence > 0:
-            flow.busy, flow.busy_until = flow.busy + silence, until
-        if acked > flow.last_ack:
-            flow.last_ack = acked
-        if trip[number] >= 0 and flow.trip == 0:  # RFC 6298.
-            flow.trip, flow.deviation = trip[number], trip[number] / 2
-        elif trip[number] >= 0:
-            step.silence = silence if np.isnan(attempts.fired[number]) else 0.0
-            flow.deviation += (abs(trip[number] - flow.trip) - flow.deviation) / 4
-            flow.trip += (trip[number] - flow.trip) / 8

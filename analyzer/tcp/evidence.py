@@ -7,47 +7,60 @@ import numpy as np
 
 from analyzer.results.audit import TimerAudit
 from analyzer.tcp.competition import Competition
+from analyzer.tcp.exchanges import Dialogue
+from analyzer.tcp.runs import Firings
 
 LINUX_MIN_TIMEOUT = 0.2
-
-
-class Timeouts(NamedTuple):
-    """A TCP trace's timeouts. A *run* is those in a row for the same data that are of one kind."""
-
-    flow: np.ndarray
-    kind: np.ndarray
-    fired: np.ndarray
-    timer: np.ndarray
-    base: np.ndarray
-    """The timer before back-off."""
-    previous: np.ndarray
-    """The timer that fired just before it for the same data, or NaN."""
-    bytes: np.ndarray
-    run: np.ndarray
-    """The index of the first timeout of its run."""
-    elapsed: np.ndarray
-    """Seconds from the start of the run's first timer until this one fired."""
-    silence: np.ndarray
-    """Seconds from the same start until the ACK, if the attempt got one."""
-    trip: np.ndarray
-    """The flow's smoothed round trip, and its mean deviation, before the first of these timeouts."""
-    deviation: np.ndarray
+WINDOWS_MIN_TIMEOUTS = (0.02, 0.3)
+"""What its MinRtoMs accepts."""
+ACK_DELAYS = (0.044, 0.2)
+"""For how long receivers hold back the ACK of a lone packet: Linux with a tick of its clock, and others."""
 
 
 class Silences(NamedTuple):
-    """The longest waits for an ACK that no timer cut short."""
+    """The longest waits for an ACK that no timeout cut short."""
 
     flow: np.ndarray
+    end: np.ndarray
     length: np.ndarray
     trip: np.ndarray
-    deviation: np.ndarray
+    margin: np.ndarray
     size: np.ndarray
+    lone: np.ndarray
+    may_probe: np.ndarray
+
+    def take(self, which: np.ndarray) -> "Silences":
+        return Silences(*(column[which] for column in self))
 
 
 @dataclass(frozen=True, kw_only=True)
 class TcpEvidence:
-    timeouts: Timeouts
+    minimum: float
+    """The senders' minimum timeout: stated, shown by their timers, or assumed."""
+    firings: Firings
+    exchange: np.ndarray
+    """For each firing, the exchange that it held up if something was lost, or -1."""
+    collided: np.ndarray
+    """For each firing, whether its run lost to other senders' resends, which rules out an outage."""
+    luck: float
+    """The share of timeouts in a row that the ordinary rate of loss explains."""
     silences: Silences
+    ack_withheld: np.ndarray
+    """For each silence, whether the data had arrived, so that any resend would have drawn the ACK."""
+    dialogue: Dialogue
+    closure: float
+    """See `Dialogue.closure`."""
+    peer_wait: float
+    guessed: int
+    """Resends that may have been either a probe or a timeout."""
+    sends: bool
+    """Whether any flow has payload."""
+    probes: bool
+    """Whether the senders send loss probes."""
+    linear: bool
+    """Whether their first timeouts in a row do not double the timer."""
+    additive: bool
+    """Whether the minimum is added to the round trip, as on Linux, and not a floor under the timer."""
     node: np.ndarray
     """Per flow, as are the next four."""
     delivered: np.ndarray

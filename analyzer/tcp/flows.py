@@ -4,7 +4,7 @@ import numpy as np
 
 from analyzer.support.jit import frozen
 from analyzer.trace.attempts import Attempts
-from analyzer.trace.rows import FLOW_SHIFT
+from analyzer.trace.rows import FLOW_SHIFT, Rows
 
 _RANK_BITS = 64 - FLOW_SHIFT
 
@@ -19,7 +19,7 @@ class Flows:
     def __len__(self) -> int:
         return self._nodes + len(self._others)
 
-    def of(self, attempts: Attempts) -> np.ndarray:
+    def of(self, attempts: Attempts | Rows) -> np.ndarray:
         rank = attempts.seq.view(np.uint64) >> np.uint64(FLOW_SHIFT)
         later, flow = np.flatnonzero(rank), attempts.node.copy()
         keys = flow[later].astype(np.int64) << _RANK_BITS | rank[later].astype(np.int64)

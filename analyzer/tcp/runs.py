@@ -1,23 +1,129 @@
-"""Sorts a TCP trace's timeouts into kinds, and links those that fired in a row for the same data."""
+"""Sorts a TCP trace's timers into kinds, and links those that fired in a row for the same data."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from analyzer.common.audit import NEEDED, SPURIOUS, UNKNOWN
-from analyzer.tcp.evidence import Timeouts
 from analyzer.trace.causes import Cause
 
 NOTABLE = np.dtype(
     [
-        *((name, "f8") for name in ("sent", "size", "acked", "fired", "timer", "trip", "deviation")),
+        *((name, "f8") for name in ("sent", "size", "acked", "fired", "timer", "trip", "margin")),
         *(("seq", "i8"), ("retry_of", "i8"), ("flow", "i4"), ("cause", "i1")),
     ]
 )
-"""An attempt that timed out, or that was sent because of a timeout."""
+"""An attempt that timed out, that was sent because of a timeout, or that is a loss probe."""
 BY_TIMER = (Cause.TIMEOUT, Cause.AMBIGUOUS)
+_SAME_MOMENT = 0.008
+"""Two ticks of the clock at 250 Hz."""
+KINDS = {
+    Cause.DATA_LOST: NEEDED,
+    Cause.ACK_LOST: NEEDED,
+    Cause.LATE: SPURIOUS,
+    Cause.DELAYED_ACK: SPURIOUS,
+    Cause.AMBIGUOUS: UNKNOWN,
+}
 
 
-def link_timeouts(notable: np.ndarray, last_ack: np.ndarray) -> Timeouts:
+class Told(NamedTuple):
+    """What rows say of some attempts."""
+
+    flow: np.ndarray
+    seq: np.ndarray
+    timer: np.ndarray
+    why: np.ndarray
+
+
+class Firings(NamedTuple):
+    """The timers that the minimum sets: timeouts, and then the probes of a lone packet.
+
+    A *run* is timeouts in a row for the same data that are of one kind. A probe is a run by itself.
+    """
+
+    flow: np.ndarray
+    probe: np.ndarray
+    kind: np.ndarray
+    why: np.ndarray
+    """No ACK had come: a `Cause`."""
+    fired: np.ndarray
+    timer: np.ndarray
+    base: np.ndarray
+    """The timer before back-off."""
+    previous: np.ndarray
+    """The timeout's timer that fired just before it for the same data, or NaN."""
+    lead: np.ndarray
+    """The lone probe that came just before its run, or -1."""
+    bytes: np.ndarray
+    run: np.ndarray
+    """The index of the first of its run."""
+    elapsed: np.ndarray
+    """Seconds from the start of the run's first timer until this one fired."""
+    silence: np.ndarray
+    """Seconds from the same start until the ACK, if the attempt got one."""
+    trip: np.ndarray
+    """The flow's smoothed round trip, and what its deviation adds to that, before the first of these."""
+    margin: np.ndarray
+
+    @property
+    def first(self) -> np.ndarray:
+        return np.asarray(self.run == np.arange(len(self.run)))
+
+
+def link(notable: np.ndarray, last_ack: np.ndarray, timeouts: Told, probes: Told) -> Firings:
     """`last_ack` is each flow's latest."""
+    sent = notable[notable["cause"] == Cause.PROBE]
+    told = find(probes.flow, probes.seq, sent["flow"], sent["seq"])
+    sent, timer, why = sent[told >= 0], probes.timer[told[told >= 0]], probes.why[told[told >= 0]]
+    linked, count = _link_timeouts(notable, last_ack, timeouts, sent), len(sent)
+    lone = Firings(
+        flow=sent["flow"],
+        probe=np.ones(count, bool),
+        kind=_kinds(why),
+        why=why,
+        fired=sent["sent"],
+        timer=timer,
+        base=timer,
+        previous=np.full(count, np.nan),
+        lead=np.full(count, -1),
+        bytes=sent["size"],
+        run=len(linked.run) + np.arange(count),
+        elapsed=timer,
+        silence=sent["acked"] - sent["sent"] + timer,
+        trip=sent["trip"],
+        margin=sent["margin"],
+    )
+    return Firings(*map(np.concatenate, zip(linked, lone, strict=True)))
+
+
+def collisions(firings: Firings) -> np.ndarray:
+    """Which belong to a run of which a resend was lost while another, sent at the same moment, arrived."""
+    last = np.zeros(len(firings.run))
+    np.maximum.at(last, firings.run, firings.elapsed)
+    final, needed = firings.elapsed == last[firings.run], firings.kind == NEEDED
+    arrived = np.sort(firings.fired[final & needed & ~np.isin(np.arange(len(last)), firings.lead)])
+    near = _SAME_MOMENT + firings.trip
+    beside = arrived.searchsorted(firings.fired + near) > arrived.searchsorted(firings.fired - near)
+    return np.isin(firings.run, firings.run[needed & ~final & beside])
+
+
+def luck(firings: Firings, causes: np.ndarray) -> float:
+    """The rate of loss, over that of the resends made by timeouts. `causes` counts the segments by cause."""
+    needed = (firings.kind == NEEDED) & ~firings.probe
+    again = np.count_nonzero(needed & ~firings.first) / max(int(needed.sum()), 1)
+    losses = (
+        causes[Cause.FAST]
+        + causes[Cause.RECOVERY]
+        + np.count_nonzero(firings.first & (firings.kind == NEEDED))
+    )
+    return float(min(losses / max(causes[Cause.NONE], 1) / again, 1.0)) if again else 1.0
+
+
+def _kinds(why: np.ndarray) -> np.ndarray:
+    return np.select([why == cause for cause in KINDS], list(KINDS.values()), UNKNOWN)
+
+
+def _link_timeouts(notable: np.ndarray, last_ack: np.ndarray, told: Told, probes: np.ndarray) -> Firings:
     fired = notable[~np.isnan(notable["fired"])]
     fired = fired[np.lexsort((fired["fired"], fired["flow"]))]
     flow, timer, own = fired["flow"], fired["timer"], np.arange(len(fired))
@@ -25,31 +131,40 @@ def link_timeouts(notable: np.ndarray, last_ack: np.ndarray) -> Timeouts:
     answer = find(resends["flow"], resends["retry_of"], flow, fired["seq"])
     cause, size = np.append(resends["cause"], Cause.AMBIGUOUS)[answer], np.append(resends["size"], 0)[answer]
     lost = np.isnan(fired["acked"]) & (cause == Cause.TIMEOUT) & (last_ack[flow] > fired["fired"])
-    kind = np.select([fired["acked"] > fired["fired"], lost], [SPURIOUS, NEEDED], UNKNOWN)
+    shown = np.select([fired["acked"] > fired["fired"], lost], [Cause.LATE, Cause.DATA_LOST], Cause.AMBIGUOUS)
+    row = find(told.flow, told.seq, flow, fired["seq"])
+    why = np.where(row >= 0, np.append(told.why, 0)[row], shown)
+    kind = _kinds(why)
 
     before = find(flow, fired["seq"], flow, fired["retry_of"])
     backs_off = np.isin(fired["cause"], BY_TIMER) & (before >= 0) & (before < own)
     first = _roots(np.where(backs_off, before, own))
     run = _roots(np.where(backs_off & (kind[before] == kind), before, own))
     armed = (fired["fired"] - timer)[run]
+    lead = find(probes["flow"], probes["seq"], flow, fired["seq"])[run]
 
     # A recovery is charged to the run of the flow's last timeout before it, and goes if that run goes.
     recovery = notable[notable["cause"] == Cause.RECOVERY]
-    latest = _latest_before(flow, fired["fired"], recovery["flow"], recovery["sent"])
+    latest = latest_before(flow, fired["fired"], recovery["flow"], recovery["sent"])
     size = size + np.bincount(run[latest[latest >= 0]], recovery["size"][latest >= 0], len(fired))
-    return Timeouts(
+    return Firings(
         flow=flow,
+        probe=np.zeros(len(own), bool),
         kind=kind,
+        why=why,
         fired=fired["fired"],
         timer=timer,
         base=timer[first],
         previous=np.where(backs_off, timer[before], np.nan),
+        lead=np.where(lead >= 0, len(own) + lead, -1),
         bytes=size,
         run=run,
         elapsed=fired["fired"] - armed,
-        silence=fired["acked"] - armed,
+        # If its ACK came first, and reached the sender late, we know only that it outlasted the timer.
+        silence=np.where(fired["acked"] > fired["fired"], fired["acked"], fired["fired"] + fired["trip"])
+        - armed,
         trip=fired["trip"][first],
-        deviation=fired["deviation"][first],
+        margin=fired["margin"][first],
     )
 
 
@@ -60,7 +175,7 @@ def _roots(parent: np.ndarray) -> np.ndarray:
     return parent
 
 
-def _latest_before(
+def latest_before(
     flow: np.ndarray, key: np.ndarray, wanted_flow: np.ndarray, wanted: np.ndarray
 ) -> np.ndarray:
     """For each wanted pair, the entry of that flow with the greatest key that is not above it, or -1."""
@@ -74,5 +189,5 @@ def _latest_before(
 
 def find(flow: np.ndarray, seq: np.ndarray, wanted_flow: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """For each wanted pair, the entry that equals it, or -1."""
-    found = _latest_before(flow, seq, wanted_flow, wanted)
+    found = latest_before(flow, seq, wanted_flow, wanted)
     return np.where(np.append(seq, 0)[found] == wanted, found, -1)

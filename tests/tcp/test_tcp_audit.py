@@ -112,8 +112,9 @@ class TestAdvice:
     def test_stalls_raise_the_minimum_and_name_the_setting(self, audit):
         found = audit(sender([600, 700, 640, 720], calm=40))
         assert (found.recommended_min_timeout, found.recommendation.predicted.timeouts) == (0.8, 0)
-        assert "`rto_min 800ms`" in found.advice[-1]
-        assert "net.ipv4.tcp_rto_min_us=800000" in found.advice[-1]
+        assert "ip route change rto_min 800ms $new" in found.advice
+        assert "tcp_rto_min_us=" not in " ".join(found.advice)
+        assert "at most 200000" in found.advice[-1]
 
     def test_stalls_that_cost_less_than_the_losses_would_do_not(self, audit):
         assert audit(sender([600, "loss", "loss"] * 3)).recommended_min_timeout == 0.2
@@ -127,7 +128,8 @@ class TestAdvice:
     def test_frequent_losses_lower_it_with_a_warning(self, audit):
         found = audit(sender(["loss"] * 12))
         assert found.recommended_min_timeout < 0.2
-        assert "extrapolation" in " ".join(found.advice)
+        assert "extrapolation" in found.recommendation.caveats[0]
+        assert "tcp_rto_min_us=50000" in found.advice[-1]
 
     @pytest.mark.parametrize("seed", range(3))
     def test_losses_on_a_link_that_other_flows_keep_full_do_not(self, audit, seed):

@@ -13,7 +13,11 @@ STALLS = [150, 230, 300, 420, 500, 700, 900, 1300, 1500, 2000, 3000]
 
 def test_the_same_timer_changes_nothing(audit):
     found = predict(audit(sender([*STALLS, "loss", "loss"])), min_timeout=0.2)
-    assert vars(found.predicted) == vars(found.observed) | {"wait": pytest.approx(0.5)}
+    assert vars(found.predicted) == vars(found.observed) | {
+        "wait": pytest.approx(0.5),
+        "timer_wait": pytest.approx(0.5),
+        "timer_wait_range": pytest.approx((0.5, 0.5)),
+    }
 
 
 @pytest.mark.parametrize("minimum", [60, 130, 400, 800, 1600, 3200])
@@ -24,7 +28,8 @@ def test_a_stall_fires_the_new_timer_as_often_as_it_outlasts_it(audit, minimum):
     saved = before.spurious.bytes[0] - rerun.spurious.bytes[0]
     assert found.predicted.delivered_bytes - found.observed.delivered_bytes == saved
     assert found.predicted.low <= found.observed.goodput + min(saved, 0) / before.duration
-    assert found.level == ("trusted" if minimum > 200 else "caution")
+    assert found.level == "trusted"
+    assert any("extrapolation" in note for note in found.caveats) == (minimum < 200)
 
 
 def test_a_scale_multiplies_the_whole_timer(audit):
@@ -77,11 +82,11 @@ def test_a_short_flow_delivers_the_same_and_waits_longer(audit):
     assert "set amount to send" in found.caveats[-1]
 
 
-def test_a_wide_range_is_a_caution(audit):
+def test_a_far_change_widens_the_range_and_leaves_the_verdict(audit):
     found = audit(sender(["loss"], until=20_000))
     near, far = (predict(found, min_timeout=minimum) for minimum in (0.25, 3.0))
-    assert (near.level, far.level) == ("trusted", "caution")
-    assert "leaves the change in goodput open" in far.caveats[0]
+    assert (near.level, far.level) == ("trusted", "trusted")
+    assert far.predicted.high - far.predicted.low > 5 * (near.predicted.high - near.predicted.low)
 
 
 def test_mostly_unknown_timeouts_are_unsupported(audit):

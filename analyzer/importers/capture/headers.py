@@ -8,7 +8,7 @@ from collections import Counter
 import numpy as np
 
 from analyzer.importers.capture.frames import UNTIMED
-from analyzer.importers.capture.records import SEGMENT, SYN, Record
+from analyzer.importers.capture.records import LINUX, OTHER_STACK, RST, SEGMENT, SYN, WINDOWS, Record
 from analyzer.support.jit import borrowing_kernel, inline
 
 _NULL, _ETHERNET, _PPP, _PPP_HDLC, _CISCO_HDLC, _LOOP, _SLL, _SLL2 = 0, 1, 9, 50, 104, 108, 113, 276
@@ -49,7 +49,8 @@ _PPP_IP = (0x21, 0x57)
 _NULL_IP = (2, 10, 24, 28, 30)  # AF_INET, and AF_INET6 on Linux and the BSDs.
 _TCP, _FRAGMENT_HEADER, _AUTHENTICATION = 6, 44, 51
 _IP_IN_IP, _IPV6_OPTIONS = (4, 41), (0, 43, 60)
-_END, _NOP, _SACK_PERMITTED, _SACK, _TIMESTAMPS = 0, 1, 4, 5, 8
+_END, _NOP, _WINDOW_SCALE, _SACK_PERMITTED, _SACK, _TIMESTAMPS = 0, 1, 3, 4, 5, 8
+_UNIX_TTL, _WINDOWS_TTL = 64, 128
 _TCP_NEEDED = 16  # Up to the window.
 _MAPPED_IPV4 = 0xFFFF << 32
 _LARGEST_SEGMENT = 2**30
@@ -164,7 +165,7 @@ def _read_ipv4(data: np.ndarray, at: int, wire_end: int, segment: Record) -> tup
         return _MALFORMED, 0, 0
     if _u16(data, at + 6) & 0x3FFF:
         return _FRAGMENT if protocol == _TCP else _NOT_TCP, 0, 0
-    segment.ip_id = _u16(data, at + 4)
+    segment.ip_id, segment.ttl = _u16(data, at + 4), _u8(data, at + 8)
     segment.vantage ^= _u8(data, at + 8) << 24
     segment.source_high, segment.source_low = 0, _MAPPED_IPV4 | _u32(data, at + 12)
     segment.target_high, segment.target_low = 0, _MAPPED_IPV4 | _u32(data, at + 16)
@@ -176,7 +177,7 @@ def _read_ipv6(data: np.ndarray, at: int, end: int, wire_end: int, segment: Reco
     if at + 40 > end:
         return _CUT, 0, 0
     length, protocol = _u16(data, at + 4), _u8(data, at + 6)
-    segment.ip_id = 0
+    segment.ip_id, segment.ttl = 0, _u8(data, at + 7)
     segment.vantage ^= _u8(data, at + 7) << 24
     segment.source_high, segment.source_low = _i64(data, at + 8), _i64(data, at + 16)
     segment.target_high, segment.target_low = _i64(data, at + 24), _i64(data, at + 32)
@@ -222,6 +223,7 @@ def _skip_ip(data: np.ndarray, at: int, end: int, wire_end: int, segment: Record
 @inline
 def _read_options(data: np.ndarray, at: int, end: int, segment: Record) -> None:
     segment.stamped, segment.stamp, segment.echo, segment.sacks = False, 0, 0, 0
+    segment.stack = 0
     while at + 2 <= end:
         kind, length = _u8(data, at), _u8(data, at + 1)
         if kind == _NOP:
@@ -229,6 +231,8 @@ def _read_options(data: np.ndarray, at: int, end: int, segment: Record) -> None:
             continue
         if kind == _END or length < 2:
             break
+        if kind == _WINDOW_SCALE or segment.stack:  # Linux puts the scale last. Windows and the BSDs do not.
+            segment.stack = LINUX if kind == _WINDOW_SCALE else OTHER_STACK
         if kind == _TIMESTAMPS and length == 10 and at + 10 <= end:
             segment.stamped, segment.stamp, segment.echo = True, _u32(data, at + 2), _u32(data, at + 6)
         elif kind == _SACK_PERMITTED:
@@ -254,6 +258,10 @@ def _read_tcp(data: np.ndarray, at: int, end: int, wire_end: int, segment: Recor
     segment.refuses_sack = segment.control & SYN != 0 and payload <= end
     segment.options_cut = payload > max(end, at + 20) and not segment.control & SYN
     _read_options(data, at + 20, min(payload, end), segment)
+    if segment.ttl > _UNIX_TTL and segment.stack != LINUX:
+        segment.stack = WINDOWS if segment.ttl <= _WINDOWS_TTL else OTHER_STACK
+    if segment.control & RST:  # It may carry a reason, which is no part of the stream.
+        segment.payload = 0
     return payload
 
 

@@ -9,13 +9,16 @@ from pathlib import Path
 import numpy as np
 
 from analyzer.importers.capture import headers, names, vantage
+from analyzer.importers.capture.causes import Causes, find_causes
 from analyzer.importers.capture.clock import Clock
 from analyzer.importers.capture.connections import Connections
+from analyzer.importers.capture.control import Controls
+from analyzer.importers.capture.exchanges import Exchanges
 from analyzer.importers.capture.frames import FrameReader
 from analyzer.importers.capture.magic import is_capture
 from analyzer.importers.capture.pieces import Pieces
-from analyzer.importers.capture.records import RESEND, ROW, SENDER, TALLY
-from analyzer.importers.capture.resends import resend_rows
+from analyzer.importers.capture.records import LINUX, OTHER_STACK, RESEND, ROW, SENDER, TALLY, WINDOWS
+from analyzer.importers.capture.resends import judge, resend_rows, waits_for_peers
 from analyzer.importers.capture.spill import Spill
 from analyzer.importers.capture.tracker import track
 from analyzer.importers.options import ReadOptions
@@ -25,12 +28,15 @@ from analyzer.support.files import read_head
 from analyzer.support.jit import with_room
 from analyzer.support.threads import prefetch
 from analyzer.support.units import plural
+from analyzer.trace.causes import Cause
 from analyzer.trace.metadata import Metadata
-from analyzer.trace.rows import FLOW_SHIFT, NO_NODE, NO_SEQ, Event, concatenate, make_rows
+from analyzer.trace.rows import FLOW_SHIFT, NO_NODE, NO_SEQ, Event, Rows, concatenate, make_rows
 from analyzer.trace.trace import Trace, order_nodes
 
 DUPLICATES = "duplicates of a segment"
 _UNPICKED = "segments of flows that were not picked"
+_STRAYS = "stray segments from far behind their connection's window"
+_STACKS = {LINUX: "linux", WINDOWS: "windows", OTHER_STACK: "other"}
 _NEVER = 2**63
 MOST_CONNECTIONS = 2 * limits.NODES
 _OVERLAP = 0.02
@@ -91,7 +97,7 @@ class _Recording:
         self._warnings: list[str] = []
         self._connections = Connections()
         self._senders, self._resends = np.zeros(0, SENDER), np.zeros(0, RESEND)
-        self._pieces = Pieces()
+        self._pieces, self._controls, self._exchanges = Pieces(), Controls(), Exchanges()
         self._rows = np.empty(0, ROW)
         self._tally = np.zeros(1, TALLY)
         self._spill = Spill(self.name)
@@ -139,10 +145,15 @@ class _Recording:
         self._tally["rows"] = 0
         track(segments, self._senders, self._pieces.array, self._resends, self._rows, self._tally)
         self._spill.append(self._rows[: self._tally["rows"][0]])
+        self._controls.add(segments)
+        self._exchanges.add(segments, self._senders)
 
     def flow_names(self) -> list[str]:
-        """The flows that carry payload. It ends the reading."""
+        """The flows that carry payload or, if none does, those whose SYN timed out. It ends the reading."""
         self._flows = np.flatnonzero(self._senders["transmissions"])
+        self._syn_timeouts = self._controls.syn_timeouts(with_first=not len(self._flows))
+        if not len(self._flows):
+            self._flows = np.unique(self._syn_timeouts.node[self._syn_timeouts.value > 0])
         if not len(self._flows):
             raise InputError(self.name, self._why_empty())
         self._pieces, self._rows = Pieces(), np.empty(0, ROW)
@@ -172,6 +183,40 @@ class _Recording:
         self._frames += other._frames
         self._skipped += other._skipped + Counter({_UNPICKED: other._count(other._flows)})
 
+    def _other_rows(self, resends: np.ndarray, causes: Causes, picked: np.ndarray) -> Rows:
+        """The rows that had to wait for the capture's end, in time order, with the picked flows for nodes."""
+        judged = judge(resends, self._senders, causes)
+        useful = ~judged.needless & (causes.cause != Cause.KEEP_ALIVE)
+        ack_lost = judged.why[useful] == Cause.ACK_LOST
+        peers = waits_for_peers(resends, causes, judged)
+        rows = concatenate(
+            [
+                resend_rows(resends, causes, judged),
+                self._syn_timeouts,
+                self._controls.fin_timers(causes.probes),
+                self._exchanges.rows(self._senders, self._hosts, resends[useful], ack_lost),
+                self._exchanges.unseen_waits(),
+                peers.take(~picked[peers.node ^ 1]),
+            ]
+        )
+        rows = rows.take(picked[rows.node])
+        return rows.take(np.argsort(rows.time, kind="stable"))
+
+    def _habits(self, flows: np.ndarray, resends: np.ndarray, causes: Causes) -> Metadata:
+        """What holds for the senders of most segments, where the rows do not show it."""
+        weight, stacks = self._senders["transmissions"][flows] + 1, np.zeros(len(self._addresses), np.uint8)
+        np.maximum.at(stacks, self._hosts, self._senders["stack"][: len(self._hosts)])
+        habits: Metadata = {}
+        if stack := int(np.bincount(stacks[self._hosts[flows]], weight).argmax()):
+            habits["stack"] = _STACKS[stack]
+        picked = np.isin(resends["flow"], flows)
+        probes = bool(2 * weight[causes.probes[flows]].sum() > weight.sum())
+        if probes != (causes.cause[picked] == Cause.PROBE).any():
+            habits["loss_probes"] = probes
+        if guessed := int(causes.guessed[picked].sum()):
+            habits["guessed_resends"] = guessed
+        return habits
+
     def finish(self, chosen: np.ndarray, group: str) -> Capture:
         senders, hosts, flows = self._senders, self._hosts, self._flows[chosen]
         senders_of = [self._addresses[host] for host in hosts[flows].tolist()]
@@ -182,20 +227,25 @@ class _Recording:
         node_of[flows] = [index[label] for label in labels]
 
         resends = self._resends[: self._tally["resends"][0]]
-        others = resend_rows(resends, senders, hosts)
+        causes = find_causes(resends, senders, hosts, self._controls.fin_probes())
+        others = self._other_rows(resends, causes, node_of != NO_NODE)
         first_seq = np.zeros(len(senders), np.int64)
         first_seq[flows] = _ranks(node_of[flows]) << FLOW_SHIFT
-        others = others._replace(
-            node=node_of[others.node],
-            seq=others.seq + first_seq[others.node],
-            retry_of=np.where(others.retry_of == NO_SEQ, NO_SEQ, others.retry_of + first_seq[others.node]),
-        ).take(node_of[others.node] != NO_NODE)
-        end = senders["last_seen"][np.r_[flows, flows ^ 1]].max()
+        seq, retry_of = (
+            np.where(each == NO_SEQ, NO_SEQ, each + first_seq[others.node])
+            for each in (others.seq, others.retry_of)
+        )
+        others = others._replace(node=node_of[others.node], seq=seq, retry_of=retry_of)
+        end = max(senders["last_seen"][np.r_[flows, flows ^ 1]].max(), others.time.max(initial=0))
         others = concatenate([others, make_rows(np.array([end]), np.array([Event.END]))])
 
         duplicates = int(senders["duplicates"][flows].sum())
         skipped = self._skipped + Counter(
-            {DUPLICATES: duplicates, _UNPICKED: self._count(self._flows[~chosen])}
+            {
+                DUPLICATES: duplicates,
+                _STRAYS: int(senders["strays"][flows].sum()),
+                _UNPICKED: self._count(self._flows[~chosen]),
+            }
         )
         distant = vantage.distant_hosts(senders, resends, hosts, flows)
         warnings = (
@@ -205,9 +255,17 @@ class _Recording:
                 for text, count in headers.lossy(skipped)
             ),
             *self._clock.warnings(),
-            *vantage.vantage_warnings(senders, flows, int(np.isin(hosts[flows], distant).sum())),
+            *vantage.vantage_warnings(
+                senders, flows[senders["transmissions"][flows] > 0], int(np.isin(hosts[flows], distant).sum())
+            ),
         )
-        metadata: Metadata = {"protocol": "tcp"}
+        if unopened := int(
+            np.count_nonzero(~np.isin(self._syn_timeouts.node, self._flows) & (self._syn_timeouts.value > 0))
+        ):
+            warnings += (
+                f"A SYN timed out {plural(unopened, 'time')} in flows without payload, which are not listed.",
+            )
+        metadata: Metadata = {"protocol": "tcp", **self._habits(flows, resends, causes)}
         if len(distant):
             listed = [self._addresses[host] for host in distant.tolist()]
             metadata["distant_hosts"] = listed if len(listed) <= _MOST_LISTED_HOSTS else ["*"]

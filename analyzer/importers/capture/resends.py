@@ -1,25 +1,37 @@
 """Judges each resend once the whole capture is known, and writes the rows that follow from it.
 
-A copy has an `ack` row only if nothing says that it was lost. So a timeout is spurious exactly when the
-attempt that it names has one.
+A copy has an `ack` row only if nothing says that it, or its ACK, was lost. So a timeout is spurious when the
+attempt that it names gets one later.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.importers.capture.causes import find_causes
-from analyzer.importers.capture.records import NONE
+from analyzer.importers.capture.causes import Causes
+from analyzer.importers.capture.records import LONGEST_ACK_DELAY, NONE, PROMPT
 from analyzer.trace.causes import Cause
 from analyzer.trace.rows import NO_SEQ, Event, Rows, concatenate, make_rows
 
+_PROMPT_TRIPS = 3
 _LONGEST_CHAIN = 32
 """Evidence is passed along this many copies of the same bytes. TCP gives up well before."""
 
 
-def resend_rows(resends: np.ndarray, senders: np.ndarray, hosts: np.ndarray) -> Rows:
-    """`tx`, `timeout` and `ack` rows in time order, with flows for nodes. `hosts` gives each flow's host."""
-    cause = find_causes(resends, senders, hosts)
-    timed = cause == Cause.TIMEOUT
-    needless, needed = _judge(resends, senders, timed)
+class Judged(NamedTuple):
+    """For each resend."""
+
+    needless: np.ndarray
+    """Waiting would have brought the ACK."""
+    needed: np.ndarray
+    why: np.ndarray
+    """No ACK had come: a `Cause`."""
+
+
+def resend_rows(resends: np.ndarray, causes: Causes, judged: Judged) -> Rows:
+    """Their `tx`, `timeout`, `wait` and `ack` rows, with flows for nodes."""
+    cause, (needless, needed, why) = causes.cause.copy(), judged
+    timed, lone = cause == Cause.TIMEOUT, causes.lone_probe
     cause[timed & ~needless & ~needed] = Cause.AMBIGUOUS
     repeats = cause != Cause.KEEP_ALIVE
     sent = _rows(
@@ -32,7 +44,13 @@ def resend_rows(resends: np.ndarray, senders: np.ndarray, hosts: np.ndarray) -> 
         retry_of=np.where(repeats, resends["earlier_attempt"], NO_SEQ),
         cause=cause,
     )
-    fired = _rows(resends, timed, Event.TIMEOUT, "sent", "earlier_attempt", value=resends["timer"][timed])
+    # A `timeout` row has a cause only where the `ack` rows do not tell it.
+    plain = np.isin(why, (Cause.DATA_LOST, Cause.LATE, Cause.AMBIGUOUS)) & ~resends["already_acked"]
+    told = np.where(plain, Cause.NONE, why)[timed]
+    fired = _rows(
+        resends, timed, Event.TIMEOUT, "sent", "earlier_attempt", value=causes.timer[timed], cause=told
+    )
+    probed = _rows(resends, lone, Event.WAIT, "sent", "attempt", value=causes.timer[lone], cause=why[lone])
     superseded = np.zeros(len(resends), bool)
     superseded[resends["earlier"][repeats & ~needless & (resends["earlier"] != NONE)]] = True
     arrived = repeats & ~superseded & ~np.isnan(resends["acked"])
@@ -40,8 +58,20 @@ def resend_rows(resends: np.ndarray, senders: np.ndarray, hosts: np.ndarray) -> 
     late = _rows(
         resends, _for_arrived_pieces(resends, repeats, timed, needless), Event.ACK, "acked", "earlier_attempt"
     )
-    rows = concatenate([sent, fired, acked, late])
-    return rows.take(np.argsort(rows.time, kind="stable"))
+    return concatenate([sent, fired, probed, acked, late])
+
+
+def waits_for_peers(resends: np.ndarray, causes: Causes, judged: Judged) -> Rows:
+    """Each wait for a timer after a loss of data, as a row of the flow at the other end."""
+    waited = ((causes.cause == Cause.TIMEOUT) | causes.lone_probe) & (judged.why == Cause.DATA_LOST)
+    count = int(waited.sum())
+    return make_rows(
+        resends["sent"][waited],
+        np.full(count, Event.WAIT),
+        node=resends["flow"][waited] ^ 1,
+        value=causes.timer[waited],
+        cause=np.full(count, Cause.PEER),
+    )
 
 
 def _rows(
@@ -52,16 +82,25 @@ def _rows(
     return make_rows(times, events, node=resends["flow"][which], seq=resends[seq][which], **columns)
 
 
-def _judge(resends: np.ndarray, senders: np.ndarray, timed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Which resends were needless, because an earlier copy arrived, and which were needed."""
-    flow, answered = resends["flow"], ~np.isnan(resends["acked"])
-    lost_ack = resends["ack_lost"] & ~resends["old_echo"]
-    proven = resends["already_acked"] | resends["old_echo"] | (resends["dsacked"] & ~lost_ack)
+def judge(resends: np.ndarray, senders: np.ndarray, causes: Causes) -> Judged:
+    flow, answered, timed = resends["flow"], ~np.isnan(resends["acked"]), causes.cause == Cause.TIMEOUT
+    known, trip = resends["already_acked"], resends["trip"] + resends["reaction"]
+    # The first ACK reports a duplicate, so the resend drew it. Was an earlier ACK lost, or only held back?
+    drawn = resends["ack_lost"] & ~known & ~resends["too_soon"]
+    drawn &= (
+        resends["acked"] - resends["sent"] <= _PROMPT_TRIPS * trip + PROMPT
+    )  # If later, the path stalled.
+    may_delay = resends["alone"] & (resends["earlier"] == NONE) & ~resends["ack_skips_id"]
+    delayed = drawn & may_delay & (causes.timer <= trip + LONGEST_ACK_DELAY)
+    # An ACK that passed the capture point in time for the sender never reached it, or reached it late.
+    crossed = known & (resends["quiet"] <= PROMPT + 1.25 * resends["reaction"])
+    lost_ack = (drawn & ~delayed) | (known & ~crossed & resends["ack_lost"])
+    proven = ~lost_ack & (crossed | delayed | resends["old_echo"] | (resends["dsacked"] & ~known))
     # A receiver that reports duplicates would have reported this one by now.
-    unreported = senders["hears_dsack"][flow] & ~resends["dsacked"]
+    unreported = senders["hears_dsack"][flow] & ~resends["dsacked"] & ~known
     unreported &= senders["last_heard"][flow] > resends["acked"] + 2 * senders["trip"][flow]
     shown_lost = lost_ack | resends["own_echo"]
-    seems_lost = resends["overtaken"] | unreported
+    seems_lost = (resends["overtaken"] & ~known) | unreported
     needless = proven | (~shown_lost & (resends["too_soon"] | (timed & resends["followed"] & ~seems_lost)))
     needed = answered & (shown_lost | seems_lost)
     later = np.flatnonzero(resends["earlier"] != NONE)
@@ -69,7 +108,13 @@ def _judge(resends: np.ndarray, senders: np.ndarray, timed: np.ndarray) -> tuple
     for _ in range(_LONGEST_CHAIN):
         needless[later[needless[earlier]]] = True
         needed[earlier[needed[later] & ~needless[later]]] = True
-    return needless & answered, needed & ~needless
+    needless, needed = needless & answered, needed & ~needless
+    why = np.select(
+        [needless & delayed, needless, needed & lost_ack, needed],
+        [Cause.DELAYED_ACK, Cause.LATE, Cause.ACK_LOST, Cause.DATA_LOST],
+        Cause.AMBIGUOUS,
+    )
+    return Judged(needless, needed, why)
 
 
 def _for_arrived_pieces(

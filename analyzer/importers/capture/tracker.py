@@ -13,6 +13,8 @@ _GAIN = 1 / 8  # RFC 6298.
 _SMALLEST_SEGMENT = 536
 _ELSEWHERE_WINDOW, _SAME_ID_WINDOW, _NO_ID_WINDOW, _AT_ONCE = 3.0, 0.1, 1e-3, 2e-5
 """How soon a second sighting of a packet follows the first."""
+_CLOCK_SLIP = 0.01
+_STRAY_DISTANCE = 2**20
 _LONGEST_LIST = 128
 """Resends looked at for one piece. It keeps the work linear, whatever the file holds."""
 _FREE_MOVES, _MOVES_PER_ATTEMPT = 2**26, 256
@@ -48,13 +50,15 @@ def _find(sender: Record, pieces: np.ndarray, byte: int) -> int:
 
 @borrowing_kernel
 def _note_trip(sender: Record, trip: float) -> None:
+    if trip <= 0:
+        return
     sender.trip += (trip - sender.trip) * (_GAIN if sender.trip else 1.0)
     sender.least_trip = min(sender.least_trip, trip) if sender.least_trip else trip
 
 
 @borrowing_kernel
 def _on_resend_covered(sender: Record, resend: Record, segment: Record, at_edge: bool) -> None:
-    resend.acked = segment.time
+    resend.acked, resend.ack_skips_id = segment.time, segment.skips_id
     resend.too_soon = segment.time - resend.sent < sender.least_trip / 2
     if at_edge and segment.stamped and segment.echo and resend.stamp:  # RFC 3522.
         age = _signed(np.int64(resend.stamp) - np.int64(segment.echo))
@@ -134,7 +138,8 @@ def _on_dsack(
                 break
             resend = resends[number]
             if left <= resend.start < right and resend.start != claimed and not resend.dsacked:
-                resend.dsacked, resend.ack_lost, claimed = True, resend.acked == time, resend.start
+                resend.dsacked, claimed = True, resend.start
+                resend.ack_lost |= resend.acked == time
             number = resend.older
 
 
@@ -143,18 +148,21 @@ def _on_ack(
     sender: Record, segment: Record, pieces: np.ndarray, resends: np.ndarray, rows: np.ndarray, tally: Record
 ) -> None:
     ack, time = _unwrap(sender, segment.ack), segment.time
-    if not sender.transmissions:
+    if not sender.transmissions and not (sender.heard and sender.control & SYN):
         sender.unacked = sender.high = sender.highest_ack = sender.first_byte = sender.forgotten = ack
     elif not sender.heard:  # Data from before the capture may be in flight.
         sender.unacked = min(sender.unacked, ack)
+    if ack > sender.high:
+        sender.overacked = time
     sender.highest_ack, ack = max(sender.highest_ack, ack), min(ack, sender.high)
     if ack < sender.unacked:
         return
-    advances, signals = ack > sender.unacked, False
+    advances, signals, sender.sacked = ack > sender.unacked, False, False
     if advances:
         sender.unseen += max(ack - max(sender.unacked, sender.watched), 0)  # Less the pieces that it covers.
         _on_range(sender, sender.unacked, ack, segment, pieces, resends, rows, tally)
         sender.unacked, sender.armed, sender.duplicate_acks = ack, time, 0
+        segment.advances, segment.settles = True, ack == sender.high
     elif ack < sender.high and not (segment.payload or segment.sacks or segment.control & (SYN | FIN)):
         seen_twice = segment.ip_id != 0 and segment.ip_id == sender.ack_ip_id
         signals = segment.window == sender.window and not seen_twice
@@ -169,7 +177,7 @@ def _on_ack(
             _on_dsack(sender, left, right, time, pieces, resends)
         elif ack < left < right:
             _on_range(sender, left, min(right, sender.high), segment, pieces, resends, rows, tally)
-            signals = True
+            signals = sender.sacked = True
     sender.duplicate_acks += signals
     if advances or signals or sender.window == 0:
         sender.last_heard = time
@@ -198,6 +206,47 @@ def _is_keep_alive(sender: Record, segment: Record, start: int) -> bool:
 
 
 @borrowing_kernel
+def _is_stray(sender: Record, segment: Record, start: int) -> bool:
+    """Data from before the connection's first byte, or from further back than any window reaches."""
+    if sender.control & SYN:
+        return bool(segment.payload > 1 and start + segment.payload <= sender.first_byte)
+    return bool(sender.heard and start < min(sender.unacked, sender.first_byte) - _STRAY_DISTANCE)
+
+
+@borrowing_kernel
+def _on_early_ack(
+    sender: Record, segment: Record, pieces: np.ndarray, resends: np.ndarray, rows: np.ndarray, tally: Record
+) -> None:
+    """The data's ACK was stamped just before it, as when two queues of a card are captured."""
+    segment.flow ^= 1
+    sender.unseen += max(sender.high - max(sender.unacked, sender.watched), 0)
+    _on_range(sender, sender.unacked, sender.high, segment, pieces, resends, rows, tally)
+    sender.unacked = sender.high
+    segment.flow ^= 1
+
+
+@borrowing_kernel
+def _on_control(sender: Record, segment: Record) -> None:
+    """A bare FIN is a packet in flight, and sending it again restarts the timer."""
+    segment.waited = segment.time - max(sender.armed, sender.last_fin)
+    segment.pending = sender.unacked < sender.high
+    if segment.control & FIN and not segment.payload and segment.time - sender.last_fin > _NO_ID_WINDOW:
+        if sender.fins or not segment.pending:
+            sender.armed = segment.time
+        sender.fins, sender.last_fin = min(sender.fins + 1, 2), segment.time
+
+
+@borrowing_kernel
+def _on_echo(sender: Record, peer: Record, segment: Record, resend: Record) -> None:
+    """After a resend of acknowledged data, the sender's next echo tells whether the first ACK reached it."""
+    if not resend.peer_stamp:
+        resend.peer_stamp = peer.passed_stamp
+    elif segment.echo != resend.echo:
+        resend.old_echo = _signed(np.int64(resend.peer_stamp) - np.int64(segment.echo)) >= 0
+        resend.ack_lost, sender.doubted = not resend.old_echo, 0
+
+
+@borrowing_kernel
 def _probes_window(sender: Record, segment: Record, end: int) -> bool:
     """Data offered again to a closed window, some time after the receiver refused it."""
     closed = sender.heard and sender.window == 0 and end > sender.unacked
@@ -211,11 +260,13 @@ def _on_resend(sender: Record, resend: Record, segment: Record, earlier_sent: fl
     resend.quiet, resend.idle = time - sender.last_heard, time - sender.last_sent
     resend.unacked, resend.high, resend.heard = sender.unacked, sender.high, sender.heard
     resend.trip, resend.reaction = sender.trip, segment.reaction
-    resend.after_duplicate_ack = sender.duplicate_acks > 0
+    resend.after_duplicate_ack, resend.after_sack = sender.duplicate_acks > 0, sender.sacked
     resend.after_possible_probe = sender.possible_probe == sender.last_sent
     calm = resend.earlier == NONE and sender.last_resent < earlier_sent - 2 * sender.trip
     resend.overtaken = sender.newest_sacked > earlier_sent or (calm and resend.after_duplicate_ack)
-    if resend.start <= sender.unacked:
+    resend.after_fin_probe = sender.fins > 1
+    resend.alone = (sender.stop - sender.head <= 1 and not sender.fins) or resend.already_acked
+    if resend.start <= sender.unacked and not resend.already_acked:
         sender.armed = time
     sender.last_sent = sender.last_resent = time
 
@@ -247,7 +298,7 @@ def _on_old_data(
         number = resends[number].older
     resend = resends[tally.resends]
     _describe(resend, segment, start, tally.attempts)
-    resend.flow, resend.earlier = segment.flow, earlier
+    resend.flow, resend.earlier, resend.echo = segment.flow, earlier, segment.echo
     resend.older, piece.resend = piece.resend, tally.resends
     resend.earlier_attempt, resend.earlier_stamp, earlier_sent = piece.attempt, piece.stamp, piece.sent
     if earlier != NONE:
@@ -262,8 +313,11 @@ def _on_old_data(
         _on_resend(sender, resend, segment, earlier_sent)
         sender.last_resend = tally.resends
         piece.resent |= not resend.already_acked
+        if resend.already_acked and segment.stamped and not sender.doubted:
+            sender.doubted = tally.resends + 1
     if end > sender.high:  # New bytes were packed in with the old.
         pieces[sender.stop - 1].end = sender.high = end
+        segment.fresh = True
     tally.resends += 1
     return True
 
@@ -306,6 +360,9 @@ def _on_data(
         if not _on_old_data(sender, segment, start, pieces, resends, tally):
             sender.duplicates += 1
             return
+    elif _is_stray(sender, segment, start):
+        sender.strays += 1
+        return
     elif _is_keep_alive(sender, segment, start):
         resend = resends[tally.resends]
         _describe(resend, segment, start, tally.attempts)
@@ -321,7 +378,9 @@ def _on_data(
             segment.flow,
             segment.payload,
         )
-        tally.rows, sender.rows = tally.rows + 1, sender.rows + 1
+        tally.rows, sender.rows, segment.fresh = tally.rows + 1, sender.rows + 1, True
+        if sender.highest_ack >= sender.high and segment.time - sender.overacked < _CLOCK_SLIP:
+            _on_early_ack(sender, segment, pieces, resends, rows, tally)
     if not sender.transmissions:
         sender.first_ip_id, sender.watched = segment.ip_id, start
     sender.varies_ip_id |= segment.ip_id != sender.first_ip_id
@@ -342,10 +401,15 @@ def track(
     tally = tallies[0]
     for segment in segments:
         sender, peer = senders[segment.flow], senders[segment.flow ^ 1]
-        sender.last_seen = segment.time
+        sender.last_seen, sender.passed_stamp = segment.time, segment.stamp
+        segment.fresh = segment.advances = segment.settles = False
         if segment.control & (ACK | RST) == ACK:
             if segment.handshake:
                 _note_trip(peer, segment.handshake)
             _on_ack(peer, segment, pieces, resends, rows, tally)
         if segment.payload:
             _on_data(sender, segment, pieces, resends, rows, tally)
+        if segment.control & (SYN | FIN):
+            _on_control(sender, segment)
+        if sender.doubted and segment.stamped:
+            _on_echo(sender, peer, segment, resends[sender.doubted - 1])

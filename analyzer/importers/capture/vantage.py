@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from analyzer.importers.capture.records import ACK, FIN, RST, SYN, USUAL_TIMER, Record
+from analyzer.importers.capture.records import ACK, FIN, LINUX, RST, SYN, USUAL_TIMER, Record
 from analyzer.support.jit import borrowing_kernel, inline
 from analyzer.support.units import plural, show_bytes
 
@@ -18,6 +18,7 @@ _OWN_QUEUE = 5e-3
 _STRAY_GAPS = 10
 """So many gaps may come from a start in mid-connection, or from reordering inside the sender."""
 _GAIN = 1 / 8
+_LARGEST_ID_GAP, _LARGEST_PACKET = 8, 1460
 
 
 @inline
@@ -28,15 +29,17 @@ def _precedes(one: int, other: int) -> bool:
 
 @inline
 def _on_control(sender: Record, peer: Record, segment: Record) -> None:
-    """A SYN or a FIN. They carry no payload, so their timeouts are only counted."""
+    """A SYN or a FIN."""
     flags = segment.control & (SYN | FIN)
     repeated = sender.control & flags != 0
     if not repeated or segment.time - sender.last_control >= USUAL_TIMER:
-        sender.control_resends += repeated and segment.payload == 0
         sender.control |= flags
         sender.last_control = segment.time
         sender.awaits_handshake = flags & SYN != 0 and not repeated
     sender.closed |= flags & FIN != 0
+    sender.opened |= segment.control & (SYN | ACK) == SYN
+    if flags & SYN and segment.stack:
+        sender.stack = segment.stack
     if segment.refuses_sack:
         sender.no_sack = peer.no_sack = True
 
@@ -62,12 +65,23 @@ def _on_timestamps(sender: Record, peer: Record, segment: Record) -> None:
     sender.last_stamp = segment.stamp
 
 
+@inline
+def _on_ip_id(sender: Record, segment: Record) -> None:
+    """Linux numbers each connection's packets, so a small gap is a packet that was lost on its way here."""
+    gap = (np.int64(segment.ip_id) - np.int64(sender.next_ip_id)) & 0xFFFF
+    segment.skips_id = sender.stack == LINUX and sender.id_steps > 0 and 0 < gap <= _LARGEST_ID_GAP
+    sender.id_steps += 1 if gap == 0 else -1 if gap > _LARGEST_ID_GAP and sender.id_steps > 0 else 0
+    offloaded = segment.payload > _LARGEST_PACKET  # It takes an ID for each of its packets.
+    sender.next_ip_id = (np.int64(segment.ip_id) + (0x8000 if offloaded else 1)) & 0xFFFF
+
+
 @borrowing_kernel
 def measure(segments: np.ndarray, senders: np.ndarray) -> None:
     """Follow handshakes and timestamps, and fill in each segment's `reaction` and `handshake`."""
     for segment in segments:
         sender, peer = senders[segment.flow], senders[segment.flow ^ 1]
         segment.handshake = 0.0
+        _on_ip_id(sender, segment)
         if segment.control & RST:
             sender.closed = peer.closed = True
         elif segment.control & ACK:
@@ -75,7 +89,7 @@ def measure(segments: np.ndarray, senders: np.ndarray) -> None:
             if peer.awaits_handshake:
                 peer.awaits_handshake = False
                 segment.handshake = sender.reaction = sender.least_reaction = segment.time - peer.last_control
-            if segment.stamped:
+            if segment.stamped and not (sender.last_stamp and _precedes(segment.stamp, sender.last_stamp)):
                 _on_timestamps(sender, peer, segment)
         if segment.control & (SYN | FIN):
             _on_control(sender, peer, segment)
@@ -137,9 +151,4 @@ def vantage_warnings(senders: np.ndarray, flows: np.ndarray, distant: int) -> It
         yield (
             f"{plural(duplicates, 'segment')} had been captured before, as on a mirror port or on two "
             "interfaces. Such duplicates are left out, and are not retransmissions."
-        )
-    if control := int(senders["control_resends"].sum()):
-        yield (
-            f"A SYN or FIN was resent {plural(control, 'time')}. Having no payload, these are not in the "
-            "audit."
         )

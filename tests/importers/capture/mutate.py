@@ -16,6 +16,7 @@ import numpy as np
 
 from analyzer.importers.capture import clock, frames, headers
 from analyzer.support.errors import InputError
+from analyzer.support.plain import as_json
 from analyzer.tcp.prediction import predict
 from analyzer.trace.rows import Event
 from tests.importers.capture.build import LINKS, Connection, Section, eventful, pcap, together
@@ -86,7 +87,7 @@ def outcome(path, rng):
             assert set(answers.seq) <= set(sent.seq)
         assert sum(audit.timeouts) == len(set(timeouts.seq))
         prediction = predict(audit, min_timeout=rng.choice((0.0, 0.05, 1.6)), scale=rng.choice((0.5, 1.0)))
-        json.dumps([audit.to_dict(), prediction.to_dict()], allow_nan=False)
+        json.dumps([audit.to_dict(), as_json(prediction)], allow_nan=False)
         return "read"
     assert refusal.source == str(path)
     return "refused"

@@ -51,6 +51,15 @@ class Reading:
         return [times.get(seq) for seq in self.of(Event.TX).seq.tolist()]
 
     @property
+    def waits(self):
+        """The cause and the milliseconds of each `wait` row."""
+        rows = self.of(Event.WAIT)
+        return [
+            (Cause(why).name.lower(), round(1000 * wait))
+            for why, wait in zip(rows.cause, rows.value, strict=True)
+        ]
+
+    @property
     def timers(self):
         return np.round(1000 * self.of(Event.TIMEOUT).value).tolist()
 

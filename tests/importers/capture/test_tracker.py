@@ -63,7 +63,7 @@ class TestConnections:
     def test_a_repeated_syn_is_the_same_connection_and_is_counted(self, read):
         reading = read(Connection().send(-1100, -0.001, size=0, flags=SYN).open().send(0, 0).ack(50, 1))
         assert (reading.nodes, reading.timers) == ((FLOW,), [])
-        assert "A SYN or FIN was resent 1 time" in reading.warnings
+        assert reading.waits == [("syn", 1000)]
 
     def test_each_direction_is_a_node(self, read):
         reading = read(opened().send(0, 0).ack(50, 1, size=300))
