@@ -15,22 +15,27 @@ _MOST_TIMERS = 8
 """A client with more has a timer that adapts."""
 _APART, _NOISE = 1.25, 0.004
 """Two timers differ by this factor, and by these seconds, with no timeout between them."""
+_NEAR = 0.03
 _TIGHT = 0.1
 """The middle half of a timer's timeouts lies within this share of its length, or within `_NOISE`."""
+_LOOSE, _FEW = 0.3, 5
+"""The same, for ends that are known to be timeouts, if the pile has at least so many."""
 _LEAST_SHARE, _LONE_SHARE, _COVERED = 0.005, 0.1, 0.8
 """Of a client's timeouts: the least in a pile, the least in a pile of one, and the least in all piles."""
 _MOST_KEPT = 2**19
 
 
-def find_piles(lengths: np.ndarray) -> list[tuple[float, int]]:
+def find_piles(lengths: np.ndarray, spread: float = _TIGHT) -> list[tuple[float, int]]:
     """The lengths at which timeouts pile up, each with its count. None if they are spread out."""
     lengths = np.sort(lengths)
-    gaps = np.flatnonzero(lengths[1:] > np.maximum(lengths[:-1] * _APART, lengths[:-1] + _NOISE))
+    near = lengths.searchsorted(lengths * (1 + _NEAR), "right") - lengths.searchsorted(lengths * (1 - _NEAR))
+    dense = lengths[near >= _LEAST_SHARE * len(lengths)]  # Stragglers would bridge the gap between two piles.
+    gaps = np.flatnonzero(dense[1:] > np.maximum(dense[:-1] * _APART, dense[:-1] + _NOISE))
     piles = []
-    for run in np.split(lengths, gaps + 1):
+    for run in np.split(dense, gaps + 1) if len(dense) else ():
         low, middle, high = (float(run[round(share * (len(run) - 1))]) for share in (0.25, 0.5, 0.75))
-        enough = len(run) >= (_LEAST_SHARE if len(run) > 1 else _LONE_SHARE) * len(lengths)
-        if enough and high - low <= max(_TIGHT * middle, _NOISE):
+        width = max((spread if len(run) >= _FEW else _TIGHT) * middle, _NOISE)
+        if (len(run) > 1 or _LONE_SHARE * len(lengths) <= 1) and high - low <= width:
             piles.append((middle, len(run)))
     counts = [count for _, count in piles]
     clear = sum(counts) >= _COVERED * len(lengths) and len(lengths) > len(piles) <= _MOST_TIMERS
@@ -107,7 +112,7 @@ def _distinct(rows: pl.DataFrame) -> list[tuple[float, int]]:
         return stated.select("length", "count").rows()
     counts = rows["count"].to_numpy()
     lengths = np.repeat(rows["length"].to_numpy(), np.ceil(counts / max(counts.sum() / 1e5, 1)).astype(int))
-    return (len(stated) == 0 and find_piles(lengths)) or [(float(np.median(lengths)), len(lengths))]
+    return (len(stated) == 0 and find_piles(lengths, _LOOSE)) or [(float(np.median(lengths)), len(lengths))]
 
 
 def _name(client: str, timer: float, taken: set[str]) -> str:

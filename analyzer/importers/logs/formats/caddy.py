@@ -6,11 +6,20 @@ import polars as pl
 
 from analyzer.importers.logs.description import ANSWERED, SERVER_SIDE, Field, Format
 from analyzer.importers.logs.readers import JsonLines, Pattern
+from analyzer.importers.tables.sheet import Sheet, Spot
 
 _CONSOLE = (
     r'^(?P<ts>[^\t]+)\t[^\t]+\t[^\t]+\t(?P<msg>handled request)\t.*"duration": "?(?P<duration>[^",]+)"?, '
     r'"size": (?P<size>\d+), "status": (?P<status>\d+)'
 )
+
+
+def _note_silence(rows: pl.DataFrame, sheet: Sheet) -> pl.DataFrame:
+    if len(lines := rows.filter(pl.col("status") == "0")["line"]):
+        text = "has the status 0, which is read as an empty answer, but may be a client that timed out and left"
+        sheet.notes.add(text, Spot(f"line {lines[0]:,}", len(lines)))
+    return rows
+
 
 _JSON = Format(
     key="caddy",
@@ -24,6 +33,8 @@ _JSON = Format(
         "status": Field(pl.when(pl.col("status") == "0").then(ANSWERED).otherwise("status")),
         "size": Field("size"),
     },
+    reshape=_note_silence,
+    needs=("status",),
     blind_spots=(
         "A status of 0 counts as an empty answer, but the client may have left.",
         "Caddy's own retries have no lines.",

@@ -1,0 +1,123 @@
+"""Times the reading of logs of requests beside polars, in turns, and prints a Markdown table.
+
+python benchmarks/logs.py [attempts] [lines] [--keep FOLDER]
+
+It writes 4 GB of inputs to a temporary folder. With --keep they stay in FOLDER, for the next run.
+"""
+
+import argparse
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from speed import OURS, Row, against, race, run
+
+RATE = 1000
+"""Requests a second."""
+TIMERS = {"batch": 1.0, "web": 0.6}
+PIECE = 10**6
+READ = (
+    "import sys; from analyzer.importers import ReadOptions, open_trace; from analyzer.cli import runtime\n"
+    "runtime.configure()\n"
+    "for rows in open_trace(sys.argv[1], ReadOptions()).batches(): pass"
+)
+"""From the file to the rows that a model gets."""
+
+
+def write(kind: str, count: int, file: Path) -> None:
+    """Attempts in the order of their ends. One in twenty times out, and a request has up to three."""
+    import numpy as np
+    import polars as pl
+
+    random, clock, left = np.random.default_rng(0), 1.79e9, count
+    with file.open("wb") as out:
+        while left:
+            starts = clock + np.cumsum(random.exponential(1 / RATE, min(left, PIECE)))
+            clock = starts[-1] + 5
+            rows = pl.DataFrame({"start": starts, "id": random.integers(10**11, 10**12, len(starts))})
+            rows = rows.with_columns(client=pl.Series(list(TIMERS)).gather(rows["id"] % 2))
+            attempts = []
+            for number in (1, 2, 3):
+                timers = rows["client"].replace_strict(TIMERS).to_numpy()
+                late = random.random(len(rows)) < 0.05
+                quick = np.minimum(random.lognormal(-3, 0.7, len(rows)), 0.99 * timers)
+                took = np.where(late, timers + random.exponential(0.001, len(rows)), quick)
+                rows = rows.with_columns(end=rows["start"] + took, took=took, late=late, attempt=number)
+                attempts.append(rows)
+                rows = rows.filter("late").with_columns(start=pl.col("end") + 0.05)
+            rows = pl.concat(attempts).sort("end").head(left)
+            outcome = pl.when("late").then(pl.lit("timeout")).otherwise(pl.lit("ok"))
+            table = rows.select("start", "end", "client", "attempt", request_id=pl.format("r{}", "id"), outcome=outcome)
+            if kind == "csv":
+                table.write_csv(out, include_header=left == count, float_precision=6)
+            elif kind == "jsonl":
+                table.with_columns(pl.col("start", "end").round(6)).write_ndjson(out)
+            else:
+                ended, status = pl.from_epoch(pl.col("end").cast(int)), 200 + 304 * pl.col("late").cast(int)
+                fields = {
+                    "date": ended.dt.strftime("%d/%b/%Y:%H:%M:%S +0000"),
+                    "id": pl.col("id"),
+                    "status": status,
+                    "msec": pl.col("end").cast(pl.Decimal(20, 3)),
+                    "rt": pl.col("took").cast(pl.Decimal(20, 3)),
+                }
+                line = (
+                    '198.51.100.7 - - [{date}] "GET /api/items?id={id} HTTP/1.1" {status} 1000 "-" '
+                    '"Mozilla/5.0 (X11; Linux x86_64)" msec={msec} rt={rt} ua="10.0.0.1:80" us="{status}" urt="{rt}"'
+                )
+                lines = rows.select(**fields).select(pl.format(line))
+                lines.write_csv(out, include_header=False, quote_style="never")
+            left -= len(rows)
+
+
+def log(folder: Path, kind: str, count: int) -> Path:
+    """Another process writes it, since a child's peak of memory starts at its parent's."""
+    file = folder / f"{count}.{kind}"
+    if not file.exists():
+        run([sys.executable, __file__, "--write", kind, count, made := folder / "unfinished"])
+        made.rename(file)
+    return file
+
+
+def attempts(folder: Path) -> Iterator[Row]:
+    large, small = (log(folder, "csv", count) for count in (10**7, 10**6))
+    polars = [sys.executable, "-c", "import polars, sys; polars.read_csv(sys.argv[1])", large]
+    read, whole, tenth, peer = race(
+        [sys.executable, "-c", READ, large], [*OURS, "analyze", large], [*OURS, "analyze", small], polars, rounds=3
+    )
+    yield against("reading alone, 10 million attempts as CSV", read, "`polars.read_csv`", peer, "3×")
+    yield against("`analyze`, the same", whole, "`polars.read_csv`", peer, "6×, 1 GiB")
+    yield against("the same", whole, f"1 million, in {tenth.mebibytes:,.0f} MiB", tenth, "11×")
+
+
+def lines(folder: Path) -> Iterator[Row]:
+    for kind, name in (("nginx", "nginx's text"), ("jsonl", "JSON Lines")):
+        small, large = race(
+            *([*OURS, "analyze", log(folder, kind, count), "--no-replay"] for count in (10**6, 10**7)), rounds=3
+        )
+        yield f"`analyze --no-replay`, a million lines of {name}", small, "", "", "5 s, 1 GiB"
+        yield against("the same, 10 million lines", large, "1 million", small, "11×")
+
+
+def main() -> None:
+    parts: dict[str, Callable[[Path], Iterator[Row]]] = {"attempts": attempts, "lines": lines}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=", ".join(parts))
+    parser.add_argument("--keep", type=Path, metavar="FOLDER")
+    parser.add_argument("--write", nargs=3, metavar=("KIND", "COUNT", "FILE"), help="only write one input")
+    given = parser.parse_args()
+    if given.write:
+        write(given.write[0], int(given.write[1]), Path(given.write[2]))
+        return
+    print("| Work | Time | Peak memory | Peer | Ratio | Target |\n|---|---|---|---|---|---|")
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = given.keep or Path(temporary)
+        folder.mkdir(parents=True, exist_ok=True)
+        for part in given.parts or parts:
+            for work, ours, *rest in parts[part](folder):
+                print(f"| {work} | {ours.seconds:.2f} s | {ours.mebibytes:,.0f} MiB | {' | '.join(rest)} |")
+
+
+if __name__ == "__main__":
+    main()
