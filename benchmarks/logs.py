@@ -48,7 +48,9 @@ def write(kind: str, count: int, file: Path) -> None:
                 rows = rows.filter("late").with_columns(start=pl.col("end") + 0.05)
             rows = pl.concat(attempts).sort("end").head(left)
             outcome = pl.when("late").then(pl.lit("timeout")).otherwise(pl.lit("ok"))
-            table = rows.select("start", "end", "client", "attempt", request_id=pl.format("r{}", "id"), outcome=outcome)
+            table = rows.select(
+                "start", "end", "client", "attempt", request_id=pl.format("r{}", "id"), outcome=outcome
+            )
             if kind == "csv":
                 table.write_csv(out, include_header=left == count, float_precision=6)
             elif kind == "jsonl":
@@ -64,7 +66,8 @@ def write(kind: str, count: int, file: Path) -> None:
                 }
                 line = (
                     '198.51.100.7 - - [{date}] "GET /api/items?id={id} HTTP/1.1" {status} 1000 "-" '
-                    '"Mozilla/5.0 (X11; Linux x86_64)" msec={msec} rt={rt} ua="10.0.0.1:80" us="{status}" urt="{rt}"'
+                    '"Mozilla/5.0 (X11; Linux x86_64)" msec={msec} rt={rt} ua="10.0.0.1:80" '
+                    'us="{status}" urt="{rt}"'
                 )
                 lines = rows.select(**fields).select(pl.format(line))
                 lines.write_csv(out, include_header=False, quote_style="never")
@@ -84,7 +87,11 @@ def attempts(folder: Path) -> Iterator[Row]:
     large, small = (log(folder, "csv", count) for count in (10**7, 10**6))
     polars = [sys.executable, "-c", "import polars, sys; polars.read_csv(sys.argv[1])", large]
     read, whole, tenth, peer = race(
-        [sys.executable, "-c", READ, large], [*OURS, "analyze", large], [*OURS, "analyze", small], polars, rounds=3
+        [sys.executable, "-c", READ, large],
+        [*OURS, "analyze", large],
+        [*OURS, "analyze", small],
+        polars,
+        rounds=3,
     )
     yield against("reading alone, 10 million attempts as CSV", read, "`polars.read_csv`", peer, "3×")
     yield against("`analyze`, the same", whole, "`polars.read_csv`", peer, "6×, 1 GiB")
@@ -94,7 +101,8 @@ def attempts(folder: Path) -> Iterator[Row]:
 def lines(folder: Path) -> Iterator[Row]:
     for kind, name in (("nginx", "nginx's text"), ("jsonl", "JSON Lines")):
         small, large = race(
-            *([*OURS, "analyze", log(folder, kind, count), "--no-replay"] for count in (10**6, 10**7)), rounds=3
+            *([*OURS, "analyze", log(folder, kind, count), "--no-replay"] for count in (10**6, 10**7)),
+            rounds=3,
         )
         yield f"`analyze --no-replay`, a million lines of {name}", small, "", "", "5 s, 1 GiB"
         yield against("the same, 10 million lines", large, "1 million", small, "11×")

@@ -36,6 +36,8 @@ class Endings:
         attempts = attempts.select("client", "latency", "timed_out", "failed", timer=_timer(attempts))
         if attempts["timed_out"].any() and sum(map(len, self._sample)) < _SAMPLE_ROWS:
             self._sample.append(attempts)
+        if self._bounds:  # Past the first frame, a share of the replies shows how slow they get.
+            attempts = pl.concat([attempts.gather_every(16), attempts.filter("timed_out")])
         parts = attempts.select(
             "client", longest=pl.when(_IN_TIME).then(_LATENCY), shortest=pl.when(_TIMED_OUT).then(_LATENCY)
         )

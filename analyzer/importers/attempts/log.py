@@ -9,8 +9,8 @@ import polars as pl
 
 from analyzer.importers.attempts.endings import Endings
 from analyzer.importers.attempts.retries import FIRST, Linker
-from analyzer.importers.attempts.rows import Stored
-from analyzer.importers.attempts.spool import Sorter, Spool
+from analyzer.importers.attempts.rows import Stored, for_storing, row_count
+from analyzer.importers.attempts.spool import Columns, Sorter, Spool, as_columns
 from analyzer.importers.attempts.timers import UNKNOWN, Split, Timers
 from analyzer.importers.tables.sheet import Notes, Sheet, Spot
 from analyzer.importers.tables.words import choices_of
@@ -27,6 +27,7 @@ _FILE_SHIFT = 40
 _NAME_THE_TIMER = (
     "add a column for the timer's length, such as timeout_ms, or name it with --column timeout=NAME"
 )
+_TIE_BREAKS = ("start", "client", "attempt", "latency", "timed_out", "timer", "size")
 _ODD = {"attempt": "retries with no earlier attempt", "request_id": "requests that repeat an id"}
 
 
@@ -78,7 +79,7 @@ class AttemptLog:
             },
         )
         self._endings.observe(attempts)
-        self._sorter.add(attempts)
+        self._sorter.add(as_columns(attempts))
         self._count += len(attempts)
 
     def _observe(self, sheet: Sheet, attempts: pl.DataFrame) -> None:
@@ -108,29 +109,27 @@ class AttemptLog:
         linker, timers = Linker("request_id" in columns and columns["request_id"].vague), Timers()
         origin = self._sorter.earliest if self._clock != pl.Float64 else None
         windows, rows, guessed, seq = Spool(self._name), 0, 0, 0
-        used = {name: np.zeros(len(known), bool) for name, known in self._names.items()}
         with progress.task("Linking retries", self._count) as advance:
-            for window in prefetch(self._sorter.windows(self._in_order)):
-                window = linker.link(self._prepared(window, origin, seq))
+            for window in prefetch(
+                self._prepared(each, origin) for each in self._sorter.windows(self._order)
+            ):
+                window = linker.link(window.with_columns(seq=np.arange(seq, seq + len(window))))
                 timers.observe(window.filter(pl.col("retry_of") == FIRST, pl.col("own_timer").is_not_nan()))
-                guessed += int(window["guessed"].sum())
-                for name in used.keys() & window.columns:
-                    used[name][window[name].drop_nulls().to_numpy()] = True
-                windows.append(window := self._for_storing(window, origin is not None))
-                rows += len(window) + sum(
-                    int(window[at].is_not_nan().sum()) for at in ("fired_at", "ended_at")
+                windows.append(kept := for_storing(window, self._endings.late, origin is not None))
+                rows, guessed, seq = (
+                    rows + row_count(kept),
+                    guessed + int(window["guessed"].sum()),
+                    seq + len(window),
                 )
-                seq += len(window)
                 advance(len(window))
         del self._sorter
         self._report(linker, guessed)
         clients, places = list(self._names["client"]), list(self._names["server"])
         splits = timers.splits(clients, self._endings.slowest())
-        named = [name for name, kept in zip(clients, used["client"], strict=True) if kept]
-        nodes = order_nodes([*named, *(name for each in splits.values() for name in each.names)], self._name)
-        servers = order_nodes(
-            (name for name, kept in zip(places, used["server"], strict=True) if kept), self._name
+        nodes = order_nodes(
+            [*clients, *(name for each in splits.values() for name in each.names)], self._name
         )
+        servers = order_nodes(places, self._name)
         index = {name: number for number, name in enumerate(nodes)}
         stored = Stored(
             windows,
@@ -165,62 +164,44 @@ class AttemptLog:
             text = f"timed out and is read as {taken}; if it is {other}, pass {sheet.flag(flag, self._role)}"
             self.notes.add(text, self._ended)
 
-    def _in_order(self, frame: pl.DataFrame) -> pl.DataFrame:
+    def _order(self, columns: Columns) -> np.ndarray:
         """An attempt's seq is its place in this order, so the table's own order does not matter."""
-        starts = frame["start"].to_numpy()
-        if (starts[1:] > starts[:-1]).all():
-            return frame
-        order = np.argsort(starts, kind="stable")
-        starts = starts.take(order)
+        order = np.argsort(columns["start"], kind="stable")
+        starts = columns["start"].take(order)
         if (equal := starts[1:] == starts[:-1]).any():
             at = np.flatnonzero(np.r_[equal, False] | np.r_[False, equal])
-            keys = [
-                key for key in ("attempt", "latency", "timed_out", "timer", "size") if key in frame.columns
-            ]
+            keys = [key for key in _TIE_BREAKS if key in columns]
+            tied = pl.DataFrame({key: columns[key].take(order[at]) for key in keys}, nan_to_null=True)
             ranks = pl.Series(list(self._names["client"])).rank("ordinal")
-            tied = frame.select("start", "client", *keys)[order[at]]
             tied = tied.with_columns(client=ranks.gather(tied["client"]))
-            order[at] = order[at][tied.select(pl.arg_sort_by(tied.columns)).to_series().to_numpy()]
-        return frame[order]
+            order[at] = order[at][
+                tied.select(pl.arg_sort_by(keys, maintain_order=True)).to_series().to_numpy()
+            ]
+        return order
 
-    def _prepared(self, window: pl.DataFrame, origin: float | None, seq: int) -> pl.DataFrame:
-        window = self._endings.resolve(window)
+    def _prepared(self, columns: Columns, origin: float | None) -> pl.DataFrame:
+        """With what the `Linker` needs."""
+        if origin is not None:
+            columns["start"] = (columns["start"] - origin) / 1e9
+        count = len(columns["start"])
+        if "request_id" in self._marks:
+            columns.setdefault("request_id", np.zeros(count, np.uint64))
+        if "attempt" in self._marks:
+            columns["attempt"] = np.maximum(
+                columns.get("attempt", np.zeros(count, np.int16)) - self._first_number, 0
+            )
+        window = self._endings.resolve(pl.DataFrame(columns, nan_to_null=True))
         if (
             window["guessed"].any()
             and (lacking := window.filter("guessed", pl.col("fired").is_null())).height
         ):
             cause = f"it does not show when the timer fired; {_NAME_THE_TIMER}"
             raise InputError(self._name, cause, self._place(lacking["line"][0], self._role))
-        marks = {
-            "request_id": pl.col("request_id") if "request_id" in window.columns else pl.lit(None, pl.UInt64),
-            "attempt": pl.col("attempt") - self._first_number
-            if "attempt" in window.columns
-            else pl.lit(None, pl.Int16),
-        }
-        guessed = pl.col("guessed") & (not self._endings.bracketed())
-        own = pl.when(guessed).then(UNKNOWN).when(~pl.col("guessed")).then("fired")
-        if origin is not None:
-            window = window.with_columns(start=(window["start"].to_numpy() - origin) / 1e9)
+        unknown = pl.col("guessed") & (not self._endings.bracketed())
+        own = pl.when(unknown).then(UNKNOWN).when(~pl.col("guessed")).then("fired")
         return window.with_columns(
-            seq=pl.int_range(seq, seq + len(window)),
             until=pl.col("start") + pl.coalesce("fired", "latency", 0.0),
-            own_timer=pl.coalesce(*["timer"] * ("timer" in window.columns), own, np.nan),
-            **{name: marks[name].fill_null(0) for name in self._marks},
-        )
-
-    def _for_storing(self, window: pl.DataFrame, whole_nanoseconds: bool) -> pl.DataFrame:
-        def moment(seconds: pl.Series) -> np.ndarray:
-            start, after = window["start"].to_numpy(), seconds.to_numpy()
-            return (np.rint(start * 1e9) + np.rint(after * 1e9)) / 1e9 if whole_nanoseconds else start + after
-
-        latency = pl.col("latency")
-        ended = pl.when("failed").then(latency.fill_null(0)).when(~pl.col("timed_out") | self._endings.late)
-        ended_at, fired_at = moment(window.select(ended.then(latency)).to_series()), moment(window["fired"])
-        if self._endings.late:  # Rounding alone must not put a reply before its timeout.
-            fired_at = np.where(ended_at < fired_at, ended_at, fired_at)
-        kept = ("start", "client", "retry_of", "failed", "fired", "own_timer", "size", "server")
-        return window.select(
-            *(name for name in kept if name in window.columns), fired_at=fired_at, ended_at=ended_at
+            own_timer=pl.coalesce(*["timer"] * ("timer" in columns), own, np.nan),
         )
 
     def _place(self, line: int, role: str) -> str:
@@ -271,7 +252,7 @@ class AttemptLog:
     def _about_timers(self, timers: Timers, splits: dict[int, Split], clients: Sequence[str]) -> Metadata:
         nodes = {name: dict(entry) for name, entry in self._layout.metadata.get("nodes", {}).items()}
         for client, stated in sorted(timers.stated().items()):
-            split = splits.get(client, Split(stated[:1] if len(stated) == 1 else [], [clients[client]], 0))
+            split = splits.get(client, Split(stated[:1] if len(stated) == 1 else [], [clients[client]]))
             for timer, name in zip(split.timers, split.names, strict=False):
                 if timer in stated:
                     nodes.setdefault(name, {})["timeout"] = timer

@@ -69,15 +69,13 @@ class Linker:
             roots[deeper] = before[roots[deeper]]
         timers = attempts["own_timer"].to_numpy().copy()
         timers[retries] = timers[roots]
-        attempts = attempts.with_columns(own_timer=timers)
         retry_of = np.full(len(attempts), FIRST)
-        retry_of[retries] = attempts["seq"].to_numpy()[before[retries]]
-        waiting = (
-            attempts["timed_out"] | attempts["failed"] | (attempts["until"] > window["start"].to_numpy()[-1])
-        ).to_numpy()
-        waiting = waiting.copy()
+        retry_of[retries] = attempts["seq"].gather(before[retries]).to_numpy()
+        running = attempts["until"] > window["start"].to_numpy()[-1]
+        waiting = (attempts["timed_out"] | attempts["failed"] | running).to_numpy(writable=True)
         waiting[before[retries]] = False
-        self._open = [attempts.filter(waiting).tail(MOST_OPEN)]
+        kept = np.flatnonzero(waiting)[-MOST_OPEN:]
+        self._open = [attempts[kept].with_columns(own_timer=timers[kept])]
         return window.with_columns(retry_of=retry_of[old:], own_timer=timers[old:])
 
     def _links(self, attempts: pl.DataFrame, old: int) -> Links:

@@ -7,19 +7,54 @@ import numpy as np
 import polars as pl
 
 from analyzer.importers.attempts.retries import FIRST
-from analyzer.importers.attempts.spool import Spool
+from analyzer.importers.attempts.spool import Columns, Spool, joined, take
 from analyzer.importers.attempts.timers import Split
-from analyzer.support.threads import prefetch
-from analyzer.trace.rows import ABSENT, NO_NODE, NO_SEQ, Event, Rows, make_rows
+from analyzer.trace.rows import ABSENT, NO_SEQ, Event, Rows, make_rows
 from analyzer.trace.trace import in_batches
 
-_Columns = dict[str, np.ndarray]
+
+def for_storing(window: pl.DataFrame, late: bool, whole_nanoseconds: bool) -> Columns:
+    """What `Stored` needs of a linked window. What few attempts have is kept with their places, as `*_at`."""
+
+    def moment(starts: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+        return (
+            (np.rint(starts * 1e9) + np.rint(seconds * 1e9)) / 1e9 if whole_nanoseconds else starts + seconds
+        )
+
+    kept = {
+        name: window[name].to_numpy()
+        for name in ("start", "client", "failed", "size", "server")
+        if name in window
+    }
+    ended = moment(kept["start"], window["latency"].to_numpy())
+    ended = np.where(kept["failed"] & np.isnan(ended), kept["start"], ended)
+    at = window["timed_out"].arg_true().to_numpy()
+    lengths = window["fired"].gather(at).to_numpy()
+    fired = moment(kept["start"][at], lengths)
+    if late:  # Rounding alone must not put a reply before its timeout.
+        fired = np.fmin(fired, ended[at])
+    else:
+        ended[at] = np.nan
+    before, timers = window["retry_of"].to_numpy(), window["own_timer"].to_numpy()
+    retries, timed = np.flatnonzero(before != FIRST), np.flatnonzero(timers == timers)
+    return kept | {
+        "ended": ended,
+        "fired_at": at,
+        "fired": fired,
+        "value": lengths,
+        "retry_at": retries,
+        "retry_of": before[retries],
+        "timer_at": timed.astype(np.int32),
+        "timer": timers[timed],
+    }
+
+
+def row_count(stored: Columns) -> int:
+    return 2 * len(stored["start"]) + len(stored["fired"]) - int(np.count_nonzero(np.isnan(stored["ended"])))
 
 
 @dataclass
 class Stored:
-    """Windows with `start`, `client`, `retry_of`, `failed`, and the moments `fired_at` and `ended_at`."""
-
     windows: Spool
     nodes: np.ndarray
     """By client."""
@@ -29,69 +64,57 @@ class Stored:
     usual_size: float | None
 
     def read(self) -> Iterator[Rows]:
-        waiting: list[_Columns] = []
+        waiting: list[Columns] = []
         seq = 0
-        for number, window in enumerate(prefetch(self.windows[at] for at in range(len(self.windows)))):
-            sent, *ends = self._events(window, seq)
-            seq += len(window)
+        for number in range(len(self.windows)):
+            sent, *ends = self._events(self.windows[number], seq)
+            seq += len(sent["time"])
             # A later window starts later, so the ends up to this one's last start are all here.
             horizon = sent["time"][-1] if number + 1 < len(self.windows) else np.inf
-            rows = _merged([sent, *waiting, *ends])
+            rows = joined([sent, *waiting, *ends], ABSENT)
+            rows = take(rows, np.argsort(rows["time"], kind="stable"))
             ready = int(rows["time"].searchsorted(horizon, "right"))
-            waiting = [{name: column[ready:] for name, column in rows.items()}]
-            yield from in_batches(make_rows(**{name: column[:ready] for name, column in rows.items()}))
+            waiting = [take(rows, slice(ready, None))]
+            yield from in_batches(make_rows(**take(rows, slice(ready))))
 
-    def _events(self, window: pl.DataFrame, first: int) -> Iterator[_Columns]:
+    def _events(self, window: Columns, first: int) -> Iterator[Columns]:
         """The `tx` rows, the `timeout` rows, and the rows of replies and failures."""
-        count, node = len(window), self._nodes(window)
-        sent = {
-            "time": window["start"].to_numpy(),
-            "event": np.full(count, Event.TX, np.int8),
-            "node": node,
-            "seq": np.arange(first, first + count),
-        }
-        if ((before := window["retry_of"].to_numpy()) != FIRST).any():
-            sent["retry_of"] = np.where(before == FIRST, NO_SEQ, before)
+        count, node = len(window["start"]), self._nodes(window)
+        seq = np.arange(first, first + count)
+        sent = {"time": window["start"], "event": np.full(count, Event.TX, np.int8), "node": node, "seq": seq}
+        if len(window["retry_at"]):
+            sent["retry_of"] = np.full(count, NO_SEQ)
+            sent["retry_of"][window["retry_at"]] = window["retry_of"]
         if self.usual_size is not None:
-            sizes = window["size"] if "size" in window.columns else pl.repeat(None, count, eager=True)
-            sent["size"] = sizes.cast(pl.Float64).fill_null(self.usual_size).to_numpy()
-        if "server" in window.columns:
-            sent["server"] = self.servers.take(window["server"].fill_null(NO_NODE).to_numpy())
+            sent["size"] = np.nan_to_num(window.get("size", np.full(count, np.nan)), nan=self.usual_size)
+        if "server" in window:
+            sent["server"] = self.servers.take(window["server"])
         yield sent
-        for name in ("fired_at", "ended_at"):
-            times = window[name].to_numpy()
-            at = np.flatnonzero(times == times)
-            ends = {"time": times.take(at), "node": node.take(at), "seq": at + first}
-            if name == "fired_at":
-                ends["value"] = window["fired"].gather(at).to_numpy()
-                ends["event"] = np.full(len(at), Event.TIMEOUT, np.int8)
-            else:
-                failed = window["failed"].to_numpy().take(at)
-                ends["event"] = np.where(failed, np.int8(Event.FAIL), np.int8(Event.ACK))
-            yield ends
+        at = window["fired_at"]
+        event = np.full(len(at), Event.TIMEOUT, np.int8)
+        yield {
+            "time": window["fired"],
+            "event": event,
+            "node": node[at],
+            "seq": seq[at],
+            "value": window["value"],
+        }
+        event = np.where(window["failed"], np.int8(Event.FAIL), np.int8(Event.ACK))
+        ends = {"time": window["ended"], "event": event, "node": node, "seq": seq}
+        yield take(ends, np.flatnonzero(~np.isnan(window["ended"])))
 
-    def _nodes(self, window: pl.DataFrame) -> np.ndarray:
-        clients = window["client"].to_numpy()
-        nodes = self.nodes.take(clients)
+    def _nodes(self, window: Columns) -> np.ndarray:
+        nodes = self.nodes.take(window["client"])
         if self.splits:
-            timers = window["own_timer"].to_numpy()
-            shown = window.select("client").with_row_index().filter(~np.isnan(timers))
+            shown = pl.DataFrame(
+                {
+                    "at": window["timer_at"],
+                    "timer": window["timer"],
+                    "client": window["client"][window["timer_at"]],
+                }
+            )
             for (client,), rows in shown.partition_by("client", as_dict=True).items():
                 if client in self.splits:
-                    (split, choices), at = self.splits[client], rows["index"].to_numpy()
-                    nodes[at] = choices[split.choose(timers[at])]
+                    split, choices = self.splits[client]
+                    nodes[rows["at"].to_numpy()] = choices[split.choose(rows["timer"].to_numpy())]
         return nodes
-
-
-def _merged(parts: list[_Columns]) -> _Columns:
-    """In time order. Rows of equal time keep the order of the parts."""
-    order = np.argsort(np.concatenate([part["time"] for part in parts]), kind="stable")
-    return {
-        name: np.concatenate(
-            [
-                part[name] if name in part else np.broadcast_to(ABSENT[name], len(part["time"]))
-                for part in parts
-            ]
-        ).take(order)
-        for name in {name for part in parts for name in part}
-    }

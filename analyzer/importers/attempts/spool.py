@@ -1,11 +1,12 @@
-"""Holds frames until they are needed: in memory while they are few, then in a temporary file."""
+"""Holds columns until they are needed: in memory while they are few, then in a temporary file."""
 
 import io
 import threading
 import weakref
-from collections.abc import Callable, Iterator
-from typing import IO
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import IO, cast
 
+import numpy as np
 import polars as pl
 
 from analyzer.support.files import unnamed_scratch, write_scratch
@@ -13,41 +14,57 @@ from analyzer.support.files import unnamed_scratch, write_scratch
 MEMORY_BYTES = 48 * 2**20
 BLOCK_ROWS = 2**16
 WINDOW_ROWS = 2**18
+_ABSENT: dict[str, np.generic] = {
+    "timer": np.float64("nan"),
+    "size": np.float64("nan"),
+    "server": np.int32(-1),
+    "attempt": np.int16(-1),
+    "request_id": np.uint64(0),
+}
+
+
+Columns = dict[str, np.ndarray]
+_Places = dict[str, tuple[int, int, np.dtype]]
+"""For each column: where it lies in the file, its length and its type."""
 
 
 class Spool:
     def __init__(self, source: str) -> None:
         self._source = source
-        self._frames: list[pl.DataFrame | tuple[int, int]] = []
-        self._held = self._written = 0
+        self._held: list[Columns] = []
+        self._stored: list[_Places] = []
+        self._bytes = self._written = 0
         self._file: IO[bytes] | None = None
         self._lock = threading.Lock()
 
     def __len__(self) -> int:
-        return len(self._frames)
+        return len(self._held) + len(self._stored)
 
-    def append(self, frame: pl.DataFrame) -> None:
-        self._held += int(frame.estimated_size())
-        if self._held <= MEMORY_BYTES:
-            self._frames.append(frame)
+    def append(self, columns: Columns) -> None:
+        self._bytes += sum(column.nbytes for column in columns.values())
+        if self._bytes <= MEMORY_BYTES:
+            self._held.append(columns)
             return
         if self._file is None:
             self._file = unnamed_scratch(self._source)
             weakref.finalize(self, self._file.close)
-        frame.write_ipc_stream(packed := io.BytesIO())
-        write_scratch(self._file, packed.getbuffer(), self._source)
-        self._frames.append((self._written, packed.tell()))
-        self._written += packed.tell()
+        self._stored.append({})
+        for name, column in columns.items():
+            write_scratch(self._file, np.ascontiguousarray(column).view(np.uint8).data, self._source)
+            self._stored[-1][name] = self._written, len(column), column.dtype
+            self._written += column.nbytes
 
-    def __getitem__(self, index: int) -> pl.DataFrame:
-        entry = self._frames[index]
-        if isinstance(entry, pl.DataFrame):
-            return entry
-        assert self._file
+    def __getitem__(self, index: int) -> Columns:
+        if index < len(self._held):
+            return self._held[index]
+        columns = {}
         with self._lock:
-            self._file.seek(entry[0])
-            data = self._file.read(entry[1])
-        return pl.read_ipc_stream(data)
+            for name, (offset, length, kind) in self._stored[index - len(self._held)].items():
+                columns[name] = np.empty(length, kind)
+                file = cast(io.RawIOBase, self._file)
+                file.seek(offset)
+                file.readinto(columns[name].view(np.uint8).data)
+        return columns
 
 
 class Sorter:
@@ -61,31 +78,63 @@ class Sorter:
     def earliest(self) -> float:
         return min(self._earliest)
 
-    def add(self, frame: pl.DataFrame) -> None:
-        starts = frame["start"].to_numpy()
-        head = starts[:BLOCK_ROWS]
-        if len(starts) > 2 * BLOCK_ROWS and head.max() - head.min() > 0.9 * (starts.max() - starts.min()):
-            frame, rows = frame.sort("start"), BLOCK_ROWS // 16  # Shuffled, so it overlaps all the others.
-        else:
-            rows = BLOCK_ROWS
-        for block in frame.iter_slices(rows):
+    def add(self, columns: Columns) -> None:
+        starts, rows = columns["start"], BLOCK_ROWS
+        if len(starts) > 2 * rows and np.ptp(starts[:rows]) > 0.9 * np.ptp(starts):
+            # Shuffled, so it may overlap all the others.
+            columns, rows = take(columns, np.argsort(starts, kind="stable")), max(rows // 16, 1)
+        for first in range(0, len(starts), rows):
+            block = take(columns, slice(first, first + rows))
             self._blocks.append(block)
-            self._earliest.append(block["start"].to_numpy().min().item())
+            self._earliest.append(block["start"].min().item())
 
-    def windows(self, in_order: Callable[[pl.DataFrame], pl.DataFrame]) -> Iterator[pl.DataFrame]:
-        """Rows of equal start are never parted, so `in_order` decides among them."""
+    def windows(self, order_of: Callable[[Columns], np.ndarray]) -> Iterator[Columns]:
+        """Rows of equal start are never parted, so `order_of` decides among them."""
         order = sorted(range(len(self._earliest)), key=self._earliest.__getitem__)
         held, rows, wanted = [], 0, WINDOW_ROWS
         for index, following in zip(order, [*order[1:], None], strict=True):
             held.append(self._blocks[index])
-            rows += len(held[-1])
+            rows += len(held[-1]["start"])
             if rows < wanted and following is not None:
                 continue
-            frame = in_order(pl.concat(held, how="diagonal", rechunk=True))
-            ready = rows
-            if following is not None:
-                ready = int(frame["start"].to_numpy().searchsorted(self._earliest[following]))
+            columns = joined(held, _ABSENT)
+            columns = take(columns, order_of(columns))
+            ready = (
+                rows if following is None else int(columns["start"].searchsorted(self._earliest[following]))
+            )
             if ready:
-                yield frame.head(ready)
-            held, rows = [frame.slice(ready)], rows - ready
+                yield take(columns, slice(ready))
+            held, rows = [take(columns, slice(ready, None))], rows - ready
             wanted = max(WINDOW_ROWS, 2 * rows)
+
+
+def take(columns: Columns, which: np.ndarray | slice) -> Columns:
+    if isinstance(which, slice):
+        return {name: column[which] for name, column in columns.items()}
+    return {name: column.take(which) for name, column in columns.items()}
+
+
+def joined(parts: Sequence[Columns], absent: Mapping[str, np.generic]) -> Columns:
+    """End to end. A part that lacks a column is given its `absent` value."""
+    lengths = [len(next(iter(part.values()))) for part in parts]
+    return {
+        name: np.concatenate(
+            [
+                part[name] if name in part else np.broadcast_to(absent[name], length)
+                for part, length in zip(parts, lengths, strict=True)
+            ]
+        )
+        for name in dict.fromkeys(name for part in parts for name in part)
+    }
+
+
+def as_columns(frame: pl.DataFrame) -> Columns:
+    """With NaN, or the column's mark of absence, for null."""
+    return {
+        column.name: (
+            column
+            if column.dtype.is_float() or not column.has_nulls()
+            else column.fill_null(int(_ABSENT[column.name]))
+        ).to_numpy()
+        for column in frame
+    }

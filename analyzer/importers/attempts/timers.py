@@ -47,13 +47,11 @@ class Split(NamedTuple):
 
     timers: list[float]
     names: list[str]
-    main: int
-    """The node that keeps the client's name, and the requests that show no timer."""
+    """One is the client's own name. That node also has the requests that show no timer."""
 
     def choose(self, timers: np.ndarray) -> np.ndarray:
         known = np.array(self.timers)
-        nearest = np.sqrt(np.maximum(known[:-1], 0) * known[1:]).searchsorted(timers, "right")
-        return np.where(np.isnan(timers), self.main, nearest)
+        return np.sqrt(np.maximum(known[:-1], 0) * known[1:]).searchsorted(timers, "right")
 
 
 class Timers:
@@ -98,7 +96,7 @@ class Timers:
                     clients[client] if each == main else _name(clients[client], each, taken)
                     for each in lengths
                 ]
-                splits[client] = Split(lengths, names, lengths.index(main))
+                splits[client] = Split(lengths, names)
         return splits
 
     def _totals(self) -> pl.DataFrame:

@@ -89,10 +89,16 @@ class Pattern(NamedTuple):
 
     def frames(self, text: Text, wanted: Sequence[str], file: Sheet) -> Iterator[pl.DataFrame]:
         pattern = _GROUP.sub(lambda group: group[0] if group[1] in wanted else "(?:", self.pattern)
+        # With ASCII digits, and tied to the line's start, it matches in less than half the time.
+        pattern = re.sub(r"\\.", lambda escape: "[0-9]" if escape[0] == r"\d" else escape[0], pattern)
+        tied = (r"^[^\[]*" if pattern.startswith(r"\[") else "^") + pattern
         for block in text.blocks():
             rows = block.rows()
-            found = _groups(rows["text"], pattern, file)
-            missed = found.select(pl.all_horizontal(pl.all().is_null())).to_series()
+            found = _groups(rows["text"], tied, file)
+            if (missed := _missed(found)).any():
+                again = _groups(rows["text"].set(~missed, None), pattern, file)
+                found = pl.DataFrame([column.fill_null(again[column.name]) for column in found])
+                missed = _missed(found)
             if block.open_ended:
                 file.open_line = block.line
             if missed.any():
@@ -103,6 +109,10 @@ class Pattern(NamedTuple):
                 _note_unreadable(odd.filter(~pl.col("text").str.contains(known))["line"], file)
             found = found.with_columns(pl.when(pl.all() != "").then(pl.all()))
             yield found.with_columns(line=rows["line"]).filter(~missed)
+
+
+def _missed(found: pl.DataFrame) -> pl.Series:
+    return found.select(pl.all_horizontal(pl.all().is_null())).to_series()
 
 
 def _groups(lines: pl.Series, pattern: str, file: Sheet) -> pl.DataFrame:

@@ -9,9 +9,11 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.csv
 
+from analyzer.importers.tables import sheet as sheets
 from analyzer.importers.tables.header import find_header
 from analyzer.importers.tables.layout import MOST_COLUMNS
 from analyzer.importers.tables.margins import check_last_line, trim_margins
+from analyzer.importers.tables.numbers import plain_type
 from analyzer.importers.tables.sheet import Sheet, in_sheets, trimmed
 from analyzer.importers.tables.text import REMARKS, Block
 from analyzer.support import limits
@@ -19,6 +21,8 @@ from analyzer.support.errors import InputError, quoted
 
 _MOST_EMPTY_LINES = 100_000
 """In one block, beyond three for each separator."""
+_NUMBERS = ("start", "end", "latency", "size", "attempt")
+_SAMPLE = 1000
 _MOST_QUOTED_LINES = 1000
 _PACKED = (b"x\x01", b"x^", b"\x1f")
 """Polars takes text that starts so for zlib or gzip."""
@@ -76,22 +80,36 @@ class Splitter:
         self.pending: deque[str] = deque()
         self.record: list[str] = []
         self.exhausted = False
+        self.numbers: dict[int, pl.DataType] = {}
         # Fields under an empty name at the end of the header may hold anything.
         self.most = len(names)
 
     def frames(self) -> Iterator[pl.DataFrame]:
         allow_long_fields()
-        texts = pl.selectors.by_name(self.positions)
+        rows = 0
         for block in self.blocks:
             self.admit(block)
-            frame = self.split_plain(block)
+            types = self.numbers if rows >= sheets.SHEET_ROWS and not block.open_ended else {}
+            frame = self.split_plain(block, types)
+            if frame is None and types:
+                frame = self.split_plain(block, {})
+                self.numbers = self.numbers if frame is None else {}
             bare = frame is not None and self.has_no_spaces(block)
             frame = self.split_regular(block) if frame is None else frame
             frame = self.split_irregular(block) if frame is None else frame
-            frame = frame if bare else frame.with_columns(trimmed(texts.as_expr()))
+            frame = frame if bare else frame.with_columns(trimmed(pl.col(pl.String)))
             if all(frame[name].has_nulls() for name in self.positions):
-                frame = frame.filter(pl.any_horizontal(texts.is_not_null()))
+                frame = frame.filter(pl.any_horizontal(pl.exclude("line", "short").is_not_null()))
+            if not rows and len(frame) > _SAMPLE and not self.sheet.layout.tool:
+                self.numbers = self.plain_numbers(frame.head(_SAMPLE))
+            rows += len(frame)
             yield frame
+
+    def plain_numbers(self, sample: pl.DataFrame) -> dict[int, pl.DataType]:
+        """After the first sheet, plain numbers are parsed as they are split, which is quicker."""
+        roles = [role for role in _NUMBERS if role in self.positions and self.sheet.options.decimal != ","]
+        kinds = {self.positions[role]: plain_type(sample[role]) for role in roles}
+        return {at: kind for at, kind in kinds.items() if kind is not None and self.separator != ";"}
 
     def admit(self, block: Block) -> None:
         if block.open_ended:
@@ -106,7 +124,7 @@ class Splitter:
         spaces = {" ", "\t"} - {self.separator}
         return block.data.isascii() and not any(space.encode() in block.data for space in spaces)
 
-    def split_plain(self, block: Block) -> pl.DataFrame | None:
+    def split_plain(self, block: Block, types: dict[int, pl.DataType]) -> pl.DataFrame | None:
         """None, unless nothing is quoted and each line has just the header's fields."""
         data, separator, last = block.data, self.separator, self.most - 1
         if b'"' in data or separator == " " or not separator.isascii() or not block.lines:
@@ -119,9 +137,9 @@ class Splitter:
                 has_header=False,
                 separator=separator,
                 quote_char=None,
-                schema={str(at): pl.String for at in range(self.most)},
+                schema={str(at): types.get(at, pl.String()) for at in range(self.most)},
             )
-        except pl.exceptions.PolarsError:  # A line is too long, and so another is too short.
+        except pl.exceptions.PolarsError:  # A line is too long and another too short, or a number is none.
             return None
         return self.picked(frame, block) if len(frame) == block.lines else None
 

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from typing import cast
 
 import polars as pl
 
@@ -23,7 +22,10 @@ def trim_margins(sheet: Sheet) -> None:
     when = next(role for role in ("time", "start", "end") if role in columns)
     if sheet.cells.is_empty():
         return
-    if not "0" <= cast(str, sheet.cells[when].min() or "") <= cast(str, sheet.cells[when].max() or "") < ":":
+    times = sheet.cells[when]
+    if (
+        times.dtype == pl.String and not "0" <= str(times.min()) <= str(times.max()) < ":"
+    ):  # Not all are digits.
         sheet.cells = sheet.cells.filter(~pl.col(when).str.contains(_RULE).fill_null(False))
         repeated = sheet.cells[when] == columns[when].header
         _leave_out(sheet, repeated.fill_null(False), when, "repeated headers")
@@ -32,7 +34,8 @@ def trim_margins(sheet: Sheet) -> None:
     if sheet.last:
         _drop_summaries(sheet, when)
         _drop_cut_row(sheet)
-    if short := sheet.cells["line"].filter(sheet.cells["short"]).to_list():
+    if sheet.cells["short"].any():
+        short = sheet.cells["line"].filter(sheet.cells["short"])
         text = "has fewer fields than the header; the last are read as empty"
         sheet.notes.add(text, Spot(f"line {short[0]:,}", len(short)))
     sheet.cells = sheet.cells.drop("label", "short")
@@ -85,6 +88,8 @@ def _take_units(sheet: Sheet) -> None:
 def _drop_summaries(sheet: Sheet, when: str) -> None:
     """Last rows that start with a word such as Total, unless rows above start with it too."""
     labels, count = sheet.cells["label"], 0
+    if labels.dtype != pl.String:
+        return
     for label in labels.tail(min(_MOST_SUMMARIES, max(len(labels) - 1, 0))).reverse():
         if not label or not _SUMMARY.fullmatch(label) or (labels == label).sum() > 1:
             break

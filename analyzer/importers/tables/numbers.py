@@ -80,6 +80,14 @@ def refuse_wild(sheet: Sheet, role: str, numbers: pl.Series) -> None:
     sheet.refuse(numbers.abs() > limits.MAGNITUDE, role, cause)
 
 
+def plain_type(text: pl.Series) -> pl.DataType | None:
+    """The type of numbers that are written as a program writes them, and can mean only one thing."""
+    numbers = _plain_numbers(text)
+    if numbers is None or numbers.has_nulls():
+        return None
+    return numbers.dtype if numbers.dtype == pl.Int64 or _proven_marks(text) == ["."] else None
+
+
 def _plain_numbers(text: pl.Series) -> pl.Series | None:
     numbers = _cast(text, pl.Int64())
     return _cast(text, pl.Float64()) if numbers is None else numbers

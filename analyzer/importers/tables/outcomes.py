@@ -194,7 +194,11 @@ def _is_code(word: str) -> bool:
 def _kind_of_code(sheet: Sheet, role: str, words: list[str]) -> str | None:
     """Whose codes the small numbers of a column are, by its name or else by the numbers."""
     name = "".join(words_of(sheet.layout.columns[role].header))
-    codes = {int(word) for word in words if _is_code(word)}
+    codes = {
+        int(word)
+        for word in words
+        if _is_code(word) or ("errno" in name and re.fullmatch("-?[0-9]{1,5}", word))
+    }
     http = "http" in name or any(_HTTP.fullmatch(word) for word in words)
     if role == "grpc_status" or "grpc" in name:
         kind = "gRPC"

@@ -70,16 +70,17 @@ def _drop_unusable(sheet: Sheet, attempts: pl.DataFrame, role: str) -> pl.DataFr
     if 2 * backwards.sum() > len(attempts):
         cause = "puts the end before the start, as most rows do; check the columns and units"
         sheet.refuse(backwards, role, cause)
+    if not (backwards.any() or attempts["start"].has_nulls() or attempts["client"].has_nulls()):
+        return attempts
     for column, reason, test in (
         ("start" if sheet.has("start") else role, "requests with no start", pl.col("start").is_null()),
         ("client", "requests with no client", pl.col("client").is_null()),
         (role, "requests that end before they start", (pl.col("latency") < 0).fill_null(False)),
     ):
         unusable = attempts.select(test).to_series()
-        if unusable.any():
-            sheet.skip(unusable, column, reason)
-            sheet.cells, attempts = sheet.cells.filter(~unusable), attempts.filter(~unusable)
-    return attempts
+        sheet.skip(unusable, column, reason)
+        sheet.cells, attempts = sheet.cells.filter(~unusable), attempts.filter(~unusable)
+    return attempts.with_columns(client=_clients(sheet))  # Without the names that only those rows had.
 
 
 def _sizes(sheet: Sheet, unanswered: pl.Series) -> pl.Series:

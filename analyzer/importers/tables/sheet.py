@@ -4,6 +4,7 @@ import shlex
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any, NamedTuple, TypeVar
 
 import polars as pl
@@ -170,7 +171,9 @@ def in_sheets(frames: Iterable[pl.DataFrame], file: Sheet, whole: bool) -> Itera
 
 
 def _joined(frames: list[pl.DataFrame]) -> pl.DataFrame:
-    return pl.concat(frames, how="diagonal_relaxed") if frames else pl.DataFrame()
+    if all(frame.schema == frames[0].schema for frame in frames):
+        return reduce(pl.DataFrame.vstack, frames) if frames else pl.DataFrame()
+    return pl.concat(frames, how="diagonal_relaxed")
 
 
 def trimmed(text: pl.Expr) -> pl.Expr:

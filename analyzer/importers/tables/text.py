@@ -40,7 +40,7 @@ _OTHER_FORMATS = {
     b"ARROW1": "an Arrow file; save it as Parquet",
     b"SQLite format 3": "a database; export the table as CSV",
 }
-_CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1c\x1d\x1f]")
 _MOST_CONTROL = 0.02
 """The share of control characters past which a file is not text. Random bytes have 10%."""
 

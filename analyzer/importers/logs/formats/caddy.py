@@ -16,7 +16,9 @@ _CONSOLE = (
 
 def _note_silence(rows: pl.DataFrame, sheet: Sheet) -> pl.DataFrame:
     if len(lines := rows.filter(pl.col("status") == "0")["line"]):
-        text = "has the status 0, which is read as an empty answer, but may be a client that timed out and left"
+        text = (
+            "has the status 0, which is read as an empty answer, but may be a client that timed out and left"
+        )
         sheet.notes.add(text, Spot(f"line {lines[0]:,}", len(lines)))
     return rows
 

@@ -37,6 +37,7 @@ _SHORT = {
     "ua": _LISTS[2],
     "upstream": _LISTS[2],
 }
+_QUOTED = r'"(?:[^"\\]|\\.)*"'
 _LIST = r'[^ ,"]+(?:(?:, | : )[^ ,"]+)*'
 _SHAPES = {
     "time_local": r"\d\d/[A-Za-z]{3}/[\d:]+ [+-]\d{4}",
@@ -81,10 +82,10 @@ def _as_in_the_file(log_format: str) -> str:
 
 def _guess(tail: str) -> tuple[str, str]:
     """The format of what follows the size in one line, and what was assumed."""
-    if re.match(r' "[^"]*" "[^"]*" \d+ \d+\.\d{3} \[[^\]]*\] \[[^\]]*\] ', tail):
+    if re.match(rf" {_QUOTED} {_QUOTED}" + r" \d+ \d+\.\d{3} \[[^\]]*\] \[[^\]]*\] ", tail):
         return _INGRESS, ""
     words, bare = [], list[str]()
-    for key, value in re.findall(rf' (\w+[=:])?("[^"]*"|{_LIST})', tail):
+    for key, value in re.findall(rf" (\w+[=:])?({_QUOTED}|{_LIST})", tail):
         name, quote = _SHORT.get(key[:-1], key[:-1]), '"' * value.startswith('"')
         if not key and re.fullmatch(r'"?\d{10}\.\d{3}"?', value):
             name = "msec"

@@ -22,7 +22,7 @@ _JSON = Format(
     columns={
         "start": Field(pl.coalesce("StartUTC", "StartLocal")),
         "latency": Field("Duration", "ns"),
-        "status": Field(given("DownstreamStatus").fill_null("0")),
+        "status": Field(pl.col("DownstreamStatus").replace("-", "0")),
         "size": Field("DownstreamContentSize"),
         "client": Field(pl.coalesce("ServiceName", given("RouterName"), pl.lit("traefik"))),
         "server": Field("ServiceAddr"),

@@ -1,0 +1,220 @@
+"""Each tool's log is told by its content, and means what the tool meant."""
+
+import csv
+import json
+import re
+from pathlib import Path
+
+import pytest
+
+from analyzer.importers import open_trace
+from analyzer.importers.logs import catalogue
+from analyzer.importers.options import ReadOptions
+from analyzer.support.errors import InputError
+from tests.conftest import ROOT
+from tests.importers.logs.writers import (
+    CALLS,
+    JMETER_HEADER,
+    LOGS,
+    RIGHT,
+    combined,
+    date,
+    lines,
+    otlp,
+    summary,
+)
+from tests.importers.tables.samples import times, warned
+
+
+@pytest.mark.parametrize("name", LOGS)
+def test_each_format(read, name):
+    trace = read(LOGS[name])
+    assert summary(trace) == RIGHT
+    assert trace.metadata["source_format"] == name.partition(",")[0]
+    assert trace.metadata["blind_spots"]
+    assert (trace.skipped, trace.warnings) == ({}, ())
+    assert "SECRET" not in repr((trace.nodes, trace.servers, trace.metadata))
+
+
+@pytest.mark.parametrize(
+    "name", ["JMeter CSV", "k6 JSON", "nginx access log", "HAProxy HTTP log", "OTLP JSON (client spans)"]
+)
+def test_unreadable_lines_are_counted_and_not_quoted(read, name):
+    rows = LOGS[name].splitlines(keepends=True)
+    trace = read("".join([*rows[:3], '{"SECRET, "x\n', *rows[3:], rows[-1][:25]]))
+    assert summary(trace) == RIGHT
+    assert trace.skipped == {"lines that cannot be read": 1, "cut last line": 1}
+    assert warned(trace, "line 4 cannot be read")
+    assert "SECRET" not in repr(trace.warnings)
+
+
+def test_a_bad_cell_costs_only_its_line(read):
+    trace = read(LOGS["vegeta JSON"].replace(date(CALLS[0].start), "yesterday"))
+    assert (summary(trace)["requests"], trace.skipped) == (11, {"lines that cannot be read": 1})
+
+
+def test_flags_beat_the_format(read, refusal):
+    content = LOGS["JMeter CSV"]
+    assert len(read(content, columns={"client": "threadName"}).nodes) == 12
+    assert summary(read(content, columns={"end": "timeStamp"}))["duration"] == 3.75
+    assert "has a field 'thread'" in refusal(content, columns={"client": "thread"})
+    assert "source_format" not in read(LOGS["Locust CSV"], format="table").metadata
+    assert "--format: 'ngnix' is none of" in refusal(content, format="ngnix")
+    assert "no line near its top has the column 'metric_name'" in refusal(content, format="k6")
+    bare = lines(lambda call: {"StartUTC": date(call.start), "Duration": call.took * 10**6})
+    assert read(bare, format="traefik").metadata["timeouts_shown"] is False
+
+
+def test_jmeter_counts_a_request_once(read):
+    def row(start, took, label, message="OK"):
+        return f'{1750000000000 + start},{took},{label},200,"{message}",T 1-1,text,true,,9,9,1,1,u,0,0,1\n'
+
+    parts = row(0, 100, "in") + row(0, 40, "in-0") + row(40, 60, "in-1") + row(100, 50, "in-2")
+    trace = read(
+        JMETER_HEADER + parts + row(0, 150, "all", "Number of samples in transaction : 2, x") + JMETER_HEADER
+    )
+    assert times(trace, "ack") == [0.1, 0.15]
+    assert trace.skipped == {
+        "parts of a request, such as redirects": 2,
+        "sums of transactions": 1,
+        "repeated headers": 1,
+    }
+    ends = "".join(
+        row(end, took, "a")
+        for end, took in [(500, 500), (510, 10), (900, 390), (910, 10), (1500, 590), (1510, 10)]
+    )
+    assert warned(read(JMETER_HEADER + ends), "--column end=timeStamp")
+
+
+def test_jmeter_xml_may_be_unclosed_or_appended(read):
+    once = LOGS["JMeter XML"].replace("</testResults>\n", "")
+    assert summary(read(once)) == RIGHT
+    assert summary(read(once + LOGS["JMeter XML"]))["requests"] == 24
+
+
+NGINX = "$msec|$request|$status|$upstream_addr $upstream_status $upstream_response_time $request_time"
+
+
+@pytest.mark.parametrize("log_format", [NGINX, f"log_format timed '{NGINX[:15]}'\n  '{NGINX[15:]}';"])
+def test_nginx_lists_are_attempts(read, log_format):
+    trace = read(
+        "1750000001.000|GET /|200|a:1, b:1 : c:1 504, 502 : 200 0.500, 0.100 : 0.200 0.900\n"
+        "1750000002.000|GET /|499|a:1 - 0.500 0.500\n"
+        "1750000003.001|GET /|200|- - - 0.010\n",
+        log_format=log_format,
+    )
+    found = [
+        round(time - 1750000000, 3)
+        for event in ("tx", "timeout", "fail", "ack")
+        for time in times(trace, event)
+    ]
+    assert found == [0.1, 0.6, 0.7, 1.5, 2.991, 0.6, 2.0, 0.7, 0.9, 3.001]
+    assert (summary(trace)["requests"], trace.servers) == (3, ("a:1", "b:1", "c:1"))
+    assert warned(trace, "line 2", "client that left")
+
+
+def test_nginx_says_what_it_assumed_or_lacks(read, refusal):
+    trace = read(lines(lambda call: f"{combined(call)} {call.took / 1000:.3f}"))
+    assert warned(trace, "the last field is read as $request_time")
+    assert warned(trace, "whole seconds")
+    assert (trace.metadata["time_step"], len(set(times(trace, "ack")))) == (1, 8)
+    assert "no field shows how long each request took" in refusal(lines(combined))
+    assert "single quotes" in refusal(lines(combined), log_format=" -  [] ")
+    assert "no line fits" in refusal(lines(combined), log_format=NGINX)
+    ingress = " 80 {0:.3f} [web-80] [] 192.0.2.1:80 900 {0:.3f} {1} 4f2a"
+    assert read(lines(lambda c: combined(c) + ingress.format(c.took / 1000, c.status))).servers == (
+        "192.0.2.1:80",
+    )
+
+
+def test_formats_with_whole_seconds_or_no_timeouts(read):
+    traefik = read(
+        lines(lambda c: f'{combined(c._replace(took=0))} 1 "r@file" "http://192.0.2.1" {c.took}ms')
+    )
+    assert summary(traefik) | {"duration": 3.5} == RIGHT
+    hey = read(
+        "response-time,DNS+dialup,DNS,status-code,offset\n0.0800,0,0,200,0.5000\n0.0100,0,0,503,0.7000\n"
+    )
+    assert (times(hey, "ack"), times(hey, "fail"), hey.metadata["timeouts_shown"]) == ([0.58], [0.71], False)
+
+
+def test_a_retry_is_a_later_sibling_span(read, refusal):
+    document = otlp([CALLS[2], CALLS[9], CALLS[11]])
+    spans = document["resourceSpans"][0]["scopeSpans"][0]["spans"]
+    for span in spans:
+        span.update(traceId="1", parentSpanId="2")
+    trace = read(json.dumps(document))
+    assert (summary(trace)["requests"], summary(trace)["attempts"], trace.skipped) == (2, 3, {})
+    servers = json.dumps(document).replace('"kind": 3', '"kind": 1')
+    assert "no client spans; to read its server spans pass --format otlp-server" in refusal(servers)
+    assert [summary(read(servers, format=f"otlp-{kind}"))["attempts"] for kind in ("server", "all")] == [3, 6]
+
+
+@pytest.mark.parametrize(
+    ("content", "name"),
+    [
+        ('\x1e{"qlog_version": "0.3"}\n', "qlog"),
+        (b"\0\0\0\0\x063.13.1\0\0\0\0\x2b", "Gatling's binary"),
+        ("Type,Name,Request Count,Failure Count\nGET,/,3,0\n", "Locust's statistics"),
+        ("duration (ms),status,error\n1.5,OK,\n", "ghz's CSV"),
+        ("Label,# Samples,Average\nhome,3,40\n", "summary report of JMeter"),
+        ("starttime\tseconds\tctime\tdtime\tttime\twait\n", "ApacheBench"),
+        ("PING a (192.0.2.1) 56(84) bytes of data.\n", "ping"),
+    ],
+)
+def test_known_formats_that_are_not_read_are_named(refusal, content, name):
+    assert re.search(f"this is .*{name}.*, which is not read: ", refusal(content))
+
+
+def test_the_manual_lists_every_format():
+    manual = (ROOT / "docs" / "formats.md").read_text()
+    assert [key for key in catalogue.keys() if f"`{key.partition('-')[0]}`" not in manual] == []  # noqa: SIM118
+
+
+def test_the_recorded_logs(reference_data):
+    with (reference_data / "logs" / "expected.tsv").open() as file:
+        rows = [row for row in csv.DictReader(file, delimiter="\t") if "6 timeouts at 2 s" in row["right"]]
+    assert len(rows) > 20
+    for row in rows:
+        found = summary(open_trace(reference_data / "logs" / row["file"], ReadOptions()))
+        assert found.pop("duration") == pytest.approx(21.5, abs=1 if "within 1 s" in row["right"] else 1e-3)
+        assert found == {
+            "requests": 40,
+            "attempts": 40,
+            "timeouts": 6,
+            "failures": 4,
+            "timers": [2],
+            "median": 0.1,
+        }
+
+
+def test_the_public_logs(reference_data):
+    folder = Path(reference_data) / "logs_public"
+    with (folder / "SOURCES.tsv").open() as file:
+        for row in csv.DictReader(file, delimiter="\t"):
+            if not row["requests"]:
+                with pytest.raises(InputError, match=r"binary|no client spans"):
+                    open_trace(folder / row["file"], ReadOptions())
+                continue
+            found = summary(open_trace(folder / row["file"], ReadOptions()))
+            names = {
+                "requests": "requests",
+                "timeouts": "timeouts",
+                "failures": "other_failures",
+                "median": "answered_median_s",
+                "duration": "duration_s",
+            }
+            right = {ours: float(row[theirs]) if row[theirs] else None for ours, theirs in names.items()}
+            assert {name: found[name] for name in names} == pytest.approx(right, abs=1.5e-6), row["file"]
+
+
+@pytest.mark.parametrize(
+    ("log", "table"), [("pool.otlp.jsonl", "pool.csv"), ("proxy.access.log", "proxy.csv")]
+)
+def test_a_tools_log_agrees_with_the_clients_own(reference_data, log, table):
+    one, other = (
+        summary(open_trace(reference_data / "requests" / f"{name}.gz", ReadOptions()))
+        for name in (log, table)
+    )
+    counts = ("requests", "attempts", "timeouts", "failures")
+    assert [one[name] for name in counts] == [other[name] for name in counts]
