@@ -1,6 +1,7 @@
 """From a study to the report of `analyze`."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from analyzer.common.model import Depth
 from analyzer.common.tally import CLOSE, goodput_of, round_trip_of
 from analyzer.common.verdict import judge
 from analyzer.flow import verdict
-from analyzer.flow.ipa.derivatives import differentiate
+from analyzer.flow.ipa import derivatives, extended
 from analyzer.flow.long_run import long_run_of
 from analyzer.flow.outcomes import about, interval, sweep
 from analyzer.flow.pictures import draw
@@ -17,10 +18,11 @@ from analyzer.flow.replay.forecast import Forecaster
 from analyzer.flow.slope import MOST_NODES_MOVED, choose_moved, expected_slope, first_step
 from analyzer.flow.study import Study, within_limits
 from analyzer.results.analysis import Analysis, ParameterValues
-from analyzer.results.base import matrix, number
+from analyzer.results.base import Interval, matrix, number
 from analyzer.results.derivatives import Advice, Ipa, Slope, Tangent
 from analyzer.results.prediction import SweepPoint
 from analyzer.support.plain import Numbers, numbers
+from analyzer.support.units import plural
 
 MANY_NODES = 64
 """Above this, the Jacobian is left out unless asked for, and only the most important timeouts are moved."""
@@ -89,14 +91,27 @@ def _replayed(
     slopes = forecaster.slopes(moved)
     step = first_step(forecaster, slopes)
     return expected_slope(rebuilt, slopes, ipa, jacobian), step and Advice(
-        numbers(step.timeouts), interval(step.gain)
+        numbers(step.timeouts), Interval(*step.bounds(step.gain))
     )
 
 
 def _ipa(study: Study, jacobian: bool, notes: list[str]) -> Ipa:
     rebuilt = study.rebuilt
-    found = differentiate(rebuilt.path, rebuilt.start, rebuilt.end, jacobian)
-    if not np.isfinite(found.gradient).all():
+    method = extended if rebuilt.path.system.extras.shapes_flow else derivatives
+    with within_limits(rebuilt.name):
+        found = method.differentiate(rebuilt.path, rebuilt.start, rebuilt.end, jacobian)
+    if rebuilt.path.system.extras.needs_packets:
+        found = replace(found, lasting=None)
+        notes.append(
+            "IPA does not cover a queue that skips packets or slows under load. It takes the link's pace "
+            "as it was, and gives no long-run figure. Replay covers both."
+        )
+    if found.unmoved:
+        notes.append(
+            f"To save time, IPA leaves out the timeouts of {plural(found.unmoved, 'node')}, unless "
+            "--jacobian is given."
+        )
+    elif not np.isfinite(found.gradient).all():
         notes.append("The IPA derivative overflowed: a small change grows from cycle to cycle on this path.")
     if found.local is None:
         notes.append(
@@ -128,15 +143,26 @@ def _flat_slope(rebuilt: Rebuilt, closest: float | None, jacobian: bool) -> Slop
 
 def _parameters(rebuilt: Rebuilt) -> ParameterValues:
     system, sources = rebuilt.path.system, rebuilt.sources
-    values = {
+    values: dict[str, Any] = {
         name: numbers(np.where(np.array(sources[name]) == "unknown", np.nan, column))
         for name, column in system.policies._asdict().items()
     }
     measured = rebuilt.hidden is None or not rebuilt.hidden.mask.all()
     one_queue = rebuilt.evidence.disorder <= verdict.SEPARATE_QUEUES
+    extras = system.extras
+    more: dict[str, Any] = {
+        "node_base_delay": None if extras.delay is None else numbers(system.delays),
+        "max_rate": None if extras.max_rate is None else numbers(extras.max_rate),
+        "resends": None if extras.resends is None else tuple(extras.resends.tolist()),
+        "buffer": number(extras.buffer),
+        "drops_expired": extras.drops_expired if extras.drops_expired or "drops_expired" in sources else None,
+        "slowdown": extras.slowdown or None,
+    }
+    found = {name: sources.get(name, ("inferred",))[0] for name, value in more.items() if value is not None}
     return ParameterValues(
         **values,
+        **more,
         base_delay=system.base_delay if sources["base_delay"] != ("unknown",) else None,
         capacity=number(system.capacity.mean(rebuilt.start, rebuilt.end)) if measured and one_queue else None,
-        source={**sources, "base_delay": sources["base_delay"][0]},
+        source={**sources, "base_delay": sources["base_delay"][0], **found},
     )

@@ -1,11 +1,13 @@
 """What-ifs from the timer audit, for packet logs that the flow model does not describe."""
 
+from dataclasses import replace
+
 from analyzer.common import same_load
 from analyzer.common.audit import prediction_fields
 from analyzer.common.messages import MessageAudit
 from analyzer.common.model import Change
 from analyzer.common.verdict import of_input
-from analyzer.flow import outcomes, verdict
+from analyzer.flow import outcomes
 from analyzer.flow.model.path import Kind
 from analyzer.flow.rebuild.rebuilt import Rebuilt
 from analyzer.flow.study import Study
@@ -16,19 +18,27 @@ _CLEAR_BACKOFF = 0.7
 
 
 def applies(study: Study) -> bool:
-    """The audit of a message log holds the load as it was, so it is no guide to nodes that back off."""
+    """The audit of a message log holds the load as it was, so it is no guide to nodes that back off or
+    resend."""
     path, rebuilt = study.rebuilt.path, study.rebuilt
     drops = path.changes.kind == Kind.TIMEOUT_START
-    fitted = rebuilt.evidence.misfit @ rebuilt.totals.sent <= verdict.OTHER_POLICY * rebuilt.totals.sent.sum()
     backs_off = path.rates.after[drops].sum() < _CLEAR_BACKOFF * path.rates.before[drops].sum()
-    return not study.supported and rebuilt.evidence.answered and not (fitted and backs_off)
+    return (
+        not study.supported
+        and rebuilt.evidence.answered
+        and not backs_off
+        and path.system.extras.resends is None
+    )
 
 
 def what_if(rebuilt: Rebuilt, audit: MessageAudit, change: Change) -> WhatIf:
     def predict(minimum: float | None, scale: float) -> TimerPrediction:
-        return same_load.in_goodput(
+        found = same_load.in_goodput(
             same_load.predict(audit, min_timeout=minimum, scale=scale), rebuilt.goodput
         )
+        # If the senders fill the queue themselves, round trips grow with the timers, and nothing is gained.
+        one, today = found.predicted, found.observed.goodput
+        return replace(found, predicted=replace(one, low=min(one.low, today), high=max(one.high, today)))
 
     findings = [of_input(rebuilt.evidence.unmatched_share)]
     shared = prediction_fields(audit, predict(change.min_timeout, change.scale), findings, force=False)

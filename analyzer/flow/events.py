@@ -4,9 +4,10 @@ import numpy as np
 import polars as pl
 
 from analyzer.flow.analysis import MANY_NODES
+from analyzer.flow.ipa import extended
 from analyzer.flow.ipa.events import NO_NODE, event_sequence
 from analyzer.flow.slope import choose_moved
-from analyzer.flow.study import Study
+from analyzer.flow.study import Study, within_limits
 from analyzer.support import progress
 
 
@@ -19,7 +20,9 @@ def event_frame(study: Study, force: bool) -> pl.DataFrame:
         progress.notice(
             f"Derivatives are given for the {len(movers)} nodes that lost most bytes to timeouts."
         )
-    found = event_sequence(rebuilt.path, movers)
+    sequence = extended.event_sequence if rebuilt.path.system.extras.shapes_flow else event_sequence
+    with within_limits(rebuilt.name):
+        found = sequence(rebuilt.path, movers)
     shift = np.where(np.isfinite(found.shift), found.shift, np.nan)
     if not study.supported and not force:
         shift[:] = np.nan

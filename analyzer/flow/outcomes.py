@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from analyzer.common.intervals import Estimate
-from analyzer.common.verdict import Finding, judge
+from analyzer.common.verdict import Finding, grade, judge
 from analyzer.flow import verdict
 from analyzer.flow.rebuild.rebuilt import Rebuilt
 from analyzer.flow.replay.forecast import Forecast, Forecaster
+from analyzer.flow.replay.rivals import Rival
 from analyzer.results.base import Interval, shares
 from analyzer.results.prediction import Outcome, SweepPoint
 from analyzer.support.errors import quoted
 from analyzer.support.plain import numbers
-from analyzer.support.units import show_duration
+from analyzer.support.units import show_bytes, show_duration, show_rate
 
 SWEEP = tuple(2 ** (step / 5) for step in range(-5, 6))
 NEAR = 2.0
@@ -22,6 +23,19 @@ NEAR = 2.0
 _TIMEOUTS_PER_TRACE = 20
 """Goodput counts bytes sent, so a timeout too long to fire often in the trace would show a gain without
 end."""
+_RIVAL_MATTERS = 0.2
+"""A rival that moves the outcome by more than this share of today's goodput makes it `caution`."""
+_LEAST_GOODPUT = 0.25
+"""Of the bytes sent. Goodput can be near 0, and is then no yardstick."""
+_RIVALS = {
+    Rival.BUFFER: "Longer timeouts let the queue grow past the {buffer} that the log shows. If the "
+    "buffer ends there, "
+    "{effect}. Give --buffer.",
+    Rival.MAX_RATE: "Longer timeouts let the nodes send faster than the log shows. If they cannot, {effect}.",
+    Rival.DROPS_EXPIRED: "The log has no late ACKs, and does not show whether the queue skips packets "
+    "that have timed "
+    "out. If it does, {effect}. Give --drops-expired.",
+}
 
 
 def interval(estimate: tuple[Any, Any]) -> Interval:
@@ -47,7 +61,7 @@ def observed(rebuilt: Rebuilt) -> Outcome:
 def predicted(rebuilt: Rebuilt, forecast: Forecast) -> Outcome:
     late = forecast.late * rebuilt.duration
     timeouts = forecast.periods if rebuilt.packets is None else (late / rebuilt.packets.size).sum()
-    goodput, per_node = interval(forecast.goodput), forecast.per_node
+    goodput, per_node = Interval(*forecast.bounds(forecast.goodput)), forecast.per_node
     delivered = round((forecast.sent * rebuilt.duration - late).sum())
     return Outcome(
         goodput.value,
@@ -83,7 +97,8 @@ def sweep(forecaster: Forecaster, moved: np.ndarray) -> tuple[SweepPoint, ...]:
     }
     forecasts = forecaster.forecast(list(settings.values()))
     return tuple(
-        SweepPoint(scale, predicted(rebuilt, one)) for scale, one in zip(settings, forecasts, strict=True)
+        SweepPoint(scale, predicted(rebuilt, forecaster.hedged(one)))
+        for scale, one in zip(settings, forecasts, strict=True)
     )
 
 
@@ -129,6 +144,18 @@ def of_forecast(rebuilt: Rebuilt, forecast: Forecast) -> Iterator[Finding]:
             "at the end."
         )
         yield Finding("unsupported", text)
+    today = (
+        max(abs(rebuilt.goodput.sum()), _LEAST_GOODPUT * rebuilt.totals.sent.sum() / rebuilt.duration) or 1.0
+    )
+    for rival, shift in (one for one in forecast.rivals if one[0] in _RIVALS):
+        yield Finding(
+            grade(abs(shift) / today, _RIVAL_MATTERS),
+            _RIVALS[rival].format(
+                buffer=show_bytes(rebuilt.unseen.least_buffer or 0),
+                effect=f"goodput would be {show_rate(abs(shift))} {'higher' if shift > 0 else 'lower'}, "
+                "and the range spans that",
+            ),
+        )
 
 
 def about(rebuilt: Rebuilt) -> dict[str, Any]:
@@ -155,7 +182,7 @@ def fields(
         "min_timeout": None,
         "observed": observed(rebuilt),
         "predicted": shown and predicted(rebuilt, shown),
-        "gain": shown and interval(shown.gain),
+        "gain": shown and Interval(*shown.bounds(shown.gain)),
         "verdict": judged,
         "notes": (),
     }

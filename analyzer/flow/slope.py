@@ -78,4 +78,5 @@ def first_step(forecaster: Forecaster, slopes: Slopes) -> Forecast | None:
         np.clip(timeouts * (1 + FIRST_STEP * way), *safe_range(forecaster.rebuilt)) for way in directions
     ]
     sure = [step for step in forecaster.forecast(settings) if step.gain.value > step.gain.reach]
-    return max(sure, key=lambda step: float(step.gain.value), default=None)
+    hedged = map(forecaster.hedged, sorted(sure, key=lambda step: -float(step.gain.value)))
+    return next((step for step in hedged if step.bounds(step.gain)[1] > 0), None)

@@ -6,11 +6,11 @@ from contextlib import contextmanager
 from analyzer.common.messages import MessageAudit, MessageTally
 from analyzer.common.model import Setup
 from analyzer.flow import verdict
+from analyzer.flow.model.system import TooManyEventsError
 from analyzer.flow.rebuild.fluid import rebuild_fluid
 from analyzer.flow.rebuild.given import gather
 from analyzer.flow.rebuild.packets import rebuild_packets
 from analyzer.flow.replay.forecast import Forecaster
-from analyzer.flow.simulators.ledger import TooManyEventsError
 from analyzer.support.errors import InputError
 from analyzer.trace.trace import Trace
 
@@ -20,17 +20,14 @@ class Study:
         given = gather(trace, setup.parameters)
         self.audit: MessageAudit | None = None
         if trace.fluid:
-            self.rebuilt = rebuild_fluid(trace, given, setup.since, setup.until)
+            with within_limits(trace.name):
+                self.rebuilt = rebuild_fluid(trace, given, setup.since, setup.until)
         else:
             self.rebuilt, tally = rebuild_packets(
                 trace, given, setup.since, setup.until, lambda: MessageTally(trace)
             )
             self.audit = tally.finish(self.rebuilt.start, self.rebuilt.end)
-        self.findings = [
-            *verdict.of_protocol(trace),
-            *verdict.of_trace(self.rebuilt),
-            *verdict.of_audit(self.audit),
-        ]
+        self.findings = [*verdict.of_protocol(trace), *verdict.of_trace(self.rebuilt)]
 
     @property
     def supported(self) -> bool:

@@ -40,7 +40,7 @@ def tune(study: Study, goal: Goal, force: bool) -> Tuning:
             kept = None if rebuilt.cycles else outcomes.unchanged(rebuilt)
             return Tuning(**outcomes.fields(rebuilt, rebuilt.timeouts, kept, study.findings, force))
         scout = Forecaster(rebuilt, most_cycles=_SEARCH_CYCLES)
-        best = _recommend(scout, judge, low, high, goal, notes)
+        best = judge.hedged(_recommend(scout, judge, low, high, goal, notes))
         selfish = _selfish(scout, judge, goal, best) if goal.selfish else None
     findings = [
         *study.findings,
@@ -132,7 +132,7 @@ def _selfish(scout: Forecaster, judge: Forecaster, goal: Goal, best: Forecast) -
     rebuilt = judge.rebuilt
     low, high = _bounds(rebuilt, Goal(goal.lower, goal.upper), [])
     timeouts, settled = Search(scout, low, high, _groups(rebuilt, [])).equilibrium()
-    (forecast,) = judge.forecast([timeouts])
+    forecast = judge.hedged(*judge.forecast([timeouts]))
     cost = float(best.goodput.value - forecast.goodput.value)
     return Selfish(numbers(timeouts), outcomes.predicted(rebuilt, forecast), cost, settled)
 

@@ -7,7 +7,7 @@ import numpy as np
 from analyzer.common.verdict import NO_TIMEOUT, UNANSWERED, Finding, grade, of_input
 from analyzer.flow.rebuild.rebuilt import Rebuilt
 from analyzer.flow.replay.forecast import Reproduction
-from analyzer.results.audit import TimerAudit
+from analyzer.flow.replay.rivals import FOREIGN
 from analyzer.support.errors import quoted
 from analyzer.support.units import plural, show_duration, show_percent
 from analyzer.trace.trace import Trace
@@ -45,17 +45,6 @@ def of_trace(rebuilt: Rebuilt) -> list[Finding]:
     return [*findings, *_of_queue(rebuilt), *_of_nodes(rebuilt), *of_timeouts(rebuilt, rebuilt.timeouts)]
 
 
-def of_audit(audit: TimerAudit | None) -> Iterator[Finding]:
-    """A buffer that fills only after delay has set off the timers opens no timeout period, so look at all."""
-    if audit is not None and any(audit.timeouts):
-        share = sum(audit.needed.count) / sum(audit.timeouts)
-        yield Finding(
-            grade(share, 0.02, 0.08),
-            f"{show_percent(share)} of the packets that timed out were lost, and not just late. The model's "
-            "queue loses nothing, so it misses what a full buffer does to other timeouts.",
-        )
-
-
 def _of_fluid_log(rebuilt: Rebuilt) -> Iterator[Finding]:
     mismatch = rebuilt.evidence.mismatch
     yield Finding(
@@ -76,7 +65,20 @@ def _of_queue(rebuilt: Rebuilt) -> Iterator[Finding]:
         grade(evidence.loss_share, 0.03, 0.2),
         f"Timeouts seem to come from loss and not from delay: {show_percent(evidence.loss_share)} of the "
         "timeout periods began with a packet that was never answered while later ones were (or it took a "
-        "separate queue).",
+        "separate queue). No full buffer explains that.",
+    )
+    yield Finding(
+        grade(evidence.stray_losses, 0.02, 0.08),
+        f"{show_percent(evidence.stray_losses)} of the packets that timed out were lost, and not just late, "
+        "though the queue was not at its fullest. The model loses packets only to a full buffer.",
+    )
+    yield Finding(
+        grade(evidence.foreign_share, FOREIGN, 1 / 3),
+        f"Traffic that is not in the log takes about {show_percent(evidence.foreign_share)} of the link. "
+        "If it "
+        "backs off at a timeout of its own, shorter timeouts here hand the link to it. The slopes assume "
+        "that it "
+        "does not; the range of a prediction spans both. Log every sender.",
     )
     yield Finding(
         grade(evidence.unanswered_share, 0.02, 0.3),

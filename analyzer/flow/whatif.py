@@ -32,7 +32,7 @@ def what_if(study: Study, change: Change, force: bool) -> WhatIf:
     elif force or (study.supported and all(doubt.level != "unsupported" for doubt in doubts)):
         with within_limits(rebuilt.name):
             forecaster = study.forecaster(EFFORT)
-            (forecast,) = forecaster.forecast([setting])
+            forecast = forecaster.hedged(*forecaster.forecast([setting]))
             if change.sweep and (study.supported or force):
                 points = outcomes.sweep(forecaster, is_named if is_named.any() else ~is_named)
     return WhatIf(

@@ -41,6 +41,8 @@ class Derivatives:
     tangents: tuple[Tangent, ...]
     """The most nearly tangent crossings."""
     lasting: long_run.LongRunDerivative | None
+    unmoved: int = 0
+    """The number of nodes whose derivatives were left out, for their cost."""
 
 
 def differentiate(path: FlowPath, start: float, end: float, jacobian: bool) -> Derivatives:

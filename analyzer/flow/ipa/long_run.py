@@ -71,8 +71,8 @@ def from_tape(
         # (G' − Ḡ T') / T, where the T' more of the perturbed path are sent at the last rate.
         parts = contributions(tape, last_rate.sum() - (sent - 2 * late).sum() / tape.duration)
         block = np.minimum((steps["time"] * (blocks / tape.duration)).astype(np.int64), blocks - 1)
-        samples = np.bincount(block * count + steps["node"], parts, blocks * count).reshape(blocks, count)
-        samples *= blocks / tape.duration
+        sums = np.bincount(block * count + steps["node"], parts, blocks * count)
+        samples = sums.reshape(blocks, count) * (blocks / tape.duration)
         together = samples @ np.where(np.isfinite(policies.timeout), policies.timeout, 0.0)
     restarts = recording.busy_start[sets_clock]
     return summarise(
@@ -124,7 +124,11 @@ def _peaks(path: FlowPath, start: float, end: float, restarts: np.ndarray) -> Pe
     met = steps - queue.wait(path, steps - queue.wait(path, steps))
     times = np.unique(np.r_[drops, changes.time[changes.crossing], met, path.busy_start])
     times = times[(times >= start) & (times <= end)]
-    wait = np.r_[0.0, queue.wait(path, times), 0.0]
+    return find_peaks(path, times, queue.wait(path, times), restarts)
+
+
+def find_peaks(path: FlowPath, times: np.ndarray, waits: np.ndarray, restarts: np.ndarray) -> Peaks:
+    wait = np.r_[0.0, waits, 0.0]
     top = (wait[1:-1] > wait[:-2]) & (wait[1:-1] >= wait[2:])
     # A busy period in which no timer came near firing is no cycle.
     top &= wait[1:-1] > (path.system.policies.timeout - path.system.delays).min() / 2

@@ -41,7 +41,7 @@ def backward(tape: Tape) -> np.ndarray:
 
 
 def contributions(tape: Tape, clock_worth: float = 0.0) -> np.ndarray:
-    """For each step, what its node's timeout adds there to G' + `clock_worth` T', with T' as it is at the end."""
+    """For each step, what its node's timeout adds there to G' + `clock_worth` T' at the end."""
     found, reads = np.zeros(len(tape.steps)), np.zeros((3, len(tape.read_time)))
     level, slope = np.ones(tape.nodes), np.full(tape.nodes, tape.duration)
     _backward(tape, level, slope, reads[0], reads[1], reads[2], clock_worth, found)

@@ -31,6 +31,12 @@ class Changes(NamedTuple):
     chatter: np.ndarray
     """Whether this is one of the brief turns that late and timely packets cause around a crossing."""
 
+    @classmethod
+    def of_crossings(cls, time: np.ndarray, node: np.ndarray, kind: np.ndarray) -> "Changes":
+        return cls(
+            time, node, kind, np.full(len(time), np.nan), np.ones(len(time), bool), np.zeros(len(time), bool)
+        )
+
     def take(self, which: np.ndarray | slice) -> "Changes":
         return Changes(*(column[which] for column in self))
 
@@ -40,7 +46,9 @@ class Changes(NamedTuple):
 
 
 class Rates(NamedTuple):
-    """Sending rates around each change. Totals are weighted by cost."""
+    """Sending rates around each change. Totals are weighted by cost, and know of no `max_rate`.
+
+    In a system with demand or resends, these are the rates φ that the policies allow."""
 
     before: np.ndarray
     after: np.ndarray
@@ -78,7 +86,8 @@ class FlowPath:
 
     @cached_property
     def rates(self) -> Rates:
-        return follow_rates(self.system.policies, self.system.start_rate, self.system.start, self.changes)
+        system = self.system
+        return follow_rates(system.policies, system.max_rate, system.start_rate, system.start, self.changes)
 
     def total_rate(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """α just before each time, and its growth."""
@@ -97,8 +106,12 @@ class FlowPath:
 
         span = times - at_change(self.changes.time, system.start)
         rate = at_change(rates.after, system.start_rate[nodes])
-        growth = at_change(rates.ramp, system.policies.ramp[nodes]) * span
-        return rate + growth, at_change(rates.sent, 0.0) + (rate + growth / 2) * span
+        ramp = at_change(rates.ramp, system.policies.ramp[nodes])
+        sent = at_change(rates.sent, 0.0) + (rate + ramp * span / 2) * span
+        if system.extras.max_rate is None:
+            return rate + ramp * span, sent
+        excess = np.maximum(rate + ramp * span - system.max_rate[nodes], 0.0)
+        return rate + ramp * span - excess, sent - excess**2 / (2 * np.where(ramp > 0, ramp, np.inf))
 
     def latest_change(self, nodes: np.ndarray, times: np.ndarray) -> np.ndarray:
         """The index of each node's last change before each time, or -1."""
@@ -146,15 +159,19 @@ def order_by_node(node: np.ndarray) -> np.ndarray:
     return np.argsort(node.astype(np.min_scalar_type(node.max(initial=0))), kind="stable")
 
 
-def follow_rates(policies: Policies, start_rate: np.ndarray, start: float, changes: Changes) -> Rates:
+def follow_rates(
+    policies: Policies, max_rate: np.ndarray, start_rate: np.ndarray, start: float, changes: Changes
+) -> Rates:
     count = len(changes.time)
     rates = Rates(*np.empty((4, count)), *np.empty((2, count + 1)))
-    _follow_rates(policies, start_rate.copy(), float(start), changes, rates)
+    _follow_rates(policies, max_rate, start_rate.copy(), float(start), changes, rates)
     return rates
 
 
 @kernel
-def _follow_rates(policies: Policies, rate: np.ndarray, start: float, changes: Changes, out: Rates) -> None:
+def _follow_rates(
+    policies: Policies, max_rate: np.ndarray, rate: np.ndarray, start: float, changes: Changes, out: Rates
+) -> None:
     since, sent, ramp = rate.copy(), rate.copy(), policies.ramp.copy()
     total, total_ramp, now = 0.0, 0.0, start
     for node in range(len(rate)):
@@ -167,11 +184,15 @@ def _follow_rates(policies: Policies, rate: np.ndarray, start: float, changes: C
         span = time - since[node]
         before = rate[node] + ramp[node] * span
         sent[node] += (rate[node] + before) / 2 * span
+        if before > max_rate[node]:
+            sent[node] -= (before - max_rate[node]) ** 2 / (2 * ramp[node]) if ramp[node] > 0 else 0.0
+            before = max_rate[node]
         after, new_ramp = changes.rate[index], ramp[node]
         if kind == Kind.TIMEOUT_START:
             after, new_ramp = policies.floor[node] + policies.backoff[node] * before, 0.0
         elif kind == Kind.TIMEOUT_END:
             after, new_ramp = before, policies.ramp[node]
+        after = min(after, max_rate[node])
         total = max(total + total_ramp * (time - now) + policies.cost[node] * (after - before), 0.0)
         total_ramp = max(total_ramp + policies.cost[node] * (new_ramp - ramp[node]), 0.0)
         rate[node], ramp[node], since[node], now = after, new_ramp, time, time

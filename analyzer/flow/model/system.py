@@ -6,6 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 
+class TooManyEventsError(Exception):
+    """A run would pass the limit on simulated events."""
+
+
 class Policies(NamedTuple):
     """How each node sends, as float arrays that follow the nodes."""
 
@@ -113,6 +117,22 @@ class Extras:
             or self.buffer < np.inf
             or self.proportional
         )
+
+    def fluid_clash(self) -> str | None:
+        """Why the fluid model has no exact solution for these together, if it has none."""
+        if self.needs_packets:
+            return "a fluid has no packets to skip or to count, so drops_expired and slowdown do not apply"
+        if self.buffer < np.inf and (len(self.demand.time) or self.resends is not None):
+            return (
+                "a fluid cannot have both a buffer and demand or resends, as its rates would not stay linear"
+            )
+        if self.buffer < np.inf and (len(self.node_capacity.time) or self.proportional):
+            return "a fluid with a buffer needs one capacity for all nodes, shared first come first served"
+        return None
+
+    @property
+    def plain(self) -> bool:
+        return self.delay is None and not self.shapes_flow and not self.needs_packets
 
     @property
     def needs_packets(self) -> bool:

@@ -7,9 +7,11 @@ import numpy as np
 from analyzer.common.tally import Totals
 from analyzer.common.timeline import BINS, Timeline
 from analyzer.flow.model import queue
+from analyzer.flow.model.following import follow_system
 from analyzer.flow.model.path import Changes, FlowPath, Kind, order_by_node
+from analyzer.flow.model.streams import Happening, Task
 from analyzer.flow.model.system import Capacity, Policies, System
-from analyzer.flow.rebuild.given import Given
+from analyzer.flow.rebuild.given import Given, jumps_of
 from analyzer.flow.rebuild.rebuilt import Evidence, Rebuilt
 from analyzer.support.errors import InputError, quoted
 from analyzer.trace.rows import Event, Rows, concatenate
@@ -43,14 +45,25 @@ def rebuild_fluid(trace: Trace, given: Given, since: float | None, until: float 
         Capacity(capacity.time, capacity.value),
         _start_rates(trace, rows),
         changes.jumps(),
+        replace(
+            given.extras,
+            demand=jumps_of(rows, Event.DEMAND),
+            node_capacity=jumps_of(rows, Event.NODE_CAPACITY),
+        ),
     )
+    if clash := system.extras.fluid_clash():
+        raise InputError(trace.name, f"{_FLUID}, but {clash}")
     path = FlowPath(system, changes, np.empty(0), np.empty(0))
-    busy_start, busy_end = queue.busy_periods(path)
-    path = replace(path, busy_start=busy_start, busy_end=busy_end)
-    timeline = _timeline(path, start, end)
-    longest = np.full(len(trace.nodes), np.nanmax(timeline.longest))
+    if system.extras.shapes_flow:
+        timeline, amounts, mismatch = _follow(path, start, end)
+    else:
+        busy_start, busy_end = queue.busy_periods(path)
+        path = replace(path, busy_start=busy_start, busy_end=busy_end)
+        timeline, amounts = _timeline(path, start, end), path.sent_and_late(start, end)
+        mismatch = _mismatch(path, np.nanmax(timeline.longest))
+    longest = np.nanmax(timeline.longest) + (system.delays - system.base_delay)
     opened = path.periods.node[(path.periods.start >= start) & (path.periods.start <= end)]
-    totals = Totals(*path.sent_and_late(start, end), np.bincount(opened, minlength=len(trace.nodes)), longest)
+    totals = Totals(*amounts, np.bincount(opened, minlength=len(trace.nodes)), longest)
     return Rebuilt(
         trace.name,
         trace.nodes,
@@ -61,7 +74,7 @@ def rebuild_fluid(trace: Trace, given: Given, since: float | None, until: float 
         given.sources_with(timeout="unknown", floor="unknown"),
         totals,
         timeline,
-        Evidence(mismatch=_mismatch(path, longest[0])),
+        Evidence(mismatch=mismatch),
         {**trace.skipped, **whole.skipped},
         trace.warnings + given.warnings,
     )
@@ -136,17 +149,34 @@ def _timeline(path: FlowPath, start: float, end: float) -> Timeline:
     return timeline
 
 
+def _follow(
+    path: FlowPath, start: float, end: float
+) -> tuple[Timeline, tuple[np.ndarray, np.ndarray], float]:
+    """The timeline, the bytes sent and late, and the mismatch, from the extended model."""
+    edges = np.linspace(start, end, int(np.clip(2**20 // len(path.system.start_rate), 2, 4 * BINS)))
+    found = follow_system(path.system, Task(edges, observed=path.changes, logged=True))
+    samples, books = found.of_kind(Happening.SAMPLE), found.books
+    heads = np.maximum.accumulate(samples["time"].real - samples["wait"])
+    times = np.unique(np.clip(np.r_[np.linspace(start, end, 4 * BINS), heads], start, end))
+    sent = np.interp(times, edges, np.r_[0.0, np.cumsum(books.sent.real.sum(axis=1))])
+    timeline = Timeline(start)
+    timeline.add(
+        times, np.interp(times, heads, samples["wait"]) + path.system.base_delay, np.diff(sent, prepend=0.0)
+    )
+    amounts = books.sent.real.sum(axis=0), books.late.real.sum(axis=0)
+    return timeline, amounts, found.mismatch / max(len(path.changes.time), 1)
+
+
 def _mismatch(path: FlowPath, longest_round_trip: float) -> float:
     """At a crossing, the queue found at τ − θ has just been served by τ − d."""
     system, crossings = path.system, path.changes.take(path.changes.crossing)
     timeout = system.policies.timeout[crossings.node]
     lookback = crossings.time - timeout
-    served = system.capacity.served_by(crossings.time - system.base_delay) - system.capacity.served_by(
-        lookback
-    )
-    rate = np.maximum(path.total_rate(lookback)[0], system.capacity.at(crossings.time - system.base_delay))
+    left = crossings.time - system.delays[crossings.node]
+    served = system.capacity.served_by(left) - system.capacity.served_by(lookback)
+    rate = np.maximum(path.total_rate(lookback)[0], system.capacity.at(left))
     gap = np.abs(queue.content(path, lookback) - served)
     error = gap / np.maximum(np.maximum(rate * timeout, gap), np.finfo(float).tiny)
-    silent = np.delete(system.policies.timeout, crossings.node)
+    silent = np.delete(system.policies.timeout - (system.delays - system.base_delay), crossings.node)
     missed = (longest_round_trip - system.base_delay) / silent - 1
     return float(np.r_[error, missed, 0.0].max())

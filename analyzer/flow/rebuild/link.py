@@ -30,6 +30,8 @@ class Link(NamedTuple):
     cost: np.ndarray
     burst: float = 0.0
     """The work that such a link lets through before packets begin to wait."""
+    serves_unseen: bool = True
+    """Whether a packet with no ACK in the log, and not known to be lost, was surely served."""
 
     @property
     def jitter(self) -> float:
@@ -66,7 +68,7 @@ def calibrate(attempts: Attempts, base_delay: float | None, cost: np.ndarray) ->
         cost = _fit_costs(gap[deep], attempts.size[index][deep], node[deep], before, len(cost))
     cost = np.nan_to_num(cost, nan=1.0)
     work = attempts.size[index] * cost[node]
-    packet_time = float(np.median(_moving_mean(gap[deep], _DEEP)))
+    packet_time = float(np.median(moving_mean(gap[deep], _DEEP)))
     paired = np.flatnonzero(deep[1:] & deep[:-1])
     surprise = gap[paired + 1] - gap[paired] * work[paired + 1] / work[paired]
     # Three ACK times enter each surprise, with weights 1, -2 and 1; 80% of a normal law lies within 1.28 σ.
@@ -110,7 +112,7 @@ def _burst(sent: np.ndarray, left: np.ndarray, work: np.ndarray, deep: np.ndarra
     return max(float(np.median(bursts)), 0.0) if bursts else 0.0
 
 
-def _moving_mean(values: np.ndarray, width: int) -> np.ndarray:
+def moving_mean(values: np.ndarray, width: int) -> np.ndarray:
     total = np.r_[0.0, np.cumsum(values)]
     low = np.maximum(np.arange(len(values)) - width // 2, 0)
     high = np.minimum(low + width, len(values))
@@ -123,13 +125,15 @@ def _fit_costs(
     """Each node's service time per byte against that of the packets around it. The cheapest node has cost 1,
     and all have unless they clearly differ. `before` is the node of the packet ahead of each."""
     cost, seen = np.ones(count), np.bincount(node, minlength=count)
-    nearby = _moving_mean(gap, 2 * _DEEP)
+    nearby = moving_mean(gap, 2 * _DEEP)
     if (seen >= 100).sum() < 2 or not (nearby > 0).all():
         return cost
     for _ in range(4):
         work = size * cost[node]
-        ratio = gap / (work * nearby / _moving_mean(work, 2 * _DEEP))
+        ratio = gap / (work * nearby / moving_mean(work, 2 * _DEEP))
         mean = np.where(seen >= 100, np.bincount(node, ratio, count) / np.maximum(seen, 1), 1.0)
+        if not (mean > 0).all():
+            return np.ones(count)
         cost *= mean
     error = np.std(ratio) / np.sqrt(seen[seen >= 100].min())
     cost = np.where(seen >= 100, cost / cost[seen >= 100].min(), 1.0)

@@ -1,18 +1,22 @@
 """The path of a packet log, from one pass over its attempts in bounded memory."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
 from analyzer.common.tally import Tally
 from analyzer.flow.model.path import FlowPath, Kind
-from analyzer.flow.model.system import Capacity, Jumps, Packets, System
+from analyzer.flow.model.system import Capacity, Packets, System
 from analyzer.flow.rebuild.gaps import Hidden
-from analyzer.flow.rebuild.given import Given
+from analyzer.flow.rebuild.given import Given, jumps_of
+from analyzer.flow.rebuild.habits import first_few, without_delays
 from analyzer.flow.rebuild.link import Link, calibrate, clock_tick
 from analyzer.flow.rebuild.policy import fit_policies, to_changes
-from analyzer.flow.rebuild.rebuilt import Evidence, Rebuilt
+from analyzer.flow.rebuild.queueing import QueueMeter
+from analyzer.flow.rebuild.rebuilt import Evidence, Rebuilt, Unseen
+from analyzer.flow.rebuild.resends import find_paced, fit_resends
 from analyzer.flow.rebuild.segments import Segmenter
 from analyzer.flow.rebuild.service import Service, ServiceMeter
 from analyzer.support.errors import InputError, quoted
@@ -71,15 +75,22 @@ class _Pass(Generic[Watcher]):
             if end is not None:
                 attempts = _with_deadlines(attempts, given.policies.timeout, end)
             if self.quickest is None:
-                self.link = link or calibrate(attempts, given.base_delay, given.policies.cost)
+                self.queue = QueueMeter(attempts, given, link)
+                self.link = self.queue.link
+                self.resends = given.extras.resends
+                self.at_once = max(self.link.packet_time / 4, clock_tick(attempts))
+                if self.resends is None and end is None:
+                    self.resends = fit_resends(first_few(attempts), nodes, self.at_once)
                 self.tally, self.segmenter = Tally(nodes, stretch.start), Segmenter(nodes, stretch.start)
                 self.meter = ServiceMeter(self.link, stretch.start)
                 self.quickest = attempts
             self.tally.add(attempts)
             if (least := np.fmin.reduce(self.tally.timeline.shortest)) < self.least_round_trip:
                 self.least_round_trip, self.quickest = float(least), attempts
-            self.segmenter.add(attempts, _rate_jumps(jumps))
-            self.meter.add(attempts)
+            self.segmenter.add(
+                attempts, jumps_of(jumps, Event.RATE), find_paced(attempts, self.resends, self.at_once)
+            )
+            self.meter.add(self.queue.add(attempts))
             observer.add(attempts)
         if self.quickest is None:
             raise InputError(stretch.trace.name, "no tx rows lie in the stretch that is analysed")
@@ -91,7 +102,9 @@ class _Pass(Generic[Watcher]):
             or self.least_round_trip >= link.base_delay - 2 * link.packet_time - link.margin
         ):
             return None
-        better = calibrate(self.quickest, given.base_delay, given.policies.cost)
+        better = calibrate(
+            without_delays(self.quickest, self.queue.delay), given.base_delay, given.policies.cost
+        )
         return better if better.base_delay < link.base_delay - link.packet_time else None
 
     def needs_deadlines(self) -> bool:
@@ -116,14 +129,30 @@ class _Pass(Generic[Watcher]):
         )
         assert self.quickest is not None
         self._check_base_delay()
-        segments = self.segmenter.finish(stretch.end, _rate_jumps(self.reader.jumps()))
+        segments = self.segmenter.finish(stretch.end, jumps_of(self.reader.jumps(), Event.RATE))
         poisson = self.segmenter.poisson()
         changes = to_changes(segments, timeout)
         fit = fit_policies(
-            segments, changes, given.policies._replace(timeout=timeout, cost=link.cost), poisson
+            segments,
+            changes,
+            given.policies._replace(timeout=timeout, cost=link.cost),
+            poisson,
+            given.extras.max_rate,
         )
         service = self.meter.finish()
         capacity, hidden = _with_logged_capacity(service, self.reader.jumps())
+        queue = self.queue.finish()
+        extras = replace(
+            given.extras,
+            delay=self.queue.delay,
+            max_rate=fit.max_rate,
+            resends=self.resends,
+            demand=jumps_of(self.reader.jumps(), Event.DEMAND),
+            node_capacity=jumps_of(self.reader.jumps(), Event.NODE_CAPACITY),
+            buffer=queue.buffer,
+            drops_expired=self.queue.drops_expired,
+            slowdown=self.queue.slowdown,
+        )
         system = System(
             stretch.start,
             stretch.end,
@@ -132,6 +161,7 @@ class _Pass(Generic[Watcher]):
             capacity,
             fit.start_rate,
             changes.jumps(),
+            extras,
         )
         path = FlowPath(system, changes, service.busy_start, service.busy_end, link.packet_time)
 
@@ -142,8 +172,13 @@ class _Pass(Generic[Watcher]):
                 np.maximum(np.abs(longest / timeout - 1), np.abs(shortest / timeout - 1)), posinf=1.0
             )
         evidence = Evidence(
-            disorder=float(counted["overtaken_waiting"].sum() / (counted["waiting"].sum() or 1.0)),
-            loss_share=float(segments["lost"][len(counted) :][opened].sum() / max(opened.sum(), 1)),
+            disorder=float(counted["overtaken_waiting"].sum() / (counted["waiting"].sum() or 1.0))
+            if queue.disorder is None
+            else queue.disorder,
+            stray_losses=queue.unexplained,
+            foreign_share=self.queue.foreign_share,
+            loss_share=float(segments["lost"][len(counted) :][opened].sum() / max(opened.sum(), 1))
+            * (1 - queue.explained),
             unanswered_share=float(counted["unanswered"].sum() / attempts),
             unmatched_share=self.reader.skipped().total() / stretch.rows,
             answered=bool(np.isfinite(self.least_round_trip)),
@@ -178,6 +213,7 @@ class _Pass(Generic[Watcher]):
             Packets(size, poisson, link.burst, link.jitter),
             hidden,
             self.tally.opening,
+            Unseen(queue.least_buffer, self.queue.may_drop_expired) if queue.buffer == np.inf else Unseen(),
         )
 
     def _check_base_delay(self) -> None:
@@ -197,11 +233,6 @@ def _with_deadlines(attempts: Attempts, timeout: np.ndarray, end: float) -> Atte
     return attempts._replace(
         fired=frozen(np.where(late, deadline, np.nan)), timer=frozen(np.where(late, timer, np.nan))
     )
-
-
-def _rate_jumps(rows: Rows) -> Jumps:
-    rates = rows.event == int(Event.RATE)
-    return Jumps(rows.time[rates], rows.node[rates].astype(np.int64), rows.value[rates])
 
 
 def _with_logged_capacity(service: Service, rows: Rows) -> tuple[Capacity, Hidden]:

@@ -19,7 +19,12 @@ class Evidence:
     disorder: float = 0.0
     """The share of all waiting that was spent after a later packet had been answered."""
     loss_share: float = 0.0
-    """The share of timeout periods opened by a packet that later ones overtook, and was never answered."""
+    """The share of timeout periods opened by a packet that later ones overtook, and that met no full
+    buffer."""
+    stray_losses: float = 0.0
+    """The share of the packets that timed out which were lost, though they met no full buffer."""
+    foreign_share: float = 0.0
+    """The share of the busy link that served traffic which is not in the log."""
     unanswered_share: float = 0.0
     """The share of packets with neither ACK nor timeout, though later ones were answered."""
     unmatched_share: float = 0.0
@@ -40,6 +45,15 @@ class Evidence:
 
 
 @dataclass(frozen=True)
+class Unseen:
+    """What a packet log leaves open, and other timeouts may bring out."""
+
+    least_buffer: float | None = None
+    """If no buffer showed, the smallest that there may be."""
+    may_drop_expired: bool = False
+
+
+@dataclass(frozen=True)
 class Rebuilt:
     name: str
     nodes: tuple[str, ...]
@@ -57,6 +71,7 @@ class Rebuilt:
     packets: Packets | None = None
     hidden: Hidden | None = None
     opening: Opening | None = None
+    unseen: Unseen = Unseen()
 
     @property
     def duration(self) -> float:

@@ -50,17 +50,17 @@ class Segmenter:
         self._segments["node"], self._segments["start"] = np.arange(nodes), start
         self._segments["kind"], self._segments["next"] = OPENING, -1
 
-    def add(self, attempts: Attempts, jumps: Jumps) -> None:
-        """`jumps` are all those read so far."""
+    def add(self, attempts: Attempts, jumps: Jumps, paced: np.ndarray) -> None:
+        """`jumps` are all those read so far. Only `paced` attempts count towards a node's rate."""
         due = int(jumps.time.searchsorted(attempts.sent[-1] if len(attempts.sent) else np.inf, "right"))
         jumps = Jumps(*(column[self._jumps_done : due] for column in jumps))
         self._jumps_done = due
         self._segments = with_room(self._segments, self._count + len(attempts.sent) + len(jumps.time))
-        self._count = _cut(attempts, jumps, self._nodes, self._segments, self._count)
+        self._count = _cut(attempts, paced, jumps, self._nodes, self._segments, self._count)
 
     def finish(self, end: float, jumps: Jumps) -> Segments:
         """The openings, by node, and then the other segments in time order."""
-        self.add(NO_ATTEMPTS, jumps)
+        self.add(NO_ATTEMPTS, jumps, np.empty(0, bool))
         segments, nodes = self._segments[: self._count], len(self._nodes)
         start = segments["start"].copy()
         segments["end"] = np.minimum(np.r_[start, end][segments["next"]], end)
@@ -100,7 +100,9 @@ def _note_pacing(node: Any, now: float, size: float) -> None:
 
 
 @borrowing_kernel
-def _cut(attempts: Attempts, jumps: Jumps, nodes: np.ndarray, segments: np.ndarray, count: int) -> int:
+def _cut(
+    attempts: Attempts, paced: np.ndarray, jumps: Jumps, nodes: np.ndarray, segments: np.ndarray, count: int
+) -> int:
     jump = 0
     for index in range(len(attempts.sent) + 1):
         now = attempts.sent[index] if index < len(attempts.sent) else np.inf
@@ -118,10 +120,11 @@ def _cut(attempts: Attempts, jumps: Jumps, nodes: np.ndarray, segments: np.ndarr
         node, size, acked = nodes[attempts.node[index]], attempts.size[index], attempts.acked[index]
         _advance(node, segments, now)
         segment = segments[node["current"]]
-        segment["packets"] += 1
-        segment["bytes"] += size
-        segment["moment"] += size * (now - segment["start"])
-        _note_pacing(node, now, size)
+        if paced[index]:
+            segment["packets"] += 1
+            segment["bytes"] += size
+            segment["moment"] += size * (now - segment["start"])
+            _note_pacing(node, now, size)
 
         late = not np.isnan(attempts.fired[index])
         if late != node["late"] and (late or not np.isnan(acked)):
@@ -133,5 +136,5 @@ def _cut(attempts: Attempts, jumps: Jumps, nodes: np.ndarray, segments: np.ndarr
                 )
                 segment["inherited"], segment["lost"] = node["seen"] == 0, overtaken and np.isnan(acked)
             node["late"], node["last"], count = late, count, count + 1
-        node["seen"] += 1
+        node["seen"] += paced[index]
     return count

@@ -149,13 +149,13 @@ def _measure(attempts: Attempts, link: Link, states: np.ndarray, spans: np.ndarr
         left = max(min(acked, attempts.next_ack[index]) - link.base_delay, free)
         unseen = state["unseen_work"] > 0
         arrived = state["unseen_since"] if unseen else sent
-        work, state["unseen_work"] = work + state["unseen_work"], 0.0
+        work, state["unseen_work"] = work + state["unseen_work"] * link.serves_unseen, 0.0
         late = not np.isnan(fired) or state["unseen_until"] > free
         stalled = left - sent > link.margin + 4 * link.packet_time
         waited = arrived + link.margin < free
         # After unseen packets the link is known to have been busy throughout only if this one waited for
         # them.
-        unbroken = not unseen or stalled or sent < state["unseen_until"]
+        unbroken = not unseen or (link.serves_unseen and (stalled or sent < state["unseen_until"]))
 
         if not waited:
             _open_busy_period(state, busy, free, arrived)

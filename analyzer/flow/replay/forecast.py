@@ -8,11 +8,16 @@ import numpy as np
 from analyzer.common.intervals import Estimate, estimate
 from analyzer.flow.rebuild.rebuilt import Rebuilt
 from analyzer.flow.replay.replayer import Replayer
+from analyzer.flow.replay.rivals import Rival, rivals
 from analyzer.flow.simulators.ledger import Ledger
 
 STEP = 0.1
 """The expected slope is the central difference across each timeout ± this share."""
 _MOST_CORRECTION = 2.0
+_AT_DOUBLE = 0.03
+"""The share of goodput that is held in doubt, for causes that nothing here foresees, where a timeout is
+doubled or halved. It grows with the square of the distance."""
+_RIVAL_EFFORT = 0.25
 
 
 class Forecast(NamedTuple):
@@ -26,6 +31,14 @@ class Forecast(NamedTuple):
     """Over today's timeouts on the same link, which is surer than the difference of two goodputs."""
     periods: float
     """Timeout periods in the whole trace."""
+    rivals: tuple[tuple[Rival, float], ...] = ()
+    """How much more each system that the log cannot rule out would gain."""
+
+    def bounds(self, estimate: Estimate) -> tuple[float, float, float]:
+        """The goodput or the gain, with an interval that spans the rivals."""
+        value, reach = map(float, estimate)
+        shifts = [0.0, *(shift for _, shift in self.rivals)]
+        return value, value - reach + min(shifts), value + reach + max(shifts)
 
     @property
     def per_node(self) -> np.ndarray:
@@ -57,6 +70,7 @@ class Forecaster:
     def __init__(self, rebuilt: Rebuilt, effort: int = 1, most_cycles: float = np.inf) -> None:
         self.rebuilt = rebuilt
         self.replayer = Replayer(rebuilt, effort, most_cycles)
+        self._effort, self._rivals = effort, dict[Rival, tuple[Replayer, float]]()
         (self._today,) = self.replayer.run([rebuilt.timeouts])
         self._sent, self._late = (
             rebuilt.totals.sent / rebuilt.duration,
@@ -75,6 +89,17 @@ class Forecaster:
     def forecast(self, settings: Sequence[np.ndarray]) -> list[Forecast]:
         ledgers = self.replayer.run(settings)
         return [self._forecast(timeouts, ledger) for timeouts, ledger in zip(settings, ledgers, strict=True)]
+
+    def hedged(self, forecast: Forecast) -> Forecast:
+        """With what the rivals would gain. Each is measured against its own replay of today's timeouts."""
+        shifts = []
+        for rival in rivals(self.rebuilt, forecast.timeouts):
+            if rival not in self._rivals:
+                replayer = Replayer(self.rebuilt, _RIVAL_EFFORT * self._effort, rival=rival)
+                self._rivals[rival] = replayer, _total(replayer, self.rebuilt.timeouts)
+            replayer, today = self._rivals[rival]
+            shifts.append((rival, _total(replayer, forecast.timeouts) - today - float(forecast.gain.value)))
+        return forecast._replace(rivals=tuple(shifts))
 
     def goodputs(self, settings: Sequence[np.ndarray], repeats: range) -> np.ndarray:
         """A quick, rough goodput of each node (columns) at each setting (rows)."""
@@ -108,6 +133,11 @@ class Forecaster:
         size = np.maximum(np.abs(change.mean(axis=(0, 1))), least_size)
         return estimate(change, self.replayer.hides, self._model_share * size)
 
+    def _distance(self, timeouts: np.ndarray) -> float:
+        """The logarithm of the largest factor on a timeout."""
+        timed = np.isfinite(self.rebuilt.timeouts)
+        return float(np.abs(np.log(timeouts[timed] / self.rebuilt.timeouts[timed])).max(initial=0))
+
     def _anchored(self, timeouts: np.ndarray, ledger: Ledger) -> np.ndarray:
         """Bytes sent and late: today's, changed in the ratio that the replays changed.
 
@@ -116,10 +146,7 @@ class Forecaster:
         """
         runs = np.array([self._today.sent, self._today.late]).mean(axis=2)
         replayed, today = np.array([ledger.sent, ledger.late]).mean(axis=(1, 2)), runs.mean(axis=1)
-        observed, timed = np.array([self._sent, self._late]), np.isfinite(self.rebuilt.timeouts)
-        shift = self.rebuilt.cycles * np.abs(np.log(timeouts[timed] / self.rebuilt.timeouts[timed])).max(
-            initial=0
-        )
+        observed, shift = np.array([self._sent, self._late]), self.rebuilt.cycles * self._distance(timeouts)
         with np.errstate(all="ignore"):
             luck = np.minimum(np.nan_to_num(runs.var(axis=1, ddof=1) / (observed - today) ** 2), 1.0)
             anchor = observed + (today - observed) * self.replayer.share * luck * -np.expm1(-shift)
@@ -130,9 +157,12 @@ class Forecaster:
     def _forecast(self, timeouts: np.ndarray, ledger: Ledger) -> Forecast:
         sent, late = self._anchored(timeouts, ledger)
         goodput = (sent - 2 * late).sum()
-        change = self._estimate((ledger.good - self._today.good).sum(axis=2))
-        level = estimate(
-            ledger.good.sum(axis=2), self.replayer.hides, self._model_share * np.abs(change.value)
+        changes = (ledger.good - self._today.good).sum(axis=2)
+        distance = self._distance(timeouts)
+        unforeseen = _AT_DOUBLE * abs(self.rebuilt.goodput.sum()) * (distance / np.log(2)) ** 2
+        doubt = np.hypot(self._model_share * changes.mean(), unforeseen)
+        change, level = (
+            estimate(one, self.replayer.hides, float(doubt)) for one in (changes, ledger.good.sum(axis=2))
         )
         gain = Estimate(goodput - self.rebuilt.goodput.sum(), change.reach)
         periods = float(ledger.periods.mean(axis=(0, 1)).sum() * self.rebuilt.duration)
@@ -156,3 +186,7 @@ class Forecaster:
             float((late.mean() - self._late.sum()) / most_late),
             float(3 * scatter(late) / most_late + one_cycle),
         )
+
+
+def _total(replayer: Replayer, timeouts: np.ndarray) -> float:
+    return float(replayer.run([timeouts])[0].good.sum(axis=2).mean())

@@ -9,6 +9,7 @@ from analyzer.flow.model.path import Kind
 from analyzer.flow.model.system import Jumps, System
 from analyzer.flow.rebuild.rebuilt import Rebuilt
 from analyzer.flow.replay.hidden import Resampler
+from analyzer.flow.replay.rivals import Rival, as_rival
 from analyzer.flow.replay.windows import join_windows
 from analyzer.flow.simulators.fluid import run_fluid
 from analyzer.flow.simulators.ledger import Ledger
@@ -22,13 +23,18 @@ _LEAST_CYCLES = 400
 """However costly, this much of a trace is replayed."""
 _MOST_REPEATS = 32
 _STEPS_PER_FLUID_EVENT = 2
+_STEPS_PER_EXTENDED_PACKET = 3
+_STEPS_PER_STREAM = 8
+"""An event of the extended fluid model looks at every node."""
 _CYCLES_PER_BLOCK = 12
 _FINE = 20
 """Evenly paced packets act as a fluid once this many are sent within a timeout, even at the floor."""
 
 
 class Replayer:
-    def __init__(self, rebuilt: Rebuilt, effort: int = 1, most_cycles: float = np.inf) -> None:
+    def __init__(
+        self, rebuilt: Rebuilt, effort: float = 1, most_cycles: float = np.inf, rival: Rival | None = None
+    ) -> None:
         """`effort` multiplies the work. Of a long trace, or one past `most_cycles`, only windows are
         replayed."""
         self.rebuilt, self._whole = rebuilt, _fitted_system(rebuilt)
@@ -36,14 +42,20 @@ class Replayer:
         self._low, self._peak = _sawtooth(rebuilt, self._whole.start_rate)
         hides = hidden is not None and hidden.mask.any()
         self._resampler = Resampler(path.system.capacity, hidden, rebuilt.end) if hidden and hides else None
-        self.packets = None if _acts_as_fluid(rebuilt, self._low) else rebuilt.packets
+        self._rival = rival
+        self.packets = None if rival is None and _acts_as_fluid(rebuilt, self._low) else rebuilt.packets
 
         events = 2 * len(path.changes.time) + len(path.system.capacity.time) + len(rebuilt.nodes)
         steps = _STEPS_PER_FLUID_EVENT * events
         if self.packets is not None:
             steps += int((rebuilt.totals.sent / self.packets.size).sum())
+            steps *= 1 if path.system.extras.plain and rival is None else _STEPS_PER_EXTENDED_PACKET
+        elif path.system.extras.shapes_flow:
+            steps *= _STEPS_PER_STREAM * len(rebuilt.nodes)
         pairs = effort * _STEPS_PER_SETTING / (2 * steps)
         self.share = min(max(pairs, effort * _LEAST_CYCLES / cycles), most_cycles / cycles, 1.0)
+        if len(path.system.extras.demand.time) or len(path.system.extras.node_capacity.time):
+            self.share = 1.0  # A backlog carries over from one window to the next.
         self.repeats = 2 * int(np.clip(pairs / self.share, 1, effort * _MOST_REPEATS // 2))
         self.blocks = int(np.clip(self.share * cycles // _CYCLES_PER_BLOCK, 4, 20))
         self._systems: dict[int, System] = {}
@@ -62,7 +74,12 @@ class Replayer:
             system = systems[job[1]].with_timeouts(job[0])
             if self.packets is None:
                 return run_fluid(system, self.blocks)
-            return run_packets(system, self.packets, job[1], self.blocks)
+            if self._rival is None:
+                return run_packets(system, self.packets, job[1], self.blocks)
+            ledger = run_packets(
+                *as_rival(self.rebuilt, self._rival, system, self.packets), job[1], self.blocks
+            )
+            return Ledger(*(column[:, : len(job[0])] for column in ledger))
 
         jobs = [(timeouts, repeat) for timeouts in settings for repeat in repeats]
         ledgers, scale = [], self.blocks / (self.share * self.rebuilt.duration)
@@ -113,6 +130,9 @@ def _sawtooth(rebuilt: Rebuilt, start_rate: np.ndarray) -> list[np.ndarray]:
 def _acts_as_fluid(rebuilt: Rebuilt, low: np.ndarray) -> bool:
     if (packets := rebuilt.packets) is None:
         return True
+    extras = rebuilt.path.system.extras
+    if extras.shapes_flow or extras.needs_packets:
+        return False
     timed = np.isfinite(rebuilt.timeouts)
     at_floor = low[timed] * (rebuilt.timeouts[timed] - rebuilt.path.system.base_delay) / packets.size[timed]
     return bool((at_floor >= _FINE).all() and not packets.poisson.any())

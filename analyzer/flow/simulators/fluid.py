@@ -13,9 +13,11 @@ from typing import Any
 
 import numpy as np
 
+from analyzer.flow.model.following import follow_system
 from analyzer.flow.model.path import Changes, Kind
-from analyzer.flow.model.system import Capacity, Jumps, System
-from analyzer.flow.simulators.ledger import Ledger, TooManyEventsError, empty_ledger
+from analyzer.flow.model.streams import Task
+from analyzer.flow.model.system import Capacity, Jumps, System, TooManyEventsError
+from analyzer.flow.simulators.ledger import Ledger, empty_ledger
 from analyzer.support import limits
 from analyzer.support.jit import inline, kernel
 
@@ -30,17 +32,19 @@ _STOP_COUNTING = 3  # What a node sends within one timeout of the end cannot tim
 
 
 def run_fluid(system: System, blocks: int = 1) -> Ledger:
+    if system.extras.shapes_flow:
+        books = follow_system(system, Task(np.linspace(system.start, system.end, blocks + 1))).books
+        return Ledger(books.sent.real, books.late.real, books.periods)
     return _run(system, blocks, np.empty(0, _LOG))[0]
 
 
 def fluid_changes(system: System) -> Changes:
     """The starts and ends of the timeout periods of a run."""
+    if system.extras.shapes_flow:
+        return follow_system(system, Task(np.array([system.start, system.end]), logged=True)).changes()
     log = np.empty(_run(system, 1, np.empty(0, _LOG))[1], _LOG)
     _run(system, 1, log)
-    time, node, kind = (log[name].copy() for name in ("time", "node", "kind"))
-    return Changes(
-        time, node, kind, np.full(len(log), np.nan), np.ones(len(log), bool), np.zeros(len(log), bool)
-    )
+    return Changes.of_crossings(log["time"].copy(), log["node"].copy(), log["kind"].copy())
 
 
 def _run(system: System, blocks: int, log: np.ndarray) -> tuple[Ledger, int]:
@@ -49,8 +53,9 @@ def _run(system: System, blocks: int, log: np.ndarray) -> tuple[Ledger, int]:
         nodes[name] = column
     nodes["rate"], nodes["growth"], nodes["since"] = system.start_rate, system.policies.ramp, system.start
     nodes["counting"] = True
-    order = np.argsort(system.policies.timeout, kind="stable")
-    thresholds = np.r_[0.0, system.policies.timeout[order] - system.base_delay, np.inf]
+    room = system.policies.timeout - system.delays
+    order = np.argsort(room, kind="stable")
+    thresholds = np.r_[0.0, room[order], np.inf]
     ledger = empty_ledger(blocks, len(nodes))
     edges = np.linspace(system.start, system.end, blocks + 1)
     logged = _simulate(

@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+SENT = np.dtype([("time", "f8"), ("node", "i8"), ("seq", "i8"), ("acked", "f8")])
+"""A simulated packet. One that is never answered has an infinite `acked`."""
+
 
 class Ledger(NamedTuple):
     """Bytes by block of sending time (rows) and node (columns). The blocks divide the run equally."""
@@ -21,7 +24,3 @@ class Ledger(NamedTuple):
 
 def empty_ledger(blocks: int, nodes: int) -> Ledger:
     return Ledger(*np.zeros((3, blocks, nodes)))
-
-
-class TooManyEventsError(Exception):
-    """A run would pass the limit on simulated events."""

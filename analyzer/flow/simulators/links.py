@@ -1,4 +1,4 @@
-"""Capacity over time, from the `[capacity]` table of a scenario."""
+"""A rate over time, from the `[capacity]` table of a scenario, or a node's `demand` or `capacity`."""
 
 from pathlib import Path
 from typing import Any
@@ -13,23 +13,25 @@ from analyzer.support.units import parse_duration
 MAHIMAHI_BYTES = 1500
 
 
-def draw_capacity(table: dict[str, Any], duration: float, rng: np.random.Generator, source: Path) -> Capacity:
+def draw_capacity(
+    table: dict[str, Any], duration: float, rng: np.random.Generator, source: Path, place: str = "capacity"
+) -> Capacity:
     if table["kind"] == "steady":
         return Capacity(np.zeros(1), np.array([table["rate"]], np.float64))
     if table["kind"] == "scheduled":
         time = np.array([parse_duration(step[0]) for step in table["steps"]])
         if time[0] != 0 or (np.diff(time) <= 0).any():
-            raise InputError(source, "the times must start at 0 and grow", "capacity.steps")
+            raise InputError(source, "the times must start at 0 and grow", f"{place}.steps")
         return Capacity(time, np.array([step[1] for step in table["steps"]], np.float64))
     key, default = ("hold", 1.0) if table["kind"] == "random" else ("window", 0.1)
     span = parse_duration(table.get(key, default))
     if duration >= span * limits.FLUID_EVENTS:
-        cause = f"capacity would change more often than the limit of {limits.FLUID_EVENTS:,} times"
-        raise InputError(source, cause, f"capacity.{key}")
+        cause = f"it would change more often than the limit of {limits.FLUID_EVENTS:,} times"
+        raise InputError(source, cause, f"{place}.{key}")
     if table["kind"] == "random":
         count = rng.poisson(duration / span)
         time = np.r_[0.0, np.sort(rng.uniform(0, duration, count))]
-        return Capacity(time, table["mean"] * _draw_factors(table, count + 1, rng, source))
+        return Capacity(time, table["mean"] * _draw_factors(table, count + 1, rng, source, place))
     opportunities = _read_mahimahi(source.parent / table["file"])
     offset = table.get("offset", 0)
     skipped = rng.uniform(0, opportunities[-1]) if offset == "random" else parse_duration(offset)
@@ -39,13 +41,15 @@ def draw_capacity(table: dict[str, Any], duration: float, rng: np.random.Generat
     return Capacity(edges[:-1], np.diff(passed) * MAHIMAHI_BYTES / span * table.get("scale", 1.0))
 
 
-def _draw_factors(table: dict[str, Any], count: int, rng: np.random.Generator, source: Path) -> np.ndarray:
+def _draw_factors(
+    table: dict[str, Any], count: int, rng: np.random.Generator, source: Path, place: str
+) -> np.ndarray:
     """Draws with a mean of 1."""
     law, spread = table.get("law", "uniform"), table.get("spread", 0.3)
     if law == "lognormal":
         return rng.lognormal(-(spread**2) / 2, spread, count)
     if spread >= 1:
-        raise InputError(source, f"it must be below 1 for the law '{law}'", "capacity.spread")
+        raise InputError(source, f"it must be below 1 for the law '{law}'", f"{place}.spread")
     if law == "uniform":
         return rng.uniform(1 - spread, 1 + spread, count)
     if law == "pareto":  # Its least value is 1 - spread, and its tail index 1 / spread.

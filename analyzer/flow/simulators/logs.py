@@ -1,13 +1,13 @@
 """The trace that a scenario leaves."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from analyzer.flow.model.path import Kind
-from analyzer.flow.model.system import Packets, System
+from analyzer.flow.model.system import Extras, Jumps, Packets, System, TooManyEventsError
 from analyzer.flow.simulators.fluid import fluid_changes, run_fluid
-from analyzer.flow.simulators.ledger import TooManyEventsError
 from analyzer.flow.simulators.packets import send_packets
 from analyzer.flow.simulators.scenario import Scenario
 from analyzer.support import limits
@@ -40,7 +40,7 @@ def simulate_trace(scenario: Scenario) -> Trace:
 
 def _estimate_rows(system: System, packets: Packets) -> float:
     try:
-        ledger = run_fluid(system)
+        ledger = run_fluid(replace(system, extras=Extras(system.extras.delay)))
     except TooManyEventsError:  # So many crossings mean a link that is kept full.
         return 2 * system.capacity.mean(system.start, system.end) * system.duration / packets.size.mean()
     return float(((2 * ledger.sent + ledger.late) / packets.size).sum())
@@ -55,15 +55,30 @@ def _check_count(scenario: Scenario, count: float) -> None:
 def _metadata(scenario: Scenario) -> Metadata:
     if not scenario.log_metadata:
         return {}
-    columns = {name: column.tolist() for name, column in scenario.system.policies._asdict().items()}
-    nodes = {
-        node: {name: columns[name][index] for name in columns} for index, node in enumerate(scenario.nodes)
+    system, extras = scenario.system, scenario.system.extras
+    delays = None if extras.delay is None else system.delays
+    own = {"base_delay": delays, "max_rate": extras.max_rate, "resends": extras.resends}
+    columns = {
+        name: column.tolist()
+        for name, column in (system.policies._asdict() | own).items()
+        if column is not None
     }
-    return {"base_delay": scenario.system.base_delay, "nodes": nodes}
+    nodes = {
+        node: {name: column[index] for name, column in columns.items() if column[index] < np.inf}
+        for index, node in enumerate(scenario.nodes)
+    }
+    metadata: Metadata = {"base_delay": system.base_delay, "nodes": nodes}
+    metadata |= {"buffer": extras.buffer} if extras.buffer < np.inf else {}
+    metadata |= {"sharing": "proportional"} if extras.proportional else {}
+    return metadata | ({"format": 2} if extras.shapes_flow or delays is not None else {})
 
 
 def _rows(event: Event, time: np.ndarray, **columns: np.ndarray) -> Rows:
     return make_rows(time, np.full(len(time), event), **columns)
+
+
+def _jump_rows(event: Event, jumps: Jumps) -> Rows:
+    return _rows(event, jumps.time, node=jumps.node, value=jumps.rate)
 
 
 def _outside_rows(scenario: Scenario) -> list[Rows]:
@@ -71,7 +86,9 @@ def _outside_rows(scenario: Scenario) -> list[Rows]:
     logged = (system.capacity.time < system.end) & scenario.log_capacity
     return [
         _rows(Event.CAPACITY, system.capacity.time[logged], value=system.capacity.rate[logged]),
-        _rows(Event.RATE, system.jumps.time, node=system.jumps.node, value=system.jumps.rate),
+        _jump_rows(Event.RATE, system.jumps),
+        _jump_rows(Event.DEMAND, system.extras.demand),
+        _jump_rows(Event.NODE_CAPACITY, system.extras.node_capacity),
     ]
 
 
@@ -91,10 +108,17 @@ def _fluid_rows(scenario: Scenario) -> Rows:
     )
 
 
+def _sent(scenario: Scenario, packets: Packets) -> Iterator[np.ndarray]:
+    try:
+        yield from send_packets(scenario.system, packets, scenario.seed)
+    except TooManyEventsError as error:
+        raise InputError(scenario.name, f"{error}; shorten the duration or enlarge the packets") from None
+
+
 def _packet_rows(scenario: Scenario, packets: Packets) -> Iterator[Rows]:
     system = scenario.system
     ahead, count = _merged(_outside_rows(scenario)), 0
-    for sent in send_packets(system, packets, scenario.seed):
+    for sent in _sent(scenario, packets):
         deadline = sent["time"] + system.policies.timeout[sent["node"]]
         late = sent["acked"] > deadline
         fired = late & (deadline <= system.end)

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from analyzer.flow.model.system import Capacity, Jumps, Packets, System
-from analyzer.flow.simulators.ledger import Ledger, TooManyEventsError, empty_ledger
+from analyzer.flow.model.system import Capacity, Jumps, Packets, System, TooManyEventsError
+from analyzer.flow.simulators.extended_packets import run_extended, send_extended
+from analyzer.flow.simulators.ledger import SENT, Ledger, empty_ledger
 from analyzer.support import limits
 from analyzer.support.jit import inline, kernel
 
@@ -31,7 +32,6 @@ _NODE = np.dtype(
 _LINK = np.dtype(
     [(name, "f8") for name in ("free", "base_delay", "burst", "jitter", "loss")] + [("piece", "i8")]
 )
-SENT = np.dtype([("time", "f8"), ("node", "i8"), ("seq", "i8"), ("acked", "f8")])
 
 
 class _Run(NamedTuple):
@@ -48,6 +48,8 @@ class _Run(NamedTuple):
 
 
 def run_packets(system: System, packets: Packets, seed: int, blocks: int = 1) -> Ledger:
+    if not system.extras.plain:
+        return run_extended(system, packets, seed, blocks)
     rng = np.random.default_rng(seed)
     run = _prepare(system, packets, rng, blocks)
     for _ in range(limits.SIMULATED_EVENTS // _CHUNK):
@@ -57,7 +59,11 @@ def run_packets(system: System, packets: Packets, seed: int, blocks: int = 1) ->
 
 
 def send_packets(system: System, packets: Packets, seed: int) -> Iterator[np.ndarray]:
-    """Chunks of `SENT` records in sending order. A packet that is never answered has an infinite `acked`."""
+    """Chunks of `SENT` records in sending order."""
+    if not system.extras.plain:
+        sent = send_extended(system, packets, seed)
+        yield from (sent[first : first + _CHUNK // 8] for first in range(0, len(sent), _CHUNK // 8))
+        return
     rng = np.random.default_rng(seed)
     run = _prepare(system, packets, rng, 1)
     while count := _simulate(run, rng, log := np.empty(_CHUNK // 8, SENT), len(log)):

@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from analyzer.flow.model.system import Jumps, Packets, Policies, System
+from analyzer.flow.model.system import Extras, Jumps, Packets, Policies, System
 from analyzer.flow.simulators.links import draw_capacity
 from analyzer.support import documents, limits
 from analyzer.support.errors import InputError, quoted
 from analyzer.support.units import parse_duration
 from analyzer.trace.trace import order_nodes
+
+_CURVES = ("demand", "capacity")
+"""The keys of a node that take a table like `[capacity]`, or one rate."""
 
 
 @dataclass(frozen=True)
@@ -62,19 +65,26 @@ def build_scenario(document: dict[str, Any], source: Path, seed: int | None = No
         if (time := parse_duration(when)) < duration
     ]
     jump_time, jump_node, jump_rate = np.array(sorted(jumps), np.float64).reshape(-1, 3).T.copy()
+    delays = column("base_delay")
     capacity = draw_capacity(document["capacity"], duration, np.random.default_rng([seed, 1]), source)
     system = System(
         0.0,
         duration,
         policies,
-        base_delay,
+        float(delays.min()),
         capacity,
         start_rate,
         Jumps(jump_time, jump_node.astype(np.int64), jump_rate),
+        _extras(document, [tables[node] for node in nodes], duration, seed, source),
     )
-    link = document["capacity"].get("file")
-    files = (source, source.parent / link) if link else (source,)
+    curves = [document["capacity"], *(entry.get(key) for entry in document["nodes"] for key in _CURVES)]
+    files = (
+        source,
+        *(source.parent / one["file"] for one in curves if isinstance(one, dict) and "file" in one),
+    )
     if document["kind"] == "fluid":
+        if clash := system.extras.fluid_clash():
+            raise InputError(source, f'{clash}; use kind = "packet"', "queue")
         return Scenario(str(source), nodes, system, None, seed, files, log_capacity=True)
     table, log = document.get("packets", {}), document.get("log", {})
     packets = Packets(
@@ -86,6 +96,47 @@ def build_scenario(document: dict[str, Any], source: Path, seed: int | None = No
     )
     choices = log.get("late_acks", True), log.get("capacity", False), log.get("metadata", True)
     return Scenario(str(source), nodes, system, packets, seed, files, *choices)
+
+
+def _extras(
+    document: dict[str, Any], tables: list[dict[str, Any]], duration: float, seed: int, source: Path
+) -> Extras:
+    def column(key: str, default: float) -> np.ndarray | None:
+        values = np.array([table.get(key, default) for table in tables])
+        return None if (values == default).all() else values
+
+    def curves(key: str) -> Jumps:
+        """Each node draws its own, with a seed of its own."""
+        parts, count = [Jumps()], 0
+        for index, table in enumerate(tables):
+            if (given := table.get(key)) is not None:
+                given = given if isinstance(given, dict) else {"kind": "steady", "rate": given}
+                rng = np.random.default_rng([seed, 2 + _CURVES.index(key), index])
+                time, rate = draw_capacity(given, duration, rng, source, f"nodes[{table['number']}].{key}")
+                parts.append(Jumps(time, np.full(len(time), index), rate))
+                if (count := count + len(time)) > limits.FLUID_EVENTS:
+                    raise InputError(
+                        source,
+                        f"{key} would change more often than the limit of {limits.FLUID_EVENTS:,} times",
+                        "nodes",
+                    )
+        time, node, rate = map(np.concatenate, zip(*parts, strict=True))
+        order = np.argsort(time, kind="stable")[: np.count_nonzero(time < duration)]
+        return Jumps(time[order], node[order], rate[order])
+
+    queue, delays = document.get("queue", {}), np.array([table["base_delay"] for table in tables])
+    max_rate, resends = column("max_rate", np.inf), column("resends", 0)
+    return Extras(
+        delays - delays.min() if np.ptp(delays) else None,
+        None if max_rate is None else max_rate.astype(np.float64),
+        None if resends is None else resends.astype(np.int64),
+        curves("demand"),
+        curves("capacity"),
+        float(queue.get("buffer", np.inf)),
+        queue.get("sharing") == "proportional",
+        queue.get("drops_expired", False),
+        float(queue.get("slowdown", 0)),
+    )
 
 
 def _node_tables(entries: list[dict[str, Any]], base_delay: float, source: Path) -> dict[str, dict[str, Any]]:
@@ -100,8 +151,9 @@ def _node_tables(entries: list[dict[str, Any]], base_delay: float, source: Path)
         raise InputError(source, f"more jumps than the limit of {limits.FLUID_EVENTS:,}", "nodes")
     named = []
     for number, (entry, count) in enumerate(zip(entries, counts, strict=True), 1):
-        table = {**entry, "timeout": parse_duration(entry["timeout"])}
-        if table["timeout"] <= base_delay:
+        table = {**entry, "timeout": parse_duration(entry["timeout"]), "number": number}
+        table["base_delay"] = parse_duration(entry.get("base_delay", base_delay))
+        if table["timeout"] <= table["base_delay"]:
             cause = "it must be longer than the base delay, or every packet would time out"
             raise InputError(source, cause, f"nodes[{number}].timeout")
         suffixes = map(str, range(1, count + 1)) if "count" in entry else [""]
