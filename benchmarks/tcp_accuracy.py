@@ -1,6 +1,6 @@
 """Compares the TCP audit with Linux's own counters and with real reruns, as a Markdown table.
 
-python benchmarks/tcp_accuracy.py DATA     (DATA/kernel holds tcp_*.pcap.gz and expected.json)
+python benchmarks/tcp_accuracy.py DATA     (DATA/kernel and DATA/tcp hold the captures and expected.json)
 """
 
 import json
@@ -61,7 +61,47 @@ def against_rerun(
     ours = f"{gain / 1000:+,.0f} ({low:+,.0f} to {high:+,.0f})"
     result = Result(name, f"change in delivered kB {at}", f"{wanted / 1000:+,.0f}", ours)
     judged = rerun["min_timeout"] == 1.6
-    yield result._replace(target="within a factor of 2", met=0.5 <= gain / wanted <= 2) if judged else result
+    yield (
+        result._replace(target="within a factor of 1.5", met=1 / 1.5 <= gain / wanted <= 1.5)
+        if judged
+        else result
+    )
+
+
+def against_defaults(name: str, audit: TcpAudit, runs: dict[str, Any]) -> Iterator[Result]:
+    """Linux with its defaults, and the rerun in which only the servers had a minimum of 20 ms."""
+    real, rerun, both = runs["200"], runs["20sender"], runs["20"]
+    count, wanted = sum(audit.timeouts), real["kernel"]["server"]["data_timeouts"]
+    met = abs(count - wanted) <= max(0.1 * wanted, 3)
+    yield Result(name, "timeouts", str(wanted), str(count), "within 10% or 3", met)
+    if others := real["kernel"]["server"]["timeouts"] - wanted:
+        ours = sum(each.count for each in (audit.syn_timeouts, audit.fin_timeouts) if each)
+        yield Result(name, "timeouts of a SYN or FIN", str(others), str(ours))
+    prediction = predict(audit, min_timeout=0.02)
+    before, after = prediction.observed, prediction.predicted
+    wanted = rerun["kernel"]["server"]["data_timeouts"]
+    met = 0.5 <= after.timeouts / wanted <= 2 or abs(after.timeouts - wanted) <= 20
+    yield Result(
+        name, "timeouts at 20 ms", str(wanted), str(after.timeouts), "within a factor of 2, or 20", met
+    )
+
+    gain, low, high = (each / before.goodput - 1 for each in (after.goodput, after.low, after.high))
+    grown = rerun["response_bytes"] / real["response_bytes"] - 1
+    ours_text = f"{gain:+.1%} ({low:+.1%} to {high:+.1%})"
+    result = Result(name, "delivered bytes at 20 ms", f"{grown:+.1%}", ours_text)
+    targets = {"incast": ("within a factor of 2", 0.5 <= gain / grown <= 2), "bulk8": ("no gain", gain <= 0)}
+    yield Result(*result[:4], *targets.get(name, ("", None)))
+
+    old, new = (getattr(each, "rounds", None) or each.exchanges for each in (before, after))
+    if old and new:
+        saved = 1000 * (old.mean - new.mean)
+        by_one, by_both = (real["latency_ms"]["mean"] - each["latency_ms"]["mean"] for each in (rerun, both))
+        result = Result(name, "ms of mean latency saved at 20 ms", f"{by_one:.1f}", f"{saved:.1f}")
+        targets = {
+            "rpc_loss": (f"{by_one / 2:.1f} to {1.5 * by_both:.1f}", by_one / 2 <= saved <= 1.5 * by_both),
+            "rpc_stall": ("under a tenth of the mean", abs(saved) < 100 * old.mean),
+        }
+        yield Result(*result[:4], *targets.get(name, ("", None)))
 
 
 def results(data: Path) -> Iterator[Result]:
@@ -71,6 +111,9 @@ def results(data: Path) -> Iterator[Result]:
             yield from against_counters(name, audit, answers["recorded"])
             for rerun in answers["reruns"]:
                 yield from against_rerun(name, audit, answers["recorded"], rerun)
+    for name, answers in json.loads((data / "tcp" / "expected.json").read_text())["captures"].items():
+        servers = read_capture(data / "tcp" / answers["file"], ReadOptions(flows=("*:5001>*",)))
+        yield from against_defaults(name, TcpModel(servers, Setup()).audit, answers["runs"])
 
 
 def main(data: Path) -> None:

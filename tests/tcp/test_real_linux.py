@@ -2,10 +2,13 @@
 
 import pytest
 
+import analyzer
 from analyzer.tcp.prediction import predict
 from benchmarks.tcp_accuracy import results
 from tests.importers.capture.reading import read_file
 from tests.tcp.auditing import audit_of
+
+SERVERS = analyzer.ReadOptions(flows=("*:5001>*",))
 
 
 @pytest.fixture
@@ -20,7 +23,7 @@ def recorded(reference_data):
 
 def test_every_accuracy_target_is_met(reference_data):
     judged = [result for result in results(reference_data) if result.met is not None]
-    assert len(judged) == 18
+    assert len(judged) == 32
     assert [result for result in judged if not result.met] == []
 
 
@@ -36,3 +39,26 @@ def test_grouping_by_host_does_not_change_the_prediction(recorded):
     flows, host = (predict(recorded("loss", group=group), min_timeout=1.6) for group in ("flow", "host"))
     assert host.predicted.timeouts == flows.predicted.timeouts
     assert host.predicted.goodput == pytest.approx(flows.predicted.goodput)
+
+
+@pytest.mark.parametrize("name", ["incast", "short"])
+def test_a_converted_capture_gives_the_same_report(reference_data, tmp_path, name):
+    capture, servers = reference_data / "tcp" / f"{name}.pcap.gz", {"options": SERVERS}
+    analyzer.convert([capture], tmp_path / "trace", **servers)
+    for ask, change in ((analyzer.analyze, {}), (analyzer.whatif, {"min_timeout": 0.02})):
+        direct, converted = ask(capture, **servers, **change), ask(tmp_path / "trace", **change)
+        assert converted.to_dict() | {"file": ""} == direct.to_dict() | {"file": ""}
+
+
+def test_requests_lost_before_the_capture_point_count_as_the_peers_waiting(reference_data):
+    found = analyzer.whatif(reference_data / "tcp" / "rpc_loss.pcap.gz", options=SERVERS, min_timeout=0.02)
+    exchanges = found.observed.exchanges
+    assert 4420 - 8 <= exchanges.count <= 4420  # The last ACK of each connection may be missing.
+    # The clients measured a mean of 8.96 ms, with their own waits, which the exchanges leave out.
+    assert exchanges.mean + found.observed.peer_wait / exchanges.count == pytest.approx(0.00896, rel=0.15)
+
+
+def test_clients_whose_acks_only_stalled_are_not_taken_to_have_lost_them(reference_data):
+    audit = analyzer.analyze(reference_data / "tcp" / "rpc_stall.pcap.gz").audit
+    assert sum(audit.spurious.count) == sum(audit.timeouts) == 63 + 19
+    assert audit.recommended_min_timeout == 0.2

@@ -162,7 +162,7 @@ def _on_ack(
         sender.unseen += max(ack - max(sender.unacked, sender.watched), 0)  # Less the pieces that it covers.
         _on_range(sender, sender.unacked, ack, segment, pieces, resends, rows, tally)
         sender.unacked, sender.armed, sender.duplicate_acks = ack, time, 0
-        segment.advances, segment.settles = True, ack == sender.high
+        segment.advances, segment.settles, sender.ack_stamp = True, ack == sender.high, segment.stamp
     elif ack < sender.high and not (segment.payload or segment.sacks or segment.control & (SYN | FIN)):
         seen_twice = segment.ip_id != 0 and segment.ip_id == sender.ack_ip_id
         signals = segment.window == sender.window and not seen_twice
@@ -239,10 +239,9 @@ def _on_control(sender: Record, segment: Record) -> None:
 @borrowing_kernel
 def _on_echo(sender: Record, peer: Record, segment: Record, resend: Record) -> None:
     """After a resend of acknowledged data, the sender's next echo tells whether the first ACK reached it."""
-    if not resend.peer_stamp:
-        resend.peer_stamp = peer.passed_stamp
-    elif segment.echo != resend.echo:
-        resend.old_echo = _signed(np.int64(resend.peer_stamp) - np.int64(segment.echo)) >= 0
+    if segment.echo != resend.echo:  # It did, if the echo lies nearer that ACK's time than the present.
+        since = _signed(np.int64(peer.passed_stamp) - np.int64(resend.ack_stamp))
+        resend.old_echo = 2 * _signed(np.int64(segment.echo) - np.int64(resend.ack_stamp)) <= since
         resend.ack_lost, sender.doubted = not resend.old_echo, 0
 
 
@@ -314,7 +313,7 @@ def _on_old_data(
         sender.last_resend = tally.resends
         piece.resent |= not resend.already_acked
         if resend.already_acked and segment.stamped and not sender.doubted:
-            sender.doubted = tally.resends + 1
+            sender.doubted, resend.ack_stamp = tally.resends + 1, sender.ack_stamp
     if end > sender.high:  # New bytes were packed in with the old.
         pieces[sender.stop - 1].end = sender.high = end
         segment.fresh = True

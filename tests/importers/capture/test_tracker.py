@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 
 from analyzer.importers.capture import clock, frames
+from analyzer.trace.causes import Cause
 from analyzer.trace.rows import NO_SEQ, Event
 from tests.importers.capture.build import ACK, FIN, FLOW, RST, SYN, Connection, eventful, together
 
@@ -271,3 +272,47 @@ def test_small_batches_give_the_same_rows(read, monkeypatch, batch):
     monkeypatch.setattr(clock, "WINDOW", 1)
     parts = read(together(*timelines))
     assert (parts.acked, parts.causes, parts.warnings) == (whole.acked, ["fast"] * 80, "")
+
+
+class TestTheKernelsRules:
+    def test_racks_timer_on_a_short_path_is_no_timeout(self, read):
+        timeline = Connection().open(-10, -9.8, -9.8).send(0, 0, 1).ack(0.3, 0, (1, 2)).send(11, 0)
+        assert read(timeline.ack(11.2, 2)).causes == ["fast"]
+
+    def test_a_bare_fin_as_the_probe_restarts_the_timer(self, read):
+        timeline = opened(stamps=True).send(0, 0)
+        for ms in (0.1, 100):
+            timeline.send(ms, 1, size=0, flags=FIN | ACK)
+        reading = read(timeline.send(350, 0).ack(400, 1.001))
+        assert (reading.timers, reading.waits) == ([250], [("probe", 100)])
+
+    def test_a_fin_alone_times_out_apart(self, read):
+        timeline = opened(sack=False).send(0, 0).ack(50, 1)
+        for ms in (60, 310, 810):
+            timeline.send(ms, 1, size=0, flags=FIN | ACK)
+        assert (read(timeline).timers, read(timeline).waits) == ([], [("fin", 250), ("fin", 500)])
+
+    def test_no_second_probe_is_sent_until_an_ack_passes_the_first(self, read):
+        timeline = opened(stamps=True).send(0, 0, 1).send(100, 1).ack(150, 2)
+        timeline.send(200, 2).send(700, 2).ack(750, 3).send(800, 3).ack(850, 4).send(900, 4).send(1150, 4)
+        assert read(timeline.ack(1200, 5)).causes == ["probe", "timeout", "probe"]
+
+    @pytest.mark.parametrize(
+        ("flight", "resent", "acked", "why"),
+        [
+            ((0,), 150, 200, "delayed_ack"),
+            ((0,), 400, 450, "ack_lost"),
+            ((0, 1), 150, 200, "ack_lost"),
+            ((0,), 400, 900, "none"),
+        ],
+        ids=["held back", "too long for that", "two segments draw an ACK", "a stall"],
+    )
+    def test_a_duplicate_reported_by_the_first_ack(self, read, flight, resent, acked, why):
+        reading = read(opened().send(0, *flight).send(resent, 0).ack(acked, len(flight), (0, 1)))
+        assert [Cause(each).name.lower() for each in reading.of(Event.TIMEOUT).cause] == [why]
+
+    def test_a_syn_ack_that_answers_a_repeated_syn_is_no_timeout(self, read):
+        timeline = Connection().open(-1100, -1099.9, -1000)
+        again = [replace(packet, ms=packet.ms + 1000) for packet in timeline.packets[:2]]
+        packets = [*timeline.packets[:2], *again, *Connection().send(0, 0).ack(50, 1, size=10).packets]
+        assert [wait for wait in read(packets).waits if wait[0] == "syn"] == [("syn", 1000)]
