@@ -45,11 +45,11 @@ def findings(audit: TcpAudit) -> Iterator[Finding]:
             "late or lost. A prediction takes the middle, and its range covers both.",
         )
     if evidence.guessed:
-        called = "loss probes, as Linux sends by default" if evidence.probes else "timeouts"
         yield Finding(
             "caution",
             f"The capture cannot tell whether {plural(evidence.guessed, 'resend')} of a lone packet came "
-            f"from a loss probe or a timeout. They are counted as {called}. The minimum sets both timers.",
+            f"from a loss probe or a timeout. They count as probes where the sender looks like Linux, and "
+            "as timeouts elsewhere. The minimum sets both timers.",
         )
     if audit.stack in ("windows", "other"):
         system = "look like Windows" if audit.stack == "windows" else "do not look like Linux"

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.importers.capture.records import LINUX, NONE, PROMPT, USUAL_TIMER, Record, record_type
+from analyzer.importers.capture.records import LINUX, NONE, PROMPT, SYN, USUAL_TIMER, Record, record_type
 from analyzer.support.jit import borrowing_kernel, inline
 from analyzer.trace.causes import Cause
 
@@ -73,7 +73,7 @@ def find_causes(
 
     shown = per_host(np.r_[host[(readings["cause"] == Cause.PROBE) | (same & in_time)], hosts[fin_probes]])
     denied = per_host(host[readings["doubled"] | readings["unprobed"]])
-    silent, linux = shown + denied == 0, per_host(hosts[senders["stack"][flows] == LINUX]) > 0
+    silent, linux = shown + denied == 0, per_host(hosts[_like_linux(senders[flows])]) > 0
     probes = np.where(silent, linux, _EXCUSED * shown >= denied)[hosts] & ~senders["no_sack"][flows]
     recoveries["probes"][flows], recoveries["margin"][flows] = probes, margin[hosts]
     usual_here = linux & (shown[linux].any() and probes[linux[hosts]].all())  # Its kin bear out the default.
@@ -81,6 +81,12 @@ def find_causes(
     _classify(resends, recoveries, readings)
     cause = readings["cause"].copy()
     return Causes(cause, readings["timer"], readings["lone"] & (cause == Cause.PROBE), guessed, probes)
+
+
+def _like_linux(senders: np.ndarray) -> np.ndarray:
+    """Without a SYN to go by, timestamps are the sign: Linux sends them by default, and Windows does not."""
+    unopened = senders["control"] & SYN == 0
+    return np.asarray((senders["stack"] == LINUX) | (unopened & (senders["last_stamp"] != 0)))
 
 
 def _first_timers(resends: np.ndarray, readings: np.ndarray) -> np.ndarray:

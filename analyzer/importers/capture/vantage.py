@@ -69,7 +69,8 @@ def _on_timestamps(sender: Record, peer: Record, segment: Record) -> None:
 def _on_ip_id(sender: Record, segment: Record) -> None:
     """Linux numbers each connection's packets, so a small gap is a packet that was lost on its way here."""
     gap = (np.int64(segment.ip_id) - np.int64(sender.next_ip_id)) & 0xFFFF
-    segment.skips_id = sender.stack == LINUX and sender.id_steps > 0 and 0 < gap <= _LARGEST_ID_GAP
+    linux = sender.stack == LINUX or (segment.stamped and not sender.control & SYN)
+    segment.skips_id = linux and sender.id_steps > 0 and 0 < gap <= _LARGEST_ID_GAP
     sender.id_steps += 1 if gap == 0 else -1 if gap > _LARGEST_ID_GAP and sender.id_steps > 0 else 0
     offloaded = segment.payload > _LARGEST_PACKET  # It takes an ID for each of its packets.
     sender.next_ip_id = (np.int64(segment.ip_id) + (0x8000 if offloaded else 1)) & 0xFFFF

@@ -316,3 +316,8 @@ class TestTheKernelsRules:
         again = [replace(packet, ms=packet.ms + 1000) for packet in timeline.packets[:2]]
         packets = [*timeline.packets[:2], *again, *Connection().send(0, 0).ack(50, 1, size=10).packets]
         assert [wait for wait in read(packets).waits if wait[0] == "syn"] == [("syn", 1000)]
+
+    @pytest.mark.parametrize(("stamps", "cause"), [(True, "probe"), (False, "ambiguous")])
+    def test_without_a_handshake_timestamps_suggest_linux_and_the_guess_is_counted(self, read, stamps, cause):
+        reading = read(Connection(stamps=stamps).send(0, 0).ack(50, 1).send(100, 1).send(350, 1).ack(400, 2))
+        assert (reading.causes, reading.capture.trace.metadata["guessed_resends"]) == ([cause], 1)
