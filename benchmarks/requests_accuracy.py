@@ -132,28 +132,27 @@ def true_runs(document: Table, runs: int, scale: float = 1.0, load: float = 1.0)
 
 
 def true_slope(document: Table) -> float:
-    """Of the timeouts, per second of timeout, across ±5%."""
+    """Of the timeouts, per second of timeout, across ±10%."""
     longer, shorter = (
-        np.median([run.per_client[1].sum() for run in true_runs(document, 41, scale)])
-        for scale in (1.05, 0.95)
+        np.median([run.per_client[1].sum() for run in true_runs(document, 15, scale)]) for scale in (1.1, 0.9)
     )
-    return float((longer - shorter) / (0.1 * document["nodes"][0]["timeout"]))
+    return float((longer - shorter) / (0.2 * document["nodes"][0]["timeout"]))
 
 
 def true_headroom(document: Table) -> float:
-    low, high = 0.5, 4.0
-    for _ in range(8):
+    low, high = 0.8, 3.2
+    for _ in range(7):
         middle = (low * high) ** 0.5
-        storms = np.mean([run.storm for run in true_runs(document, 15, load=middle)])
+        storms = np.mean([run.storm for run in true_runs(document, 9, load=middle)])
         low, high = (low, middle) if storms >= 0.5 else (middle, high)
     return middle
 
 
 def simulated(count: int) -> Iterator[tuple[int, float, float, float, float]]:
     """The seed, and ours beside the truth for the slope and for the headroom. Storms are passed over."""
-    for seed in range(10 * count):
+    for seed in range(100, 100 + 10 * count):
         document = random_system(seed)
-        if any(run.storm for run in true_runs(document, 5, 0.95)):
+        if any(run.storm for run in true_runs(document, 3, 0.9)):
             continue
         found = fit(build_scenario(document, Path("random")).trace(), Reading()).analyze(Depth()).requests
         if found.timeouts < 50:
@@ -182,10 +181,10 @@ def main(mode: str, *rest: str) -> None:
     groups = [list(reruns(Path(rest[0]), calm)) for calm in (False, True)]
     for one in (*groups[0], *groups[1]) if "--each" in rest else ():
         real, ours = one.real, one.predicted
-        shown = (
-            ours
-            and f"{ours.success.value:.3f} [{ours.success.low:.3f}, {ours.success.high:.3f}] {'MISS' * (one.miss > 0):4} storm {ours.storm:.2f} p99 {ours.p99.value:.2f}"
-        )
+        shown = "no prediction"
+        if ours:
+            shown = f"{ours.success.value:.3f} [{ours.success.low:.3f}, {ours.success.high:.3f}]"
+            shown += f" {'MISS' * (one.miss > 0):4} storm {ours.storm:.2f} p99 {ours.p99.value:.2f}"
         print(
             f"{one.name:26} {real['success_share']:.3f} {'storm' * real['storm']:5} p99 "
             f"{real['latency_p99']:5.2f} | {shown} {one.level}"

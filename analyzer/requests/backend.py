@@ -7,6 +7,7 @@ the candidates are ranked by likelihood, under a density that is estimated from 
 
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import starmap
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from analyzer.requests.kinds.kind import Kind, Served, Visits
 from analyzer.requests.log import in_flight
 from analyzer.requests.pace import fit_pace
 from analyzer.requests.speed import Speed, count_work, fit_speed
-from analyzer.requests.system import NO_LIMIT
+from analyzer.requests.system import NO_LIMIT, Steps
 
 CLEAR = 8.0
 """A lead in log-likelihood that settles a question."""
@@ -42,28 +43,44 @@ class Backend:
     dispersion: float
 
 
-def fit_backend(kind: Kind, visits: Visits, workers: int | None, tick: float) -> Backend:
-    """`tick` is the step of the log's clock."""
-    shown = ~visits.hidden
-    shortest = float(np.quantile((visits.end - visits.start)[shown], 0.002, method="lower"))
-    judged = _judged(visits)
-    size, delay, _ = _best_size(kind, visits, judged, workers, shortest, tick)
+def first_clocks(kind: Kind, visits: Visits, workers: int | None, tick: float) -> list[tuple[Steps, float]]:
+    """The server's speed if it is of this kind, in each account, with the penalty for its changes."""
+    size, delay, _ = _best_size(kind, visits, _judged(visits), workers, _shortest(visits), tick)
     speed = _speed(kind, visits, size, delay)[0]
-    steady = visits.on_clock(speed.even.integral)
-    size, delay, scores = _best_size(kind, steady, judged, workers, shortest, tick)
-    likelihood = scores[size] + float(np.log(speed.even.at(visits.end[judged] - delay)).sum())
-    likelihood -= speed.penalty * judged.sum() / shown.sum()
+    return [(one, speed.penalty) for one in (speed.even, speed.abrupt)[: 1 + (speed.abrupt.value.min() == 0)]]
+
+
+def fit_backend(
+    kind: Kind, visits: Visits, workers: int | None, tick: float, clocks: list[tuple[Steps, float]]
+) -> Backend:
+    """`tick` is the step of the log's clock. Each kind may use the `first_clocks` of all, so that it is not
+    judged by how well it finds slow spells."""
+    shown, shortest, judged = ~visits.hidden, _shortest(visits), _judged(visits)
+
+    def on(speed: Steps, penalty: float) -> tuple[float, int, float, dict[int, float]]:
+        size, delay, scores = _best_size(
+            kind, visits.on_clock(speed.integral), judged, workers, shortest, tick
+        )
+        stretched = np.log(np.maximum(speed.at(visits.end[judged] + tick), _STRAY)).sum()
+        return scores[size] + float(stretched) - penalty * judged.sum() / shown.sum(), size, delay, scores
+
+    distinct = {speed.time.tobytes(): (speed, penalty) for speed, penalty in clocks}
+    likelihood, size, delay, scores = max(starmap(on, distinct.values()), key=lambda found: found[0])
 
     def typical(speed: Speed) -> np.ndarray:
         usual = speed.even._replace(value=(speed.even.value != 1).astype(float)).integral
         calm = usual(visits.end) == usual(np.maximum(visits.start, visits.end - 4 * np.abs(served.service)))
         return calm & visits.first & (_sure(visits) | (not kind.in_order)) & (served.service > -tick)
 
-    served = kind.serve(visits, size, delay)
+    speed, served, _ = _speed(kind, visits, size, delay)
     delay = _balanced_delay(kind, visits, size, typical(speed) & shown, shortest, delay)
     speed, served, dispersion = _speed(kind, visits, size, delay)
     plausible = tuple(sorted(one for one, score in scores.items() if score > scores[size] - CLEAR))
     return Backend(kind, size, plausible, delay, likelihood, served, typical(speed), speed, dispersion)
+
+
+def _shortest(visits: Visits) -> float:
+    return float(np.quantile((visits.end - visits.start)[~visits.hidden], 0.002, method="lower"))
 
 
 def _sure(visits: Visits) -> np.ndarray:
@@ -147,7 +164,7 @@ def _log_likelihood(service: np.ndarray, offset: float) -> float:
 
 def _speed(kind: Kind, visits: Visits, workers: int, delay: float) -> tuple[Speed, Served, float]:
     if not kind.in_order:
-        speed = fit_pace(visits, lambda some: kind.serve(some, workers, delay))
+        speed = fit_pace(visits, lambda some: kind.serve(some, workers, delay), kind.limited)
         return (
             _with_last_pause(speed, visits, workers),
             kind.serve(visits.on_clock(speed.even.integral), workers, delay),
@@ -174,7 +191,7 @@ def _with_last_pause(speed: Speed, visits: Visits, workers: int) -> Speed:
         one.with_value(since, since + times * timeout, 1e-3)
         for one, times in ((speed.even, 1), (speed.abrupt, 2))
     )
-    return replace(speed, even=even, abrupt=abrupt)
+    return replace(speed, even=even, abrupt=abrupt, slowest=even)
 
 
 def _balanced_delay(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.requests.backend import Backend
+from analyzer.requests.backend import CLEAR, Backend
 from analyzer.requests.kinds.kind import Visits
 from analyzer.requests.speed import Speed, count_work, fit_speed
 
@@ -29,11 +29,10 @@ def if_it_drops(backend: Backend, visits: Visits) -> Dropping:
     alone = visits._replace(
         end=np.where(visits.hidden, visits.start, visits.end), hidden=np.zeros(len(answers), bool)
     )
-    earliest_turn = (
-        alone.end - backend.delay - backend.kind.serve(alone, backend.workers, backend.delay).service
-    )
+    earliest_turn = backend.kind.serve(alone, backend.workers, backend.delay).begins
     maybe = surely | (earliest_turn < visits.end)
     bins = count_work(visits, backend.served, backend.workers, surely, maybe)
     speed = fit_speed(bins, backend.speed.mean, backend.dispersion, backend.workers)
-    lead = backend.speed.misfit - speed.misfit
-    return Dropping(speed, min(lead, max(lead - speed.slack, 0.0)))
+    # An account that leaves open how much work was done can always fit better, so only haste speaks for it.
+    haste = backend.speed.haste - speed.haste
+    return Dropping(speed, haste if haste > CLEAR else min(backend.speed.misfit - speed.misfit, haste))

@@ -48,6 +48,10 @@ class World:
         self._limited = server.kind.limited
         self._server, self._table_of = server.draw(self._chance), server.services.table_of
 
+    @property
+    def drops(self) -> bool:
+        return bool(self._chance.taken.get(Doubt.DROPS))
+
     def system(self, settings: Settings, drift: float = 1.0) -> tuple[System, dict[Doubt, object]]:
         """And the choices that it rests on. `drift` is a factor on the work of a server that can fall
         behind."""

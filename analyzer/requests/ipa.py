@@ -1,10 +1,10 @@
 """Derivatives by each client's timeout, from the observed path alone: no simulation, and no distribution.
 
 Along a path of whole requests, any count has the derivative zero. Smoothing gives that of the flow model. An
-attempt that was answered u·h·θ before its timeout θ, with u under 1, times out at a rate of (4 - 6u) / (hθ)
-for each second by which it is delayed or θ is shortened; that weight removes the bias of a band with one
-side. It then sends a *phantom* retry, which delays those queued behind it, and shares the fate of the real
-attempt beside it.
+attempt that was answered u·h·θ before its timeout θ, with u under 1, times out at a rate of 2 (1 - u) / (hθ)
+for each second by which it is delayed or θ is shortened. The weight 4 - 6u would remove the bias of a band
+with one side, but it triples the variance, which costs more on logs of minutes. The attempt then sends a
+*phantom* retry, which delays those queued behind it, and shares the fate of the real attempt beside it.
 
 That recursion is linear, and this is its adjoint. It runs backwards once, and finds what one more attempt in
 the queue would cost at each moment, so any number of clients costs as much as one.
@@ -18,7 +18,8 @@ from analyzer.requests.fit import Fitted
 from analyzer.requests.log import Ending, groups, in_flight
 from analyzer.support.jit import borrowing_kernel, record_type
 
-BAND = 0.25
+BAND = 0.15
+"""h."""
 _PHASES = 4
 """Each phantom is followed at so many times, which cover the jitter of its wait."""
 _NEIGHBOURS = 16
@@ -177,7 +178,7 @@ def _backwards(
         band = BAND * client.timeout
         effect[_TIMEOUTS] = effect[_ATTEMPTS] = effect[_LOST] = 0.0
         if step.ending == Ending.ANSWERED.value and client.timeout - step.latency < band:
-            rate = (4 - 6 * max(client.timeout - step.latency, 0.0) / band) / band
+            rate = (2 - 2 * max(client.timeout - step.latency, 0.0) / band) / band
             retried = client.after_timeout * (step.number + 1 < client.attempts)
             effect[_TIMEOUTS], effect[_LOST] = rate, rate * (1 - retried)
             for part in range(_PHASES if retried else 0):

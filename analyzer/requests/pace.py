@@ -17,30 +17,41 @@ _FACTORS = 2 ** np.r_[0, 0.5:4.5:0.5, 5, 6, -0.5, -1, -2]
 _LEAST_SPREAD = 0.25
 _OUTLIER = 3.0
 """In log-likelihood, the most that one attempt can say for or against a speed."""
+_ROUNDS = 3
 _STOPPED = 1e-3
 
 
-def fit_pace(visits: Visits, serve: Callable[[Visits], Served]) -> Speed:
+def fit_pace(visits: Visits, serve: Callable[[Visits], Served], shared: bool) -> Speed:
+    """`shared` says whether attempts slow each other down."""
     pauses = _pauses(visits, serve(visits).service)
     service = serve(visits.on_clock(pauses.integral)).service
-    shown = np.flatnonzero(~visits.hidden & (service > 0))
-    if not len(shown):
-        return Speed(pauses, pauses, 0.0, 0.0, 0.0, 1e-9)
-    middles = (visits.start + visits.end)[shown] / 2
-    order = np.argsort(middles, kind="stable")
-    middles, logs = middles[order], np.log(service[shown[order]])
-    logs -= np.median(logs)
+    counted = np.flatnonzero((visits.first | ~visits.hidden) & (service > 0))
+    if not len(counted):
+        return Speed(pauses, pauses, pauses, 0.0, 1e-9)
+    middles = (visits.start + visits.end)[counted] / 2
+    counted, middles = counted[np.argsort(middles, kind="stable")], np.sort(middles)
+    logs = np.log(service[counted]) - np.median(np.log(service[counted]))
     spread = max(float(np.median(np.abs(np.diff(logs, prepend=0.0)))) / 0.954, _LEAST_SPREAD)
-    regimes = find_regimes(np.minimum(((logs[:, None] - np.log(_FACTORS)) / spread) ** 2 / 2, _OUTLIER))
-    parts = np.split(logs, regimes.first[1:])
-    usual = [part for part, is_usual in zip(parts, regimes.usual, strict=True) if is_usual]
-    level = np.median(np.concatenate(usual)) if usual else 0.0
-    speeds = np.where(regimes.usual, 1.0, np.exp(level - np.array([np.median(part) for part in parts])))
-    slow = steps_from(np.r_[middles[regimes.first], middles[-1]], np.r_[speeds, 1.0])
-    times = np.union1d(slow.time, pauses.time)
-    both = steps_from(times, slow.at(times) * pauses.at(times))
-    penalty = regimes.penalty + np.log(len(logs)) * (len(pauses.time) - 1)
-    return Speed(both, both, 0.0, 0.0, float(penalty), float(service[shown].mean()))
+    costs = np.minimum(((logs[:, None] - np.log(_FACTORS)) / spread) ** 2 / 2, _OUTLIER)
+    regimes = find_regimes(
+        costs * ~(visits.hidden[counted, None] & (not shared))
+    )  # Such a one may just be lost.
+    sizes, edges = np.diff(regimes.first, append=len(logs)), np.r_[middles[regimes.first], middles[-1]]
+    usual, speeds, speed = np.repeat(regimes.usual, sizes), np.ones(len(sizes)), pauses
+    # Attempts that overlap a spell lie partly outside it, so its speed is found by iteration. Where they share
+    # the server, all the work that was lost must be accounted for, and that is in the mean.
+    typical = np.mean if shared else np.median
+    for _ in range(0 if regimes.usual.all() else _ROUNDS):
+        level = typical(service[counted[usual | (not usual.any())]])
+        seen = np.array([typical(part) for part in np.split(service[counted], regimes.first[1:])])
+        speeds = np.where(regimes.usual, 1.0, speeds * level / np.maximum(seen, 1e-9)).clip(
+            1 / _FACTORS.max(), 4
+        )
+        times = np.union1d(edges, pauses.time)
+        speed = steps_from(times, steps_from(edges, np.r_[speeds, 1.0]).at(times) * pauses.at(times))
+        service = serve(visits.on_clock(speed.integral)).service
+    penalty = regimes.penalty + np.log(len(logs)) * (len(pauses.time) - 1) / 2
+    return Speed(speed, speed, speed, float(penalty), float(service[counted].mean()))
 
 
 def _pauses(visits: Visits, service: np.ndarray) -> Steps:

@@ -18,8 +18,9 @@ DRIFT = 0.03
 """The standard deviation of a real server's speed from one run to the next."""
 _ATTEMPTS_PER_SETTING = 500_000
 _FEWEST_RUNS, _MOST_RUNS = 16, 96
+_OFTEN = 4
 _ALIKE = 1.6
-"""A world is kept if its replay at today's settings has the log's unanswered attempts within this factor."""
+"""A world is kept if its replay at today's settings has the log's trouble within this factor."""
 
 
 class Measures(NamedTuple):
@@ -98,12 +99,10 @@ class Replayer:
         self.today = Settings.today(self.clients)
         self.observed = measure(as_requests(fitted.log), self.clients, fitted.demand.duration)
         count = int(np.clip(_ATTEMPTS_PER_SETTING // fitted.log.count // 16 * 16, _FEWEST_RUNS, _MOST_RUNS))
+        self._trouble = _trouble(fitted.log)
         tried = [World(fitted, number) for number in range(2 * count)]
         misses = np.array(list(parallel_map(self._miss, tried)))
-        order = np.lexsort((np.arange(len(tried)), np.maximum(misses, 1)))
-        self.kept_share = float(np.mean(misses <= 1))
-        kept = order[: max(np.count_nonzero(misses <= 1), count // 4)]
-        self.worlds = [tried[place] for place in np.resize(np.sort(kept), count)]
+        self.worlds = [tried[place] for place in _keep(misses, np.array([one.drops for one in tried]), count)]
 
     def run(self, place: int, settings: Settings, record: bool = False) -> tuple[Run, dict[Doubt, object]]:
         """The run at `place` has the same world and the same luck whatever the settings."""
@@ -129,9 +128,32 @@ class Replayer:
 
     def _miss(self, world: World) -> float:
         """How far a replay at today's settings is from the log, where 1 is as far as is allowed."""
-        run = simulate(world.system(self.today)[0], world.number)
-        found = measure(run.requests, self.clients, self.fitted.demand.duration)
-        ours, theirs = (
-            one.per_client[1:].sum() + 0.005 * self.observed.requests + 5 for one in (found, self.observed)
-        )
-        return float(abs(np.log(ours / theirs)) / np.log(_ALIKE))
+        found = _trouble(simulate(world.system(self.today)[0], world.number, record=True).log())
+        return float(np.abs(np.log(found / self._trouble)).max() / np.log(_ALIKE))
+
+
+def _keep(misses: np.ndarray, drops: np.ndarray, count: int) -> np.ndarray:
+    """The places of `count` worlds that are like the log. Those that drop expired attempts keep their share
+    unless one side fails much more often, since a looser account passes more easily without being truer."""
+    sides = [side for one in (False, True) if len(side := np.flatnonzero(drops == one))]
+    passed = np.array([(np.count_nonzero(misses[side] <= 1) + 0.5) / (len(side) + 1) for side in sides])
+    weights = np.array(list(map(len, sides))) * np.minimum(_OFTEN * passed / passed.max(), 1)
+    kept, turns = [], []
+    for side, weight in zip(sides, weights / weights.sum(), strict=True):
+        size = max(round(weight * count), 1)
+        best = side[
+            np.argsort(misses[side], kind="stable")[: max(np.count_nonzero(misses[side] <= 1), size // 4, 1)]
+        ]
+        kept.append(np.resize(np.sort(best), size))
+        turns.append((np.arange(size) + 0.5) / size)
+    return np.concatenate(kept)[np.argsort(np.concatenate(turns), kind="stable")]
+
+
+def _trouble(log: Log) -> np.ndarray:
+    """The attempts that were not answered, and the runs in which they come. A queue that drops expired
+    attempts hovers at the timeout, and so has many short runs. Each has an allowance, so that a few more
+    count for little."""
+    unanswered = ~log.answered
+    return np.array(
+        [unanswered.sum() + 0.005 * log.count + 5, np.count_nonzero(np.diff(unanswered)) / 2 + 10]
+    )

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from analyzer.requests.backend import CLEAR, Backend, fit_backend
+from analyzer.requests.backend import CLEAR, Backend, first_clocks, fit_backend
 from analyzer.requests.chance import Chance, Doubt
 from analyzer.requests.clock import tick_of
 from analyzer.requests.dead_work import Dropping, if_it_drops
@@ -19,7 +19,7 @@ from analyzer.requests.service import Again, Services, fit_services, met_again
 from analyzer.requests.system import BACKEND, NO_LIMIT, Steps
 from analyzer.results.requests import Server
 
-_USUALLY_WORKS_ON = 0.75
+_USUALLY_WORKS_ON = 0.85
 """Most servers do not know that a client has left. This is the belief in that, where the log is silent."""
 _NOISE = 0.002
 """Of the log-likelihood, for each attempt: the densities are estimates."""
@@ -98,7 +98,7 @@ class ServerFit:
             record.drops_expired, record.delay = drops, one.delay
             speed = dropping.speed if drops else one.speed
             abrupt = speed.abrupt.value.min() == 0 and chance.pick(Doubt.PAUSE, {True: 1, False: 1})
-            speeds.append(speed.abrupt if abrupt else speed.even)
+            speeds.append(speed.abrupt if abrupt else speed.between(chance.uniform("skipped") * drops))
         backends["scale"] = self.scales * np.exp(self.scale_error * chance.normal("service"))
         if capped:  # The workers that it was seen to have were free by the timeout.
             services = np.minimum(services, 1.02 * max(one.edge for one in self.services.tables))
@@ -139,7 +139,13 @@ def fit_server(
         for kind in KINDS.values()
         if (not kind.limited if blurred else kind.limited or stated.workers is None)
     ]
-    fits = [[fit_backend(kind, some, stated.workers, tick) for some in visits] for kind in kinds]
+    clocks = [
+        [one for kind in kinds for one in first_clocks(kind, some, stated.workers, tick)] for some in visits
+    ]
+    fits = [
+        [fit_backend(kind, some, stated.workers, tick, own) for some, own in zip(visits, clocks, strict=True)]
+        for kind in kinds
+    ]
     scores = np.array([sum(one.likelihood for one in backends) for backends in fits])
     clear = CLEAR + _NOISE * log.count
     plausible = (
@@ -169,7 +175,8 @@ def _complete(
     kind = backends[0].kind
     dropping = tuple(map(if_it_drops, backends, visits))
     lead = sum(one.lead for one in dropping)
-    drops = float(lead > 0) if abs(lead) > CLEAR else 1 - _USUALLY_WORKS_ON
+    odds = (1 / _USUALLY_WORKS_ON - 1) * np.exp(np.clip(lead, 1, CLEAR) - 1)
+    drops = float(lead > 0) if abs(lead) > CLEAR else min(float(odds / (1 + odds)), _USUALLY_WORKS_ON)
     drops = (
         0.0 if not kind.in_order else drops if stated.drops_expired is None else float(stated.drops_expired)
     )

@@ -1,4 +1,4 @@
-"""A server's speed over time, where attempts take turns: from how many it finished for the time that its
+"""A server's speed over time, where attempts take turns: from how many it got through for the time that its
 workers were busy.
 
 Only the slow spells that chance cannot explain are kept. A replay draws fresh service times, so keeping every
@@ -18,22 +18,25 @@ _LEVELS = np.r_[1.0, 2 ** -np.r_[0.25:1:0.25, 1:4:0.5, 4, 5, 7, 10], 2 ** np.r_[
 _LEAST_DISPERSION = 0.2
 _SLOWEST = 1e-3
 _BLIND = 4
-"""Between two answers, so many timeouts for each worker hide how the time was spent."""
+"""Between two answers, so many timeouts hide how the time was spent."""
 _TELLING = 3.0
 _BLOCK = 12
-"""Bins over which two accounts of the work are compared, since a hidden end may be credited to a
+"""Bins for each worker over which work is compared with time, since a hidden end may be put in a
 neighbour."""
+_LEEWAY = 1.1
+"""By so much a server may be faster than usual, with no work skipped."""
 
 
 class Bins(NamedTuple):
-    """From one answer to a later one."""
+    """From each answer to the next. An attempt counts in a bin by the share of its service that lies
+    there."""
 
     edges: np.ndarray
     busy: np.ndarray
     """Seconds that workers were busy, summed over them."""
-    answers: np.ndarray
+    answered: np.ndarray
     least: np.ndarray
-    """How many attempts were finished, at least and at most. Those that timed out may have been skipped."""
+    """How many attempts were served, at least and at most. Those that timed out may have been skipped."""
     most: np.ndarray
 
 
@@ -43,14 +46,16 @@ class Speed:
     """Where timeouts hide how time was lost, this spreads the loss evenly."""
     abrupt: Steps
     """And this has a pause, and then full speed."""
-    misfit: float
-    """The log-likelihood lost against a perfect account of the work, with `penalty`."""
-    slack: float
-    """The log-likelihood that the account may have gained just by leaving open how much work was done."""
+    slowest: Steps
+    """As `even`, if all the attempts were skipped that may have been."""
     penalty: float
-    """For the changes of speed."""
+    """In log-likelihood, for the changes of speed."""
     mean: float
     """Seconds of work for an attempt, at the usual speed."""
+    misfit: float = 0.0
+    """The log-likelihood lost against a perfect account of the work, with `penalty`."""
+    haste: float = 0.0
+    """The log-likelihood lost where attempts timed out, and answers came too soon for all the work."""
 
     def spells(self) -> tuple[int, float]:
         """How many slow spells there were, and how long they lasted in all."""
@@ -59,26 +64,40 @@ class Speed:
             np.diff(self.even.time)[slow].sum()
         )
 
+    def between(self, share: float) -> Steps:
+        """From `even` at 0 to `slowest` at 1."""
+        times = np.union1d(self.even.time, self.slowest.time)
+        return Steps(times, self.even.at(times) * (1 - share) + self.slowest.at(times) * share)
+
 
 def count_work(visits: Visits, served: Served, workers: int, least: np.ndarray, most: np.ndarray) -> Bins:
     """`least` and `most` say of each visit whether it surely got a worker, and whether it may have."""
-    moments = np.r_[visits.start, np.maximum(served.leaves, visits.start)]
+    leaves = np.maximum(served.leaves, visits.start)
+    edges = np.unique(np.r_[visits.start[0], leaves[~visits.hidden]])
+    moments = np.r_[visits.start, leaves]
     order = np.argsort(moments, kind="stable")
-    present = np.minimum(np.cumsum(np.where(order < len(visits.start), 1, -1)), workers)
-    moments = moments[order]
-    busy = np.r_[0.0, np.cumsum(present[:-1] * np.diff(moments))]
-    # Workers that start together finish together, so a bin holds an answer from each.
-    step = max(round(float(np.median(present))), 1)
-    answers = np.sort(served.leaves[~visits.hidden])
-    edges = np.unique(np.r_[visits.start[0], np.maximum(answers[::-step], visits.start[0])])
-    place = np.maximum(edges.searchsorted(served.leaves) - 1, 0)
-    counts = (np.bincount(place, one, len(edges))[: len(edges) - 1] for one in (~visits.hidden, least, most))
-    return Bins(edges, np.diff(np.interp(edges, moments, busy)), *counts)
+    present = np.minimum(np.cumsum(np.where(order < len(leaves), 1, -1)), workers)
+    busy = np.r_[0.0, np.cumsum(present[:-1] * np.diff(moments[order]))]
+
+    span = np.maximum(leaves - served.begins, 1e-5)
+    turns = np.r_[leaves - span, leaves]
+    in_turn = np.argsort(turns, kind="stable")
+
+    def progress(counted: np.ndarray) -> np.ndarray:
+        rate = np.cumsum(np.r_[counted / span, -(counted / span)][in_turn])
+        done = np.r_[0.0, np.cumsum(rate[:-1] * np.diff(turns[in_turn]))]
+        return np.diff(np.interp(edges, turns[in_turn], done)).round(5).clip(0)
+
+    answered = progress(~visits.hidden)
+    sure = answered + progress(least & visits.hidden)
+    return Bins(
+        edges, np.diff(np.interp(edges, moments[order], busy)), answered, sure, sure + progress(most & ~least)
+    )
 
 
 def fit_speed(bins: Bins, mean: float, dispersion: float, workers: int) -> Speed:
     """`mean` is a first guess of the usual service time, and `dispersion` its variance over its square."""
-    dispersion, hiding = max(dispersion, _LEAST_DISPERSION), bins.most > bins.answers
+    dispersion, hiding = max(dispersion, _LEAST_DISPERSION), bins.most > bins.answered
     for _ in range(2):
         expected = bins.busy[:, None] * _LEVELS / mean
         costs = deviance(expected.clip(bins.least[:, None], bins.most[:, None]), expected) / dispersion
@@ -86,35 +105,45 @@ def fit_speed(bins: Bins, mean: float, dispersion: float, workers: int) -> Speed
         regimes = find_regimes(costs)
         lengths = np.diff(regimes.first, append=len(costs))
         plain = np.repeat(regimes.usual, lengths) & ~hiding
-        mean = float(bins.busy[plain].sum() / bins.answers[plain].sum()) if bins.busy[plain].any() else mean
+        if bins.busy[plain].any() and bins.answered[plain].any():
+            mean = float(bins.busy[plain].sum() / bins.answered[plain].sum())
 
     def speed_of(counts: np.ndarray) -> np.ndarray:
         done, busy = (np.add.reduceat(one, regimes.first) for one in (counts, bins.busy))
-        return np.repeat(np.where(regimes.usual, 1.0, done * mean / np.maximum(busy, 1e-12)), lengths)
+        speeds = np.where(regimes.usual, 1.0, done * mean / np.maximum(busy, 1e-12))
+        return np.repeat(speeds.clip(_SLOWEST, _LEVELS.max()), lengths)
 
-    even, least = speed_of(bins.most), speed_of(bins.least)
-    even = np.where(least < 1, np.minimum(even, 1), least).clip(_SLOWEST, _LEVELS.max())
-    blocks = np.arange(0, len(even), _BLOCK)
-    lower, upper, expected = (
-        np.add.reduceat(one, blocks) for one in (bins.least, bins.most, bins.busy * even / mean)
+    least = speed_of(bins.least)
+    even = np.where(least < 1, np.minimum(speed_of(bins.most), 1), least)
+    blocks = np.arange(0, len(even), _BLOCK * min(workers, 4))
+    lower, upper, expected, most_possible, hidden = (
+        np.add.reduceat(one, blocks)
+        for one in (
+            bins.least,
+            bins.most,
+            bins.busy * even / mean,
+            bins.busy * _LEEWAY / mean,
+            bins.most - bins.answered,
+        )
     )
-    misfit = float(deviance(expected.clip(lower, upper), expected).sum() / dispersion) + regimes.penalty
-    slack = float(np.log1p((upper - lower) / np.sqrt(2 * np.pi * dispersion * np.maximum(upper, 1))).sum())
+    misfit = deviance(expected.clip(lower, upper), expected).sum() / dispersion + regimes.penalty
+    haste = deviance(lower, np.minimum(most_possible, lower))[hidden > 1].sum() / dispersion
 
     # Timeouts in a row prove that time was lost, however small a part of a long storm it is.
-    blind = bins.most - bins.answers >= _BLIND * min(workers, bins.answers.max())
+    blind = bins.most - bins.answered >= max(_BLIND, workers)
     blind &= (least < 1) | (deviance(bins.most, bins.busy / mean) > _TELLING * dispersion)
     own, own_least = (
         np.clip(one * mean / np.maximum(bins.busy, 1e-12), _SLOWEST, 1) for one in (bins.most, bins.least)
     )
-    even = np.where(blind, own, even)
+    even, least = np.where(blind, own, even), np.where(blind & (own < 1), own_least, least)
     paused = np.where(blind & (even < 1), 1 - own_least, 0.0)
     resumes = bins.edges[:-1] + paused * np.diff(bins.edges)
     abrupt = steps_from(
         np.r_[np.c_[bins.edges[:-1], resumes].ravel(), bins.edges[-1]],
         np.r_[np.c_[np.where(paused > 0, 0.0, even), np.where(paused > 0, 1.0, even)].ravel(), 1.0],
     )
-    return Speed(steps_from(bins.edges, np.r_[even, 1.0]), abrupt, misfit, slack, regimes.penalty, mean)
+    evenly, slowest = (steps_from(bins.edges, np.r_[one, 1.0]) for one in (even, np.minimum(least, even)))
+    return Speed(evenly, abrupt, slowest, regimes.penalty, mean, float(misfit), float(haste))
 
 
 def steps_from(time: np.ndarray, value: np.ndarray) -> Steps:

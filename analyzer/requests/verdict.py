@@ -18,6 +18,7 @@ _ENOUGH_ATTEMPTS, _ENOUGH_LATENCIES = 500, 10
 _RUNS, _BINS = 16, 40
 _MATTERS = 0.02
 """A doubt is named if the share of requests answered hangs on it by this much."""
+_EDGE = 0.2
 FAR_LOAD = 2.0
 
 
@@ -166,6 +167,12 @@ def of_forecast(forecast: Forecast, load: float = 1.0) -> Iterator[Finding]:
             )
             if parts[-1].mean() - parts[0].mean() > max(_MATTERS, 3.5 * noise):
                 yield Finding("caution", f"The range spans what the log cannot tell: {doubt.value}.")
+    if _EDGE < (storm := forecast.mean("storm")) < 1 - _EDGE:
+        yield Finding(
+            "caution",
+            f"These settings are at the edge: {show_percent(storm)} of the replays ended in a storm, and the "
+            "others recovered. Go by the range.",
+        )
     if load > FAR_LOAD:
         yield Finding(
             "caution", f"Over {FAR_LOAD:g} times the recorded load may meet limits that the log never showed."

@@ -26,6 +26,8 @@ class Served(NamedTuple):
 
     service: np.ndarray
     """Seconds of work. For a hidden visit, as much as it had had when its client gave up."""
+    begins: np.ndarray
+    """When its service began."""
     leaves: np.ndarray
     """When it was finished: a guess, for a hidden visit."""
     pace: np.ndarray

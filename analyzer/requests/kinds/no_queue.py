@@ -10,6 +10,7 @@ def _serve(visits: Visits, _: int, delay: float) -> Served:
     count = len(visits.end)
     return Served(
         visits.end - delay - visits.start,
+        visits.start,
         workers.guess_ends(visits) - delay,
         np.ones(count),
         np.zeros(count, bool),

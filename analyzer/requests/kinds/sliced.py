@@ -18,7 +18,7 @@ from analyzer.support.jit import assembled, inline
 def _serve(visits: Visits, processors: int, delay: float) -> Served:
     """A hidden visit stays until it has had the mean work that those which got as far still needed."""
     count, ends = len(visits.end), np.maximum(visits.end - delay, visits.start)
-    served = Served(np.empty(count), ends.copy(), np.ones(count), np.zeros(count, bool))
+    served = Served(np.empty(count), visits.start, ends.copy(), np.ones(count), np.zeros(count, bool))
     order, heap, remaining = np.argsort(ends, kind="stable"), np.empty(count, ENTRY), np.zeros(count)
     _follow(visits.start, ends, order, remaining, processors, heap, served)
     if visits.hidden.any() and not visits.hidden.all():

@@ -24,7 +24,7 @@ def guess_ends(visits: Visits) -> np.ndarray:
 def _serve(visits: Visits, workers: int, delay: float) -> Served:
     leaves, begins = guess_ends(visits) - delay, np.empty(len(visits.end))
     _find_begins(visits.start, leaves, workers, np.empty(min(workers, len(begins)) + 1, ENTRY), begins)
-    return Served(visits.end - delay - begins, leaves, np.ones(len(begins)), begins > visits.start)
+    return Served(visits.end - delay - begins, begins, leaves, np.ones(len(begins)), begins > visits.start)
 
 
 def _begins(
