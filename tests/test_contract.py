@@ -12,6 +12,7 @@ import analyzer
 from analyzer.api import ReadingArguments
 from analyzer.cli.arguments import build_parser
 from analyzer.support import documents
+from docs import make_schemas
 
 STORED = Path(__file__).parent / "stored" / "v1"
 FUNCTIONS = {
@@ -26,7 +27,9 @@ FUNCTIONS = {
     "check": "rules",
 }
 CLASSES = {"Analysis", "CheckReport", "InputError", "Parameters", "ReadOptions", "Tuning", "WhatIf"}
-IMPORTING = "--flow --group --column --time-unit --encoding --decimal --date-order"
+IMPORTING = (
+    "--flow --group --column --time-unit --encoding --decimal --date-order --format --log-format --join"
+)
 READING = (
     f"--from --to --timeout --ramp --floor --backoff --cost --base-delay --current-min-timeout "
     f"--buffer --workers --drops-expired --model {IMPORTING}"
@@ -72,7 +75,7 @@ def key_paths(value, prefix=""):
 def closed(schema):
     """The schema, made to refuse the keys that it does not describe."""
     if not isinstance(schema, dict):
-        return schema
+        return list(map(closed, schema)) if isinstance(schema, list) else schema
     inner = {key: closed(value) for key, value in schema.items()}
     return inner | ({"additionalProperties": False} if "required" in schema else {})
 
@@ -89,7 +92,7 @@ def test_the_python_api():
     ]
     assert names == [
         "timeout ramp floor backoff cost base_delay buffer workers drops_expired",
-        "flows group columns time_unit encoding decimal date_order",
+        "flows group columns time_unit encoding decimal date_order format log_format join",
     ]
 
 
@@ -138,3 +141,15 @@ def test_stored_version_1_scenarios_and_rules_open_whole():
         "min_goodput min_node_goodput max_timeout_share max_elasticity verdict baseline finite_differences"
     )
     assert {check.limit for check in report.checks} == set(limits.split())
+
+
+@pytest.mark.parametrize("command", ["analyze", "whatif", "tune"])
+def test_the_reports_on_requests_are_described(cli, samples, command):
+    report = json.loads(cli(command, samples / "checkout.csv.gz", "--json").out)
+    assert report["model"] == "requests"
+    jsonschema.validate(report, closed(documents.schema(f"{command}-report")))
+
+
+@pytest.mark.parametrize("name", make_schemas.REPORTS)
+def test_the_schemas_follow_the_results(name):
+    assert documents.schema(f"{name}-report") == make_schemas.schema_of(name), "run docs/make_schemas.py"

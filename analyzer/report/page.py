@@ -58,7 +58,7 @@ def render_page(analysis: Analysis) -> str:
         '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
-        f"<title>{_text(analysis.file)}: timeouts and goodput</title>\n<style>{_STYLE}</style>\n</head>\n"
+        f"<title>{_text(analysis.file)}: timeouts</title>\n<style>{_STYLE}</style>\n</head>\n"
         f'<body>\n<main>\n{body}\n<p class="aside">ipa-analyzer {__version__}</p>\n'
         "</main>\n</body>\n</html>\n"
     )

@@ -71,11 +71,14 @@ def _answer(analysis: Analysis, requests: Requests) -> str:
         for count, verb in ((requests.timeouts, "timed out"), (requests.failures, "failed"))
         if count
     ]
+    quiet = "none timed out or failed" if requests.timeouts_shown else "none failed"
     happened = (
         f"{share(requests.success)} of {plural(requests.count, 'request')} were answered, half of all within "
         f"{show_duration(requests.median)}. Of {plural(requests.attempts, 'attempt')}, "
-        f"{phrases.listing(trouble) or 'none timed out or failed'}."
+        f"{phrases.listing(trouble) or quiet}."
     )
+    if not requests.timeouts_shown:
+        happened += " This log cannot show timeouts."
     if requests.server is None:
         reason = analysis.verdict.reasons[0].split(". ")[0].removesuffix(".")
         return f"{happened} No change is recommended, since no model fits. {reason}."

@@ -45,7 +45,11 @@ class RequestsModel:
         self._audit = reading.messages.finish(reading.stretch.start, reading.stretch.end)
         self.requests = describing.measured(trace, reading)
         self._linked = self.requests.linked_by != "none"
-        self._findings = [of_input(reading.unmatched_share), *verdict.too_short(reading.log)]
+        self._findings = [
+            of_input(reading.unmatched_share),
+            *verdict.too_short(reading.log),
+            *verdict.of_source(trace, self._stated),
+        ]
         self._fits = self._supported
 
     def slows_after_timeouts(self) -> bool:
@@ -147,7 +151,14 @@ class RequestsModel:
             return None
         noted = self._trace.metadata.get("nodes", {})
         nodes = [noted.get(node, {}) for node in self._trace.nodes]
-        fitted = fit_log(self._reading.log, self._stated, nodes, self._server, self._linked)
+        fitted = fit_log(
+            self._reading.log,
+            self._stated,
+            nodes,
+            self._server,
+            self._linked,
+            self._trace.metadata.get("time_step"),
+        )
         self._findings += verdict.of_fit(fitted, self._trace.nodes, self._linked)
         return fitted
 
@@ -165,7 +176,8 @@ class RequestsModel:
     @property
     def _timeouts(self) -> np.ndarray:
         fitted = self._fitted.policies.clients["timeout"] if self._fitted else self._stated
-        return np.where(np.isnan(fitted), np.array(self._audit.timer, float), fitted)
+        measured = np.where(verdict.guessed_timers(self._trace), np.nan, np.array(self._audit.timer, float))
+        return np.where(np.isnan(fitted), measured, fitted)
 
     def _reference(self, fitted: Fitted) -> np.ndarray:
         """Today's timeouts, with the longest answer in place of those that are unknown."""

@@ -16,9 +16,11 @@ def tick_of(durations: np.ndarray) -> float:
     return 1e-6
 
 
-def blur_of(log: Log) -> float:
+def blur_of(log: Log, stated: float | None) -> float:
     """The step of the time stamps, if it is too long to show which attempts overlapped. Else 0."""
     first = log.answered & (log.number == 0)
+    if stated and stated > np.median(log.latency[log.answered]) / 2:
+        return stated
     for stamps in (log.start[first], np.sort(log.end[first])):
         gaps = np.diff(stamps)
         if (

@@ -34,6 +34,7 @@ def measured(trace: Trace, reading: Reading) -> Requests:
         **fields,
         sized=metadata.get("sized", True),
         linked_by=linked,
+        timeouts_shown=metadata.get("timeouts_shown", True),
         source_format=metadata.get("source_format"),
         blind_spots=tuple(metadata.get("blind_spots", ())),
     )

@@ -75,10 +75,15 @@ class World:
 
 
 def fit_log(
-    log: Log, timeouts: np.ndarray, nodes: Sequence[Mapping[str, Any]], stated: Stated, linked: bool
+    log: Log,
+    timeouts: np.ndarray,
+    nodes: Sequence[Mapping[str, Any]],
+    stated: Stated,
+    linked: bool,
+    time_step: float | None,
 ) -> Fitted:
     """`timeouts` and `nodes` are what flags and metadata say of each client."""
-    log = spread_out(log, blur) if (blur := blur_of(log)) else log
+    log = spread_out(log, blur) if (blur := blur_of(log, time_step)) else log
     backend, clients = find_backends(log), len(nodes)
     return Fitted(
         log,

@@ -33,9 +33,8 @@ def fit_pace(visits: Visits, serve: Callable[[Visits], Served], shared: bool) ->
     logs = np.log(service[counted]) - np.median(np.log(service[counted]))
     spread = max(float(np.median(np.abs(np.diff(logs, prepend=0.0)))) / 0.954, _LEAST_SPREAD)
     costs = np.minimum(((logs[:, None] - np.log(_FACTORS)) / spread) ** 2 / 2, _OUTLIER)
-    regimes = find_regimes(
-        costs * ~(visits.hidden[counted, None] & (not shared))
-    )  # Such a one may just be lost.
+    # With no queue, an attempt that timed out may just have been lost.
+    regimes = find_regimes(costs * ~(visits.hidden[counted, None] & (not shared)))
     sizes, edges = np.diff(regimes.first, append=len(logs)), np.r_[middles[regimes.first], middles[-1]]
     usual, speeds, speed = np.repeat(regimes.usual, sizes), np.ones(len(sizes)), pauses
     # Attempts that overlap a spell lie partly outside it, so its speed is found by iteration. Where they share

@@ -12,6 +12,7 @@ from analyzer.requests.replay import Forecast, Replayer
 from analyzer.support.errors import quoted
 from analyzer.support.threads import parallel_map
 from analyzer.support.units import plural, show_duration, show_percent
+from analyzer.trace.trace import Trace
 
 FEWEST_ANSWERS = 30
 _ENOUGH_ATTEMPTS, _ENOUGH_LATENCIES = 500, 10
@@ -33,6 +34,25 @@ def too_short(log: Log) -> Iterator[Finding]:
         yield Finding("unsupported", "All requests start at one moment, so the log shows no demand.")
     elif np.median(log.latency[log.answered]) <= 0:
         yield Finding("unsupported", "Most answers took no time by the log's clock. Record finer times.")
+
+
+def guessed_timers(trace: Trace) -> np.ndarray:
+    """The clients whose timeouts have no length in the log."""
+    return np.isin(trace.nodes, trace.metadata.get("unknown_timers", []))
+
+
+def of_source(trace: Trace, stated: np.ndarray) -> Iterator[Finding]:
+    if (unknown := guessed_timers(trace) & np.isnan(stated)).any():
+        yield Finding(
+            "unsupported",
+            f"The log does not show how long {quoted(trace.nodes[unknown.argmax()])} waited before it timed "
+            "out. Give --timeout.",
+        )
+    if trace.metadata.get("timeouts_shown") is False:
+        yield Finding(
+            "caution",
+            "The log cannot show timeouts. If there were any, the server is worse off than this says.",
+        )
 
 
 def of_fit(fitted: Fitted, nodes: Sequence[str], linked: bool) -> Iterator[Finding]:

@@ -124,6 +124,8 @@ class Requests(NodeRequests):
     """If false, the log gives no sizes, and each attempt counts as 1 wherever the report speaks of bytes."""
     linked_by: Literal["id", "number", "none"]
     """What joins attempts into requests. With none, each attempt is taken for a request."""
+    timeouts_shown: bool
+    """If false, the log cannot show timeouts, so a count of 0 says nothing."""
     source_format: str | None
     """The tool that wrote the log."""
     blind_spots: tuple[str, ...]
