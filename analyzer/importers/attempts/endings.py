@@ -14,6 +14,8 @@ _LATENESS = 0.05
 """A client notices its timeout within this share of the timer."""
 _PILE = 5
 """Giving up makes a pile at the timer: this many times more ends just above it than replies just below."""
+_PLAIN_PILE = 4
+"""With fewer timeouts, a pile may be chance."""
 _SILENT_SHARE = 0.1
 """If this share of the timed-out requests has no end, the log leaves it empty whenever nothing came."""
 _SAMPLE_ROWS = 2**18
@@ -43,8 +45,11 @@ class Endings:
         )
         self._bounds = [_extremes([*self._bounds, parts])]
 
-    def ends_are_replies(self) -> bool:
-        """One program wrote the table, so all its clients vote, each by its number of timeouts."""
+    def ends_are_replies(self) -> bool | None:
+        """One program wrote the table, so all its clients vote, each by its number of timeouts.
+
+        None if the ends pile up at the timer so plainly that they cannot be.
+        """
         sample = pl.concat(self._sample)
         if sample.select(_LATENCY.filter(_TIMED_OUT).is_null().mean()).item() >= _SILENT_SHARE:
             return True
@@ -68,6 +73,8 @@ class Endings:
         several = pl.Series(
             [len(ends) > 2 and len(find_piles(ends.to_numpy())) > 1 for ends in clients["ends"]]
         )
+        if clients.filter(piled)["timeouts"].sum() == clients["timeouts"].sum() >= _PLAIN_PILE:
+            return None
         gave_up = clients.filter(piled | pl.col("overlap") | several)["timeouts"].sum()
         return 2 * gave_up < clients["timeouts"].sum()
 

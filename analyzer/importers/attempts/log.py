@@ -158,7 +158,9 @@ class AttemptLog:
         self._endings.late = sheet.layout.ending == "reply"
         doubt = any(each.settled.get("ends may be replies") for each in self._files)
         if sheet.layout.ending is None and self._ended and doubt:
-            late = self._endings.late = self._endings.ends_are_replies()
+            if (late := self._endings.ends_are_replies()) is None:
+                return
+            self._endings.late = late
             gave_up, reply = "the moment the client gave up", "a reply that came after the timeout"
             taken, other, flag = (reply, gave_up, "gave_up") if late else (gave_up, reply, "reply")
             text = f"timed out and is read as {taken}; if it is {other}, pass {sheet.flag(flag, self._role)}"

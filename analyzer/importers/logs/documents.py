@@ -55,7 +55,11 @@ class JsonDocuments(NamedTuple):
 def _documents(blocks: Iterator[Block], file: Sheet) -> Iterator[Any]:
     first = next(blocks)
     blocks = chain([first], blocks)
-    lines = [line.strip() for line in first.data.lstrip().split(b"\n", 3)[:3] if line.strip()]
+    lines = [
+        line.strip()
+        for line in first.data.lstrip().split(b"\n", 3)[:3]
+        if line.strip() and not line.startswith((b"//", b"```"))
+    ]
     try:
         if any(re.match(rb'\[*\{"', line) and line[-1:] in b"}]" for line in lines) and lines[0] not in (
             b"[",
@@ -73,7 +77,7 @@ def _one_a_line(blocks: Iterator[Block], file: Sheet) -> Iterator[Any]:
     for block in blocks:
         for line, data in enumerate(block.data.split(b"\n"), block.line):
             try:
-                if data.strip():
+                if data.strip() and not data.startswith((b"//", b"```")):
                     yield json.loads(data)
                     count += 1
             except ValueError as error:

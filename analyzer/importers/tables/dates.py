@@ -162,7 +162,7 @@ def _date_order(sheet: Sheet, role: str, alike: pl.Series, dotted: bool) -> str:
         return "dmy"
     flags = "pass --date-order dmy or --date-order mdy"
     if len(days) > 1:
-        sheet.refuse(alike, role, f"may have the day or the month first; {flags}")
+        sheet.ask(alike, role, f"may have the day or the month first; {flags}")
     if role != "end" or not sheet.has("start"):
         text = f"is read with the day first, which matters only in a merge; {flags}"
         sheet.warn(alike, role, text, counted=False)

@@ -160,7 +160,11 @@ def _decimal_mark(sheet: Sheet, role: str, text: pl.Series) -> str:
     """From the flag, the column, or the table's other numbers, in that order."""
     if sheet.options.decimal:
         return sheet.options.decimal
-    if sheet.layout.tool and not text.head(_SAMPLE).str.contains(",", literal=True).any():
+    if (
+        sheet.layout.tool
+        and sheet.point_is_usual
+        and not text.head(_SAMPLE).str.contains(",", literal=True).any()
+    ):
         return "."
     if own := _proven_marks(text):
         mark = max(own, key=lambda mark: text.head(_SAMPLE).str.contains(_proof(mark)).sum())
@@ -177,10 +181,10 @@ def _decimal_mark(sheet: Sheet, role: str, text: pl.Series) -> str:
     doubt = (
         "may have a decimal mark or a thousands separator; pass --decimal . or --decimal , to name the mark"
     )
-    sheet.refuse(commas, role, doubt)
+    sheet.ask(commas, role, doubt)
     if not sheet.point_is_usual:
         if scales.OF_ROLE.get(role) is not scales.TIME or not points.all():
-            sheet.refuse(points, role, doubt)
+            sheet.ask(points, role, doubt)
         doubt = "is read with a decimal point; if that separates thousands, pass --decimal ,"
         sheet.warn(points, role, doubt, counted=False)
     return sheet.settle(f"mark of {role}", ".")

@@ -120,6 +120,12 @@ class Sheet:
             error.lines = self.cells["line"].filter(bad)
             raise error
 
+    def ask(self, ambiguous: pl.Series, role: str, cause: str) -> None:
+        """Refuse cells that only a flag can settle. Unlike unreadable ones, they are never just left out."""
+        if ambiguous.any():
+            place, value = self._first(ambiguous, role)
+            raise InputError(self.name, f"{value} {cause}", place)
+
     def spot(self, chosen: pl.Series, role: str) -> Spot | None:
         count = int(chosen.sum())
         return Spot(": ".join(self._first(chosen, role)), count) if count else None

@@ -218,3 +218,9 @@ def test_a_tools_log_agrees_with_the_clients_own(reference_data, log, table):
     )
     counts = ("requests", "attempts", "timeouts", "failures")
     assert [one[name] for name in counts] == [other[name] for name in counts]
+
+
+def test_an_ambiguous_number_is_asked_about_and_not_left_out(read, refusal):
+    content = LOGS["JMeter CSV"].replace(",", ";").replace(";1500;", ";1.500;")
+    assert "--decimal" in refusal(content)
+    assert summary(read(content, decimal=",")) == RIGHT

@@ -128,3 +128,8 @@ def test_times_that_are_not_the_seconds_they_seem(columns):
         opened(1.7e12, pl.Int64)
     assert warned(opened(40_000.5, pl.Float32), "float32", "3.91 ms")
     assert not warned(opened(60.5, pl.Float32), "float32")
+
+
+def test_a_plain_pile_needs_no_warning(read):
+    assert read(table("status", "0.1,ok", *["1.001,timeout", "1.004,timeout"] * 3)).warnings == ()
+    assert warned(read(table("status", "0.1,ok", "1.001,timeout")), "--column reply=latency_s")

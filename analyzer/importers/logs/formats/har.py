@@ -1,5 +1,6 @@
 """The HTTP Archive that a browser saves. Nothing is taken from its headers, cookies or bodies."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,12 +16,12 @@ _PHASES = ("blocked", "dns", "connect", "send", "wait", "receive")
 
 def _entries(document: Any) -> Iterator[Record]:
     for entry in each(document, "log", "entries"):
-        phases = [at(entry, "timings", phase) for phase in _PHASES]
-        known = [phase for phase in phases if isinstance(phase, int | float) and 0 <= phase < 1e18]
+        phases = [str(at(entry, "timings", phase)) for phase in _PHASES]
+        known = [float(phase) for phase in phases if re.fullmatch(r"[0-9]+(\.[0-9]*)?", phase)]
         time = entry.get("time")
         yield {
             "startedDateTime": entry.get("startedDateTime"),
-            "time": time if time not in (None, -1) else sum(known) if known else None,
+            "time": time if time not in (None, -1, "-1") else sum(known) if known else None,
             "status": at(entry, "response", "status"),
             "_error": at(entry, "response", "_error")
             or at(entry, "response", "_failureText")
@@ -35,7 +36,7 @@ FORMATS = (
     Format(
         key="har",
         name="HAR",
-        signature=r'\A\s*\{\s*"log"\s*:\s*\{(?=[\s\S]*?"(?:entries|startedDateTime|creator)"\s*:)',
+        signature=r'^\s*\{\s*"log"\s*:\s*\{(?=[\s\S]*?"(?:entries|startedDateTime|creator)"\s*:)',
         reader=JsonDocuments(_entries, "entry"),
         columns={
             "start": Field("startedDateTime"),

@@ -44,7 +44,8 @@ def _format(
         name=name,
         signature=signature,
         reader=reader,
-        keep=pl.col(metric).is_in(["http_req_duration", "grpc_req_duration"]) & pl.col(value).is_not_null(),
+        keep=pl.col(metric).is_in(["http_req_duration", "grpc_req_duration"])
+        & pl.col("type").ne_missing("Metric"),
         columns={
             "end": Field(time),
             "latency": Field(value, "ms"),
