@@ -28,6 +28,7 @@ def open_trace(source: Any, options: ReadOptions) -> "Trace":
     paths = [Path(each) for each in (source if listed else [source])]
     if not paths:
         raise InputError("--join", "there is no file to read")
+    paths = list(filter(stored.has_content, paths)) or paths
     parts = [part for path in paths for part in stored.unpack(path, listed or options.join)]
     stored.refuse_repeats(parts)
     return open_parts(parts, options, paths)

@@ -45,6 +45,7 @@ def convert(paths: Sequence[Path], output: Path, options: ReadOptions) -> Conver
     if not paths:
         raise InputError(output, "there is no input to convert")
     check_output(output, paths)
+    paths = (list(filter(stored.has_content, paths)) or paths) if options.join else paths
     inputs = [(stored.unpack(path, options.join), [path]) for path in paths]
     files = [part for parts, _ in inputs for part in parts]
     stored.refuse_repeats(files)

@@ -9,7 +9,6 @@ import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
 from pathlib import Path, PurePosixPath
 from typing import IO
 
@@ -46,6 +45,16 @@ def unpack(path: Path, join: bool) -> list[Path]:
     if read_head(path, len(ZIP)) == ZIP and not is_workbook(path):
         return [_seekable(member) for member in _members(path, join)]
     return [_seekable(path)]
+
+
+def has_content(path: Path) -> bool:
+    """False for the file that rotation has just begun, or has packed while it was empty."""
+    if is_stream(path) or not path.is_file():
+        return True
+    try:
+        return path.stat().st_size > 0 and bool(next(read_chunks(path, 1), b""))
+    except CutShortError:
+        return True
 
 
 def refuse_repeats(paths: Sequence[Path]) -> None:
@@ -138,7 +147,6 @@ def _seekable(path: Path) -> Path:
     return path
 
 
-@cache
 def _saved_stream(name: str) -> Path:
     """A stream can be read only once."""
     try:

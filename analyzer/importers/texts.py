@@ -41,7 +41,7 @@ def _sheets(
 ) -> Iterator[Sheet]:
     file = Sheet(str(path), options, NO_LAYOUT)
     if is_workbook(path):
-        text = texts.Text(workbook_chunks(path, file), path, "utf-8")
+        text = texts.Text(workbook_chunks(path, file, advance), path, "utf-8")
         file.noun = "row"
     else:
         chunks = read_chunks(path, texts.BLOCK_BYTES, advance)

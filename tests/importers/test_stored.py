@@ -137,7 +137,9 @@ def test_a_retry_finds_its_request_in_the_file_before(tmp_path):
     header, *rows = LOG.splitlines(keepends=True)
     (old := tmp_path / "log.1.gz").write_bytes(gzip.compress("".join([header, *rows[:3]]).encode()))
     (new := tmp_path / "log").write_text("".join([header, *rows[3:]]))
-    trace = open_trace([new, old], ReadOptions())
+    (begun := tmp_path / "log.0").touch()
+    (idle := tmp_path / "log.2.gz").write_bytes(gzip.compress(b""))
+    trace = open_trace([begun, new, old, idle], ReadOptions())
     assert (summary(trace)["requests"], trace.nodes, trace.skipped) == (3, ("a", "b"), {})
     with pytest.raises(InputError, match="given twice"):
         open_trace([new, new], ReadOptions())
@@ -163,3 +165,15 @@ def test_uuids_are_names_and_intervals_are_durations(read):
 def test_parquets_own_interval(reference_data):
     found = summary(open_trace(reference_data / "faults" / "duckdb_interval.parquet", ReadOptions()))
     assert (found["requests"], found["timeouts"], found["median"]) == (40, 4, 0.0675)
+
+
+def test_the_parts_of_a_capture_are_joined(tmp_path):
+    whole = next((ROOT / "sample_traces").glob("*.pcap*")).read_bytes()
+    whole = gzip.decompress(whole) if whole.startswith(b"\x1f\x8b") else whole
+    ends = [24]
+    while len(ends) <= 400:
+        ends.append(ends[-1] + 16 + int.from_bytes(whole[ends[-1] + 8 : ends[-1] + 12], "little"))
+    (one := tmp_path / "one").write_bytes(whole[: ends[400]])
+    (first := tmp_path / "first").write_bytes(lzma.compress(whole[: ends[200]]))
+    (second := tmp_path / "second").write_bytes(zipped(a=whole[:24] + whole[ends[200] : ends[400]]))
+    assert events(open_trace([second, first], ReadOptions())) == events(open_trace(one, ReadOptions()))

@@ -134,6 +134,11 @@ def _column(sheet: Sheet, role: str) -> np.ndarray:
         return _errors(sheet)
     cells, codes = read_codes(sheet, role)
     words = [keyword(cell) for cell in cells]
+    # Beside a column that decides, a word that we do not know is no reason to refuse, nor a number to guess.
+    column = sheet.layout.columns[role]
+    aside = column.optional or (role != "timed_out" and sheet.has("timed_out"))
+    if column.optional and role == "status" and not any(map(_HTTP.fullmatch, words)):
+        words = ["" if _is_code(word) else word for word in words]
     meaning: Callable[[str], Said | None] = _flag if role == "timed_out" else _success
     wanted = f"is neither true nor false; if the column holds statuses, pass {sheet.flag('status', role)}"
     if role in ("status", "grpc_status"):
@@ -146,8 +151,6 @@ def _column(sheet: Sheet, role: str) -> np.ndarray:
     else:
         kind = None
     meanings = [_code(word, kind) if kind and _is_code(word) else meaning(word) for word in words]
-    # Beside a column that decides, a word that we do not know is no reason to refuse.
-    aside = sheet.layout.columns[role].optional or (role != "timed_out" and sheet.has("timed_out"))
     if None in meanings and not aside:
         sheet.refuse(pl.Series(np.array([found is None for found in meanings])[codes]), role, wanted)
     return np.array([Said.UNKNOWN if found is None else found for found in meanings], np.int8).take(codes)

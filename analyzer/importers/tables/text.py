@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
 
 from analyzer.importers.compression import CutShortError
 from analyzer.support import limits
@@ -63,8 +64,14 @@ class Block(NamedTuple):
 
     def rows(self) -> pl.DataFrame:
         """The `line` and the `text` of each line."""
-        lines = pl.Series("text", [self.text]).str.split("\n").explode().head(self.lines)
-        return lines.to_frame().select(line=pl.int_range(self.line, self.line + self.lines), text="text")
+        ends = np.flatnonzero(np.frombuffer(self.data, np.uint8) == ord("\n"))
+        offsets = np.r_[
+            0, np.column_stack([ends, ends + 1]).ravel()
+        ]  # Lines and line feeds by turns, uncopied.
+        both = pa.LargeStringArray.from_buffers(2 * len(ends), pa.py_buffer(offsets), pa.py_buffer(self.data))
+        return pl.DataFrame(
+            {"line": np.arange(len(ends)) + self.line, "text": pl.Series(both).gather_every(2)}
+        )
 
 
 class Text:

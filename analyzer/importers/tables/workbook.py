@@ -4,7 +4,7 @@ import csv
 import io
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,7 @@ _BATCH_ROWS = 20_000
 _PROLOG = re.compile(rb"(?s)(?:\xef\xbb\xbf)?(?:\s|<\?.*?\?>|<!--.*?-->)*+<[A-Za-z_]")
 
 
-def workbook_chunks(path: Path, file: Sheet) -> Iterator[bytes]:
+def workbook_chunks(path: Path, file: Sheet, advance: Callable[[float], None]) -> Iterator[bytes]:
     """CSV with a line for each row, so that a line's number is the row's."""
     import openpyxl
 
@@ -30,7 +30,11 @@ def workbook_chunks(path: Path, file: Sheet) -> Iterator[bytes]:
         with path.open("rb") as stream:
             with warnings.catch_warnings(action="ignore"):  # Of styles and extensions that it drops.
                 book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
-            yield from _table(book.worksheets, file)
+            done = 0
+            for chunk in _table(book.worksheets, file):
+                advance(stream.tell() - done)
+                done = stream.tell()
+                yield chunk
     except (InputError, MemoryError):
         raise
     except Exception as error:  # openpyxl lets its parsers' errors through as they are.

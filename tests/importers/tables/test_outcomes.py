@@ -133,3 +133,8 @@ def test_times_that_are_not_the_seconds_they_seem(columns):
 def test_a_plain_pile_needs_no_warning(read):
     assert read(table("status", "0.1,ok", *["1.001,timeout", "1.004,timeout"] * 3)).warnings == ()
     assert warned(read(table("status", "0.1,ok", "1.001,timeout")), "--column reply=latency_s")
+
+
+def test_numbers_beside_a_flag_are_not_guessed_at(read):
+    trace = read(table("timed_out,code", "0.1,no,0", "0.1,no,4", "0.1,no,7"))
+    assert (len(times(trace, "ack")), trace.warnings) == (3, ())

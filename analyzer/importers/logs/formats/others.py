@@ -23,7 +23,7 @@ FORMATS = (
     Refusal("a summary of wrk", r"\ARunning \w+ test @ ", f"it holds only totals; {_TESTER}"),
     Refusal(
         "the output of ping",
-        r"^PING \S+ ?\(|\d+ bytes from .{1,300}icmp_seq=",
+        r"^PING \S+ ?\(|\d bytes from .{1,300}icmp_seq=",
         "ping has no timer to tune; record the application's requests, or capture its TCP",
     ),
 )
