@@ -52,7 +52,12 @@ def analyse(study: Study, depth: Depth) -> Analysis:
     elif ipa is not None and rebuilt.cycles:
         notes.append("Without replay, the verdict lacks its test of the whole model.")
     parameters = _parameters(rebuilt)
-    pictures = draw(rebuilt, capacity=parameters.capacity is not None, node_rates=detail and study.supported)
+    allowed_only = len(rebuilt.path.system.extras.demand.time) > 0  # The path has φ, and not what was sent.
+    pictures = draw(
+        rebuilt,
+        capacity=parameters.capacity is not None,
+        node_rates=detail and study.supported and not allowed_only,
+    )
     if ipa is not None and not with_jacobian and jacobian is not False:
         limit = (
             f"{MOST_JACOBIAN_NODES:,} nodes"

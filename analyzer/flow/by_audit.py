@@ -23,6 +23,7 @@ def applies(study: Study) -> bool:
     path, rebuilt = study.rebuilt.path, study.rebuilt
     drops = path.changes.kind == Kind.TIMEOUT_START
     backs_off = path.rates.after[drops].sum() < _CLEAR_BACKOFF * path.rates.before[drops].sum()
+    backs_off |= rebuilt.evidence.slowing < _CLEAR_BACKOFF
     return (
         not study.supported
         and rebuilt.evidence.answered

@@ -9,8 +9,8 @@ from analyzer.flow.verdict import ENOUGH_CYCLES
 from analyzer.results.derivatives import LongRun
 from analyzer.support.plain import numbers
 
-WIDEST = 0.6
-"""The gradient holds if its intervals reach no further than this share of it, as vectors."""
+_MOST_SCATTER, _MOST_JUMPS = 0.35, 1.0
+"""How far each of the two parts of the intervals may reach, as a share of the gradient. Both are vectors."""
 _LEAST_RESTARTS = 0.7
 """For each cycle."""
 
@@ -32,7 +32,8 @@ def long_run_of(rebuilt: Rebuilt, found: LongRunDerivative | None, supported: bo
 
 
 def _doubt(rebuilt: Rebuilt, found: LongRunDerivative, supported: bool) -> str | None:
-    value, reach, jumps = (float(np.linalg.norm(part)) for part in (*found.gradient, found.jumps))
+    with np.errstate(over="ignore"):
+        value, reach, jumps = (np.linalg.norm(part) for part in (*found.gradient, found.jumps))
     if not supported:
         return "the trace does not fit the model"
     if rebuilt.cycles < ENOUGH_CYCLES:
@@ -41,8 +42,8 @@ def _doubt(rebuilt: Rebuilt, found: LongRunDerivative, supported: bool) -> str |
         return "the queue seldom empties, so the cycles cannot be lined up"
     if np.isnan(value):
         return "there are too many nodes to follow each timeout"
-    if reach <= WIDEST * value:
-        return None
-    if jumps > reach / 2:
+    if jumps > _MOST_JUMPS * value:
         return "round trips often peak near a timeout, where a small change adds or removes a whole back-off"
-    return "it scatters too much from one part of the trace to the next"
+    if not np.hypot(jumps, _MOST_SCATTER * value) >= reach:
+        return "the derivative scatters too much from one part of the trace to the next"
+    return None

@@ -31,7 +31,7 @@ _RIVALS = {
     Rival.BUFFER: "Longer timeouts let the queue grow past the {buffer} that the log shows. If the "
     "buffer ends there, "
     "{effect}. Give --buffer.",
-    Rival.MAX_RATE: "Longer timeouts let the nodes send faster than the log shows. If they cannot, {effect}.",
+    Rival.MAX_RATE: "These timeouts let some nodes send faster than the log shows. If they cannot, {effect}.",
     Rival.DROPS_EXPIRED: "The log has no late ACKs, and does not show whether the queue skips packets "
     "that have timed "
     "out. If it does, {effect}. Give --drops-expired.",
@@ -76,7 +76,7 @@ def predicted(rebuilt: Rebuilt, forecast: Forecast) -> Outcome:
 
 def safe_range(rebuilt: Rebuilt) -> tuple[np.ndarray, np.ndarray]:
     """The shortest and longest timeouts that a recommendation may take. Today's are always inside."""
-    today, delay = rebuilt.timeouts, rebuilt.path.system.base_delay
+    today, delay = rebuilt.timeouts, rebuilt.path.system.delays
     least = delay + np.maximum(verdict.LEAST_PACKET_TIMES * rebuilt.path.packet_time, 0.05 * (today - delay))
     # How a node that never timed out would back off is unknown, so its timeout must not begin to fire.
     unproven = np.array(rebuilt.sources["floor"]) == "unknown"
@@ -137,25 +137,26 @@ def of_setting(rebuilt: Rebuilt, timeouts: np.ndarray) -> Iterator[Finding]:
 
 
 def of_forecast(rebuilt: Rebuilt, forecast: Forecast) -> Iterator[Finding]:
-    system = rebuilt.path.system
-    if forecast.per_node @ system.policies.cost > system.capacity.mean(rebuilt.start, rebuilt.end):
+    if rebuilt.overload(forecast.per_node) > 0:
         text = (
             "The predicted goodput exceeds the link's capacity: it counts bytes that would still be queued "
             "at the end."
         )
         yield Finding("unsupported", text)
-    today = (
-        max(abs(rebuilt.goodput.sum()), _LEAST_GOODPUT * rebuilt.totals.sent.sum() / rebuilt.duration) or 1.0
-    )
-    for rival, shift in (one for one in forecast.rivals if one[0] in _RIVALS):
-        yield Finding(
-            grade(abs(shift) / today, _RIVAL_MATTERS),
-            _RIVALS[rival].format(
-                buffer=show_bytes(rebuilt.unseen.least_buffer or 0),
-                effect=f"goodput would be {show_rate(abs(shift))} {'higher' if shift > 0 else 'lower'}, "
-                "and the range spans that",
-            ),
-        )
+    yield from _of_rivals(rebuilt, forecast)
+
+
+def _of_rivals(rebuilt: Rebuilt, forecast: Forecast) -> Iterator[Finding]:
+    """One for each rival that widens the interval by much."""
+    today = max(abs(rebuilt.goodput.sum()), _LEAST_GOODPUT * rebuilt.totals.sent.sum() / rebuilt.duration)
+    for rival, shift in forecast.rivals:
+        if rival in _RIVALS and abs(shift) > min(float(forecast.gain.reach), _RIVAL_MATTERS * today):
+            effect = f"goodput would be {show_rate(abs(shift))} {'higher' if shift > 0 else 'lower'}"
+            text = _RIVALS[rival].format(
+                buffer=show_bytes(rebuilt.unseen.least_buffer),
+                effect=f"{effect}, and the interval spans that",
+            )
+            yield Finding(grade(abs(shift), _RIVAL_MATTERS * today), text)
 
 
 def about(rebuilt: Rebuilt) -> dict[str, Any]:
@@ -184,7 +185,9 @@ def fields(
         "predicted": shown and predicted(rebuilt, shown),
         "gain": shown and Interval(*shown.bounds(shown.gain)),
         "verdict": judged,
-        "notes": (),
+        "notes": tuple(
+            one.text for one in (_of_rivals(rebuilt, shown) if shown else ()) if one.level == "trusted"
+        ),
     }
 
 

@@ -1,6 +1,6 @@
 """Recommended timeouts."""
 
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
@@ -11,17 +11,19 @@ from analyzer.flow import outcomes
 from analyzer.flow.rebuild.rebuilt import Rebuilt
 from analyzer.flow.replay.forecast import Forecast, Forecaster
 from analyzer.flow.replay.search import Search
+from analyzer.flow.slope import choose_moved, first_step
 from analyzer.flow.study import Study, within_limits
 from analyzer.flow.whatif import EFFORT
 from analyzer.results.prediction import Selfish, Tuning
 from analyzer.support.errors import InputError, quoted
 from analyzer.support.plain import numbers
-from analyzer.support.units import show_duration, show_percent
+from analyzer.support.units import show_duration, show_percent, show_rate
 
 _SEARCH_CYCLES = 600
 """The search replays at most this much of the trace. Its finalists are replayed on all of it."""
 _MOST_GROUPS = 10
 _SHORTFALL_PENALTY = 100.0
+_ROUNDING = 1.006
 
 
 def tune(study: Study, goal: Goal, force: bool) -> Tuning:
@@ -38,19 +40,76 @@ def tune(study: Study, goal: Goal, force: bool) -> Tuning:
         judge = study.forecaster(EFFORT) if rebuilt.cycles and (study.supported or force) else None
         if judge is None or not (study.supported or force):
             kept = None if rebuilt.cycles else outcomes.unchanged(rebuilt)
-            return Tuning(**outcomes.fields(rebuilt, rebuilt.timeouts, kept, study.findings, force))
+            shared = outcomes.fields(rebuilt, rebuilt.timeouts, kept, study.findings, force)
+            return Tuning(**shared, at_bound=(None,) * len(rebuilt.nodes))
         scout = Forecaster(rebuilt, most_cycles=_SEARCH_CYCLES)
         best = judge.hedged(_recommend(scout, judge, low, high, goal, notes))
+        notes += _against_first_step(judge, best, goal)
         selfish = _selfish(scout, judge, goal, best) if goal.selfish else None
     findings = [
         *study.findings,
         *outcomes.of_setting(rebuilt, best.timeouts),
         *_of_shares(rebuilt, best, goal, notes),
     ]
-    shared: dict[str, Any] = outcomes.fields(rebuilt, best.timeouts, best, findings, force) | {
-        "notes": tuple(notes)
-    }
-    return Tuning(**shared, selfish=selfish)
+    shared = outcomes.fields(rebuilt, best.timeouts, best, findings, force)
+    shared["notes"] = (*notes, *shared["notes"])
+    return Tuning(**shared, selfish=selfish, at_bound=_at_bound(best.timeouts, low, high))
+
+
+def _at_bound(
+    timeouts: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> tuple[Literal["lower", "upper"] | None, ...]:
+    """The search rounds to three digits, so it may stop just short of a bound. A node with no room is at
+    none."""
+    return tuple(
+        None
+        if least >= most
+        else "lower"
+        if one < least * _ROUNDING
+        else "upper"
+        if one > most / _ROUNDING
+        else None
+        for one, least, most in zip(timeouts.tolist(), low.tolist(), high.tolist(), strict=True)
+    )
+
+
+def _against_first_step(judge: Forecaster, best: Forecast, goal: Goal) -> list[str]:
+    """Why the best timeouts lie the other way from the first step that `analyze` advises, if they do."""
+    rebuilt, today = judge.rebuilt, judge.rebuilt.timeouts
+    if len(today) > _MOST_GROUPS:
+        return []
+    local = Forecaster(rebuilt)
+    step = first_step(local, local.slopes(choose_moved(rebuilt, len(today))))
+    with np.errstate(invalid="ignore"):
+        opposed = (
+            np.zeros(len(today), bool)
+            if step is None
+            else (step.timeouts - today) * (best.timeouts - today) < 0
+        )
+    if step is None or not opposed.any():
+        return []
+    values = "; ".join(
+        f"{show_duration(step.timeouts[node])} for {quoted(rebuilt.nodes[node], 24)}, against "
+        f"{show_duration(best.timeouts[node])} here"
+        for node in np.flatnonzero(opposed)
+    )
+    (mixed,) = judge.forecast([np.where(opposed, step.timeouts, best.timeouts)])
+    loss = float(best.goodput.value - mixed.goodput.value)
+    if loss <= 0 or goal.common:
+        return [
+            f"The command analyze advises {values}. It knows nothing of the bounds, shares or common "
+            "timeout asked of this search."
+        ]
+    why = (
+        f"The command analyze advises {values}. It takes one small step from today's timeouts, while this "
+        "search "
+        "moves them all, and further. With the rest as recommended here, its value would give "
+        f"{show_rate(loss)} less."
+    )
+    if len(today) > 1 and opposed[last := int(best.timeouts.argmax())] and best.timeouts[last] > today[last]:
+        name = quoted(rebuilt.nodes[last], 24)
+        why += f" With the longest timeout, {name} keeps the link busy while the others back off."
+    return [why]
 
 
 def _bounds(rebuilt: Rebuilt, goal: Goal, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -110,13 +169,11 @@ def _recommend(
     scout: Forecaster, judge: Forecaster, low: np.ndarray, high: np.ndarray, goal: Goal, notes: list[str]
 ) -> Forecast:
     rebuilt = judge.rebuilt
-    cost = rebuilt.path.system.policies.cost
-    capacity = rebuilt.path.system.capacity.mean(rebuilt.start, rebuilt.end)
 
     def score(goodput: np.ndarray) -> float:
         total = goodput.sum()
         shortfall = 0.0 if goal.min_share is None else np.maximum(goal.min_share * total - goodput, 0.0).sum()
-        return float(total - _SHORTFALL_PENALTY * (shortfall + max(goodput @ cost - capacity, 0.0)))
+        return float(total - _SHORTFALL_PENALTY * (shortfall + rebuilt.overload(goodput)))
 
     groups = np.zeros(len(low), int) if goal.common else _groups(rebuilt, notes)
     finalists = Search(scout, low, high, groups).best(score)

@@ -78,13 +78,13 @@ def _of_queue(rebuilt: Rebuilt) -> Iterator[Finding]:
         "If it "
         "backs off at a timeout of its own, shorter timeouts here hand the link to it. The slopes assume "
         "that it "
-        "does not; the range of a prediction spans both. Log every sender.",
+        "does not; the interval of a prediction spans both. Log every sender.",
     )
     yield Finding(
         grade(evidence.unanswered_share, 0.02, 0.3),
         f"{show_percent(evidence.unanswered_share)} of the packets have neither an ACK nor a timeout.",
     )
-    room = float(rebuilt.timeouts.min()) - rebuilt.path.system.base_delay
+    room = float((rebuilt.timeouts - rebuilt.path.system.delays).min())
     yield Finding(
         grade(evidence.clock_tick / room if room > 0 else 0.0, 0.04, 0.25),
         f"The log's clock ticks every {show_duration(evidence.clock_tick)}, which blurs the "
@@ -134,7 +134,7 @@ def _of_nodes(rebuilt: Rebuilt) -> Iterator[Finding]:
 
 def of_timeouts(rebuilt: Rebuilt, timeouts: np.ndarray) -> Iterator[Finding]:
     path = rebuilt.path
-    if (short := timeouts - path.system.base_delay < LEAST_PACKET_TIMES * path.packet_time).any():
+    if (short := timeouts - path.system.delays < LEAST_PACKET_TIMES * path.packet_time).any():
         yield Finding(
             "caution",
             f"The timeout of {quoted(rebuilt.nodes[int(short.argmax())])} leaves under {LEAST_PACKET_TIMES} "

@@ -22,7 +22,7 @@ def what_if(study: Study, change: Change, force: bool) -> WhatIf:
     setting = np.where(
         is_named, named, change.scale * np.maximum(rebuilt.timeouts, change.min_timeout or 0.0)
     )
-    if (short := (setting <= rebuilt.path.system.base_delay) & (setting != rebuilt.timeouts)).any():
+    if (short := (setting <= rebuilt.path.system.delays) & (setting != rebuilt.timeouts)).any():
         cause = "that timeout is no longer than the base delay, so all that the node sent would time out"
         raise InputError(rebuilt.name, cause, f"node {quoted(rebuilt.nodes[int(short.argmax())])}")
     doubts = list(outcomes.of_setting(rebuilt, setting))

@@ -2,7 +2,9 @@
 are."""
 
 from analyzer.report import phrases
+from analyzer.report.derivatives import effect_on
 from analyzer.results.analysis import Analysis
+from analyzer.support.plain import Numbers
 from analyzer.support.units import show_duration, show_percent, show_rate
 
 
@@ -10,13 +12,25 @@ def answer(analysis: Analysis) -> str:
     goodput, counts = f"Goodput was {show_rate(analysis.goodput.total)}", analysis.counts
     unsupported = analysis.verdict.level == "unsupported"
     if not any(counts.timeout_periods) and not unsupported:
-        return f"{goodput}, and no timer fired, so every derivative is zero. {_nearness(analysis)}"
+        return (
+            f"{goodput}, and no timer fired, so a small change of timeout does nothing. {_nearness(analysis)}"
+        )
     late = sum(counts.timed_out_bytes) / (sum(counts.bytes) or 1)
     happened = f"{goodput}, and {show_percent(late)} of the bytes sent timed out."
     if analysis.ipa is None:
         reason = analysis.verdict.reasons[0].split(". ")[0].removesuffix(".")
         return f"{happened} The trace does not fit the flow model, so no change is recommended. {reason}."
     return f"{happened} {_change(analysis)} {phrases.confidence(analysis.verdict)}"
+
+
+def why_shorter_helps(before: Numbers, after: Numbers) -> str:
+    """For a change that gains. Empty, unless it mostly shortens timeouts."""
+    moves = [new / old - 1 for old, new in zip(before, after, strict=True) if old and new]
+    if sum(moves) >= 0:
+        return ""
+    return (
+        " Shorter helps because the nodes fill the queue themselves: they back off sooner, so less is late."
+    )
 
 
 def _nearness(analysis: Analysis) -> str:
@@ -34,12 +48,35 @@ def _nearness(analysis: Analysis) -> str:
 
 def _change(analysis: Analysis) -> str:
     if analysis.slope is None:
-        return "Without replay there is no advice: the IPA derivatives below describe only this recording."
-    advice = analysis.advice
-    step = phrases.changes(analysis.nodes, analysis.parameters.timeout, advice.timeout) if advice else None
+        return _by_ipa(analysis)
+    advice, today = analysis.advice, analysis.parameters.timeout
+    step = phrases.changes(analysis.nodes, today, advice.timeout) if advice else None
     if advice is None or step is None:
-        return "Keep the timeouts: no step of a fifth would surely gain (`tune` searches further)."
+        return (
+            "Keep the timeouts: making them 20% longer or shorter brings no sure gain. The command tune "
+            "searches further."
+        )
     return (
         f"{phrases.capitalised(step)}: goodput should change by "
-        f"{phrases.gain(advice.gain, analysis.goodput.total)}."
+        f"{phrases.gain(advice.gain, analysis.goodput.total)}.{why_shorter_helps(today, advice.timeout)}"
+    )
+
+
+def _by_ipa(analysis: Analysis) -> str:
+    lasting = analysis.ipa and analysis.ipa.long_run
+    if not lasting:
+        return "Without replay there is no advice: the figures below describe only this recording."
+    together, show = lasting.together, effect_on(analysis.goodput.total)
+    if together.low <= 0 <= together.high:
+        return (
+            "IPA alone finds no sure gain in making all timeouts longer or shorter. Leave out --no-replay "
+            "to test each."
+        )
+    step = 0.1 if together.value > 0 else -0.1
+    low, high = sorted((step * together.low, step * together.high))
+    return (
+        f"Make all timeouts 10% {'longer' if step > 0 else 'shorter'}: by IPA alone, goodput should "
+        "change by "
+        f"{show(step * together.value)} (95% interval {show(low)} to {show(high)})."
+        f"{why_shorter_helps((1.0,), (1 + step,))}"
     )

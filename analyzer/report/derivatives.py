@@ -1,14 +1,15 @@
-"""The expected slope beside the IPA derivative, in one unit that suits the trace."""
+"""What a longer timeout would do, by replay and by IPA."""
 
 import math
 import statistics
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 from analyzer.report import phrases
 from analyzer.report.blocks import Block, Heading, HeatMap, Paragraph, Table
 from analyzer.report.roster import Roster
 from analyzer.results.analysis import Analysis
+from analyzer.results.base import Interval
 from analyzer.results.derivatives import Ipa, Slope
 from analyzer.results.pooled import Pooled
 from analyzer.support.units import plural, show_duration, show_percent, show_rate
@@ -49,68 +50,112 @@ def _unit_of(analysis: Analysis, ipa: Ipa) -> _Unit:
     return _unit(analysis.parameters.timeout, (analysis.slope or ipa).gradient)
 
 
-def _elasticity(value: float | None) -> str:
-    return (
-        "-"
-        if value is None
-        else "0"
-        if value == 0
-        else f"{value:+.2f}"
-        if 0.1 <= abs(value) < 100
-        else f"{value:+.2g}"
-    )
+def effect_on(goodput: float) -> Callable[[float | None], str]:
+    """Shows a change as a share of the goodput, or as a rate where there is no goodput to compare with."""
+    if goodput <= 0:
+        return lambda change: show_rate(change, sign=True)
+    return lambda change: show_percent(None if change is None else change / goodput, sign=True)
 
 
-def describe_derivatives(analysis: Analysis, roster: Roster) -> Iterator[Block]:
-    ipa, slope = analysis.ipa, analysis.slope
-    if ipa is None:
+def _round_step(timeout: float | None) -> float | None:
+    """The 1, 2 or 5 times a power of ten that is nearest to a tenth of the timeout."""
+    if not timeout:
+        return None
+    unit = 10.0 ** math.floor(math.log10(timeout / 10))
+    return min((unit * digit for digit in (1, 2, 5, 10)), key=lambda step: abs(math.log(10 * step / timeout)))
+
+
+class _Effects:
+    """Words slopes as what a timeout about a tenth longer would do."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self._steps = [_round_step(timeout) for timeout in analysis.parameters.timeout]
+        self._show, self._several = effect_on(analysis.goodput.total), len(analysis.nodes) > 1
+
+    def step(self, node: int) -> str:
+        return show_duration(self._steps[node])
+
+    def of(self, node: int, slope: float | None) -> str:
+        step = self._steps[node]
+        return self._show(None if slope is None or step is None else slope * step)
+
+    def span(self, node: int, low: float | None, high: float | None) -> str:
+        return "-" if low is None or high is None else f"{self.of(node, low)} to {self.of(node, high)}"
+
+    def footer(self, together: Interval, blanks: int) -> list[str] | None:
+        value, low, high = (self._show(part / 10) for part in (together.value, together.low, together.high))
+        return ["all", "10%", value, f"{low} to {high}", *[""] * blanks] if self._several else None
+
+
+def describe_derivatives(analysis: Analysis, roster: Roster, page: bool) -> Iterator[Block]:
+    if analysis.ipa is None:
         return
-    unit = _unit_of(analysis, ipa)
-
-    def total(node: int) -> list[str]:
-        cells = []
-        if slope is not None:
-            interval = unit.span(slope.low[node], slope.high[node])
-            cells += [unit(slope.gradient[node]), interval, _elasticity(slope.elasticity[node])]
-        windows = [value for window in ipa.windows if (value := window[node]) is not None]
-        spread = unit.span(min(windows, default=None), max(windows, default=None))
-        return [*cells, unit(ipa.gradient[node]), spread, _elasticity(ipa.elasticity[node])]
-
-    expected = ["Expected\nslope", "95%\ninterval"] if slope else []
-    windows = f"Range over\n{len(ipa.windows)} windows" if ipa.windows else "Range over\nwindows"
-    yield Heading("What each timeout does to total goodput")
-    yield Table(
-        ["Node", *expected, *["Elas-\nticity"] * bool(slope), "IPA\nderivative", windows, "Elas-\nticity"],
-        roster.rows(total),
+    effects, several = _Effects(analysis), len(analysis.nodes) > 1
+    if analysis.slope is not None:
+        yield from _replayed(analysis.slope, effects, roster, several)
+    yield Heading(
+        "The same by IPA, from the recording alone"
+        if analysis.slope
+        else "What a longer timeout would do, by IPA"
     )
-    yield Paragraph(" ".join(_legend(analysis, slope, unit)), "aside")
-    if slope is not None and slope.disagreement:
-        yield Paragraph(slope.disagreement)
-    if ipa.tangent_count:
-        yield Paragraph(_tangents(ipa, roster), "aside")
-    if len(analysis.nodes) > 1 and (local := ipa.local) is not None and any(local):
-
-        def own(node: int) -> list[str]:
-            if slope is None:
-                return [unit(local[node])]
-            interval = unit.span(slope.local_low[node], slope.local_high[node])
-            return [unit(slope.local[node]), interval, unit(local[node])]
-
-        yield Heading("What each timeout does to its own node's goodput")
-        yield Table(
-            ["Node", *(text.replace("\n", " ") for text in expected), "IPA derivative"], roster.rows(own)
-        )
+    yield _ipa_table(analysis.ipa, effects, roster, several, page)
+    yield Paragraph(" ".join(_about_ipa(analysis.ipa, analysis.slope is not None, several)), "aside")
+    if analysis.ipa.tangent_count and page:
+        yield Paragraph(_tangents(analysis.ipa, roster), "aside")
 
 
-def _legend(analysis: Analysis, slope: Slope | None, unit: _Unit) -> Iterator[str]:
-    yield f"In {unit.name}."
-    if slope is not None:
-        yield "The expected slope is what a real change should do."
-    yield "IPA (perturbation analysis) describes only this recording."
-    yield "Elasticity is % of goodput per % of timeout."
-    if slope is not None and len(analysis.nodes) > 1 and slope.together.value:
-        value, low, high = (show_rate(part / 100, sign=True) for part in vars(slope.together).values())
-        yield f"All timeouts 1% longer: {value} ({low} to {high})."
+def _replayed(slope: Slope, effects: _Effects, roster: Roster, several: bool) -> Iterator[Block]:
+    def cells(node: int) -> list[str]:
+        total = [
+            effects.of(node, slope.gradient[node]),
+            effects.span(node, slope.low[node], slope.high[node]),
+        ]
+        own = [
+            effects.of(node, slope.local[node]),
+            effects.span(node, slope.local_low[node], slope.local_high[node]),
+        ]
+        return [effects.step(node), *total, *own * several]
+
+    own = ["Its own\ngoodput", "95%\ninterval"] * several
+    yield Heading("What a longer timeout would do")
+    yield Table(
+        ["Node", "Longer\nby", "Total\ngoodput", "95%\ninterval", *own],
+        roster.rows(cells),
+        effects.footer(slope.together, 2),
+    )
+    text = "From replays of the nodes over the recorded link. A shorter timeout does about the opposite."
+    yield Paragraph(text + " Percentages are of today's total." * several, "aside")
+
+
+def _ipa_table(ipa: Ipa, effects: _Effects, roster: Roster, several: bool, page: bool) -> Table:
+    def over_windows(node: int) -> str:
+        values = [value for window in ipa.windows if (value := window[node]) is not None]
+        return effects.span(node, min(values, default=None), max(values, default=None))
+
+    columns: dict[str, Callable[[int], str]] = {"Longer\nby": effects.step}
+    if lasting := ipa.long_run:
+        columns["In the\nlong run"] = lambda node: effects.of(node, lasting.gradient[node])
+        columns["95%\ninterval"] = lambda node: effects.span(node, lasting.low[node], lasting.high[node])
+    columns["In this\nrecording"] = lambda node: effects.of(node, ipa.gradient[node])
+    if ipa.windows and page:
+        columns[f"Over its\n{len(ipa.windows)} parts"] = over_windows
+    if several and (local := ipa.local):
+        columns["Its own, in\nthis recording"] = lambda node: effects.of(node, local[node])
+    rows = roster.rows(lambda node: [cell(node) for cell in columns.values()])
+    return Table(
+        ["Node", *columns], rows, effects.footer(lasting.together, len(columns) - 3) if lasting else None
+    )
+
+
+def _about_ipa(ipa: Ipa, replayed: bool, several: bool) -> Iterator[str]:
+    yield "IPA (perturbation analysis) follows a tiny change of timeout through the recorded events."
+    if ipa.long_run and ipa.long_run.holds:
+        yield "Its long-run figures hold here, and can be acted on."
+    elif ipa.long_run:
+        which = "figures for single nodes do" if several else "figure does"
+        yield f"Its long-run {which} not hold here: {ipa.long_run.doubt}."
+        yield "Act on the replays." if replayed else "Leave out --no-replay for figures that do."
+    yield "The figures for this recording depend on where it ends, so they are no guide to the next."
 
 
 def _tangents(ipa: Ipa, roster: Roster) -> str:
@@ -119,8 +164,8 @@ def _tangents(ipa: Ipa, roster: Roster) -> str:
 
     named = phrases.listing([where(one.time, one.node) for one in ipa.tangents[:_TANGENTS_NAMED]])
     return (
-        f"IPA is fragile at {plural(ipa.tangent_count, 'nearly tangent crossing')}, where the round trip "
-        f"barely moves against the timeout: {'most of all ' * (ipa.tangent_count > _TANGENTS_NAMED)}{named}."
+        f"IPA is fragile at {plural(ipa.tangent_count, 'moment')} when the round trip only just crept "
+        f"past a timeout: {'most of all ' * (ipa.tangent_count > _TANGENTS_NAMED)}{named}."
     )
 
 
@@ -129,13 +174,16 @@ def describe_jacobian(analysis: Analysis, roster: Roster) -> Iterator[Block]:
     if ipa is None:
         return
     unit = _unit_of(analysis, ipa)
-    for name, whole in (("expected slope", slope and slope.jacobian), ("IPA derivative", ipa.jacobian)):
+    for name, whole in (("by replay", slope and slope.jacobian), ("by IPA, in this recording", ipa.jacobian)):
         if whole:
             values = tuple(tuple(whole[row][column] for column in roster.shown) for row in roster.shown)
-            yield Heading(f"Jacobian: {name}")
+            yield Heading(f"What each timeout does to each node, {name}")
             yield HeatMap([*map(roster.label, roster.shown)], values, [[*map(unit, row)] for row in values])
     if ipa.jacobian:
-        yield Paragraph(f"A row is a node's goodput, and a column a timeout. In {unit.name}.", "aside")
+        yield Paragraph(
+            f"This is the Jacobian: a row is a node's goodput, and a column a timeout. In {unit.name}.",
+            "aside",
+        )
 
 
 def describe_pooled(pooled: Pooled, top: int) -> Iterator[Block]:
@@ -156,8 +204,8 @@ def describe_pooled(pooled: Pooled, top: int) -> Iterator[Block]:
     yield Table(["Node", "Timeout", *expected, "Mean IPA\nderivative", "Standard\nerror"], roster.rows(cells))
     yield from roster.remark("with the steepest slopes")
     text = (
-        f"In {unit.name}. More traces shrink IPA's standard error, but not its bias: act on the expected "
-        "slope."
+        f"In {unit.name}. The expected slope comes from replays, and is what a real change should do. IPA "
+        "describes each recording alone: more traces shrink its standard error, but not its bias."
     )
     if pooled.left_out:
         share = show_percent(pooled.left_out / (pooled.left_out + pooled.pooled))

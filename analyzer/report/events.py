@@ -32,7 +32,8 @@ def describe_events(analysis: Analysis, roster: Roster, top: int) -> Iterator[Bl
     text = "A shift is how far the event moves for each second more of that node's timeout."
     if len(shown) < len(frame):
         text += (
-            f" These are the first {len(shown):,} of {len(frame):,}: --top 0 lists all, and `events` writes "
-            "them."
+            f" These are the first {len(shown):,} of {len(frame):,}: --top 0 lists all, and the command "
+            "events "
+            "writes them."
         )
     yield Paragraph(text, "aside")

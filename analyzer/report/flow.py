@@ -1,6 +1,7 @@
 """The report of `analyze` for the flow model."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 from analyzer.report import phrases
 from analyzer.report.answer import answer
@@ -20,16 +21,22 @@ from analyzer.report.derivatives import describe_derivatives, describe_jacobian
 from analyzer.report.events import describe_events
 from analyzer.report.frame import closing, opening, roster_of
 from analyzer.report.roster import Roster
-from analyzer.results.analysis import Analysis
-from analyzer.support.units import plural, show_duration, show_percent, show_rate
+from analyzer.results.analysis import Analysis, ParameterValues
+from analyzer.support.units import plural, show_bytes, show_duration, show_percent, show_rate
 
 _SOURCES = {"flag": "from flags", "metadata": "from metadata", "inferred": "inferred", "unknown": "unknown"}
 _NEXT_STEPS = (
-    "The change at the top is a first step. `ipa-analyzer tune` on this trace searches for the best "
+    "The change at the top is a first step. Run ipa-analyzer tune on this trace to search for the best "
     "timeouts.",
-    "`ipa-analyzer whatif` with --set NODE=TIME predicts values of your own.",
+    "Run ipa-analyzer whatif with --set NODE=TIME to try values of your own.",
 )
-_NAMES = {"backoff": "back-off", "base_delay": "base delay"}
+_NAMES = {
+    "backoff": "back-off",
+    "base_delay": "base delay",
+    "node_base_delay": "each node's base delay",
+    "max_rate": "highest rate",
+    "drops_expired": "skipping",
+}
 
 
 def describe_analysis(analysis: Analysis, view: View) -> Iterator[Block]:
@@ -39,7 +46,7 @@ def describe_analysis(analysis: Analysis, view: View) -> Iterator[Block]:
     if audit is not None and audit_leads:
         yield from describe_audit(audit, roster)
     yield from _nodes(analysis, roster)
-    yield from describe_derivatives(analysis, roster)
+    yield from describe_derivatives(analysis, roster, view.page)
     yield from _round_trips(analysis, roster, view.page)
     yield from _sweep(analysis)
     if view.jacobian:
@@ -60,10 +67,10 @@ def _passed(analysis: Analysis) -> str:
     if analysis.kind != "fluid":
         tests = [
             "the nodes share one queue",
-            "timeouts come from delay",
-            "each node follows its fitted policy",
+            "timeouts come from delay" + (" or a full buffer" if analysis.parameters.buffer else ""),
+            "each node ramps up and backs off as fitted",
         ]
-    tests.append(f"{plural(analysis._pictures.cycles, 'cycle')} are enough")
+    tests.append(f"{plural(analysis._pictures.cycles, 'cycle')} of that are enough")
     if analysis.slope is not None:
         tests.append("a replay at today's timeouts reproduces the trace")
     return f"{phrases.capitalised(phrases.listing(tests))}."
@@ -89,14 +96,47 @@ def _nodes(analysis: Analysis, roster: Roster) -> Iterator[Block]:
     rows = roster.rows(lambda node: [cell(node) for cell in columns.values()])
     yield Table(["Node", *columns], rows, ["all", *totals] if len(analysis.nodes) > 1 else None)
     yield from roster.remark("that lost most bytes to timeouts, then sent most")
-    yield Paragraph(_provenance(analysis), "aside")
+    yield Paragraph(" ".join(_meanings(values)), "aside")
+    yield from _limits(values, roster)
+    yield Paragraph(" ".join([*_link(values), *_provenance(values)]), "aside")
 
 
-def _provenance(analysis: Analysis) -> str:
-    values = analysis.parameters
-    link = f"Base delay {show_duration(values.base_delay)}" if values.base_delay is not None else ""
+def _meanings(values: ParameterValues) -> Iterator[str]:
+    yield "Goodput is the bytes sent, less twice those that timed out."
+    kept = ", plus its back-off share of the rate," if any(values.backoff) else ""
+    yield f"A node's rate grows by its ramp each second, and drops to its floor{kept} at a timeout."
+    if any(cost != 1 for cost in values.cost):
+        yield "Its cost is the capacity that one of its bytes takes."
+
+
+def _limits(values: ParameterValues, roster: Roster) -> Iterator[Block]:
+    known: dict[str, tuple[Any, Callable[[Any], str]]] = {
+        "Base delay": (values.node_base_delay, show_duration),
+        "Highest rate": (values.max_rate, show_rate),
+        "Resends of a late packet": (values.resends, str),
+    }
+    if shown := {name: pair for name, pair in known.items() if pair[0]}:
+        yield Heading("What else the nodes do")
+        yield Table(
+            ["Node", *shown],
+            roster.rows(lambda node: [show(column[node]) for column, show in shown.values()]),
+        )
+
+
+def _link(values: ParameterValues) -> Iterator[str]:
+    if values.base_delay is not None and values.node_base_delay is None:
+        yield f"The base delay, a round trip with no queue, is {show_duration(values.base_delay)}."
     if values.capacity is not None:
-        link += f", mean capacity {show_rate(values.capacity)}"
+        yield f"The link's mean capacity is {show_rate(values.capacity)}."
+    if values.buffer is not None:
+        yield f"Its buffer holds {show_bytes(values.buffer)}."
+    if values.drops_expired:
+        yield "It skips packets that have timed out."
+    if values.slowdown:
+        yield f"Each waiting packet slows it by {show_percent(values.slowdown)}."
+
+
+def _provenance(values: ParameterValues) -> Iterator[str]:
     by_source: dict[str, list[str]] = {}
     for name, given in values.source.items():
         found = {given} if isinstance(given, str) else set(given)
@@ -104,9 +144,8 @@ def _provenance(analysis: Analysis) -> str:
             by_source.setdefault(source, []).append(
                 _NAMES.get(name, name) + (" (some)" if len(found) > 1 else "")
             )
-    parts = [link, *(f"{_SOURCES[source]}: {', '.join(names)}" for source, names in by_source.items())]
-    meaning = "Goodput is the bytes sent, less twice those that timed out."
-    return " ".join([*(f"{phrases.capitalised(part)}." for part in parts if part), meaning])
+    for source, names in by_source.items():
+        yield f"{phrases.capitalised(_SOURCES[source])}: {', '.join(names)}."
 
 
 def _round_trips(analysis: Analysis, roster: Roster, whole_too: bool) -> Iterator[Block]:
@@ -131,7 +170,9 @@ def _sweep(analysis: Analysis) -> Iterator[Block]:
     if len(points) < 2:
         return
     yield Heading("Goodput against timeout")
-    if ipa is not None and None not in ipa.gradient:
+    if ipa is not None and ipa.long_run is not None:
+        yield SweepChart(points, (analysis.goodput.total, ipa.long_run.together.value))
+    elif ipa is not None and None not in ipa.gradient:
         pairs = zip(ipa.gradient, analysis.parameters.timeout, strict=True)
         yield SweepChart(
             points, (analysis.goodput.total, sum((one or 0) * (timeout or 0) for one, timeout in pairs))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from analyzer.report import phrases
+from analyzer.report.answer import why_shorter_helps
 from analyzer.report.blocks import (
     Block,
     Heading,
@@ -15,12 +16,16 @@ from analyzer.report.blocks import (
 )
 from analyzer.report.roster import Roster
 from analyzer.results.prediction import Outcome, Selfish, Tuning, WhatIf
+from analyzer.support.errors import quoted
 from analyzer.support.units import plural, show_bytes, show_duration, show_percent, show_rate, show_skipped
 
+_MOST_NAMED = 4
+_MEANING = "Goodput is the bytes sent, less twice those that timed out. Delivered are those answered in time."
+_LEVEL = " This interval also allows for another stretch of the link, so it is wider than that of the change."
 _METHODS = {"replay": "by replay of the flow model", "audit": "from the timer audit"}
 _PASSED = {
     "replay": "The trace fits the flow model, and these timeouts are near enough to today's.",
-    "audit": "The capture shows what each timeout was, and there are enough of them.",
+    "audit": "The log shows what each timeout was, and there are enough of them.",
 }
 
 
@@ -30,10 +35,13 @@ def describe_prediction(result: WhatIf | Tuning, top: int) -> Iterator[Block]:
         result.file, f"{'tuning' if isinstance(result, Tuning) else 'what-if'}, {_METHODS[result.method]}"
     )
     yield Paragraph(_answer(result), "answer")
+    if isinstance(result, Tuning) and result.predicted:
+        yield from _bounds(result)
     yield from roster.key()
     yield Heading("Outcome")
     outcomes = {"observed": result.observed} | ({"predicted": result.predicted} if result.predicted else {})
     yield _outcomes(result, "", outcomes)
+    yield Paragraph(_MEANING + _LEVEL * (result.method == "replay" and result.predicted is not None), "aside")
     yield from _nodes(result, roster)
     if isinstance(result, WhatIf) and result.sweep:
         minimum = result.current_min_timeout
@@ -75,7 +83,20 @@ def _answer(result: WhatIf | Tuning) -> str:
         f"change of {phrases.gain(result.gain, before.goodput, _interval_name(result))}"
     )
     change = f"{phrases.capitalised(step)}, and it {effect}." if tuning else f"If you {step}, it {effect}."
+    if result.method == "replay" and result.gain.low > 0:
+        change += why_shorter_helps(result.current_timeout, result.timeout)
     return f"{happened} {change} {sure}"
+
+
+def _bounds(result: Tuning) -> Iterator[Block]:
+    for side, way in (("lower", "shorter"), ("upper", "longer")):
+        pairs = zip(result.nodes, result.at_bound or (), strict=False)
+        if names := [quoted(node, 24) for node, bound in pairs if bound == side]:
+            who = phrases.listing(names) if len(names) <= _MOST_NAMED else plural(len(names), "node")
+            yield Paragraph(
+                f"For {who} the search stopped at its {side} bound, so a {way} timeout may do better still. "
+                f"--{side} moves the bound; the further from today's, the less the trace can tell."
+            )
 
 
 def _outcomes(result: WhatIf | Tuning, header: str, outcomes: dict[str, Outcome]) -> Table:

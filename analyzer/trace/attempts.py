@@ -71,7 +71,7 @@ class AttemptReader:
 
     def __iter__(self) -> Iterator[Attempts]:
         for rows in self._batches:
-            jumps = rows.event <= int(Event.RATE)
+            jumps = (rows.event <= int(Event.RATE)) | (rows.event >= int(Event.DEMAND))
             if jumps.any():
                 self._jumps.append(rows.take(jumps))
             self._reserve(int(np.count_nonzero(rows.event == int(Event.TX))))
@@ -85,7 +85,7 @@ class AttemptReader:
             yield from self._release(min(BATCH_ATTEMPTS, self._stop - self._first))
 
     def jumps(self) -> Rows:
-        """The `rate` and `capacity` rows read so far."""
+        """The `rate`, `capacity`, `demand` and `node_capacity` rows read so far."""
         self._jumps = [concatenate(self._jumps)]
         return self._jumps[0]
 

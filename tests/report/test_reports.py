@@ -25,8 +25,12 @@ def test_the_report_opens_with_the_answer(cli, samples):
     assert answer.endswith("the verdict is trusted.")
     assert re.search(r"^a +60 ms +120 kB/s +1[56][.\d]* kB/s ", done.out, re.MULTILINE)
     assert "c: 100 ms" in done.out
-    assert "`ipa-analyzer tune` on this trace" in done.words
+    assert "Run ipa-analyzer tune on this trace" in done.words
+    assert "Shorter helps because" in answer
+    slope = found.slope.gradient[1] * 0.01 / found.goodput.total
+    assert re.search(rf"^b +10 ms +{100 * slope:.1f}% ", done.out, re.MULTILINE)
     assert "Jacobian" not in done.out
+    assert "`" not in done.out
     assert "\x1b" not in done.out + done.err
 
 
@@ -34,7 +38,7 @@ def test_the_report_opens_with_the_answer(cli, samples):
 @pytest.mark.parametrize(
     ("arguments", "expected"),
     [
-        (["analyze", "udp_real.parquet", "--jacobian", "--events"], "Jacobian: IPA derivative"),
+        (["analyze", "udp_real.parquet", "--jacobian", "--events"], "This is the Jacobian"),
         (["analyze", "udp_real.parquet", "--no-replay", "--from", "5s", "--to", "15s"], "3 nodes, 10 s"),
         (["analyze", "heavy_tail.parquet", "--events"], "head_rate_jump"),
         (["analyze", "requests.csv"], "Verdict: caution"),
@@ -61,9 +65,18 @@ def test_every_report_fits_80_columns_in_any_locale(cli, samples, monkeypatch, l
     assert "\\u" not in done.out
 
 
-def test_a_tcp_report_leads_with_the_audit_and_ends_with_advice(cli, samples):
-    out = cli("analyze", samples / "tcp_stall.pcap.gz").out
-    assert out.index("Timer audit") < out.index("Nodes") < out.index("unsupported") < out.index("Advice")
+def test_ipa_alone_advises_on_all_timeouts_together(cli, samples):
+    words = cli("analyze", samples / "udp_real.parquet", "--no-replay").words
+    assert "Make all timeouts 10% shorter: by IPA alone, goodput should change by +" in words
+    assert "figures for single nodes do not hold here" in words
+
+
+def test_tune_says_where_it_stopped_and_why_it_differs_from_analyze(cli, samples):
+    file = samples / "udp_real.parquet"
+    assert analyzer.tune(file).at_bound == (None, "lower", "lower")
+    words = cli("tune", file).words
+    assert "For 'b' and 'c' the search stopped at its lower bound" in words
+    assert "analyze advises 48 ms for 'a', against 67.4 ms here" in words
 
 
 @pytest.mark.parametrize("count", [1, 500])

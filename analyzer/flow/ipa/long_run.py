@@ -96,9 +96,11 @@ def summarise(
     by_factor = near / len(highest) / (2 * GRAZE) * sent
     # A back-off of one node also changes what the timeouts of the others are worth.
     jumps = _JUMP * np.sqrt(np.mean(by_factor[timed] ** 2)) / timeout + _JUMP * by_factor / timeout
+    # The wait at a full buffer is level, so all that is sent meanwhile turns late at once.
+    joint = _JOINT_JUMP if path.system.extras.buffer == np.inf else _JUMP / 2
     return LongRunDerivative(
         _mean(samples, jumps),
-        _mean(together, _JOINT_JUMP * by_factor.sum()),
+        _mean(together, joint * by_factor.sum()),
         float(grazed.mean()),
         jumps,
         restarts,

@@ -15,8 +15,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from analyzer.flow.model.steps import making_step, step
 from analyzer.flow.model.streams import NONE, STOPPED, TINY, Happening, Run
-from analyzer.support.jit import borrowing_kernel, inline, kernel
+from analyzer.support.jit import kernel
 
 DONE, OUT_OF_ROOM, TOO_MANY = range(3)
 _NEVER = complex(np.inf, 0.0)
@@ -47,7 +48,7 @@ class _Next(NamedTuple):
     stream: int
 
 
-@kernel
+@step
 def _rise(amount: complex, speed: complex, growth: float) -> complex:
     """The x ≥ 0 at which speed x + growth x² / 2 passes `amount` on its way up."""
     square = speed * speed + 2 * growth * amount
@@ -60,7 +61,7 @@ def _rise(amount: complex, speed: complex, growth: float) -> complex:
     return complex(max(x.real, 0.0), x.imag)
 
 
-@kernel
+@step
 def _meet(shares: _Shares, a: float, b: float, c: complex) -> tuple[complex, complex]:
     """The (h, s) at which a h + b s passes c on its way up."""
     idle, crowding, load, load_growth = shares[:4]
@@ -83,7 +84,7 @@ def _meet(shares: _Shares, a: float, b: float, c: complex) -> tuple[complex, com
     return h, s + slope * h
 
 
-@kernel
+@step
 def _sooner(best: _Next, shares: _Shares, a: float, b: float, c: complex, kind: int, stream: int) -> _Next:
     if b == 0 and c.real > a * best.h.real:
         return best
@@ -92,17 +93,17 @@ def _sooner(best: _Next, shares: _Shares, a: float, b: float, c: complex, kind: 
     return _Next(h, s, kind, stream) if wins else best
 
 
-@inline
+@step
 def _rate_at(piece: Any, time: complex) -> complex:
     return piece["rate"] + piece["growth"] * (time - piece["time"])
 
 
-@inline
+@step
 def _piece_end(pieces: np.ndarray, index: int) -> complex:
     return pieces[pieces[index]["next"]]["time"] if pieces[index]["next"] != NONE else _NEVER
 
 
-@borrowing_kernel
+@step
 def _note(run: Run, kind: int, node: int) -> None:
     link = run.link[0]
     if link["logged"] < len(run.log):
@@ -113,7 +114,7 @@ def _note(run: Run, kind: int, node: int) -> None:
         link["logged"] += 1
 
 
-@borrowing_kernel
+@step
 def _turn(run: Run, node: int, kind: int) -> None:
     """The paper's policies π₁ and π₂."""
     stream = run.streams[node]
@@ -125,7 +126,7 @@ def _turn(run: Run, node: int, kind: int) -> None:
         _note(run, kind, node)
 
 
-@borrowing_kernel
+@step
 def _set_retries(run: Run) -> None:
     """γ: all that was sent one timeout ago if that is late, or else the part of it that was lost."""
     link, pieces = run.link[0], run.pieces
@@ -147,7 +148,7 @@ def _set_retries(run: Run) -> None:
                 _turn(run, index, _START if stream["timing_out"] else _END)
 
 
-@borrowing_kernel
+@step
 def _set_rates(run: Run) -> None:
     """α, by the paper's equations for ψ and α. A stream's history gains a piece where its law changes."""
     link = run.link[0]
@@ -186,7 +187,7 @@ def _set_rates(run: Run) -> None:
         stream["rate"], stream["growth"] = rate, growth
 
 
-@borrowing_kernel
+@step
 def _share_link(run: Run) -> _Shares:
     """The paper's Theorem 1, or its Remark 1. While the buffer is full, it admits what the link serves."""
     link = run.link[0]
@@ -223,7 +224,7 @@ def _share_link(run: Run) -> _Shares:
     return _Shares(idle, crowding, load, load_growth, busy, total - link["capacity"], growth)
 
 
-@borrowing_kernel
+@step
 def _next_of_link(run: Run, shares: _Shares, best: _Next) -> _Next:
     """Of the streams that do not wait, the slowest is the next to."""
     link, streams, slowest = run.link[0], run.streams, NONE
@@ -251,7 +252,7 @@ def _next_of_link(run: Run, shares: _Shares, best: _Next) -> _Next:
     return best
 
 
-@borrowing_kernel
+@step
 def _next_of_stream(run: Run, index: int, shares: _Shares, best: _Next) -> _Next:
     link, stream = run.link[0], run.streams[index]
     then, speed, wait = link["now"] - stream["timeout"], stream["speed"], link["now"] - stream["head"]
@@ -289,7 +290,7 @@ def _next_of_stream(run: Run, index: int, shares: _Shares, best: _Next) -> _Next
     return best
 
 
-@kernel
+@making_step
 def _cause(run: Run, shares: _Shares, agenda: list[Any], node: int, kind: int, time: float) -> complex:
     """An observed turn moves as the model's nearest turn does, whether that is past or still ahead."""
     link, stream, opens = run.link[0], run.streams[node], kind == _START
@@ -312,7 +313,7 @@ def _cause(run: Run, shares: _Shares, agenda: list[Any], node: int, kind: int, t
     return complex(time, best.imag)
 
 
-@inline
+@step
 def _timed_out(stream: Any, piece: Any, loss: Any, then: complex, h: complex) -> complex:
     """The integral of γ. Of α_n, the buffer lost the share 1 − B / α, which integrates to a logarithm."""
     rate, growth, total = _rate_at(piece, then), piece["growth"], _rate_at(loss, then)
@@ -324,7 +325,7 @@ def _timed_out(stream: Any, piece: Any, loss: Any, then: complex, h: complex) ->
     return sent - loss["capacity"] * h / total * (rate * (1 - x * rest) + growth * h * rest)
 
 
-@borrowing_kernel
+@step
 def _advance(run: Run, shares: _Shares, h: complex, s: complex) -> None:
     link = run.link[0]
     for stream in run.streams:
@@ -344,7 +345,7 @@ def _advance(run: Run, shares: _Shares, h: complex, s: complex) -> None:
     link["now"] += h
 
 
-@borrowing_kernel
+@step
 def _from_outside(run: Run) -> None:
     link = run.link[0]
     event = run.outside[link["outside"]]
@@ -369,7 +370,7 @@ def _from_outside(run: Run) -> None:
             run.streams[node]["allowed"] = event["rate"]
 
 
-@borrowing_kernel
+@step
 def _happen(run: Run, kind: int, index: int) -> None:
     link, stream = run.link[0], run.streams[index]
     noted, node, speed, head = kind < _WAIT_PASSES, stream["node"], stream["speed"], stream["head"]

@@ -13,11 +13,11 @@ from analyzer.flow.rebuild.gaps import Hidden
 from analyzer.flow.rebuild.given import Given, jumps_of
 from analyzer.flow.rebuild.habits import first_few, without_delays
 from analyzer.flow.rebuild.link import Link, calibrate, clock_tick
-from analyzer.flow.rebuild.policy import fit_policies, to_changes
-from analyzer.flow.rebuild.queueing import QueueMeter
+from analyzer.flow.rebuild.policy import PolicyFit, fit_policies, to_changes
+from analyzer.flow.rebuild.queueing import Queue, QueueMeter
 from analyzer.flow.rebuild.rebuilt import Evidence, Rebuilt, Unseen
 from analyzer.flow.rebuild.resends import find_paced, fit_resends
-from analyzer.flow.rebuild.segments import Segmenter
+from analyzer.flow.rebuild.segments import Segmenter, slowing
 from analyzer.flow.rebuild.service import Service, ServiceMeter
 from analyzer.support.errors import InputError, quoted
 from analyzer.support.jit import frozen
@@ -113,45 +113,48 @@ class _Pass(Generic[Watcher]):
         return bool(overdue.any() and not nodes["timeouts"].any())
 
     def result(self) -> Rebuilt:
-        stretch, trace, given, link, counted = (
-            self.stretch,
-            self.stretch.trace,
-            self.given,
-            self.link,
-            self.tally.nodes,
-        )
-        shortest, longest = self.tally.timer_quantiles(_TIMER_QUANTILE, 1 - _TIMER_QUANTILE)
-        timeout = np.nan_to_num(
-            np.where(
-                np.isnan(given.policies.timeout), np.maximum(shortest, _LEAST_TIMEOUT), given.policies.timeout
-            ),
-            nan=np.inf,
-        )
-        assert self.quickest is not None
+        stretch, trace, given, link = self.stretch, self.stretch.trace, self.given, self.link
+        counted, outside = self.tally.nodes, self.reader.jumps()
+        timers = np.array(self.tally.timer_quantiles(_TIMER_QUANTILE, 1 - _TIMER_QUANTILE))
+        shortest = np.maximum(timers[0], _LEAST_TIMEOUT)
+        timeout = np.where(np.isnan(given.policies.timeout), shortest, given.policies.timeout)
+        timeout = np.nan_to_num(timeout, nan=np.inf)
         self._check_base_delay()
-        segments = self.segmenter.finish(stretch.end, jumps_of(self.reader.jumps(), Event.RATE))
-        poisson = self.segmenter.poisson()
-        changes = to_changes(segments, timeout)
+        segments = self.segmenter.finish(stretch.end, jumps_of(outside, Event.RATE))
+        poisson, changes = self.segmenter.poisson(), to_changes(segments, timeout)
+        demand = jumps_of(outside, Event.DEMAND)
+        # A node that runs out of data sends less than its policy allows, which is no limit on its rate.
+        runs_dry = np.isin(np.arange(len(timeout)), demand.node)
+        limit = np.full(len(timeout), np.inf) if given.extras.max_rate is None else given.extras.max_rate
+        limit = np.where(np.isinf(limit) & ~runs_dry, np.nan, limit)
+        service, queue = self.meter.finish(), self.queue.finish()
         fit = fit_policies(
             segments,
             changes,
             given.policies._replace(timeout=timeout, cost=link.cost),
             poisson,
-            given.extras.max_rate,
+            limit,
+            queue.buffer < np.inf,
         )
-        service = self.meter.finish()
-        capacity, hidden = _with_logged_capacity(service, self.reader.jumps())
-        queue = self.queue.finish()
+        fit.misfit[runs_dry & ~np.isnan(given.policies.ramp + given.policies.floor)] = (
+            0.0  # Replay tests those.
+        )
+        capacity, hidden = _with_logged_capacity(service, outside)
+        own_capacity = jumps_of(outside, Event.NODE_CAPACITY)
+        # Where the log states how the link serves each node, the gaps between ACKs tell nothing more.
+        stated_link = Event.CAPACITY in outside.event and (
+            given.extras.proportional or len(own_capacity.time)
+        )
         extras = replace(
             given.extras,
             delay=self.queue.delay,
             max_rate=fit.max_rate,
             resends=self.resends,
-            demand=jumps_of(self.reader.jumps(), Event.DEMAND),
-            node_capacity=jumps_of(self.reader.jumps(), Event.NODE_CAPACITY),
+            demand=demand,
+            node_capacity=own_capacity,
             buffer=queue.buffer,
             drops_expired=self.queue.drops_expired,
-            slowdown=self.queue.slowdown,
+            slowdown=0.0 if stated_link else self.queue.slowdown,
         )
         system = System(
             stretch.start,
@@ -164,31 +167,15 @@ class _Pass(Generic[Watcher]):
             extras,
         )
         path = FlowPath(system, changes, service.busy_start, service.busy_end, link.packet_time)
-
         opened = (changes.kind == Kind.TIMEOUT_START) & changes.crossing
-        attempts = int(counted["transmissions"].sum())
-        with np.errstate(all="ignore"):
-            spread = np.nan_to_num(
-                np.maximum(np.abs(longest / timeout - 1), np.abs(shortest / timeout - 1)), posinf=1.0
-            )
-        evidence = Evidence(
-            disorder=float(counted["overtaken_waiting"].sum() / (counted["waiting"].sum() or 1.0))
-            if queue.disorder is None
-            else queue.disorder,
-            stray_losses=queue.unexplained,
-            foreign_share=self.queue.foreign_share,
-            loss_share=float(segments["lost"][len(counted) :][opened].sum() / max(opened.sum(), 1))
-            * (1 - queue.explained),
-            unanswered_share=float(counted["unanswered"].sum() / attempts),
-            unmatched_share=self.reader.skipped().total() / stretch.rows,
-            answered=bool(np.isfinite(self.least_round_trip)),
-            queue_never_empty=given.base_delay is None and service.lone_packets < 0.005 * attempts,
-            clock_tick=clock_tick(self.quickest),
-            timer_spread=spread,
-            misfit=fit.misfit,
-            backoff_doubt=fit.backoff_doubt,
-            ramp_error=fit.ramp_error,
+        lost = segments["lost"][len(counted) :][opened].sum() / max(opened.sum(), 1)
+        evidence = replace(
+            self._evidence(fit, service, queue, timers, float(lost)), slowing=slowing(segments)
         )
+        if stated_link:
+            evidence = replace(
+                evidence, foreign_share=0.0, disorder=evidence.disorder * (not extras.proportional)
+            )
         totals = self.tally.totals()
         seen = np.where(counted["timeouts"] > 0, "inferred", "unknown")
         costed = "inferred" if (link.cost != 1).any() and np.isnan(given.policies.cost).all() else "default"
@@ -214,6 +201,32 @@ class _Pass(Generic[Watcher]):
             hidden,
             self.tally.opening,
             Unseen(queue.least_buffer, self.queue.may_drop_expired) if queue.buffer == np.inf else Unseen(),
+        )
+
+    def _evidence(
+        self, fit: PolicyFit, service: Service, queue: Queue, timers: np.ndarray, lost: float
+    ) -> Evidence:
+        """`timers` are each node's short and long ones, and `lost` is the share of timeout periods that a
+        lost packet opened."""
+        assert self.quickest is not None
+        counted, attempts = self.tally.nodes, int(self.tally.nodes["transmissions"].sum())
+        with np.errstate(all="ignore"):
+            spread = np.nan_to_num(np.abs(timers / fit.policies.timeout - 1).max(axis=0), posinf=1.0)
+        disorder = float(counted["overtaken_waiting"].sum() / (counted["waiting"].sum() or 1.0))
+        return Evidence(
+            disorder=disorder if queue.disorder is None else queue.disorder,
+            loss_share=lost * (1 - queue.explained),
+            stray_losses=queue.unexplained,
+            foreign_share=self.queue.foreign_share,
+            unanswered_share=float(counted["unanswered"].sum() / attempts),
+            unmatched_share=self.reader.skipped().total() / self.stretch.rows,
+            answered=bool(np.isfinite(self.least_round_trip)),
+            queue_never_empty=self.given.base_delay is None and service.lone_packets < 0.005 * attempts,
+            clock_tick=clock_tick(self.quickest),
+            timer_spread=spread,
+            misfit=fit.misfit,
+            backoff_doubt=fit.backoff_doubt,
+            ramp_error=fit.ramp_error,
         )
 
     def _check_base_delay(self) -> None:

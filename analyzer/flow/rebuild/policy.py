@@ -26,6 +26,8 @@ _SIGNIFICANT = 4.0
 """Standard errors by which a back-off factor must exceed 0 to be believed."""
 _LEAST_BACKOFF = 0.02
 """A sender that notices its timeout a packet late looks like a back-off of less than this."""
+_LEAST_LOSSY_BACKOFF = 0.1
+"""Where lost and timely packets alternate, the log blurs which losses made the sender back off."""
 _MOST_BACKOFF = 0.99
 _LIMIT_SUSPECTED = 2e-4
 """The misfit from which on a limit on the rate is looked for."""
@@ -63,14 +65,15 @@ def to_changes(segments: Segments, timeouts: np.ndarray) -> Changes:
 
 
 def fit_policies(
-    segments: Segments, changes: Changes, given: Policies, poisson: np.ndarray, max_rate: np.ndarray | None
+    segments: Segments, changes: Changes, given: Policies, poisson: np.ndarray, limit: np.ndarray, lossy: bool
 ) -> PolicyFit:
-    """`given` has every timeout and cost, and NaN for the values to fit."""
+    """`given` has every timeout and cost, and NaN for the values to fit, as has the `limit` on each rate."""
     problem = _Problem(segments, changes, given, poisson)
-    limit = np.full(problem.count, np.inf) if max_rate is None else max_rate
-    fixed = np.stack([given.ramp, given.floor, given.backoff, limit], axis=1)
+    fixed = np.stack(
+        [given.ramp, given.floor, given.backoff, np.where(np.isnan(limit), np.inf, limit)], axis=1
+    )
     free, errors, misfit, squares = problem.solve(fixed)
-    if (suspect := (misfit > _LIMIT_SUSPECTED) & np.isinf(limit)).any():
+    if (suspect := (misfit > _LIMIT_SUSPECTED) & np.isnan(limit)).any():
         fixed[suspect, _LIMIT] = np.nan
         free, errors, _, better = problem.solve(fixed)
         scatter = np.maximum(better / (2 * problem.segments), 1.0)
@@ -80,7 +83,9 @@ def fit_policies(
         if (suspect & ~shown).any():
             free, errors, *_ = problem.solve(fixed)
     doubt = np.where(np.isnan(given.backoff), errors[:, _BACKOFF], 0.0)
-    believed = free[:, _BACKOFF] > np.maximum(_SIGNIFICANT * doubt, _LEAST_BACKOFF)
+    believed = free[:, _BACKOFF] > np.maximum(
+        _SIGNIFICANT * doubt, _LEAST_LOSSY_BACKOFF if lossy else _LEAST_BACKOFF
+    )
     fixed[np.isnan(given.backoff) & ~believed, _BACKOFF] = 0.0
     values, errors, misfit, _ = problem.solve(fixed)
     # A floor far below the rates at timeouts leaves little room for back-off, however little they vary.

@@ -42,7 +42,7 @@ class QueueMeter:
         """`link` replaces what `first` would show of it."""
         sample, count = habits.first_few(first), len(given.policies.cost)
         self.delay = given.extras.delay
-        if self.delay is None and (given.base_delay is None or given.sources["base_delay"][0] == "flag"):
+        if self.delay is None and not given.extras.proportional:
             self.delay = habits.fit_delays(sample, count)
         first, sample = (habits.without_delays(one, self.delay) for one in (first, sample))
         self.link = link or calibrate(first, given.base_delay, given.policies.cost)

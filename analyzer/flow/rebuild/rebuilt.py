@@ -14,7 +14,7 @@ from analyzer.flow.rebuild.gaps import Hidden
 
 @dataclass(frozen=True)
 class Evidence:
-    """Measures of the distance between the trace and the model. Each is 0 or empty at best."""
+    """Measures of the distance between the trace and the model. Most are 0 or empty at best."""
 
     disorder: float = 0.0
     """The share of all waiting that was spent after a later packet had been answered."""
@@ -40,6 +40,8 @@ class Evidence:
     """For each node, how far its back-off factor could be from the fitted one."""
     ramp_error: np.ndarray = field(default_factory=lambda: np.empty(0))
     """For each node, the standard error of its ramp, as a share of it."""
+    slowing: float = 1.0
+    """The nodes' mean rate in timeout periods, over that outside them. No policy is assumed."""
     mismatch: float = 0.0
     """Fluid logs: how far the round trip is from the timeout at a logged crossing, as a share of it."""
 
@@ -84,6 +86,19 @@ class Rebuilt:
     @property
     def goodput(self) -> np.ndarray:
         return self.totals.goodput(self.duration)
+
+    def overload(self, goodput: np.ndarray) -> float:
+        """By how much the nodes' goodputs are surely more than the link can serve."""
+        cost, capacity = self._costs
+        return max(float(goodput @ cost) - capacity, 0.0)
+
+    @cached_property
+    def _costs(self) -> tuple[np.ndarray, float]:
+        """A node with a capacity of its own is taken at its fastest."""
+        system, fastest = self.path.system, np.zeros(len(self.nodes))
+        capacity = system.capacity.mean(self.start, self.end)
+        np.maximum.at(fastest, system.extras.node_capacity.node, system.extras.node_capacity.rate)
+        return np.divide(capacity, fastest, out=system.policies.cost.copy(), where=fastest > 0), capacity
 
     def elasticity(self, gradient: np.ndarray) -> np.ndarray:
         """Percent of total goodput per percent of each timeout."""

@@ -73,6 +73,18 @@ class Segmenter:
         return self._nodes["uneven_pairs"] > 0.25 * self._nodes["pairs"]
 
 
+def slowing(segments: Segments) -> float:
+    """What was sent in timeout periods, over what the nodes' mean rates outside them would have sent."""
+    node, span, inside = (
+        segments["node"],
+        segments["end"] - segments["start"],
+        segments["kind"] == Kind.TIMEOUT_START,
+    )
+    sent, time = (np.bincount(node, column * ~inside) for column in (segments["bytes"], span))
+    usual = (sent / np.maximum(time, np.finfo(float).eps))[node[inside]] @ span[inside]
+    return float(segments["bytes"][inside].sum() / usual) if usual > 0 else 1.0
+
+
 @inline
 def _insert(segments: np.ndarray, count: int, after: int, kind: int, start: float) -> Any:
     segment, previous = segments[count], segments[after]

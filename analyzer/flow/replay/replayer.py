@@ -134,5 +134,5 @@ def _acts_as_fluid(rebuilt: Rebuilt, low: np.ndarray) -> bool:
     if extras.shapes_flow or extras.needs_packets:
         return False
     timed = np.isfinite(rebuilt.timeouts)
-    at_floor = low[timed] * (rebuilt.timeouts[timed] - rebuilt.path.system.base_delay) / packets.size[timed]
+    at_floor = low[timed] * (rebuilt.timeouts - rebuilt.path.system.delays)[timed] / packets.size[timed]
     return bool((at_floor >= _FINE).all() and not packets.poisson.any())

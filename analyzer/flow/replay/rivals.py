@@ -30,15 +30,16 @@ class Rival(Enum):
 
 
 def rivals(rebuilt: Rebuilt, timeouts: np.ndarray) -> Iterator[Rival]:
-    """Those that may matter at these timeouts. Only a longer one takes the queue or a rate past what was
-    seen."""
+    """Those that may matter at these timeouts. Only a longer timeout takes the queue past what was seen. A
+    node's rate also passes it where the others back off sooner."""
     if rebuilt.packets is None or not rebuilt.cycles or (timeouts == rebuilt.timeouts).all():
         return
-    if (timeouts > rebuilt.timeouts).any():
-        if rebuilt.unseen.least_buffer:
-            yield Rival.BUFFER
-        if np.isinf(rebuilt.path.system.max_rate).any():
-            yield Rival.MAX_RATE
+    timed = np.isfinite(rebuilt.timeouts)
+    factors = timeouts[timed] / rebuilt.timeouts[timed]
+    if factors.max() > 1 and rebuilt.unseen.least_buffer:
+        yield Rival.BUFFER
+    if factors.max() > min(1.0, 1.01 * factors.min()) and np.isinf(rebuilt.path.system.max_rate).any():
+        yield Rival.MAX_RATE
     if rebuilt.unseen.may_drop_expired:
         yield Rival.DROPS_EXPIRED
     if rebuilt.evidence.foreign_share > FOREIGN:

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from analyzer.flow.model.steps import step
 from analyzer.flow.model.system import Packets, System, TooManyEventsError
 from analyzer.flow.simulators.ledger import SENT, Ledger, empty_ledger
 from analyzer.support import limits
-from analyzer.support.jit import inline, kernel
+from analyzer.support.jit import kernel
 
 _FIRST_RING = 2**12
 _NONE = -1
@@ -135,14 +136,14 @@ def _prepare(
     )
 
 
-@inline
+@step
 def _capacity(node: Any, times: np.ndarray, rates: np.ndarray, now: float) -> float:
     while node["piece"] < node["last_piece"] and times[node["piece"] + 1] <= now:
         node["piece"] += 1
     return rates[node["piece"]]
 
 
-@inline
+@step
 def _finish(node: Any, times: np.ndarray, rates: np.ndarray, start: float, work: float) -> float:
     """When a service ends. The node's piece of the capacity must hold at its start."""
     piece = node["piece"]
@@ -153,7 +154,7 @@ def _finish(node: Any, times: np.ndarray, rates: np.ndarray, start: float, work:
     return start + work / rates[piece] if rates[piece] > 0 else np.inf
 
 
-@inline
+@step
 def _next_in_proportion(
     nodes: np.ndarray, ring: np.ndarray, times: np.ndarray, rates: np.ndarray, now: float
 ) -> int:
@@ -173,7 +174,7 @@ def _next_in_proportion(
     return chosen
 
 
-@inline
+@step
 def _serve(link: Any, node: Any, packet: Any, times: np.ndarray, rates: np.ndarray) -> float:
     """Start a packet's service, and return when it leaves."""
     packet["waiting"] = False
@@ -188,7 +189,7 @@ def _serve(link: Any, node: Any, packet: Any, times: np.ndarray, rates: np.ndarr
     return max(link["free"], packet["sent"])
 
 
-@inline
+@step
 def _send(
     link: Any, node: Any, index: int, ring: np.ndarray, now: float, resends_left: int, lost: bool
 ) -> None:
@@ -209,7 +210,7 @@ def _send(
     node["last"], node["seq"], link["count"] = number, node["seq"] + 1, number + 1
 
 
-@inline
+@step
 def _back_off(node: Any, ring: np.ndarray, now: float) -> None:
     """Drop the rate, and look for a timely ACK that is already on its way."""
     node["rate"] = min(node["floor"] + node["backoff"] * node["rate"], node["max_rate"])
@@ -222,7 +223,7 @@ def _back_off(node: Any, ring: np.ndarray, now: float) -> None:
         number = _NONE if packet["waiting"] else packet["next"]
 
 
-@inline
+@step
 def _deadline(node: Any, ring: np.ndarray) -> float:
     """When the node's next timer may fire."""
     while node["timer"] != _NONE:
@@ -233,7 +234,7 @@ def _deadline(node: Any, ring: np.ndarray) -> float:
     return np.inf
 
 
-@inline
+@step
 def _advance(node: Any, now: float) -> None:
     span = now - node["since"]
     node["credit_needed"] = max(
@@ -248,7 +249,7 @@ def _advance(node: Any, now: float) -> None:
         node["growth"], node["backed_off"], node["recover_time"] = node["ramp"], False, np.inf
 
 
-@inline
+@step
 def _plan(node: Any, now: float) -> None:
     """The next packet goes when the rate allows it, and the node has its bytes."""
     pace = node["rate"] + (node["rate"] ** 2 + 2 * node["growth"] * node["credit_needed"]) ** 0.5
@@ -260,7 +261,7 @@ def _plan(node: Any, now: float) -> None:
     node["limit_time"] = now + room / node["growth"] if node["growth"] > 0 else np.inf
 
 
-@inline
+@step
 def _retire(link: Any, ring: np.ndarray, log: np.ndarray, until: float) -> None:
     """Free the slots of packets whose story is over."""
     while link["oldest"] < link["count"]:

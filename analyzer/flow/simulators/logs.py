@@ -88,7 +88,7 @@ def _outside_rows(scenario: Scenario) -> list[Rows]:
         _rows(Event.CAPACITY, system.capacity.time[logged], value=system.capacity.rate[logged]),
         _jump_rows(Event.RATE, system.jumps),
         _jump_rows(Event.DEMAND, system.extras.demand),
-        _jump_rows(Event.NODE_CAPACITY, system.extras.node_capacity),
+        _jump_rows(Event.NODE_CAPACITY, system.extras.node_capacity if scenario.log_capacity else Jumps()),
     ]
 
 
