@@ -74,18 +74,18 @@ def judge(found: Analysis, key: str, limit: Any) -> Verdict:
 
 
 def regressions(found: Requests, saved: Any, allowed: float) -> Iterator[Verdict]:
-    """Against the `requests` of a saved report: success, and the headroom in load if both have one."""
+    """Against the `requests` of a saved report: success, and headroom if both have it."""
     if isinstance(before := saved.get("success"), int | float):
         passed, message = _min_success(found, before * (1 - allowed))
         yield passed, f"{message} (it was {before:.2%})"
-    if found.headroom and isinstance(least := saved_headroom(saved), int | float):
-        passed, message = _min_load(found, round(least, 2))
-        yield passed, f"{message}, the low end of what it was"
+    for name, limit in (("load", _min_load), ("pause", _min_pause)):
+        if found.headroom and isinstance(least := saved_headroom(saved, name), int | float) and least >= 0:
+            yield limit(found, float(f"{least * (1 - allowed):.3g}"))
 
 
-def saved_headroom(saved: Any) -> Any:
+def saved_headroom(saved: Any, name: str = "load") -> Any:
     """The low end of its interval, since replays of another run differ by chance."""
     headroom = saved.get("headroom") if isinstance(saved, dict) else None
     if not isinstance(headroom, dict):
         return None
-    return load.get("low") if isinstance(load := headroom.get("load"), dict) else headroom.get("most_load")
+    return one.get("low") if isinstance(one := headroom.get(name), dict) else headroom.get(f"most_{name}")

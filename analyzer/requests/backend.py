@@ -5,9 +5,10 @@ ones, those look like draws from one distribution. With the wrong ones they hold
 the candidates are ranked by likelihood, under a density that is estimated from the service times themselves.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import starmap
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,29 +44,44 @@ class Backend:
     dispersion: float
 
 
-def first_clocks(kind: Kind, visits: Visits, workers: int | None, tick: float) -> list[tuple[Steps, float]]:
-    """The server's speed if it is of this kind, in each account, with the penalty for its changes."""
+class Guess(NamedTuple):
+    """From a first look, which knows of no slow spell."""
+
+    workers: int
+    delay: float
+    speed: Speed
+
+
+def first_guess(kind: Kind, visits: Visits, workers: int | None, tick: float) -> Guess:
+    """`tick` is the step of the log's clock."""
     size, delay, _ = _best_size(kind, visits, _judged(visits), workers, _shortest(visits), tick)
-    speed = _speed(kind, visits, size, delay)[0]
-    return [(one, speed.penalty) for one in (speed.even, speed.abrupt)[: 1 + (speed.abrupt.value.min() == 0)]]
+    return Guess(size, delay, _speed(kind, visits, size, delay)[0])
 
 
 def fit_backend(
-    kind: Kind, visits: Visits, workers: int | None, tick: float, clocks: list[tuple[Steps, float]]
+    kind: Kind, visits: Visits, workers: int | None, tick: float, own: Guess, speeds: list[Speed]
 ) -> Backend:
-    """`tick` is the step of the log's clock. Each kind may use the `first_clocks` of all, so that it is not
-    judged by how well it finds slow spells."""
+    """Each kind may use the `speeds` that all have guessed, so that it is not judged by how well it finds
+    spells."""
     shown, shortest, judged = ~visits.hidden, _shortest(visits), _judged(visits)
 
-    def on(speed: Steps, penalty: float) -> tuple[float, int, float, dict[int, float]]:
+    def on(
+        speed: Steps, penalty: float, given: int | None, delays: Sequence[float] = _DELAYS
+    ) -> tuple[float, int, float, dict[int, float]]:
         size, delay, scores = _best_size(
-            kind, visits.on_clock(speed.integral), judged, workers, shortest, tick
+            kind, visits.on_clock(speed.integral), judged, given, shortest, tick, delays
         )
         stretched = np.log(np.maximum(speed.at(visits.end[judged] + tick), _STRAY)).sum()
         return scores[size] + float(stretched) - penalty * judged.sum() / shown.sum(), size, delay, scores
 
-    distinct = {speed.time.tobytes(): (speed, penalty) for speed, penalty in clocks}
-    likelihood, size, delay, scores = max(starmap(on, distinct.values()), key=lambda found: found[0])
+    clocks = {
+        steps.time.tobytes(): (steps, one.penalty) for one in speeds for steps in (one.even, one.abrupt)
+    }
+    clock = max(
+        clocks.values(),
+        key=lambda one: on(one[0], one[1], own.workers, [own.delay / max(shortest, 1e-12)])[0],
+    )
+    likelihood, size, delay, scores = on(*clock, workers)
 
     def typical(speed: Speed) -> np.ndarray:
         usual = speed.even._replace(value=(speed.even.value != 1).astype(float)).integral
@@ -100,7 +116,13 @@ def _judged(visits: Visits) -> np.ndarray:
 
 
 def _best_size(
-    kind: Kind, visits: Visits, judged: np.ndarray, given: int | None, shortest: float, tick: float
+    kind: Kind,
+    visits: Visits,
+    judged: np.ndarray,
+    given: int | None,
+    shortest: float,
+    tick: float,
+    delays: Sequence[float] = _DELAYS,
 ) -> tuple[int, float, dict[int, float]]:
     """The number of workers, the delay, and the log-likelihood of each number that was tried."""
     crowd = in_flight(visits.start, visits.end, visits.start)
@@ -121,7 +143,7 @@ def _best_size(
         )
 
     def best(workers: int) -> float:
-        return max(score(workers, share) for share in _DELAYS)
+        return max(score(workers, share) for share in delays)
 
     if not kind.limited:
         return NO_LIMIT, 0.0, {NO_LIMIT: weight * score(NO_LIMIT, 0.0)}
@@ -139,7 +161,7 @@ def _best_size(
             break
         tried |= between
     size = max(sorted(tried), key=best)
-    share = max(_DELAYS, key=lambda share: score(size, share))
+    share = max(delays, key=lambda share: score(size, share))
     return size, share * shortest, {one: weight * best(one) for one in tried}
 
 
@@ -148,10 +170,13 @@ def _log_likelihood(service: np.ndarray, offset: float) -> float:
     positive = np.log(service[service > 0] + offset)
     if len(positive) < 2:
         return -1e3 * len(service)
-    low, quarter, three_quarters, high = np.quantile(positive, (0, 0.25, 0.75, 1))
+    sample = np.sort(positive[:: len(positive) // 500 + 1])
+    low, high = positive.min(), positive.max()
+    quarter, middle, three_quarters = (sample[len(sample) * part // 4] for part in (1, 2, 3))
     width = max((three_quarters - quarter) * len(positive) ** -0.2 / 3, (high - low) / 20_000, 1e-6)
     place = (positive - low) / width + 8
-    cell, part = place.astype(int), place % 1
+    cell = place.astype(int)
+    part = place - cell
     cells = int(cell.max()) + 10
     counts = np.bincount(cell, 1 - part, cells) + np.bincount(cell + 1, part, cells)
     bell = np.exp(-0.5 * (np.arange(-8, 9) / 2) ** 2)
@@ -159,7 +184,7 @@ def _log_likelihood(service: np.ndarray, offset: float) -> float:
     # Each point is left out of its own density.
     others = smooth[cell] * (1 - part) + smooth[cell + 1] * part - 0.95 / bell.sum()
     density = np.log(np.maximum(others, 0) / (len(service) * width) + _STRAY) - positive
-    return float(density.sum() + (len(service) - len(positive)) * (np.log(_STRAY) - np.median(positive)))
+    return float(density.sum() + (len(service) - len(positive)) * (np.log(_STRAY) - middle))
 
 
 def _speed(kind: Kind, visits: Visits, workers: int, delay: float) -> tuple[Speed, Served, float]:

@@ -80,3 +80,11 @@ def groups(keys: np.ndarray, count: int) -> list[np.ndarray]:
     order = np.argsort(keys, kind="stable")
     bounds = keys[order].searchsorted(np.arange(count + 1))
     return [order[bounds[key] : bounds[key + 1]] for key in range(count)]
+
+
+def rank_correlation(one: np.ndarray, other: np.ndarray) -> float:
+    ranks = [
+        (ordered := np.sort(values)).searchsorted(values) + ordered.searchsorted(values, "right")
+        for values in (one, other)
+    ]
+    return float(np.corrcoef(ranks)[0, 1]) if min(map(np.ptp, ranks)) > 0 else 0.0

@@ -10,7 +10,7 @@ import numpy as np
 
 from analyzer.requests.kinds.kind import Served, Visits
 from analyzer.requests.regimes import find_regimes
-from analyzer.requests.speed import Speed, steps_from
+from analyzer.requests.speed import LASTING, Speed, steps_from
 from analyzer.requests.system import Steps
 
 _FACTORS = 2 ** np.r_[0, 0.5:4.5:0.5, 5, 6, -0.5, -1, -2]
@@ -37,8 +37,8 @@ def fit_pace(visits: Visits, serve: Callable[[Visits], Served], shared: bool) ->
     regimes = find_regimes(costs * ~(visits.hidden[counted, None] & (not shared)))
     sizes, edges = np.diff(regimes.first, append=len(logs)), np.r_[middles[regimes.first], middles[-1]]
     usual, speeds, speed = np.repeat(regimes.usual, sizes), np.ones(len(sizes)), pauses
-    # Attempts that overlap a spell lie partly outside it, so its speed is found by iteration. Where they share
-    # the server, all the work that was lost must be accounted for, and that is in the mean.
+    # Attempts that overlap a spell lie partly outside it, so its speed is found by iteration. Where they
+    # share the server, all the work that was lost must be accounted for, and that is in the mean.
     typical = np.mean if shared else np.median
     for _ in range(0 if regimes.usual.all() else _ROUNDS):
         level = typical(service[counted[usual | (not usual.any())]])
@@ -46,6 +46,7 @@ def fit_pace(visits: Visits, serve: Callable[[Visits], Served], shared: bool) ->
         speeds = np.where(regimes.usual, 1.0, speeds * level / np.maximum(seen, 1e-9)).clip(
             1 / _FACTORS.max(), 4
         )
+        speeds[(speeds > 1) & (sizes < LASTING)] = 1.0
         times = np.union1d(edges, pauses.time)
         speed = steps_from(times, steps_from(edges, np.r_[speeds, 1.0]).at(times) * pauses.at(times))
         service = serve(visits.on_clock(speed.integral)).service

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from analyzer.requests.backend import CLEAR, Backend, first_clocks, fit_backend
+from analyzer.requests.backend import CLEAR, Backend, first_guess, fit_backend
 from analyzer.requests.chance import Chance, Doubt
 from analyzer.requests.clock import tick_of
 from analyzer.requests.dead_work import Dropping, if_it_drops
 from analyzer.requests.failures import Errors, find_bound, fit_errors
 from analyzer.requests.kinds import KINDS
 from analyzer.requests.kinds.kind import Kind, Visits
-from analyzer.requests.log import Log, groups, in_flight
+from analyzer.requests.log import Log, groups, in_flight, rank_correlation
 from analyzer.requests.regimes import chance_over_time
 from analyzer.requests.service import Again, Services, fit_services, met_again
 from analyzer.requests.system import BACKEND, NO_LIMIT, Steps
@@ -47,6 +47,8 @@ class ServerFit:
     """The most attempts that each back end holds."""
     peaks: np.ndarray
     """The most that each was seen to hold."""
+    rate: float
+    """Attempts a second at a back end."""
     scales: np.ndarray
     scale_error: float
     crowding: float
@@ -85,7 +87,9 @@ class ServerFit:
         drops = chance.pick(Doubt.DROPS, _weights({False: 1 - self.drops_chance, True: self.drops_chance}))
         unlimited = not self.kind.limited and self.bounds == (None,) * len(self.bounds)
         capped = unlimited and chance.pick(Doubt.WORKERS, {False: 1 - _UNSEEN_LIMIT, True: _UNSEEN_LIMIT})
-        services = self.services.draw(chance, may_hang=unlimited)
+        services = self.services.draw(chance, may_hang=unlimited and not capped)
+        # A limit is above what was seen, with the work that went on unseen after its timeout.
+        unseen = self.rate * np.maximum(services[0] - self.services.tables[0].edge, 0).mean()
         backends, speeds = np.zeros(len(self.backends), BACKEND), []
         for record, one, dropping, bound, peak in zip(
             backends, self.backends, self.dropping, self.bounds, self.peaks, strict=True
@@ -93,15 +97,13 @@ class ServerFit:
             size = chance.pick(
                 Doubt.WORKERS, {size: 1 + 2 * (size == one.workers) for size in one.plausible_workers}
             )
-            record.workers = peak + 2 if capped else _within(size, bound)
+            record.workers = peak + 2 + round(unseen + 2 * unseen**0.5) if capped else _within(size, bound)
             record.queue = NO_LIMIT if bound is None else bound - record.workers
             record.drops_expired, record.delay = drops, one.delay
             speed = dropping.speed if drops else one.speed
             abrupt = speed.abrupt.value.min() == 0 and chance.pick(Doubt.PAUSE, {True: 1, False: 1})
             speeds.append(speed.abrupt if abrupt else speed.between(chance.uniform("skipped") * drops))
         backends["scale"] = self.scales * np.exp(self.scale_error * chance.normal("service"))
-        if capped:  # The workers that it was seen to have were free by the timeout.
-            services = np.minimum(services, 1.02 * max(one.edge for one in self.services.tables))
         return {
             "loop": self.kind.loop,
             "backends": backends,
@@ -139,13 +141,13 @@ def fit_server(
         for kind in KINDS.values()
         if (not kind.limited if blurred else kind.limited or stated.workers is None)
     ]
-    clocks = [
-        [one for kind in kinds for one in first_clocks(kind, some, stated.workers, tick)] for some in visits
-    ]
-    fits = [
-        [fit_backend(kind, some, stated.workers, tick, own) for some, own in zip(visits, clocks, strict=True)]
-        for kind in kinds
-    ]
+    fits: list[list[Backend]] = [[] for _ in kinds]
+    for some in visits:
+        guesses = [first_guess(kind, some, stated.workers, tick) for kind in kinds]
+        for backends, kind, guess in zip(fits, kinds, guesses, strict=True):
+            backends.append(
+                fit_backend(kind, some, stated.workers, tick, guess, [one.speed for one in guesses])
+            )
     scores = np.array([sum(one.likelihood for one in backends) for backends in fits])
     clear = CLEAR + _NOISE * log.count
     plausible = (
@@ -213,9 +215,10 @@ def _complete(
         drops,
         tuple(bounds),
         np.array([in_flight(some.start, some.end, some.start).max() for some in visits]),
+        log.count / max(float(log.start[-1]), 1e-9) / len(backends),
         scales * factor,
         min(error, 0.2),
-        _rank_correlation(service[seen], crowd[seen]),
+        rank_correlation(service[seen], crowd[seen]),
         fit_services(service[typical], hidden[typical], log.client[typical], clients),
         met_again(log, log.timed_out, straggled),
         rejected,
@@ -235,14 +238,6 @@ def _when_crowded(service: np.ndarray, crowd: np.ndarray, waited: np.ndarray) ->
     gap, error = float(service[deep].mean()) / mean - 1, spread / np.sqrt(deep.sum())
     belief = max(1 - (error / gap) ** 2, 0.0) if gap else 0.0
     return max(1 + belief * gap, 0.5), float(np.sqrt(belief * error**2 + spread**2 / len(service)))
-
-
-def _rank_correlation(one: np.ndarray, other: np.ndarray) -> float:
-    ranks = [
-        (ordered := np.sort(values)).searchsorted(values) + ordered.searchsorted(values, "right")
-        for values in (one, other)
-    ]
-    return float(np.corrcoef(ranks)[0, 1]) if min(map(np.ptp, ranks)) > 0 else 0.0
 
 
 def _losses(start: np.ndarray, hidden: np.ndarray) -> tuple[Steps, np.ndarray]:

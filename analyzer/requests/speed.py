@@ -16,10 +16,13 @@ from analyzer.requests.system import Steps
 
 _LEVELS = np.r_[1.0, 2 ** -np.r_[0.25:1:0.25, 1:4:0.5, 4, 5, 7, 10], 2 ** np.r_[0.5, 1, 2]]
 _LEAST_DISPERSION = 0.2
+LASTING = 500
+"""Servers have no quick spells, so a quick stretch of fewer attempts is put down to luck."""
 _SLOWEST = 1e-3
 _BLIND = 4
 """Between two answers, so many timeouts hide how the time was spent."""
-_TELLING = 3.0
+_LONG, _TELLING = 20, 3.0
+"""Such a gap has a speed of its own if it holds so many for each worker, or gains so much log-likelihood."""
 _BLOCK = 12
 """Bins for each worker over which work is compared with time, since a hidden end may be put in a
 neighbour."""
@@ -43,7 +46,7 @@ class Bins(NamedTuple):
 @dataclass(frozen=True)
 class Speed:
     even: Steps
-    """Where timeouts hide how time was lost, this spreads the loss evenly."""
+    """Where timeouts hide how time was lost, a spell that was under way lingers. Else the loss is even."""
     abrupt: Steps
     """And this has a pause, and then full speed."""
     slowest: Steps
@@ -110,7 +113,8 @@ def fit_speed(bins: Bins, mean: float, dispersion: float, workers: int) -> Speed
 
     def speed_of(counts: np.ndarray) -> np.ndarray:
         done, busy = (np.add.reduceat(one, regimes.first) for one in (counts, bins.busy))
-        speeds = np.where(regimes.usual, 1.0, done * mean / np.maximum(busy, 1e-12))
+        speeds = done * mean / np.maximum(busy, 1e-12)
+        speeds = np.where(regimes.usual | ((speeds > 1) & (done < LASTING)), 1.0, speeds)
         return np.repeat(speeds.clip(_SLOWEST, _LEVELS.max()), lengths)
 
     least = speed_of(bins.least)
@@ -130,20 +134,42 @@ def fit_speed(bins: Bins, mean: float, dispersion: float, workers: int) -> Speed
     haste = deviance(lower, np.minimum(most_possible, lower))[hidden > 1].sum() / dispersion
 
     # Timeouts in a row prove that time was lost, however small a part of a long storm it is.
-    blind = bins.most - bins.answered >= max(_BLIND, workers)
-    blind &= (least < 1) | (deviance(bins.most, bins.busy / mean) > _TELLING * dispersion)
+    hidden = bins.most - bins.answered
+    blind = hidden >= max(_BLIND, workers)
+    blind &= (
+        (least < 1)
+        | (hidden > _LONG * workers)
+        | (deviance(bins.most, bins.busy / mean) > _TELLING * dispersion)
+    )
     own, own_least = (
         np.clip(one * mean / np.maximum(bins.busy, 1e-12), _SLOWEST, 1) for one in (bins.most, bins.least)
     )
-    even, least = np.where(blind, own, even), np.where(blind & (own < 1), own_least, least)
-    paused = np.where(blind & (even < 1), 1 - own_least, 0.0)
-    resumes = bins.edges[:-1] + paused * np.diff(bins.edges)
-    abrupt = steps_from(
-        np.r_[np.c_[bins.edges[:-1], resumes].ravel(), bins.edges[-1]],
-        np.r_[np.c_[np.where(paused > 0, 0.0, even), np.where(paused > 0, 1.0, even)].ravel(), 1.0],
+    blind &= (own < 1) | (least < 1)
+    before = np.r_[1.0, even[:-1]]
+    lingers = np.where(blind & (before < own), before, np.where(blind, own, even))
+    return Speed(
+        _losing_first(bins.edges, np.where(blind, own, even), lingers),
+        _losing_first(bins.edges, np.where(blind, own_least, even), np.where(blind, 0.0, even)),
+        steps_from(bins.edges, np.r_[np.where(blind, own_least, np.minimum(least, even)), 1.0]),
+        regimes.penalty,
+        mean,
+        float(misfit),
+        float(haste),
     )
-    evenly, slowest = (steps_from(bins.edges, np.r_[one, 1.0]) for one in (even, np.minimum(least, even)))
-    return Speed(evenly, abrupt, slowest, regimes.penalty, mean, float(misfit), float(haste))
+
+
+def _losing_first(edges: np.ndarray, mean: np.ndarray, first: np.ndarray) -> Steps:
+    """Each bin has its `first` speed until that has lost all that its `mean` speed does, and then the
+    usual."""
+    partly = first < mean
+    until = edges[:-1] + np.where(partly, (1 - mean) / np.maximum(1 - first, 1e-9), 1.0) * np.diff(edges)
+    times, speeds = (
+        np.c_[edges[:-1], until],
+        np.c_[np.where(until > edges[:-1], first, 1.0), np.where(partly, 1.0, first)],
+    )
+    return steps_from(
+        np.r_[np.minimum(times, edges[1:, None]).ravel(), edges[-1]], np.r_[speeds.ravel(), 1.0]
+    )
 
 
 def steps_from(time: np.ndarray, value: np.ndarray) -> Steps:

@@ -7,7 +7,7 @@ import numpy as np
 from analyzer.common.verdict import Finding, grade
 from analyzer.requests.chance import Doubt
 from analyzer.requests.fit import Fitted
-from analyzer.requests.log import Log
+from analyzer.requests.log import Log, in_flight, rank_correlation
 from analyzer.requests.replay import Forecast, Replayer
 from analyzer.support.errors import quoted
 from analyzer.support.threads import parallel_map
@@ -162,9 +162,43 @@ def of_replay(replayer: Replayer) -> Iterator[Finding]:
         real, *found = (
             np.histogram(one.start[one.timed_out], _BINS, (0, duration))[0] for one in (log, *runs)
         )
-        astray = float(np.maximum(real - np.max(found, axis=0), 0).sum() / real.sum())
+        # Chance alone sets each replay apart from the others by some share, and the log may have as much.
+        astray, *usual = (
+            float(
+                np.maximum(one - np.max([other for other in found if other is not one], axis=0), 0).sum()
+                / max(one.sum(), real.sum())
+            )
+            for one in (real, *found)
+        )
         text = f"{show_percent(astray)} of the log's timeouts came at times when no replay had as many."
-        yield Finding(grade(astray, 0.3, 0.6), text)
+        yield Finding(grade(astray - max(usual), 0.3, 0.6), text)
+    if not replayer.fitted.blur:
+        yield from _of_crowding(log, runs)
+
+
+def _of_crowding(log: Log, runs: list[Log]) -> Iterator[Finding]:
+    """A queue in another order can pass for a long tail. But it spaces its answers, and crowds lengthen its
+    latencies."""
+
+    def signs(one: Log) -> tuple[float, float]:
+        if one.answered.sum() < 3:
+            return 0.0, 0.0
+        gaps, crowd = np.diff(np.sort(one.end[one.answered])), in_flight(one.start, one.end, one.start)
+        return float(np.mean(gaps < np.median(gaps) / 2)), rank_correlation(
+            one.latency[~one.failed], crowd[~one.failed]
+        )
+
+    (bunched, *usual), (link, *links) = np.array([signs(one) for one in (log, *runs)]).T
+    yield Finding(
+        grade(min(usual) - bunched, 0.05, 0.15),
+        "Answers came more evenly spaced than in any replay, as from a queue that is not served in order of "
+        "arrival.",
+    )
+    yield Finding(
+        grade(link - max(links), 0.12),
+        "Latency grew with the attempts in flight more than in any replay, so load may do more harm than "
+        "this says.",
+    )
 
 
 def _outside(value: float, others: np.ndarray) -> float:

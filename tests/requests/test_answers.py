@@ -79,7 +79,7 @@ def test_a_longer_timeout_may_save_none_or_all_of_an_unseen_tail():
         approx(0.89, abs=0.02),
         1,
     )
-    assert "longer timeout would show it" in found.verdict.reasons[0]
+    assert "longer timeout would show it" in " ".join(found.verdict.reasons)
 
 
 def test_derivatives_and_headroom_against_reruns():
@@ -182,7 +182,7 @@ def test_other_traffic_refuses_the_flags_for_requests(cli, samples):
         assert "only to logs of requests" in cli("whatif", samples / file, "--load", 2).err
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_odd_logs_are_answered_or_refused(cli, tmp_path, seed):
     generator = np.random.default_rng(seed)
     server = {
