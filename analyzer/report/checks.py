@@ -1,11 +1,12 @@
 """The report of `check`, for people and as JUnit XML."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from itertools import groupby
 from xml.etree import ElementTree
 
 from analyzer.report.blocks import Block, Heading, Table, Title
-from analyzer.results.checks import CheckReport
+from analyzer.results.checks import Check, CheckReport
 from analyzer.support.files import printable
 from analyzer.support.units import plural
 
@@ -26,28 +27,55 @@ def describe_checks(report: CheckReport) -> Iterator[Block]:
     )
 
 
+def _case_names(checks: Sequence[Check]) -> list[str]:
+    """A name for each check that no other has. Many CI systems keep only one case of a name, which could
+    hide a failure, and some pay no heed to its class."""
+    plain = [printable(f"{check.limit}: {check.subject}") for check in checks]
+    alike = Counter(plain)
+    taken: set[str] = set()
+    names = []
+    for check, name in zip(checks, plain, strict=True):
+        stem = unique = name if alike[name] == 1 else f"{name} ({printable(check.rule)})"
+        copy = 1
+        while unique in taken:
+            copy += 1
+            unique = f"{stem} #{copy}"
+        taken.add(unique)
+        names.append(unique)
+    return names
+
+
+def _totals(checks: Sequence[Check]) -> dict[str, object]:
+    return {
+        "tests": len(checks),
+        "failures": sum(not check.passed for check in checks),
+        "errors": 0,
+        "time": f"{sum(check._seconds for check in checks):.6f}",
+    }
+
+
 def junit_xml(report: CheckReport) -> str:
-    """A suite for each rule. XML cannot hold control characters even as entities, so they are spelled out."""
+    """A suite for each name of a rule. XML cannot hold control characters even as entities, so they are
+    spelled out."""
 
-    def element(parent: ElementTree.Element, tag: str, **attributes: object) -> ElementTree.Element:
-        return ElementTree.SubElement(
-            parent, tag, {key: printable(str(value)) for key, value in attributes.items()}
-        )
+    def element(tag: str, parent: ElementTree.Element | None, **values: object) -> ElementTree.Element:
+        attributes = {key: printable(str(value)) for key, value in values.items()}
+        if parent is None:
+            return ElementTree.Element(tag, attributes)
+        return ElementTree.SubElement(parent, tag, attributes)
 
-    failures = sum(not check.passed for check in report.checks)
-    root = ElementTree.Element(
-        "testsuites", name="ipa-analyzer", tests=str(len(report.checks)), failures=str(failures)
-    )
-    for rule, group in groupby(report.checks, lambda check: check.rule):
-        checks = list(group)
-        failures = sum(not check.passed for check in checks)
-        suite = element(root, "testsuite", name=rule, tests=len(checks), failures=failures, errors=0)
-        for check in checks:
-            case = element(suite, "testcase", classname=rule, name=f"{check.limit}: {check.subject}")
+    suites: dict[str, dict[str, Check]] = {}
+    for name, check in zip(_case_names(report.checks), report.checks, strict=True):
+        suites.setdefault(check.rule, {})[name] = check
+    root = element("testsuites", None, name="ipa-analyzer", **_totals(report.checks))
+    for rule, cases in suites.items():
+        suite = element("testsuite", root, name=rule, **_totals(list(cases.values())))
+        for name, check in cases.items():
+            case = element("testcase", suite, classname=rule, name=name, time=f"{check._seconds:.6f}")
             outcome = (
-                element(case, "system-out")
+                element("system-out", case)
                 if check.passed
-                else element(case, "failure", message=check.message)
+                else element("failure", case, message=check.message)
             )
             outcome.text = printable(check.message)
     ElementTree.indent(root)

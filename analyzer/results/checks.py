@@ -1,6 +1,6 @@
 """The result of `check`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from analyzer.results.base import Report
 
@@ -16,6 +16,8 @@ class Check:
     """The key in the rules file."""
     passed: bool
     message: str
+    _seconds: float = field(default=0.0, repr=False, compare=False)
+    """Its equal share of the time that the rule took on the subject. The JSON, which repeats, has none."""
 
 
 @dataclass(frozen=True)

@@ -75,6 +75,21 @@ def test_names_stay_text_in_junit(check, hostile, tmp_path):
     assert "[bold red]a[/]" in suite.find("testcase/failure").get("message")
 
 
+def test_each_junit_case_has_its_own_name_and_a_time(check, tmp_path):
+    rule = 'name = "{}"\ntrace = "udp_real.parquet"\nmin_goodput = {}\n'
+    rules = [rule.format(*one) for one in (("same", 1), ("other", 1), ("same", 1e9))]
+    done = check("[[rules]]\n".join(rules), "--junit", tmp_path / "out.xml", "--json")
+    root = ElementTree.parse(tmp_path / "out.xml").getroot()
+    cases = root.findall("*/testcase")
+    assert [(one.get("name"), one.get("tests"), one.get("failures")) for one in root] == [
+        ("same", "2", "1"),
+        ("other", "1", "0"),
+    ]
+    assert len({case.get("name") for case in cases}) == 3
+    assert sum(float(case.get("time")) for case in cases) == pytest.approx(float(root.get("time")), abs=1e-5)
+    assert "seconds" not in done.out
+
+
 @pytest.mark.parametrize(
     ("rule", "message"),
     [
