@@ -3,12 +3,13 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
 from analyzer.common.model import Change, Depth, Goal, Model, Retries
 from analyzer.importers.options import ReadOptions
 from analyzer.results.analysis import Analysis
-from analyzer.results.base import ModelName
+from analyzer.results.base import ModelName, Report
 from analyzer.results.checks import CheckReport
 from analyzer.results.prediction import Tuning, WhatIf
 from analyzer.support.parameters import Parameters, PerNode
@@ -37,6 +38,15 @@ class ReadingArguments(TypedDict, total=False):
     """TCP: the senders' minimum timeout while the trace was recorded. 200 ms by default."""
     model: ModelName | None
     """By default, the one that suits the trace."""
+
+
+def _notebook() -> ModuleType:
+    from analyzer.report import notebook
+
+    return notebook
+
+
+Report._display = _notebook
 
 
 def _name(source: Source) -> object:

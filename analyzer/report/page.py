@@ -1,6 +1,7 @@
 """Draws an analysis as one web page that fetches nothing and runs no script."""
 
 import html
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from importlib.util import find_spec
 
@@ -47,6 +48,11 @@ table:not(.heat) tbody tr:nth-child(even) { background: #f6f8fa }
 .heat td { border: 2px solid #fff; min-width: 3em }
 svg { width: 100%; height: auto }
 """
+_SCOPE = "ipa-analyzer"
+_FRAGMENT_STYLE = (
+    f".{_SCOPE} {{ margin: 0; padding: 12px 16px }} .{_SCOPE} summary {{ cursor: pointer; margin-top: 12px }}"
+    f" .{_SCOPE} table {{ color: inherit }} .{_SCOPE} tbody tr {{ background: #fff }}"
+)
 
 
 def render_page(analysis: Analysis) -> str:
@@ -62,6 +68,21 @@ def render_page(analysis: Analysis) -> str:
         f'<body>\n<main>\n{body}\n<p class="aside">ipa-analyzer {__version__}</p>\n'
         "</main>\n</body>\n</html>\n"
     )
+
+
+def render_fragment(first: Sequence[Block], rest: Sequence[Block]) -> str:
+    """Part of another's page, which our style must not touch. `rest` is folded away."""
+    style = re.sub(r"([^{}]+)(\{[^}]*\})", _scoped, _STYLE) + _FRAGMENT_STYLE
+    charts = find_spec("matplotlib") is not None
+    shown, folded = ("\n".join(_draw(blocks, charts)) for blocks in (first, rest))
+    details = f"<details><summary>The whole report</summary>\n{folded}\n</details>" if rest else ""
+    return f'<div class="{_SCOPE}"><style>{style}</style>\n{shown}\n{details}</div>'
+
+
+def _scoped(rule: re.Match[str]) -> str:
+    selectors = (one.strip() for one in rule[1].split(","))
+    inside = (f".{_SCOPE}" if one in ("body", "main") else f".{_SCOPE} {one}" for one in selectors)
+    return f"{', '.join(inside)} {rule[2]}\n"
 
 
 def _text(words: str) -> str:
@@ -103,7 +124,7 @@ def _table(table: Table) -> str:
     ]
     body = "\n".join(_row(row, table.texts) for row in table.rows)
     footer = f"<tfoot>{_row(table.footer, table.texts)}</tfoot>" if table.footer else ""
-    head = f"<thead>{_row(headers, table.texts, 'th')}</thead>"
+    head = f"<thead>{_row(headers, table.texts, 'th')}</thead>" if headers else ""
     return f'<div class="scroll"><table>{head}<tbody>\n{body}\n</tbody>{footer}</table></div>'
 
 

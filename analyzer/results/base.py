@@ -1,15 +1,16 @@
 """What all results share."""
 
 import math
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 from analyzer.support.documents import FORMAT
 from analyzer.support.plain import Level, Numbers, as_json, numbers
 
 if TYPE_CHECKING:
     import polars as pl
+    from matplotlib.figure import Figure
 
 Matrix = tuple[Numbers, ...]
 ModelName = Literal["flow", "requests", "tcp"]
@@ -23,6 +24,23 @@ class Verdict:
 
 
 class Report:
+    _display: ClassVar[Callable[[], Any]]
+    """Gives the module that words and draws results. `api` sets it, since that module imports this one."""
+
+    def __init_subclass__(cls) -> None:
+        # `dataclass` would write a repr of every field, unless the class has one of its own.
+        cls.__repr__ = Report.__repr__  # type: ignore[method-assign]
+
+    def __repr__(self) -> str:
+        return str(Report._display().summary(self))
+
+    def _repr_html_(self) -> str:
+        return str(Report._display().as_html(self))
+
+    def plot(self) -> "Figure":
+        """The result's main chart, which needs matplotlib."""
+        return Report._display().plot(self)
+
     def to_dict(self) -> dict[str, Any]:
         """The JSON report."""
         return {"format": FORMAT, **as_json(self)}

@@ -1,0 +1,87 @@
+"""How a result shows itself at a prompt and in a notebook."""
+
+import textwrap
+from collections.abc import Iterator
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
+
+from analyzer.report.blocks import Block, Heading, Paragraph, RoundTripChart, SweepChart, Title, View
+from analyzer.report.checks import describe_checks
+from analyzer.report.derivatives import describe_pooled
+from analyzer.report.describe import describe_analysis, describe_prediction
+from analyzer.report.page import render_fragment
+from analyzer.results.analysis import Analysis
+from analyzer.results.base import Report
+from analyzer.results.checks import CheckReport
+from analyzer.results.pooled import Pooled
+from analyzer.results.prediction import Tuning, WhatIf
+from analyzer.support.files import printable
+from analyzer.support.units import plural, show_skipped
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_TOP, _WIDTH, _MOST_FAILURES = 12, 80, 5
+
+
+def _blocks(result: Report, page: bool = False) -> list[Block]:
+    match result:
+        case Analysis():
+            return list(describe_analysis(result, View(_TOP, jacobian=page, page=page)))
+        case WhatIf() | Tuning():
+            return list(describe_prediction(result, _TOP))
+        case CheckReport():
+            return list(describe_checks(result))
+    assert isinstance(result, Pooled)
+    return list(describe_pooled(result, _TOP))
+
+
+def _gist(result: Report, blocks: list[Block]) -> Iterator[Title | Heading | Paragraph]:
+    """The title, the answer and the verdict."""
+    yield from (block for block in blocks if isinstance(block, Title))
+    yield from [block for block in blocks if isinstance(block, Paragraph) and block.tone == "answer"][:1]
+    if isinstance(result, Analysis | WhatIf | Tuning):
+        yield Paragraph(f"Verdict: {result.verdict.level}.", result.verdict.level)
+        if count := len(result.warnings) + len(list(show_skipped(result.skipped))):
+            yield Paragraph(
+                f"{plural(count, 'warning')} about the input: see .warnings and .skipped.", "aside"
+            )
+    elif isinstance(result, CheckReport):
+        failed = [check for check in result.checks if not check.passed]
+        yield Paragraph(f"{len(failed):,} failed." if failed else "All passed.", "answer")
+        for check in failed[:_MOST_FAILURES]:
+            yield Paragraph(f"{check.rule}: {check.subject}: {check.message}", "unsupported")
+    else:
+        yield from [block for block in blocks if isinstance(block, Heading)][:1]
+
+
+def summary(result: Report) -> str:
+    lines = [
+        f"{type(result).__name__} of {block.text}: {block.about}" if isinstance(block, Title) else block.text
+        for block in _gist(result, _blocks(result))
+    ]
+    return "\n".join(textwrap.fill(printable(line), _WIDTH, break_long_words=False) for line in lines)
+
+
+def as_html(result: Report) -> str:
+    blocks = _blocks(result, page=True)
+    gist: list[Block] = list(_gist(result, blocks))
+    return render_fragment(gist, [block for block in blocks if not any(block is one for one in gist)])
+
+
+def plot(result: Report) -> "Figure":
+    if find_spec("matplotlib") is None:
+        raise ImportError(
+            "plot() needs matplotlib: run 'pip install matplotlib', or install the extra 'html'"
+        )
+    from analyzer.report import result_figures
+
+    if isinstance(result, CheckReport):
+        return result_figures.checks(result)
+    if charts := [block for block in _blocks(result) if isinstance(block, RoundTripChart | SweepChart)]:
+        return result_figures.chart(charts[0])
+    if isinstance(result, WhatIf | Tuning):
+        return result_figures.before_and_after(result, _TOP)
+    if isinstance(result, Analysis):
+        return result_figures.goodput(result, _TOP)
+    raise TypeError(f"a {type(result).__name__} has no chart")
