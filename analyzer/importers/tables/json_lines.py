@@ -1,7 +1,6 @@
 """JSON Lines. Polars parses the regular blocks, and the `json` module the rest."""
 
 import json
-import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any
@@ -20,9 +19,8 @@ Keys = tuple[str, ...]
 
 _KEY = r'"[^"]*"\s*:'
 _VALUE = r'"(?:[^"\\]|\\.)*"\s*[,\]}]'
-_MANY_BRACKETS = rf"^(?:[^\[{{]*[\[{{]){{{limits.NESTING + 1}}}"
-_BRACKETS = re.compile(r"[\[{]")
 _SAFE_DEPTH = 200
+"""A tool's line may have many brackets and little depth, as with lists of headers. So many do no harm."""
 _NO_TEXT = pl.lit(None, pl.String)
 _SAMPLE, _FEW_KEYS, _MOST_LOOKS = 20, 300, 10
 _MOST_FAULTS = 0.01
@@ -76,10 +74,12 @@ class Parser:
         """Polars recurses without a limit, so a line that could be too deep is checked first."""
         self.records += len(rows)
         text = pl.col("text")
-        for row in rows.filter(text.str.contains(_MANY_BRACKETS)).iter_rows():
-            if len(_BRACKETS.findall(row[1])) > _SAFE_DEPTH or not self.sheet.layout.tool:
-                with suppress(_BadLineError):
-                    self.load(*row)
+        brackets = text.str.count_matches("{", literal=True) + text.str.count_matches("[", literal=True)
+        for row in rows.filter(
+            brackets > (_SAFE_DEPTH if self.sheet.layout.tool else limits.NESTING)
+        ).iter_rows():
+            with suppress(_BadLineError):
+                self.load(*row)
         odd = rows.filter(~(text.str.starts_with("{") & text.str.ends_with("}")))
         for row in odd.iter_rows():
             self.tolerate(*row)
