@@ -1,5 +1,6 @@
 """Reads a rules file and runs it. Paths in it count from its folder."""
 
+import time
 import glob
 from collections.abc import Iterator
 from pathlib import Path
@@ -46,8 +47,10 @@ def run_rules(path: Path) -> CheckReport:
     for number, rule in enumerate(read_rules(path), 1):
         name = rule.get("name", f"rule {number}")
         for subject, source in _subjects(rule, path, f"rules[{number}]"):
-            outcomes = _apply(rule, source, path, f"rules[{number}]", warnings)
-            checks += [Check(name, subject, key, *outcome) for key, outcome in outcomes]
+            began = time.perf_counter()
+            outcomes = list(_apply(rule, source, path, f"rules[{number}]", warnings))
+            seconds = (time.perf_counter() - began) / len(outcomes)
+            checks += [Check(name, subject, key, *outcome, seconds) for key, outcome in outcomes]
     return CheckReport(
         str(path), all(check.passed for check in checks), tuple(checks), tuple(dict.fromkeys(warnings))
     )

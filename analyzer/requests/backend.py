@@ -85,7 +85,9 @@ def fit_backend(
 
     def typical(speed: Speed) -> np.ndarray:
         usual = speed.even._replace(value=(speed.even.value != 1).astype(float)).integral
-        calm = usual(visits.end) == usual(np.maximum(visits.start, visits.end - 4 * np.abs(served.service)))
+        # By when it began, and not by how long it took, which would leave out the long ones.
+        begins = served.begins if kind.in_order else visits.start
+        calm = usual(begins + 4 * speed.mean) == usual(begins)
         return calm & visits.first & (_sure(visits) | (not kind.in_order)) & (served.service > -tick)
 
     speed, served, _ = _speed(kind, visits, size, delay)
@@ -231,4 +233,6 @@ def _balanced_delay(
         if min(len(alone), len(crowded)) < _FEW:
             return guess
         low, high = ((low + high) / 2, high) if alone.mean() > crowded.mean() else (low, (low + high) / 2)
-    return low
+    # To overrate it is to overrate the capacity, so what chance could explain is taken off.
+    error = 1.5 * alone.std() * np.sqrt(1 / len(alone) + 1 / len(crowded))
+    return float(low * max(1 - (error / low) ** 2, 0.0)) if low else 0.0

@@ -80,7 +80,7 @@ class Policies:
             clients["timeout"] = np.where(np.isnan(clients["timeout"]), guessed, clients["timeout"])
         if (open_ended := ~self.attempts_known & np.isnan(settings.attempts)).any():
             retried = clients["attempts"].max() > 1
-            more = chance.pick(Doubt.ATTEMPTS, {0: 6, 1: 2.5, 2: 1.5} if retried else {0: 2.5, 1: 3.5, 2: 4})
+            more = chance.pick(Doubt.ATTEMPTS, {0: 4, 1: 4, 2: 2} if retried else {0: 2.5, 1: 3.5, 2: 4})
             clients["attempts"] = np.minimum(clients["attempts"] + more * open_ended, MOST_ATTEMPTS)
         clients["attempts"] = np.where(np.isnan(settings.attempts), clients["attempts"], settings.attempts)
         if not np.isnan(settings.wait).all():
