@@ -1,8 +1,8 @@
 """Measures the expected slope, IPA, whatif and tune against the truth, as Markdown tables.
 
-python benchmarks/accuracy.py DATA [slope] [tune] [whatif] [inference] [convergence] [--seed N] [--each]
+python benchmarks/accuracy.py DATA [PART ...] [--seed N] [--each]
 
-DATA holds the reference recordings: packet/, kernel/ and link/.
+DATA holds the reference recordings: packet/, kernel/ and link/. --help lists the parts.
 """
 
 import argparse
@@ -11,14 +11,16 @@ import json
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import misfits
 import numpy as np
-from systems import RERUNS, Subject, own_systems, packet_scenario
+from systems import RERUNS, Subject, long_slope, own_systems, packet_scenario, wandering_system
 
 import analyzer
 from analyzer.flow.simulators.logs import simulate_trace
 from analyzer.flow.simulators.scenario import build_scenario
+from analyzer.results.derivatives import Ipa
 from analyzer.support.threads import parallel_map
 
 _GRID_POINTS = 7000
@@ -158,15 +160,74 @@ def tunings(data: Path, seed: int, each: bool) -> None:
 
 
 def whatifs(data: Path, seed: int, each: bool) -> None:
+    rows, recordings = [], json.loads((data / "kernel" / "expected.json").read_text())
+    recordings["udp_shallow"] = json.loads((data / "kernel" / "udp_shallow.json").read_text())
+    for name in ("udp_1", "udp_2", "udp_shallow"):
+        known = recordings[name]
+        reruns = [one for one in known["reruns"] if one["timeout"] != known["recorded"]["timeout"]]
+        found = [analyzer.whatif(data / "kernel" / f"{name}.parquet", one["timeout"]) for one in reruns]
+        real = np.array([one["goodput"] for one in reruns])
+        errors = np.abs([one.predicted.goodput for one in found] / real - 1)
+        changes = real / known["recorded"]["goodput"] - 1
+        trusted = sum(one.verdict.level == "trusted" for one in found)
+        span = f"{changes.min():+.0%} to {changes.max():+.0%}"
+        rows.append(
+            [name, str(len(reruns)), span, f"{np.median(errors):.1%}", f"{errors.max():.1%}", str(trusted)]
+        )
+    table(["Recording", "Reruns", "Real change", "Error, median", "worst", "Trusted"], rows)
+
+
+def long_runs(data: Path, seed: int, each: bool) -> None:
     rows = []
-    for name, known in json.loads((data / "kernel" / "expected.json").read_text()).items():
-        for rerun in known["reruns"] if name in ("udp_1", "udp_2") else ():
-            predicted = analyzer.whatif(data / "kernel" / f"{name}.parquet", rerun["timeout"]).predicted
-            assert predicted is not None
-            timeouts = ", ".join(f"{1000 * value:.0f}" for value in rerun["timeout"].values())
-            error = f"{predicted.goodput / rerun['goodput'] - 1:+.2%}"
-            rows.append([name, timeouts, f"{rerun['goodput']:,}", f"{predicted.goodput:,.0f}", error])
-    table(["Recording", "Timeouts, ms", "Real goodput, B/s", "Predicted", "Error"], rows)
+    for kind, count in (("fluid", 240), ("packet", 60)):
+        results = []
+        for number in range(count):
+            document = wandering_system(np.random.default_rng([seed, number]), kind)
+            ipa = analyzer.analyze(
+                simulate_trace(build_scenario(document, Path(), number)), replay=False, force=True
+            ).ipa
+            if ipa.long_run is not None:
+                results.append(judge_long_run(ipa, document))
+        paper_joint, joint, paper, error, held, holds = np.array(results).T
+        holding = error[holds > 0]
+        medians = [f"{np.median(one):.0%}" for one in (paper_joint, joint, paper, error)]
+        tested = [str(len(holding)), f"{np.median(holding):.0%}", str((holding > 0.5).sum())]
+        rows.append([f"{len(results)} {kind} logs", *medians, f"{held.mean():.0%}", *tested])
+    headers = ["Systems", "All together: paper", "long run", "Each node: paper", "long run"]
+    table([*headers, "Intervals that hold the truth", "`holds`", "their error", "off by over half"], rows)
+    for name in ("udp_1", "udp_2"):
+        reruns = json.loads((data / "kernel" / "expected.json").read_text())[name]["reruns"]
+        real = {one["timeout"]["b"]: one["goodput"] for one in reruns}
+        together = analyzer.analyze(data / "kernel" / f"{name}.parquet", replay=False).ipa.long_run.together
+        print(f"{name}: all together off by {together.value * 0.4 / (real[0.096] - real[0.064]) - 1:+.1%}\n")
+
+
+def judge_long_run(ipa: Ipa, document: dict[str, Any]) -> list[float]:
+    timeouts = np.array([node["timeout"] for node in document["nodes"]])
+    (gradient, joint), found = long_slope(document), ipa.long_run
+    paper = np.nan_to_num(np.array(ipa.gradient, float), nan=np.inf)
+    together = [abs(one / joint - 1) for one in (paper @ timeouts, found.together.value)]
+    errors = [np.linalg.norm(one - gradient) / np.linalg.norm(gradient) for one in (paper, found.gradient)]
+    return [*together, *errors, np.mean((found.low <= gradient) & (gradient <= found.high)), found.holds]
+
+
+def beyond_the_model(data: Path, seed: int, each: bool) -> None:
+    """Six systems of each kind, at 0.65 and 1.6 times their timeouts. Errors are shares of today's
+    goodput."""
+    rows = []
+    for kind in misfits.KINDS:
+        errors, misses = [], {"trusted": [], "caution": []}
+        for system in (misfits.draw(kind, 100 * seed + number) for number in range(6)):
+            log = system.log()
+            for scale in (0.65, 1.6):
+                found = analyzer.whatif(log, scale=scale)
+                if (one := found.predicted) is not None:
+                    real, today = system.scaled(scale).goodput(), abs(found.observed.goodput)
+                    errors.append(abs(one.goodput - real) / today)
+                    misses[found.verdict.level].append(max(one.low - real, real - one.high, 0) / today)
+        worst = [f"{max(one):.0%} of {len(one)}" if one else "" for one in misses.values()]
+        rows.append([kind, f"{len(errors)} of 12", f"{np.median(errors):.1%}", f"{max(errors):.0%}", *worst])
+    table(["Kind", "Answered", "Error, median", "worst", "Worst miss: trusted", "caution"], rows)
 
 
 def inference(data: Path, seed: int, each: bool) -> None:
@@ -232,6 +293,8 @@ if __name__ == "__main__":
         "slope": slopes,
         "tune": tunings,
         "whatif": whatifs,
+        "long-run": long_runs,
+        "misfits": beyond_the_model,
         "inference": inference,
         "convergence": convergence,
     }

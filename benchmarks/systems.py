@@ -1,4 +1,4 @@
-"""Packet systems whose truth can be had by rerunning them."""
+"""Systems whose truth can be had by rerunning them."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from analyzer.flow.simulators.fluid import run_fluid
 from analyzer.flow.simulators.packets import run_packets
 from analyzer.flow.simulators.scenario import Scenario, build_scenario
 from analyzer.support.threads import parallel_map
@@ -73,6 +74,39 @@ def packet_scenario(
     log = {"metadata": False, "late_acks": more.pop("late_acks", True)}
     head = {"kind": "packet", "duration": DURATION, "base_delay": delay}
     return head | {"capacity": capacity, "nodes": nodes, "packets": more, "log": log}
+
+
+def wandering_system(rng: np.random.Generator, kind: str) -> dict[str, Any]:
+    """One to five nodes on a link that wanders. A third have a base delay."""
+    count, mean, delay = int(rng.integers(1, 6)), 500_000, rng.uniform(0.005, 0.04) * (rng.random() < 1 / 3)
+    nodes = [
+        {
+            "name": f"n{index}",
+            "timeout": delay + rng.uniform(0.05, 0.12),
+            "ramp": mean * rng.uniform(0.5, 3.5) / count,
+            "floor": mean * rng.uniform(0.05, 0.35) / count,
+        }
+        for index in range(count)
+    ]
+    link = {"kind": "random", "mean": mean, "law": str(rng.choice(["uniform", "lognormal"]))}
+    link |= {"spread": rng.uniform(0.1, 0.35), "hold": rng.uniform(0.3, 2)}
+    return packet_scenario(nodes, link, delay, size=500) | {"kind": kind}
+
+
+def long_slope(document: dict[str, Any]) -> tuple[np.ndarray, float]:
+    """Across ±10% of each timeout, and of a factor on all, from one long rerun on a fresh draw of the
+    link."""
+    length = DURATION * (25 if document["kind"] == "fluid" else 10)
+    one = build_scenario(document | {"duration": length}, Path(), _FIRST_RERUN_SEED)
+    timeouts = one.system.policies.timeout
+
+    def goodput(setting: np.ndarray) -> float:
+        system = one.system.with_timeouts(setting)
+        return (run_packets(system, one.packets, 1) if one.packets else run_fluid(system)).good.sum() / length
+
+    steps = 0.1 * np.r_[np.diag(timeouts), [timeouts]]
+    across = np.array([goodput(timeouts + step) - goodput(timeouts - step) for step in steps]) / 0.2
+    return across[:-1] / timeouts, float(across[-1])
 
 
 def own_systems(links: Path, seed: int) -> Iterator[Subject]:

@@ -180,7 +180,7 @@ def test_a_scenario_without_an_exact_solution_is_refused(node, queue, message):
 @pytest.mark.parametrize(
     "more",
     [
-        {"each": {"demand": 170_000}},
+        {"each": {"demand": 130_000}},
         {"each": {"capacity": WANDERING}},
         {"each": {"capacity": WANDERING}, "queue": {"sharing": "proportional"}},
     ],

@@ -102,7 +102,7 @@ class FlowPath:
         index = self.latest_change(nodes, times)
 
         def at_change(column: np.ndarray, at_start: np.ndarray | float) -> np.ndarray:
-            return np.where(index >= 0, np.r_[column, 0.0][index], at_start)
+            return np.where(index >= 0, column[index] if len(column) else 0.0, at_start)
 
         span = times - at_change(self.changes.time, system.start)
         rate = at_change(rates.after, system.start_rate[nodes])

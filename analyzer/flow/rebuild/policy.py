@@ -235,6 +235,19 @@ def _variance(terms: _Terms, index: int, residual: float) -> float:
     return size * (size / 4 + terms.poisson[terms.node[index]] * expected)
 
 
+@inline
+def _add_equation(
+    matrix: np.ndarray, right: np.ndarray, node: int, design: tuple[float, ...], target: float, weight: float
+) -> None:
+    for row in range(_VALUES):
+        if factor := weight * design[row]:
+            right[node, row] += factor * target
+            matrix[node, row, _RAMP] += factor * design[_RAMP]
+            matrix[node, row, _FLOOR] += factor * design[_FLOOR]
+            matrix[node, row, _BACKOFF] += factor * design[_BACKOFF]
+            matrix[node, row, _LIMIT] += factor * design[_LIMIT]
+
+
 @borrowing_kernel
 def _add_equations(
     terms: _Terms, peaks: np.ndarray, values: np.ndarray, first: bool, matrix: np.ndarray, right: np.ndarray
@@ -246,20 +259,17 @@ def _add_equations(
         design = (grown * grown / 2, terms.after_timeout[index] * free, peak * free, span - free)
         weight = 1 / _variance(terms, index, 0.0 if first else residual)
         target = terms.bytes[index] - terms.jump_level[index] * free
-        for row in range(_VALUES * terms.level_known[index]):
-            right[node, row] += weight * design[row] * target
-            for column in range(_VALUES):
-                matrix[node, row, column] += weight * design[row] * design[column]
-        if grown > 0:  # The tilt has T² / 12 times the variance of the bytes.
-            weight *= 12 / (span * span)
-            # Time at the limit adds to the tilt, and so do a lower level and a higher limit.
-            lever = terms.level_known[index] * free * (span - free) / 2
+        if terms.level_known[index]:
+            _add_equation(matrix, right, node, design, target, weight)
+        # The tilt has T² / 12 times the variance of the bytes. At the limit, it also tells the level.
+        lever = terms.level_known[index] * free * (span - free) / 2
+        if grown > 0 and lever > 0:
             design = (tilt - lever * free, -lever * terms.after_timeout[index], -lever * peak, lever)
             target = terms.tilt[index] + lever * terms.jump_level[index]
-            for row in range(_VALUES if lever else 1):
-                right[node, row] += weight * design[row] * target
-                for column in range(_VALUES if lever else 1):
-                    matrix[node, row, column] += weight * design[row] * design[column]
+            _add_equation(matrix, right, node, design, target, 12 * weight / (span * span))
+        elif grown > 0:
+            matrix[node, _RAMP, _RAMP] += 12 * weight * (tilt / span) ** 2
+            right[node, _RAMP] += 12 * weight * tilt * terms.tilt[index] / (span * span)
 
 
 @borrowing_kernel

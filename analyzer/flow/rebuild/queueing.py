@@ -77,7 +77,7 @@ class QueueMeter:
         self.slowdown = habits.fit_slowdown(self._served(sample, lost), base_delay, cost)
         self.foreign_share = habits.foreign_share(sample, cost)
         self._losses, self._backlogs = [np.empty(0)], [np.zeros(1)]
-        self._lost = self._expired = self._timeouts = 0
+        self._lost = self._expired = self._timeouts = self._batches = 0
         self._waiting = np.zeros(2)
 
     def add(self, attempts: Attempts) -> Attempts:
@@ -96,7 +96,9 @@ class QueueMeter:
                 np.count_nonzero(expired := lost & habits.find_expired(attempts, self.link.base_delay))
             )
             lost = lost & ~expired
-        self._note_backlogs(served, attempts, np.flatnonzero(lost))
+        self._batches += 1
+        if lost.any() or self._batches.bit_count() == 1:  # Ever fewer batches of a long log are enough.
+            self._note_backlogs(served, attempts, np.flatnonzero(lost))
         if not self.slowdown:
             return served
         slower = 1 + self.slowdown * habits.waiting_behind(served, self.link.base_delay)
