@@ -240,7 +240,8 @@ def _add_equation(
     matrix: np.ndarray, right: np.ndarray, node: int, design: tuple[float, ...], target: float, weight: float
 ) -> None:
     for row in range(_VALUES):
-        if factor := weight * design[row]:
+        factor = weight * design[row]
+        if factor != 0:
             right[node, row] += factor * target
             matrix[node, row, _RAMP] += factor * design[_RAMP]
             matrix[node, row, _FLOOR] += factor * design[_FLOOR]
