@@ -1,7 +1,7 @@
 """Reads a rules file and runs it. Paths in it count from its folder."""
 
-import time
 import glob
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
