@@ -88,8 +88,9 @@ def _answer(analysis: Analysis, requests: Requests) -> str:
 def _questions(
     analysis: Analysis, clients: Clients, advice: RequestsAdvice, headroom: Headroom
 ) -> Iterator[Block]:
+    limited = bool(analysis.requests and analysis.requests.server and analysis.requests.server.workers)
     yield Heading("Are we safe?")
-    yield Paragraph(" ".join(_safety(advice.today.storm, headroom)))
+    yield Paragraph(" ".join(_safety(advice.today.storm, headroom, limited)))
     yield Heading("What should we set?")
     deadlines = request_phrases.deadlines(advice.deadline)
     if advice.keep:
@@ -118,7 +119,8 @@ def _questions(
     )
 
 
-def _safety(storm: float, headroom: Headroom) -> Iterator[str]:
+def _safety(storm: float, headroom: Headroom, limited: bool) -> Iterator[str]:
+    """`limited` says whether the log shows how much the server can do."""
     load, pause = headroom.load, headroom.pause
     meaning = (
         "In a storm the server is busy with attempts whose clients have given up, and most requests fail."
@@ -129,6 +131,12 @@ def _safety(storm: float, headroom: Headroom) -> Iterator[str]:
             f"{meaning}"
         )
         yield f"The load would have to fall below {span(load, show_percent)} of today's."
+        return
+    if not limited:
+        yield (
+            "At this load, yes. The log never shows the server at its limit, so it cannot say how much more "
+            "would start a retry storm. A log with more load would."
+        )
         return
     if load is None and pause is None:
         yield (

@@ -29,7 +29,7 @@ class Roster:
     def key(self) -> list[Block]:
         """Long names would crowd the numbers out of 80 columns, so they stand once, here."""
         rows = self.rows(lambda node: [self.nodes[node]])
-        return [Heading("Names"), Table(["Node", "Name"], rows, texts=2)] if self.numbered else []
+        return [Heading("Names"), Table(["", "Name"], rows, texts=2)] if self.numbered else []
 
     def remark(self, which: str) -> list[Block]:
         if len(self.shown) == len(self.nodes):

@@ -67,14 +67,13 @@ class RequestsModel:
             if fitted and (self._supported or depth.force):
                 requests = describing.with_fit(requests, fitted, notes)
                 if replayer:
-                    advice = self._advice(replayer)
+                    advice = self._advice(replayer, notes)
                     advance(1)
                     requests = replace(
                         requests, storm=advice.today.storm, advice=advice, headroom=find_headroom(replayer)
                     )
                     advance(1)
                     sweep = self._sweep(replayer, replayer.today, np.ones(len(self._stated), bool), 0.25)
-                    notes += describing.open_questions(fitted)
                 else:
                     notes.append(
                         "Without replay there is no headroom or advice, and the verdict lacks a test."
@@ -200,11 +199,12 @@ class RequestsModel:
         storm = rerun.mean("storm") if rerun else float(seen.storm)
         return self._outcomes.observed(storm, None if deadline is None else seen.within_deadline)
 
-    def _advice(self, replayer: Replayer) -> RequestsAdvice:
+    def _advice(self, replayer: Replayer, notes: list[str]) -> RequestsAdvice:
         bounds = asked.of_goal(
             self._trace, Goal(), self._reference(replayer.fitted), tuning.longest_request(replayer)
         )
         choice = tuning.search(replayer, bounds, each_client=False)
+        notes += describing.open_questions(replayer.fitted, verdict.doubts_that_matter(choice.forecast))
         predicted = self._outcomes.predicted(choice.forecast, has_deadline=True).requests
         assert predicted is not None
         return RequestsAdvice(

@@ -80,8 +80,8 @@ def _ipa(requests: Requests, fitted: Fitted, notes: list[str]) -> RequestsIpa | 
     return RequestsIpa(numbers(-lost), numbers(attempts), numbers(found.timeouts * scale))
 
 
-def open_questions(fitted: Fitted) -> Iterator[str]:
-    """What the headroom hangs on."""
+def open_questions(fitted: Fitted, of_advice: list[Doubt]) -> Iterator[str]:
+    """What the headroom and the advice hang on."""
     server, policies = fitted.server, fitted.policies
     doubts = {
         Doubt.DROPS: 0 < server.drops_chance < 1,
@@ -91,6 +91,7 @@ def open_questions(fitted: Fitted) -> Iterator[str]:
         Doubt.TIMEOUT: np.isnan(policies.clients["timeout"][policies.rate > 0]).any(),
         Doubt.ATTEMPTS: not policies.attempts_known.all(),
     }
+    doubts |= dict.fromkeys(of_advice, True)
     yield from (f"The log cannot tell {doubt.value}." for doubt, is_open in doubts.items() if is_open)
 
 

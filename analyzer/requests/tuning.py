@@ -13,6 +13,8 @@ STRESS = 1.2
 MOST_STORM = 0.05
 _STORM_UNDER_STRESS = 0.02
 """What a sure storm under stress counts for, as a share of the requests."""
+_REGRET = 2.0
+"""Where a replay does worse than with today's settings, the loss counts so many times more."""
 _WORTH_A_CHANGE = 0.0005
 _FACTORS = (0.25, 0.5, 0.7, 1.0, 1.5, 2.0, 3.0)
 _ROUGH = 1 / 8
@@ -108,6 +110,7 @@ def search(replayer: Replayer, bounds: Bounds, each_client: bool) -> Choice:
     stressed = replayer.forecast([one._replace(load=STRESS) for one in finalists], None, 2 * _ROUGH)
     totals = [
         _score(forecast)
+        - _REGRET * np.maximum(kept.column("within_deadline") - forecast.column("within_deadline"), 0).mean()
         - _STORM_UNDER_STRESS * stress.mean("storm")
         - (0.0 if one is today else _WORTH_A_CHANGE + _reluctance(one, bounds.today))
         for one, forecast, stress in zip(finalists, forecasts, stressed, strict=True)

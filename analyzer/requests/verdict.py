@@ -205,8 +205,9 @@ def _outside(value: float, others: np.ndarray) -> float:
     return float(max(others.min() - value, value - others.max(), 0.0))
 
 
-def of_forecast(forecast: Forecast, load: float = 1.0) -> Iterator[Finding]:
-    """Names what the log leaves open, where the answer hangs on it."""
+def doubts_that_matter(forecast: Forecast) -> list[Doubt]:
+    """What the log leaves open, where the answer hangs on it."""
+    found = []
     success = forecast.column("within_deadline")
     for doubt in Doubt:
         taken = np.array([str(choices.get(doubt)) for choices in forecast.choices])
@@ -220,7 +221,13 @@ def of_forecast(forecast: Forecast, load: float = 1.0) -> Iterator[Finding]:
                 * (1 / len(parts[0]) + 1 / len(parts[-1]))
             )
             if parts[-1].mean() - parts[0].mean() > max(_MATTERS, 3.5 * noise):
-                yield Finding("caution", f"The range spans what the log cannot tell: {doubt.value}.")
+                found.append(doubt)
+    return found
+
+
+def of_forecast(forecast: Forecast, load: float) -> Iterator[Finding]:
+    for doubt in doubts_that_matter(forecast):
+        yield Finding("caution", f"The range spans what the log cannot tell: {doubt.value}.")
     if _EDGE < (storm := forecast.mean("storm")) < 1 - _EDGE:
         yield Finding(
             "caution",
