@@ -69,11 +69,9 @@ class Demand:
             return self.start[kept], self.client[kept]
         times = np.r_[self.rate.time, self.duration]
         totals = self.rate.integral(times)
-        more = np.interp(generator.random(round((load - 1) * count)) * totals[-1], totals, times)
-        start = np.r_[self.start, more]
-        client = np.r_[self.client, self.client[np.minimum(self.start.searchsorted(more), count - 1)]]
-        order = np.argsort(start, kind="stable")
-        return start[order], client[order]
+        more = np.interp(np.sort(generator.random(round((load - 1) * count))) * totals[-1], totals, times)
+        places = self.start.searchsorted(more)
+        return np.insert(self.start, places, more), np.insert(self.client, places, self.client[places - 1])
 
 
 def fit_demand(log: Log, clients: int) -> Demand:

@@ -13,7 +13,7 @@ from analyzer.requests.demand import Demand, fit_demand
 from analyzer.requests.log import Log
 from analyzer.requests.routes import find_backends, fit_routes
 from analyzer.requests.server import ServerFit, Stated, fit_server
-from analyzer.requests.system import Routes, System
+from analyzer.requests.system import NO_LIMIT, Routes, System
 
 PAUSE_STARTS = (1 / 8, 1 / 2)
 """As shares of the run. With `LONGEST_PAUSE`, that leaves time to recover before its last eighth."""
@@ -51,6 +51,11 @@ class World:
     @property
     def drops(self) -> bool:
         return bool(self._chance.taken.get(Doubt.DROPS))
+
+    @property
+    def unlimited(self) -> bool:
+        """Whether nothing that clients do can hold up an attempt."""
+        return bool((self._server["backends"]["workers"] >= NO_LIMIT).all())
 
     def system(self, settings: Settings, drift: float = 1.0) -> tuple[System, dict[Doubt, object]]:
         """And the choices that it rests on. `drift` is a factor on the work of a server that can fall

@@ -24,6 +24,8 @@ def find_headroom(replayer: Replayer) -> Headroom:
         def storms(**change: float) -> bool:
             return replayer.measures(place, today._replace(**change))[0].storm  # type: ignore[arg-type]
 
+        if replayer.worlds[place].unlimited and not replayer.observed.storm:
+            return np.inf, np.inf
         load = _threshold(lambda load: storms(load=load), 1.0, 2**0.5, _LEAST_LOAD, MOST_LOAD)
         if load <= 1:
             return load, 0.0

@@ -18,6 +18,7 @@ DRIFT = 0.03
 """The standard deviation of a real server's speed from one run to the next."""
 _ATTEMPTS_PER_SETTING = 500_000
 _FEWEST_RUNS, _MOST_RUNS = 16, 96
+_GLANCE = 2
 _OFTEN = 4
 _ALIKE = 1.6
 """A world is kept if its replay at today's settings has the log's trouble within this factor."""
@@ -120,7 +121,7 @@ class Replayer:
         self, settings: Sequence[Settings], deadline: np.ndarray | None = None, share: float = 1.0
     ) -> list[Forecast]:
         """With a `share` of the runs, it is quicker and rougher."""
-        places = range(max(round(share * len(self.worlds)), _FEWEST_RUNS // 2))
+        places = range(max(round(share * len(self.worlds)), _GLANCE))
         done = list(
             parallel_map(lambda place: [self.measures(place, one, deadline) for one in settings], places)
         )

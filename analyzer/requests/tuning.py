@@ -17,8 +17,8 @@ _REGRET = 2.0
 """Where a replay does worse than with today's settings, the loss counts so many times more."""
 _WORTH_A_CHANGE = 0.0005
 _FACTORS = (0.25, 0.5, 0.7, 1.0, 1.5, 2.0, 3.0)
-_ROUGH = 1 / 8
-_FINALISTS, _MOST_MOVED = 4, 6
+_ROUGH = 1 / 5
+_FINALISTS, _MOST_MOVED = 3, 6
 
 
 class Bounds(NamedTuple):
@@ -82,10 +82,15 @@ def search(replayer: Replayer, bounds: Bounds, each_client: bool) -> Choice:
 
     def best_of(candidates: Sequence[Settings]) -> Settings:
         new = {key: one for one in candidates if (key := _key(one)) not in scores}
-        for (key, one), forecast in zip(
-            new.items(), replayer.forecast(list(new.values()), bounds.deadline, _ROUGH), strict=True
-        ):
-            scores[key] = _score(forecast) - _reluctance(one, bounds.today), one
+        # A first look with few runs drops the worse two thirds.
+        for share, most in ((0.0, len(new) // 3 + 2), (_ROUGH, len(new))):
+            forecasts = replayer.forecast(list(new.values()), bounds.deadline, share)
+            found = {
+                key: _score(forecast) - _reluctance(new[key], bounds.today)
+                for key, forecast in zip(new, forecasts, strict=True)
+            }
+            new = {key: new[key] for key in sorted(found, key=lambda key: -found[key])[:most]}
+        scores.update({key: (found[key], one) for key, one in new.items()})
         return max(scores.values(), key=lambda pair: pair[0])[1]
 
     grid = [factor * bounds.today for factor in _FACTORS] + [bounds.deadline / parts for parts in (1, 2.2)]
@@ -101,13 +106,13 @@ def search(replayer: Replayer, bounds: Bounds, each_client: bool) -> Choice:
         best = best_of([setting(timeout, attempts) for timeout in near for attempts in steps])
 
     ranked = [one for _, one in sorted(scores.values(), key=lambda pair: -pair[0])]
-    careful = next((one for one in ranked if (one.attempts == 1).all()), ranked[0])
+    careful = setting(bounds.deadline, np.ones(len(known)))
     finalists = list({_key(one): one for one in (*ranked[:_FINALISTS], careful)}.values())
     kept, *forecasts = replayer.forecast([today, *finalists], bounds.deadline, 1.0 if each_client else 0.5)
     inside = not ((bounds.today < bounds.low) | (bounds.today > bounds.high)).any()
     if inside and not (bounds.common and np.ptp(bounds.today)):
         finalists, forecasts = [today, *finalists], [kept, *forecasts]
-    stressed = replayer.forecast([one._replace(load=STRESS) for one in finalists], None, 2 * _ROUGH)
+    stressed = replayer.forecast([one._replace(load=STRESS) for one in finalists], None, _ROUGH)
     totals = [
         _score(forecast)
         - _REGRET * np.maximum(kept.column("within_deadline") - forecast.column("within_deadline"), 0).mean()
