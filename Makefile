@@ -6,6 +6,8 @@ BIN := .venv/bin
 
 demo: .venv/.installed
 	$(BIN)/ipa-analyzer analyze sample_traces/udp_real.parquet
+	@echo
+	$(BIN)/ipa-analyzer demo requests
 
 test: .venv/.installed-dev
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile

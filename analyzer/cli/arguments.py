@@ -123,7 +123,8 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add(
         "--drops-expired",
         choices=("yes", "no"),
-        help="whether the server or the link skips queued work that has timed out",
+        help="whether queued work that has timed out is skipped: by the server in a log of requests, or by "
+        "the link in a flow trace",
     )
     add(
         "--model",
@@ -208,7 +209,14 @@ def _convert(parser: argparse.ArgumentParser) -> None:
     _importing(parser)
 
 
+def _demo(parser: argparse.ArgumentParser) -> None:
+    kinds = "a log of requests, a TCP capture, or an event log of senders that ramp up and back off"
+    parser.add_argument("sample", choices=("requests", "tcp", "flow"), help=kinds)
+    _view(parser.add_argument)
+
+
 _COMMANDS = {
+    "demo": (_demo, "requests|tcp|flow", "analyse a sample that comes with the package"),
     "analyze": (_analyze, "FILE...", "say what each timeout does to goodput, and how far to trust that"),
     "whatif": (_whatif, "FILE", "predict the outcome of other timeouts"),
     "tune": (_tune, "FILE", "recommend timeouts"),

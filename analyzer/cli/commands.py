@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from analyzer import api
+from analyzer.cli.demo import demo
 from analyzer.cli.reading import one_trace, read_options, reading
 from analyzer.cli.streams import CHECK_FAILED, DONE, Streams
 from analyzer.results.prediction import Tuning, WhatIf
@@ -126,6 +127,7 @@ def _wrote(given: Namespace, streams: Streams, what: str) -> int:
 
 
 COMMANDS: dict[str, Callable[[Namespace, Streams], int]] = {
+    "demo": demo,
     "analyze": _analyze,
     "events": _events,
     "whatif": _whatif,

@@ -12,6 +12,7 @@ import time
 import pytest
 
 import analyzer
+from analyzer.cli.demo import SAMPLES
 from tests.conftest import COMMAND, ROOT
 
 
@@ -149,8 +150,8 @@ def test_past_a_limit_the_refusal_needs_little_memory_or_time(process, samples, 
     assert "than the limit of" in done.stderr
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_install_elsewhere_finds_its_schemas_and_needs_no_cache(tmp_path, samples, source):
+@pytest.mark.parametrize(("source", "kind"), [("wheel", "flow"), ("git", "requests")])
+def test_an_install_elsewhere_has_its_samples_and_schemas_and_needs_no_cache(tmp_path, samples, source, kind):
     def python(*arguments, **options):
         return subprocess.run(
             [sys.executable, *map(str, arguments)], capture_output=True, text=True, **options
@@ -171,15 +172,11 @@ def test_an_install_elsewhere_finds_its_schemas_and_needs_no_cache(tmp_path, sam
     environment = {"PYTHONPATH": str(site), "HOME": str(tmp_path / "home"), "PATH": os.environ["PATH"]}
     where = python("-c", "import analyzer; print(analyzer.__file__)", env=environment, cwd=tmp_path)
     assert where.stdout.startswith(str(site))
-    done = python(
-        site / "bin" / "ipa-analyzer",
-        "analyze",
-        samples / "heavy_tail.parquet",
-        "--no-replay",
-        env=environment,
-        cwd=tmp_path,
-    )
+    for sample in SAMPLES.values():
+        assert (site / "analyzer/samples" / sample.file).read_bytes() == (samples / sample.file).read_bytes()
+    assert len(list(site.glob("analyzer/schemas/*.json"))) == len(list(ROOT.glob("schemas/*.json"))) > 0
+    done = python(site / "bin" / "ipa-analyzer", "demo", kind, env=environment, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    assert "Goodput was 501 kB/s" in done.stdout
+    assert done.stdout.endswith(f"ipa-analyzer analyze {SAMPLES[kind].example}\n")
     assert "Compiling" in done.stderr
     assert not list(site.rglob("*.nbi"))

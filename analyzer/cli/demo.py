@@ -1,0 +1,68 @@
+"""The command `demo`: `analyze` on a sample that comes with the package."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import NamedTuple
+
+from analyzer.cli.streams import DONE, Streams
+
+
+class Sample(NamedTuple):
+    file: str
+    about: str
+    yours: str
+    """What the user's own file would be."""
+    example: str
+
+
+SAMPLES = {
+    "requests": Sample(
+        "checkout.csv.gz",
+        "the log of a service's clients, which time out and retry",
+        "log of requests (a table, an access log, a load test's output or spans)",
+        "requests.csv",
+    ),
+    "tcp": Sample(
+        "tcp_stall.pcap.gz",
+        "a capture of three real Linux TCP flows, over a link that freezes now and then",
+        "capture, best taken at the sender",
+        "capture.pcap",
+    ),
+    "flow": Sample(
+        "udp_real.parquet",
+        "the event log of three real UDP senders that ramp up, and back off at each timeout",
+        "event log",
+        "events.parquet",
+    ),
+}
+
+
+def sample_path(name: str) -> Path:
+    package = Path(__file__).parent.parent
+    installed = package / "samples" / name
+    return installed if installed.exists() else package.parent / "sample_traces" / name
+
+
+def demo(given: Namespace, streams: Streams) -> int:
+    from dataclasses import replace
+
+    from analyzer import api
+    from analyzer.report.blocks import Heading, Paragraph, View
+    from analyzer.report.describe import describe_analysis
+
+    sample = SAMPLES[given.sample]
+    analysis = replace(api.analyze(sample_path(sample.file)), file=sample.file)
+    streams.warn(analysis.file, analysis.warnings, analysis.skipped)
+    if given.json:
+        streams.json(analysis.to_dict())
+        return DONE
+    others = " and ".join(f"'demo {name}'" for name in SAMPLES if name != given.sample)
+    streams.show(
+        [
+            Paragraph(f"This sample is {sample.about}. See also {others}.", "aside"),
+            *describe_analysis(analysis, View(given.top, jacobian=False)),
+            Heading(f"Now try your own {sample.yours}:"),
+        ]
+    )
+    streams.result(f"  ipa-analyzer analyze {sample.example}\n")
+    return DONE
