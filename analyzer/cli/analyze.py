@@ -12,7 +12,7 @@ from analyzer.cli.streams import BAD_INPUT, DONE, Streams
 from analyzer.common.model import Depth
 from analyzer.fleet.files import find_files
 from analyzer.fleet.pool import pool
-from analyzer.fleet.run import Job, run_here, run_on_cluster
+from analyzer.fleet.run import Job, run_here
 from analyzer.importers.ahead import HeadStart
 from analyzer.report.blocks import View
 from analyzer.report.derivatives import describe_pooled
@@ -37,9 +37,13 @@ def analyze(given: Namespace, streams: Streams, started: HeadStart | None) -> in
         events=given.events and not given.json,
         more_parts=tuple(path.absolute() if given.scheduler else path for path in rest),
     )
-    results = (
-        run_on_cluster(files, job, given.scheduler) if given.scheduler else run_here(files, job, started)
-    )
+    if given.scheduler:
+        from analyzer.fleet.cluster import run_on_cluster
+
+        results = run_on_cluster(files, job, given.scheduler)
+    else:
+        results = run_here(files, job, started)
+    last_error = None
     status, rows, analyses = DONE, [], []
     for number, (path, result) in enumerate(zip(files, results, strict=True)):
         if given.summary:
@@ -48,7 +52,8 @@ def analyze(given: Namespace, streams: Streams, started: HeadStart | None) -> in
             rows.append(summary_rows(path, result))
         if isinstance(result, InputError):
             status = BAD_INPUT
-            streams.error(result)
+            if result is not last_error:  # A cluster's failure stands for each trace that it left.
+                streams.error(last_error := result)
             if given.json and len(files) > 1:
                 streams.json({"format": FORMAT, "file": str(path), "error": str(result)})
             continue

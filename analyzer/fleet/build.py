@@ -1,0 +1,14 @@
+"""What tells one copy of this package from another. Two installs from git may differ under one version."""
+
+import hashlib
+from pathlib import Path
+
+from analyzer.version import __version__
+
+
+def _digest() -> str:
+    files = sorted(Path(__file__).parent.parent.rglob("*.py"), key=Path.as_posix)
+    return hashlib.sha1(b"".join(file.read_bytes().replace(b"\r", b"") for file in files)).hexdigest()[:8]
+
+
+BUILD = f"{__version__} (build {_digest()})"
