@@ -68,9 +68,10 @@ def analyze(
     jacobian: bool | None = None,
     **reading: Unpack[ReadingArguments],
 ) -> Analysis:
-    """Goodput, its IPA derivatives, its expected slope, a verdict and a timer audit.
+    """What happened, what each timeout does, a first advice, and a verdict on how far to trust that.
 
-    Without `replay` there is no expected slope. `force` gives derivatives even if the verdict is unsupported.
+    Without `replay` nothing is simulated, so there is no expected slope and no headroom. `force` gives
+    derivatives even if the verdict is unsupported.
     `jacobian` is by default true for up to 64 nodes. Bad input raises `InputError`, here as everywhere.
     """
     return _fit(source, reading).analyze(Depth(replay, force, jacobian))

@@ -75,10 +75,8 @@ def _of_queue(rebuilt: Rebuilt) -> Iterator[Finding]:
     yield Finding(
         grade(evidence.foreign_share, FOREIGN, 1 / 3),
         f"Traffic that is not in the log takes about {show_percent(evidence.foreign_share)} of the link. "
-        "If it "
-        "backs off at a timeout of its own, shorter timeouts here hand the link to it. The slopes assume "
-        "that it "
-        "does not; the interval of a prediction spans both. Log every sender.",
+        "If it backs off at a timeout of its own, shorter timeouts here hand the link to it. The slopes "
+        "assume that it does not; the interval of a prediction spans both. Log every sender.",
     )
     yield Finding(
         grade(evidence.unanswered_share, 0.02, 0.3),

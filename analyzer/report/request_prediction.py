@@ -72,9 +72,8 @@ def _answer(
     step = request_phrases.changes(
         result.nodes, result.current_timeout, result.timeout, settings.current_attempts, result.attempts
     )
-    steps = [step, *_other_changes(settings)]
-    step = phrases.listing([one for one in steps if one])
-    effect = f"{span(then, share)} should be"
+    step = phrases.listing([one for one in (step, *_other_changes(settings)) if one])
+    effect = f"{span(then, share)} should be answered{' in time' * bool(in_time)}"
     if after.storm >= 0.5:
         storm = (
             "Expect a retry storm, in which the server never catches up: its chance is "
@@ -92,7 +91,7 @@ def _answer(
         why = request_phrases.why(
             result.current_timeout, result.timeout, settings.current_attempts, result.attempts
         )
-        change = f"{phrases.capitalised(step)}, and {effect}. {why}".strip()
+        change = f"{phrases.capitalised(step)}. Then {effect}. {why}".strip()
     else:
         change = f"If you {step}, {effect}."
     return f"{happened} {change} {storm} {request_phrases.confidence(result.verdict)}"

@@ -26,4 +26,4 @@ class Parameters:
     workers: int | None = None
     """Requests: how many the server, or each back end, works on at once."""
     drops_expired: bool | None = None
-    """Requests: whether the server skips an attempt whose client gave up while it was queued."""
+    """Whether the server or the link skips what timed out while it was queued."""
