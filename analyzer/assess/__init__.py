@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, get_args
 from analyzer.common.given import duration
 from analyzer.common.model import Change, Depth, Goal, Model, Setup
 from analyzer.importers import open_trace
+from analyzer.importers.capture import DNS_FORMAT, holds_dns
 from analyzer.importers.options import ReadOptions
 from analyzer.results.analysis import Analysis
 from analyzer.results.base import ModelName
@@ -92,8 +93,16 @@ class _Counted:
         return self._model.tune(goal, force)
 
 
+def open_source(source: Any, reading: Reading) -> Trace:
+    """The requests of a capture are its DNS, if it has any."""
+    trace = open_trace(source, reading.options)
+    if reading.model == "requests" and holds_dns(trace):
+        return open_trace(source, replace(reading.options, format=DNS_FORMAT))
+    return trace
+
+
 def _read(source: Any, reading: Reading, make: Callable[[Trace, Setup], Fitted]) -> Fitted:
-    trace = source if isinstance(source, Trace) else open_trace(source, reading.options)
+    trace = source if isinstance(source, Trace) else open_source(source, reading)
     setup = Setup(
         reading.parameters,
         duration(reading.since, "--from", trace.name),

@@ -5,9 +5,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from analyzer.assess import Reading, fit, flow_study
+from analyzer.assess import Reading, fit, flow_study, open_source
 from analyzer.common.model import Depth
-from analyzer.importers import open_trace
 from analyzer.importers.ahead import HeadStart
 from analyzer.importers.stored import dataset_parts
 from analyzer.results.analysis import Analysis
@@ -35,7 +34,7 @@ def analyse_file(path: Path, job: Job, started: HeadStart | None = None) -> Anal
         trace = (
             started.trace()
             if started
-            else open_trace([path, *job.more_parts] if job.more_parts else path, job.reading.options)
+            else open_source([path, *job.more_parts] if job.more_parts else path, job.reading)
         )
         result = fit(trace, job.reading).analyze(job.depth)
         if job.events:

@@ -1,7 +1,8 @@
-"""pcap and pcapng captures of TCP, read as traces.
+"""pcap and pcapng captures of TCP or DNS, read as traces.
 
     bytes ─frames─▶ FRAME ─headers─▶ SEGMENT ─clock, connections, vantage─▶ SEGMENT ─tracker─▶ rows and RESEND
-                                                                        RESEND ─causes, resends─▶ more rows
+                      ▲        └───▶ PACKET ─dns─▶ rows                 RESEND ─causes, resends─▶ more rows
+                      └─tunnels, fragments─┘
 
 `reader` runs these steps. They import numba, so they are loaded only when a capture is read.
 """
@@ -13,7 +14,15 @@ from analyzer.importers.compression import read_chunks
 from analyzer.importers.options import ReadOptions
 from analyzer.trace.trace import Trace
 
-__all__ = ["is_capture_file", "read_capture"]
+__all__ = ["DNS_FORMAT", "holds_dns", "is_capture_file", "read_capture"]
+
+DNS_FORMAT = "dns"
+DNS_HINT = "To analyse its DNS instead, read the capture with --model requests or --format dns."
+
+
+def holds_dns(trace: Trace) -> bool:
+    """Whether it is the TCP of a capture that has DNS too."""
+    return trace.tcp and any(text.endswith(DNS_HINT) for text in trace.warnings)
 
 
 def is_capture_file(path: Path) -> bool:
@@ -21,7 +30,7 @@ def is_capture_file(path: Path) -> bool:
 
 
 def read_capture(path: Path, options: ReadOptions) -> Trace:
-    """The TCP segments with payload in one capture, their ACKs and their timeouts."""
+    """The TCP segments with payload in one capture, their ACKs and their timeouts; or its DNS."""
     from analyzer.importers.capture.reader import read_captures
 
     return read_captures([path], options)[0].trace

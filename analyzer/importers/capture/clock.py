@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from analyzer.importers.capture.fields import joined, taken
 from analyzer.importers.capture.frames import MOST_INTERFACES
 from analyzer.importers.capture.records import SEGMENT, Record, record_type
 from analyzer.support.jit import borrowing_kernel
@@ -46,8 +47,8 @@ class Clock:
                 self.origin = int(first[(len(first) - 1) // 2])
             if not _set_times(segments, self.origin, self._previous, self._state):
                 count = 0 if held is None else len(held)
-                both = _joined([segments] if held is None else [held, segments])
-                both = both.view(_BYTES)[np.argsort(both["time"], kind="stable")].view(SEGMENT)
+                both = joined([segments] if held is None else [held, segments])
+                both = taken(both, np.argsort(both["time"], kind="stable"))
                 held, segments = (both[:count] if count else None), both[count:]
             if held is not None:
                 yield self._release(held)
@@ -90,12 +91,6 @@ class Clock:
             )
 
 
-def _joined(batches: list[np.ndarray]) -> np.ndarray:
-    if len(batches) == 1:
-        return batches[0]
-    return np.concatenate([batch.view(_BYTES) for batch in batches]).view(SEGMENT)
-
-
 def _at_least(batches: Iterable[np.ndarray], size: int) -> Iterator[np.ndarray]:
     waiting, count = [], 0
     for batch in batches:
@@ -104,10 +99,10 @@ def _at_least(batches: Iterable[np.ndarray], size: int) -> Iterator[np.ndarray]:
             waiting.append(batch if len(batch) >= size else batch.view(_BYTES).copy().view(SEGMENT))
             count += len(batch)
         if count >= size:
-            yield _joined(waiting)
+            yield joined(waiting)
             waiting, count = [], 0
     if waiting:
-        yield _joined(waiting)
+        yield joined(waiting)
 
 
 @borrowing_kernel

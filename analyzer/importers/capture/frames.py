@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from analyzer.importers.capture import magic
+from analyzer.importers.capture.protocols import UNTIMED
 from analyzer.importers.capture.records import FRAME, Record, record_type
 from analyzer.importers.compression import CutShortError, read_chunks
 from analyzer.support import limits
@@ -17,14 +18,21 @@ from analyzer.support.units import plural
 
 CHUNK_BYTES = 4 * 2**20
 MOST_INTERFACES = 2**16
-UNTIMED = "frames without a timestamp"
 
 _PCAP_HEADER = 24
-_SECTION, _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 0x0A0D0D0A, 1, 2, 3, 6
+_SECTION, _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _STATISTICS, _PACKET = 0x0A0D0D0A, 1, 2, 3, 5, 6
 _BLOCK_OVERHEAD, _PACKET_HEADER = 12, 28
 _END_OF_OPTIONS, _RESOLUTION_OPTION, _OFFSET_OPTION = 0, 9, 14
+_DROPS_OPTION, _CARD_DROPS_OPTION, _SYSTEM_DROPS_OPTION = 4, 5, 7
+_UNKNOWN_DROPS = 2**40  # Writers that do not know the count set all its bits.
 _LATEST_SECOND = 2**32  # The nanoseconds from its negative up to it still fit 63 bits.
-_INTERFACE_TYPE = record_type(ticks_per_second="u8", offset="i8", link="i4")
+_INTERFACE_TYPE = record_type(
+    ticks_per_second="u8",
+    offset="i8",
+    dropped="i8",  # As its packets declare,
+    dropped_in_all="i8",  # and as its statistics do.
+    link="i4",
+)
 
 _NEEDS_MORE, _DESCRIPTION, _TOO_LONG, _BAD_LENGTH, _BAD_PACKET, _NO_INTERFACE = range(6)
 _FAULTS = {
@@ -51,6 +59,7 @@ class FrameReader:
         self._big_endian: bool | None = None
         self._interfaces = np.zeros(MOST_INTERFACES, _INTERFACE_TYPE)
         self._described = 0
+        self._dropped = 0
 
     def __iter__(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         rest, cut = b"", None
@@ -74,6 +83,17 @@ class FrameReader:
             self.warnings.append(
                 f"{cut.capitalize()}. What is whole was used: {plural(self.frames, 'frame')}."
             )
+        self._end_section()
+        if self._dropped:
+            self.warnings.append(
+                f"The capture says that it dropped {plural(self._dropped, 'packet')}. Counts may be too low, "
+                "and a missed packet may look like a loss. Capture with a larger buffer (-B) or a filter."
+            )
+
+    def _end_section(self) -> None:
+        interfaces = self._interfaces[: self._described]
+        self._dropped += sum(np.maximum(interfaces["dropped"], interfaces["dropped_in_all"]).tolist())
+        self._described = 0
 
     def _scan(self, content: bytes, data: np.ndarray) -> tuple[int, int]:
         position = 0
@@ -98,7 +118,7 @@ class FrameReader:
         while position + _BLOCK_OVERHEAD <= len(content):
             if content.startswith(magic.PCAPNG, position):
                 self._big_endian = magic.PCAPNG_IS_BIG_ENDIAN.get(content[position + 8 : position + 12])
-                self._described = 0
+                self._end_section()
             if self._big_endian is None:
                 raise self._fault("the section header has no byte-order mark", count, position)
             start = position
@@ -117,12 +137,19 @@ class FrameReader:
         return count, position
 
     def _describe(self, content: bytes, position: int, count: int) -> int:
-        """Read a whole section or interface block, and return its length."""
+        """Read a whole block of a section, an interface or its statistics, and return its length."""
         order = ">" if self._big_endian else "<"
         kind, length = struct.unpack_from(order + "II", content, position)
-        if kind == _SECTION:
-            return int(length)
         body = content[position + 8 : position + length - 4]
+        if kind == _SECTION:
+            major, minor = struct.unpack_from(order + "HH", body, 4) if len(body) >= 8 else (1, 0)
+            if major != 1:
+                cause = f"it is of pcapng version {major}.{minor}, and only version 1 is read"
+                raise self._fault(cause, count, position)
+            return int(length)
+        if kind == _STATISTICS:
+            self._note_drops(body, order)
+            return int(length)
         if len(body) < 8:
             raise self._fault("the interface block is too short", count, position)
         if self._described == MOST_INTERFACES:
@@ -135,9 +162,21 @@ class FrameReader:
                 (offset,) = struct.unpack(order + "q", value)
         if ticks >= 2**64 or abs(offset) > _LATEST_SECOND:
             raise self._fault("the interface's time resolution or offset is impossible", count, position)
-        self._interfaces[self._described] = (ticks, offset, struct.unpack_from(order + "H", body)[0])
+        self._interfaces[self._described] = (ticks, offset, 0, 0, struct.unpack_from(order + "H", body)[0])
         self._described += 1
         return int(length)
+
+    def _note_drops(self, body: bytes, order: str) -> None:
+        """Statistics count from the start of the capture."""
+        if len(body) < 12 or (number := struct.unpack_from(order + "I", body)[0]) >= self._described:
+            return
+        counts = {
+            code: struct.unpack(order + "Q", value)[0]
+            for code, value in _options(body[12:], order)
+            if code in (_CARD_DROPS_OPTION, _SYSTEM_DROPS_OPTION) and len(value) == 8
+        }
+        dropped = sum(count for count in counts.values() if count < _UNKNOWN_DROPS)
+        self._interfaces["dropped_in_all"][number] = max(dropped, self._interfaces["dropped_in_all"][number])
 
     def _fault(self, cause: str, count: int, position: int) -> InputError:
         place = f"frame {self.frames + count + 1:,}, at byte {self.offset + position:,}"
@@ -194,6 +233,20 @@ def _nanoseconds(high: int, low: int, interface: Record) -> int:
 
 
 @borrowing_kernel
+def _drops(data: np.ndarray, at: int, end: int, big_endian: bool) -> int:
+    """How many packets were lost just before this one, by its options."""
+    while at + 12 <= end:
+        both = _u32(data, at, big_endian)
+        code, length = (both >> 16, both & 0xFFFF) if big_endian else (both & 0xFFFF, both >> 16)
+        if code == _DROPS_OPTION and length == 8:
+            one, other = _u32(data, at + 4, big_endian), _u32(data, at + 8, big_endian)
+            high, low = (one, other) if big_endian else (other, one)
+            return 0 if high else low
+        at += 4 + (length + 3) // 4 * 4
+    return 0
+
+
+@borrowing_kernel
 def _find_blocks(
     data: np.ndarray, at: int, big_endian: bool, interfaces: np.ndarray, frames: np.ndarray, count: int
 ) -> tuple[int, int, int, int]:
@@ -211,7 +264,7 @@ def _find_blocks(
             break
         if _u32(data, at + length - 4, big_endian) != length:
             return count, at, untimed, _BAD_LENGTH
-        if kind in (_SECTION, _INTERFACE):
+        if kind in (_SECTION, _INTERFACE, _STATISTICS):
             return count, at, untimed, _DESCRIPTION
         if kind in (_PACKET, _OLD_PACKET):
             room = length - _PACKET_HEADER - 4
@@ -227,6 +280,8 @@ def _find_blocks(
             frame.nanoseconds = _nanoseconds(high, low, interface)
             frame.start, frame.link, frame.interface = at + _PACKET_HEADER, interface.link, number
             frame.captured, frame.wire = _u32(data, at + 20, big_endian), _u32(data, at + 24, big_endian)
+            options = frame.start + (frame.captured + 3) // 4 * 4
+            interface.dropped += _drops(data, options, at + length - 4, big_endian)
             count += 1
         untimed += kind == _SIMPLE_PACKET
         at += length

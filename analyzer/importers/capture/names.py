@@ -28,11 +28,15 @@ def _address(high: int, low: int) -> str:
     return str(IPv6Address(high << 64 | low))
 
 
+def bracketed(address: str) -> str:
+    return f"[{address}]" if ":" in address else address
+
+
 def flow_names(
     connections: np.ndarray, addresses: list[str], hosts: np.ndarray, flows: np.ndarray
 ) -> list[str]:
     """Such as `10.0.0.1:5000>10.0.0.2:80`, with `#2` after it for the second use of those ports."""
-    shown = [f"[{address}]" if ":" in address else address for address in addresses]
+    shown = [bracketed(address) for address in addresses]
     ports = connections["port"].ravel()
     columns = (
         hosts[flows],

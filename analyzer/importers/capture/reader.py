@@ -1,70 +1,32 @@
-"""Runs the steps that turn captures into traces."""
+"""Turns captures into traces: of their TCP or, if they have none or it is asked for, of their DNS."""
 
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
-import numpy as np
-
-from analyzer.importers.capture import headers, names, vantage
-from analyzer.importers.capture.causes import Causes, find_causes
-from analyzer.importers.capture.clock import Clock
-from analyzer.importers.capture.connections import Connections
-from analyzer.importers.capture.control import Controls
-from analyzer.importers.capture.exchanges import Exchanges
+from analyzer.importers.capture import DNS_FORMAT, names
+from analyzer.importers.capture.decoder import NEVER, Decoder, Waiting
 from analyzer.importers.capture.frames import FrameReader
 from analyzer.importers.capture.magic import is_capture
-from analyzer.importers.capture.pieces import Pieces
-from analyzer.importers.capture.records import LINUX, OTHER_STACK, RESEND, ROW, SENDER, TALLY, WINDOWS
-from analyzer.importers.capture.resends import judge, resend_rows, waits_for_peers
-from analyzer.importers.capture.spill import Spill
-from analyzer.importers.capture.tracker import track
+from analyzer.importers.capture.protocols import DNS
+from analyzer.importers.capture.recording import Capture, Recording
 from analyzer.importers.options import ReadOptions
-from analyzer.support import limits, progress
-from analyzer.support.errors import InputError
+from analyzer.support import progress
 from analyzer.support.files import read_head
-from analyzer.support.jit import with_room
-from analyzer.support.threads import prefetch
-from analyzer.support.units import plural
-from analyzer.trace.causes import Cause
-from analyzer.trace.metadata import Metadata
-from analyzer.trace.rows import FLOW_SHIFT, NO_NODE, NO_SEQ, Event, Rows, concatenate, make_rows
-from analyzer.trace.trace import Trace, order_nodes
-
-DUPLICATES = "duplicates of a segment"
-_UNPICKED = "segments of flows that were not picked"
-_STRAYS = "stray segments from far behind their connection's window"
-_STACKS = {LINUX: "linux", WINDOWS: "windows", OTHER_STACK: "other"}
-_NEVER = 2**63
-MOST_CONNECTIONS = 2 * limits.NODES
-_OVERLAP = 0.02
-"""A file continues another if it starts no more than this many seconds before the other's end."""
-_MOST_LISTED_HOSTS = 100_000
-
-
-@dataclass(frozen=True)
-class Capture:
-    trace: Trace
-    frames: int
-    duplicates: int
 
 
 def read_captures(paths: Sequence[Path], options: ReadOptions) -> list[Capture]:
     """Files that follow one another in time, as `tcpdump -C` writes them, are read as one capture."""
-    waiting = [(0, paths[0])] if len(paths) == 1 else sorted((_first_time(path), path) for path in paths)
-    recordings = []
+    files = [(0, paths[0])] if len(paths) == 1 else sorted((_first_time(path), path) for path in paths)
+    if (options.format or "").lower() == DNS_FORMAT:
+        return _read_dns(files, options)
+    recordings, waiting = [], files
     while waiting:
-        recordings.append(recording := _Recording(waiting[0][1]))
-        plain = all(is_capture(read_head(path, 12)) for _, path in waiting)
-        total = sum(path.stat().st_size for _, path in waiting) if plain else None
-        with progress.task("Reading the capture", total) as advance:
-            for segments in prefetch(recording.segments(waiting, advance)):
-                recording.follow(segments)
-    picked = names.pick(
-        [recording.flow_names() for recording in recordings], options.flows, recordings[0].name
-    )
+        recordings.append(_record(waiting))
+        waiting = recordings[-1].decoder.waiting
+    if all(each.empty and each.decoder.kinds[DNS] for each in recordings):
+        return _read_dns(files, options)
+    picked = names.pick([each.flow_names() for each in recordings], options.flows, recordings[0].name)
     kept = [(each, chosen) for each, chosen in zip(recordings, picked, strict=True) if chosen.any()]
     for recording, chosen in zip(recordings, picked, strict=True):
         if not chosen.any():
@@ -72,213 +34,37 @@ def read_captures(paths: Sequence[Path], options: ReadOptions) -> list[Capture]:
     return [recording.finish(chosen, options.group) for recording, chosen in kept]
 
 
+def _record(waiting: Waiting) -> Recording:
+    recording = Recording(Decoder(waiting))
+    with _reading(waiting) as advance:
+        recording.read(advance)
+    return recording
+
+
+def _read_dns(waiting: Waiting, options: ReadOptions) -> list[Capture]:
+    from analyzer.importers.capture.dns.trace import Lookups
+
+    found = []
+    while waiting:
+        with _reading(waiting) as advance:
+            found.append(Lookups(waiting, advance))
+        waiting = found[-1].decoder.waiting
+    picked = names.pick([each.flow_names() for each in found], options.flows, found[0].decoder.name)
+    return [
+        Capture(each.trace(chosen), each.decoder.frames, each.duplicates)
+        for each, chosen in zip(found, picked, strict=True)
+        if chosen.any()
+    ]
+
+
+def _reading(waiting: Waiting) -> AbstractContextManager[Callable[[float], None]]:
+    plain = all(is_capture(read_head(path, 12)) for _, path in waiting)
+    return progress.task(
+        "Reading the capture", sum(path.stat().st_size for _, path in waiting) if plain else None
+    )
+
+
 def _first_time(path: Path) -> int:
     with suppress(StopIteration):
         return next(int(frames["nanoseconds"][0]) for _, frames in FrameReader(path) if len(frames))
-    return _NEVER
-
-
-def _ranks(nodes: np.ndarray) -> np.ndarray:
-    """For each entry, how many earlier ones have the same node."""
-    order = np.argsort(nodes, kind="stable")
-    ranks = np.empty(len(nodes), np.int64)
-    ranks[order] = np.arange(len(nodes)) - nodes[order].searchsorted(nodes[order])
-    return ranks
-
-
-class _Recording:
-    """One stream of frames, from one file or from several in a row."""
-
-    def __init__(self, path: Path) -> None:
-        self.name = str(path)
-        self._clock = Clock()
-        self._frames = 0
-        self._skipped: Counter[str] = Counter()
-        self._warnings: list[str] = []
-        self._connections = Connections()
-        self._senders, self._resends = np.zeros(0, SENDER), np.zeros(0, RESEND)
-        self._pieces, self._controls, self._exchanges = Pieces(), Controls(), Exchanges()
-        self._rows = np.empty(0, ROW)
-        self._tally = np.zeros(1, TALLY)
-        self._spill = Spill(self.name)
-
-    def segments(
-        self, waiting: list[tuple[int, Path]], advance: Callable[[float], None]
-    ) -> Iterator[np.ndarray]:
-        """Batches for `follow`, which another thread may make ahead of it."""
-        for segments in self._clock.in_order(self._decode(waiting, advance)):
-            self._connections.assign(segments)
-            if self._connections.count > MOST_CONNECTIONS:
-                cause = f"more TCP connections than the limit of {MOST_CONNECTIONS:,}; cut it with editcap"
-                raise InputError(self.name, cause)
-            yield segments
-
-    def _decode(
-        self, waiting: list[tuple[int, Path]], advance: Callable[[float], None]
-    ) -> Iterator[np.ndarray]:
-        """The segments of the first waiting file and those that continue it, which leave the list."""
-        latest = -_NEVER
-        for first_time, path in waiting.copy():
-            if first_time < latest - _OVERLAP * 1e9:
-                continue
-            waiting.remove((first_time, path))
-            reader, done = FrameReader(path), 0
-            for data, frames in reader:
-                latest = int(frames["nanoseconds"][-1]) if len(frames) else latest
-                yield headers.decode(data, frames, self._skipped)
-                advance(reader.offset - done)
-                done = reader.offset
-            self._frames += reader.frames
-            self._skipped += reader.skipped
-            self._warnings += [] if reader.frames else [f"{path} holds no frames."]
-            self._warnings += [
-                text if str(path) == self.name else f"{path}: {text}" for text in reader.warnings
-            ]
-
-    def follow(self, segments: np.ndarray) -> None:
-        self._senders = with_room(self._senders, 2 * self._connections.count)
-        self._resends = with_room(self._resends, int(self._tally["resends"][0]) + len(segments))
-        vantage.measure(segments, self._senders)
-        self._pieces.make_room(self._senders, segments)
-        if len(self._rows) < len(segments) + len(self._pieces.array):  # One ACK may answer every piece.
-            self._rows = np.empty(2 * len(segments) + len(self._pieces.array), ROW)
-        self._tally["rows"] = 0
-        track(segments, self._senders, self._pieces.array, self._resends, self._rows, self._tally)
-        self._spill.append(self._rows[: self._tally["rows"][0]])
-        self._controls.add(segments)
-        self._exchanges.add(segments, self._senders)
-
-    def flow_names(self) -> list[str]:
-        """The flows that carry payload or, if none does, those whose SYN timed out. It ends the reading."""
-        self._flows = np.flatnonzero(self._senders["transmissions"])
-        self._syn_timeouts = self._controls.syn_timeouts(with_first=not len(self._flows))
-        if not len(self._flows):
-            self._flows = np.unique(self._syn_timeouts.node[self._syn_timeouts.value > 0])
-        if not len(self._flows):
-            raise InputError(self.name, self._why_empty())
-        self._pieces, self._rows = Pieces(), np.empty(0, ROW)
-        self._addresses, self._hosts = names.number_hosts(self._connections.table)
-        self._names = names.flow_names(self._connections.table, self._addresses, self._hosts, self._flows)
-        return self._names
-
-    def _why_empty(self) -> str:
-        if not self._frames:
-            return "the capture holds no frames"
-        if self._connections.count:
-            return f"the capture's {plural(self._connections.count, 'TCP connection')} carried no payload"
-        if links := [text for text in self._skipped if text.startswith(headers.UNSUPPORTED)]:
-            return (
-                f"no TCP can be read: it holds {' and '.join(links[:5])}. The supported types are Ethernet, "
-                "Linux cooked (SLL and SLL2), raw IP, loopback, PPP and Cisco HDLC"
-            )
-        reasons = ", ".join(f"{text}: {count:,}" for text, count in self._skipped.items())
-        return f"the capture holds no TCP that can be read ({reasons})"
-
-    def _count(self, flows: np.ndarray) -> int:
-        """Their segments with payload."""
-        return int(self._senders["transmissions"][flows].sum() + self._senders["duplicates"][flows].sum())
-
-    def count_unpicked(self, other: "_Recording") -> None:
-        """Take over the counts of a recording of which no flow was picked."""
-        self._frames += other._frames
-        self._skipped += other._skipped + Counter({_UNPICKED: other._count(other._flows)})
-
-    def _other_rows(self, resends: np.ndarray, causes: Causes, picked: np.ndarray) -> Rows:
-        """The rows that had to wait for the capture's end, in time order, with the picked flows for nodes."""
-        judged = judge(resends, self._senders, causes)
-        useful = ~judged.needless & (causes.cause != Cause.KEEP_ALIVE)
-        ack_lost = judged.why[useful] == Cause.ACK_LOST
-        peers = waits_for_peers(resends, causes, judged)
-        rows = concatenate(
-            [
-                resend_rows(resends, causes, judged),
-                self._syn_timeouts,
-                self._controls.fin_timers(causes.probes),
-                self._exchanges.rows(self._senders, self._hosts, resends[useful], ack_lost),
-                self._exchanges.unseen_waits(),
-                peers.take(~picked[peers.node ^ 1]),
-            ]
-        )
-        rows = rows.take(picked[rows.node])
-        return rows.take(np.argsort(rows.time, kind="stable"))
-
-    def _habits(self, flows: np.ndarray, resends: np.ndarray, causes: Causes) -> Metadata:
-        """What holds for the senders of most segments, where the rows do not show it."""
-        weight, stacks = self._senders["transmissions"][flows] + 1, np.zeros(len(self._addresses), np.uint8)
-        np.maximum.at(stacks, self._hosts, self._senders["stack"][: len(self._hosts)])
-        habits: Metadata = {}
-        if stack := int(np.bincount(stacks[self._hosts[flows]], weight).argmax()):
-            habits["stack"] = _STACKS[stack]
-        picked = np.isin(resends["flow"], flows)
-        probes = bool(2 * weight[causes.probes[flows]].sum() > weight.sum())
-        if probes != (causes.cause[picked] == Cause.PROBE).any():
-            habits["loss_probes"] = probes
-        if guessed := int(causes.guessed[picked].sum()):
-            habits["guessed_resends"] = guessed
-        return habits
-
-    def finish(self, chosen: np.ndarray, group: str) -> Capture:
-        senders, hosts, flows = self._senders, self._hosts, self._flows[chosen]
-        senders_of = [self._addresses[host] for host in hosts[flows].tolist()]
-        labels = senders_of if group == "host" else [self._names[i] for i in np.flatnonzero(chosen).tolist()]
-        nodes = order_nodes(labels, self.name)
-        index = {name: number for number, name in enumerate(nodes)}
-        node_of = np.full(len(senders), NO_NODE, np.int32)
-        node_of[flows] = [index[label] for label in labels]
-
-        resends = self._resends[: self._tally["resends"][0]]
-        causes = find_causes(resends, senders, hosts, self._controls.fin_probes())
-        others = self._other_rows(resends, causes, node_of != NO_NODE)
-        first_seq = np.zeros(len(senders), np.int64)
-        first_seq[flows] = _ranks(node_of[flows]) << FLOW_SHIFT
-        seq, retry_of = (
-            np.where(each == NO_SEQ, NO_SEQ, each + first_seq[others.node])
-            for each in (others.seq, others.retry_of)
-        )
-        others = others._replace(node=node_of[others.node], seq=seq, retry_of=retry_of)
-        end = max(senders["last_seen"][np.r_[flows, flows ^ 1]].max(), others.time.max(initial=0))
-        others = concatenate([others, make_rows(np.array([end]), np.array([Event.END]))])
-
-        duplicates = int(senders["duplicates"][flows].sum())
-        skipped = self._skipped + Counter(
-            {
-                DUPLICATES: duplicates,
-                _STRAYS: int(senders["strays"][flows].sum()),
-                _UNPICKED: self._count(self._flows[~chosen]),
-            }
-        )
-        distant = vantage.distant_hosts(senders, resends, hosts, flows)
-        warnings = (
-            *self._warnings,
-            *(
-                f"Left out, with any TCP in them: {text}: {count:,}."
-                for text, count in headers.lossy(skipped)
-            ),
-            *self._clock.warnings(),
-            *vantage.vantage_warnings(
-                senders, flows[senders["transmissions"][flows] > 0], int(np.isin(hosts[flows], distant).sum())
-            ),
-        )
-        if unopened := int(
-            np.count_nonzero(~np.isin(self._syn_timeouts.node, self._flows) & (self._syn_timeouts.value > 0))
-        ):
-            warnings += (
-                f"A SYN timed out {plural(unopened, 'time')} in flows without payload, which are not listed.",
-            )
-        metadata: Metadata = {"protocol": "tcp", **self._habits(flows, resends, causes)}
-        if len(distant):
-            listed = [self._addresses[host] for host in distant.tolist()]
-            metadata["distant_hosts"] = listed if len(listed) <= _MOST_LISTED_HOSTS else ["*"]
-        spill = self._spill
-        trace = Trace(
-            self.name,
-            nodes,
-            fluid=False,
-            rows=int(senders["rows"][flows].sum()) + len(others.time),
-            read=lambda: spill.read(node_of, first_seq, others),
-            metadata=metadata,
-            skipped=dict(skipped),
-            warnings=warnings,
-            origin=(self._clock.origin or 0) / 1e9,
-        )
-        return Capture(trace, self._frames, duplicates)
+    return NEVER

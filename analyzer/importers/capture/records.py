@@ -35,6 +35,19 @@ FRAME = record_type(
     interface="i4",
 )
 
+PACKET = record_type(  # What a frame holds, if that is not plainly TCP.
+    nanoseconds="i8",
+    ip="i8",  # Where the IP header lies in the chunk, if there is one,
+    start="i8",  # where the content starts,
+    end="i8",  # and where it ends: as captured,
+    wire_end="i8",  # and as sent.
+    network="i8",
+    frame="i4",
+    kind="i4",  # See `protocols`.
+    interface="i4",
+    vantage="u4",
+)
+
 SEGMENT = record_type(
     nanoseconds="i8",
     time="f8",  # Seconds after the origin. Set by the clock.
@@ -42,6 +55,7 @@ SEGMENT = record_type(
     source_low="i8",
     target_high="i8",
     target_low="i8",
+    network="i8",  # Stands for its VLANs and tunnels, or is 0. See `tunnels.network_name`.
     seq="u4",
     ack="u4",
     payload="i4",

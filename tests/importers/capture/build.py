@@ -128,7 +128,7 @@ LINKS = {
 }
 
 
-def pcap(packets, link="ethernet", *, order="<", nano=False, snap=262_144, ip=Packet.ip):
+def pcap(packets, link="ethernet", *, order="<", nano=False, snap=262_144, ip=lambda packet: packet.ip()):
     number, wrap = LINKS[link] if isinstance(link, str) else (link, bytes)
     parts = [struct.pack(order + "IHHiIII", 0xA1B23C4D if nano else 0xA1B2C3D4, 2, 4, 0, 0, snap, number)]
     per_second = 10**9 if nano else 10**6

@@ -1,0 +1,47 @@
+"""Reads one field of many packets at once."""
+
+import numpy as np
+
+
+class Fields:
+    """Offsets count from each packet's `start`. Past what was captured, a field reads as zeros."""
+
+    def __init__(self, data: np.ndarray, packets: np.ndarray, start: str = "start") -> None:
+        self._data = data
+        self._start = np.ascontiguousarray(packets[start])
+        self.captured = packets["end"] - self._start
+        self.sent = packets["wire_end"] - self._start
+
+    def u8(self, offset: np.ndarray | int) -> np.ndarray:
+        found = self._data.take(self._start + offset, mode="clip")
+        return np.asarray(found * (offset < self.captured), np.int64)
+
+    def u16(self, offset: np.ndarray | int) -> np.ndarray:
+        return self.u8(offset) << 8 | self.u8(offset + 1)
+
+    def u32(self, offset: np.ndarray | int) -> np.ndarray:
+        return self.u16(offset) << 16 | self.u16(offset + 2)
+
+    def little_u16(self, offset: np.ndarray | int) -> np.ndarray:
+        return self.u8(offset + 1) << 8 | self.u8(offset)
+
+
+def mixed(*columns: np.ndarray) -> np.ndarray:
+    """A hash of each row, as int64."""
+    state = np.zeros(len(columns[0]), np.uint64)
+    for column in columns:
+        state ^= column.astype(np.uint64)
+        state *= np.uint64(0x9E3779B97F4A7C15)
+        state ^= state >> np.uint64(32)
+    return state.view(np.int64)
+
+
+def taken(records: np.ndarray, which: np.ndarray) -> np.ndarray:
+    """`records[which]`. NumPy copies plain bytes far faster than records."""
+    return records.view((np.void, records.itemsize))[which].view(records.dtype)
+
+
+def joined(parts: list[np.ndarray]) -> np.ndarray:
+    if len(parts) == 1:
+        return parts[0]
+    return np.concatenate([part.view((np.void, part.itemsize)) for part in parts]).view(parts[0].dtype)
