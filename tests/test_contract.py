@@ -45,6 +45,7 @@ FLAGS = {
     "convert": f"-o --output --json {IMPORTING}",
     "simulate": "-o --output --seed",
     "check": "--junit --json",
+    "demo": "--top --json",
 }
 REPORTS = {
     "analyze": ("analyze", "packet.parquet"),

@@ -26,7 +26,7 @@ def check(cli, samples, tmp_path):
 def test_the_example_passes(cli, samples, tmp_path):
     assert cli("check", samples / "rules.toml", "--junit", tmp_path / "out.xml").status == 0
     root = ElementTree.parse(tmp_path / "out.xml").getroot()
-    assert (root.get("failures"), root.get("tests"), len(root.findall("*/testcase"))) == ("0", "13", 13)
+    assert (root.get("failures"), root.get("tests"), len(root.findall("*/testcase"))) == ("0", "15", 15)
 
 
 @pytest.mark.parametrize(
