@@ -80,7 +80,7 @@ class Decoder:
                 raise InputError(self.name, cause)
             outer = taken(packets, wraps)
             outer["network"] = tunnels.within(outer["network"], network[wraps])
-            outer["vantage"] ^= mixed(network[wraps]).astype(np.uint32)
+            outer["vantage"] ^= mixed(network[wraps]).astype(np.uint32) << 3
             parts.append(self._inner(data, _frames(outer, link[wraps], offset[wraps]), outer, depth + 1))
         if pieces.any():
             whole, frames, last = self._fragments.add(data, outer := taken(packets, pieces))

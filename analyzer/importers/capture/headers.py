@@ -20,11 +20,24 @@ from analyzer.importers.capture.protocols import (
     RAW_IP,
     TCP,
 )
-from analyzer.importers.capture.records import LINUX, OTHER_STACK, PACKET, RST, SEGMENT, SYN, WINDOWS, Record
+from analyzer.importers.capture.records import (
+    DIRECTED,
+    LINUX,
+    OTHER_STACK,
+    OUTGOING,
+    PACKET,
+    PASSING,
+    RST,
+    SEGMENT,
+    SYN,
+    WINDOWS,
+    Record,
+)
 from analyzer.support.jit import borrowing_kernel
 
 _NULL, _CISCO_HDLC, _LOOP, _SLL, _SLL2 = 0, 104, 108, 113, 276
 _RAW_IP = (12, 14, RAW_IP, 228, 229)
+_FOR_ANOTHER, _SENT = 3, 4
 _VLAN = (0x8100, 0x88A8, 0x9100)
 _NULL_IP = (2, 10, 24, 28, 30)  # AF_INET, and AF_INET6 on Linux and the BSDs.
 _ROUTING, _FRAGMENT_HEADER, _AUTHENTICATION = 43, 44, 51
@@ -68,26 +81,29 @@ def _i64(data: np.ndarray, at: int) -> int:
 def _skip_link(data: np.ndarray, link: int, at: int, end: int, segment: Record) -> tuple[int, int]:
     segment.vantage, segment.network = 0, 0
     if link == ETHERNET:
-        place, mark, length = 12, 8, 14  # The mark is the end of the source address.
+        place, length = 12, 14
     elif link == _SLL:
-        place, mark, length = 14, 0, 16  # Incoming or outgoing.
+        place, length = 14, 16
     elif link == _SLL2:
-        place, mark, length = 0, 4, 20  # The interface's index.
+        place, length = 0, 20
     elif link == _CISCO_HDLC:
-        place, mark, length = 2, 0, 4
+        place, length = 2, 4
     elif link in _RAW_IP:
         return IPV4, at
     elif link in (_NULL, _LOOP):
         if at + 4 > end:
             return CUT, at
-        return IPV4 if _u8(data, at) | _u8(
-            data, at + 3
-        ) in _NULL_IP else OTHER_THAN_IP, at + 4  # Either byte order.
+        family = _u8(data, at) | _u8(data, at + 3)  # Either byte order.
+        return IPV4 if family in _NULL_IP else OTHER_THAN_IP, at + 4
     else:
         return link if link >= ETHER else LINK + link, at
     if at + length > end:
         return CUT, at
-    segment.vantage = _u32(data, at + mark)
+    if link == ETHERNET:  # The ends of both addresses, which is the same for both directions.
+        segment.vantage = (_u32(data, at + 2) + _u32(data, at + 8)) << 3 & 0xFFFFFFFF
+    elif link != _CISCO_HDLC:  # The interface's type, or its index.
+        mark, way = _u16(data, at + (2 if link == _SLL else 6)), _u8(data, at + (1 if link == _SLL else 10))
+        segment.vantage = mark << 3 | DIRECTED | OUTGOING * (way == _SENT) | PASSING * (way == _FOR_ANOTHER)
     kind, at = _u16(data, at + place), at + length
     while kind in _VLAN:
         if at + 4 > end:
@@ -195,6 +211,17 @@ def _read_tcp(data: np.ndarray, at: int, end: int, wire_end: int, segment: Recor
 
 
 @borrowing_kernel
+def _fingerprint(segment: Record) -> int:
+    """Without the length, so that an offloaded segment and its first slice are alike."""
+    kind = np.uint64((segment.control & (SYN | RST)) | (segment.payload > 0))
+    numbers = np.uint64(segment.seq) << np.uint64(32) | np.uint64(segment.ack)
+    rest = np.uint64(segment.stamp) << np.uint64(32) | np.uint64(segment.ip_id) << np.uint64(8) | kind
+    mixed = numbers * np.uint64(0x9E3779B97F4A7C15)
+    mixed = (mixed ^ mixed >> np.uint64(32) ^ rest) * np.uint64(0xD6E8FEB86659FD93)
+    return int(np.int64((mixed ^ mixed >> np.uint64(32)) >> np.uint64(1)))
+
+
+@borrowing_kernel
 def _decode(data: np.ndarray, frames: np.ndarray, segments: np.ndarray, packets: np.ndarray) -> int:
     count = 0
     for number in range(len(frames)):
@@ -211,7 +238,8 @@ def _decode(data: np.ndarray, frames: np.ndarray, segments: np.ndarray, packets:
             kind = _read_tcp(data, at, end, wire_end, segment)
         if kind == TCP:
             segment.nanoseconds, segment.interface = frame.nanoseconds, frame.interface
-            segment.vantage ^= np.int64(segment.ttl) << 24 ^ np.int64(frame.interface) << 8
+            segment.vantage ^= np.int64(segment.ttl) << 24 ^ np.int64(frame.interface) * 0x9E38 & 0xFFFFFFFF
+            segment.fingerprint = _fingerprint(segment)
             count += 1
         else:
             packet = packets[number - count]

@@ -2,11 +2,14 @@
 
 import fnmatch
 import re
+from collections import Counter
 from collections.abc import Sequence
 from ipaddress import IPv6Address
 
 import numpy as np
 
+from analyzer.importers.capture.fields import mixed
+from analyzer.importers.capture.tunnels import network_name
 from analyzer.support.errors import InputError, quoted
 
 
@@ -35,20 +38,34 @@ def bracketed(address: str) -> str:
 def flow_names(
     connections: np.ndarray, addresses: list[str], hosts: np.ndarray, flows: np.ndarray
 ) -> list[str]:
-    """Such as `10.0.0.1:5000>10.0.0.2:80`, with `#2` after it for the second use of those ports."""
+    """Such as `10.0.0.1:5000>10.0.0.2:80`, with `#2` after it for the second use of those ports, or
+    `#vlan20` if several networks use them."""
     shown = [bracketed(address) for address in addresses]
     ports = connections["port"].ravel()
-    columns = (
-        hosts[flows],
-        ports[flows],
-        hosts[flows ^ 1],
-        ports[flows ^ 1],
-        connections["generation"][flows // 2],
-    )
+    columns = hosts[flows], ports[flows], hosts[flows ^ 1], ports[flows ^ 1], flows // 2
+    endings = _endings(connections, hosts)
     return [
-        f"{shown[source]}:{source_port}>{shown[target]}:{target_port}" + (f"#{uses + 1}" if uses else "")
-        for source, source_port, target, target_port, uses in zip(*(c.tolist() for c in columns), strict=True)
+        f"{shown[source]}:{source_port}>{shown[target]}:{target_port}{endings.get(number, '')}"
+        for source, source_port, target, target_port, number in zip(
+            *(c.tolist() for c in columns), strict=True
+        )
     ]
+
+
+def _endings(connections: np.ndarray, hosts: np.ndarray) -> dict[int, str]:
+    later = np.flatnonzero(uses := connections["generation"])
+    endings = {
+        number: f"#{count + 1}" for number, count in zip(later.tolist(), uses[later].tolist(), strict=True)
+    }
+    if connections["shares_ends"].any():
+        ends = hosts.astype(np.int64).reshape(-1, 2) << 16 | connections["port"]
+        keys = mixed(*np.sort(ends, axis=1).T)
+        named: Counter[tuple[int, str]] = Counter()
+        for number in np.flatnonzero(np.isin(keys, keys[connections["shares_ends"]])).tolist():
+            key = keys[number], network_name(int(connections["network"][number, 0]))
+            named[key] += 1
+            endings[number] = f"#{key[1]}" * bool(key[1]) + f"#{named[key]}" * (named[key] > 1)
+    return endings
 
 
 def pick(captures: Sequence[list[str]], patterns: Sequence[str], source: str) -> list[np.ndarray]:
@@ -67,10 +84,10 @@ def pick(captures: Sequence[list[str]], patterns: Sequence[str], source: str) ->
 
 
 def _parts(name: str) -> list[str]:
-    """What a pattern may name: the flow, its two hosts, or either end's host, port or both."""
-    flow = name.partition("#")[0]
+    """What a pattern may name: the flow, its two hosts, its network, or either end's host, port or both."""
+    flow, *endings = name.split("#")
     ends = [end.rpartition(":") for end in flow.split(">")]
-    parts = [name, flow, f"{ends[0][0]}>{ends[1][0]}"]
+    parts = [name, flow, f"{ends[0][0]}>{ends[1][0]}", *(each for each in endings if not each.isdigit())]
     for host, _, port in ends:
         parts += [f"{host}:{port}", host, host.strip("[]"), port, f":{port}"]
     return parts

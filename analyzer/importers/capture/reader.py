@@ -10,9 +10,11 @@ from analyzer.importers.capture.frames import FrameReader
 from analyzer.importers.capture.magic import is_capture
 from analyzer.importers.capture.protocols import DNS
 from analyzer.importers.capture.recording import Capture, Recording
+from analyzer.importers.capture.views import Views
 from analyzer.importers.options import ReadOptions
 from analyzer.support import progress
 from analyzer.support.files import read_head
+from analyzer.support.threads import prefetch
 
 
 def read_captures(paths: Sequence[Path], options: ReadOptions) -> list[Capture]:
@@ -35,9 +37,17 @@ def read_captures(paths: Sequence[Path], options: ReadOptions) -> list[Capture]:
 
 
 def _record(waiting: Waiting) -> Recording:
+    """Only a capture that shows signs of several views is searched for them, and then read again."""
     recording = Recording(Decoder(waiting))
     with _reading(waiting) as advance:
         recording.read(advance)
+    if recording.may_be_seen_twice():
+        with _reading(waiting) as advance:
+            views = Views(prefetch(Decoder(waiting).segments(advance)))
+        if views:
+            recording = Recording(Decoder(waiting), views)
+            with _reading(waiting) as advance:
+                recording.read(advance)
     return recording
 
 

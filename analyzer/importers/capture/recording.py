@@ -18,7 +18,7 @@ from analyzer.importers.capture.records import LINUX, OTHER_STACK, RESEND, ROW, 
 from analyzer.importers.capture.resends import judge, resend_rows, waits_for_peers
 from analyzer.importers.capture.spill import Spill
 from analyzer.importers.capture.tracker import track
-from analyzer.support import limits
+from analyzer.importers.capture.views import Views
 from analyzer.support.errors import InputError
 from analyzer.support.jit import with_room
 from analyzer.support.threads import prefetch
@@ -32,7 +32,6 @@ DUPLICATES = "duplicates of a segment"
 _UNPICKED = "segments of flows that were not picked"
 _STRAYS = "stray segments from far behind their connection's window"
 _STACKS = {LINUX: "linux", WINDOWS: "windows", OTHER_STACK: "other"}
-MOST_CONNECTIONS = 2 * limits.NODES
 _MOST_LISTED_HOSTS = 100_000
 
 
@@ -52,12 +51,12 @@ def _ranks(nodes: np.ndarray) -> np.ndarray:
 
 
 class Recording:
-    def __init__(self, decoder: Decoder) -> None:
-        self.name, self.decoder = decoder.name, decoder
+    def __init__(self, decoder: Decoder, views: Views | None = None) -> None:
+        self.name, self.decoder, self._views = decoder.name, decoder, views
         self._clock = Clock()
         self._other_frames = 0
         self._skipped: Counter[str] = Counter()
-        self._connections = Connections()
+        self._connections = Connections(self.name)
         self._senders, self._resends = np.zeros(0, SENDER), np.zeros(0, RESEND)
         self._pieces, self._controls, self._exchanges = Pieces(), Controls(), Exchanges()
         self._rows = np.empty(0, ROW)
@@ -78,13 +77,14 @@ class Recording:
     def empty(self) -> bool:
         return not len(self._flows)
 
+    def may_be_seen_twice(self) -> bool:
+        return self._connections.may_be_seen_twice()
+
     def _segments(self, advance: Callable[[float], None]) -> Iterator[np.ndarray]:
         """Batches for `_follow`, which another thread may make ahead of it."""
-        for segments in self._clock.in_order(self.decoder.segments(advance)):
+        batches = self.decoder.segments(advance)
+        for segments in self._clock.in_order(self._views.one_of(batches) if self._views else batches):
             self._connections.assign(segments)
-            if self._connections.count > MOST_CONNECTIONS:
-                cause = f"more TCP connections than the limit of {MOST_CONNECTIONS:,}; cut it with editcap"
-                raise InputError(self.name, cause)
             yield segments
 
     def _follow(self, segments: np.ndarray) -> None:
@@ -187,7 +187,7 @@ class Recording:
         end = max(senders["last_seen"][np.r_[flows, flows ^ 1]].max(), others.time.max(initial=0))
         others = concatenate([others, make_rows(np.array([end]), np.array([Event.END]))])
 
-        duplicates = int(senders["duplicates"][flows].sum())
+        duplicates = int(senders["duplicates"][flows].sum()) + (self._views.copies if self._views else 0)
         skipped = self._skipped + Counter(
             {
                 DUPLICATES: duplicates,
@@ -200,10 +200,16 @@ class Recording:
             *self.decoder.warnings,
             *protocols.left_out(self.decoder.kinds, skipped),
             *self._clock.warnings(),
+            *(self._views.warnings() if self._views else ()),
             *vantage.vantage_warnings(
                 senders, flows[senders["transmissions"][flows] > 0], int(np.isin(hosts[flows], distant).sum())
             ),
         )
+        if duplicates:
+            warnings += (
+                f"{plural(duplicates, 'segment')} had been captured before, as on a mirror port or on two "
+                "interfaces. Such duplicates are left out, and are not retransmissions.",
+            )
         if unopened := int(
             np.count_nonzero(~np.isin(self._syn_timeouts.node, self._flows) & (self._syn_timeouts.value > 0))
         ):
@@ -214,6 +220,8 @@ class Recording:
         if len(distant):
             listed = [self._addresses[host] for host in distant.tolist()]
             metadata["distant_hosts"] = listed if len(listed) <= _MOST_LISTED_HOSTS else ["*"]
+        if self._views and self._views.mixed:
+            metadata["distant_hosts"] = ["*"]
         spill = self._spill
         trace = Trace(
             self.name,

@@ -22,6 +22,10 @@ PROMPT = 0.002
 """A host answers an ACK within this time."""
 LONGEST_ACK_DELAY = 0.2
 """Common receivers hold back the ACK of a lone packet for no longer."""
+NEAR = 0.001
+"""Two sightings of a packet within this time give the same timers and round trips."""
+OUTGOING, DIRECTED, PASSING = 1, 2, 4
+"""The low bits of a vantage. If the link is `DIRECTED`, it says which way a frame went, and for whom."""
 LINUX, WINDOWS, OTHER_STACK = 1, 2, 3
 """What a SYN says of the system that sent it. 0 is unknown."""
 
@@ -56,6 +60,7 @@ SEGMENT = record_type(
     target_high="i8",
     target_low="i8",
     network="i8",  # Stands for its VLANs and tunnels, or is 0. See `tunnels.network_name`.
+    fingerprint="i8",  # A hash of what NAT, routers and offload leave alone.
     seq="u4",
     ack="u4",
     payload="i4",
@@ -136,6 +141,7 @@ SENDER = record_type(
     last_stamp="u4",  # Its latest, as far as `vantage` has read,
     passed_stamp="u4",  # and as far as the tracker has.
     ack_stamp="u4",  # Of the last ACK of its new data.
+    ack_vantage="u4",  # Where the ACK was seen that last advanced.
     last_ack="u4",  # The latest that it sent.
     window="u2",
     ack_ip_id="u2",

@@ -164,7 +164,9 @@ def _on_ack(
         sender.unacked, sender.armed, sender.duplicate_acks = ack, time, 0
         segment.advances, segment.settles, sender.ack_stamp = True, ack == sender.high, segment.stamp
     elif ack < sender.high and not (segment.payload or segment.sacks or segment.control & (SYN | FIN)):
-        seen_twice = segment.ip_id != 0 and segment.ip_id == sender.ack_ip_id
+        seen_twice = segment.ip_id == sender.ack_ip_id and (
+            segment.ip_id != 0 or (sender.heard and segment.vantage != sender.ack_vantage)
+        )
         signals = segment.window == sender.window and not seen_twice
     for block in range(segment.sacks):
         left, right = _unwrap(sender, segment.sack[block, 0]), _unwrap(sender, segment.sack[block, 1])
@@ -181,6 +183,8 @@ def _on_ack(
     sender.duplicate_acks += signals
     if advances or signals or sender.window == 0:
         sender.last_heard = time
+    if advances or not sender.heard:
+        sender.ack_vantage = segment.vantage
     sender.heard, sender.window, sender.ack_ip_id = True, segment.window, segment.ip_id
 
 
@@ -190,9 +194,10 @@ def _seen_before(sender: Record, copy: Record, segment: Record, start: int) -> b
     age, ids = segment.time - copy.sent, (np.int64(segment.ip_id) - np.int64(copy.ip_id)) & 0xFFFF
     if segment.stamp != copy.stamp or ids > max(start - copy.start, 0) // _SMALLEST_SEGMENT:
         return False
-    if segment.vantage != copy.vantage:
-        return bool(age <= _ELSEWHERE_WINDOW)
-    if sender.varies_ip_id or (segment.ip_id != 0 and sender.transmissions == 1):
+    numbered = sender.varies_ip_id or (segment.ip_id != 0 and sender.transmissions == 1)
+    if segment.vantage != copy.vantage:  # With no ID or timestamp, it may be a resend on another path.
+        return bool(age <= (_ELSEWHERE_WINDOW if numbered or segment.stamped else _NO_ID_WINDOW))
+    if numbered:
         return bool(age <= (_SAME_ID_WINDOW if ids == 0 else _NO_ID_WINDOW))
     return bool(age <= _AT_ONCE or (age <= _NO_ID_WINDOW and sender.last_heard < copy.sent))
 

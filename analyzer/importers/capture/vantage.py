@@ -148,8 +148,3 @@ def vantage_warnings(senders: np.ndarray, flows: np.ndarray, distant: int) -> It
             f"ACKs covered {show_bytes(unseen)} that the capture had not seen: it dropped packets, or they "
             "took another path. Byte counts are too low."
         )
-    if duplicates := int(senders["duplicates"][flows].sum()):
-        yield (
-            f"{plural(duplicates, 'segment')} had been captured before, as on a mirror port or on two "
-            "interfaces. Such duplicates are left out, and are not retransmissions."
-        )

@@ -178,3 +178,16 @@ def eventful(client=CLIENT, server=SERVER, **choices):
     connection.send(0, 0, 1, 2, 3).ack(50, 1, echo=0).ack(51, 1, (2, 4), echo=0).send(52, 1).ack(102, 4)
     connection.send(200, 4, 5).send(310, 5).send(560, 4)
     return connection.ack(700, 6, echo=200).ack(701, 6, (5, 6), echo=310).ack(702, 6, (4, 5), echo=560)
+
+
+def lossy(client=CLIENT, server=SERVER, *, start=0, loses=True, stamps=True, size=100, **choices):
+    """Ten segments on a round trip of 20 ms. The fifth is lost twice, and waits for 220 and 440 ms."""
+    connection = Connection(client, server, stamps=stamps, **choices).open(start, start + 20, start + 20)
+    now, step = start + 30, size / SEGMENT
+    for number in range(10):
+        connection.send(now, number * step, size=size)
+        for wait in (220, 440) if loses and number == 4 else ():
+            connection.send(now := now + wait, number * step, size=size)
+        connection.ack(now + 20, (number + 1) * step)
+        now += 50
+    return connection

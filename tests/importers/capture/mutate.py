@@ -19,8 +19,10 @@ from analyzer.support.errors import InputError
 from analyzer.support.plain import as_json
 from analyzer.tcp.prediction import predict
 from analyzer.trace.rows import Event
-from tests.importers.capture.build import LINKS, Connection, Section, eventful, pcap, together
+from tests.importers.capture.build import LINKS, SERVER, Connection, Section, eventful, pcap, together
+from tests.importers.capture.lookups import FIRST, SECOND, Resolver
 from tests.importers.capture.reading import read_file
+from tests.importers.capture.wrappings import TUNNELS, Frame, fragments, further, in_ip, in_order
 from tests.tcp.auditing import audit_of
 
 EDGES = (0, 1, 2, 0x7F, 0xFF, 0xFFFF, 2**24, 2**30, 2**31 - 1, 2**31, 2**32 - 1)
@@ -35,8 +37,38 @@ def packed(packets, rng):
     return b"".join(each.packets(half, snap=128).content for each, half in zip(sections, halves, strict=True))
 
 
-def damaged_bytes(rng):
-    content = bytearray(packed(PACKETS, rng))
+def wrapped(rng):
+    """Fragments in two tunnels, and maybe a second view of them."""
+    link, wrap = rng.choice(list(TUNNELS.values()))
+    inner = rng.choice([wrap for link, wrap in TUNNELS.values() if link == 1])
+    packets = PACKETS + further(PACKETS, 5, rng.randrange(2), rng.choice((0, 5000))) * rng.randrange(2)
+    size = rng.choice((8, 600, 2000, 2000))
+    parts = [
+        Frame(each.ms, wrap(in_ip(97, b"\x30\0" + inner(ip))[14:]))
+        for number, each in enumerate(replace(each, size=min(each.size, 3 * size)) for each in packets)
+        for ip in fragments(each, size, number)
+    ]
+    return pcap(in_order(parts), link, snap=rng.choice((90, 150, 400)))
+
+
+def lookups(rng):
+    """Queries, answers and errors in no sensible order."""
+    resolver, now = Resolver(rng.choice(("10.0.0.1", "10.0.0.2"))), 0.0
+    queries = [resolver.ask(0)]
+    for _ in range(rng.randrange(1, 80)):
+        now, kind = now + rng.choice((0, 0.01, 3, 50, 1000, 1000, 40_000)), rng.random()
+        if kind < 0.6:
+            choices = rng.randrange(4), rng.randrange(1, 4), rng.choice((FIRST, SECOND)), rng.choice("ab")
+            queries.append(resolver.ask(now, *choices))
+        elif kind < 0.9:
+            resolver.answer(now, rng.choice(queries), rng.choice((0, 0, 2)), missing=rng.choice((0, 0, 9)))
+        else:
+            resolver.bounce(now, rng.choice(resolver.packets))
+    return packed(resolver.packets, rng)
+
+
+def damaged(content, rng):
+    content = bytearray(content)
     for _ in range(rng.choice((1, 2, 8, 60))):
         at, kind = rng.randrange(len(content)), rng.random()
         if kind < 0.7:
@@ -68,6 +100,9 @@ def senseless_tcp(rng):
             blocks = [(place(), place()) for _ in range(rng.choice((0, 0, 1, 3)))]
             timeline.ack(max(now, 0), place(), *blocks, window=rng.choice((0, 9, 9, 9)), **fields)
     packets = together(*timelines)
+    if rng.random() < 0.3:
+        rename = {SERVER: ("10.9.9.9", 9)} if rng.random() < 0.5 else {}
+        packets = in_order(packets, further(packets, 5, rng.randrange(2), rng.choice((0, 5000)), rename))
     return packed([replace(each, ttl=63) if rng.random() < 0.05 else each for each in packets], rng)
 
 
@@ -75,7 +110,7 @@ def outcome(path, rng):
     frames.CHUNK_BYTES, clock.WINDOW = rng.choice(((2**16, 2**15), (700, 1)))
     try:
         reading = read_file(path, group=rng.choice(("flow", "host")))
-        audit = audit_of(reading.capture.trace)
+        audit = audit_of(reading.capture.trace) if reading.capture.trace.tcp else None
     except InputError as error:
         refusal = error
     else:
@@ -85,6 +120,8 @@ def outcome(path, rng):
         assert (timeouts.value > 0).all()
         for answers in (acks, timeouts):
             assert set(answers.seq) <= set(sent.seq)
+        if audit is None:
+            return "read"
         assert sum(audit.timeouts) == len(set(timeouts.seq))
         prediction = predict(audit, min_timeout=rng.choice((0.0, 0.05, 1.6)), scale=rng.choice((0.5, 1.0)))
         json.dumps([audit.to_dict(), as_json(prediction)], allow_nan=False)
@@ -106,7 +143,9 @@ def main(folder, first, count):
     outcomes, path = Counter(), Path(folder) / "damaged"
     for seed in range(int(first), int(first) + int(count)):
         rng = random.Random(seed)
-        path.write_bytes(senseless_tcp(rng) if seed % 3 == 0 else damaged_bytes(rng))
+        make = (senseless_tcp, lambda rng: packed(PACKETS, rng), wrapped, lookups)[seed % 4]
+        whole = make is senseless_tcp or (make is lookups and rng.random() < 0.5)
+        path.write_bytes(make(rng) if whole else damaged(make(rng), rng))
         try:
             outcomes[outcome(path, rng)] += 1
         except Exception as error:

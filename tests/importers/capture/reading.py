@@ -7,8 +7,9 @@ import numpy as np
 from analyzer.importers.capture.reader import Capture, read_captures
 from analyzer.importers.options import ReadOptions
 from analyzer.trace.causes import Cause
-from analyzer.trace.rows import Event, Rows, concatenate
+from analyzer.trace.rows import NO_SEQ, Event, Rows, concatenate
 from tests.importers.capture.build import EPOCH, Connection, pcap
+from tests.tcp.auditing import audit_of
 
 
 @dataclass
@@ -76,3 +77,14 @@ def read_file(path, **options):
     rows = concatenate(list(capture.trace.batches()))
     assert len(rows.time) == capture.trace.rows
     return Reading(capture, rows)
+
+
+def summary(reading):
+    """Segments, bytes, resends, bytes delivered, and the longest round trip in ms."""
+    audit, sent = audit_of(reading.capture.trace), reading.of(Event.TX)
+    resends, trip = int((sent.retry_of != NO_SEQ).sum()), round(1000 * max(audit.round_trip_max), 1)
+    return len(sent.size), sum(reading.sizes), resends, sum(audit.delivered_bytes), trip
+
+
+LOSSY = (12, 1200, 2, 1000, 20)
+"""The summary of `build.lossy`."""

@@ -129,6 +129,13 @@ def test_a_query_sent_to_all_servers_at_once_is_one_attempt(story):
     assert story(resolver) == ["0, ack 20"]
 
 
+def test_a_query_sent_twice_at_once_waited_for_no_timer(story):
+    resolver = Resolver()
+    resolver.ask(0)
+    resolver.answer(20, resolver.ask(0))
+    assert story(resolver) == ["0, ack 20"]
+
+
 def test_an_answer_whose_later_fragments_were_lost_is_no_answer(story):
     resolver = Resolver()
     for ms in (0, 1000):

@@ -10,7 +10,7 @@ import sys
 import pyarrow as pa
 import pytest
 
-from analyzer.importers.capture import frames, recording, spill
+from analyzer.importers.capture import connections, frames, spill
 from analyzer.support import limits
 from analyzer.support.errors import InputError
 from tests.conftest import ROOT
@@ -82,7 +82,7 @@ def test_too_many_interfaces(read):
 
 
 def test_too_many_connections(read, monkeypatch):
-    monkeypatch.setattr(recording, "MOST_CONNECTIONS", 3)
+    monkeypatch.setattr(connections, "MOST_CONNECTIONS", 3)
     with pytest.raises(InputError, match="more TCP connections than the limit of 3"):
         read(together(*(Connection(("10.0.0.1", port)).send(port, 0) for port in range(4))))
 

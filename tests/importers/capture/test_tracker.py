@@ -187,7 +187,12 @@ class TestDuplicates:
     @pytest.mark.parametrize("ends", [(), (("::1", 1), ("::2", 2))], ids=["v4", "v6"])
     def test_frames_seen_twice_are_not_retransmissions(self, read, later, ttl, ends):
         packets = eventful(*ends).packets
-        copies = [replace(packet, ms=packet.ms + later, ttl=ttl) for packet in packets]
+        copies = [  # The far side of a router sees the ACKs first, and with a higher TTL.
+            replace(packet, ms=packet.ms + later, ttl=ttl)
+            if packet.source == packets[0].source or ttl == 64
+            else replace(packet, ms=packet.ms - later, ttl=65)
+            for packet in packets
+        ]
         reading, plain = read(sorted(packets + copies, key=lambda packet: packet.ms)), read(packets)
         assert (reading.causes, reading.acked, reading.timers) == (plain.causes, plain.acked, plain.timers)
         assert (reading.capture.duplicates, len(reading.nodes)) == (9, 1)

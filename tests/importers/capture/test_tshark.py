@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 from analyzer.trace.rows import NO_SEQ, Event
-from tests.importers.capture.build import LINKS, Connection, Section, eventful, pcap, together
+from tests.importers.capture.build import LINKS, Connection, Section, eventful, lossy, pcap, together
 from tests.importers.capture.reading import read_file, save
+from tests.importers.capture.wrappings import TUNNELS, framed
 
 pytestmark = pytest.mark.skipif(not shutil.which("tshark"), reason="tshark is not installed")
 
@@ -19,6 +20,7 @@ FIELDS = ("frame.time_epoch", "ip.src", "ipv6.src", "tcp.srcport", "tcp.len", "t
 
 def tshark(path):
     command = ["tshark", "-n", "-r", str(path), "-T", "fields", *(f"-e{field}" for field in FIELDS)]
+    command.append("-dudp.port==8472,vxlan")
     lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
     return [line.split("\t") for line in lines]
 
@@ -62,6 +64,26 @@ def test_retransmissions_across_a_wrap(tmp_path, order, nano):
     content = gzip.compress(pcap(together(timeline), order=order, nano=nano))
     ours, theirs = compare(save(tmp_path / "wrap.pcap.gz", content))
     assert ours == theirs == [False, False, False, True, False, True]
+
+
+def test_every_tunnel(tmp_path):
+    """tshark has to be told of a pseudowire without a control word."""
+    section, names = Section(), [name for name in TUNNELS if "pseudowire" not in name or "control" in name]
+    for number, name in enumerate(names):
+        link, wrap = TUNNELS[name]
+        packets = lossy(
+            ("10.0.0.1", 5000 + number), start=2000 * number, first_seq=7000 * (number + 1)
+        ).packets
+        section.interface(link).packets(framed(packets, wrap), number)
+    path = save(tmp_path / "tunnels.pcapng", section.content)
+    theirs, reading = [each for each in tshark(path) if each[4] not in ("", "0")], read_file(path)
+    ours = reading.of(Event.TX)
+    assert [f"10.0.0.1:{each[3]}>10.0.0.2:80" for each in theirs] == [
+        reading.nodes[node] for node in ours.node
+    ]
+    assert [(int(each[4]), bool(each[5])) for each in theirs] == list(
+        zip(ours.size, ours.retry_of != NO_SEQ, strict=True)
+    )
 
 
 def test_sack_and_timestamp_options(tmp_path):

@@ -9,10 +9,10 @@ from analyzer.importers.capture.dns.messages import Message, Says
 LONGEST_TIMER = 31.0
 """glibc waits for at most 30 s, and other resolvers for less."""
 AT_ONCE = 0.005
-"""A query that goes to another server within this time did not wait for the first."""
+"""A query that is sent again within this time, as to another server, did not wait for a timer."""
 _SEEN_AGAIN, _SEEN_ELSEWHERE = 0.001, 3.0
 COPIES = "DNS messages that were captured twice"
-_FANNED = "copies of a query, sent to other servers at once"
+_FANNED = "copies of a query that were sent at once"
 _UNASKED = "DNS answers to no query in the capture"
 
 Server = tuple[bytes, int]
@@ -84,7 +84,7 @@ class Matcher:
             return
         self._sighted[query.id, query.question] = query
         server = query.target, query.target_port
-        if earlier and not ended and time - earlier.sent <= AT_ONCE and server != earlier.server:
+        if earlier and not ended and time - earlier.sent <= AT_ONCE:
             self.skipped[_FANNED] += 1
             attempt = earlier
         else:
@@ -97,6 +97,8 @@ class Matcher:
             self.attempts.append(attempt)
             self._asked[query.source, query.id, query.question] = attempt
         socket = sockets.get(query.id)
+        if socket and socket.attempts[-1:] == [attempt]:
+            return
         if socket and socket.attempts and attempt.before and socket.attempts[-1].ended == inf:
             socket.attempts.append(attempt)
         else:

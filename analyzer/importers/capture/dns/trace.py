@@ -179,7 +179,7 @@ def _rows(
         fired = inf
         if one.after:
             fired = one.after.sent if one.ended > one.after.sent else inf
-        elif one.ended == inf or one.unwanted:
+        elif one.ended == inf or (one.unwanted and one.ended > one.sent):
             timer, known = timers.guess(one)
             if min(one.sent + timer, one.ended) <= end or one.unwanted:
                 fired = min(one.sent + timer, one.ended)
