@@ -1,6 +1,6 @@
 """Times whole processes beside their peers, in turns, and prints a Markdown table.
 
-python benchmarks/speed.py [start] [rows] [scale] [nodes] [capture] [flows] [--keep FOLDER]
+python benchmarks/speed.py [start] [first] [rows] [scale] [nodes] [capture] [flows] [--keep FOLDER]
 
 It writes 2 GB of inputs to a temporary folder. With --keep they stay in FOLDER, for the next run.
 """
@@ -48,8 +48,12 @@ def run(command: list[object], **environment: str) -> Usage:
 
 
 def race(*commands: list[object], rounds: int = 5) -> list[Usage]:
-    """Median times and highest peaks. A first round, which is not counted, warms the caches."""
-    runs = [[run(command) for command in commands] for _ in range(rounds + 1)][1:]
+    """A first round, which is not counted, warms the caches."""
+    return summarised([[run(command) for command in commands] for _ in range(rounds + 1)][1:])
+
+
+def summarised(runs: list[list[Usage]]) -> list[Usage]:
+    """Median times and highest peaks, of each place in the rounds."""
     columns = zip(*runs, strict=True)
     return [
         Usage(statistics.median(one.seconds for one in column), max(one.mebibytes for one in column))
@@ -92,8 +96,19 @@ def start(folder: Path) -> Iterator[Row]:
     helped, sample, bare = race([*OURS, "--help"], [*OURS, "analyze", SAMPLE], [sys.executable, "-c", ""])
     yield against("`--help`", helped, "bare Python", bare, "0.3 s")
     yield "`analyze` on the sample", sample, "", "", "2 s"
-    with tempfile.TemporaryDirectory() as empty:
-        yield "the same, first run", run([*OURS, "analyze", SAMPLE], NUMBA_CACHE_DIR=empty), "", "", "30 s"
+
+
+def first(folder: Path) -> Iterator[Row]:
+    """Each first run has an empty cache, and is set against the very next one."""
+    for name in ("checkout.csv.gz", "tcp_stall.pcap.gz", "udp_real.parquet"):
+        pairs = []
+        for _ in range(3):
+            with tempfile.TemporaryDirectory(dir=folder) as empty:
+                pairs.append(
+                    [run([*OURS, "analyze", SAMPLE.with_name(name)], NUMBA_CACHE_DIR=empty) for _ in "12"]
+                )
+        cold, later = summarised(pairs)
+        yield against(f"first `analyze` of `{name}`", cold, "a later run", later, "5×")
 
 
 def rows(folder: Path) -> Iterator[Row]:
@@ -144,7 +159,7 @@ def flows(folder: Path) -> Iterator[Row]:
 
 def main() -> None:
     parts: dict[str, Callable[[Path], Iterator[Row]]] = {
-        one.__name__: one for one in (start, rows, scale, nodes, capture, flows)
+        one.__name__: one for one in (start, first, rows, scale, nodes, capture, flows)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))

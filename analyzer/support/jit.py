@@ -13,37 +13,17 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import caching, event
-from numba.core.runtime import rtsys
+from numba.core import event
 
 from analyzer.support import progress
+from analyzer.support.compiling.cache import Cache
+from analyzer.support.compiling.kernel import Kernel
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-
-class _OptionalCache(caching.FunctionCache):
-    """A cache whose failures (a full disk, a damaged entry) cost a compilation and nothing more."""
-
-    also_depends_on = b""
-
-    def _index_key(self, signature: Any, codegen: Any) -> Any:
-        return (*super()._index_key(signature, codegen), self.also_depends_on)
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            if not hasattr(self, "_load_overload"):
-                return super().load_overload(signature, context)
-            # numba would first import its whole compiler, for 0.2 s. Compiled code needs only the runtime.
-            rtsys.initialize(context)
-            return self._load_overload(signature, context)
-        except Exception:
-            return None
-
-    def save_overload(self, *args: Any) -> None:
-        try:
-            super().save_overload(*args)
-        except Exception:
-            self.disable()
+kernels: dict[str, Kernel] = {}
+"""By module and name."""
+_OPTIONS = {"nopython": True, "error_model": "numpy"}
 
 
 class _CompileNotice(event.Listener):
@@ -57,14 +37,19 @@ class _CompileNotice(event.Listener):
 event.register("numba:compile", _CompileNotice())
 
 
+def _compiled(function: Function, **options: bool) -> Function:
+    if numba.config.DISABLE_JIT:  # Compiled code wraps and divides by zero in silence.
+        return np.errstate(all="ignore")(function)
+    compiled = Kernel(function, targetoptions=_OPTIONS | {"nogil": True} | options)
+    kernels[f"{function.__module__}.{function.__qualname__}"] = compiled
+    with suppress(RuntimeError):
+        compiled._cache = Cache(function)
+    return cast(Function, compiled)
+
+
 def kernel(function: Function) -> Function:
     """Compile on first use, free of the GIL, and cache the result if any folder is writable."""
-    compiled = numba.njit(nogil=True, error_model="numpy")(function)
-    if compiled is function:  # Under NUMBA_DISABLE_JIT. Compiled code wraps and divides by zero in silence.
-        return np.errstate(all="ignore")(function)
-    with suppress(RuntimeError):
-        compiled._cache = _OptionalCache(function)
-    return cast(Function, compiled)
+    return _compiled(function)
 
 
 def borrowing_kernel(function: Function) -> Function:
@@ -73,9 +58,7 @@ def borrowing_kernel(function: Function) -> Function:
     numba otherwise counts a reference, atomically, to each array at each call. On small steps that are called
     for every packet, the counting takes as long as the work.
     """
-    compiled = kernel(function)
-    getattr(compiled, "targetoptions", {})["_nrt"] = False  # There are no options under NUMBA_DISABLE_JIT.
-    return compiled
+    return _compiled(function, _nrt=False)
 
 
 def assembled(template: Function, name: str, **steps: Callable[..., Any]) -> Function:
@@ -85,7 +68,7 @@ def assembled(template: Function, name: str, **steps: Callable[..., Any]) -> Fun
     copy = FunctionType(template.__code__, scope, name)
     copy.__qualname__ = name
     compiled = borrowing_kernel(copy)
-    if isinstance(cache := getattr(compiled, "_cache", None), _OptionalCache):
+    if isinstance(cache := getattr(compiled, "_cache", None), Cache):
         files = {step.py_func.__code__.co_filename for step in scope.values() if hasattr(step, "py_func")}
         cache.also_depends_on = hashlib.sha1(
             b"".join(Path(file).read_bytes() for file in sorted(files))
@@ -95,7 +78,9 @@ def assembled(template: Function, name: str, **steps: Callable[..., Any]) -> Fun
 
 def inline(function: Function) -> Function:
     """A step of a kernel in the same file. It is compiled into its callers, so a call costs nothing."""
-    return cast(Function, numba.njit(inline="always", error_model="numpy")(function))
+    if numba.config.DISABLE_JIT:
+        return function
+    return cast(Function, Kernel(function, targetoptions=_OPTIONS | {"forceinline": True}))
 
 
 def frozen(array: np.ndarray) -> np.ndarray:
