@@ -9,15 +9,12 @@
 
 from pathlib import Path
 
-from analyzer.importers.capture.magic import is_capture
+from analyzer.importers.capture.magic import DNS_FORMAT, DNS_HINT, is_capture
 from analyzer.importers.compression import read_chunks
 from analyzer.importers.options import ReadOptions
 from analyzer.trace.trace import Trace
 
 __all__ = ["DNS_FORMAT", "holds_dns", "is_capture_file", "read_capture"]
-
-DNS_FORMAT = "dns"
-DNS_HINT = "To analyse its DNS instead, read the capture with --model requests or --format dns."
 
 
 def holds_dns(trace: Trace) -> bool:

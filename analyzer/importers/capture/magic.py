@@ -1,6 +1,9 @@
-"""The first bytes of the capture formats."""
+"""How a capture is told: by its first bytes, and by `--format` for its DNS."""
 
 from typing import NamedTuple
+
+DNS_FORMAT = "dns"
+DNS_HINT = "To analyse its DNS instead, read the capture with --model requests or --format dns."
 
 
 class PcapLayout(NamedTuple):

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from analyzer.importers.capture import DNS_HINT
+from analyzer.importers.capture.magic import DNS_HINT
 
 ETHER, LINK, _OVER_UDP = 0x10000, 0x20000, 0x30000
 ICMP, TCP, UDP, ICMPV6 = 1, 6, 17, 58

@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
-from analyzer.importers.capture import DNS_FORMAT, names
+from analyzer.importers.capture import names
 from analyzer.importers.capture.decoder import NEVER, Decoder, Waiting
 from analyzer.importers.capture.frames import FrameReader
-from analyzer.importers.capture.magic import is_capture
+from analyzer.importers.capture.magic import DNS_FORMAT, is_capture
 from analyzer.importers.capture.protocols import DNS
 from analyzer.importers.capture.recording import Capture, Recording
 from analyzer.importers.capture.views import Views
