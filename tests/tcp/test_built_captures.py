@@ -55,7 +55,7 @@ def fin_probe(*waits):
 
 
 def calls(trouble, count=150):
-    """Requests of one segment, each answered in 3 ms. Every tenth meets the trouble, which returns its end."""
+    """Requests of one segment, answered in 3 ms. Every tenth meets the trouble, which returns its end."""
     timeline, now = Connection(stamps=True).open(0, 0.1, 0.1), 1
     for number in range(count):
         timeline.send(now, number)
