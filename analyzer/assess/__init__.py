@@ -55,7 +55,8 @@ def _pick(trace: Trace, setup: Setup, named: ModelName | None) -> Model:
     if trace.tcp and named in (None, "tcp"):
         from analyzer.tcp.answers import TcpModel
 
-        return TcpModel(trace, setup)
+        tcp = TcpModel(trace, setup)
+        return tcp if named else _Forcible(tcp, lambda: _flow(trace, setup))
     if not trace.of_requests and named != "requests":
         return _flow(trace, setup)
     from analyzer.requests.answers import RequestsModel
@@ -77,20 +78,44 @@ def _flow(trace: Trace, setup: Setup) -> "FlowModel":
     return FlowModel(trace, setup)
 
 
-class _Counted:
-    """A log of requests gets their counts, whichever model answers."""
+class _Amended:
+    """A model to whose analysis another adds."""
 
-    def __init__(self, model: Model, requests: Requests) -> None:
-        self._model, self._requests = model, requests
-
-    def analyze(self, depth: Depth) -> Analysis:
-        return replace(self._model.analyze(depth), requests=self._requests)
+    def __init__(self, model: Model) -> None:
+        self._model = model
 
     def what_if(self, change: Change, force: bool) -> WhatIf:
         return self._model.what_if(change, force)
 
     def tune(self, goal: Goal, force: bool) -> Tuning:
         return self._model.tune(goal, force)
+
+
+class _Counted(_Amended):
+    """A log of requests gets their counts, whichever model answers."""
+
+    def __init__(self, model: Model, requests: Requests) -> None:
+        super().__init__(model)
+        self._requests = requests
+
+    def analyze(self, depth: Depth) -> Analysis:
+        return replace(self._model.analyze(depth), requests=self._requests)
+
+
+class _Forcible(_Amended):
+    """`--force` promises derivatives, and TCP has none but the flow model's."""
+
+    def __init__(self, model: Model, flow: Callable[[], Model]) -> None:
+        super().__init__(model)
+        self._flow = flow
+
+    def analyze(self, depth: Depth) -> Analysis:
+        found = self._model.analyze(depth)
+        if not depth.force or not any(found.counts.bytes):
+            return found
+        forced = self._flow().analyze(depth)
+        warning = "The forced derivatives in the JSON are the flow model's, which does not describe TCP."
+        return replace(found, ipa=forced.ipa, slope=forced.slope, warnings=(*found.warnings, warning))
 
 
 def open_source(source: Any, reading: Reading) -> Trace:
