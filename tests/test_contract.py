@@ -3,6 +3,8 @@
 import inspect
 import json
 from dataclasses import fields
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 
 import jsonschema
@@ -15,6 +17,7 @@ from analyzer.support import documents
 from docs import make_schemas
 
 STORED = Path(__file__).parent / "stored" / "v1"
+STORED_2 = STORED.with_name("v2")
 FUNCTIONS = {
     "analyze": "source * replay=True force=False jacobian=None reading",
     "events": "source * force=False reading",
@@ -133,6 +136,26 @@ def test_stored_version_1_traces_open_whole():
         assert list(found.counts.timeout_periods) == known["timeout_periods"]
         assert found.counts.bytes == pytest.approx(known["bytes"], rel=1e-9)
         assert found.goodput.per_node == pytest.approx(known["goodput"], rel=1e-9)
+
+
+def test_force_gives_a_capture_the_flow_models_derivatives():
+    forced, flow = (analyzer.analyze(STORED / "tcp.parquet", force=True, model=one) for one in (None, "flow"))
+    assert (forced.model, forced.ipa.gradient, forced.slope) == ("tcp", flow.ipa.gradient, flow.slope)
+    assert "does not describe TCP" in forced.warnings[-1]
+
+
+def test_stored_version_2_traces_open_whole():
+    for name, known in json.loads((STORED_2 / "facts.json").read_text()).items():
+        found = analyzer.analyze(STORED_2 / name, replay=False).to_dict()
+        assert found["skipped"] == {}
+        for path, value in known.items():
+            assert reduce(getitem, path.split("."), found) == value, (name, path)
+
+
+def test_stored_version_2_scenarios_and_rules_open_whole():
+    report = analyzer.check(STORED_2 / "rules.toml")
+    assert report.passed
+    assert {check.limit for check in report.checks} == {"min_success", "min_load_headroom", "min_goodput"}
 
 
 def test_stored_version_1_scenarios_and_rules_open_whole():
