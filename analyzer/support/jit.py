@@ -16,13 +16,12 @@ import numpy as np
 from numba.core import event
 
 from analyzer.support import progress
+from analyzer.support.compiling import plans
 from analyzer.support.compiling.cache import Cache
 from analyzer.support.compiling.kernel import Kernel
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-kernels: dict[str, Kernel] = {}
-"""By module and name."""
 _OPTIONS = {"nopython": True, "error_model": "numpy"}
 
 
@@ -41,7 +40,7 @@ def _compiled(function: Function, **options: bool) -> Function:
     if numba.config.DISABLE_JIT:  # Compiled code wraps and divides by zero in silence.
         return np.errstate(all="ignore")(function)
     compiled = Kernel(function, targetoptions=_OPTIONS | {"nogil": True} | options)
-    kernels[f"{function.__module__}.{function.__qualname__}"] = compiled
+    plans.kernels[f"{function.__module__}.{function.__qualname__}"] = compiled
     with suppress(RuntimeError):
         compiled._cache = Cache(function)
     return cast(Function, compiled)

@@ -13,6 +13,8 @@ from pkgutil import resolve_name
 from typing import Any, TypedDict
 
 FILE = Path(__file__).with_name("plans.json")
+kernels: dict[str, Any] = {}
+"""All that have been defined, by module and name."""
 
 
 class Entry(TypedDict):
@@ -33,12 +35,10 @@ def read() -> dict[str, Plan]:
 
 
 def compile_ahead(name: str, entry: Entry) -> None:
-    from analyzer.support import jit
-
     with suppress(Exception):  # The plan is out of date.
-        if name not in jit.kernels:
+        if name not in kernels:
             importlib.import_module(entry["module"])
-        kernel = jit.kernels[name]
+        kernel = kernels[name]
         for call in entry["calls"]:
             kernel.compile(tuple(kernel.typeof_pyval(example(one)) for one in call))
 
