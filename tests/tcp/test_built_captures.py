@@ -55,8 +55,8 @@ def fin_probe(*waits):
 
 
 def calls(trouble, count=150):
-    """Requests of one segment, answered in 3 ms. Every tenth meets the trouble, which returns its end."""
-    timeline, now = Connection(stamps=True).open(0, 0.1, 0.1), 1
+    """Writes of one segment, acknowledged in 3 ms. Every tenth meets the trouble, which returns its end."""
+    timeline, now = Connection(stamps=True).open(0, 0.1, 0.1, linux=True), 1
     for number in range(count):
         timeline.send(now, number)
         if number % 10 == 5:
@@ -144,7 +144,7 @@ def test_lone_resends_are_probes_whose_timer_the_minimum_sets(ask):
     assert "cannot tell" in found.verdict.reasons[0]
     rerun = ask(calls(lost_request(807)), current_min_timeout="800ms")
     found = ask(calls(lost_request(207)), analyzer.whatif, min_timeout="800ms")
-    assert found.predicted.goodput == approx(rerun.goodput.total, rel=0.05)
+    assert found.predicted.timer_wait == approx(rerun.audit.lone_probes.wait, rel=0.05)
 
 
 def test_thin_streams_back_off_linearly(ask):
@@ -156,7 +156,9 @@ def test_thin_streams_back_off_linearly(ask):
 
     found = ask(transfers(6, 20, outage), analyzer.whatif, min_timeout="50ms")
     assert found.observed.timeouts == 30
-    assert found.predicted.timeouts > 2 * 30
+    # Seven timers of 78 ms, and then doubling: the 9th is at 1.01 s and the 10th at 1.64 s. Each outage
+    # ended between 0.91 and 1.14 s.
+    assert 6 * 9 <= found.predicted.timeouts <= 6 * 10
     assert any("do not double" in note for note in found.notes)
 
 

@@ -59,9 +59,9 @@ class Connection:
         self._zero, self._stamps, self._sack = first_seq + 1, stamps, sack
         self._latest, self._ids = [None, None], [100, 20_000]
 
-    def open(self, start=-100, answered=-50, confirmed=-50):
+    def open(self, start=-100, answered=-50, confirmed=-50, linux=False):
         """The handshake. By default the round trip is 50 ms, and the capture is at the client."""
-        permit = b"\1\1\4\2" if self._sack else b""
+        permit = b"\1\1\4\2" * self._sack + b"\1\3\3\7" * linux  # Linux ends with the window scale.
         self._add(0, start, self._zero - 1, 0, flags=SYN, options=permit)
         self._add(1, answered, 499, self._zero, flags=SYN | ACK, options=permit)
         return self._add(0, confirmed + 0.01, self._zero, 500)

@@ -67,8 +67,8 @@ def test_retransmissions_across_a_wrap(tmp_path, order, nano):
 
 
 def test_every_tunnel(tmp_path):
-    """tshark has to be told of a pseudowire without a control word."""
-    section, names = Section(), [name for name in TUNNELS if "pseudowire" not in name or "control" in name]
+    """tshark has to be told of a pseudowire, and reads NFLOG only in the byte order of its file."""
+    section, names = Section(), [name for name in TUNNELS if "pseudowire" not in name and "big" not in name]
     for number, name in enumerate(names):
         link, wrap = TUNNELS[name]
         packets = lossy(
