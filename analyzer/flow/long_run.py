@@ -9,7 +9,7 @@ from analyzer.flow.verdict import ENOUGH_CYCLES
 from analyzer.results.derivatives import LongRun
 from analyzer.support.plain import numbers
 
-_MOST_SCATTER, _MOST_JUMPS = 0.35, 1.0
+_MOST_SCATTER, _MOST_JUMPS = 0.35, 0.8
 """How far each of the two parts of the intervals may reach, as a share of the gradient. Both are vectors."""
 _LEAST_RESTARTS = 0.7
 """For each cycle."""
