@@ -9,7 +9,7 @@ from analyzer.results.pictures import Series
 from analyzer.results.prediction import SweepPoint
 from analyzer.support.units import show_rate
 
-Tone = Literal["plain", "answer", "aside", "trusted", "caution", "unsupported"]
+Tone = Literal["plain", "answer", "aside", "command", "trusted", "caution", "unsupported"]
 
 
 @dataclass(frozen=True)

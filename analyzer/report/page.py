@@ -35,18 +35,19 @@ h2 { font-size: 17px; margin: 32px 0 8px }
 p { margin: 8px 0 }
 .aside { color: #5a6675; font-size: 13.5px }
 .answer { font-size: 17px; background: #eef4fa; border-left: 4px solid #2a6fa8; padding: 12px 16px }
+.command { font: 13px/1.5 ui-monospace, monospace; background: #f6f8fa; margin: 0; padding: 2px 8px }
 .trusted { color: #18713a } .caution { color: #8a5a00 } .unsupported { color: #b3261e }
 .scroll { overflow-x: auto }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: clamp(12px, 2.6vw, 15px) }
 table:not(.heat) { width: 100% }
-th, td { padding: 4px 10px; text-align: right; white-space: nowrap }
-th { font-size: 13px; color: #5a6675; vertical-align: bottom }
+th, td { padding: 4px clamp(3px, 1vw, 10px); text-align: right; white-space: nowrap; overflow-wrap: normal }
+th { font-size: 0.87em; color: #5a6675; vertical-align: bottom; white-space: normal }
 thead tr { border-bottom: 1px solid #c5ced8 }
 tfoot tr { border-top: 1px solid #c5ced8; font-weight: 600 }
 table:not(.heat) tbody tr:nth-child(even) { background: #f6f8fa }
-.text { text-align: left } td.text + td.text { white-space: normal }
+.text { text-align: left; white-space: normal } td.text + td.text { overflow-wrap: anywhere }
 .heat td { border: 2px solid #fff; min-width: 3em }
-svg { width: 100%; height: auto }
+svg { width: 100%; min-width: 640px; height: auto }
 """
 _SCOPE = "ipa-analyzer"
 _FRAGMENT_STYLE = (
@@ -107,7 +108,7 @@ def _draw(blocks: Iterable[Block], charts: bool) -> Iterator[str]:
             case RoundTripChart() | SweepChart() if charts:
                 from analyzer.report.figures import svg
 
-                yield svg(block, f"chart{number}")
+                yield f'<div class="scroll">{svg(block, f"chart{number}")}</div>'
             case _:
                 yield f'<p class="aside">{_text(_NO_CHARTS)}</p>'
 

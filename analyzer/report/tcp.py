@@ -85,7 +85,10 @@ def _advice(lines: Sequence[str], heading: str = "Advice") -> Iterator[Block]:
         yield Heading(heading)
     for commands, group in groupby(lines, lambda line: isinstance(line, Command)):
         part = list(group)
-        yield from map(Paragraph, ["", *part, ""]) if commands else [Bullets(part)]
+        if commands:
+            yield from (Paragraph(""), *(Paragraph(line, "command") for line in part), Paragraph(""))
+        else:
+            yield Bullets(part)
 
 
 def _senders(analysis: Analysis, roster: Roster) -> Iterator[Block]:

@@ -29,6 +29,7 @@ _STYLES = {
     "plain": "",
     "answer": "bold",
     "aside": "dim",
+    "command": "",
     "trusted": "green",
     "caution": "yellow",
     "unsupported": "red",
