@@ -20,6 +20,7 @@ lint: .venv/.installed-dev
 bench: .venv/.installed
 	$(BIN)/python -m compileall -q analyzer
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/logs.py
 
 plans: .venv/.installed
 	$(BIN)/python -m benchmarks.make_plans

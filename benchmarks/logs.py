@@ -1,6 +1,6 @@
 """Times the reading of logs of requests beside polars, in turns, and prints a Markdown table.
 
-python benchmarks/logs.py [attempts] [lines] [--keep FOLDER]
+python benchmarks/logs.py [service] [attempts] [lines] [--service LOG] [--keep FOLDER]
 
 It writes 4 GB of inputs to a temporary folder. With --keep they stay in FOLDER, for the next run.
 """
@@ -11,7 +11,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from speed import OURS, Row, against, race, run
+from speed import OURS, SAMPLE, Row, against, race, run
 
 RATE = 1000
 """Requests a second."""
@@ -83,6 +83,11 @@ def log(folder: Path, kind: str, count: int) -> Path:
     return file
 
 
+def service(file: Path) -> Iterator[Row]:
+    whole, counted = race([*OURS, "analyze", file], [*OURS, "analyze", file, "--no-replay"])
+    yield against(f"`analyze` of `{file.name}`, with headroom", whole, "`--no-replay`", counted, "5 s")
+
+
 def attempts(folder: Path) -> Iterator[Row]:
     large, small = (log(folder, "csv", count) for count in (10**7, 10**6))
     polars = [sys.executable, "-c", "import polars, sys; polars.read_csv(sys.argv[1])", large]
@@ -109,9 +114,14 @@ def lines(folder: Path) -> Iterator[Row]:
 
 
 def main() -> None:
-    parts: dict[str, Callable[[Path], Iterator[Row]]] = {"attempts": attempts, "lines": lines}
+    parts: dict[str, Callable[[Path], Iterator[Row]]] = {
+        "service": lambda _: service(given.service),
+        "attempts": attempts,
+        "lines": lines,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
+    parser.add_argument("--service", type=Path, default=SAMPLE.with_name("checkout.csv.gz"), metavar="LOG")
     parser.add_argument("--keep", type=Path, metavar="FOLDER")
     parser.add_argument("--write", nargs=3, metavar=("KIND", "COUNT", "FILE"), help="only write one input")
     given = parser.parse_args()
