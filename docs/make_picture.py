@@ -1,4 +1,4 @@
-"""Draws docs/report.png from a real report. It needs Chromium and the DejaVu fonts."""
+"""Draws docs/report.png from the openings of two real reports. It needs Chromium and the DejaVu fonts."""
 
 import io
 import os
@@ -12,7 +12,10 @@ from rich.terminal_theme import MONOKAI, TerminalTheme
 from rich.text import Text
 
 ROOT = Path(__file__).resolve().parent.parent
-COMMAND = "analyze sample_traces/udp_real.parquet"
+CUT_BEFORE = {
+    "analyze sample_traces/udp_real.parquet": "Round trip against the timeouts",
+    "analyze sample_traces/checkout.csv.gz": "The clients' settings",
+}
 COLOURS = [
     (0, 0, 0),
     (240, 113, 120),
@@ -24,20 +27,22 @@ COLOURS = [
 ]
 THEME = TerminalTheme((24, 28, 36), MONOKAI.foreground_color, [*COLOURS, (220, 220, 220)])
 PAGE = """<meta charset="utf-8">
-<style>pre {{font:12px/14px 'DejaVu Sans Mono';margin:0 0 14px;break-inside:avoid}}</style>
-<body style="margin:14px;columns:2;background:{background};color:{foreground}"><pre>{code}</pre>"""
+<style>pre {{font:12px/14px 'DejaVu Sans Mono';margin:0;flex:1}}</style>
+<body style="margin:14px;display:flex;background:{background};color:{foreground}"><pre>{code}</pre>"""
+NEXT_COLUMN = "NEXT_COLUMN"
 
 environment = os.environ | {"FORCE_COLOR": "1", "COLUMNS": "80", "TERM": "xterm", "LC_ALL": "C.UTF-8"}
-report = subprocess.check_output(
-    [sys.executable, "-m", "analyzer", *COMMAND.split()], cwd=ROOT, env=environment
-)
 console = Console(record=True, width=80, file=io.StringIO())
-console.print(Text.from_ansi(f"$ ipa-analyzer {COMMAND}\n\n{report.decode()}"))
+for command, heading in CUT_BEFORE.items():
+    report = subprocess.check_output(
+        [sys.executable, "-m", "analyzer", *command.split()], cwd=ROOT, env=environment
+    )
+    text = Text.from_ansi(f"$ ipa-analyzer {command}\n\n{report.decode()}")
+    console.print(text[: text.plain.index(heading)], NEXT_COLUMN, sep="", end="")
 with tempfile.TemporaryDirectory() as folder:
     page = Path(folder) / "report.html"
     html = console.export_html(theme=THEME, code_format=PAGE, inline_styles=True)
-    # A block for each section, so that no table is split between the columns.
-    page.write_text(html.replace("\n\n", "</pre><pre>"), encoding="utf-8")
+    page.write_text(html.replace(NEXT_COLUMN, "</pre><pre>", 1).replace(NEXT_COLUMN, ""), encoding="utf-8")
     flags = [
         "--headless",
         "--disable-gpu",
@@ -46,7 +51,7 @@ with tempfile.TemporaryDirectory() as folder:
     ]
     flags += [
         f"--user-data-dir={folder}/profile",
-        "--window-size=1220,610",
+        "--window-size=1220,730",
         "--force-device-scale-factor=1.5",
     ]
     flags += [
