@@ -18,6 +18,7 @@ from analyzer.requests.regimes import chance_over_time
 from analyzer.requests.service import Again, Services, fit_services, met_again
 from analyzer.requests.system import BACKEND, NO_LIMIT, Steps
 from analyzer.results.requests import Server
+from analyzer.support.threads import parallel_map
 
 _USUALLY_WORKS_ON = 0.85
 """Most servers do not know that a client has left. This is the belief in that, where the log is silent."""
@@ -141,13 +142,18 @@ def fit_server(
         for kind in KINDS.values()
         if (not kind.limited if blurred else kind.limited or stated.workers is None)
     ]
-    fits: list[list[Backend]] = [[] for _ in kinds]
-    for some in visits:
-        guesses = [first_guess(kind, some, stated.workers, tick) for kind in kinds]
-        for backends, kind, guess in zip(fits, kinds, guesses, strict=True):
-            backends.append(
-                fit_backend(kind, some, stated.workers, tick, guess, [one.speed for one in guesses])
+
+    def fit_each_kind(some: Visits) -> list[Backend]:
+        guesses = list(parallel_map(lambda kind: first_guess(kind, some, stated.workers, tick), kinds))
+        speeds = [one.speed for one in guesses]
+        return list(
+            parallel_map(
+                lambda pair: fit_backend(pair[0], some, stated.workers, tick, pair[1], speeds),
+                list(zip(kinds, guesses, strict=True)),
             )
+        )
+
+    fits = [list(backends) for backends in zip(*map(fit_each_kind, visits), strict=True)]
     scores = np.array([sum(one.likelihood for one in backends) for backends in fits])
     clear = CLEAR + _NOISE * log.count
     plausible = (
