@@ -82,9 +82,12 @@ def groups(keys: np.ndarray, count: int) -> list[np.ndarray]:
     return [order[bounds[key] : bounds[key + 1]] for key in range(count)]
 
 
+def _ranks(values: np.ndarray) -> np.ndarray:
+    """Twice the mean rank of each value's equals, plus one."""
+    _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return np.asarray((2 * counts.cumsum() - counts)[which])
+
+
 def rank_correlation(one: np.ndarray, other: np.ndarray) -> float:
-    ranks = [
-        (ordered := np.sort(values)).searchsorted(values) + ordered.searchsorted(values, "right")
-        for values in (one, other)
-    ]
+    ranks = [_ranks(one), _ranks(other)]
     return float(np.corrcoef(ranks)[0, 1]) if min(map(np.ptp, ranks)) > 0 else 0.0

@@ -26,13 +26,13 @@ class Run(NamedTuple):
     """In the order of their ends. Empty unless they were asked for."""
 
     def log(self) -> Log:
-        attempts = self.attempts[np.argsort(self.attempts["start"], kind="stable")]
+        attempts = self.attempts.take(np.argsort(self.attempts["start"], kind="stable"))
         start, end, request = (attempts[name].copy() for name in ("start", "end", "request"))
         order = np.argsort(request, kind="stable")
         number, previous = np.empty(len(order), np.int32), np.empty(len(order), np.int64)
         number[order] = np.arange(len(order)) - request[order].searchsorted(request[order])
         previous[order] = np.where(number[order] > 0, np.roll(order, 1), -1)
-        ending, own = attempts["ending"].astype(np.int8), self.requests[request]
+        ending, own = attempts["ending"].astype(np.int8), self.requests.take(request)
         reply = np.where(ending == Ending.ANSWERED, end, np.nan)
         server = attempts["backend"].astype(np.int8)
         return Log(

@@ -188,7 +188,7 @@ def _of_crowding(log: Log, runs: list[Log]) -> Iterator[Finding]:
             one.latency[~one.failed], crowd[~one.failed]
         )
 
-    (bunched, *usual), (link, *links) = np.array([signs(one) for one in (log, *runs)]).T
+    (bunched, *usual), (link, *links) = np.array(list(parallel_map(signs, [log, *runs]))).T
     yield Finding(
         grade(min(usual) - bunched, 0.05, 0.15),
         "Answers came more evenly spaced than in any replay, as from a queue that is not served in order of "
