@@ -98,7 +98,7 @@ def attempts(folder: Path) -> Iterator[Row]:
         polars,
         rounds=3,
     )
-    yield against("reading alone, 10 million attempts as CSV", read, "`polars.read_csv`", peer, "3×")
+    yield against("reading alone, 10 million attempts as CSV", read, "`polars.read_csv`", peer, "")
     yield against("`analyze`, the same", whole, "`polars.read_csv`", peer, "6×, 1 GiB")
     yield against("the same", whole, f"1 million, in {tenth.mebibytes:,.0f} MiB", tenth, "11×")
 
