@@ -8,9 +8,9 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from analyzer.importers.capture.fields import joined, taken
+from analyzer.importers.capture.fields import copied, joined, taken
 from analyzer.importers.capture.frames import MOST_INTERFACES
-from analyzer.importers.capture.records import SEGMENT, Record, record_type
+from analyzer.importers.capture.records import Record, record_type
 from analyzer.support.jit import borrowing_kernel
 from analyzer.support.units import plural, show_duration
 
@@ -24,7 +24,6 @@ _LOOK_BACK = 256
 _LONG_GAP = 86_400.0
 
 _STATE = record_type(shift="f8", latest="f8", steps="i8", strays="i8", disordered="i8")
-_BYTES = np.dtype((np.void, SEGMENT.itemsize))  # numpy copies these far faster than records.
 
 
 class Clock:
@@ -96,7 +95,7 @@ def _at_least(batches: Iterable[np.ndarray], size: int) -> Iterator[np.ndarray]:
     for batch in batches:
         if len(batch):
             # A copy frees the rest of a buffer that held few segments.
-            waiting.append(batch if len(batch) >= size else batch.view(_BYTES).copy().view(SEGMENT))
+            waiting.append(batch if len(batch) >= size else copied(batch))
             count += len(batch)
         if count >= size:
             yield joined(waiting)

@@ -1,4 +1,4 @@
-"""Reads one field of many packets at once."""
+"""Works on many packets at once: reads one field of each, hashes them, and copies their records."""
 
 import numpy as np
 
@@ -36,12 +36,20 @@ def mixed(*columns: np.ndarray) -> np.ndarray:
     return state.view(np.int64)
 
 
+def _as_bytes(records: np.ndarray) -> np.ndarray:
+    """NumPy copies plain bytes far faster than records."""
+    return records.view((np.void, records.itemsize))
+
+
 def taken(records: np.ndarray, which: np.ndarray) -> np.ndarray:
-    """`records[which]`. NumPy copies plain bytes far faster than records."""
-    return records.view((np.void, records.itemsize))[which].view(records.dtype)
+    return _as_bytes(records)[which].view(records.dtype)
+
+
+def copied(records: np.ndarray) -> np.ndarray:
+    return _as_bytes(records).copy().view(records.dtype)
 
 
 def joined(parts: list[np.ndarray]) -> np.ndarray:
     if len(parts) == 1:
         return parts[0]
-    return np.concatenate([part.view((np.void, part.itemsize)) for part in parts]).view(parts[0].dtype)
+    return np.concatenate([_as_bytes(part) for part in parts]).view(parts[0].dtype)
