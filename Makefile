@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench plans
+.PHONY: demo test lint bench
 
 demo: .venv/.installed
 	$(BIN)/ipa-analyzer analyze sample_traces/udp_real.parquet
@@ -21,9 +21,6 @@ bench: .venv/.installed
 	$(BIN)/python -m compileall -q analyzer
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/logs.py
-
-plans: .venv/.installed
-	$(BIN)/python -m benchmarks.make_plans
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed")'

@@ -1,7 +1,7 @@
 """The functions of the public API. Each imports its machinery when called, so that importing is quick."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack
@@ -97,20 +97,26 @@ def whatif(
     retry_wait: PerNode = None,
     retry_budget: float | None = None,
     load: float | None = None,
+    hedge: PerNode = None,
+    deadline: PerNode = None,
+    cancel: bool | Mapping[str, bool] | None = None,
+    set_workers: PerNode = None,
     **reading: Unpack[ReadingArguments],
 ) -> WhatIf:
     """The outcome if the nodes in `timeouts` had those, and the others' were raised to `min_timeout` and then
     multiplied by `scale`. `sweep` adds a curve around today's timeouts.
 
     For requests, `attempts` is the new most, `retry_wait` the wait before a first retry, `retry_budget` the
-    retries allowed as a share of requests, and `load` a factor on demand.
+    retries allowed as a share of requests, and `load` a factor on demand. `hedge` sends a second attempt so
+    long after the first, and `deadline` limits a request across its attempts. `cancel` says whether a service
+    stops work once its caller has left, and `set_workers` gives each of its replicas another pool.
     """
     from analyzer.common.given import duration, number
 
     name = _name(source)
     minimum, retries = (
         duration(min_timeout, "--min-timeout", name),
-        Retries(attempts, retry_wait, retry_budget, load),
+        Retries(attempts, retry_wait, retry_budget, load, hedge, deadline, cancel, set_workers),
     )
     change = Change(timeouts, number(scale, "--scale", name), minimum, sweep, retries)
     return _fit(source, reading).what_if(change, force)

@@ -16,9 +16,9 @@ import numpy as np
 
 from analyzer.assess import Reading, fit
 from analyzer.common.model import Change, Depth, Retries
-from analyzer.requests.replay import Measures, measure
-from analyzer.requests.scenario import build_scenario
-from analyzer.requests.simulator import simulate
+from analyzer.requests.engine.simulator import simulate
+from analyzer.requests.predict.replay import Measures, measure
+from analyzer.requests.system.scenario import build_scenario
 from analyzer.results.requests import RequestsOutcome
 
 Table = dict[str, Any]

@@ -22,7 +22,8 @@ FUNCTIONS = {
     "analyze": "source * replay=True force=False jacobian=None reading",
     "events": "source * force=False reading",
     "whatif": "source timeouts=None * scale=1.0 min_timeout=None sweep=False force=False "
-    "attempts=None retry_wait=None retry_budget=None load=None reading",
+    "attempts=None retry_wait=None retry_budget=None load=None hedge=None deadline=None cancel=None "
+    "set_workers=None reading",
     "tune": "source * lower=None upper=None min_share=None common=False selfish=False force=False "
     "deadline=None reading",
     "simulate": "scenario output * seed=None",
@@ -42,7 +43,7 @@ FLAGS = {
         f"--json --top --html --no-replay --jacobian --events --force --summary --pool --scheduler {READING}"
     ),
     "whatif": f"--set --scale --min-timeout --sweep --force --json --top {READING} "
-    "--attempts --retry-wait --retry-budget --load",
+    "--attempts --retry-wait --retry-budget --load --hedge --deadline --cancel --set-workers",
     "tune": f"--deadline --lower --upper --min-share --common --selfish --force --json --top {READING}",
     "events": f"-o --output --force {READING}",
     "convert": f"-o --output --json {IMPORTING}",

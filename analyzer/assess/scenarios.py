@@ -27,7 +27,7 @@ def read_simulation(path: Path, seed: int | None) -> Simulation:
     """`seed` replaces the scenario's own."""
     document = documents.parse(documents.read_text(path), "TOML", path)
     if document.get("kind") == "requests":
-        from analyzer.requests.scenario import build_scenario as build_requests
+        from analyzer.requests.system.scenario import build_scenario as build_requests
 
         requests = build_requests(document, path, seed)
         return Simulation(

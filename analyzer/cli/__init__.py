@@ -16,8 +16,8 @@ from analyzer.support import files, progress
 from analyzer.support.errors import explain
 
 
-def main(arguments: Sequence[str] | None = None, own_process: bool = False) -> int:
-    """Run a command, and return its exit status. Only in a process of its own does it start others."""
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
     try:
         given = build_parser().parse_args(arguments)
     except SystemExit as stop:  # After --help, --version or a mistake of usage.
@@ -25,13 +25,9 @@ def main(arguments: Sequence[str] | None = None, own_process: bool = False) -> i
     streams = Streams()
     progress.install(streams)
     try:
-        from analyzer.support.compiling import workers
+        from analyzer.cli.commands import COMMANDS
 
-        analyses_here = given.command not in ("simulate", "convert") and not getattr(given, "scheduler", None)
-        with workers.allowed(analyses_here) if own_process else contextlib.nullcontext():
-            from analyzer.cli.commands import COMMANDS
-
-            return COMMANDS[given.command](given, streams)
+        return COMMANDS[given.command](given, streams)
     except BrokenPipeError:
         return 128 + 13  # What a shell reports of a program that SIGPIPE ended.
     except Exception as error:
@@ -51,7 +47,7 @@ def run() -> NoReturn:
             setattr(sys, name, io.StringIO())
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
-    status = main(own_process=True)
+    status = main()
     files.discard_partial()
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(OSError):

@@ -39,6 +39,13 @@ def _for_node(text: str) -> tuple[str, str]:
     return node if equals else "*", value
 
 
+def _yes_or_no(text: str) -> tuple[str, bool]:
+    name, answer = _for_node(text)
+    if answer not in ("yes", "no"):
+        raise argparse.ArgumentTypeError(f"{answer!r} is neither yes nor no")
+    return name, answer == "yes"
+
+
 def _column(text: str) -> tuple[str, str]:
     ours, equals, theirs = text.partition("=")
     if not (ours and equals and theirs):
@@ -173,6 +180,17 @@ def _whatif(parser: argparse.ArgumentParser) -> None:
     _per_node(add, "--retry-wait", _NODE_TIME, "the wait before a first retry; with jitter, the longest")
     add("--retry-budget", type=_share, metavar="SHARE", help="retries allowed, as in 10%% of requests")
     add("--load", type=float, metavar="FACTOR", help="multiply the demand, as in 1.25")
+    _per_node(add, "--hedge", "[NAME=]TIME", "send a second attempt this long after the first")
+    _per_node(add, "--deadline", "[NAME=]TIME", "a limit on a request across its attempts")
+    add(
+        "--cancel",
+        action="append",
+        type=_yes_or_no,
+        default=[],
+        metavar="[SERVICE=]yes|no",
+        help="whether work stops once its caller has left",
+    )
+    _per_node(add, "--set-workers", "[SERVICE=]N", "another number of workers, for each back end")
     _reading(parser)
 
 

@@ -3,6 +3,7 @@
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from analyzer import api
 from analyzer.cli.demo import demo
@@ -40,14 +41,15 @@ def _events(given: Namespace, streams: Streams) -> int:
 
 def _whatif(given: Namespace, streams: Streams) -> int:
     values = (given.scale, given.min_timeout, given.retry_budget, given.load)
-    changes = given.set or given.attempts or given.retry_wait or any(value is not None for value in values)
+    names = ("attempts", "retry_wait", "hedge", "deadline", "cancel", "set_workers")
+    named: dict[str, Any] = {name: dict(getattr(given, name)) or None for name in names}
+    changes = given.set or any(value is not None for value in (*values, *named.values()))
     result = api.whatif(
         one_trace(given),
         dict(given.set) or None,
         scale=1.0 if given.scale is None else given.scale,
         min_timeout=given.min_timeout,
-        attempts=dict(given.attempts) or None,
-        retry_wait=dict(given.retry_wait) or None,
+        **named,
         retry_budget=given.retry_budget,
         load=given.load,
         sweep=given.sweep or not changes,

@@ -1,5 +1,6 @@
 """What every model is asked, and what it answers."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -36,6 +37,10 @@ class Retries:
     retry_wait: PerNode = None
     retry_budget: float | None = None
     load: float | None = None
+    hedge: PerNode = None
+    deadline: PerNode = None
+    cancel: bool | Mapping[str, bool] | None = None
+    set_workers: PerNode = None
 
 
 @dataclass(frozen=True)

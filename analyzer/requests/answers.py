@@ -12,14 +12,15 @@ from analyzer.common.given import stated, timeouts_alone
 from analyzer.common.model import Change, Depth, Goal, Setup
 from analyzer.common.tally import goodput_of, round_trip_of
 from analyzer.common.verdict import judge, of_input
-from analyzer.requests import asked, describing, tuning, verdict
-from analyzer.requests.clients import Settings
-from analyzer.requests.fit import Fitted, fit_log
-from analyzer.requests.headroom import find_headroom
-from analyzer.requests.outcomes import Outcomes
-from analyzer.requests.reading import Reading
-from analyzer.requests.replay import Forecast, Replayer, as_requests, measure
-from analyzer.requests.simulator import TooManyAttemptsError
+from analyzer.requests import asked, describing
+from analyzer.requests.calls.reading import Reading
+from analyzer.requests.engine.simulator import TooManyAttemptsError
+from analyzer.requests.fit.clients import Settings
+from analyzer.requests.fit.fitted import Fitted, fit_log
+from analyzer.requests.predict import tuning, verdict
+from analyzer.requests.predict.headroom import find_headroom
+from analyzer.requests.predict.outcomes import Outcomes
+from analyzer.requests.predict.replay import Forecast, Replayer, as_requests, measure
 from analyzer.results.analysis import Analysis
 from analyzer.results.base import Interval
 from analyzer.results.pictures import Pictures

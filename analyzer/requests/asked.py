@@ -4,9 +4,9 @@ import numpy as np
 
 from analyzer.common.given import number, per_node
 from analyzer.common.model import Change, Goal
-from analyzer.requests.clients import Settings
-from analyzer.requests.server import Stated
-from analyzer.requests.tuning import Bounds
+from analyzer.requests.fit.clients import Settings
+from analyzer.requests.fit.server import Stated
+from analyzer.requests.predict.tuning import Bounds
 from analyzer.results.requests import RequestsSettings
 from analyzer.support.errors import InputError, quoted
 from analyzer.support.parameters import Parameters

@@ -8,13 +8,13 @@ import numpy as np
 
 from analyzer.common.model import Goal
 from analyzer.common.timeline import Timeline
-from analyzer.requests.chance import Doubt
-from analyzer.requests.fit import Fitted
-from analyzer.requests.ipa import differentiate
-from analyzer.requests.log import Log, groups
-from analyzer.requests.reading import Reading
-from analyzer.requests.replay import Forecast
-from analyzer.requests.tuning import MOST_STORM
+from analyzer.requests.calls.log import Log, groups
+from analyzer.requests.calls.reading import Reading
+from analyzer.requests.fit.chance import Doubt
+from analyzer.requests.fit.fitted import Fitted
+from analyzer.requests.ipa.hop import differentiate
+from analyzer.requests.predict.replay import Forecast
+from analyzer.requests.predict.tuning import MOST_STORM
 from analyzer.results.pictures import Series
 from analyzer.results.requests import Clients, Requests, RequestsIpa
 from analyzer.support.plain import numbers
@@ -44,7 +44,7 @@ def slows_after_timeouts(log: Log, clients: int) -> bool:
     """Whether clients send clearly less just after their first timeout than just before, as flow senders
     do."""
     before = after = 0
-    for own in groups(log.client, clients):
+    for own in groups(log.edge, clients):
         opens = own[np.diff(log.timed_out[own], prepend=False) & log.timed_out[own]]
         places = [
             log.start[own].searchsorted(log.end[opens] + side * log.latency[opens] / 2).sum()

@@ -1,13 +1,6 @@
-"""How loops are compiled.
+"""How loops are compiled."""
 
-numba's cache notices edits only to the file that defines a kernel, so a kernel calls kernels of its own file
-alone, unless it is `assembled`.
-"""
-
-import hashlib
 from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
 from types import FunctionType
 from typing import Any, TypeVar, cast
 
@@ -15,14 +8,11 @@ import numba
 import numpy as np
 from numba.core import event
 
-from analyzer.support import progress
-from analyzer.support.compiling import plans
-from analyzer.support.compiling.cache import Cache
-from analyzer.support.compiling.kernel import Kernel
+from analyzer.support import kernel_cache, progress
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS = {"nopython": True, "error_model": "numpy"}
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 class _CompileNotice(event.Listener):
@@ -39,11 +29,12 @@ event.register("numba:compile", _CompileNotice())
 def _compiled(function: Function, **options: bool) -> Function:
     if numba.config.DISABLE_JIT:  # Compiled code wraps and divides by zero in silence.
         return np.errstate(all="ignore")(function)
-    compiled = Kernel(function, targetoptions=_OPTIONS | {"nogil": True} | options)
-    plans.kernels[f"{function.__module__}.{function.__qualname__}"] = compiled
-    with suppress(RuntimeError):
-        compiled._cache = Cache(function)
-    return cast(Function, compiled)
+    folder, users = kernel_cache.folder(), numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder)  # numba reads it as it makes the kernel, and never again.
+    try:
+        return cast(Function, numba.njit(function, cache=bool(folder), nogil=True, **_OPTIONS, **options))
+    finally:
+        numba.config.CACHE_DIR = users
 
 
 def kernel(function: Function) -> Function:
@@ -61,25 +52,17 @@ def borrowing_kernel(function: Function) -> Function:
 
 
 def assembled(template: Function, name: str, **steps: Callable[..., Any]) -> Function:
-    """A `borrowing_kernel` that may call steps of other files. `steps` replace the template's globals of
-    those names, so one loop can serve several kinds of step, each compiled only if it is used."""
-    scope = template.__globals__ | steps
-    copy = FunctionType(template.__code__, scope, name)
+    """A `borrowing_kernel` in which `steps` replace the template's globals of those names."""
+    copy = FunctionType(template.__code__, template.__globals__ | steps, name)
     copy.__qualname__ = name
-    compiled = borrowing_kernel(copy)
-    if isinstance(cache := getattr(compiled, "_cache", None), Cache):
-        files = {step.py_func.__code__.co_filename for step in scope.values() if hasattr(step, "py_func")}
-        cache.also_depends_on = hashlib.sha1(
-            b"".join(Path(file).read_bytes() for file in sorted(files))
-        ).digest()
-    return cast(Function, compiled)
+    return cast(Function, borrowing_kernel(copy))
 
 
 def inline(function: Function) -> Function:
-    """A step of a kernel in the same file. It is compiled into its callers, so a call costs nothing."""
+    """A step of a kernel. It is compiled into its callers, so a call costs nothing. Python cannot call it."""
     if numba.config.DISABLE_JIT:
         return function
-    return cast(Function, Kernel(function, targetoptions=_OPTIONS | {"forceinline": True}))
+    return cast(Function, numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS))
 
 
 def frozen(array: np.ndarray) -> np.ndarray:

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import polars as pl
 
-from analyzer.requests.scenario import build_scenario
-from analyzer.requests.simulator import simulate
+from analyzer.requests.engine.simulator import simulate
+from analyzer.requests.system.scenario import build_scenario
 
 SPELLS = {"gap": [10, 16], "length": [1.5, 3], "factor": 4}
 PAUSES = {"gap": [10, 16], "length": [0.8, 1.4]}
@@ -30,7 +30,7 @@ def table_of(made):
         {
             "start_s": log.start,
             "end_s": log.end,
-            "client": [made.nodes[one] for one in log.client],
+            "client": [made.nodes[one] for one in log.edge],
             "request_id": [f"{opened:.9f}" for opened in log.opened],
             "attempt": log.number + 1,
             "outcome": [("ok", "timeout", "rejected")[one] for one in log.ending],

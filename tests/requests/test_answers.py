@@ -10,9 +10,9 @@ import pytest
 from pytest import approx  # noqa: PT013
 
 import analyzer
-from analyzer.requests.replay import measure
-from analyzer.requests.scenario import build_scenario
-from analyzer.requests.simulator import simulate
+from analyzer.requests.engine.simulator import simulate
+from analyzer.requests.predict.replay import measure
+from analyzer.requests.system.scenario import build_scenario
 from benchmarks import requests_accuracy as accuracy
 from tests.requests.systems import PAUSES, SPELLS, scenario, table_of
 

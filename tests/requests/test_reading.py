@@ -6,7 +6,7 @@ import pytest
 from pytest import approx  # noqa: PT013
 
 import analyzer
-from analyzer.requests import reading, totals
+from analyzer.requests.calls import reading, totals
 from analyzer.trace import attempts
 from tests.requests.systems import SPELLS, scenario, table_of
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from pytest import approx  # noqa: PT013
 
-from analyzer.requests.kinds import KINDS
-from analyzer.requests.kinds.kind import Visits
-from analyzer.requests.log import in_flight
-from analyzer.requests.system import SERVICE_POINTS
+from analyzer.requests.calls.log import in_flight
+from analyzer.requests.fit.kinds import KINDS
+from analyzer.requests.fit.kinds.kind import Visits
+from analyzer.requests.system.parts import SERVICE_POINTS
 from tests.requests.systems import PAUSES, log_of, scenario
 
 PATIENT = {"timeout": 1000, "rate": 50}

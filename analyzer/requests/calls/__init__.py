@@ -1,0 +1,1 @@
+"""Attempts as a log shows them, each with its caller, endpoint, server and weight."""

@@ -1,0 +1,102 @@
+"""A log of requests, as columns with an entry for each attempt."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Ending(IntEnum):
+    ANSWERED = 0
+    TIMED_OUT = 1
+    FAILED = 2
+
+
+class Edges(NamedTuple):
+    """Each pair of a client and an endpoint that a log has. A client with no attempt has an edge too."""
+
+    client: np.ndarray
+    endpoint: np.ndarray
+    """Negative if the log names none."""
+
+
+class Log(NamedTuple):
+    """Attempts in the order of their starts."""
+
+    start: np.ndarray
+    end: np.ndarray
+    """When the client stopped waiting."""
+    ending: np.ndarray
+    reply: np.ndarray
+    """When the answer came, in time or not. NaN if the log does not show one."""
+    edge: np.ndarray
+    """Its client and its endpoint, as a row of `Edges`."""
+    server: np.ndarray
+    """Negative if the log does not say."""
+    number: np.ndarray
+    """From 0, for a request's first attempt."""
+    opened: np.ndarray
+    """The start of its request's first attempt."""
+    previous: np.ndarray
+    """The index of the attempt that it repeats. Negative if there is none, or none in this log."""
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return len(self.start)
+
+    @property
+    def latency(self) -> np.ndarray:
+        return self.end - self.start
+
+    @property
+    def answered(self) -> np.ndarray:
+        return self.ending == Ending.ANSWERED
+
+    @property
+    def timed_out(self) -> np.ndarray:
+        return self.ending == Ending.TIMED_OUT
+
+    @property
+    def failed(self) -> np.ndarray:
+        return self.ending == Ending.FAILED
+
+    @property
+    def last(self) -> np.ndarray:
+        """Which attempts ended their request."""
+        last = np.ones(self.count, bool)
+        last[self.previous[self.previous >= 0]] = False
+        return last
+
+    def take(self, which: np.ndarray | slice) -> "Log":
+        place = np.full(self.count + 1, -1)
+        kept = Log(*(column[which] for column in self))
+        place[:-1][which] = np.arange(kept.count)
+        return kept._replace(previous=place[np.maximum(kept.previous, -1)])
+
+    def since(self, origin: float | np.ndarray) -> "Log":
+        return self._replace(
+            **{name: getattr(self, name) - origin for name in ("start", "end", "reply", "opened")}
+        )
+
+
+def in_flight(starts: np.ndarray, ends: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """How many had started, and not yet ended, just before each time. `starts` are sorted."""
+    return np.maximum(starts.searchsorted(times) - np.sort(ends).searchsorted(times), 0)
+
+
+def groups(keys: np.ndarray, count: int) -> list[np.ndarray]:
+    """For each key from 0 to `count`, the places that hold it, in order."""
+    order = np.argsort(keys, kind="stable")
+    bounds = keys[order].searchsorted(np.arange(count + 1))
+    return [order[bounds[key] : bounds[key + 1]] for key in range(count)]
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    """Twice the mean rank of each value's equals, plus one."""
+    _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return np.asarray((2 * counts.cumsum() - counts)[which])
+
+
+def rank_correlation(one: np.ndarray, other: np.ndarray) -> float:
+    ranks = [_ranks(one), _ranks(other)]
+    return float(np.corrcoef(ranks)[0, 1]) if min(map(np.ptp, ranks)) > 0 else 0.0

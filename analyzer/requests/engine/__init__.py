@@ -1,0 +1,1 @@
+"""The simulator: one agenda of events, to which servers and policies react."""

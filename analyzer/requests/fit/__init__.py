@@ -1,0 +1,1 @@
+"""From calls to the systems that could have made them."""

@@ -1,0 +1,53 @@
+"""Attempts that end in an error: because a bounded queue was full, or for reasons of their own."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from analyzer.requests.calls.log import Log, in_flight
+from analyzer.requests.fit.chance import Chance, Doubt
+from analyzer.requests.fit.regimes import chance_over_time
+from analyzer.requests.fit.service import Again, met_again
+from analyzer.requests.system.parts import Failures, Steps
+
+_FEWEST = 5
+_NEAR = 0.2
+"""The count of attempts at the server is off by up to this share, since the ends of some are guessed."""
+
+
+def find_bound(start: np.ndarray, leaves: np.ndarray, failed_at: np.ndarray) -> tuple[int | None, np.ndarray]:
+    """The most attempts that a back end holds, if errors come when it holds that many. And which errors
+    do."""
+    none = None, np.zeros(len(failed_at), bool)
+    if len(failed_at) < _FEWEST:
+        return none
+    found, refused = in_flight(start, leaves, start), in_flight(start, leaves, failed_at)
+    top = np.quantile(found, 0.999) + 1
+    full = refused >= (1 - _NEAR) * top
+    if full.sum() < _FEWEST:
+        return none
+    near_top = np.count_nonzero(found >= (1 - _NEAR) * top)
+    elsewhere = (~full).sum() / max((~full).sum() + len(found) - near_top, 1)
+    if full.sum() / (full.sum() + near_top) < 0.05 + 5 * elsewhere:
+        return none
+    bound = round(float(np.median(refused[full])))
+    return bound, refused >= (1 - 2 * _NEAR) * bound
+
+
+class Errors(NamedTuple):
+    chance: Steps
+    again: Again | None
+    latency: float
+
+    def draw(self, chance: Chance) -> Failures:
+        again = 0.0 if self.again is None else self.again.draw(chance, Doubt.FAILS_AGAIN, {0.0: 1, 1.0: 1})
+        return Failures(self.chance, again, self.latency)
+
+
+def fit_errors(log: Log, rejected: np.ndarray) -> Errors:
+    errors, counted = log.failed & ~rejected, (log.number == 0) & ~rejected
+    chance = chance_over_time(log.start[counted], errors[counted])[0]
+    latency = float(np.median(log.latency[log.failed])) if log.failed.any() else 0.0
+    return Errors(
+        chance, met_again(log, errors, errors) if errors.sum() > 0.25 * rejected.sum() else None, latency
+    )

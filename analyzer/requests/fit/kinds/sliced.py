@@ -1,0 +1,111 @@
+"""Time slicing: all attempts in flight share the processors equally, as in an event loop or with a thread
+each.
+
+All get service at one pace, so one number, the service *attained* by an attempt that never leaves, tells when
+each will be finished.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from analyzer.requests.engine.loop import loop_with
+from analyzer.requests.engine.steps import ENTRY, LATER, REJECTED, Clocks, convert, pop, push
+from analyzer.requests.fit.kinds.kind import Kind, Served, Visits
+from analyzer.support.jit import assembled, inline
+
+
+def _serve(visits: Visits, processors: int, delay: float) -> Served:
+    """A hidden visit stays until it has had the mean work that those which got as far still needed."""
+    count, ends = len(visits.end), np.maximum(visits.end - delay, visits.start)
+    served = Served(np.empty(count), visits.start, ends.copy(), np.ones(count), np.zeros(count, bool))
+    order, heap, remaining = np.argsort(ends, kind="stable"), np.empty(count, ENTRY), np.zeros(count)
+    _follow(visits.start, ends, order, remaining, processors, heap, served)
+    if visits.hidden.any() and not visits.hidden.all():
+        known, had = np.sort(served.service[~visits.hidden]), served.service[visits.hidden]
+        place = np.minimum(known.searchsorted(had), int(0.95 * len(known)))
+        remaining[visits.hidden] = np.cumsum(known[::-1])[::-1][place] / (len(known) - place) - known[place]
+        _follow(visits.start, ends, order, remaining, processors, heap, served)
+    return served
+
+
+def _share_out(
+    start: np.ndarray,
+    ends: np.ndarray,
+    order: np.ndarray,
+    remaining: np.ndarray,
+    processors: int,
+    heap: np.ndarray,
+    out: Served,
+) -> None:
+    arrived = ended = present = lingering = 0
+    now, attained = start[0], 0.0
+    while ended < len(start) or lingering:
+        pace = min(1.0, processors / max(present, 1))
+        arrival = start[arrived] if arrived < len(start) else np.inf
+        end = ends[order[ended]] if ended < len(start) else np.inf
+        finish = now + (heap[0].key - attained) / pace if lingering else np.inf
+        soonest = min(arrival, end, finish)
+        now, attained = soonest, attained + pace * (soonest - now)
+        if arrival == now:
+            out.waited[arrived] = present >= processors
+            out.service[arrived], arrived, present = -attained, arrived + 1, present + 1
+        elif end == now:
+            index, ended = order[ended], ended + 1
+            out.service[index] += attained
+            out.pace[index] = pace
+            if remaining[index] > 0:
+                lingering = push(heap, lingering, attained + remaining[index], index)
+            else:
+                present -= 1
+        else:
+            out.leaves[heap[0].value] = now
+            lingering, present = pop(heap, lingering), present - 1
+
+
+_follow = assembled(_share_out, "share_out")
+
+
+@inline
+def _advance(backend: Any, work: float) -> None:
+    backend.attained += (work - backend.clock) * min(1.0, backend.workers / max(backend.busy, 1))
+    backend.clock = work
+
+
+@inline
+def _plan(backend: Any, clocks: Clocks, heap: np.ndarray, now: float) -> None:
+    backend.due = np.inf
+    if backend.busy:
+        work = backend.clock + (heap[0].key - backend.attained) * max(1.0, backend.busy / backend.workers)
+        backend.due = max(convert(backend, clocks.work, clocks.time, work), now)
+
+
+@inline
+def _arrive(
+    backend: Any,
+    clocks: Clocks,
+    heap: np.ndarray,
+    queue: np.ndarray,
+    now: float,
+    deadline: float,
+    work: float,
+    ticket: int,
+) -> float:
+    if backend.busy >= backend.workers + backend.queue:
+        return REJECTED
+    _advance(backend, convert(backend, clocks.time, clocks.work, now))
+    backend.busy = push(heap, backend.busy, backend.attained + work, ticket)
+    _plan(backend, clocks, heap, now)
+    return LATER
+
+
+@inline
+def _depart(backend: Any, clocks: Clocks, heap: np.ndarray) -> int:
+    ticket, now = heap[0].value, backend.due
+    _advance(backend, convert(backend, clocks.time, clocks.work, now))
+    backend.busy = pop(heap, backend.busy)
+    _plan(backend, clocks, heap, now)
+    return ticket
+
+
+KIND = Kind("sliced", limited=True, in_order=False, serve=_serve, loop=loop_with("sliced", _arrive, _depart))

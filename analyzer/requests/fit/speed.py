@@ -1,0 +1,179 @@
+"""A server's speed over time, where attempts take turns: from how many it got through for the time that its
+workers were busy.
+
+Only the slow spells that chance cannot explain are kept. A replay draws fresh service times, so keeping every
+slow stretch would count chance twice.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from analyzer.requests.fit.kinds.kind import Served, Visits
+from analyzer.requests.fit.regimes import deviance, find_regimes
+from analyzer.requests.system.parts import Steps
+
+_LEVELS = np.r_[1.0, 2 ** -np.r_[0.25:1:0.25, 1:4:0.5, 4, 5, 7, 10], 2 ** np.r_[0.5, 1, 2]]
+_LEAST_DISPERSION = 0.2
+LASTING = 500
+"""Servers have no quick spells, so a quick stretch of fewer attempts is put down to luck."""
+_SLOWEST = 1e-3
+_BLIND = 4
+"""Between two answers, so many timeouts hide how the time was spent."""
+_LONG, _TELLING = 20, 3.0
+"""Such a gap has a speed of its own if it holds so many for each worker, or gains so much log-likelihood."""
+_BLOCK = 12
+"""Bins for each worker over which work is compared with time, since a hidden end may be put in a
+neighbour."""
+_LEEWAY = 1.1
+"""By so much a server may be faster than usual, with no work skipped."""
+
+
+class Bins(NamedTuple):
+    """From each answer to the next. An attempt counts in a bin by the share of its service that lies
+    there."""
+
+    edges: np.ndarray
+    busy: np.ndarray
+    """Seconds that workers were busy, summed over them."""
+    answered: np.ndarray
+    least: np.ndarray
+    """How many attempts were served, at least and at most. Those that timed out may have been skipped."""
+    most: np.ndarray
+
+
+@dataclass(frozen=True)
+class Speed:
+    even: Steps
+    """Where timeouts hide how time was lost, a spell that was under way lingers. Else the loss is even."""
+    abrupt: Steps
+    """And this has a pause, and then full speed."""
+    slowest: Steps
+    """As `even`, if all the attempts were skipped that may have been."""
+    penalty: float
+    """In log-likelihood, for the changes of speed."""
+    mean: float
+    """Seconds of work for an attempt, at the usual speed."""
+    misfit: float = 0.0
+    """The log-likelihood lost against a perfect account of the work, with `penalty`."""
+    haste: float = 0.0
+    """The log-likelihood lost where attempts timed out, and answers came too soon for all the work."""
+
+    def spells(self) -> tuple[int, float]:
+        """How many slow spells there were, and how long they lasted in all."""
+        slow = self.even.value[:-1] < 1
+        return int(np.count_nonzero(np.diff(slow, prepend=False) & slow)), float(
+            np.diff(self.even.time)[slow].sum()
+        )
+
+    def between(self, share: float) -> Steps:
+        """From `even` at 0 to `slowest` at 1."""
+        times = np.union1d(self.even.time, self.slowest.time)
+        return Steps(times, self.even.at(times) * (1 - share) + self.slowest.at(times) * share)
+
+
+def count_work(visits: Visits, served: Served, workers: int, least: np.ndarray, most: np.ndarray) -> Bins:
+    """`least` and `most` say of each visit whether it surely got a worker, and whether it may have."""
+    leaves = np.maximum(served.leaves, visits.start)
+    edges = np.unique(np.r_[visits.start[0], leaves[~visits.hidden]])
+    moments = np.r_[visits.start, leaves]
+    order = np.argsort(moments, kind="stable")
+    present = np.minimum(np.cumsum(np.where(order < len(leaves), 1, -1)), workers)
+    busy = np.r_[0.0, np.cumsum(present[:-1] * np.diff(moments[order]))]
+
+    span = np.maximum(leaves - served.begins, 1e-5)
+    turns = np.r_[leaves - span, leaves]
+    in_turn = np.argsort(turns, kind="stable")
+
+    def progress(counted: np.ndarray) -> np.ndarray:
+        rate = np.cumsum(np.r_[counted / span, -(counted / span)][in_turn])
+        done = np.r_[0.0, np.cumsum(rate[:-1] * np.diff(turns[in_turn]))]
+        return np.diff(np.interp(edges, turns[in_turn], done)).round(5).clip(0)
+
+    answered = progress(~visits.hidden)
+    sure = answered + progress(least & visits.hidden)
+    return Bins(
+        edges, np.diff(np.interp(edges, moments[order], busy)), answered, sure, sure + progress(most & ~least)
+    )
+
+
+def fit_speed(bins: Bins, mean: float, dispersion: float, workers: int) -> Speed:
+    """`mean` is a first guess of the usual service time, and `dispersion` its variance over its square."""
+    dispersion, hiding = max(dispersion, _LEAST_DISPERSION), bins.most > bins.answered
+    for _ in range(2):
+        expected = bins.busy[:, None] * _LEVELS / mean
+        costs = deviance(expected.clip(bins.least[:, None], bins.most[:, None]), expected) / dispersion
+        costs[np.ix_(hiding, _LEVELS > 1)] = np.inf  # Work that was skipped must not pass for speed.
+        regimes = find_regimes(costs)
+        lengths = np.diff(regimes.first, append=len(costs))
+        plain = np.repeat(regimes.usual, lengths) & ~hiding
+        if bins.busy[plain].any() and bins.answered[plain].any():
+            mean = float(bins.busy[plain].sum() / bins.answered[plain].sum())
+
+    def speed_of(counts: np.ndarray) -> np.ndarray:
+        done, busy = (np.add.reduceat(one, regimes.first) for one in (counts, bins.busy))
+        speeds = done * mean / np.maximum(busy, 1e-12)
+        speeds = np.where(regimes.usual | ((speeds > 1) & (done < LASTING)), 1.0, speeds)
+        return np.repeat(speeds.clip(_SLOWEST, _LEVELS.max()), lengths)
+
+    least = speed_of(bins.least)
+    even = np.where(least < 1, np.minimum(speed_of(bins.most), 1), least)
+    blocks = np.arange(0, len(even), _BLOCK * min(workers, 4))
+    lower, upper, expected, most_possible, hidden = (
+        np.add.reduceat(one, blocks)
+        for one in (
+            bins.least,
+            bins.most,
+            bins.busy * even / mean,
+            bins.busy * _LEEWAY / mean,
+            bins.most - bins.answered,
+        )
+    )
+    misfit = deviance(expected.clip(lower, upper), expected).sum() / dispersion + regimes.penalty
+    haste = deviance(lower, np.minimum(most_possible, lower))[hidden > 1].sum() / dispersion
+
+    # Timeouts in a row prove that time was lost, however small a part of a long storm it is.
+    hidden = bins.most - bins.answered
+    blind = hidden >= max(_BLIND, workers)
+    blind &= (
+        (least < 1)
+        | (hidden > _LONG * workers)
+        | (deviance(bins.most, bins.busy / mean) > _TELLING * dispersion)
+    )
+    own, own_least = (
+        np.clip(one * mean / np.maximum(bins.busy, 1e-12), _SLOWEST, 1) for one in (bins.most, bins.least)
+    )
+    blind &= (own < 1) | (least < 1)
+    before = np.r_[1.0, even[:-1]]
+    lingers = np.where(blind & (before < own), before, np.where(blind, own, even))
+    return Speed(
+        _losing_first(bins.edges, np.where(blind, own, even), lingers),
+        _losing_first(bins.edges, np.where(blind, own_least, even), np.where(blind, 0.0, even)),
+        steps_from(bins.edges, np.r_[np.where(blind, own_least, np.minimum(least, even)), 1.0]),
+        regimes.penalty,
+        mean,
+        float(misfit),
+        float(haste),
+    )
+
+
+def _losing_first(edges: np.ndarray, mean: np.ndarray, first: np.ndarray) -> Steps:
+    """Each bin has its `first` speed until that has lost all that its `mean` speed does, and then the
+    usual."""
+    partly = first < mean
+    until = edges[:-1] + np.where(partly, (1 - mean) / np.maximum(1 - first, 1e-9), 1.0) * np.diff(edges)
+    times, speeds = (
+        np.c_[edges[:-1], until],
+        np.c_[np.where(until > edges[:-1], first, 1.0), np.where(partly, 1.0, first)],
+    )
+    return steps_from(
+        np.r_[np.minimum(times, edges[1:, None]).ravel(), edges[-1]], np.r_[speeds.ravel(), 1.0]
+    )
+
+
+def steps_from(time: np.ndarray, value: np.ndarray) -> Steps:
+    """At the usual speed until the first time."""
+    time, value = np.r_[min(time[0], 0.0) - 1, time], np.r_[1.0, value]
+    changes = np.diff(value, prepend=np.nan) != 0
+    return Steps(time[changes], value[changes])

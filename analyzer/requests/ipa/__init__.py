@@ -1,0 +1,1 @@
+"""Derivatives from the recorded path."""

@@ -1,8 +1,0 @@
-"""The kinds of server. Each file says how to read service times from a log, and how to simulate the
-server."""
-
-from analyzer.requests.kinds import no_queue, sliced, workers
-from analyzer.requests.kinds.kind import Kind
-
-KINDS: dict[str, Kind] = {kind.name: kind for kind in (no_queue.KIND, workers.KIND, sliced.KIND)}
-"""The first is the plainest. Another must explain a log better to be chosen."""

@@ -1,0 +1,1 @@
+"""Replay, and what rests on it: predictions, headroom, tuning and the verdict."""

@@ -1,0 +1,240 @@
+"""Tests the model of requests. `docs/requests.md` lists each rule with its limits."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from analyzer.common.verdict import Finding, grade
+from analyzer.requests.calls.log import Log, in_flight, rank_correlation
+from analyzer.requests.fit.chance import Doubt
+from analyzer.requests.fit.fitted import Fitted
+from analyzer.requests.predict.replay import Forecast, Replayer
+from analyzer.support.errors import quoted
+from analyzer.support.threads import parallel_map
+from analyzer.support.units import plural, show_duration, show_percent
+from analyzer.trace.trace import Trace
+
+FEWEST_ANSWERS = 30
+_ENOUGH_ATTEMPTS, _ENOUGH_LATENCIES = 500, 10
+_RUNS, _BINS = 16, 40
+_MATTERS = 0.02
+"""A doubt is named if the share of requests answered hangs on it by this much."""
+_EDGE = 0.2
+FAR_LOAD = 2.0
+
+
+def too_short(log: Log) -> Iterator[Finding]:
+    if (answers := int(log.answered.sum())) < FEWEST_ANSWERS:
+        text = (
+            f"The log holds {plural(answers, 'answer')}, too few to show how the server works. Record "
+            f"{_ENOUGH_ATTEMPTS} or more."
+        )
+        yield Finding("unsupported", text)
+    elif log.start[-1] <= 0 or not (log.number == 0).any():
+        yield Finding("unsupported", "All requests start at one moment, so the log shows no demand.")
+    elif np.median(log.latency[log.answered]) <= 0:
+        yield Finding("unsupported", "Most answers took no time by the log's clock. Record finer times.")
+
+
+def guessed_timers(trace: Trace) -> np.ndarray:
+    """The clients whose timeouts have no length in the log."""
+    return np.isin(trace.nodes, trace.metadata.get("unknown_timers", []))
+
+
+def of_source(trace: Trace, stated: np.ndarray) -> Iterator[Finding]:
+    if (unknown := guessed_timers(trace) & np.isnan(stated)).any():
+        yield Finding(
+            "unsupported",
+            f"The log does not show how long {quoted(trace.nodes[unknown.argmax()])} waited before it timed "
+            "out. Give --timeout.",
+        )
+    if trace.metadata.get("timeouts_shown") is False:
+        yield Finding(
+            "caution",
+            "The log cannot show timeouts. If there were any, the server is worse off than this says.",
+        )
+
+
+def of_fit(fitted: Fitted, nodes: Sequence[str], linked: bool) -> Iterator[Finding]:
+    log, policies, server = fitted.log, fitted.policies, fitted.server
+    if log.count < _ENOUGH_ATTEMPTS:
+        yield Finding(
+            "caution",
+            f"The log holds only {plural(log.count, 'attempt')}; record {_ENOUGH_ATTEMPTS} or more.",
+        )
+    elif fitted.demand.duration < _ENOUGH_LATENCIES * np.quantile(log.end - log.opened, 0.99):
+        yield Finding(
+            "caution", "The log is short beside its slowest requests, so a storm has little time to show."
+        )
+    if not linked and not log.answered.all():
+        yield Finding(
+            "caution",
+            "The log has no request id and no attempt number, so each row is taken for a request that is "
+            "never retried. If these clients do retry, a storm is nearer than this says.",
+        )
+    if fitted.blur:
+        yield Finding(
+            "caution",
+            f"The time stamps step by {show_duration(fitted.blur)}, which hides whether attempts queued, so "
+            "the server is taken to have no queue. Record milliseconds.",
+        )
+    timeouts = np.bincount(log.edge[log.timed_out], minlength=len(nodes))
+    spread, worst = (
+        policies.timer_spread @ timeouts / max(timeouts.sum(), 1),
+        (policies.timer_spread * timeouts).argmax(),
+    )
+    yield Finding(
+        grade(spread, 0.15, 0.6),
+        f"Attempts timed out up to {show_percent(spread)} away from their client's timeout, those of "
+        f"{quoted(nodes[worst])} most. The model gives each client one timeout.",
+    )
+    retried = np.r_[
+        policies.clients["after_timeout"][(timeouts > 0) & (policies.clients["attempts"] > 1)], 1.0
+    ].min()
+    if 0 < retried < 0.9:
+        yield Finding(
+            "caution",
+            f"A client retried only {show_percent(retried)} of the timeouts that it could have, as a retry "
+            "budget or a deadline would make it. The model keeps that share, whatever the load.",
+        )
+    yield Finding(
+        grade(abs(server.crowding), 0.2, 0.5),
+        f"The work of an attempt seems to {'grow' if server.crowding > 0 else 'shrink'} with the attempts in "
+        f"flight (a rank correlation of {server.crowding:.2f}), which no kind of server in the model does.",
+    )
+    yield from _of_spells(fitted)
+
+
+def _of_spells(fitted: Fitted) -> Iterator[Finding]:
+    """Slow spells are replayed at their times, whatever the settings. That is wrong if load brings them
+    on."""
+    start, duration = fitted.demand.start, fitted.demand.duration
+    for backend in fitted.server.backends:
+        speed = backend.speed.even
+        slow = speed._replace(value=(speed.value < 0.9).astype(float))
+        share = float(np.diff(slow.integral(np.array([0.0, duration])))[0] / duration)
+        expected, seen = share * len(start), slow.at(start).sum()
+        if seen - expected > max(0.3 * expected, 5 * np.sqrt(expected)) and seen > 0.02 * len(start):
+            yield Finding(
+                "caution",
+                f"The server was slow just when demand was high ({seen / expected:.1f} times the usual). If "
+                "load slows it, more load or more retries will do more harm than this says.",
+            )
+            return
+
+
+def of_replay(replayer: Replayer) -> Iterator[Finding]:
+    """Replay at today's settings must give back the log."""
+    log, duration = replayer.fitted.log, replayer.fitted.demand.duration
+    runs = list(
+        parallel_map(lambda place: replayer.run(place, replayer.today, record=True)[0].log(), range(_RUNS))
+    )
+    if replayer.observed.storm:
+        yield Finding(
+            "caution", "The log ends in a storm, and timeouts hide what the server did from its start on."
+        )
+
+    for name, noun in (("timed_out", "timeouts"), ("failed", "failures")):
+        total, *counts = (int(getattr(one, name).sum()) for one in (log, *runs))
+        miss = _outside(total, np.array(counts)) / (total + 20 + 0.005 * log.count)
+        text = (
+            f"Replays at today's settings give {min(counts):,} to {max(counts):,} {noun}, and the log has "
+            f"{total:,}."
+        )
+        yield Finding(grade(miss, 0.15, 0.6), text)
+
+    levels = np.array([0.25, 0.5, 0.9, 0.99])
+    levels = levels[(1 - levels) * log.answered.sum() >= 10]
+    real, *found = (np.quantile(np.r_[one.latency[one.answered], 0.0], levels) for one in (log, *runs))
+    misses = [
+        _outside(value, column) / max(value, 0.002)
+        for value, column in zip(real, np.array(found).T, strict=True)
+    ]
+    worst = int(np.argmax(misses))
+    yield Finding(
+        grade(misses[worst], 0.15, 0.5),
+        f"In the log {show_percent(levels[worst])} of the answers came within {show_duration(real[worst])}, "
+        "but in replays at today's settings within about "
+        f"{show_duration(float(np.median(found, axis=0)[worst]))}.",
+    )
+
+    if log.timed_out.sum() >= 30:
+        real, *found = (
+            np.histogram(one.start[one.timed_out], _BINS, (0, duration))[0] for one in (log, *runs)
+        )
+        # Chance alone sets each replay apart from the others by some share, and the log may have as much.
+        astray, *usual = (
+            float(
+                np.maximum(one - np.max([other for other in found if other is not one], axis=0), 0).sum()
+                / max(one.sum(), real.sum())
+            )
+            for one in (real, *found)
+        )
+        text = f"{show_percent(astray)} of the log's timeouts came at times when no replay had as many."
+        yield Finding(grade(astray - max(usual), 0.3, 0.6), text)
+    if not replayer.fitted.blur:
+        yield from _of_crowding(log, runs)
+
+
+def _of_crowding(log: Log, runs: list[Log]) -> Iterator[Finding]:
+    """A queue in another order can pass for a long tail. But it spaces its answers, and crowds lengthen its
+    latencies."""
+
+    def signs(one: Log) -> tuple[float, float]:
+        if one.answered.sum() < 3:
+            return 0.0, 0.0
+        gaps, crowd = np.diff(np.sort(one.end[one.answered])), in_flight(one.start, one.end, one.start)
+        return float(np.mean(gaps < np.median(gaps) / 2)), rank_correlation(
+            one.latency[~one.failed], crowd[~one.failed]
+        )
+
+    (bunched, *usual), (link, *links) = np.array(list(parallel_map(signs, [log, *runs]))).T
+    yield Finding(
+        grade(min(usual) - bunched, 0.05, 0.15),
+        "Answers came more evenly spaced than in any replay, as from a queue that is not served in order of "
+        "arrival.",
+    )
+    yield Finding(
+        grade(link - max(links), 0.12),
+        "Latency grew with the attempts in flight more than in any replay, so load may do more harm than "
+        "this says.",
+    )
+
+
+def _outside(value: float, others: np.ndarray) -> float:
+    return float(max(others.min() - value, value - others.max(), 0.0))
+
+
+def doubts_that_matter(forecast: Forecast) -> list[Doubt]:
+    """What the log leaves open, where the answer hangs on it."""
+    found = []
+    success = forecast.column("within_deadline")
+    for doubt in Doubt:
+        taken = np.array([str(choices.get(doubt)) for choices in forecast.choices])
+        parts = sorted(
+            (part for one in np.unique(taken) if len(part := success[taken == one]) >= 3), key=np.mean
+        )
+        if len(parts) > 1:
+            noise = np.sqrt(
+                sum(part.var() * len(part) for part in parts)
+                / len(success)
+                * (1 / len(parts[0]) + 1 / len(parts[-1]))
+            )
+            if parts[-1].mean() - parts[0].mean() > max(_MATTERS, 3.5 * noise):
+                found.append(doubt)
+    return found
+
+
+def of_forecast(forecast: Forecast, load: float) -> Iterator[Finding]:
+    for doubt in doubts_that_matter(forecast):
+        yield Finding("caution", f"The range spans what the log cannot tell: {doubt.value}.")
+    if _EDGE < (storm := forecast.mean("storm")) < 1 - _EDGE:
+        yield Finding(
+            "caution",
+            f"These settings are at the edge: {show_percent(storm)} of the replays ended in a storm, and the "
+            "others recovered. Go by the range.",
+        )
+    if load > FAR_LOAD:
+        yield Finding(
+            "caution", f"Over {FAR_LOAD:g} times the recorded load may meet limits that the log never showed."
+        )

@@ -1,0 +1,1 @@
+"""What is simulated: demand, services, their operations, and edges with their policies."""
