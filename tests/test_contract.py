@@ -8,12 +8,15 @@ from operator import getitem
 from pathlib import Path
 
 import jsonschema
+import numpy as np
 import pytest
 
 import analyzer
 from analyzer.api import ReadingArguments
 from analyzer.cli.arguments import build_parser
+from analyzer.importers import open_trace
 from analyzer.support import documents
+from analyzer.trace.attempts import AttemptReader
 from docs import make_schemas
 
 STORED = Path(__file__).parent / "stored" / "v1"
@@ -143,6 +146,15 @@ def test_force_gives_a_capture_the_flow_models_derivatives():
     forced, flow = (analyzer.analyze(STORED / "tcp.parquet", force=True, model=one) for one in (None, "flow"))
     assert (forced.model, forced.ipa.gradient, forced.slope) == ("tcp", flow.ipa.gradient, flow.slope)
     assert "does not describe TCP" in forced.warnings[-1]
+
+
+def test_a_stored_version_3_trace_opens_whole():
+    trace = open_trace(STORED.with_name("v3") / "requests.parquet", analyzer.ReadOptions())
+    [attempts] = AttemptReader(trace.batches(), keep_stopped=True)
+    assert trace.endpoints == ("GET /items/{id}", "POST /orders")
+    assert np.bincount(attempts.endpoint).tolist() == [90, 20]
+    assert (attempts.weight.sum(), attempts.cancelled.sum(), trace.sample_rate) == (920, 10, 110 / 920)
+    assert trace.clock.at(attempts.sent[0]).isoformat() == "2026-03-02T14:25:00+01:00"
 
 
 def test_stored_version_2_traces_open_whole():

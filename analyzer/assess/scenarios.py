@@ -34,7 +34,7 @@ def read_simulation(path: Path, seed: int | None) -> Simulation:
             requests.seed,
             requests.trace,
             (path,),
-            ("time", "event", "node", "seq", "value", "retry_of", "server"),
+            ("time", "event", "node", "seq", "value", "retry_of", "server", "endpoint"),
         )
     from analyzer.flow.simulators.logs import simulate_trace
     from analyzer.flow.simulators.scenario import build_scenario
@@ -53,7 +53,7 @@ def write_simulation(path: Path, output: Path, seed: int | None) -> int:
     check_output(output, simulation.files)
     trace, count = simulation.trace(), 0
     with (
-        trace_writer(output, trace.metadata, simulation.columns, trace.servers) as writer,
+        trace_writer(output, trace.metadata, simulation.columns, trace.servers, trace.endpoints) as writer,
         progress.task("Simulating", trace.rows) as advance,
     ):
         for rows in prefetch(trace.read()):

@@ -1,7 +1,9 @@
 """Values that flags and metadata give, checked."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from difflib import get_close_matches
+from fnmatch import fnmatchcase
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,6 +15,9 @@ from analyzer.support.plain import numbers
 from analyzer.support.units import parse_duration
 from analyzer.trace.trace import Trace
 
+Value = TypeVar("Value")
+
+_COMPARED = 5000
 _RANGES = {
     "timeout": ("above 0", lambda value: value > 0),
     "backoff": ("at least 0 and below 1", lambda value: 0 <= value < 1),
@@ -50,24 +55,67 @@ def timeouts_alone(trace: Trace, parameters: Parameters, measured: np.ndarray) -
     return ParameterValues(**values, base_delay=None, capacity=None, source={**sources, "base_delay": None})
 
 
-def per_node(given: PerNode, name: str, nodes: Sequence[str], source: str) -> np.ndarray:
-    """A checked value of the parameter `name` for each node, or NaN."""
-    values = np.full(len(nodes), np.nan)
-    if given is None:
-        return values
-    by_name = (
-        {str(node): value for node, value in given.items()} if isinstance(given, Mapping) else {"*": given}
-    )
-    if "*" in by_name and "*" not in nodes:
-        values[:] = number(by_name.pop("*"), name, source)
-    index = {node: position for position, node in enumerate(nodes)}
-    for node, value in by_name.items():
-        if node not in index:
-            raise InputError(
-                source, f"no node is named {quoted(node)}; it has {quoted(list(nodes), 200)}", name
-            )
-        values[index[node]] = number(value, name, source)
+def named(pattern: str, known: Sequence[str], flag: str, source: object, noun: str = "node") -> list[int]:
+    """The places in `known` of a NAME: the name itself, or else all that it matches as a glob."""
+    found = [at for at, name in enumerate(known) if name == pattern]
+    found = found or [at for at, name in enumerate(known) if fnmatchcase(name, pattern)]
+    if not found:
+        distinct = list(dict.fromkeys(known))
+        holding = [name for name in distinct if pattern.strip("*").casefold() in name.casefold()]
+        near = holding[:5] or get_close_matches(pattern, distinct[:_COMPARED], 5)
+        hint = f"the nearest are {quoted(near, 300)}" if near else f"it has {quoted(distinct, 200)}"
+        raise InputError(
+            source, f"no {noun} is named {quoted(pattern)}; {hint if known else 'it has none'}", flag
+        )
+    return found
+
+
+def by_name(
+    given: Mapping[str, Value] | Value | None,
+    known: Sequence[Sequence[str]],
+    flag: str,
+    source: object,
+    noun: str = "node",
+) -> dict[int, Value]:
+    """The value that `[NAME=]VALUE` flags give to each thing that they name.
+
+    `known` has for each thing all the names that it answers to, such as its client's and its endpoint's.
+    A whole name beats a glob, a name for fewer things beats one for more, and else the later flag holds.
+    """
+    if not isinstance(given, Mapping):
+        return {} if given is None else dict.fromkeys(range(len(known)), given)
+    names = [name for each in known for name in each]
+    owners = [at for at, each in enumerate(known) for _ in each]
+    places: dict[str, list[int]] = {}
+    for at, name in enumerate(names):
+        places.setdefault(name, []).append(at)
+    picks = []
+    for key, value in given.items():
+        found = places.get(str(key)) or (
+            range(len(names)) if key == "*" else named(str(key), names, flag, source, noun)
+        )
+        picks.append((str(key) in places, {owners[at] for at in found}, value))
+    picks.sort(key=lambda pick: (pick[0], -len(pick[1])))
+    return {thing: value for _, things, value in picks for thing in things}
+
+
+def per_name(
+    given: PerNode, name: str, known: Sequence[Sequence[str]], source: str, noun: str = "node"
+) -> np.ndarray:
+    """A checked value of the parameter `name` for each thing of `by_name`, or NaN."""
+    values = np.full(len(known), np.nan)
+    if isinstance(given, Mapping):
+        checked: dict[int, float] = by_name(
+            {key: number(each, name, source) for key, each in given.items()}, known, name, source, noun
+        )
+        values[list(checked)] = list(checked.values())
+    elif given is not None:
+        values[:] = number(given, name, source)
     return values
+
+
+def per_node(given: PerNode, name: str, nodes: Sequence[str], source: str) -> np.ndarray:
+    return per_name(given, name, [(node,) for node in nodes], source)
 
 
 def number(value: float | str, name: str, source: object) -> float:

@@ -79,7 +79,9 @@ def _write(trace: Trace, output: Path) -> Counter[str]:
     written: Counter[str] = Counter()
     size = 0.0
     with (
-        trace_writer(output, {**trace.metadata, **provenance(trace)}, servers=trace.servers) as writer,
+        trace_writer(
+            output, {**trace.metadata, **provenance(trace)}, servers=trace.servers, endpoints=trace.endpoints
+        ) as writer,
         progress.task("Writing", trace.rows) as advance,
     ):
 

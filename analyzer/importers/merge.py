@@ -10,12 +10,10 @@ import numpy as np
 
 from analyzer.support.errors import InputError
 from analyzer.support.units import plural, show_duration
+from analyzer.trace.clocks import EARLIEST_DATE
 from analyzer.trace.metadata import Metadata
-from analyzer.trace.rows import NO_NODE, NO_SEQ, Event, Rows, concatenate, make_rows
-from analyzer.trace.trace import Trace, in_batches, in_time_order, order_nodes
-
-_EARLIEST_DATE = 1e8
-"""Seconds, in 1973. A smaller time counts from the start of a run, not from 1970."""
+from analyzer.trace.rows import NO_SEQ, Event, Rows, concatenate, make_rows
+from analyzer.trace.trace import Trace, in_batches, in_time_order, order_nodes, renumbering
 
 
 @dataclass
@@ -53,18 +51,31 @@ def merge(traces: Sequence[Trace]) -> Trace:
     metadata = _merged_metadata(parts, warnings)
     name = parts[0].trace.name
     nodes = order_nodes((node for part in parts for node in part.nodes), name)
-    index = {node: number for number, node in enumerate(nodes)}
     servers = order_nodes((server for trace in traces for server in trace.servers), name)
+    endpoints = order_nodes((endpoint for trace in traces for endpoint in trace.endpoints), name)
     end = make_rows(np.array([max(part.span[1] for part in parts)]), np.array([Event.END]))
 
     def read() -> Iterator[Rows]:
-        yield from _interleaved([_adjusted(part, index, servers) for part in parts])
+        yield from _interleaved([_adjusted(part, nodes, servers, endpoints) for part in parts])
         yield end
 
     skipped = sum((Counter(trace.skipped) for trace in traces), Counter[str]())
     skipped += Counter({"rows after the end row": sum(part.after_end for part in parts)})
     fluid, rows = all(trace.fluid for trace in traces), sum(part.rows for part in parts) + 1
-    return Trace(name, nodes, fluid, rows, read, metadata, dict(skipped), tuple(warnings), origin, servers)
+    return Trace(
+        name,
+        nodes,
+        fluid,
+        rows,
+        read,
+        metadata,
+        dict(skipped),
+        tuple(warnings),
+        origin,
+        servers,
+        endpoints,
+        any(trace.dated for trace in traces),
+    )
 
 
 def _survey(trace: Trace) -> _Part:
@@ -85,12 +96,12 @@ def _survey(trace: Trace) -> _Part:
 
 def _align_clocks(parts: list[_Part], warnings: list[str]) -> float:
     """Set each part's shift, and return the merged trace's origin."""
-    dated = [part for part in parts if part.trace.origin + part.start >= _EARLIEST_DATE]
+    dated = [part for part in parts if part.trace.origin + part.start >= EARLIEST_DATE]
     first = min(dated or parts, key=lambda part: part.trace.origin + part.start)
     origin = first.trace.origin
     for part in parts:
         part.shift = part.trace.origin - origin
-        if dated and part.trace.origin + part.start < _EARLIEST_DATE:
+        if dated and part.trace.origin + part.start < EARLIEST_DATE:
             part.shift = first.start - part.start
             warnings.append(
                 f"{part.trace.name} has no dates, so it was taken to start with {first.trace.name}. If it "
@@ -165,7 +176,7 @@ def _merged_metadata(parts: list[_Part], warnings: list[str]) -> Metadata:
             warnings.append("TCP was merged with other traffic, so it is read as a timer on each segment.")
         elif len(values) > 1:
             warnings.append("The files do not all state the same base delay, so none is stated.")
-    for key in ("stack", "loss_probes", "server", "buffer", "sharing"):
+    for key in ("stack", "loss_probes", "server", "buffer", "sharing", "utc_offset"):
         if stated and key in stated[0] and all(each.get(key) == stated[0][key] for each in stated):
             metadata[key] = stated[0][key]
     if guessed := sum(each.get("guessed_resends", 0) for each in stated):
@@ -207,6 +218,8 @@ def _of_requests(stated: list[Metadata], warnings: list[str]) -> Metadata:
         metadata["timeouts_shown"] = False
     if step := max(each.get("time_step", 0) for each in stated):
         metadata["time_step"] = step
+    if rates := [each["sample_rate"] for each in stated if "sample_rate" in each]:
+        metadata["sample_rate"] = min(rates)
     if len(sized) > 1:
         warnings.append("Only some of the files give sizes, so requests are counted and not bytes.")
     if formats := sorted({each["source_format"] for each in stated if "source_format" in each}):
@@ -216,11 +229,12 @@ def _of_requests(stated: list[Metadata], warnings: list[str]) -> Metadata:
     return metadata
 
 
-def _adjusted(part: _Part, index: dict[str, int], servers: Sequence[str]) -> Iterator[tuple[Rows, float]]:
+def _adjusted(
+    part: _Part, nodes: Sequence[str], servers: Sequence[str], endpoints: Sequence[str]
+) -> Iterator[tuple[Rows, float]]:
     """The part's batches as they go into the merged trace, each with a time that no later row precedes."""
-    numbers = np.array([*(index[name] for name in part.nodes), NO_NODE], np.int32)
-    place_of = {server: number for number, server in enumerate(servers)}
-    places = np.array([*(place_of[server] for server in part.trace.servers), NO_NODE], np.int32)
+    numbers = renumbering(part.nodes, nodes)
+    places, asked = renumbering(part.trace.servers, servers), renumbering(part.trace.endpoints, endpoints)
     left = part.rows
     for batch in part.trace.batches():
         rows = batch.take((batch.event != int(Event.END)) & (batch.time <= part.end))
@@ -235,6 +249,7 @@ def _adjusted(part: _Part, index: dict[str, int], servers: Sequence[str]) -> Ite
                 seq=seq,
                 retry_of=retry_of,
                 server=places[rows.server],
+                endpoint=asked[rows.endpoint],
             )
             yield rows, float(rows.time[-1]) if left else np.inf
 

@@ -13,8 +13,6 @@ from analyzer.support.files import read_head
 
 FORMAT = 1
 """The version of the reports, and of the files that use nothing of a later one."""
-LATEST = 2
-"""The latest version of the trace, scenario and rules formats."""
 
 
 @cache
@@ -65,8 +63,10 @@ def validate(document: Any, name: str, source: object, place: str | None = None)
     import jsonschema  # Slow to import, and most traces carry no metadata.
 
     version = document.get("format") if isinstance(document, dict) else None
-    if isinstance(version, int) and version > LATEST:
-        cause = f"format version {version} is later than version {LATEST}, which this release reads"
+    known = schema(name)["properties"]["format"]
+    latest = known.get("const") or max(known["enum"])
+    if isinstance(version, int) and version > latest:
+        cause = f"format version {version} is later than version {latest}, which this release reads"
         raise InputError(source, f"{cause}; upgrade ipa-analyzer", place)
     errors = jsonschema.Draft202012Validator(schema(name)).iter_errors(document)
     if (error := jsonschema.exceptions.best_match(errors)) is not None:

@@ -1,6 +1,8 @@
 """Limits on input, set well above real use. Past one, the input is refused."""
 
 NODES = 1_000_000
+ENDPOINTS = 100
+"""In one log. Past it nothing is refused: the rarest are pooled."""
 NAME_LENGTH = 1_000
 """Characters in a node's name."""
 RECORD_BYTES = 16 * 2**20

@@ -14,8 +14,6 @@ PATIENCE = 120.0
 """Seconds for which an attempt waits for its ACK or timeout row, unless `MOST_WAITING` are waiting."""
 MOST_WAITING = 2**21
 
-_FAILED = -1.0
-"""The size that marks an attempt as failed, until it is left out."""
 _PROBLEMS = (
     "tx rows that repeat another exactly",
     "tx rows that reuse a seq (kept)",
@@ -47,21 +45,30 @@ class Attempts(NamedTuple):
     next_ack: np.ndarray
     """The earliest ACK of any later attempt, of any node; infinite if none is known. In one
     first-come-first-served queue, an attempt that was not lost has been served by then."""
+    server: np.ndarray
+    """Negative if the trace does not say, as is `endpoint`."""
+    endpoint: np.ndarray
+    weight: np.ndarray
+    """How many attempts of the whole traffic it stands for."""
+    stopped: np.ndarray
+    """The time of its fail or cancel row."""
+    cancelled: np.ndarray
+    """Whether that row was a cancel."""
 
 
-NO_ATTEMPTS = Attempts(
-    *(frozen(np.empty(0, code)) for code in ("f8", "i4", "i8", "f8", "i8", "i1", "f8", "f8", "f8", "f8"))
-)
+_TYPES = "f8 i4 i8 f8 i8 i1 f8 f8 f8 f8 i4 i4 f8 f8 ?"
+NO_ATTEMPTS = Attempts(*(frozen(np.empty(0, code)) for code in _TYPES.split()))
 
 
 class AttemptReader:
     """Iterates over batches of attempts. Their size does not depend on how the rows were stored.
 
-    Attempts that failed carried nothing, so they are left out, and counted in `failed`.
+    Attempts that failed or were cancelled carried nothing. Unless `keep_stopped`, they are left out, and
+    counted in `failed`.
     """
 
-    def __init__(self, batches: Iterable[Rows]) -> None:
-        self._batches = batches
+    def __init__(self, batches: Iterable[Rows], keep_stopped: bool = False) -> None:
+        self._batches, self._keep_stopped = batches, keep_stopped
         self._problems = np.zeros(len(_PROBLEMS), np.int64)
         self._jumps: list[Rows] = []
         # Attempt number i waits in slot i % capacity. Attempts of one hash are chained, newest first.
@@ -71,7 +78,7 @@ class AttemptReader:
 
     def __iter__(self) -> Iterator[Attempts]:
         for rows in self._batches:
-            jumps = (rows.event <= int(Event.RATE)) | (rows.event >= int(Event.DEMAND))
+            jumps = (rows.event <= int(Event.RATE)) | rows.are((Event.DEMAND, Event.NODE_CAPACITY))
             if jumps.any():
                 self._jumps.append(rows.take(jumps))
             self._reserve(int(np.count_nonzero(rows.event == int(Event.TX))))
@@ -109,7 +116,7 @@ class AttemptReader:
         _look_ahead(self._waiting, self._first, min(self._stop, self._first + count + BATCH_ATTEMPTS // 8))
         slots = self._slots(count)
         self._first += count
-        kept = self._waiting.size[slots] != _FAILED
+        kept = np.isnan(self._waiting.stopped[slots]) | self._keep_stopped
         self.failed += (failed := count - int(np.count_nonzero(kept)))
         if failed < count:
             yield Attempts(
@@ -159,7 +166,8 @@ def _join(
     for answers in (False, True):
         for row in range(len(rows.time)):
             event, time, node, seq = rows.event[row], rows.time[row], rows.node[row], rows.seq[row]
-            if event < Event.TX or event == Event.END or event > Event.FAIL or (event != Event.TX) != answers:
+            stops = (event == Event.FAIL) | (event == Event.CANCEL)
+            if (event != Event.TX) != answers or not (stops or Event.TX <= event < Event.END):
                 continue
             if event == Event.RECOVER or seq == NO_SEQ:
                 problems[_PERIOD_MARK] += 1
@@ -180,15 +188,17 @@ def _join(
                 slot = stop & mask
                 waiting.sent[slot], waiting.node[slot], waiting.seq[slot] = time, node, seq
                 waiting.size[slot], waiting.retry_of[slot] = rows.size[row], rows.retry_of[row]
-                waiting.cause[slot] = rows.cause[row]
+                waiting.cause[slot], waiting.server[slot] = rows.cause[row], rows.server[row]
+                waiting.endpoint[slot], waiting.weight[slot] = rows.endpoint[row], rows.weight[row]
+                waiting.stopped[slot], waiting.cancelled[slot] = np.nan, False
                 waiting.acked[slot] = waiting.fired[slot] = waiting.timer[slot] = np.nan
                 older[slot], newest[bucket] = newest[bucket], stop
                 stop += 1
             elif match < first:
-                orphan = _ORPHAN_FAIL if event == Event.FAIL else _ORPHAN_TIMEOUT
+                orphan = _ORPHAN_FAIL if stops else _ORPHAN_TIMEOUT
                 problems[_ORPHAN_ACK if event == Event.ACK else orphan] += 1
-            elif event == Event.FAIL:
-                waiting.size[slot] = _FAILED
+            elif stops:
+                waiting.stopped[slot], waiting.cancelled[slot] = time, event == Event.CANCEL
             elif event == Event.ACK and np.isnan(waiting.acked[slot]):
                 waiting.acked[slot] = time
             elif event == Event.TIMEOUT and np.isnan(waiting.fired[slot]):

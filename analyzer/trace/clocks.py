@@ -1,4 +1,7 @@
-"""Two ways in which a column of plain numbers fails to be the seconds that it seems to be."""
+"""A trace's time of day, and two ways in which plain numbers fail to be the seconds that they seem to be."""
+
+from datetime import UTC, datetime, timedelta, timezone
+from typing import NamedTuple
 
 import numpy as np
 
@@ -6,8 +9,25 @@ from analyzer.support.units import SECONDS_PER_UNIT, show_duration
 
 _EPOCH_SECONDS = (1e9, 2.5e9)
 """The years 2001 to 2049. Numbers in this range, or 1,000 times it and so on, look like time since 1970."""
+EARLIEST_DATE = 1e8
+"""Seconds, in 1973. A smaller time counts from the start of a run, not from 1970."""
 NOTICED_STEP, USELESS_STEP = 0.0009, 1.0
 """Seconds between the times that a float32 can hold, from which it is warned of, and refused."""
+
+
+class Clock(NamedTuple):
+    epoch: float
+    """Seconds since 1970 at the trace's time 0."""
+    utc_offset: int | None
+    """Seconds by which the log's own times are ahead of UTC. None if they name no zone: then `epoch` reads
+    them as UTC."""
+
+    def at(self, time: float) -> datetime:
+        """A time of the trace, as the log would write it."""
+        moment = datetime.fromtimestamp(0, UTC) + timedelta(seconds=self.epoch + time)
+        if self.utc_offset is None:
+            return moment.replace(tzinfo=None)
+        return moment.astimezone(timezone(timedelta(seconds=self.utc_offset)))
 
 
 def epoch_unit(typical: float) -> str | None:

@@ -17,6 +17,9 @@ from analyzer.trace.trace import BATCH_ROWS, Trace, order_nodes
 
 REQUIRED = ("time", "event", "node")
 COLUMNS = Rows._fields
+NAME_COLUMNS = ("node", "server", "endpoint")
+OF_VERSION_3 = ("endpoint", "weight")
+"""In a file of an earlier version, columns of these names are somebody else's."""
 EVENTS = {event.name.lower(): int(event) for event in Event}
 CAUSES = {cause.name.lower(): int(cause) for cause in Cause if cause}
 _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
@@ -43,43 +46,49 @@ def trace_from_columns(
     read: ReadColumns, schema: pa.Schema, name: str, metadata: Metadata, place: Place = row_number
 ) -> Trace:
     """Read the node and event names now; the rest is read and checked whenever the trace is."""
-    columns = _check_schema(schema, name)
-    names: set[str] = set()
+    columns = _check_schema(schema, name, metadata.get("format", 1))
+    found: dict[str, set[str]] = {column: set() for column in NAME_COLUMNS if column in columns}
     events: set[str] = set()
-    places: set[str] = set()
     count = 0
-    for batch in read([column for column in ("event", "node", "server") if column in columns]):
+    for batch in read(["event", *found]):
         count += batch.num_rows
         if "tx" not in events:
             events.update(word.strip().lower() for word in _distinct(batch["event"], name))
-        names.update(_distinct(batch["node"], name))
-        places.update(_distinct(batch["server"], name) if "server" in columns else ())
-        if max(len(names), len(places)) > limits.NODES:
+        for column, words in found.items():
+            words.update(_distinct(batch[column], name))
+        if max(map(len, found.values())) > limits.NODES:
             break
     if count == 0:
         raise InputError(name, "the trace has no rows")
-    nodes, servers = order_nodes(names - {""}, name), order_nodes(places - {""}, name)
+    nodes, servers, endpoints = names = [
+        order_nodes(found.get(each, set()) - {""}, name) for each in NAME_COLUMNS
+    ]
     index = {
         column: {word: number for number, word in enumerate(words)}
-        for column, words in (("node", nodes), ("server", servers))
+        for column, words in zip(NAME_COLUMNS, names, strict=True)
         if column in columns
     }
 
-    ticks, origin = 0, 0.0
-    if pa.types.is_timestamp(
-        clock := schema.field("time").type
-    ):  # Seconds since 1970 would lose nanoseconds.
-        first = next(batch for batch in read(["time"]) if batch.num_rows)
-        ticks = int(_to_numpy(first["time"], np.int64(0))[0])
+    ticks, origin, dated = 0, 0.0, False
+    clock, first = (
+        schema.field("time").type,
+        next(batch for batch in read(["time"]) if batch.num_rows)["time"],
+    )
+    if pa.types.is_timestamp(clock):  # Seconds since 1970 would lose nanoseconds.
+        ticks = int(_to_numpy(first, np.int64(0))[0])
         origin = ticks / _TICKS_PER_SECOND[clock.unit]
-
+    elif _is_number(clock):
+        dated = clocks.epoch_unit(float(_to_numpy(_plain(first), np.float64(0))[0])) == "s"
     warnings = _check_clock(read, clock, name)
 
     def read_rows() -> Iterator[Rows]:
         decoder = _Decoder(name, index, place, ticks)
         return (decoder.decode(batch) for batch in read(columns) if batch.num_rows)
 
-    return Trace(name, nodes, "tx" not in events, count, read_rows, metadata, {}, warnings, origin, servers)
+    fluid = "tx" not in events
+    return Trace(
+        name, nodes, fluid, count, read_rows, metadata, {}, warnings, origin, servers, endpoints, dated
+    )
 
 
 def _check_clock(read: ReadColumns, kind: pa.DataType, source: str) -> tuple[str, ...]:
@@ -123,11 +132,13 @@ def _is_clock(kind: pa.DataType) -> bool:
     return pa.types.is_timestamp(kind) or pa.types.is_duration(kind)
 
 
-def _check_schema(schema: pa.Schema, source: str) -> list[str]:
+def _check_schema(schema: pa.Schema, source: str, version: int) -> list[str]:
     if missing := [name for name in REQUIRED if name not in schema.names]:
         found = quoted(schema.names, 200)
         raise InputError(source, f"no column {', '.join(map(repr, missing))}; its columns are {found}")
-    columns = [name for name in COLUMNS if name in schema.names]
+    columns = [
+        name for name in COLUMNS if name in schema.names and (version >= 3 or name not in OF_VERSION_3)
+    ]
     for name in columns:
         if schema.names.count(name) > 1:
             raise InputError(source, "it appears twice", f"column '{name}'")
@@ -135,7 +146,7 @@ def _check_schema(schema: pa.Schema, source: str) -> list[str]:
         kind = kind.value_type if pa.types.is_dictionary(kind) else kind
         if name == "time":
             good, wanted = _is_number(kind) or _is_clock(kind), "seconds, timestamps or durations"
-        elif name in ("node", "server"):
+        elif name in NAME_COLUMNS:
             good, wanted = is_text(kind) or _is_number(kind) or kind == pa.uuid(), "strings or integers"
         elif name in ("event", "cause"):
             good, wanted = is_text(kind), "strings"
@@ -209,7 +220,7 @@ class _Decoder:
         for name, known in self.names.items():
             words, indices = _encoded(batch[name], self.source)
             columns[name] = np.array([known.get(word, NO_NODE) for word in words], np.int32).take(indices)
-        for name in ("seq", "size", "value", "retry_of", "cause"):
+        for name in ("seq", "size", "value", "retry_of", "cause", "weight"):
             if name in batch.schema.names and batch[name].null_count < batch.num_rows:
                 columns[name] = self.optional(name, batch[name])
         rows = make_rows(self.times(batch["time"]), self.codes("event", batch["event"], EVENTS), **columns)
@@ -269,6 +280,9 @@ class _Decoder:
         if not 0 <= rows.size.min() <= rows.size.max() <= most:
             bad = sent & ~((rows.size >= 0) & (rows.size <= most))
             self.refuse(bad, lambda row: f"size {rows.size[row]:g} is negative or not finite")
+        if not 0 < rows.weight.min() <= rows.weight.max() <= most:
+            bad = sent & ~((rows.weight > 0) & (rows.weight <= most))
+            self.refuse(bad, lambda row: f"weight {rows.weight[row]:g} is not a finite number above 0")
         needed = rows.are(NEED_VALUE)
         if needed.any() or not np.isnan(rows.value).all():
             timed = (event == int(Event.TIMEOUT)) & ~np.isnan(rows.value)

@@ -1,6 +1,6 @@
 """Traces as Parquet files, read and written batch by batch."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -13,13 +13,13 @@ from analyzer.support import limits
 from analyzer.support.errors import InputError
 from analyzer.support.files import atomic
 from analyzer.trace.causes import LAST_CAUSE_OF_VERSION_1, Cause
-from analyzer.trace.columns import COLUMNS, trace_from_columns
+from analyzer.trace.columns import COLUMNS, NAME_COLUMNS, OF_VERSION_3, trace_from_columns
 from analyzer.trace.metadata import KEY, Metadata, format_metadata, parse_metadata
 from analyzer.trace.rows import LAST_EVENT_OF_VERSION_1, NO_NODE, NO_SEQ, Event, Rows
 from analyzer.trace.trace import BATCH_ROWS, Trace
 
 MAGIC = b"PAR1"
-WORD_COLUMNS = ("event", "node", "cause", "server")
+WORD_COLUMNS = ("event", "cause", *NAME_COLUMNS)
 _FEW_NODES = 1000
 _ROW_BYTES = 40
 """What a row takes once it is decoded."""
@@ -36,6 +36,8 @@ _TYPES = {
     "retry_of": pa.int64(),
     "cause": _WORDS,
     "server": _WORDS,
+    "endpoint": _WORDS,
+    "weight": pa.float64(),
 }
 
 
@@ -106,9 +108,11 @@ def write_table(table: pa.Table, path: Path) -> None:
 class TraceWriter:
     """Appends rows to a trace file. `metadata` may be changed until the file is closed."""
 
-    def __init__(self, writer: pq.ParquetWriter, metadata: Metadata, servers: Sequence[str]) -> None:
+    def __init__(
+        self, writer: pq.ParquetWriter, metadata: Metadata, names: Mapping[str, Sequence[str]]
+    ) -> None:
         self._writer = writer
-        self._servers = pa.array(servers, pa.string())
+        self._others = {column: pa.array(words, pa.string()) for column, words in names.items()}
         self.metadata = metadata
         self._nodes: Sequence[str] = ()
         self._names = pa.array([], pa.string())
@@ -122,14 +126,13 @@ class TraceWriter:
         if nodes is not self._nodes or len(nodes) != len(self._names):
             self._nodes, self._names = nodes, pa.array(nodes, pa.string())
         newer = rows.event.max() > LAST_EVENT_OF_VERSION_1 or rows.cause.max() > LAST_CAUSE_OF_VERSION_1
-        if newer or len(self._servers):
-            self.metadata["format"] = 2
         schema = self._writer.schema
+        if rows.event.max() == Event.CANCEL or not set(OF_VERSION_3).isdisjoint(schema.names):
+            self.metadata["format"] = 3
+        elif newer or "server" in schema.names:
+            self.metadata["format"] = max(self.metadata.get("format", 1), 2)
         return pa.record_batch(
-            [
-                _arrow_column(rows, name, self._servers if name == "server" else self._names)
-                for name in schema.names
-            ],
+            [_arrow_column(rows, name, self._others.get(name, self._names)) for name in schema.names],
             schema=schema,
         )
 
@@ -139,10 +142,16 @@ class TraceWriter:
 
 @contextmanager
 def trace_writer(
-    path: Path, metadata: Metadata, columns: Sequence[str] = COLUMNS, servers: Sequence[str] = ()
+    path: Path,
+    metadata: Metadata,
+    columns: Sequence[str] = COLUMNS,
+    servers: Sequence[str] = (),
+    endpoints: Sequence[str] = (),
 ) -> Iterator[TraceWriter]:
-    """Write a trace atomically. It is of version 1 unless it holds what that version cannot."""
-    columns = [name for name in columns if servers or name != "server"]
+    """Write a trace atomically. It is of the earliest version that can hold it."""
+    names = {"server": servers, "endpoint": endpoints}
+    used = {**names, "weight": "sample_rate" in metadata}
+    columns = [name for name in columns if used.get(name, True)]
     with (
         atomic(path) as temporary,
         pq.ParquetWriter(
@@ -156,7 +165,7 @@ def trace_writer(
             store_schema=False,  # So that other readers see plain strings.
         ) as file,
     ):
-        writer = TraceWriter(file, dict(metadata), servers)
+        writer = TraceWriter(file, dict(metadata), names)
         yield writer
         file.add_key_value_metadata({KEY: format_metadata(writer.metadata)})
 
@@ -165,7 +174,7 @@ def _arrow_column(rows: Rows, name: str, nodes: pa.Array) -> pa.Array:
     values = getattr(rows, name)
     if name == "event":
         return _words(values, [event.name.lower() for event in Event], None)
-    if name in ("node", "server"):
+    if name in NAME_COLUMNS:
         absent = values == NO_NODE
         if (
             len(nodes) > _FEW_NODES
@@ -176,7 +185,7 @@ def _arrow_column(rows: Rows, name: str, nodes: pa.Array) -> pa.Array:
         return _words(values, nodes, absent)
     if name == "cause":
         return _words(values, [cause.name.lower() for cause in Cause], values == int(Cause.NONE))
-    if name == "size":
+    if name in ("size", "weight"):
         return pa.array(values, mask=rows.event != int(Event.TX))
     if name == "value":
         return pa.array(values, mask=np.isnan(values))

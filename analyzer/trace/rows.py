@@ -33,10 +33,12 @@ class Event(IntEnum):
     """The node's demand jumps to `value` bytes/s."""
     NODE_CAPACITY = 10
     """The rate at which the link would serve the node alone jumps to `value` bytes/s."""
+    CANCEL = 11
+    """An attempt was called off, since its twin was answered. It is no failure and no timeout."""
 
 
 LAST_EVENT_OF_VERSION_1 = Event.END
-NEED_SEQ = (Event.TX, Event.ACK, Event.FAIL)
+NEED_SEQ = (Event.TX, Event.ACK, Event.FAIL, Event.CANCEL)
 NEED_VALUE = (Event.CAPACITY, Event.RATE, Event.DEMAND, Event.NODE_CAPACITY)
 
 
@@ -61,6 +63,10 @@ class Rows(NamedTuple):
     """int8 `Cause`."""
     server: np.ndarray
     """int32 index into the trace's servers, or `NO_NODE`."""
+    endpoint: np.ndarray
+    """int32 index into the trace's endpoints, or `NO_NODE`."""
+    weight: np.ndarray
+    """float64: how many attempts a sampled one stands for; 1 where absent."""
 
     def take(self, which: np.ndarray | slice) -> "Rows":
         return Rows(*(column[which] for column in self))
@@ -81,6 +87,8 @@ ABSENT: dict[str, np.generic] = {
     "retry_of": np.int64(NO_SEQ),
     "cause": np.int8(Cause.NONE),
     "server": np.int32(NO_NODE),
+    "endpoint": np.int32(NO_NODE),
+    "weight": np.float64(1),
 }
 
 

@@ -1,7 +1,7 @@
 """A trace: named nodes, and rows that can be read batch by batch as often as needed."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
@@ -9,8 +9,9 @@ import numpy as np
 
 from analyzer.support import limits
 from analyzer.support.errors import InputError, quoted
+from analyzer.trace.clocks import EARLIEST_DATE, Clock
 from analyzer.trace.metadata import Metadata
-from analyzer.trace.rows import Rows, concatenate
+from analyzer.trace.rows import NO_NODE, Rows, concatenate
 
 BATCH_ROWS = 2**18
 
@@ -39,6 +40,21 @@ class Trace:
     """Seconds since 1970 that were taken off a column of timestamps."""
     servers: tuple[str, ...] = ()
     """Where attempts went, if the trace says so."""
+    endpoints: tuple[str, ...] = ()
+    """What they asked for, if it says so."""
+    dated: bool = False
+    """Its times are themselves seconds since 1970."""
+
+    @property
+    def clock(self) -> Clock | None:
+        """None if the trace has no dates."""
+        known = self.dated or self.origin >= EARLIEST_DATE
+        return Clock(self.origin, self.metadata.get("utc_offset", 0)) if known else None
+
+    @property
+    def sample_rate(self) -> float | None:
+        """The share of requests that was kept, if the trace is a sample. Only then do rows have weights."""
+        return self.metadata.get("sample_rate")
 
     @property
     def tcp(self) -> bool:
@@ -76,6 +92,12 @@ def in_time_order(trace: Trace, consume: Callable[[Trace], Result]) -> Result:
 def in_batches(rows: Rows) -> Iterator[Rows]:
     for start in range(0, len(rows.time), BATCH_ROWS):
         yield rows.take(slice(start, start + BATCH_ROWS))
+
+
+def renumbering(names: Sequence[str], among: Sequence[str]) -> np.ndarray:
+    """The place of each name, or `NO_NODE`; and one more of that, so that `NO_NODE` maps to itself."""
+    index = {name: number for number, name in enumerate(among)}
+    return np.array([*(index.get(name, NO_NODE) for name in names), NO_NODE], np.int32)
 
 
 def order_nodes(names: Iterable[str], source: str) -> tuple[str, ...]:

@@ -114,7 +114,7 @@ def test_repeats_and_orphans_are_counted(frame, analyze):
 @pytest.mark.parametrize(
     ("metadata", "message"),
     [
-        ('{"format": 3}', "format version 3 is later than version 2"),
+        ('{"format": 4}', "format version 4 is later than version 3"),
         ("{", "metadata: not valid JSON"),
         ('{"nodes": {"a": {"timeout": -1}}}', "metadata nodes.a.timeout"),
         ('{"base_delay": NaN}', "not a finite number"),

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from analyzer.importers.attempts.endings import Endings
+from analyzer.importers.attempts.endpoints import POOLED, Endpoints
 from analyzer.importers.attempts.retries import FIRST, Linker
 from analyzer.importers.attempts.rows import Stored, for_storing, row_count
 from analyzer.importers.attempts.spool import Columns, Sorter, Spool, as_columns
@@ -18,9 +19,9 @@ from analyzer.support import limits, progress
 from analyzer.support.errors import InputError, quoted
 from analyzer.support.threads import prefetch
 from analyzer.support.units import plural, show_duration
+from analyzer.trace.clocks import epoch_unit
 from analyzer.trace.metadata import Metadata
-from analyzer.trace.rows import NO_NODE
-from analyzer.trace.trace import Trace, order_nodes
+from analyzer.trace.trace import Trace, order_nodes, renumbering
 
 _FILE_SHIFT = 40
 """The bits of `line` from this one up number the files."""
@@ -39,6 +40,8 @@ class AttemptLog:
         """The first sheet of each, without its cells."""
         self._sorter, self._endings = Sorter(name), Endings()
         self._names: dict[str, dict[str, int]] = {"client": {}, "server": {}}
+        self._endpoints = Endpoints()
+        self._weight = 0.0
         self._clock: pl.DataType | None = None
         self._count = 0
         self._marks: set[str] = set()
@@ -71,6 +74,13 @@ class AttemptLog:
         elif spot := sheet.spot(ended, role):
             self._ended = spot._replace(first=prefix + spot.first)
         self._observe(sheet, attempts)
+        if not {"endpoint", "method"}.isdisjoint(attempts.columns):
+            blank = pl.repeat(None, len(attempts), dtype=pl.String, eager=True)
+            asked = (attempts.get_column(name, default=blank) for name in ("endpoint", "method"))
+            attempts = attempts.drop("method", strict=False).with_columns(
+                endpoint=self._endpoints.number(*asked)
+            )
+        self._weight += float(attempts["weight"].sum()) if "weight" in attempts.columns else len(attempts)
         attempts = attempts.with_columns(
             pl.col("start").to_physical(),
             pl.col("line") + (len(self._files) - 1 << _FILE_SHIFT),
@@ -83,7 +93,7 @@ class AttemptLog:
         self._count += len(attempts)
 
     def _observe(self, sheet: Sheet, attempts: pl.DataFrame) -> None:
-        self._marks |= {"request_id", "attempt"}.intersection(attempts.columns)
+        self._marks |= {"request_id", "attempt", "cancelled"}.intersection(attempts.columns)
         if "attempt" in attempts.columns:
             numbers = attempts["attempt"]
             counts_retries = re.search("(?i)retr|resend", sheet.layout.columns["attempt"].header)
@@ -108,10 +118,12 @@ class AttemptLog:
         columns = self._layout.layout.columns
         linker, timers = Linker("request_id" in columns and columns["request_id"].vague), Timers()
         origin = self._sorter.earliest if self._clock != pl.Float64 else None
+        dated = origin is None and epoch_unit(self._sorter.earliest) == "s"
+        endpoints, asked = self._name_endpoints()
         windows, rows, guessed, seq = Spool(self._name), 0, 0, 0
         with progress.task("Linking retries", self._count) as advance:
             for window in prefetch(
-                self._prepared(each, origin) for each in self._sorter.windows(self._order)
+                self._prepared(each, origin, asked) for each in self._sorter.windows(self._order)
             ):
                 window = linker.link(window.with_columns(seq=np.arange(seq, seq + len(window))))
                 timers.observe(window.filter(pl.col("retry_of") == FIRST, pl.col("own_timer").is_not_nan()))
@@ -130,15 +142,14 @@ class AttemptLog:
             [*clients, *(name for each in splits.values() for name in each.names)], self._name
         )
         servers = order_nodes(places, self._name)
-        index = {name: number for number, name in enumerate(nodes)}
         stored = Stored(
             windows,
-            _indices(clients, index),
-            {client: (each, _indices(each.names, index)) for client, each in splits.items()},
-            _indices(places, {name: number for number, name in enumerate(servers)}),
+            renumbering(clients, nodes),
+            {client: (each, renumbering(each.names, nodes)) for client, each in splits.items()},
+            renumbering(places, servers),
             float(np.median(self._sizes)) if self._any_bytes else None,
         )
-        metadata = self._metadata(linker.method) | self._about_timers(timers, splits, clients)
+        metadata = self._metadata(linker.method) | self._about_timers(timers, splits, clients, endpoints)
         skipped, warnings = dict(self.notes.skipped), self.notes.warnings
         return Trace(
             self._name,
@@ -151,13 +162,29 @@ class AttemptLog:
             warnings,
             (origin or 0) / 10**9,
             servers,
+            endpoints,
+            dated,
         )
+
+    def _name_endpoints(self) -> tuple[tuple[str, ...], np.ndarray]:
+        """Their names, and the place among those of each number that they were given."""
+        names, pooled = self._endpoints.names()
+        if set(names) == {POOLED}:  # No two rows agree, so the column names no endpoints.
+            names = [""] * len(names)
+        elif pooled:
+            self.notes.add(
+                f"it has more endpoints than the limit of {limits.ENDPOINTS}, so the {pooled:,} rarest are "
+                f"pooled as {POOLED}; if some differ only in an id, name their route, as in "
+                "--route '/users/{id}'"
+            )
+        endpoints = order_nodes(filter(None, names), self._name)
+        return endpoints, renumbering(names, endpoints)
 
     def _choose_ending(self) -> None:
         sheet = self._layout
         self._endings.late = sheet.layout.ending == "reply"
         doubt = any(each.settled.get("ends may be replies") for each in self._files)
-        if sheet.layout.ending is None and self._ended and doubt:
+        if sheet.layout.ending is None and self._ended and doubt and "cancelled" not in self._marks:
             if (late := self._endings.ends_are_replies()) is None:
                 return
             self._endings.late = late
@@ -181,11 +208,13 @@ class AttemptLog:
             ]
         return order
 
-    def _prepared(self, columns: Columns, origin: float | None) -> pl.DataFrame:
+    def _prepared(self, columns: Columns, origin: float | None, endpoints: np.ndarray) -> pl.DataFrame:
         """With what the `Linker` needs."""
         if origin is not None:
             columns["start"] = (columns["start"] - origin) / 1e9
         count = len(columns["start"])
+        columns["endpoint"] = endpoints.take(columns.get("endpoint", np.full(count, -1)))
+        columns.setdefault("cancelled", np.zeros(count, bool))
         if "request_id" in self._marks:
             columns.setdefault("request_id", np.zeros(count, np.uint64))
         if "attempt" in self._marks:
@@ -232,6 +261,10 @@ class AttemptLog:
     def _metadata(self, method: str) -> Metadata:
         metadata = {key: value for file in reversed(self._files) for key, value in file.metadata.items()}
         metadata |= {"traffic": "requests", "retries": method}
+        if metadata.setdefault("utc_offset", None if self._clock == pl.Datetime("ns") else 0) == 0:
+            del metadata["utc_offset"]
+        if self._weight > self._count:
+            metadata["sample_rate"] = self._count / self._weight
         if not self._any_bytes:
             metadata["sized"] = False
         if not any(file.layout.tool or file.settled.get("outcomes") for file in self._files):
@@ -251,13 +284,18 @@ class AttemptLog:
             )
         return metadata
 
-    def _about_timers(self, timers: Timers, splits: dict[int, Split], clients: Sequence[str]) -> Metadata:
+    def _about_timers(
+        self, timers: Timers, splits: dict[int, Split], clients: Sequence[str], endpoints: Sequence[str]
+    ) -> Metadata:
         nodes = {name: dict(entry) for name, entry in self._layout.metadata.get("nodes", {}).items()}
         for client, stated in sorted(timers.stated().items()):
             split = splits.get(client, Split(stated[:1] if len(stated) == 1 else [], [clients[client]]))
             for timer, name in zip(split.timers, split.names, strict=False):
                 if timer in stated:
                     nodes.setdefault(name, {})["timeout"] = timer
+        for client, endpoint, timer in timers.stated_by_endpoint():
+            if client not in splits and "timeout" not in nodes.get(clients[client], {}):
+                nodes.setdefault(clients[client], {}).setdefault("timeouts", {})[endpoints[endpoint]] = timer
         if splits:
             client, split = next(iter(splits.items()))
             lengths = " and ".join(
@@ -273,7 +311,3 @@ class AttemptLog:
             splits[each].names[0] if each in splits else clients[each] for each in timers.unknown()
         )
         return {key: value for key, value in (("nodes", nodes), ("unknown_timers", unknown)) if value}
-
-
-def _indices(names: Sequence[str], index: dict[str, int]) -> np.ndarray:
-    return np.array([*(index.get(name, NO_NODE) for name in names), NO_NODE], np.int32)

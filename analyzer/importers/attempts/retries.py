@@ -27,8 +27,8 @@ class Links(NamedTuple):
 class Linker:
     """Links windows of attempts, which come in the order of `start`, in seconds.
 
-    They have `seq`, `line`, `client`, `until`, `timed_out`, `failed` and `own_timer`, and may have a hash as
-    `request_id` and an `attempt` that counts from 0.
+    They have `seq`, `line`, `client`, `until`, `timed_out`, `failed`, `cancelled` and `own_timer`, and may
+    have a hash as `request_id` and an `attempt` that counts from 0.
     """
 
     def __init__(self, vague_ids: bool) -> None:
@@ -48,12 +48,17 @@ class Linker:
         return "none" if not self.linked and (orphans or (method == "id" and self._vague_ids)) else method
 
     def link(self, window: pl.DataFrame) -> pl.DataFrame:
-        """Add `retry_of`, and give each retry the `own_timer` of its request's first attempt."""
+        """Add `retry_of`, and give each retry the `own_timer` of its request's first attempt.
+
+        Only an attempt that had a twin in flight stays `cancelled`.
+        """
         marks = [name for name in ("request_id", "attempt") if name in window.columns]
         if not marks:
             self._methods["none"] += 1
-            return window.with_columns(retry_of=pl.lit(FIRST, pl.Int64))
-        needed = window.select("seq", "client", "start", "until", "timed_out", "failed", "own_timer", *marks)
+            return window.with_columns(retry_of=pl.lit(FIRST, pl.Int64), cancelled=False)
+        needed = window.select(
+            "seq", "client", "start", "until", "timed_out", "failed", "cancelled", "own_timer", *marks
+        )
         attempts = pl.concat([*self._open, needed], rechunk=True)
         old = len(attempts) - len(window)
         links = self._links(attempts, old)
@@ -76,7 +81,15 @@ class Linker:
         waiting[before[retries]] = False
         kept = np.flatnonzero(waiting)[-MOST_OPEN:]
         self._open = [attempts[kept].with_columns(own_timer=timers[kept])]
-        return window.with_columns(retry_of=retry_of[old:], own_timer=timers[old:])
+        starts, ends = attempts["start"].to_numpy()[retries], attempts["until"].to_numpy()
+        hedges = retries[ends[before[retries]] > np.minimum(starts + _EARLY, ends[retries] - _EARLY)]
+        twins = running.to_numpy() & (len(hedges) > 0)  # Theirs may start in the next window.
+        twins[hedges] = twins[before[hedges]] = True
+        return window.with_columns(
+            retry_of=retry_of[old:],
+            own_timer=timers[old:],
+            cancelled=window["cancelled"] & pl.Series(twins[old:]),
+        )
 
     def _links(self, attempts: pl.DataFrame, old: int) -> Links:
         numbered = "attempt" in attempts.columns
@@ -118,7 +131,8 @@ def _by_id(attempts: pl.DataFrame, old: int) -> Links:
     else:
         unanswered = (attempts["timed_out"] | attempts["failed"]).to_numpy()[earlier]
         ended = attempts["until"].to_numpy()[earlier] <= attempts["start"].to_numpy()[later] + _EARLY
-        follows = unanswered & ended
+        cancelled = attempts["cancelled"].to_numpy()
+        follows = np.where(ended, unanswered, cancelled[earlier] | cancelled[later])
         reused = later[~follows]
     before = np.full(len(ids), FIRST)
     before[later[follows]] = earlier[follows]
@@ -140,6 +154,23 @@ def _by_number(attempts: pl.DataFrame, old: int) -> Links:
             if found.all():
                 break
         before[later["row"].to_numpy()[found]] = choice["row"].to_numpy()[match]
+    if rows["cancelled"].any():  # A twin that lost ends as the other is answered.
+        keys = "client", "attempt", "cancelled"
+        twins = retries.with_columns(pl.col("attempt") - 1, ~pl.col("cancelled")).sort("until")
+        twins = (
+            twins.join_asof(
+                rows.sort("until"),
+                on="until",
+                by=keys,
+                strategy="nearest",
+                tolerance=_EARLY,
+                check_sortedness=False,
+            )
+            .filter(pl.col("start_right") < pl.col("start"))
+            .unique("row_right", keep="first")
+        )
+        before[np.isin(before, twins["row_right"].to_numpy())] = FIRST
+        before[twins["row"].to_numpy()] = twins["row_right"].to_numpy()
     before[before >= np.arange(len(before))] = FIRST
     return Links(before, "number")
 

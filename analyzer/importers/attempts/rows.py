@@ -23,7 +23,7 @@ def for_storing(window: pl.DataFrame, late: bool, whole_nanoseconds: bool) -> Co
 
     kept = {
         name: window[name].to_numpy()
-        for name in ("start", "client", "failed", "size", "server")
+        for name in ("start", "client", "failed", "size", "server", "endpoint", "weight", "cancelled")
         if name in window
     }
     ended = moment(kept["start"], window["latency"].to_numpy())
@@ -89,6 +89,10 @@ class Stored:
             sent["size"] = np.nan_to_num(window.get("size", np.full(count, np.nan)), nan=self.usual_size)
         if "server" in window:
             sent["server"] = self.servers.take(window["server"])
+        if "endpoint" in window:
+            sent["endpoint"] = window["endpoint"]
+        if "weight" in window:
+            sent["weight"] = window["weight"]
         yield sent
         at = window["fired_at"]
         event = np.full(len(at), Event.TIMEOUT, np.int8)
@@ -100,6 +104,8 @@ class Stored:
             "value": window["value"],
         }
         event = np.where(window["failed"], np.int8(Event.FAIL), np.int8(Event.ACK))
+        if "cancelled" in window:
+            event[window["cancelled"]] = Event.CANCEL
         ends = {"time": window["ended"], "event": event, "node": node, "seq": seq}
         yield take(ends, np.flatnonzero(~np.isnan(window["ended"])))
 

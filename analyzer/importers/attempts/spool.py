@@ -18,6 +18,9 @@ _ABSENT: dict[str, np.generic] = {
     "timer": np.float64("nan"),
     "size": np.float64("nan"),
     "server": np.int32(-1),
+    "endpoint": np.int32(-1),
+    "weight": np.float64(1),
+    "cancelled": np.False_,
     "attempt": np.int16(-1),
     "request_id": np.uint64(0),
 }

@@ -1,4 +1,5 @@
-"""One client may have several timers, as for connecting and for the request. Each becomes a node."""
+"""One client may have several timers, as for connecting and for the request. Each becomes a node,
+unless the endpoints tell them apart."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -22,6 +23,8 @@ _LOOSE, _FEW = 0.3, 5
 """The same, for ends that are known to be timeouts, if the pile has at least so many."""
 _LEAST_SHARE, _LONE_SHARE, _COVERED = 0.005, 0.1, 0.8
 """Of a client's timeouts: the least in a pile, the least in a pile of one, and the least in all piles."""
+_EXPLAINED = 0.9
+"""Endpoints explain a client's timers if this share of its timeouts is at their endpoint's usual one."""
 _MOST_KEPT = 2**19
 
 
@@ -64,12 +67,16 @@ class Timers:
     def observe(self, first: pl.DataFrame) -> None:
         stated = pl.col("timer").is_not_null() if "timer" in first.columns else pl.lit(False)
         rounded = pl.when(stated).then("own_timer").otherwise(pl.col("own_timer").round_sig_figs(3))
-        counts = first.group_by("client", stated=stated, length=rounded).agg(count=pl.len().cast(pl.Int64))
+        counts = first.group_by("client", "endpoint", stated=stated, length=rounded).agg(
+            count=pl.len().cast(pl.Int64)
+        )
         self._counts.append(counts)
         if (
             sum(map(len, self._counts)) > _MOST_KEPT + self._kept
         ):  # Timers that adapt: keep enough to see that.
-            self._counts = [self._totals().group_by("client", "stated").head(1000).select(counts.columns)]
+            self._counts = [
+                self._totals("endpoint").group_by("client", "stated").head(1000).select(counts.columns)
+            ]
             self._kept = len(self._counts[0])
 
     def stated(self) -> dict[int, list[float]]:
@@ -77,19 +84,32 @@ class Timers:
         groups = self._totals().filter("stated").group_by("client").agg(pl.col("length").sort())
         return {client: lengths for client, lengths in groups.iter_rows() if len(lengths) <= _MOST_TIMERS}
 
+    def stated_by_endpoint(self) -> list[tuple[int, int, float]]:
+        """The client, the endpoint and the timer, where the table states one timer for the two."""
+        stated = self._totals("endpoint").filter("stated", pl.col("endpoint") >= 0)
+        return (
+            stated.filter(pl.len().over("client", "endpoint") == 1)
+            .select("client", "endpoint", "length")
+            .sort(pl.all())
+            .rows()
+        )
+
     def unknown(self) -> set[int]:
         return set(self._totals().filter(pl.col("length") == UNKNOWN)["client"])
 
     def splits(self, clients: Sequence[str], slowest: dict[int, float]) -> dict[int, Split]:
         """`slowest` is each client's slowest reply in time: the timer that bounds replies lies above it."""
-        totals = self._totals().filter(pl.len().over("client") > 1).sort("client", "length")
+        totals = self._totals("endpoint").filter(pl.len().over("client") > 1).sort("client", "length")
         splits, taken = {}, set(clients)
         for (client,), rows in totals.partition_by("client", as_dict=True).items():
-            timers = _distinct(rows.filter(pl.col("length") != UNKNOWN))
+            if (known := rows.filter(pl.col("length") != UNKNOWN)).is_empty():
+                continue
+            timers = _distinct(known.group_by("stated", "length").agg(pl.col("count").sum()).sort("length"))
             covering = [each for each in timers if each[0] * _APART >= slowest.get(client, 0)]
             main = max(timers if rows["stated"].any() else covering or timers[-1:], key=lambda each: each[1])[
                 0
             ]
+            timers = [(main, 0)] if _by_endpoint(known, [length for length, _ in timers]) else timers
             lengths = [UNKNOWN] * (UNKNOWN in rows["length"]) + [length for length, _ in timers]
             if len(lengths) > 1:
                 names = [
@@ -99,8 +119,18 @@ class Timers:
                 splits[client] = Split(lengths, names)
         return splits
 
-    def _totals(self) -> pl.DataFrame:
-        return pl.concat(self._counts).group_by("client", "stated", "length").agg(pl.col("count").sum())
+    def _totals(self, *more: str) -> pl.DataFrame:
+        return (
+            pl.concat(self._counts).group_by("client", "stated", "length", *more).agg(pl.col("count").sum())
+        )
+
+
+def _by_endpoint(rows: pl.DataFrame, timers: list[float]) -> bool:
+    """Whether each endpoint has one of the timers."""
+    rows = rows.with_columns(timer=Split(timers, []).choose(rows["length"].to_numpy()))
+    counts = rows.group_by("endpoint", "timer").agg(pl.col("count").sum())
+    own = counts.sort("count", "timer").group_by("endpoint").last()
+    return own["timer"].n_unique() > 1 and int(own["count"].sum()) >= _EXPLAINED * int(counts["count"].sum())
 
 
 def _distinct(rows: pl.DataFrame) -> list[tuple[float, int]]:

@@ -47,7 +47,8 @@ class Spill:
             stop = int(others.time.searchsorted(spilled["time"][-1]))
             rows = Rows(*(np.empty(len(spilled) + stop - taken, column.dtype) for column in empty))
             count = _merge(spilled, nodes, first_seq, others.take(slice(taken, stop)), rows)
-            yield rows._replace(server=absent("server", len(rows.time))).take(slice(count))
+            blank = {name: absent(name, len(rows.time)) for name in ("server", "endpoint", "weight")}
+            yield rows._replace(**blank).take(slice(count))
             taken = stop
         yield from in_batches(others.take(slice(taken, None)))
 

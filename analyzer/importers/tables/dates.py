@@ -98,6 +98,7 @@ def _parsed(sheet: Sheet, role: str, text: pl.Series) -> pl.Series:
             )
             sheet.refuse(alike, role, cause)
         zone, form = spelling.zone, spelling.format
+        sheet.metadata.setdefault("utc_offset", _utc_offset(text[left.arg_max() or 0], spelling))
         if "{0}" in form:
             order = order or _date_order(sheet, role, alike, dotted="." in form[:4])
             form = form.format(*(("%d", "%m") if order == "dmy" else ("%m", "%d")))
@@ -109,6 +110,12 @@ def _parsed(sheet: Sheet, role: str, text: pl.Series) -> pl.Series:
     if zone is not None:
         sheet.settle(f"zone of {role}", zone)
     return dates.cast(pl.Datetime("ns", "UTC" if zone == "UTC" else None))
+
+
+def _utc_offset(cell: str, spelling: _Spelling) -> int | None:
+    if "%#z" in spelling.format and (found := re.search(r"([+-])([01]\d):?([0-5]\d)?(?: [A-Z]+)?$", cell)):
+        return int(f"{found[1]}1") * (int(found[2]) * 3600 + int(found[3] or 0) * 60)
+    return 0 if spelling.zone == "UTC" else None
 
 
 def _tidy(text: pl.Series) -> pl.Series:

@@ -32,7 +32,7 @@ def event_rows(sheet: Sheet) -> pl.DataFrame:
     )
     if sheet.has("seq"):
         cause = "should be the seq that matches a transmission with its ACK"
-        sheet.refuse(rows["seq"].is_null() & means(event, "tx", "ack", "fail"), "seq", cause)
+        sheet.refuse(rows["seq"].is_null() & means(event, "tx", "ack", "fail", "cancel"), "seq", cause)
     if sheet.has("size"):
         rows = rows.with_columns(size=_sizes(sheet, means(event, "tx")))
     if sheet.has("value"):

@@ -77,13 +77,21 @@ _REQUEST_NAMES = {
         "retry retrycount resendcount",
     ),
     "server": ("backend upstream upstreamaddr upstreamhost serverid servername serveraddr replica", ""),
+    "endpoint": (
+        "route httproute routename operation operationname op label handler transaction "
+        "requestname rpcmethod",
+        "path urlpath httppath requestpath uri requesturi url httpurl urlfull requesturl "
+        "httptarget requestline",
+    ),
+    "method": ("httpmethod requestmethod httprequestmethod verb httpverb", ""),
+    "sample_rate": ("samplingrate sampleratio samplingratio sampleinterval", ""),
 }
 _NAMES = _EVENT_NAMES | _REQUEST_NAMES
 SAME_ROLE = {"time": "start", "start": "time", "node": "client", "client": "node"}
 _FILLERS = {"in", "utc", "epoch", "unix", "iso"}
 _NO_COLUMN = ("", "-")
 _VAGUE = 2
-_LINKS = ("request_id", "attempt", "server")
+_LINKS = ("request_id", "attempt", "server", "endpoint", "method")
 
 
 class Column(NamedTuple):

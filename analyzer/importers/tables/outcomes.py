@@ -22,18 +22,21 @@ class Said(IntEnum):
     """A flag or a word, which leaves open whether the row's end is a reply that came late."""
     GAVE_UP = 1
     CLIENT_LEFT = 2
-    FAILED = 3
-    NO_STATUS = 4
-    NOT_OK = 5
-    ANSWERED = 6
-    NO_ERROR = 7
-    UNKNOWN = 8
+    CANCELLED = 3
+    """A failure, unless it proves to have had a twin."""
+    FAILED = 4
+    NO_STATUS = 5
+    NOT_OK = 6
+    ANSWERED = 7
+    NO_ERROR = 8
+    UNKNOWN = 9
 
 
 class Outcomes(NamedTuple):
     timed_out: pl.Series
     failed: pl.Series
     unknown: pl.Series
+    cancelled: pl.Series
 
 
 _YES = {"true", "t", "yes", "y", "1", "x", "wahr", "vrai", "verdadero", "vero", "ja", "oui", "sí", "✓"}
@@ -41,7 +44,7 @@ _NO = {"false", "f", "no", "n", "0", "falsch", "faux", "falso", "nein", "non"}
 _TIMED_OUT = r"time[ds]?[ _-]?out|deadline[ _-]?(?:was )?(?:exceeded|expired)|^(?:expired|etime)$"
 _ANSWERED = "ok|okay|success(ful)?|succeeded|done|completed?|ack(ed)?|answered|replied|pass(ed)?|no_?error"
 _FAILED = re.compile(
-    r"err|fail|refused|reset|abort|cancel|unavailable|denied|reject|exception|invalid|not_?found|exhausted|"
+    r"err|fail|refused|reset|abort|unavailable|denied|reject|exception|invalid|not_?found|exhausted|"
     r"unauth|forbidden|unimplemented|already_?exists|out_?of_?range|data_?loss|throttl|overload|unreach|"
     r"too_?many|bad_?(gateway|request)|^(internal|unknown|ko|shed|busy|nxdomain|eof)$|"
     r"^e(conn|host|net|pipe|again|ai_|addr|proto|acces|perm|mfile|nobufs)"
@@ -119,13 +122,15 @@ def read_outcomes(sheet: Sheet) -> Outcomes | None:
     unknown = strongest == Said.UNKNOWN
     if "timed_out" in said and counts[Said.UNKNOWN]:  # A flag that is only ever set leaves other rows empty.
         unknown &= sheet.settle("the flag says no", bool((said["timed_out"] == Said.ANSWERED).any()))
-    return Outcomes(*map(pl.Series, (timed_out, (strongest < Said.ANSWERED) & ~timed_out, unknown)))
+    failed = (strongest < Said.ANSWERED) & ~timed_out
+    return Outcomes(*map(pl.Series, (timed_out, failed, unknown, strongest == Said.CANCELLED)))
 
 
 def _strongest(sheet: Sheet, said: dict[str, np.ndarray]) -> np.ndarray:
     strongest = np.minimum.reduce(list(said.values()))
     if "timed_out" in said and len(said) > 1:  # The client's own flag knows whether its timer fired.
-        strongest[(said["timed_out"] == Said.ANSWERED) & (strongest <= Said.NO_STATUS)] = Said.FAILED
+        ended = (strongest <= Said.NO_STATUS) & (strongest != Said.CANCELLED)
+        strongest[(said["timed_out"] == Said.ANSWERED) & ended] = Said.FAILED
     return strongest
 
 
@@ -168,7 +173,8 @@ def _errors(sheet: Sheet) -> np.ndarray:
     )
     words = {cell: keyword(cell) for cell in short}
     kind = _kind_of_code(sheet, "error", list(words.values()))
-    known = dict.fromkeys(timeouts, Said.GAVE_UP)
+    known = dict.fromkeys(distinct.filter(distinct.str.contains("(?i)cancel")), Said.CANCELLED)
+    known |= dict.fromkeys(timeouts, Said.GAVE_UP)
     for cell, word in words.items():
         if not word or word in _NO or re.fullmatch(rf"{_ANSWERED}|0+|[123]\d\d_.*|[23]\d\d|<nil>", word):
             known[cell] = Said.NO_ERROR
@@ -227,6 +233,8 @@ def _kind_of_code(sheet: Sheet, role: str, words: list[str]) -> str | None:
 
 
 def _code(word: str, kind: str) -> Said:
+    if (word, kind) == ("1", "gRPC"):
+        return Said.CANCELLED
     return Said.GAVE_UP if word in _TIMEOUT_CODES[kind] else Said.FAILED if int(word) else Said.ANSWERED
 
 
@@ -254,6 +262,8 @@ def _status(word: str) -> Said | None:
         return Said.TIMED_OUT if re.fullmatch(r"time[ds]?_?out|expired", word) else Said.GAVE_UP
     if re.fullmatch(_ANSWERED, word) or _UNANSWERED.fullmatch(word):
         return Said.ANSWERED
+    if "cancel" in word:
+        return Said.CANCELLED
     return (
         Said.FAILED
         if _FAILED.search(word) or re.fullmatch(r"[6-9]\d\d", word)

@@ -148,4 +148,5 @@ class _EventLog:
             lambda row: f"{''.join(names[files[row]])} {lines[row]:,}",
         )
         notes = self._notes
-        return replace(trace, metadata=self._metadata, skipped=dict(notes.skipped), warnings=notes.warnings)
+        metadata = {key: value for key, value in self._metadata.items() if (key, value) != ("utc_offset", 0)}
+        return replace(trace, metadata=metadata, skipped=dict(notes.skipped), warnings=notes.warnings)

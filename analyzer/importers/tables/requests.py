@@ -3,14 +3,15 @@
 import polars as pl
 
 from analyzer.importers.attempts.endings import ROUNDING
-from analyzer.importers.tables.numbers import read_amount, read_integers, refuse_wild
+from analyzer.importers.tables.numbers import present, read_amount, read_integers, refuse_wild
 from analyzer.importers.tables.outcomes import Outcomes, read_outcomes, settle_timeout_column
 from analyzer.importers.tables.sheet import CellError, Sheet
 from analyzer.importers.tables.spans import read_spans, read_timers
-from analyzer.importers.tables.words import read_names
+from analyzer.importers.tables.words import as_text, read_names
 
 ONLY_CLIENT = "client"
 _MOST_ATTEMPTS = 30_000
+_RAREST = 1e9
 
 
 def read_attempts(sheet: Sheet) -> tuple[pl.DataFrame, str]:
@@ -30,6 +31,8 @@ def read_attempts(sheet: Sheet) -> tuple[pl.DataFrame, str]:
         attempts = attempts.with_columns(timer=timers)
     if outcomes:
         attempts = attempts.with_columns(timed_out=outcomes.timed_out, failed=outcomes.failed)
+        if outcomes.cancelled.any():
+            attempts = attempts.with_columns(cancelled=outcomes.cancelled)
     else:
         attempts = attempts.with_columns(timed_out=_by_timers(sheet, timers), failed=False)
     attempts = _drop_unusable(sheet, attempts, role)
@@ -38,6 +41,11 @@ def read_attempts(sheet: Sheet) -> tuple[pl.DataFrame, str]:
         sheet.warn(silent, role, "is read as a request that had neither a reply nor a timeout")
     if sheet.has("size"):
         attempts = attempts.with_columns(size=_sizes(sheet, attempts["timed_out"] | attempts["failed"]))
+    for name in ("endpoint", "method"):
+        if sheet.has(name) and sheet.cells[name].null_count() < len(sheet.cells):
+            attempts = attempts.with_columns(sheet.cells[name].cast(pl.String))
+    if sheet.has("sample_rate"):
+        attempts = attempts.with_columns(weight=_weights(sheet))
     for name, read in (("request_id", _ids), ("attempt", _numbers), ("server", _servers)):
         if sheet.has(name) and sheet.cells[name].null_count() < len(sheet.cells):
             try:
@@ -92,6 +100,24 @@ def _sizes(sheet: Sheet, unanswered: pl.Series) -> pl.Series:
     if 0 < sizes.null_count() < len(sizes) and not sheet.layout.tool:
         sheet.warn(sizes.is_null(), "size", "is given the median size of the other requests")
     return sizes
+
+
+def _weights(sheet: Sheet) -> pl.Series:
+    """A rate over 1 means one in so many. A row with none was not sampled."""
+    text = as_text(sheet, "sample_rate")
+    percent = text.str.ends_with("%").fill_null(False)
+    rates = (
+        present(text)
+        .str.strip_suffix("%")
+        .str.replace(",", ".")
+        .str.replace("^1[/:]", "")
+        .cast(pl.Float64, strict=False)
+    )
+    rates = (rates / 100).zip_with(percent, rates)
+    usable = (rates.is_between(1 / _RAREST, _RAREST) & ~(percent & (rates > 1))).fill_null(False)
+    cause = "is no sample rate, which is a share above 0 such as 0.1, or one in so many, such as 10"
+    sheet.ask(present(text).is_not_null() & ~usable, "sample_rate", cause)
+    return rates.zip_with(rates >= 1, 1 / rates).fill_null(1.0)
 
 
 def _ids(sheet: Sheet) -> pl.Series:

@@ -11,7 +11,8 @@ _DATE = r"\d{4}-\d\d-\d\dT[\d:.]+Z"
 _LINE = (
     rf"^(?P<type>[a-z0-9]+) (?P<time>{_DATE}) (?P<elb>[^ ]+) (?P<client_ip>[^ ]+):\d+ (?P<target_ip>[^ "
     rf"]+) (?:[^ ]+ ){{3}}"
-    rf'(?P<elb_status_code>[^ ]+) [^ ]+ [^ ]+ (?P<sent_bytes>[^ ]+) ".*" [\d-]+ '
+    rf"(?P<elb_status_code>[^ ]+) [^ ]+ [^ ]+ (?P<sent_bytes>[^ ]+) "
+    rf'"(?P<request_verb>[^ "]*) ?(?P<request_url>[^ ]*).*" [\d-]+ '
     rf"(?P<request_creation_time>{_DATE}) "
 )
 
@@ -27,6 +28,8 @@ _TEXT = Format(
         "end": Field("time"),
         "status": Field(given("elb_status_code").fill_null("0")),
         "size": Field("sent_bytes"),
+        "method": Field(given("request_verb")),
+        "endpoint": Field(given("request_url")),
         "server": Field("target_ip"),
     },
     blind_spots=(

@@ -9,7 +9,9 @@ from analyzer.importers.logs.readers import JsonLines, Pattern
 from analyzer.importers.tables.sheet import Sheet, Spot
 
 _CONSOLE = (
-    r'^(?P<ts>[^\t]+)\t[^\t]+\t[^\t]+\t(?P<msg>handled request)\t.*"duration": "?(?P<duration>[^",]+)"?, '
+    r"^(?P<ts>[^\t]+)\t[^\t]+\t[^\t]+\t(?P<msg>handled request)\t"
+    r'(?:.*?"method": "(?P<method>[^"]*)", "host": "[^"]*", "uri": "(?P<uri>[^"]*)")?'
+    r'.*"duration": "?(?P<duration>[^",]+)"?, '
     r'"size": (?P<size>\d+), "status": (?P<status>\d+)'
 )
 
@@ -33,6 +35,8 @@ _JSON = Format(
         "end": Field("ts"),
         "latency": Field("duration", "s"),
         "status": Field(pl.when(pl.col("status") == "0").then(ANSWERED).otherwise("status")),
+        "method": Field(pl.coalesce("request.method", "method")),
+        "endpoint": Field(pl.coalesce("request.uri", "uri")),
         "size": Field("size"),
     },
     reshape=_note_silence,

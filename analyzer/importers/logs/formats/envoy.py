@@ -18,7 +18,7 @@ from analyzer.importers.logs.readers import JsonLines, Pattern
 from analyzer.importers.tables.outcomes import says_timeout
 
 _LINE = (
-    r'\[(?P<start_time>\d{4}-[^\]]+)\] "(?P<method>[^ ]+) [^ ]+ [^ "]+" (?P<response_code>\d+) '
+    r'\[(?P<start_time>\d{4}-[^\]]+)\] "(?P<method>[^ ]+) (?P<path>[^ ]+) [^ "]+" (?P<response_code>\d+) '
     r"(?P<response_flags>[A-Za-z,-]+) "
     r'(?:(?P<response_code_details>[^ "]+) [^ "]+ )?(?:"[^"]*" )*\d+ (?P<bytes_sent>\d+) '
     r"(?P<duration>\d+) [\d-]+ "
@@ -56,6 +56,8 @@ _JSON = Format(
         "grpc_status": Field(given("grpc_status")),
         "size": Field("bytes_sent"),
         "client": Field(given("upstream_cluster").fill_null("envoy")),
+        "method": Field(given("method")),
+        "endpoint": Field(given("path")),
         "server": Field("upstream_host"),
         "request_id": Field("request_id"),
     },

@@ -15,11 +15,12 @@ FORMATS = (
         name="Gatling simulation.log",
         signature=r"(?:^|\t)(?:RUN\t.{0,999}\d{13}\t|REQUEST\t.{0,999}\t\d{13}\t(?:OK|KO)\b)",
         reader=Pattern(
-            r"(?:^|\t)REQUEST\t(?:[^\t]*\t)*?(?P<start>\d{13})\t(?:\d{13}\t\d{13}\t)?(?P<end>\d{13})\t(?P<result>OK|KO)\t?(?P<message>[^\t]*)",
+            r"(?:^|\t)REQUEST\t(?:[^\t]*\t)*?(?P<name>[^\t]*)\t(?P<start>\d{13})\t(?:\d{13}\t\d{13}\t)?(?P<end>\d{13})\t(?P<result>OK|KO)\t?(?P<message>[^\t]*)",
             others=r"(?:^|\t)(?:RUN|USER|GROUP|ERROR|ASSERTION)\b",
         ),
         columns={
             "start": Field("start"),
+            "endpoint": Field("name"),
             "end": Field("end"),
             "status": Field(
                 pl.when(pl.col("result") == "OK")

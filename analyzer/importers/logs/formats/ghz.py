@@ -12,7 +12,8 @@ _RECORD = "run ghz with --format json"
 
 
 def _calls(report: Any) -> Iterator[Record]:
-    return ({**call, "timeout": at(report, "options", "timeout")} for call in each(report, "details"))
+    options = {key: at(report, "options", key) for key in ("timeout", "call")}
+    return ({**call, **options} for call in each(report, "details"))
 
 
 FORMATS = (
@@ -27,6 +28,7 @@ FORMATS = (
             "end": Field("timestamp"),
             "latency": Field("latency", "ns"),
             "status": Field(pl.col("status")),
+            "endpoint": Field("call"),
             "timeout": Field("timeout", "ns"),
         },
         blind_spots=("Calls that the end of the run cut off show as failed.", ONLY_FINAL),

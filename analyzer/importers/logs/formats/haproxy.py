@@ -20,6 +20,7 @@ _START = (
 _LINE = (
     _START
     + r"(?:-?\d+/){4}\+?(?P<total>-?\d+) (?P<status>-?\d+) \+?(?P<bytes>\d+) [^ ]+ [^ ]+ (?P<state>[^ ]{4}) "
+    + r'(?:(?:\d+/){4}\+?(?P<retries>\d+) \d+/\d+ (?:\{[^}]*\} )*"(?P<method>[A-Z]+) (?P<path>[^ "]+))?'
 )
 _STATE, _CODE = pl.col("state"), pl.col("status")
 
@@ -45,6 +46,8 @@ FORMATS = (
                 .otherwise(_CODE)
             ),
             "size": Field("bytes"),
+            "method": Field("method"),
+            "endpoint": Field("path"),
             "client": Field("backend"),
             "server": Field(pl.when(~pl.col("server").str.starts_with("<")).then("server")),
         },

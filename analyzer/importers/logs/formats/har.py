@@ -27,6 +27,7 @@ def _entries(document: Any) -> Iterator[Record]:
             or at(entry, "response", "_failureText")
             or entry.get("_error"),
             "bodySize": at(entry, "response", "bodySize"),
+            "method": at(entry, "request", "method"),
             "url": at(entry, "request", "url"),
         }
 
@@ -49,6 +50,8 @@ FORMATS = (
                 .otherwise("status")
             ),
             "size": Field("bodySize"),
+            "method": Field("method"),
+            "endpoint": Field("url"),
             "server": Field(pl.col("url").str.extract(r"^\w+://(?:[^/?#]*@)?([^/?#@]{1,300})(?:[/?#]|$)")),
         },
         blind_spots=(

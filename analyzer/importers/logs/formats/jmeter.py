@@ -124,6 +124,7 @@ _CSV = Format(
         "start": Field("timeStamp"),
         "latency": Field("elapsed", "ms"),
         "status": Field(_STATUS),
+        "endpoint": Field("label"),
         "size": Field("bytes"),
     },
     reshape=_requests,

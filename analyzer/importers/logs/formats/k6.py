@@ -50,6 +50,8 @@ def _format(
             "end": Field(time),
             "latency": Field(value, "ms"),
             "status": Field(status),
+            "method": Field(f"{tags}method"),
+            "endpoint": Field(pl.coalesce(f"{tags}name", f"{tags}url")),
             "client": Field(pl.col(f"{tags}scenario").fill_null("default")),
         },
         blind_spots=(

@@ -34,6 +34,8 @@ FORMATS = (
                 .then(TIMED_OUT)
                 .otherwise(failure(pl.col("status_code")))
             ),
+            "method": Field("request_type"),
+            "endpoint": Field("name"),
             "size": Field("response_length"),
         },
         blind_spots=("A timeout shows only in the words of an exception.", ONLY_FINAL),

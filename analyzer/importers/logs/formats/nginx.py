@@ -165,6 +165,7 @@ def _attempts(lines: pl.DataFrame, sheet: Sheet) -> pl.DataFrame:
     return lines
 
 
+_REQUEST = pl.when(pl.col("request").str.contains("^[A-Z]+ [/h]")).then("request")
 _UPSTREAM, _FINAL = pl.col(_LISTS[1]), pl.col("status")
 _TEXT = Format(
     key="nginx",
@@ -182,6 +183,8 @@ _TEXT = Format(
             .otherwise(_FINAL)
         ),
         "size": Field(pl.coalesce("body_bytes_sent", "bytes_sent")),
+        "method": Field(given("request_method").fill_null(given("method"))),
+        "endpoint": Field(pl.coalesce(_REQUEST, *map(given, ("request_uri", "uri", "path")))),
         "server": Field(_LISTS[2]),
         "request_id": Field("nginx_request"),
         "attempt": Field("nginx_attempt"),

@@ -8,7 +8,9 @@ from analyzer.importers.logs.description import SERVER_SIDE, Field, Format, give
 from analyzer.importers.logs.readers import JsonLines, Pattern
 
 _LINE = (
-    r'\[(?P<StartUTC>\d\d/[A-Za-z]{3}/\d{4}:[^\]]+)\] ".*" (?P<DownstreamStatus>\d+|-) '
+    r"\[(?P<StartUTC>\d\d/[A-Za-z]{3}/\d{4}:[^\]]+)\] "
+    r'"(?:(?P<RequestMethod>[A-Z]+) (?P<RequestPath>[^ "]+))?.*" '
+    r"(?P<DownstreamStatus>\d+|-) "
     r"(?P<DownstreamContentSize>\d+|-) "
     r'".*" \d+ "?(?P<RouterName>[^" ]*)"? "?(?P<ServiceAddr>[^" ]*)"? (?P<Duration>\d+ms)\s*$'
 )
@@ -25,6 +27,8 @@ _JSON = Format(
         "status": Field(pl.col("DownstreamStatus").replace("-", "0")),
         "size": Field("DownstreamContentSize"),
         "client": Field(pl.coalesce("ServiceName", given("RouterName"), pl.lit("traefik"))),
+        "method": Field("RequestMethod"),
+        "endpoint": Field("RequestPath"),
         "server": Field("ServiceAddr"),
     },
     blind_spots=(

@@ -17,7 +17,19 @@ from analyzer.importers.logs.readers import Delimited, JsonLines
 from analyzer.importers.tables.outcomes import says_timeout
 
 _RECORD = "pass the results of vegeta attack through vegeta encode"
-_NAMES = ("timestamp", "code", "latency", "bytes_out", "bytes_in", "error", "body", "attack")
+_NAMES = (
+    "timestamp",
+    "code",
+    "latency",
+    "bytes_out",
+    "bytes_in",
+    "error",
+    "body",
+    "attack",
+    "seq",
+    "method",
+    "url",
+)
 _CODE, _ERROR = pl.col("code"), pl.col("error")
 
 _JSON = Format(
@@ -36,6 +48,8 @@ _JSON = Format(
             .otherwise(_CODE)
         ),
         "size": Field("bytes_in"),
+        "method": Field("method"),
+        "endpoint": Field("url"),
         "client": Field(pl.col("attack").fill_null("vegeta")),
     },
     blind_spots=("A timed-out request may last longer than its timer.", ONLY_FINAL),
