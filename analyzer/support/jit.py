@@ -1,7 +1,6 @@
 """How loops are compiled."""
 
 from collections.abc import Callable
-from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -49,13 +48,6 @@ def borrowing_kernel(function: Function) -> Function:
     for every packet, the counting takes as long as the work.
     """
     return _compiled(function, _nrt=False)
-
-
-def assembled(template: Function, name: str, **steps: Callable[..., Any]) -> Function:
-    """A `borrowing_kernel` in which `steps` replace the template's globals of those names."""
-    copy = FunctionType(template.__code__, template.__globals__ | steps, name)
-    copy.__qualname__ = name
-    return cast(Function, borrowing_kernel(copy))
 
 
 def inline(function: Function) -> Function:

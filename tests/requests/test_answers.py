@@ -12,7 +12,9 @@ from pytest import approx  # noqa: PT013
 import analyzer
 from analyzer.requests.engine.simulator import simulate
 from analyzer.requests.predict.replay import measure
+from analyzer.requests.system.parts import Conditions
 from analyzer.requests.system.scenario import build_scenario
+from analyzer.requests.system.steps import Steps
 from benchmarks import requests_accuracy as accuracy
 from tests.requests.systems import PAUSES, SPELLS, scenario, table_of
 
@@ -118,7 +120,8 @@ def test_the_pause_that_starts_a_storm():
     made = scenario({"workers": 2, "service": 0.04}, {"timeout": 1, "attempts": 3}, log={"metadata": True})
     pause = analyzer.analyze(made.trace()).requests.headroom.pause.value
     for factor, storm in ((0.7, False), (1.4, True)):
-        paused = replace(made.system, speeds=(made.system.speeds[0].with_value(30, 30 + factor * pause, 0),))
+        speed = Steps.constant(1).with_value(30, 30 + factor * pause, 0)
+        paused = replace(made.system, conditions=(Conditions(speed),))
         assert rerun(replace(made, system=paused)).storm == storm
 
 

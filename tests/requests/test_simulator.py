@@ -17,7 +17,7 @@ PATIENT = {"timeout": 1000, "rate": 50}
 
 def exponential(server, mean, node=PATIENT):
     made = scenario(server | {"service": mean}, node, duration=2000)
-    made.system.services[0] = -mean * np.log(1 - (np.arange(SERVICE_POINTS) + 0.5) / SERVICE_POINTS)
+    made.system.work.stages["work"] = -mean * np.log(1 - (np.arange(SERVICE_POINTS) + 0.5) / SERVICE_POINTS)
     return log_of(made)
 
 
@@ -85,8 +85,8 @@ def test_each_kind_reads_back_the_service_times_that_it_simulated(kind):
 @pytest.mark.parametrize("kind", list(KINDS))
 def test_nothing_is_answered_in_a_pause(kind):
     made = scenario({"kind": kind, "service": 0.01, "spells": PAUSES}, PATIENT)
-    assert (made.system.speeds[0].value == 0).sum() >= 3
-    assert made.system.speeds[0].at(log_of(made).end - 1e-9).all()
+    assert (made.system.conditions[0].speed.value == 0).sum() >= 3
+    assert made.system.conditions[0].speed.at(log_of(made).end - 1e-9).all()
 
 
 def test_a_budget_bounds_the_retries():

@@ -5,14 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from analyzer.requests.calls.log import Ending, Log
-from analyzer.requests.engine.loop import ATTEMPT, OUT_OF_ROOM, REQUEST, Inputs, State
-from analyzer.requests.engine.steps import ENTRY, Clocks
-from analyzer.requests.system.parts import System
+from analyzer.requests.engine.heap import ENTRY
+from analyzer.requests.engine.loop import run
+from analyzer.requests.engine.state import ATTEMPT, CALL, CALLER, COUNTS, HOST, PERIOD, REQUEST, ROW, State
+from analyzer.requests.system.parts import Conditions, System
+from analyzer.support.jit import frozen, with_room
 
 MOST_ATTEMPTS = 100
-"""At one request."""
+"""At one call."""
 MOST_SIMULATED = 50_000_000
 """Attempts in one run."""
+_FIRST_ROOM = 1024
 
 
 class TooManyAttemptsError(Exception):
@@ -22,72 +25,81 @@ class TooManyAttemptsError(Exception):
 
 class Run(NamedTuple):
     requests: np.ndarray
+    """`REQUEST` records. Their attempts are those over the edge by which they entered."""
+    edges: np.ndarray
+    """`CALLER` records, with each edge's `calls`, `answered_calls`, and its attempts by their `endings`."""
     attempts: np.ndarray
-    """In the order of their ends. Empty unless they were asked for."""
+    """`ROW` records, in the order of their starts. Empty unless they were asked for."""
 
     def log(self) -> Log:
-        attempts = self.attempts.take(np.argsort(self.attempts["start"], kind="stable"))
-        start, end, request = (attempts[name].copy() for name in ("start", "end", "request"))
-        order = np.argsort(request, kind="stable")
-        number, previous = np.empty(len(order), np.int32), np.empty(len(order), np.int64)
-        number[order] = np.arange(len(order)) - request[order].searchsorted(request[order])
-        previous[order] = np.where(number[order] > 0, np.roll(order, 1), -1)
-        ending, own = attempts["ending"].astype(np.int8), self.requests.take(request)
-        reply = np.where(ending == Ending.ANSWERED, end, np.nan)
-        server = attempts["backend"].astype(np.int8)
-        return Log(
-            start, end, ending, reply, own["client"].copy(), server, number, own["opened"].copy(), previous
+        rows = self.attempts
+        start, end, ending, edge, number, previous = (
+            rows[name].copy() for name in ("start", "end", "ending", "edge", "number", "previous")
         )
+        reply, server = np.where(ending == Ending.ANSWERED, end, np.nan), rows["replica"].astype(np.int8)
+        opened = self.requests["opened"][rows["request"]]
+        return Log(start, end, ending, reply, edge, server, number, opened, previous)
 
 
 def simulate(system: System, seed: int, record: bool = False) -> Run:
-    failures, routes, knots = system.failures, system.routes, [speed.knots() for speed in system.speeds]
-    regimes = np.union1d(failures.chance.time, system.losses.time)
-    given = Inputs(
-        seed * 0x2545F4914F6CDD1D % 2**63,
-        system.first_start,
-        system.first_client,
-        system.services,
-        float(system.slow_again),
-        regimes,
-        failures.chance.at(regimes),
-        system.losses.at(regimes),
-        float(failures.again),
-        float(failures.latency),
-        int(routes.routing),
-        routes.shares,
-        float(routes.switches),
-    )
-    clocks = Clocks(*map(np.concatenate, zip(*knots, strict=True)))
-    backends = system.backends.copy()
-    backends["knots"] = [len(time) for time, _ in knots]
-    backends["first_knot"], backends["due"] = backends["knots"].cumsum() - backends["knots"], np.inf
-    requests = len(system.first_start) + 1 + _users_requests(system)
-    most = int(system.clients["attempts"].max())
-    while requests <= MOST_SIMULATED:
-        room = min(requests * most, MOST_SIMULATED) + 2
-        state = State(
-            system.clients.copy(),
-            backends.copy(),
-            np.empty(2 * room, ENTRY),  # Pages that are never touched cost nothing.
-            np.empty((len(backends), room), ENTRY),
-            np.empty((len(backends), room)),
-            np.empty(requests, REQUEST),
-            np.empty(room * record, ATTEMPT),
-        )
-        if (count := system.loop(given, clocks, state)) != OUT_OF_ROOM:
-            done = state.requests[:count]
-            return Run(done, state.attempts[: int(done["attempts"].sum()) * record])
-        if room > MOST_SIMULATED:
-            break
-        requests *= 2
-    raise TooManyAttemptsError
+    state = _start(system, seed, record)
+    counts, margin = state.counts[0], 8 + int(system.work.stages["links"].max())
+    while not run(state, margin, min(len(state.rows) or MOST_SIMULATED, MOST_SIMULATED)):
+        if counts.sent >= MOST_SIMULATED:
+            raise TooManyAttemptsError
+        state = _grown(state, margin)
+    return Run(state.requests[: counts.requests], state.callers, state.rows[: counts.sent])
 
 
-def _users_requests(system: System) -> int:
-    """A guess that is seldom too low."""
-    think = system.clients["think"][system.first_client]
-    cycle = (
-        think[think >= 0] + system.services[0, len(system.services[0]) // 4] + system.backends["delay"].min()
+def _start(system: System, seed: int, record: bool) -> State:
+    edges, services, firsts = system.edges.copy(), system.services, len(system.first_start)
+    edges["owner"] = np.where(edges["owner"] < 0, np.arange(len(edges)), edges["owner"])
+    periods = list(map(_periods, system.conditions))
+    sizes, sliced = np.array(list(map(len, periods))), np.zeros(len(periods), bool)
+    for service in services[services["sliced"]]:
+        sliced[service.first_replica : service.first_replica + service.replicas] = True
+    given = (
+        np.asarray(system.first_start, np.float64),
+        np.asarray(system.first_edge, np.int32),
+        edges,
+        services,
+        system.replicas,
+        np.ascontiguousarray(np.concatenate(periods)).view(PERIOD).ravel(),
+        *system.work,
+        np.empty((0, 0)) if system.shares is None else system.shares,
     )
-    return int(min(1.2 * (system.duration / np.maximum(cycle, 1e-9)).sum(), MOST_SIMULATED / 4))
+    written = (
+        COUNTS(1, seed=seed * 0x2545F4914F6CDD1D % 2**63, requests=firsts),
+        CALLER(len(edges), tokens=edges["most_tokens"]),
+        HOST(len(periods), period=sizes.cumsum() - sizes, heap=sliced.cumsum() - 1),
+        np.empty(_FIRST_ROOM, ENTRY),
+        np.zeros(_FIRST_ROOM, CALL),
+        np.zeros(_FIRST_ROOM, ATTEMPT),
+        np.empty((sliced.sum(), _FIRST_ROOM), ENTRY),
+        np.empty(firsts + 1, REQUEST),
+        np.empty((firsts * 5 // 4 + 1) * record, ROW),
+    )
+    return State._make((*map(frozen, given), *written))
+
+
+def _grown(state: State, margin: int) -> State:
+    counts, room = state.counts[0], len(state.agenda)
+    if max(counts.agenda, counts.calls, counts.attempts, counts.fullest) > room - margin:
+        room = 4 * room + margin
+        heaps = np.empty((len(state.heaps), room), ENTRY)
+        heaps[:, : counts.fullest] = state.heaps[:, : counts.fullest]
+        grown = {name: with_room(getattr(state, name), room) for name in ("agenda", "calls", "attempts")}
+        return state._replace(heaps=heaps, **grown)
+    if counts.requests >= len(state.requests):
+        return state._replace(requests=with_room(state.requests, 2 * counts.requests + _FIRST_ROOM))
+    return state._replace(rows=with_room(state.rows, 2 * counts.sent + _FIRST_ROOM))
+
+
+def _periods(conditions: Conditions) -> np.ndarray:
+    """Rows with the fields of `PERIOD`. The last is never reached."""
+    speed, locks = conditions.speed, conditions.locks
+    time = np.unique(np.concatenate([one.time for one in conditions]))
+    unlocked = locks.time[np.minimum(locks.time.searchsorted(time, "right"), len(locks.time) - 1)]
+    columns = (time, speed.integral(time), *(one.at(time) for one in conditions))
+    rows = np.array([*columns, speed.integral(np.maximum(unlocked, time))]).T
+    return np.vstack([rows, np.full(rows.shape[1], np.inf)])

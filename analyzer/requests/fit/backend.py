@@ -16,7 +16,8 @@ from analyzer.requests.calls.log import in_flight
 from analyzer.requests.fit.kinds.kind import Kind, Served, Visits
 from analyzer.requests.fit.pace import fit_pace
 from analyzer.requests.fit.speed import Speed, count_work, fit_speed
-from analyzer.requests.system.parts import NO_LIMIT, Steps
+from analyzer.requests.system.parts import NO_LIMIT
+from analyzer.requests.system.steps import Steps
 
 CLEAR = 8.0
 """A lead in log-likelihood that settles a question."""

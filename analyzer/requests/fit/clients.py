@@ -10,10 +10,8 @@ from analyzer.common.arrays import counts, quantiles, ratio
 from analyzer.requests.calls.log import Log, groups
 from analyzer.requests.engine.simulator import MOST_ATTEMPTS
 from analyzer.requests.fit.chance import Chance, Doubt
-from analyzer.requests.system.parts import CLIENT
+from analyzer.requests.system.parts import EDGE, most_tokens
 
-BUDGET_SECONDS = 10.0
-"""A retry budget saves up what the requests of so many seconds earn."""
 _AT_ONCE = 0.005
 _STATED = {
     "retry_wait": "wait",
@@ -50,7 +48,7 @@ class Settings(NamedTuple):
 @dataclass(frozen=True)
 class Policies:
     clients: np.ndarray
-    """`CLIENT` records, with NaN for what the log does not show."""
+    """`EDGE` records, with NaN for what the log does not show."""
     attempts_known: np.ndarray
     longest: np.ndarray
     """Each client's longest answer, which its timeout exceeds."""
@@ -96,10 +94,7 @@ class Policies:
         fill("longest_wait", Doubt.BACK_OFF, {4.0: 2, 10.0: 5, 100.0: 3}, clients["wait"])
         if settings.budget is not None:
             clients["budget"] = settings.budget
-        saved = np.maximum(
-            clients["budget"] * np.maximum(self.rate, 1e-9) * settings.load * BUDGET_SECONDS, 1.0
-        )
-        clients["tokens"] = clients["most_tokens"] = np.where(clients["budget"] > 0, saved, 0.0)
+        clients["most_tokens"] = most_tokens(clients["budget"], self.rate * settings.load)
         return clients
 
     def _guess_timeouts(self, chance: Chance) -> np.ndarray:
@@ -117,7 +112,7 @@ def fit_policies(
 ) -> Policies:
     """`stated` is what the metadata says of each client. Without `linked`, each attempt is a request."""
     count, timed_out = len(stated), log.timed_out
-    clients = np.zeros(count, CLIENT)
+    clients = EDGE(count)
     low, timer, high = quantiles(log.edge[timed_out], log.latency[timed_out], count, 0.1, 0.5, 0.9)
     clients["timeout"] = np.maximum(
         np.where(np.isnan(stated_timeouts), _as_set(timer), stated_timeouts), 1e-6
@@ -136,7 +131,6 @@ def fit_policies(
         if len(own) >= min(20, len(retries)) > 0:
             for name, value in zip(names, _fit_waits(waits[own], numbers[own]), strict=True):
                 clients[name][client] = value
-    clients["budget"], clients["think"] = np.inf, np.nan
     for client, given in enumerate(stated):
         for key, name in (
             (_STATED | {"attempts": "attempts", "retry_budget": "budget"}).items() if given else ()

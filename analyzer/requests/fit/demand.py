@@ -7,7 +7,7 @@ import numpy as np
 
 from analyzer.requests.calls.log import Log, groups
 from analyzer.requests.fit.regimes import deviance, find_regimes
-from analyzer.requests.system.parts import Steps
+from analyzer.requests.system.steps import Steps
 
 _CLOSED = 6.0
 """The lead in log-likelihood with which a closed loop is believed."""

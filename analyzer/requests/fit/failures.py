@@ -8,7 +8,7 @@ from analyzer.requests.calls.log import Log, in_flight
 from analyzer.requests.fit.chance import Chance, Doubt
 from analyzer.requests.fit.regimes import chance_over_time
 from analyzer.requests.fit.service import Again, met_again
-from analyzer.requests.system.parts import Failures, Steps
+from analyzer.requests.system.steps import Steps
 
 _FEWEST = 5
 _NEAR = 0.2
@@ -39,9 +39,8 @@ class Errors(NamedTuple):
     again: Again | None
     latency: float
 
-    def draw(self, chance: Chance) -> Failures:
-        again = 0.0 if self.again is None else self.again.draw(chance, Doubt.FAILS_AGAIN, {0.0: 1, 1.0: 1})
-        return Failures(self.chance, again, self.latency)
+    def draw_again(self, chance: Chance) -> float:
+        return 0.0 if self.again is None else self.again.draw(chance, Doubt.FAILS_AGAIN, {0.0: 1, 1.0: 1})
 
 
 def fit_errors(log: Log, rejected: np.ndarray) -> Errors:

@@ -11,9 +11,9 @@ from analyzer.requests.calls.log import Log
 from analyzer.requests.fit.chance import Chance, Doubt
 from analyzer.requests.fit.clients import Policies, Settings, fit_policies
 from analyzer.requests.fit.demand import Demand, fit_demand
-from analyzer.requests.fit.routes import find_backends, fit_routes
+from analyzer.requests.fit.routes import Routes, find_backends, fit_routes
 from analyzer.requests.fit.server import ServerFit, Stated, fit_server
-from analyzer.requests.system.parts import NO_LIMIT, Routes, System
+from analyzer.requests.system.parts import NO_LIMIT, System
 
 PAUSE_STARTS = (1 / 8, 1 / 2)
 """As shares of the run. With `LONGEST_PAUSE`, that leaves time to recover before its last eighth."""
@@ -55,27 +55,32 @@ class World:
     @property
     def unlimited(self) -> bool:
         """Whether nothing that clients do can hold up an attempt."""
-        return bool((self._server["backends"]["workers"] >= NO_LIMIT).all())
+        return bool((self._server["replicas"]["workers"] >= NO_LIMIT).all())
 
     def system(self, settings: Settings, drift: float = 1.0) -> tuple[System, dict[Doubt, object]]:
         """And the choices that it rests on. `drift` is a factor on the work of a server that can fall
         behind."""
         fitted, chance, server = self.fitted, Chance(self.number), dict(self._server)
         duration, clients = fitted.demand.duration, fitted.policies.draw(settings, chance)
-        clients["service"] = self._table_of
+        clients["operation"] = self._table_of
         for whose, loop in fitted.demand.loops.items():
             client = clients[whose]
             client.think, client.steady_think, client.leaves = loop.think, loop.steady, loop.last
-        server["backends"] = server["backends"].copy()
-        server["backends"]["scale"] *= drift if self._limited else 1.0
+        server["replicas"] = server["replicas"].copy()
+        server["replicas"]["scale"] *= drift if self._limited else 1.0
         if settings.pause:
             start = duration * float(np.interp(chance.uniform("pause"), (0, 1), PAUSE_STARTS))
-            server["speeds"] = tuple(
-                one.with_value(start, start + settings.pause, 0.0) for one in server["speeds"]
+            server["conditions"] = tuple(
+                one._replace(speed=one.speed.with_value(start, start + settings.pause, 0.0))
+                for one in server["conditions"]
             )
+        server["services"]["routing"], server["services"]["switches"] = (
+            fitted.routes.routing,
+            fitted.routes.switches,
+        )
         firsts = fitted.demand.draw(settings.load, np.random.default_rng(self.number))
         return System(
-            duration, *firsts, clients, routes=fitted.routes, **server
+            duration, *firsts, clients, shares=fitted.routes.shares, **server
         ), self._chance.taken | chance.taken
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from analyzer.requests.fit.kinds.kind import Served, Visits
 from analyzer.requests.fit.regimes import find_regimes
 from analyzer.requests.fit.speed import LASTING, Speed, steps_from
-from analyzer.requests.system.parts import Steps
+from analyzer.requests.system.steps import Steps
 
 _FACTORS = 2 ** np.r_[0, 0.5:4.5:0.5, 5, 6, -0.5, -1, -2]
 _LEAST_SPREAD = 0.25

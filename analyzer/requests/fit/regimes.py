@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.requests.system.parts import Steps
+from analyzer.requests.system.steps import Steps
 from analyzer.support.jit import borrowing_kernel
 
 _SWITCH = 0.7

@@ -1,12 +1,22 @@
 """Several back ends behind a proxy: which they are, and how attempts are spread over them."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from analyzer.requests.calls.log import Log, in_flight
-from analyzer.requests.system.parts import Routes, Routing
+from analyzer.requests.system.parts import Routing
 
 _FEWEST_ANSWERS = 100
 _MOSTLY = 0.9
+
+
+class Routes(NamedTuple):
+    routing: Routing
+    shares: np.ndarray
+    """For each edge, the running sum of the back ends' shares."""
+    switches: float = 0.0
+    """The chance that a retry avoids the back end of the attempt before it."""
 
 
 def find_backends(log: Log) -> np.ndarray:

@@ -16,7 +16,8 @@ from analyzer.requests.fit.kinds import KINDS
 from analyzer.requests.fit.kinds.kind import Kind, Visits
 from analyzer.requests.fit.regimes import chance_over_time
 from analyzer.requests.fit.service import Again, Services, fit_services, met_again
-from analyzer.requests.system.parts import BACKEND, NO_LIMIT, Steps
+from analyzer.requests.system.parts import NO_LIMIT, REPLICA, SERVICE, Conditions, Work
+from analyzer.requests.system.steps import Steps
 from analyzer.results.requests import Server
 from analyzer.support.threads import parallel_map
 
@@ -91,7 +92,7 @@ class ServerFit:
         services = self.services.draw(chance, may_hang=unlimited and not capped)
         # A limit is above what was seen, with the work that went on unseen after its timeout.
         unseen = self.rate * np.maximum(services[0] - self.services.tables[0].edge, 0).mean()
-        backends, speeds = np.zeros(len(self.backends), BACKEND), []
+        backends, speeds = REPLICA(len(self.backends)), []
         for record, one, dropping, bound, peak in zip(
             backends, self.backends, self.dropping, self.bounds, self.peaks, strict=True
         ):
@@ -100,21 +101,28 @@ class ServerFit:
             )
             record.workers = peak + 2 + round(unseen + 2 * unseen**0.5) if capped else _within(size, bound)
             record.queue = NO_LIMIT if bound is None else bound - record.workers
-            record.drops_expired, record.delay = drops, one.delay
+            record.delay = one.delay
             speed = dropping.speed if drops else one.speed
             abrupt = speed.abrupt.value.min() == 0 and chance.pick(Doubt.PAUSE, {True: 1, False: 1})
             speeds.append(speed.abrupt if abrupt else speed.between(chance.uniform("skipped") * drops))
         backends["scale"] = self.scales * np.exp(self.scale_error * chance.normal("service"))
+        slow_again = self.slow_again.draw(
+            chance, Doubt.SLOW_AGAIN, {0.0: 3, 1.0: 1} if self.kind.limited else {0.0: 1, 1.0: 1}
+        )
+        service = SERVICE(
+            1,
+            replicas=len(backends),
+            sliced=self.kind.name == "sliced",
+            cancels=drops,
+            slow_again=slow_again,
+            fails_again=self.errors.draw_again(chance),
+            failure_latency=self.errors.latency,
+        )
         return {
-            "loop": self.kind.loop,
-            "backends": backends,
-            "speeds": tuple(speeds),
-            "services": services,
-            "slow_again": self.slow_again.draw(
-                chance, Doubt.SLOW_AGAIN, {0.0: 3, 1.0: 1} if self.kind.limited else {0.0: 1, 1.0: 1}
-            ),
-            "failures": self.errors.draw(chance),
-            "losses": self.losses,
+            "services": service,
+            "replicas": backends,
+            "conditions": tuple(Conditions(one, self.errors.chance, self.losses) for one in speeds),
+            "work": Work.plain(list(services)),
         }
 
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from analyzer.requests.calls.log import Log, groups
 from analyzer.requests.fit.chance import Chance, Doubt
-from analyzer.requests.system.parts import NEVER, SERVICE_POINTS
+from analyzer.requests.system.parts import SERVICE_POINTS
+from analyzer.requests.system.steps import NEVER
 
 _OWN_TABLE = 50
 """A client with so many samples has its own distribution, if they clearly differ from the others'."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from analyzer.requests.fit.kinds.kind import Served, Visits
 from analyzer.requests.fit.regimes import deviance, find_regimes
-from analyzer.requests.system.parts import Steps
+from analyzer.requests.system.steps import Steps
 
 _LEVELS = np.r_[1.0, 2 ** -np.r_[0.25:1:0.25, 1:4:0.5, 4, 5, 7, 10], 2 ** np.r_[0.5, 1, 2]]
 _LEAST_DISPERSION = 0.2

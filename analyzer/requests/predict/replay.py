@@ -46,7 +46,7 @@ def measure(
         return Measures(
             1.0, 1.0, 0.0, False, 1.0, 0, np.zeros((len(Ending), clients)), np.full(clients, np.nan)
         )
-    answered, client = requests["ending"] == Ending.ANSWERED.value, requests["client"]
+    answered, client = requests["ending"] == Ending.ANSWERED.value, requests["edge"]
     latency, late = requests["end"] - requests["opened"], answered[requests["opened"] >= duration * 7 / 8]
     columns = (answered, requests["timeouts"], requests["failures"])
     per_client = np.array([np.bincount(client, column, clients) for column in columns])
@@ -79,7 +79,7 @@ def as_requests(log: Log) -> np.ndarray:
         )
         earlier = np.where(more, log.previous[earlier], -1)
     columns = (log.opened[last], log.end[last], log.edge[last], log.ending[last], timeouts, failures)
-    return np.rec.fromarrays(columns, names="opened,end,client,ending,timeouts,failures")  # type: ignore[call-overload]
+    return np.rec.fromarrays(columns, names="opened,end,edge,ending,timeouts,failures")  # type: ignore[call-overload]
 
 
 @dataclass(frozen=True)

@@ -1,106 +1,162 @@
-"""All that one run of the simulator starts from."""
+"""What a run of the engine starts from: a graph of services, of which a single hop is the smallest case.
 
+Requests enter over *edges*, each of which has a caller's policy. An attempt asks a *service* for an
+*operation*, and one of the service's *replicas* follows one of the operation's *plans*: *stages* of its own
+work, each followed by calls over further edges.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from analyzer.requests.system.steps import Steps
 from analyzer.support.jit import record_type
 
 NO_LIMIT = 2**30
-NEVER = 1e12
-"""Seconds. It stands for infinity where that would be subtracted from itself."""
 SERVICE_POINTS = 4096
-
-CLIENT = record_type(
-    timeout="f8",
-    attempts="i8",
-    after_timeout="f8",  # The chance of a retry, while attempts are left.
-    after_failure="f8",
-    wait="f8",  # The longest before a first retry.
-    growth="f8",
-    longest_wait="f8",
-    jitter="f8",  # The share of a wait that chance may take off it.
-    budget="f8",  # Retries earned by each request. Infinite if there is no budget.
-    most_tokens="f8",
-    tokens="f8",
-    think="f8",  # The mean pause between a user's requests. NaN for open demand.
-    steady_think="?",
-    leaves="f8",  # When its users stop asking.
-    service="i8",  # Its row of the service times.
-)
-
-BACKEND = record_type(
-    workers="i8",
-    queue="i8",
-    drops_expired="?",
-    delay="f8",  # The part of a latency that uses no worker.
-    scale="f8",  # A factor on the service times.
-    # The rest is the state of a run.
-    first_knot="i8",
-    knots="i8",
-    in_flight="i8",
-    busy="i8",
-    head="i8",
-    tail="i8",
-    clock="f8",
-    attained="f8",
-    due="f8",  # When it will next finish an attempt whose end was not known on arrival.
-)
+"""So many equally likely times stand for a distribution of work."""
+BUDGET_SECONDS = 10.0
+"""A retry budget saves up what the requests of so many seconds earn."""
 
 
 class Routing(IntEnum):
     RANDOM = 0
     IN_TURN = 1
     LEAST_BUSY = 2
+    TWO_CHOICES = 3
+    """The less busy of two that are picked at random."""
 
 
-class Steps(NamedTuple):
-    """A function of time that has `value[i]` from `time[i]` on."""
+class Cancels(IntEnum):
+    """What a service does about an attempt whose caller has left."""
 
-    time: np.ndarray
-    value: np.ndarray
+    NOTHING = 0
+    WAITING = 1
+    """It skips one that still waits for a worker."""
+    RUNNING = 2
+    """It also stops one in progress, with its calls."""
+
+
+class Part:
+    """A type of record. Each field is given as its type and its default."""
+
+    def __init__(self, **fields: tuple[str, Any]) -> None:
+        self.dtype = record_type(**{name: kind for name, (kind, _) in fields.items()})
+        self._default = np.array([tuple(value for _, value in fields.values())], self.dtype)
+
+    def __call__(self, count: int, **columns: Any) -> np.ndarray:
+        records = np.zeros(count, self.dtype)
+        records.view(np.uint8).reshape(count, self.dtype.itemsize)[:] = self._default.view(np.uint8)
+        for name, column in columns.items():
+            records[name] = column
+        return records
+
+
+EDGE = Part(
+    timeout=("f8", np.inf),
+    attempts=("i8", 1),
+    after_timeout=("f8", 1.0),  # The chance of a retry, while attempts are left.
+    after_failure=("f8", 1.0),
+    wait=("f8", 0.0),  # The longest before a first retry.
+    growth=("f8", 2.0),
+    longest_wait=("f8", np.inf),
+    jitter=("f8", 0.0),  # The share of a wait that chance may take off it.
+    deadline=("f8", np.inf),  # For a call, across its attempts.
+    hedge=("f8", np.inf),  # A second attempt goes out so long after the first.
+    cutoff=("f8", np.inf),  # The timer of a proxy on the way, which the caller sees as a failure.
+    loses=("f8", 0.0),  # The chance that an attempt never arrives.
+    # The edge that holds the next six, and their state, where a client shares them among its endpoints.
+    owner=("i8", -1),
+    budget=("f8", np.inf),  # Retries earned by each call.
+    most_tokens=("f8", np.inf),
+    most_retrying=("i8", NO_LIMIT),  # Calls that may be in a retry at once.
+    pool=("i8", NO_LIMIT),  # Attempts that may be out at once. Others wait, and their timers run.
+    trips=("i8", NO_LIMIT),  # A circuit breaker opens after so many unanswered attempts in a row,
+    rests=("f8", 0.0),  # and lets one through after so long.
+    # The rest is for edges over which requests enter.
+    operation=("i8", 0),
+    think=("f8", np.nan),  # The mean pause between a user's requests. NaN for open demand.
+    steady_think=("?", False),
+    leaves=("f8", np.inf),  # When its users stop asking.
+    first_next=("i8", 0),  # A user's next request takes the edge of one of these links, if there are any.
+    nexts=("i8", 0),
+)
+
+SERVICE = Part(
+    first_replica=("i8", 0),
+    replicas=("i8", 1),
+    sliced=("?", False),  # Whether all attempts share the workers, and none waits its turn.
+    holds=("?", True),  # Whether an attempt keeps its worker between stages.
+    inherits=("?", False),  # Whether its calls end when its caller's timer does.
+    cancels=("i8", Cancels.NOTHING),
+    routing=("i8", Routing.IN_TURN),
+    heeds=("f8", 1.0),  # The chance that a balancer which can prefer the less busy does so.
+    switches=("f8", 0.0),  # The chance that a retry avoids the replica of the attempt before it.
+    slow_again=("f8", 0.0),  # The chance that a retry has the same plan as the attempt before it,
+    fails_again=("f8", 0.0),  # that it fails because that did,
+    locked_again=("f8", 1.0),  # and that it needs the same lock.
+    failure_latency=("f8", 0.0),
+)
+
+REPLICA = Part(
+    workers=("i8", NO_LIMIT),
+    queue=("i8", NO_LIMIT),  # How many may wait before it rejects more.
+    delay=("f8", 0.0),  # The time on the network, which uses no worker.
+    scale=("f8", 1.0),  # A factor on all work.
+)
+
+OPERATION = Part(
+    service=("i8", 0),
+    first_plan=("i8", 0),
+    plans=("i8", 1),
+    frailty=("f8", 1.0),  # A factor on its replica's chance of failure.
+)
+
+STAGE = Part(
+    work=("f8", 0.0),  # Seconds, at the usual speed.
+    idle=("f8", 0.0),  # Then it waits so long, and meanwhile makes its calls, in parallel.
+    first_link=("i4", 0),
+    links=("i2", 0),
+    last=("?", True),
+    fails=("?", False),  # Whether the plan ends here in an error of its own.
+)
+
+LINK = Part(edge=("i4", 0), operation=("i4", 0), optional=("?", False))
+
+
+class Work(NamedTuple):
+    """What the services do when they are asked."""
+
+    operations: np.ndarray
+    plans: np.ndarray
+    """The first stage of each, as int64. An operation's plans are equally likely."""
+    stages: np.ndarray
+    links: np.ndarray
 
     @staticmethod
-    def constant(value: float) -> "Steps":
-        return Steps(np.zeros(1), np.full(1, float(value)))
-
-    def at(self, times: np.ndarray) -> np.ndarray:
-        return self.value[np.maximum(self.time.searchsorted(times, "right") - 1, 0)]
-
-    def knots(self) -> tuple[np.ndarray, np.ndarray]:
-        """Its times, and its integral up to each. The last lies beyond any run."""
-        time = np.r_[self.time, NEVER]
-        return time, np.r_[0.0, np.cumsum(self.value * np.diff(time))]
-
-    def integral(self, times: np.ndarray) -> np.ndarray:
-        place = np.maximum(self.time.searchsorted(times, "right") - 1, 0)
-        return self.knots()[1][place] + self.value[place] * (times - self.time[place])
-
-    def with_value(self, start: float, end: float, value: float) -> "Steps":
-        before, after = self.time < start, self.time > end
-        return Steps(
-            np.r_[self.time[before], start, end, self.time[after]],
-            np.r_[self.value[before], value, self.at(np.array([end])), self.value[after]],
+    def plain(times: Sequence[np.ndarray]) -> "Work":
+        """An operation for each distribution of times, with no calls."""
+        sizes = np.array(list(map(len, times)))
+        operations = OPERATION(len(sizes), first_plan=sizes.cumsum() - sizes, plans=sizes)
+        return Work(
+            operations, np.arange(sizes.sum()), STAGE(sizes.sum(), work=np.concatenate(times)), LINK(0)
         )
 
 
-class Failures(NamedTuple):
-    """Errors that no full queue explains."""
+class Conditions(NamedTuple):
+    """What befalls a replica over time, whatever its callers do."""
 
-    chance: Steps
-    again: float = 0.0
-    """The chance that a retry fails because the attempt before it did."""
-    latency: float = 0.0
-
-
-class Routes(NamedTuple):
-    routing: Routing
-    shares: np.ndarray
-    """For each client, the running sum of the back ends' shares."""
-    switches: float = 0.0
-    """The chance that a retry avoids the back end of the attempt before it."""
+    speed: Steps = Steps.constant(1.0)
+    """As a share of its usual one."""
+    fails: Steps = Steps.constant(0.0)
+    """The chance that an attempt is refused."""
+    loses: Steps = Steps.constant(0.0)
+    """The chance that it never arrives."""
+    locks: Steps = Steps.constant(0.0)
+    """The chance that it needs a lock which another holds. It then keeps its worker until this step ends."""
 
 
 @dataclass(frozen=True)
@@ -110,18 +166,17 @@ class System:
     duration: float
     first_start: np.ndarray
     """Of each request of open demand, and of each user's first, in order."""
-    first_client: np.ndarray
-    clients: np.ndarray
-    loop: Any
-    """The simulator's loop for this kind of server."""
-    backends: np.ndarray
-    speeds: tuple[Steps, ...]
-    """Each back end's, as a share of its usual speed."""
+    first_edge: np.ndarray
+    edges: np.ndarray
     services: np.ndarray
-    """Rows of `SERVICE_POINTS` equally likely service times."""
-    slow_again: float
-    """The chance that a retry needs the same service time as the attempt before it."""
-    failures: Failures
-    losses: Steps
-    """The chance that an attempt never reaches the server."""
-    routes: Routes
+    replicas: np.ndarray
+    conditions: tuple[Conditions, ...]
+    """For each replica."""
+    work: Work
+    shares: np.ndarray | None = None
+    """For random routing, if it is uneven: for each edge, the running sum of the replicas' shares."""
+
+
+def most_tokens(budget: np.ndarray, rate: np.ndarray) -> np.ndarray:
+    """What retry budgets can save up, at so many calls a second."""
+    return np.where(budget > 0, np.maximum(budget * np.maximum(rate, 1e-9) * BUDGET_SECONDS, 1.0), 0.0)

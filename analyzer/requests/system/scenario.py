@@ -10,19 +10,19 @@ import numpy as np
 
 from analyzer.requests.calls.log import Ending
 from analyzer.requests.engine.simulator import MOST_SIMULATED, TooManyAttemptsError, simulate
-from analyzer.requests.fit.clients import BUDGET_SECONDS
-from analyzer.requests.fit.kinds import KINDS
 from analyzer.requests.system.parts import (
-    BACKEND,
-    CLIENT,
+    EDGE,
     NO_LIMIT,
+    REPLICA,
+    SERVICE,
     SERVICE_POINTS,
-    Failures,
-    Routes,
+    Conditions,
     Routing,
-    Steps,
     System,
+    Work,
+    most_tokens,
 )
+from analyzer.requests.system.steps import Steps
 from analyzer.support import documents
 from analyzer.support.errors import InputError, quoted
 from analyzer.support.units import parse_duration
@@ -50,7 +50,7 @@ class RequestsScenario:
             raise InputError(self.name, str(error)) from None
         if not log.count:
             raise InputError(self.name, "no request comes in so short a time", "duration")
-        seq, several = np.arange(log.count), len(self.system.backends) > 1
+        seq, several = np.arange(log.count), len(self.system.replicas) > 1
         retry_of, timer = (
             np.where(log.previous >= 0, log.previous, NO_SEQ),
             np.where(log.ending == Ending.TIMED_OUT, log.latency, np.nan),
@@ -68,7 +68,7 @@ class RequestsScenario:
         )
         rows = rows.take(np.argsort(rows.time, kind="stable"))
         servers = (
-            tuple(f"backend{number + 1}" for number in range(len(self.system.backends))) if several else ()
+            tuple(f"backend{number + 1}" for number in range(len(self.system.replicas))) if several else ()
         )
         return Trace(
             self.name,
@@ -94,7 +94,7 @@ def build_scenario(document: Table, source: Path, seed: int | None = None) -> Re
     places = {table["name"]: (table, f"nodes[{number}]") for number, table in enumerate(document["nodes"], 1)}
     nodes = order_nodes(places, str(source))
     bursts = _episodes(document.get("bursts"), duration, np.random.default_rng([seed, 1]), source, "bursts")
-    clients, starts = np.zeros(len(nodes), CLIENT), []
+    clients, starts = EDGE(len(nodes)), []
     for number, (client, node) in enumerate(zip(clients, nodes, strict=True)):
         _fill_client(client, *places[node], duration, source)
         starts.append(
@@ -105,13 +105,19 @@ def build_scenario(document: Table, source: Path, seed: int | None = None) -> Re
         np.repeat(np.arange(len(nodes), dtype=np.int32), list(map(len, starts))),
     )
     order, count = np.argsort(start, kind="stable"), int(server.get("backends", 1))
-    kind, backends = KINDS[server.get("kind", "workers")], np.zeros(count, BACKEND)
-    backends["workers"], backends["queue"] = (
-        server.get("workers", 1 if kind.limited else NO_LIMIT),
-        server.get("queue", NO_LIMIT),
+    kind, delay = server.get("kind", "workers"), parse_duration(server.get("delay", 0))
+    workers = server.get("workers", NO_LIMIT if kind == "no_queue" else 1)
+    service = SERVICE(
+        1,
+        replicas=count,
+        sliced=kind == "sliced",
+        cancels=server.get("drops_expired", False),
+        routing=Routing[server.get("routing", "in_turn").upper()],
+        switches=1.0,
+        slow_again=server.get("slow_again", 0),
+        failure_latency=delay,
     )
-    backends["drops_expired"], backends["scale"] = server.get("drops_expired", False), 1.0
-    backends["delay"] = delay = parse_duration(server.get("delay", 0))
+    fails = Steps.constant(server.get("failure_share", 0))
     spells = (
         _episodes(
             server.get("spells"), duration, np.random.default_rng([seed, 3, one]), source, "server.spells"
@@ -123,22 +129,14 @@ def build_scenario(document: Table, source: Path, seed: int | None = None) -> Re
         start[order],
         whose[order],
         clients,
-        kind.loop,
-        backends,
-        tuple(one._replace(value=np.divide(1, one.value)) for one in spells),
-        _service_times(server, source)[None],
-        float(server.get("slow_again", 0)),
-        Failures(Steps.constant(server.get("failure_share", 0)), 0.0, delay),
-        Steps.constant(0.0),
-        Routes(
-            Routing[server.get("routing", "in_turn").upper()],
-            np.tile(np.arange(1, count + 1) / count, (len(nodes), 1)),
-            1.0,
-        ),
+        service,
+        REPLICA(count, workers=workers, queue=server.get("queue", NO_LIMIT), delay=delay),
+        tuple(Conditions(one._replace(value=np.divide(1, one.value)), fails) for one in spells),
+        Work.plain([_service_times(server, source)]),
     )
     metadata: Metadata = {"traffic": "requests", "sized": False, "retries": "id"}
     if document.get("log", {}).get("metadata", True):
-        metadata |= _settings(nodes, clients, server, kind.limited)
+        metadata |= _settings(nodes, clients, server, kind != "no_queue")
     return RequestsScenario(str(source), nodes, system, seed, metadata)
 
 
@@ -167,9 +165,7 @@ def _fill_client(client: Any, table: Table, place: str, duration: float, source:
     )
     rate = table.get("rate") or table["users"] / max(client.think, client.timeout / 10)
     client.budget = table.get("retry_budget", np.inf)
-    client.tokens = client.most_tokens = (
-        max(client.budget * rate * BUDGET_SECONDS, 1.0) if client.budget else 0.0
-    )
+    client.most_tokens = most_tokens(client.budget, rate)
 
 
 def _starts(

@@ -1,5 +1,4 @@
-"""The kinds of server. Each file says how to read service times from a log, and how to simulate the
-server."""
+"""The kinds of server. Each file says how to read service times from a log."""
 
 from analyzer.requests.fit.kinds import no_queue, sliced, workers
 from analyzer.requests.fit.kinds.kind import Kind

@@ -44,5 +44,3 @@ class Kind(NamedTuple):
     """Whether attempts wait their turn, so that the server could skip those that expired."""
     serve: Callable[[Visits, int, float], Served]
     """From visits, a number of workers, and the delay outside the server."""
-    loop: Callable[..., int]
-    """Made by `loop.loop_with`."""

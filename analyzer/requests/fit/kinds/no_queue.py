@@ -17,4 +17,4 @@ def _serve(visits: Visits, _: int, delay: float) -> Served:
     )
 
 
-KIND = Kind("no_queue", limited=False, in_order=False, serve=_serve, loop=workers.KIND.loop)
+KIND = Kind("no_queue", limited=False, in_order=False, serve=_serve)

@@ -5,14 +5,11 @@ All get service at one pace, so one number, the service *attained* by an attempt
 each will be finished.
 """
 
-from typing import Any
-
 import numpy as np
 
-from analyzer.requests.engine.loop import loop_with
-from analyzer.requests.engine.steps import ENTRY, LATER, REJECTED, Clocks, convert, pop, push
+from analyzer.requests.engine.heap import ENTRY, pop, push
 from analyzer.requests.fit.kinds.kind import Kind, Served, Visits
-from analyzer.support.jit import assembled, inline
+from analyzer.support.jit import borrowing_kernel
 
 
 def _serve(visits: Visits, processors: int, delay: float) -> Served:
@@ -29,7 +26,8 @@ def _serve(visits: Visits, processors: int, delay: float) -> Served:
     return served
 
 
-def _share_out(
+@borrowing_kernel
+def _follow(
     start: np.ndarray,
     ends: np.ndarray,
     order: np.ndarray,
@@ -63,49 +61,4 @@ def _share_out(
             lingering, present = pop(heap, lingering), present - 1
 
 
-_follow = assembled(_share_out, "share_out")
-
-
-@inline
-def _advance(backend: Any, work: float) -> None:
-    backend.attained += (work - backend.clock) * min(1.0, backend.workers / max(backend.busy, 1))
-    backend.clock = work
-
-
-@inline
-def _plan(backend: Any, clocks: Clocks, heap: np.ndarray, now: float) -> None:
-    backend.due = np.inf
-    if backend.busy:
-        work = backend.clock + (heap[0].key - backend.attained) * max(1.0, backend.busy / backend.workers)
-        backend.due = max(convert(backend, clocks.work, clocks.time, work), now)
-
-
-@inline
-def _arrive(
-    backend: Any,
-    clocks: Clocks,
-    heap: np.ndarray,
-    queue: np.ndarray,
-    now: float,
-    deadline: float,
-    work: float,
-    ticket: int,
-) -> float:
-    if backend.busy >= backend.workers + backend.queue:
-        return REJECTED
-    _advance(backend, convert(backend, clocks.time, clocks.work, now))
-    backend.busy = push(heap, backend.busy, backend.attained + work, ticket)
-    _plan(backend, clocks, heap, now)
-    return LATER
-
-
-@inline
-def _depart(backend: Any, clocks: Clocks, heap: np.ndarray) -> int:
-    ticket, now = heap[0].value, backend.due
-    _advance(backend, convert(backend, clocks.time, clocks.work, now))
-    backend.busy = pop(heap, backend.busy)
-    _plan(backend, clocks, heap, now)
-    return ticket
-
-
-KIND = Kind("sliced", limited=True, in_order=False, serve=_serve, loop=loop_with("sliced", _arrive, _depart))
+KIND = Kind("sliced", limited=True, in_order=False, serve=_serve)

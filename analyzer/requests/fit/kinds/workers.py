@@ -1,15 +1,11 @@
 """One worker or a pool, behind one queue in order of arrival. The queue may be bounded, and may drop attempts
 that expired in it."""
 
-from typing import Any
-
 import numpy as np
 
-from analyzer.requests.engine.loop import loop_with
-from analyzer.requests.engine.steps import ENTRY, REJECTED, Clocks, convert, pop, push
+from analyzer.requests.engine.heap import ENTRY, pop, push
 from analyzer.requests.fit.kinds.kind import Kind, Served, Visits
-from analyzer.requests.system.parts import NEVER
-from analyzer.support.jit import assembled, inline
+from analyzer.support.jit import borrowing_kernel
 
 
 def guess_ends(visits: Visits) -> np.ndarray:
@@ -27,7 +23,8 @@ def _serve(visits: Visits, workers: int, delay: float) -> Served:
     return Served(visits.end - delay - begins, begins, leaves, np.ones(len(begins)), begins > visits.start)
 
 
-def _begins(
+@borrowing_kernel
+def _find_begins(
     start: np.ndarray, leaves: np.ndarray, workers: int, heap: np.ndarray, begins: np.ndarray
 ) -> None:
     """A visit begins on arrival, or when all but `workers` - 1 of the earlier ones have left."""
@@ -39,44 +36,4 @@ def _begins(
             size = pop(heap, size)
 
 
-_find_begins = assembled(_begins, "find_begins")
-
-
-@inline
-def _arrive(
-    backend: Any,
-    clocks: Clocks,
-    busy: np.ndarray,
-    queue: np.ndarray,
-    now: float,
-    deadline: float,
-    work: float,
-    _: int,
-) -> float:
-    """`busy` holds when each worker will be free, and `queue` when each waiting attempt's turn will come."""
-    begins = convert(backend, clocks.time, clocks.work, now)
-    while backend.busy and busy[0].key <= begins:
-        backend.busy = pop(busy, backend.busy)
-    if backend.busy >= backend.workers:
-        while backend.head < backend.tail and queue[backend.head] <= begins:
-            backend.head += 1
-        if backend.tail - backend.head >= backend.queue:
-            return REJECTED
-        begins = queue[backend.tail] = busy[0].key
-        backend.tail += 1
-        if backend.drops_expired and convert(backend, clocks.work, clocks.time, begins) >= deadline:
-            return NEVER
-        backend.busy = pop(busy, backend.busy)
-    backend.busy = push(busy, backend.busy, begins + work, 0)
-    return max(convert(backend, clocks.work, clocks.time, begins + work), now)
-
-
-@inline
-def _never_due(backend: Any, clocks: Clocks, busy: np.ndarray) -> int:
-    """Each end is known on arrival."""
-    return 0
-
-
-KIND = Kind(
-    "workers", limited=True, in_order=True, serve=_serve, loop=loop_with("workers", _arrive, _never_due)
-)
+KIND = Kind("workers", limited=True, in_order=True, serve=_serve)

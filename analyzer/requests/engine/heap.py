@@ -1,0 +1,34 @@
+"""A binary heap in an array, with its least key first."""
+
+import numpy as np
+
+from analyzer.support.jit import borrowing_kernel, record_type
+
+ENTRY = record_type(key="f8", value="i8")
+
+
+@borrowing_kernel
+def push(heap: np.ndarray, size: int, key: float, value: int) -> int:
+    """Return the new size, as `pop` does."""
+    place = size
+    while place > 0 and heap[(place - 1) >> 1].key > key:
+        parent = heap[(place - 1) >> 1]
+        heap[place].key, heap[place].value = parent.key, parent.value
+        place = (place - 1) >> 1
+    heap[place].key, heap[place].value = key, value
+    return size + 1
+
+
+@borrowing_kernel
+def pop(heap: np.ndarray, size: int) -> int:
+    size -= 1
+    key, value, place, child = heap[size].key, heap[size].value, 0, 1
+    while child < size:
+        if child + 1 < size and heap[child + 1].key < heap[child].key:
+            child += 1
+        if heap[child].key >= key:
+            break
+        heap[place].key, heap[place].value = heap[child].key, heap[child].value
+        place, child = child, 2 * child + 1
+    heap[place].key, heap[place].value = key, value
+    return size
