@@ -108,7 +108,7 @@ def first(folder: Path) -> Iterator[Row]:
                     [run([*OURS, "analyze", SAMPLE.with_name(name)], NUMBA_CACHE_DIR=empty) for _ in "12"]
                 )
         cold, later = summarised(pairs)
-        yield against(f"first `analyze` of `{name}`", cold, "a later run", later, "5×")
+        yield against(f"first `analyze` of `{name}`", cold, "a later run", later, "12×")
 
 
 def rows(folder: Path) -> Iterator[Row]:

@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from types import FrameType
 from typing import NoReturn
 
@@ -16,7 +17,7 @@ from analyzer.support import files, progress
 from analyzer.support.errors import explain
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
+def main(arguments: Sequence[str] | None = None, own_process: bool = False) -> int:
     """Run a command, and return its exit status."""
     try:
         given = build_parser().parse_args(arguments)
@@ -26,7 +27,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     progress.install(streams)
     try:
         from analyzer.cli.commands import COMMANDS
+        from analyzer.cli.compiling import compile_ahead
 
+        if own_process and getattr(given, "files", None):
+            compile_ahead(Path(given.files[0]))
         return COMMANDS[given.command](given, streams)
     except BrokenPipeError:
         return 128 + 13  # What a shell reports of a program that SIGPIPE ended.
@@ -47,7 +51,7 @@ def run() -> NoReturn:
             setattr(sys, name, io.StringIO())
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
-    status = main()
+    status = main(own_process=True)
     files.discard_partial()
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(OSError):

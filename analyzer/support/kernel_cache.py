@@ -25,7 +25,7 @@ def folder() -> Path | None:
         with suppress(OSError):  # An editor's lock may be a link to nothing.
             digest.update(file.read_bytes())
     users = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    for base in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), _PACKAGE / "__pycache__", users)):
+    for base in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), str(_PACKAGE / "__pycache__"), users)):
         found = Path(base, _PREFIX + digest.hexdigest()[:16])
         with suppress(OSError):
             if not found.is_dir():

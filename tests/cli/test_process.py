@@ -179,4 +179,4 @@ def test_an_install_elsewhere_has_its_samples_and_schemas_and_needs_no_cache(tmp
     assert done.returncode == 0, done.stderr
     assert done.stdout.endswith(f"ipa-analyzer analyze {SAMPLES[kind].example}\n")
     assert "Compiling" in done.stderr
-    assert not list(site.rglob("*.nbc"))
+    assert not list(site.rglob("*.zip"))

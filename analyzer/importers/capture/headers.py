@@ -33,7 +33,7 @@ from analyzer.importers.capture.records import (
     WINDOWS,
     Record,
 )
-from analyzer.support.jit import borrowing_kernel
+from analyzer.support.jit import borrowing_kernel, inline
 
 _NULL, _CISCO_HDLC, _LOOP, _SLL, _SLL2 = 0, 104, 108, 113, 276
 _RAW_IP = (12, 14, RAW_IP, 228, 229)
@@ -57,27 +57,27 @@ def decode(data: np.ndarray, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return segments[:count], packets[: len(frames) - count]
 
 
-@borrowing_kernel
+@inline
 def _u8(data: np.ndarray, at: int) -> int:
     return int(np.int64(data[np.uint64(at)]))  # An unsigned index spares the test for a negative one.
 
 
-@borrowing_kernel
+@inline
 def _u16(data: np.ndarray, at: int) -> int:
     return _u8(data, at) << 8 | _u8(data, at + 1)
 
 
-@borrowing_kernel
+@inline
 def _u32(data: np.ndarray, at: int) -> int:
     return _u16(data, at) << 16 | _u16(data, at + 2)
 
 
-@borrowing_kernel
+@inline
 def _i64(data: np.ndarray, at: int) -> int:
     return ((_u32(data, at) ^ 2**31) - 2**31) << 32 | _u32(data, at + 4)
 
 
-@borrowing_kernel
+@inline
 def _skip_link(data: np.ndarray, link: int, at: int, end: int, segment: Record) -> tuple[int, int]:
     segment.vantage, segment.network = 0, 0
     if link == ETHERNET:
@@ -113,7 +113,7 @@ def _skip_link(data: np.ndarray, link: int, at: int, end: int, segment: Record) 
     return ETHER + kind, at
 
 
-@borrowing_kernel
+@inline
 def _fragment_kind(protocol: int, offset: int) -> int:
     """TCP's length is known only from all its fragments. Of anything else, the first tells enough."""
     if protocol == TCP:
@@ -121,7 +121,7 @@ def _fragment_kind(protocol: int, offset: int) -> int:
     return LATER_FRAGMENT if offset else protocol
 
 
-@borrowing_kernel
+@inline
 def _skip_extensions(data: np.ndarray, protocol: int, at: int, end: int, segment: Record) -> tuple[int, int]:
     while protocol in _EXTENSIONS:
         if at + 8 > end:
@@ -138,7 +138,7 @@ def _skip_extensions(data: np.ndarray, protocol: int, at: int, end: int, segment
     return protocol, at
 
 
-@borrowing_kernel
+@inline
 def _read_ip(data: np.ndarray, at: int, end: int, wire_end: int, segment: Record) -> tuple[int, int, int]:
     """It also returns where the payload ends. IP's length leaves out any link padding."""
     if at + 20 > end:
@@ -165,7 +165,7 @@ def _read_ip(data: np.ndarray, at: int, end: int, wire_end: int, segment: Record
     return _u8(data, at + 6), at + 40, at + 40 + length if length else wire_end
 
 
-@borrowing_kernel
+@inline
 def _read_options(data: np.ndarray, at: int, end: int, segment: Record) -> None:
     segment.stamped, segment.stamp, segment.echo, segment.sacks = False, 0, 0, 0
     segment.stack = 0
@@ -189,7 +189,7 @@ def _read_options(data: np.ndarray, at: int, end: int, segment: Record) -> None:
         at += length
 
 
-@borrowing_kernel
+@inline
 def _read_tcp(data: np.ndarray, at: int, end: int, wire_end: int, segment: Record) -> int:
     if at + _TCP_NEEDED > end:
         return CUT
@@ -210,7 +210,7 @@ def _read_tcp(data: np.ndarray, at: int, end: int, wire_end: int, segment: Recor
     return TCP
 
 
-@borrowing_kernel
+@inline
 def _fingerprint(segment: Record) -> int:
     """Without the length, so that an offloaded segment and its first slice are alike."""
     kind = np.uint64((segment.control & (SYN | RST)) | (segment.payload > 0))

@@ -6,7 +6,7 @@ It only records. `causes` says why each resend was made, and `resends` whether i
 import numpy as np
 
 from analyzer.importers.capture.records import ACK, FIN, NONE, PROMPT, RST, SYN, Record
-from analyzer.support.jit import borrowing_kernel
+from analyzer.support.jit import borrowing_kernel, inline
 from analyzer.trace.causes import Cause
 
 _GAIN = 1 / 8  # RFC 6298.
@@ -21,13 +21,13 @@ _FREE_MOVES, _MOVES_PER_ATTEMPT = 2**26, 256
 """Pieces moved aside to fill gaps, for the same reason. Past it, a segment is recorded but not followed."""
 
 
-@borrowing_kernel
+@inline
 def _signed(difference: int | np.int64) -> int:
     """A difference of 32-bit counters that may have wrapped."""
     return int((difference + 2**31) & 0xFFFFFFFF) - 2**31
 
 
-@borrowing_kernel
+@inline
 def _unwrap(sender: Record, seq: np.uint32) -> int:
     if not sender.started:
         sender.started = True
@@ -35,7 +35,7 @@ def _unwrap(sender: Record, seq: np.uint32) -> int:
     return sender.high + _signed(np.int64(seq) - sender.high)
 
 
-@borrowing_kernel
+@inline
 def _find(sender: Record, pieces: np.ndarray, byte: int) -> int:
     """The sender's first piece that ends after `byte`."""
     low, high = np.int64(sender.oldest), np.int64(sender.stop)
@@ -48,7 +48,7 @@ def _find(sender: Record, pieces: np.ndarray, byte: int) -> int:
     return int(low)
 
 
-@borrowing_kernel
+@inline
 def _note_trip(sender: Record, trip: float) -> None:
     if trip <= 0:
         return
@@ -56,7 +56,7 @@ def _note_trip(sender: Record, trip: float) -> None:
     sender.least_trip = min(sender.least_trip, trip) if sender.least_trip else trip
 
 
-@borrowing_kernel
+@inline
 def _on_resend_covered(sender: Record, resend: Record, segment: Record, at_edge: bool) -> None:
     resend.acked, resend.ack_skips_id = segment.time, segment.skips_id
     resend.too_soon = segment.time - resend.sent < sender.least_trip / 2
@@ -65,7 +65,7 @@ def _on_resend_covered(sender: Record, resend: Record, segment: Record, at_edge:
         resend.old_echo, resend.own_echo = age > 0, age <= 0 and resend.stamp != resend.earlier_stamp
 
 
-@borrowing_kernel
+@inline
 def _cover(
     sender: Record, piece: Record, left: int, right: int, segment: Record, resends: np.ndarray
 ) -> bool:
@@ -93,7 +93,7 @@ def _cover(
     return True
 
 
-@borrowing_kernel
+@inline
 def _on_range(
     sender: Record,
     left: int,
@@ -122,7 +122,7 @@ def _on_range(
             piece.sacked_to, number = max(piece.sacked_to, right), max(skipped, number + 1)
 
 
-@borrowing_kernel
+@inline
 def _on_dsack(
     sender: Record, left: int, right: int, time: float, pieces: np.ndarray, resends: np.ndarray
 ) -> None:
@@ -143,7 +143,7 @@ def _on_dsack(
             number = resend.older
 
 
-@borrowing_kernel
+@inline
 def _on_ack(
     sender: Record, segment: Record, pieces: np.ndarray, resends: np.ndarray, rows: np.ndarray, tally: Record
 ) -> None:
@@ -188,7 +188,7 @@ def _on_ack(
     sender.heard, sender.window, sender.ack_ip_id = True, segment.window, segment.ip_id
 
 
-@borrowing_kernel
+@inline
 def _seen_before(sender: Record, copy: Record, segment: Record, start: int) -> bool:
     """Whether the segment is a second sighting of `copy`, or of a slice that offload cut from it."""
     age, ids = segment.time - copy.sent, (np.int64(segment.ip_id) - np.int64(copy.ip_id)) & 0xFFFF
@@ -202,7 +202,7 @@ def _seen_before(sender: Record, copy: Record, segment: Record, start: int) -> b
     return bool(age <= _AT_ONCE or (age <= _NO_ID_WINDOW and sender.last_heard < copy.sent))
 
 
-@borrowing_kernel
+@inline
 def _is_keep_alive(sender: Record, segment: Record, start: int) -> bool:
     """One byte that only asks for an ACK: before the window, or into a closed one."""
     if segment.payload != 1 or not sender.heard or sender.unacked < sender.high:
@@ -210,7 +210,7 @@ def _is_keep_alive(sender: Record, segment: Record, start: int) -> bool:
     return bool(start == sender.high - 1 or (start == sender.high and sender.window == 0))
 
 
-@borrowing_kernel
+@inline
 def _is_stray(sender: Record, segment: Record, start: int) -> bool:
     """Data from before the connection's first byte, or from further back than any window reaches."""
     if sender.control & SYN:
@@ -218,7 +218,7 @@ def _is_stray(sender: Record, segment: Record, start: int) -> bool:
     return bool(sender.heard and start < min(sender.unacked, sender.first_byte) - _STRAY_DISTANCE)
 
 
-@borrowing_kernel
+@inline
 def _on_early_ack(
     sender: Record, segment: Record, pieces: np.ndarray, resends: np.ndarray, rows: np.ndarray, tally: Record
 ) -> None:
@@ -230,7 +230,7 @@ def _on_early_ack(
     segment.flow ^= 1
 
 
-@borrowing_kernel
+@inline
 def _on_control(sender: Record, segment: Record) -> None:
     """A bare FIN is a packet in flight, and sending it again restarts the timer."""
     segment.waited = segment.time - max(sender.armed, sender.last_fin)
@@ -241,7 +241,7 @@ def _on_control(sender: Record, segment: Record) -> None:
         sender.fins, sender.last_fin = min(sender.fins + 1, 2), segment.time
 
 
-@borrowing_kernel
+@inline
 def _on_echo(sender: Record, peer: Record, segment: Record, resend: Record) -> None:
     """After a resend of acknowledged data, the sender's next echo tells whether the first ACK reached it."""
     if segment.echo != resend.echo:  # It did, if the echo lies nearer that ACK's time than the present.
@@ -250,14 +250,14 @@ def _on_echo(sender: Record, peer: Record, segment: Record, resend: Record) -> N
         resend.ack_lost, sender.doubted = not resend.old_echo, 0
 
 
-@borrowing_kernel
+@inline
 def _probes_window(sender: Record, segment: Record, end: int) -> bool:
     """Data offered again to a closed window, some time after the receiver refused it."""
     closed = sender.heard and sender.window == 0 and end > sender.unacked
     return bool(closed and sender.last_sent <= sender.last_heard < segment.time - PROMPT - segment.reaction)
 
 
-@borrowing_kernel
+@inline
 def _on_resend(sender: Record, resend: Record, segment: Record, earlier_sent: float) -> None:
     time, timed_by_acks = resend.sent, sender.heard and not resend.already_acked
     resend.timer = time - (max(sender.armed, earlier_sent) if timed_by_acks else earlier_sent)
@@ -275,13 +275,13 @@ def _on_resend(sender: Record, resend: Record, segment: Record, earlier_sent: fl
     sender.last_sent = sender.last_resent = time
 
 
-@borrowing_kernel
+@inline
 def _describe(copy: Record, segment: Record, start: int, attempt: int) -> None:
     copy.start, copy.end, copy.sent, copy.attempt = start, start + segment.payload, segment.time, attempt
     copy.stamp, copy.vantage, copy.ip_id = segment.stamp, segment.vantage, segment.ip_id
 
 
-@borrowing_kernel
+@inline
 def _on_old_data(
     sender: Record, segment: Record, start: int, pieces: np.ndarray, resends: np.ndarray, tally: Record
 ) -> bool:
@@ -326,7 +326,7 @@ def _on_old_data(
     return True
 
 
-@borrowing_kernel
+@inline
 def _on_new_data(sender: Record, segment: Record, start: int, pieces: np.ndarray, tally: Record) -> None:
     time, index = segment.time, int(np.int64(sender.stop))
     if start < sender.high:  # It fills a gap: it was overtaken, or a copy was lost before the capture point.
@@ -350,7 +350,7 @@ def _on_new_data(sender: Record, segment: Record, start: int, pieces: np.ndarray
     sender.high, sender.last_sent = max(sender.high, piece.end), time
 
 
-@borrowing_kernel
+@inline
 def _on_data(
     sender: Record, segment: Record, pieces: np.ndarray, resends: np.ndarray, rows: np.ndarray, tally: Record
 ) -> None:
