@@ -10,20 +10,29 @@ import random
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from pathlib import Path
 from typing import Any
+
+from plan import factor_at
 
 SETTINGS = json.loads(os.environ["SERVER"])
 SLICE = 0.004
 
 
-def service_time(request: str) -> float:
+@cache
+def zero() -> float:
+    return float(Path(SETTINGS["zero"]).read_text())
+
+
+def service_time(path: str) -> float:
     """Lognormal, or slow for some. With `sticky`, each attempt of a request needs the same."""
-    generator = random.Random(request) if SETTINGS.get("sticky") else random.SystemRandom()
+    generator = random.Random(path) if SETTINGS.get("sticky") else random.SystemRandom()
     if generator.random() < SETTINGS.get("slow_share", 0):
         return generator.uniform(*SETTINGS["slow"])
-    sigma, now = SETTINGS["sigma"], time.time() - SETTINGS["zero"]
-    factor = next((factor for start, end, factor in SETTINGS["spells"] if factor and start <= now < end), 1)
-    return factor * SETTINGS["mean"] * generator.lognormvariate(-(sigma**2) / 2, sigma)
+    mean = SETTINGS["means"][path.split("/")[1]] if SETTINGS["means"] else SETTINGS["mean"]
+    sigma, factor = SETTINGS["sigma"], factor_at(SETTINGS["spells"], time.time() - zero())
+    return factor * mean * generator.lognormvariate(-(sigma**2) / 2, sigma)
 
 
 def application(environment: dict[str, Any], respond: Callable[..., Any]) -> list[bytes]:
@@ -55,18 +64,21 @@ def serve_aiohttp() -> None:
         nonlocal present
         if present >= SETTINGS.get("holds", 10**6) or random.random() < SETTINGS.get("errors", 0):
             return web.Response(status=503)
-        present, left = present + 1, service_time(request.path)
-        while left > 0:
-            async with workers:
-                began = time.monotonic()
-                await asyncio.sleep(min(left, SLICE) if SETTINGS.get("sliced") else left)
-                left -= time.monotonic() - began
-        present -= 1
-        return web.Response(text="ok")
+        present, left = present + 1, service_time(request.path) if SETTINGS.get("sliced") else None
+        try:
+            while left is None or left > 0:
+                async with workers:
+                    began = time.monotonic()
+                    await asyncio.sleep(service_time(request.path) if left is None else min(left, SLICE))
+                    left = (left or 0) - (time.monotonic() - began)
+        finally:
+            present -= 1
+        return web.Response(text="ok", status=500 if random.random() < SETTINGS.get("faults", 0) else 200)
 
     app = web.Application()
-    app.router.add_get("/{request}", handle)
-    web.run_app(app, host="127.0.0.1", port=SETTINGS["port"], print=None, backlog=4096, access_log=None)
+    app.router.add_route("*", "/{path:.*}", handle)
+    quiet = {"print": None, "access_log": None, "handler_cancellation": SETTINGS.get("cancel", False)}
+    web.run_app(app, host="127.0.0.1", port=SETTINGS["port"], backlog=4096, **quiet)
 
 
 if __name__ == "__main__":
