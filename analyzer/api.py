@@ -7,6 +7,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
 from analyzer.common.model import Change, Depth, Goal, Model, Retries
+from analyzer.deploy import Tool
 from analyzer.importers.options import ReadOptions
 from analyzer.results.analysis import Analysis
 from analyzer.results.base import ModelName, Report
@@ -132,6 +133,7 @@ def tune(
     selfish: bool = False,
     force: bool = False,
     deadline: float | str | None = None,
+    config: Tool | None = None,
     **reading: Unpack[ReadingArguments],
 ) -> Tuning:
     """The timeouts with the most goodput between `lower` and `upper`, by default half and twice today's.
@@ -139,12 +141,17 @@ def tune(
     `min_share` is the least part of the total, from 0 to 1, that each node must get. `common` gives all nodes
     one timeout. `selfish` adds where the timeouts settle if each node follows only its own goodput.
 
-    For requests, it is the timeouts and attempts with the most requests answered within `deadline`.
+    For requests, it is the timeouts and attempts with the most requests answered within `deadline`. `config`
+    names the tool whose settings the result's `config` holds: by default the one that wrote the log.
     """
+    from analyzer.assess import Reading, open_source
     from analyzer.common.given import duration
+    from analyzer.deploy.advice import tool_for, with_config
 
     goal = Goal(lower, upper, min_share, common, selfish, duration(deadline, "--deadline", _name(source)))
-    return _fit(source, reading).tune(goal, force)
+    trace = open_source(source, Reading(**reading))
+    tool = tool_for(trace.name, config, trace.metadata.get("source_format"))
+    return with_config(_fit(trace, reading).tune(goal, force), tool, asked=config is not None)
 
 
 def simulate(scenario: File, output: File, *, seed: int | None = None) -> int:

@@ -28,7 +28,7 @@ FUNCTIONS = {
     "attempts=None retry_wait=None retry_budget=None load=None hedge=None deadline=None cancel=None "
     "set_workers=None reading",
     "tune": "source * lower=None upper=None min_share=None common=False selfish=False force=False "
-    "deadline=None reading",
+    "deadline=None config=None reading",
     "simulate": "scenario output * seed=None",
     "convert": "sources output * options=None",
     "check": "rules",
@@ -47,7 +47,8 @@ FLAGS = {
     ),
     "whatif": f"--set --scale --min-timeout --sweep --force --json --top {READING} "
     "--attempts --retry-wait --retry-budget --load --hedge --deadline --cancel --set-workers",
-    "tune": f"--deadline --lower --upper --min-share --common --selfish --force --json --top {READING}",
+    "tune": f"--config --deadline --lower --upper --min-share --common --selfish --force --json --top "
+    f"{READING}",
     "events": f"-o --output --force {READING}",
     "convert": f"-o --output --json {IMPORTING}",
     "simulate": "-o --output --seed",

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from analyzer.deploy import TOOLS
 from analyzer.support.units import parse_duration
 from analyzer.version import __version__
 
@@ -201,6 +202,7 @@ def _tune(parser: argparse.ArgumentParser) -> None:
     _per_node(add, "--upper", _NODE_TIME, "the longest timeout allowed (default twice today's)")
     add("--min-share", type=_share, metavar="SHARE", help="of goodput that each node must get, as in 20%%")
     add("--deadline", type=_duration, metavar="TIME", help="count the requests answered within this time")
+    add("--config", choices=TOOLS, metavar="TOOL", help=f"print the advice for one of {', '.join(TOOLS)}")
     _switch(add, "--common", "give all nodes one timeout")
     _switch(add, "--selfish", "also show where timeouts settle if each node follows only its own goodput")
     _switch(add, "--force", _FORCE)

@@ -11,6 +11,7 @@ from analyzer.cli.reading import one_trace, read_options, reading
 from analyzer.cli.streams import CHECK_FAILED, DONE, Streams
 from analyzer.results.prediction import Tuning, WhatIf
 from analyzer.support.documents import FORMAT
+from analyzer.support.errors import InputError
 from analyzer.support.files import check_output, printable, write_text
 from analyzer.support.units import plural, show_bytes
 
@@ -69,9 +70,19 @@ def _tune(given: Namespace, streams: Streams) -> int:
         deadline=given.deadline,
         selfish=given.selfish,
         force=given.force,
+        config=given.config,
         **reading(given),
     )
-    return _prediction(result, given, streams)
+    if not given.config or given.json:
+        return _prediction(result, given, streams)
+    streams.warn(result.file, result.warnings, result.skipped)
+    if result.config is None:
+        reasons = " ".join(result.verdict.reasons)
+        raise InputError(result.file, f"the log cannot support any advice. {reasons}", "--config")
+    streams.result(result.config)
+    if given.config == "grpc":  # JSON has no comments.
+        streams.warn(result.file, result.config_notes, {})
+    return DONE
 
 
 def _prediction(result: WhatIf | Tuning, given: Namespace, streams: Streams) -> int:

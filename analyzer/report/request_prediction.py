@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
+from analyzer.deploy import own_settings
 from analyzer.report import phrases, request_phrases
 from analyzer.report.blocks import Block, Heading, Paragraph, Table, Title, note_blocks, verdict_blocks
 from analyzer.report.request_phrases import bounds, share, span
@@ -37,6 +38,8 @@ def describe_prediction(result: WhatIf | Tuning, top: int) -> Iterator[Block]:
     yield _outcomes(result, before, after)
     yield from roster.key()
     yield from _clients(result, settings, before, after, roster)
+    if isinstance(result, Tuning) and (names := own_settings(result.config_tool)):
+        yield Paragraph(names)
     if isinstance(result, WhatIf) and result.sweep:
         yield from request_phrases.sweep_chart(result.sweep, result._swept, result.current_timeout)
         rows = [

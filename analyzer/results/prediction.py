@@ -99,3 +99,8 @@ class Tuning(_Prediction):
     selfish: Selfish | None = None
     at_bound: tuple[Literal["lower", "upper"] | None, ...] | None = None
     """For each node, the bound at which its timeout stopped, if any."""
+    config: str | None = None
+    """The advice in the syntax of `config_tool`, which was asked for or wrote the log."""
+    config_tool: str | None = None
+    config_notes: tuple[str, ...] = ()
+    """What that tool cannot express, and its traps."""

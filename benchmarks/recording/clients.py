@@ -87,7 +87,9 @@ async def over_postgres(server: Table) -> Send:
 
     async def send(client: Table, request: str, timeout: float) -> str:
         if "holds" in client:
-            await holder.execute(f"UPDATE stock SET sold = 0 WHERE id = 0; SELECT pg_sleep({client['holds']})")
+            await holder.execute(
+                f"UPDATE stock SET sold = 0 WHERE id = 0; SELECT pg_sleep({client['holds']})"
+            )
             return "ok"
         own, query = random.Random(request), f"SELECT pg_sleep({work(server)})"
         if own.random() < server["write_share"]:

@@ -67,7 +67,10 @@ class Service:
     def attempts(self, step: Table) -> Iterator[tuple[float, str, float]]:
         """The wait before each attempt, its address and its timeout. Replicas take turns."""
         callee, path = step["call"], step["op"].replace("{id}", str(random.randrange(1000, 9999)))
-        edge, ports = self.settings["edges"][f"{self.settings['name']}:{callee}"], self.settings["ports"][callee]
+        edge, ports = (
+            self.settings["edges"][f"{self.settings['name']}:{callee}"],
+            self.settings["ports"][callee],
+        )
         self.turns[callee] += 1
         for number, turn in enumerate(range(self.turns[callee], self.turns[callee] + edge["attempts"])):
             wait = number and retry_wait(edge["backoff"], number)

@@ -45,7 +45,9 @@ def start_server(stack: ExitStack, folder: Path, server: Table) -> int:
         if os.getuid() == 0:  # PostgreSQL does not run as root.
             how["user"] = "nobody"
             shutil.chown(folder, "nobody")
-        subprocess.run(["initdb", "-N", "-A", "trust", "-U", "app", "data"], check=True, stdout=subprocess.DEVNULL, **how)
+        subprocess.run(
+            ["initdb", "-N", "-A", "trust", "-U", "app", "data"], check=True, stdout=subprocess.DEVNULL, **how
+        )
         command = ["postgres", "-D", "data", "-h", "127.0.0.1", "-p", port, "-k", folder, "-F"]
         command += ["-c", "shared_buffers=8MB", "-c", "dynamic_shared_memory_type=mmap"]
     return start(stack, command, port, server, **how)
@@ -97,7 +99,9 @@ async def drive(
 
 def record(name: str, system: Table, settings: Table) -> Table:
     """One run: the clients' rows, a row for each attempt, and the proxy's own log if there is a proxy."""
-    clients = {key: table | {"line": key} if " " in key else table for key, table in system["clients"].items()}
+    clients = {
+        key: table | {"line": key} if " " in key else table for key, table in system["clients"].items()
+    }
     server = system["server"] | {key: settings[key] for key in ("workers", "cancel") if key in settings}
     server["means"] = {key.split("/")[1]: one["mean"] for key, one in clients.items() if "mean" in one}
     with ExitStack() as stack:
