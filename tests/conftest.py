@@ -22,6 +22,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 ROOT = Path(__file__).parent.parent
+RECORDINGS = ROOT / "tests" / "recordings"
 COMMAND = [sys.executable, "-m", "analyzer"]
 HOSTILE = ["[bold red]a[/]", "\x1b[2J\x07b\n", "<script>alert(1)</script>$x^$&"]
 

@@ -46,5 +46,6 @@ def _promise(tuning: Tuning) -> str:
     return (
         f"From ipa-analyzer. In the log {before.success.value:.1%} of the requests were answered. With these "
         f"settings it predicts {after.success.value:.1%} ({after.success.low:.1%} to "
-        f"{after.success.high:.1%}), and a p99 of {show_duration(after.p99.value)}. Verdict: {tuning.verdict.level}."
+        f"{after.success.high:.1%}), and a p99 of {show_duration(after.p99.value)}. "
+        f"Verdict: {tuning.verdict.level}."
     )

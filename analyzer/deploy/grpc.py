@@ -25,7 +25,9 @@ def write(plan: Plan) -> Config:
     groups: dict[tuple[str, ...], list[Rule]] = defaultdict(list)
     for rule in plan.rules:
         method = None if rule.edge else _METHOD.fullmatch(rule.name)
-        groups[method.groups() if method else (as_text(rule.edge[1])[1:-1],) if rule.edge else ()].append(rule)
+        groups[method.groups() if method else (as_text(rule.edge[1])[1:-1],) if rule.edge else ()].append(
+            rule
+        )
     merged = {name: most_careful(rules) for name, rules in groups.items()}
     notes = []
     if lost := [rule for name in groups for rule in groups[name] if not same_settings(rule, merged[name])]:

@@ -78,7 +78,9 @@ def test_grpc_accepts_its_config(plan):
         return code
 
     assert refusal(write_config("grpc", PLANS[plan]).text) != grpc.StatusCode.INVALID_ARGUMENT
-    assert refusal('{"methodConfig": [{"name": [{}], "timeout": "soon"}]}') == grpc.StatusCode.INVALID_ARGUMENT
+    assert (
+        refusal('{"methodConfig": [{"name": [{}], "timeout": "soon"}]}') == grpc.StatusCode.INVALID_ARGUMENT
+    )
 
 
 @pytest.fixture
