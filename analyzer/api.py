@@ -33,7 +33,7 @@ class ReadingArguments(TypedDict, total=False):
     options: ReadOptions
     """How to read a capture or a table."""
     since: float | str | None
-    """Start this long after the trace's first row."""
+    """Start this long after the trace's first row, or at a clock time such as `14:25` or one in ISO 8601."""
     until: float | str | None
     current_min_timeout: float | str
     """TCP: the senders' minimum timeout while the trace was recorded. 200 ms by default."""

@@ -35,7 +35,8 @@ FUNCTIONS = {
 }
 CLASSES = {"Analysis", "CheckReport", "InputError", "Parameters", "ReadOptions", "Tuning", "WhatIf"}
 IMPORTING = (
-    "--flow --group --column --time-unit --encoding --decimal --date-order --format --log-format --join"
+    "--flow --group --column --time-unit --encoding --decimal --date-order --format --log-format --join "
+    "--only --exclude --route --answered --sample-rate"
 )
 READING = (
     f"--from --to --timeout --ramp --floor --backoff --cost --base-delay --current-min-timeout "
@@ -101,7 +102,8 @@ def test_the_python_api():
     ]
     assert names == [
         "timeout ramp floor backoff cost base_delay buffer workers drops_expired",
-        "flows group columns time_unit encoding decimal date_order format log_format join",
+        "flows group columns time_unit encoding decimal date_order format log_format join only exclude "
+        "routes answered sample_rate",
     ]
 
 

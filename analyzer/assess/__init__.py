@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, TypeVar, get_args
 
+from analyzer.assess.moments import Moment, read_moments
 from analyzer.common.given import duration
 from analyzer.common.model import Change, Depth, Goal, Model, Setup
 from analyzer.importers import open_trace
@@ -30,8 +31,8 @@ class Reading:
 
     parameters: Parameters = field(default_factory=Parameters)
     options: ReadOptions = field(default_factory=ReadOptions)
-    since: float | str | None = None
-    until: float | str | None = None
+    since: Moment = None
+    until: Moment = None
     current_min_timeout: float | str | None = None
     model: ModelName | None = None
 
@@ -128,10 +129,11 @@ def open_source(source: Any, reading: Reading) -> Trace:
 
 def _read(source: Any, reading: Reading, make: Callable[[Trace, Setup], Fitted]) -> Fitted:
     trace = source if isinstance(source, Trace) else open_source(source, reading)
-    setup = Setup(
-        reading.parameters,
-        duration(reading.since, "--from", trace.name),
-        duration(reading.until, "--to", trace.name),
-        duration(reading.current_min_timeout, "--current-min-timeout", trace.name),
-    )
-    return in_time_order(trace, lambda ordered: make(ordered, setup))
+    minimum = duration(reading.current_min_timeout, "--current-min-timeout", trace.name)
+
+    def fitted(ordered: Trace) -> Fitted:
+        return make(
+            ordered, Setup(reading.parameters, *read_moments(ordered, reading.since, reading.until), minimum)
+        )
+
+    return in_time_order(trace, fitted)

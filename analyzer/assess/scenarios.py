@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from analyzer.support import documents, progress
+from analyzer.support.errors import InputError, quoted
 from analyzer.support.files import check_output
 from analyzer.support.threads import prefetch
 from analyzer.trace.parquet import trace_writer
@@ -12,6 +13,8 @@ from analyzer.trace.trace import Trace
 
 if TYPE_CHECKING:
     from analyzer.flow.model.system import System
+
+_KINDS = ("fluid", "packet", "requests")
 
 
 class Simulation(NamedTuple):
@@ -26,7 +29,10 @@ class Simulation(NamedTuple):
 def read_simulation(path: Path, seed: int | None) -> Simulation:
     """`seed` replaces the scenario's own."""
     document = documents.parse(documents.read_text(path), "TOML", path)
-    if document.get("kind") == "requests":
+    kind = document.get("kind", "fluid")
+    if kind not in _KINDS:
+        raise InputError(path, f"{quoted(kind)} is none of {', '.join(_KINDS)}", "kind")
+    if kind == "requests":
         from analyzer.requests.system.scenario import build_scenario as build_requests
 
         requests = build_requests(document, path, seed)

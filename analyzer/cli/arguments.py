@@ -109,12 +109,25 @@ def _importing(parser: argparse.ArgumentParser) -> None:
     add("--encoding", metavar="NAME", help="of the text, as in cp1252")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: '.' or ','")
     add("--date-order", choices=("dmy", "mdy"), help="how to read 01/02/2024")
+    add = parser.add_argument_group(
+        "endpoints and samples", "NAME may be a glob. These may be repeated."
+    ).add_argument
+    for flag, metavar, text in (
+        ("--only", "NAME", "keep only this endpoint or client, as in 'GET /orders/*'"),
+        ("--exclude", "NAME", "leave it out"),
+        ("--route", "TEMPLATE", "name a route that is not found alone, as in '/users/{name}'"),
+        ("--answered", "STATUS", "count a status as an answer, as in 404 or 4xx"),
+    ):
+        add(flag, action="append", default=[], metavar=metavar, help=text)
+    add("--sample-rate", type=_share, metavar="SHARE", help="of the requests that the log kept, as in 10%%")
 
 
 def _reading(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("stretch", "Times count from the trace's first row.").add_argument
-    add("--from", dest="since", type=_duration, metavar="TIME", help="start here, as in 30s")
-    add("--to", dest="until", type=_duration, metavar="TIME", help="end here, as in 2min")
+    add = parser.add_argument_group(
+        "stretch", "A clock time, or a duration from the trace's first row."
+    ).add_argument
+    add("--from", dest="since", metavar="TIME", help="start here, as in 30s or 14:25")
+    add("--to", dest="until", metavar="TIME", help="end here, as in 2min or 2026-03-02T14:30Z")
     about = "What the trace was recorded with. These beat its metadata and inference, and may be repeated."
     add = parser.add_argument_group("parameters", about).add_argument
     _per_node(add, "--timeout", _NODE_TIME, "as in 60ms for all nodes, or a=60ms")

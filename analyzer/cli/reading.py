@@ -33,6 +33,11 @@ def read_options(given: Namespace) -> ReadOptions:
         format=given.format,
         log_format=given.log_format,
         join=given.join,
+        only=tuple(given.only),
+        exclude=tuple(given.exclude),
+        routes=tuple(given.route),
+        answered=tuple(given.answered),
+        sample_rate=given.sample_rate,
     )
 
 

@@ -16,6 +16,7 @@ from analyzer.results.prediction import Outcome, SweepPoint
 from analyzer.support.errors import quoted
 from analyzer.support.plain import numbers
 from analyzer.support.units import show_bytes, show_duration, show_rate
+from analyzer.trace.stretch import left_out
 
 SWEEP = tuple(2 ** (step / 5) for step in range(-5, 6))
 NEAR = 2.0
@@ -164,8 +165,7 @@ def about(rebuilt: Rebuilt) -> dict[str, Any]:
         "file": rebuilt.name,
         "model": "flow",
         "nodes": rebuilt.nodes,
-        "skipped": rebuilt.skipped,
-        "warnings": rebuilt.warnings,
+        **left_out(rebuilt.skipped, rebuilt.warnings),
     }
 
 

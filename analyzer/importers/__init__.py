@@ -20,6 +20,12 @@ if TYPE_CHECKING:
 
 def open_trace(source: Any, options: ReadOptions) -> "Trace":
     """Open a path, a list of the parts of one trace, or a frame that speaks Arrow (polars, pandas)."""
+    from analyzer.importers.picking import picked
+
+    return picked(_open(source, options), options)
+
+
+def _open(source: Any, options: ReadOptions) -> "Trace":
     listed = isinstance(source, list | tuple)
     if not listed and not isinstance(source, str | os.PathLike):
         return _without_flows(_open_frame(source, options), options)
@@ -84,10 +90,17 @@ def _open_parquet(parts: Sequence[Path], folders: Sequence[Path], name: str, opt
 
         return read_dataset(dataset, options)
     if dataset.alike:
-        return dataset.trace()
+        return _as_stored(dataset.trace(), options)
     from analyzer.importers.merge import merge
 
-    return merge([parquet.read_parquet(part) for part in parts])
+    return _as_stored(merge([parquet.read_parquet(part) for part in parts]), options)
+
+
+def _as_stored(trace: "Trace", options: ReadOptions) -> "Trace":
+    if options.routes or options.answered:
+        cause = "a stored trace keeps neither paths nor statuses; pass this flag when the log is converted"
+        raise InputError(trace.name, cause, "--route" if options.routes else "--answered")
+    return trace
 
 
 def _without_flows(trace: "Trace", options: ReadOptions) -> "Trace":
@@ -117,7 +130,7 @@ def _open_frame(frame: Any, options: ReadOptions) -> "Trace":
         raise TypeError(f"expected a path, or a polars or Arrow frame, not {type(frame).__name__}")
     table = frame.to_arrow() if hasattr(frame, "to_arrow") else pa.table(frame)
     if _is_trace(table.schema, options):
-        return trace_from_table(table, "<frame>")
+        return _as_stored(trace_from_table(table, "<frame>"), options)
     from analyzer.importers.tables.reader import read_frame
 
     return read_frame(table, "<frame>", options)

@@ -13,6 +13,7 @@ from analyzer.importers import open_parts, stored
 from analyzer.importers.capture import is_capture_file
 from analyzer.importers.merge import merge
 from analyzer.importers.options import ReadOptions
+from analyzer.importers.picking import picked
 from analyzer.support import progress
 from analyzer.support.errors import InputError
 from analyzer.support.files import check_output
@@ -61,7 +62,7 @@ def convert(paths: Sequence[Path], output: Path, options: ReadOptions) -> Conver
             traces.append(capture.trace)
             frames, duplicates = frames + capture.frames, duplicates + capture.duplicates
     traces += [open_parts(parts, options, named) for parts, named in inputs if set(parts) - set(captures)]
-    trace = traces[0] if len(traces) == 1 else merge(traces)
+    trace = picked(traces[0] if len(traces) == 1 else merge(traces), options)
     written = in_time_order(trace, lambda ordered: _write(ordered, output))
     return Conversion(
         frames=frames,

@@ -29,3 +29,17 @@ class ReadOptions:
     """Logs: nginx's `log_format`, as one string with its $variables."""
     join: bool = False
     """The files given, or those in an archive, are the rotated parts of one trace."""
+    only: tuple[str, ...] = ()
+    """Keep only the endpoints, or clients, of these names or globs."""
+    exclude: tuple[str, ...] = ()
+    routes: tuple[str, ...] = ()
+    """Routes that are not found alone, such as `/users/{name}/orders`."""
+    answered: tuple[str | int, ...] = ()
+    """Statuses that count as an answer, such as 404, `4xx` or `NOT_FOUND`."""
+    sample_rate: float | None = None
+    """The share of requests or traces that was kept."""
+
+    def __post_init__(self) -> None:
+        for name in ("flows", "only", "exclude", "routes", "answered"):
+            value = getattr(self, name)
+            object.__setattr__(self, name, (value,) if isinstance(value, str | int) else tuple(value or ()))

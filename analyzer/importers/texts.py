@@ -33,7 +33,7 @@ def read_texts(parts: Sequence[Path], folders: Sequence[Path], name: str, option
             for sheet in _sheets(path, options, whole, advance):
                 yield _with_client(sheet, partition_of(path, folders))
 
-    return read_sheets(sheets, name, sum(path.stat().st_size for path in parts), len(parts) > 1)
+    return read_sheets(sheets, name, options, sum(path.stat().st_size for path in parts), len(parts) > 1)
 
 
 def _sheets(

@@ -1,6 +1,14 @@
 """The one error that bad input raises."""
 
 import os
+import re
+
+_SECRET = re.compile(
+    r"""(?i)(://)[^\s/@'"]*@|(/[^\s/?'"]*+)\?[^\s'"]+|([\w/])[?#][^\s='"]*+=[^\s'"]*|"""
+    r"""((?:token|secret|password|api.?key|signature)(?:=|": ?")|bearer )[^\s'"]+"""
+)
+"""A URL's password, its query, and a value whose name says that it is secret."""
+_LONGEST = 4000
 
 
 class InputError(ValueError):
@@ -16,9 +24,13 @@ class InputError(ValueError):
         return ": ".join(part for part in (self.source, self.place, self.cause) if part)
 
 
+def without_secrets(text: str) -> str:
+    return _SECRET.sub(r"\1\2\3\4", text[:_LONGEST])
+
+
 def quoted(value: object, most: int = 60) -> str:
     """A value from the input, made short and safe for a message."""
-    text = repr(value)
+    text = without_secrets(repr(value))
     return text if len(text) <= most else text[: most - 3] + "..."
 
 
@@ -34,5 +46,5 @@ def explain(error: Exception, source: object) -> InputError:
         )
     if isinstance(error, OSError):
         return InputError(error.filename or source, (error.strerror or str(error)).lower())
-    cause = f"internal error ({type(error).__name__}: {error}); IPA_ANALYZER_DEBUG=1 shows where"
-    return InputError(source, cause)
+    detail = f"{type(error).__name__}: {without_secrets(str(error))}"
+    return InputError(source, f"internal error ({detail}); IPA_ANALYZER_DEBUG=1 shows where")

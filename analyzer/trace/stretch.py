@@ -19,6 +19,13 @@ _WILD_ROWS = 3
 _ROWS_TO_JUDGE = 30
 
 
+def left_out(counts: Mapping[str, int], warnings: tuple[str, ...]) -> dict[str, Any]:
+    """A result's `skipped` and `warnings`. Odd rows that were "(kept" are a warning."""
+    kept = [f"it has {reason}: {count:,}" for reason, count in counts.items() if count and "(kept" in reason]
+    skipped = {reason: count for reason, count in counts.items() if "(kept" not in reason}
+    return {"skipped": skipped, "warnings": (*warnings, *kept)}
+
+
 class Stretch:
     """One reading of a trace. `start`, `end` and `skipped` hold once it has been iterated to the end."""
 
@@ -59,7 +66,7 @@ class Stretch:
     def about(self, skipped: Mapping[str, int]) -> dict[str, Any]:
         """What every result says of its input, with what a later step `skipped`."""
         trace, skipped = self.trace, {**self.trace.skipped, **self.skipped, **skipped}
-        return {"file": trace.name, "nodes": trace.nodes, "skipped": skipped, "warnings": trace.warnings}
+        return {"file": trace.name, "nodes": trace.nodes, **left_out(skipped, trace.warnings)}
 
     def _up_to_end_row(self, batches: Iterator[Rows]) -> Iterator[Rows]:
         end = np.inf

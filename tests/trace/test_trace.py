@@ -107,7 +107,6 @@ def test_repeats_and_orphans_are_counted(frame, analyze):
         "tx rows that repeat another exactly": 2,
         "repeated ack or timeout rows": 3,
         "ack rows with no earlier tx": 4,
-        "tx rows that reuse a seq (kept)": 1,
     }
 
 

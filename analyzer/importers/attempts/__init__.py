@@ -1,6 +1,6 @@
 """From attempts in any order to a trace, in memory that does not grow with the log.
 
-    frames ─spool─▶ windows in order of start ─endings, retries─▶ spool ─timers, rows─▶ trace rows
-
-`log` runs these steps. The last is run again whenever the trace is read.
+`gathered` numbers the frames' names and `endpoints`, splits the rows that hold `hidden` retries, and spools
+them. `log` takes them in windows in order of start, drops `repeats`, settles how they ended (`lengths`,
+`endings`), links `retries`, and spools them again. `rows` reads that whenever the trace is read.
 """

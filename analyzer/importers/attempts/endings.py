@@ -35,9 +35,22 @@ class Endings:
         """Whether the end of a timed-out attempt is a reply."""
 
     def observe(self, attempts: pl.DataFrame) -> None:
-        attempts = attempts.select("client", "latency", "timed_out", "failed", timer=_timer(attempts))
         if attempts["timed_out"].any() and sum(map(len, self._sample)) < _SAMPLE_ROWS:
-            self._sample.append(attempts)
+            # A limit on a whole request cuts its retries short, and an endpoint may have a timer of its own.
+            number = pl.col("attempt").fill_null(0) if "attempt" in attempts else pl.lit(0, pl.Int16)
+            endpoint = pl.col("endpoint") if "endpoint" in attempts else pl.lit(-1, pl.Int32)
+            self._sample.append(
+                attempts.select(
+                    "client",
+                    "latency",
+                    "timed_out",
+                    "failed",
+                    timer=_timer(attempts),
+                    number=number,
+                    endpoint=endpoint,
+                )
+            )
+        attempts = attempts.select("client", "latency", "timed_out", "failed")
         if self._bounds:  # Past the first frame, a share of the replies shows how slow they get.
             attempts = pl.concat([attempts.gather_every(16), attempts.filter("timed_out")])
         parts = attempts.select(
@@ -51,6 +64,15 @@ class Endings:
         None if the ends pile up at the timer so plainly that they cannot be.
         """
         sample = pl.concat(self._sample)
+        first = sample.filter(pl.col("number") == pl.col("number").min())
+        first = first.filter(_TIMED_OUT.sum().over("client", "endpoint") >= _PLAIN_PILE)
+        apart = first.with_columns(client=pl.struct("client", "endpoint").rank("dense"))
+        if 4 * first["timed_out"].sum() >= sample["timed_out"].sum() > 0 and self._vote(apart) is None:
+            return None
+        return self._vote(sample)
+
+    @staticmethod
+    def _vote(sample: pl.DataFrame) -> bool | None:
         if sample.select(_LATENCY.filter(_TIMED_OUT).is_null().mean()).item() >= _SILENT_SHARE:
             return True
         timer = pl.coalesce(_TIMER, _LATENCY.filter(_TIMED_OUT).min().over("client"))

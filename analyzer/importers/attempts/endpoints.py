@@ -3,11 +3,13 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from fnmatch import fnmatchcase
 
 import numpy as np
 import polars as pl
 
 from analyzer.support import limits
+from analyzer.support.errors import without_secrets
 
 ID, POOLED = "{id}", "(other)"
 _MOST_KNOWN = 20_000
@@ -23,7 +25,6 @@ _ID = re.compile(
 )
 """A number or a date, a hash or a UUID, a long number in a word, an address, a token, and order-7."""
 _EXTENSION = re.compile(r"(?<=.)\.[a-z][a-z0-9]{1,4}$")
-_SECRET = re.compile(r"(://)[^/@]*@|(?<=[\w/])\?[^?=\s]*=\S*")
 _FEW, _UNSEEN, _MANY, _COVERED = 20, 0.2, 100, 0.9
 """Words in one place of a path are ids too if they are over `_FEW` and that share of the requests has a word
 of its own, or if they are over `_MANY` and half as many do not cover that share."""
@@ -38,7 +39,7 @@ class Endpoints:
     """Numbers what it is shown, and at the end gives each number its name."""
 
     def __init__(self, templates: Sequence[str] = (), wanted: Sequence[str] = ()) -> None:
-        """`templates` name routes that are not found alone. Names that are `wanted` are never pooled."""
+        """`templates` name routes that are not found alone. What is `wanted` is pooled last."""
         self._templates, self._wanted = [_route("", each, False) for each in templates], wanted
         self.unused = dict(zip(self._templates, templates, strict=True))
         self._numbers: dict[Route, int] = {}
@@ -77,8 +78,9 @@ class Endpoints:
             counts[name] += self._counts[number]
         if len(counts) <= limits.ENDPOINTS:
             return names, 0
-        ranked = sorted(counts, key=lambda name: (name not in self._wanted, -counts[name], name))
-        kept = {name for name in ranked[: limits.ENDPOINTS - 1] if counts[name] > 1 or name in self._wanted}
+        wanted = {name for name in counts for each in self._wanted if name == each or fnmatchcase(name, each)}
+        ranked = sorted(counts, key=lambda name: (name not in wanted, -counts[name], name))
+        kept = {name for name in ranked[: limits.ENDPOINTS - 1] if counts[name] > 1 or name in wanted}
         return [name if name in kept else POOLED for name in names], len(counts) - len(kept)
 
     def _seen(self) -> list[tuple[Route, int]]:
@@ -134,7 +136,7 @@ def _are_ids(words: Counter[str]) -> bool:
 
 def _route(method: str, text: str, collapse: bool = True) -> Route:
     if not text or not (path := _PATH.fullmatch(text)):
-        return (_SECRET.sub(r"\1", text or method),)
+        return (without_secrets(text or method),)
     segments = path[2].split("/")[1:] or [""]
     return (path[1] or method.upper(), *(map(_collapsed, segments) if collapse else segments))
 

@@ -1,20 +1,20 @@
-"""Gathers the attempts of one log, sheet by sheet and file by file, and makes its trace."""
+"""Makes the trace of the attempts that were gathered, and says what was odd about them."""
 
-import re
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
-from analyzer.importers.attempts.endings import Endings
-from analyzer.importers.attempts.endpoints import POOLED, Endpoints
+from analyzer.importers.attempts import hidden
+from analyzer.importers.attempts.endpoints import POOLED
+from analyzer.importers.attempts.gathered import Gathered
+from analyzer.importers.attempts.repeats import find_repeats
 from analyzer.importers.attempts.retries import FIRST, Linker
 from analyzer.importers.attempts.rows import Stored, for_storing, row_count
-from analyzer.importers.attempts.spool import Columns, Sorter, Spool, as_columns
+from analyzer.importers.attempts.spool import Columns, Spool
 from analyzer.importers.attempts.timers import UNKNOWN, Split, Timers
-from analyzer.importers.tables.sheet import Notes, Sheet, Spot
-from analyzer.importers.tables.words import choices_of
+from analyzer.importers.picking import LOOKS_SAMPLED
+from analyzer.importers.tables.sheet import Spot
 from analyzer.support import limits, progress
 from analyzer.support.errors import InputError, quoted
 from analyzer.support.threads import prefetch
@@ -23,100 +23,25 @@ from analyzer.trace.clocks import epoch_unit
 from analyzer.trace.metadata import Metadata
 from analyzer.trace.trace import Trace, order_nodes, renumbering
 
-_FILE_SHIFT = 40
-"""The bits of `line` from this one up number the files."""
 _NAME_THE_TIMER = (
     "add a column for the timer's length, such as timeout_ms, or name it with --column timeout=NAME"
 )
-_TIE_BREAKS = ("start", "client", "attempt", "latency", "timed_out", "timer", "size")
 _ODD = {"attempt": "retries with no earlier attempt", "request_id": "requests that repeat an id"}
 
 
-class AttemptLog:
-    def __init__(self, name: str, several_files: bool) -> None:
-        self._name, self._several_files = name, several_files
-        self.notes = Notes()
-        self._files: list[Sheet] = []
-        """The first sheet of each, without its cells."""
-        self._sorter, self._endings = Sorter(name), Endings()
-        self._names: dict[str, dict[str, int]] = {"client": {}, "server": {}}
-        self._endpoints = Endpoints()
-        self._weight = 0.0
-        self._clock: pl.DataType | None = None
-        self._count = 0
-        self._marks: set[str] = set()
-        self._first_number = 1
-        self._sizes: list[float] = []
-        self._any_bytes = False
-        self._ended: Spot | None = None
-        """The timed-out attempts that have an end."""
-        self._role = ""
-
-    def add(self, sheet: Sheet, attempts: pl.DataFrame, role: str) -> None:
-        """`attempts` has a row for each of the sheet's. `role` is that of the column that has their ends."""
-        if sheet.first or not self._files:
-            self._files.append(replace(sheet, cells=pl.DataFrame()))
-        prefix = f"{sheet.name}: " if self._several_files else ""
-        self.notes.absorb(sheet.notes, prefix)
-        if attempts.is_empty():
-            return
-        if self._clock not in (None, attempts["start"].dtype):
-            cause = (
-                "its times are not written as those before it are: as numbers, or as dates with a zone or "
-                "without"
-            )
-            raise InputError(sheet.name, cause)
-        if not self._role:
-            self._clock, self._role, self._layout = attempts["start"].dtype, role, self._files[-1]
-        ended = attempts["timed_out"] & attempts["latency"].is_not_null()
-        if self._ended:
-            self._ended = self._ended._replace(cells=self._ended.cells + int(ended.sum()))
-        elif spot := sheet.spot(ended, role):
-            self._ended = spot._replace(first=prefix + spot.first)
-        self._observe(sheet, attempts)
-        if not {"endpoint", "method"}.isdisjoint(attempts.columns):
-            blank = pl.repeat(None, len(attempts), dtype=pl.String, eager=True)
-            asked = (attempts.get_column(name, default=blank) for name in ("endpoint", "method"))
-            attempts = attempts.drop("method", strict=False).with_columns(
-                endpoint=self._endpoints.number(*asked)
-            )
-        self._weight += float(attempts["weight"].sum()) if "weight" in attempts.columns else len(attempts)
-        attempts = attempts.with_columns(
-            pl.col("start").to_physical(),
-            pl.col("line") + (len(self._files) - 1 << _FILE_SHIFT),
-            **{
-                name: self._numbered(name, attempts[name]) for name in self._names if name in attempts.columns
-            },
-        )
-        self._endings.observe(attempts)
-        self._sorter.add(as_columns(attempts))
-        self._count += len(attempts)
-
-    def _observe(self, sheet: Sheet, attempts: pl.DataFrame) -> None:
-        self._marks |= {"request_id", "attempt", "cancelled"}.intersection(attempts.columns)
-        if "attempt" in attempts.columns:
-            numbers = attempts["attempt"]
-            counts_retries = re.search("(?i)retr|resend", sheet.layout.columns["attempt"].header)
-            if numbers.min() == 0 or (counts_retries and numbers.has_nulls()):
-                self._first_number = 0
-        if "size" in attempts.columns and len(sizes := attempts["size"].drop_nulls().to_numpy()):
-            self._sizes.append(float(np.median(sizes)))
-            self._any_bytes |= bool(sizes.any())
-
-    def _numbered(self, role: str, words: pl.Series) -> pl.Series:
-        known = self._names[role]
-        numbers = [known.setdefault(word, len(known)) for word in choices_of(words)]
-        if len(known) > limits.NODES:
-            raise InputError(self._name, f"more {role}s than the limit of {limits.NODES:,}")
-        return pl.Series(numbers, dtype=pl.Int32).gather(words.to_physical())
-
+class AttemptLog(Gathered):
     def trace(self) -> Trace:
+        if self._retried:
+            self._rebuild_retries()
         if not self._count:
             left_out = " and ".join(self.notes.skipped)
             raise InputError(self._name, f"it has only {left_out}" if left_out else "it holds no request")
         self._choose_ending()
         columns = self._layout.layout.columns
-        linker, timers = Linker("request_id" in columns and columns["request_id"].vague), Timers()
+        linker, timers = (
+            Linker("request_id" in columns and columns["request_id"].vague and not self._retried),
+            Timers(),
+        )
         origin = self._sorter.earliest if self._clock != pl.Float64 else None
         dated = origin is None and epoch_unit(self._sorter.earliest) == "s"
         endpoints, asked = self._name_endpoints()
@@ -126,6 +51,12 @@ class AttemptLog:
                 self._prepared(each, origin, asked) for each in self._sorter.windows(self._order)
             ):
                 window = linker.link(window.with_columns(seq=np.arange(seq, seq + len(window))))
+                if (twins := window["cancelled"] & window["timed_out"]).any():
+                    window = window.with_columns(
+                        timed_out=window["timed_out"] & ~twins,
+                        own_timer=window["own_timer"].set(twins, np.nan),
+                    )
+                self._signs.see_requests(window)
                 timers.observe(window.filter(pl.col("retry_of") == FIRST, pl.col("own_timer").is_not_nan()))
                 windows.append(kept := for_storing(window, self._endings.late, origin is not None))
                 rows, guessed, seq = (
@@ -149,7 +80,7 @@ class AttemptLog:
             renumbering(places, servers),
             float(np.median(self._sizes)) if self._any_bytes else None,
         )
-        metadata = self._metadata(linker.method) | self._about_timers(timers, splits, clients, endpoints)
+        metadata = self._metadata(linker) | self._about_timers(timers, splits, clients, endpoints)
         skipped, warnings = dict(self.notes.skipped), self.notes.warnings
         return Trace(
             self._name,
@@ -169,6 +100,9 @@ class AttemptLog:
     def _name_endpoints(self) -> tuple[tuple[str, ...], np.ndarray]:
         """Their names, and the place among those of each number that they were given."""
         names, pooled = self._endpoints.names()
+        for template in self._endpoints.unused.values():
+            known = f"its endpoints are {quoted(sorted(set(names)), 300)}" if names else "it has no paths"
+            raise InputError(self._name, f"no request's path fits {quoted(template)}; {known}", "--route")
         if set(names) == {POOLED}:  # No two rows agree, so the column names no endpoints.
             names = [""] * len(names)
         elif pooled:
@@ -193,27 +127,24 @@ class AttemptLog:
             text = f"timed out and is read as {taken}; if it is {other}, pass {sheet.flag(flag, self._role)}"
             self.notes.add(text, self._ended)
 
-    def _order(self, columns: Columns) -> np.ndarray:
-        """An attempt's seq is its place in this order, so the table's own order does not matter."""
-        order = np.argsort(columns["start"], kind="stable")
-        starts = columns["start"].take(order)
-        if (equal := starts[1:] == starts[:-1]).any():
-            at = np.flatnonzero(np.r_[equal, False] | np.r_[False, equal])
-            keys = [key for key in _TIE_BREAKS if key in columns]
-            tied = pl.DataFrame({key: columns[key].take(order[at]) for key in keys}, nan_to_null=True)
-            ranks = pl.Series(list(self._names["client"])).rank("ordinal")
-            tied = tied.with_columns(client=ranks.gather(tied["client"]))
-            order[at] = order[at][
-                tied.select(pl.arg_sort_by(keys, maintain_order=True)).to_series().to_numpy()
-            ]
-        return order
-
     def _prepared(self, columns: Columns, origin: float | None, endpoints: np.ndarray) -> pl.DataFrame:
         """With what the `Linker` needs."""
+        layout = self._layout.layout
+        ids_differ = (
+            "request_id" in layout.columns
+            and not layout.columns["request_id"].vague
+            and not layout.ids_repeat
+        )
+        if len(repeats := find_repeats(columns, ids_differ)):
+            self.notes.skipped["rows that repeat others"] += len(lines := np.unique(columns["line"][repeats]))
+            text = "repeats an earlier row, as where two parts of a log overlap, and counts once"
+            self.notes.add(text, Spot(self._place(int(lines[0]), ""), len(lines)))
+            columns = {name: np.delete(column, repeats) for name, column in columns.items()}
+        self._signs.see_starts(columns["start"])
         if origin is not None:
             columns["start"] = (columns["start"] - origin) / 1e9
         count = len(columns["start"])
-        columns["endpoint"] = endpoints.take(columns.get("endpoint", np.full(count, -1)))
+        columns.setdefault("endpoint", np.full(count, -1, np.int32))
         columns.setdefault("cancelled", np.zeros(count, bool))
         if "request_id" in self._marks:
             columns.setdefault("request_id", np.zeros(count, np.uint64))
@@ -221,7 +152,9 @@ class AttemptLog:
             columns["attempt"] = np.maximum(
                 columns.get("attempt", np.zeros(count, np.int16)) - self._first_number, 0
             )
-        window = self._endings.resolve(pl.DataFrame(columns, nan_to_null=True))
+        window = pl.DataFrame(columns, nan_to_null=True)
+        window = hidden.name_servers(window if self._endings.late else self._lengths.correct(window))
+        window = self._endings.resolve(window.with_columns(endpoint=endpoints.take(columns["endpoint"])))
         if (
             window["guessed"].any()
             and (lacking := window.filter("guessed", pl.col("fired").is_null())).height
@@ -235,18 +168,25 @@ class AttemptLog:
             own_timer=pl.coalesce(*["timer"] * ("timer" in columns), own, np.nan),
         )
 
-    def _place(self, line: int, role: str) -> str:
-        file = self._files[line >> _FILE_SHIFT]
-        column = f", column {quoted(file.layout.columns[role].header)}" if file.has(role) else ""
-        return f"{f'{file.name}: ' * self._several_files}{file.noun} {line % 2**_FILE_SHIFT:,}{column}"
-
     def _report(self, linker: Linker, guessed: int) -> None:
         """An attempt that could not be linked is kept, as a request of its own."""
         for role, (line, count) in linker.odd.items():
             if role == "attempt" or not self._layout.layout.ids_repeat:
-                self.notes.skipped[f"{_ODD[role]} (kept)"] += count
                 text = f"is among the {_ODD[role]}, which are kept as new requests"
                 self.notes.add(text, Spot(f"{self._place(line, role)}: this", count))
+        for timer, count in (+self._lengths.timers).items():
+            self.notes.add(
+                f"{plural(count, 'failure')} with no reply ended after about {show_duration(timer)}. "
+                "Only a timer does that, so they are read as timeouts"
+            )
+        if count := self._lengths.passed_on:
+            self.notes.add(
+                f"{count:,} of its 504s came sooner than some answers, so they "
+                "are read as failures that the proxy passed on"
+            )
+        for status in self._options.answered:
+            if not any(f"has {status}" in file.settled for file in self._files):
+                self.notes.add(f"no request has the status {quoted(status)} that --answered names")
         if guessed:
             where = "just after the client's slowest reply in time"
             where = (
@@ -258,13 +198,19 @@ class AttemptLog:
                 f"is put {where}; {_NAME_THE_TIMER}"
             )
 
-    def _metadata(self, method: str) -> Metadata:
+    def _metadata(self, linker: Linker) -> Metadata:
         metadata = {key: value for file in reversed(self._files) for key, value in file.metadata.items()}
-        metadata |= {"traffic": "requests", "retries": method}
+        metadata |= {"traffic": "requests", "retries": linker.method}
         if metadata.setdefault("utc_offset", None if self._clock == pl.Datetime("ns") else 0) == 0:
             del metadata["utc_offset"]
         if self._weight > self._count:
             metadata["sample_rate"] = self._count / self._weight
+        elif (sign := self._signs.found(linker)) and "sample_rate" not in self._layout.layout.columns:
+            metadata["looks_sampled"] = True
+            self.notes.add(
+                f"{LOOKS_SAMPLED}: {sign}. The true load would be higher than the answers assume. "
+                "Pass --sample-rate, which is 1 for a whole log, or give each row a sample_rate"
+            )
         if not self._any_bytes:
             metadata["sized"] = False
         if not any(file.layout.tool or file.settled.get("outcomes") for file in self._files):

@@ -7,13 +7,18 @@ from typing import NamedTuple, Protocol
 import polars as pl
 
 from analyzer.importers.options import ReadOptions
+from analyzer.importers.tables.outcomes import says_timeout
 from analyzer.importers.tables.sheet import Sheet
 from analyzer.importers.tables.text import Text
 
 ANSWERED, TIMED_OUT, CLIENT_LEFT, FAILED = map(pl.lit, ("ok", "timeout", "client left", "failed"))
 """What a format may give as a `status`, besides HTTP's."""
 
+INCOMPLETE = "requests that never arrived whole"
+CACHED = "answers from a cache"
+
 ONLY_FINAL = "A request's retries are not marked, so each row counts as a request."
+COUNTED = "The proxy's own retries are only counted, so their times are estimated."
 SERVER_SIDE = "It is written at the proxy, so it shows neither the clients' own timeouts nor their retries."
 
 
@@ -52,15 +57,20 @@ class Format:
     record: str
     """How to record a log that can be analysed."""
     keep: pl.Expr | None = None
-    """Which records are attempts."""
+    """Which records are of requests."""
+    left_out: Mapping[str, pl.Expr] = field(default_factory=dict)
+    """Those that are no attempts all the same, by the reason that they are counted under."""
     reshape: Callable[[pl.DataFrame, Sheet], pl.DataFrame] | None = None
-    """For what takes more than a row at a time. It may add `shift`, the seconds to add to a row's time."""
+    """For what takes more than a row at a time. It may add `shift`, the seconds to add to a row's time, and
+    what `attempts.hidden` reads."""
     needs: tuple[str, ...] = ()
     """The fields that only `reshape` reads."""
     adapt: Callable[["Format", str, ReadOptions, object], "Format"] | None = None
     """Fits the description to the start of the file, to the flags, or to both."""
     shared_ids: bool = False
     """Requests that are no retries of one another may have the same id."""
+    backoff: float = 0.0
+    """Seconds: the default base of the waits between the tool's own retries."""
     metadata: Mapping[str, object] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     if_empty: str | None = None
@@ -99,6 +109,16 @@ def is_true(name: str) -> pl.Expr:
     return pl.col(name).str.to_lowercase().is_in(["true", "1", "yes", "wahr", "vrai"])
 
 
-def failure(status: pl.Expr) -> pl.Expr:
-    """For an attempt that did not succeed: its HTTP status if that says how, as 504 does."""
-    return pl.when(status.str.contains(r"^[45]\d\d$")).then(status).otherwise(FAILED)
+def reply(status: pl.Expr) -> pl.Expr:
+    """An HTTP status that somebody else sent, so that a 504 tells of their timer and not of this log's."""
+    return (
+        pl.when(status.is_in(["408", "460", "499", "504", "524"])).then("failed " + status).otherwise(status)
+    )
+
+
+def failure(status: pl.Expr, message: pl.Expr | None = None) -> pl.Expr:
+    """For an attempt that did not succeed: the reply that it got, or else what the error's `message` says."""
+    unanswered = (
+        FAILED if message is None else pl.when(says_timeout(message)).then(TIMED_OUT).otherwise(FAILED)
+    )
+    return pl.when(status.str.contains(r"^[45]\d\d$")).then(reply(status)).otherwise(unanswered)

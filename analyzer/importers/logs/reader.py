@@ -18,17 +18,22 @@ _TIMES = ("start", "end", "latency")
 def read_log(form: Format, text: Text, file: Sheet, whole: bool) -> Iterator[Sheet]:
     fields, flagged = _with_flags(form, file)
     roots = {role: each.cells.meta.root_names() for role, each in fields.items()}
-    kept = [] if form.keep is None else form.keep.meta.root_names()
+    tests = [test for test in (form.keep, *form.left_out.values()) if test is not None]
+    kept = [name for test in tests for name in test.meta.root_names()]
     wanted = list(dict.fromkeys([*(name for names in roots.values() for name in names), *kept, *form.needs]))
     columns = {
-        role: Column(at, roots[role][0] if roots[role] else role, each.unit, optional=role == "grpc_status")
+        role: Column(
+            at, roots[role][0] if roots[role] else role, each.unit, optional=role in ("grpc_status", "tries")
+        )
         for at, (role, each) in enumerate(fields.items())
     }
     if form.shared_ids and "request_id" in columns and "attempt" not in columns:
         columns["request_id"] = columns["request_id"]._replace(vague=True)
     ending = "reply" if "reply" in file.options.columns else "gave_up"
     if_empty = form.if_empty or f"it was read as {form.name}, but holds no request; {form.record}"
-    file.layout = Layout(False, columns, ending, True, form.key.partition("-")[0], form.shared_ids, if_empty)
+    file.layout = Layout(
+        False, columns, ending, True, form.key.partition("-")[0], form.shared_ids, if_empty, form.backoff
+    )
     file.metadata.update(form.metadata, source_format=form.name, blind_spots=list(form.blind_spots))
     for warning in form.warnings:
         file.notes.add(warning)
@@ -40,10 +45,16 @@ def read_log(form: Format, text: Text, file: Sheet, whole: bool) -> Iterator[She
             yield frame if form.keep is None else frame.filter(form.keep)
 
     for sheet in in_sheets(frames(), file, whole):
+        for reason, test in form.left_out.items() if len(sheet.cells) else ():
+            if (unusable := sheet.cells.select(test.fill_null(False)).to_series()).any():
+                sheet.notes.skipped[reason] += int(unusable.sum())
+                sheet.cells = sheet.cells.filter(~unusable)
         if len(frame := sheet.cells):
             frame = form.reshape(frame, sheet) if form.reshape else frame
             cells = {role: fields[role].cells for role in columns}
-            sheet.cells = frame.with_columns(**cells).select("line", *cells, *{"shift"} & {*frame.columns})
+            sheet.cells = frame.with_columns(**cells).select(
+                "line", *cells, *{"shift", "before", "stays"} & {*frame.columns}
+            )
             _name_columns(sheet, frame, roots)
             _refuse_empty(sheet, form, flagged)
         yield sheet

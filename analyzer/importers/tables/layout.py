@@ -83,6 +83,7 @@ _REQUEST_NAMES = {
         "path urlpath httppath requestpath uri requesturi url httpurl urlfull requesturl "
         "httptarget requestline",
     ),
+    "tries": ("", ""),
     "method": ("httpmethod requestmethod httprequestmethod verb httpverb", ""),
     "sample_rate": ("samplingrate sampleratio samplingratio sampleinterval", ""),
 }
@@ -91,7 +92,7 @@ SAME_ROLE = {"time": "start", "start": "time", "node": "client", "client": "node
 _FILLERS = {"in", "utc", "epoch", "unix", "iso"}
 _NO_COLUMN = ("", "-")
 _VAGUE = 2
-_LINKS = ("request_id", "attempt", "server", "endpoint", "method")
+_LINKS = ("request_id", "attempt", "server", "endpoint", "method", "tries")
 
 
 class Column(NamedTuple):
@@ -120,6 +121,8 @@ class Layout:
     """Separate requests may share an id, as calls from one parent span do."""
     if_empty: str | None = None
     """What to say if there are no rows."""
+    backoff: float = 0.0
+    """The usual base of the waits between the `tries` of one row."""
 
 
 NO_LAYOUT = Layout(False, {})
@@ -246,6 +249,8 @@ class _Finder:
                 raise self.missing("no column for a request's start", "start")
             error = self.missing("no column for a request's end or latency", "latency")
             raise InputError(self.source, f"{error.cause}, or for event rows --column event=NAME", self.place)
+        if "tries" not in self.flags:  # A column of that name may as well number the rows, or be a setting.
+            columns.pop("tries", None)
         ending = next((ending for ending in ENDINGS if ending in self.flags), None)
         if ending:
             ends = [columns[role].position for role in ("end", "latency") if role in columns]

@@ -24,12 +24,29 @@ class Said(IntEnum):
     CLIENT_LEFT = 2
     CANCELLED = 3
     """A failure, unless it proves to have had a twin."""
-    FAILED = 4
-    NO_STATUS = 5
-    NOT_OK = 6
-    ANSWERED = 7
-    NO_ERROR = 8
-    UNKNOWN = 9
+    PASSED_ON = 4
+    """A reply that tells of somebody else's timeout."""
+    REFUSED = 5
+    """Any other reply that is no answer."""
+    BROKE = 6
+    """An error's message, which may be that of a timer in words that we do not know."""
+    FAILED = 7
+    NO_STATUS = 8
+    NOT_OK = 9
+    ANSWERED = 10
+    NO_ERROR = 11
+    UNKNOWN = 12
+
+
+class Doubt(IntEnum):
+    """Why an attempt's length may yet change how it ended."""
+
+    NONE = 0
+    WORD = 1
+    """It failed, by a word such as `error`. A log that has timeouts too has told the two apart."""
+    MESSAGE = 2
+    WHOSE_TIMER = 3
+    """A proxy's 504."""
 
 
 class Outcomes(NamedTuple):
@@ -37,16 +54,22 @@ class Outcomes(NamedTuple):
     failed: pl.Series
     unknown: pl.Series
     cancelled: pl.Series
+    doubt: pl.Series
+    upgraded: pl.Series
+    """The row is of a WebSocket's whole connection."""
 
 
 _YES = {"true", "t", "yes", "y", "1", "x", "wahr", "vrai", "verdadero", "vero", "ja", "oui", "sí", "✓"}
 _NO = {"false", "f", "no", "n", "0", "falsch", "faux", "falso", "nein", "non"}
 _TIMED_OUT = r"time[ds]?[ _-]?out|deadline[ _-]?(?:was )?(?:exceeded|expired)|^(?:expired|etime)$"
 _ANSWERED = "ok|okay|success(ful)?|succeeded|done|completed?|ack(ed)?|answered|replied|pass(ed)?|no_?error"
+_REFUSED = re.compile(
+    r"unavailable|denied|reject|invalid|not_?found|exhausted|unauth|forbidden|unimplemented|already_?exists|"
+    r"out_?of_?range|data_?loss|throttl|overload|too_?many|bad_?(gateway|request)|precondition|"
+    r"^(internal|shed|busy|nxdomain|[6-9]\d\d|failed_\d+)$"
+)
 _FAILED = re.compile(
-    r"err|fail|refused|reset|abort|unavailable|denied|reject|exception|invalid|not_?found|exhausted|"
-    r"unauth|forbidden|unimplemented|already_?exists|out_?of_?range|data_?loss|throttl|overload|unreach|"
-    r"too_?many|bad_?(gateway|request)|^(internal|unknown|ko|shed|busy|nxdomain|eof)$|"
+    r"err|fail|refused|reset|abort|exception|unreach|^(unknown|ko|eof)$|"
     r"^e(conn|host|net|pipe|again|ai_|addr|proto|acces|perm|mfile|nobufs)"
 )
 _UNANSWERED = re.compile(r"lost|dropped|pending|in_?flight")
@@ -87,7 +110,9 @@ def settle_timeout_column(sheet: Sheet) -> None:
 
 def read_outcomes(sheet: Sheet) -> Outcomes | None:
     """None if no column says."""
-    said = {role: _column(sheet, role) for role in OUTCOMES if sheet.has(role)}
+    words = {role: _words(sheet, role) for role in OUTCOMES if sheet.has(role) and role != "error"}
+    said = {role: _column(sheet, role, *each) for role, each in words.items()}
+    said |= {"error": _errors(sheet)} if sheet.has("error") else {}
     if not sheet.layout.tool:
         empty = [role for role in said if sheet.cells[role].null_count() == len(sheet.cells)]
         sheet.settled["outcomes"] = sheet.settled.get("outcomes") or len(empty) < len(said)
@@ -96,6 +121,11 @@ def read_outcomes(sheet: Sheet) -> Outcomes | None:
     if not said:
         return None
     strongest = _strongest(sheet, said)
+    statuses = [words[role] for role in ("status", "grpc_status") if role in words]
+    for status in sheet.options.answered:
+        if (chosen := _among(statuses, _spelled(status), len(strongest))).any():
+            strongest[chosen] = Said.ANSWERED
+            sheet.settled[f"has {status}"] = True
     counts = np.bincount(strongest, minlength=len(Said))
     only_ok = list(said) == ["ok"] or set(said) == {"ok", "status"}
     presumed = (strongest == Said.NOT_OK) & (list(said) == ["ok"])
@@ -108,6 +138,11 @@ def read_outcomes(sheet: Sheet) -> Outcomes | None:
         (
             Said.CLIENT_LEFT,
             "shows a client that left. That is read as a timeout, but it may have had another reason",
+        ),
+        (
+            Said.PASSED_ON,
+            "tells of a timer further on, as of a proxy or its server. That is read as a failure, since a "
+            "longer timeout here would not change it; to tune that timer, analyse its owner's log",
         ),
         (
             Said.NO_STATUS,
@@ -123,22 +158,48 @@ def read_outcomes(sheet: Sheet) -> Outcomes | None:
     if "timed_out" in said and counts[Said.UNKNOWN]:  # A flag that is only ever set leaves other rows empty.
         unknown &= sheet.settle("the flag says no", bool((said["timed_out"] == Said.ANSWERED).any()))
     failed = (strongest < Said.ANSWERED) & ~timed_out
-    return Outcomes(*map(pl.Series, (timed_out, failed, unknown, strongest == Said.CANCELLED)))
+    doubts = np.zeros(len(Said), np.int8)
+    doubts[[Said.CANCELLED, Said.BROKE]] = Doubt.MESSAGE
+    doubts[Said.FAILED] = Doubt.MESSAGE if sheet.layout.tool else Doubt.WORD
+    doubt = doubts.take(strongest)
+    if sheet.layout.tool:
+        doubt[_among(statuses, "504", len(doubt)) & timed_out] = Doubt.WHOSE_TIMER
+    upgraded = _among(statuses, "101(_.*)?", len(doubt))
+    return Outcomes(
+        *map(pl.Series, (timed_out, failed, unknown, strongest == Said.CANCELLED, doubt, upgraded))
+    )
+
+
+def _among(columns: list[tuple[list[str], np.ndarray]], pattern: str, rows: int) -> np.ndarray:
+    found = np.zeros(rows, bool)
+    for words, codes in columns:
+        if any(fits := [bool(re.fullmatch(pattern, _PREFIX.sub("", word))) for word in words]):
+            found |= np.array(fits).take(codes)
+    return found
+
+
+def _spelled(status: str | int) -> str:
+    """A pattern for a status of --answered: 404, 4xx, or NOT_FOUND, which is also NotFound."""
+    word = keyword(str(status)).replace("_", "")
+    if re.fullmatch(r"\d[\dx]{0,2}", word):
+        return rf"(failed_)?{word.replace('x', '[0-9]')}(_.*)?"
+    return "_?".join(map(re.escape, word))
+
+
+def _words(sheet: Sheet, role: str) -> tuple[list[str], np.ndarray]:
+    cells, codes = read_codes(sheet, role)
+    return [keyword(cell) for cell in cells], codes
 
 
 def _strongest(sheet: Sheet, said: dict[str, np.ndarray]) -> np.ndarray:
     strongest = np.minimum.reduce(list(said.values()))
     if "timed_out" in said and len(said) > 1:  # The client's own flag knows whether its timer fired.
         ended = (strongest <= Said.NO_STATUS) & (strongest != Said.CANCELLED)
-        strongest[(said["timed_out"] == Said.ANSWERED) & ended] = Said.FAILED
+        strongest[(said["timed_out"] == Said.ANSWERED) & ended] = Said.REFUSED
     return strongest
 
 
-def _column(sheet: Sheet, role: str) -> np.ndarray:
-    if role == "error":
-        return _errors(sheet)
-    cells, codes = read_codes(sheet, role)
-    words = [keyword(cell) for cell in cells]
+def _column(sheet: Sheet, role: str, words: list[str], codes: np.ndarray) -> np.ndarray:
     # Beside a column that decides, a word that we do not know is no reason to refuse, nor a number to guess.
     column = sheet.layout.columns[role]
     aside = column.optional or (role != "timed_out" and sheet.has("timed_out"))
@@ -156,6 +217,11 @@ def _column(sheet: Sheet, role: str) -> np.ndarray:
     else:
         kind = None
     meanings = [_code(word, kind) if kind and _is_code(word) else meaning(word) for word in words]
+    for status in sheet.options.answered if meaning is _status else ():
+        meanings = [
+            Said.ANSWERED if re.fullmatch(_spelled(status), word) else found
+            for word, found in zip(words, meanings, strict=True)
+        ]
     if None in meanings and not aside:
         sheet.refuse(pl.Series(np.array([found is None for found in meanings])[codes]), role, wanted)
     return np.array([Said.UNKNOWN if found is None else found for found in meanings], np.int8).take(codes)
@@ -180,17 +246,17 @@ def _errors(sheet: Sheet) -> np.ndarray:
             known[cell] = Said.NO_ERROR
         elif kind and word.lstrip("-").isdigit() and (kind == "errno" or _is_code(word)):
             known[cell] = _code(word.lstrip("-"), kind)
-        elif word[:3] in _HTTP_ENDINGS and _HTTP.fullmatch(word):
-            known[cell] = _HTTP_ENDINGS[word[:3]]
+        elif _HTTP.fullmatch(word):
+            known[cell] = _HTTP_ENDINGS.get(word[:3], Said.REFUSED)
     meanings = (
         text.replace_strict(
             list(known),
             [int(each) for each in known.values()],
-            default=int(Said.FAILED),
+            default=int(Said.BROKE),
             return_dtype=pl.Int8,
         )
         if known
-        else pl.repeat(int(Said.FAILED), len(text), eager=True)
+        else pl.repeat(int(Said.BROKE), len(text), eager=True)
     )
     said[given.to_numpy()] = meanings.to_numpy()
     return said
@@ -235,7 +301,7 @@ def _kind_of_code(sheet: Sheet, role: str, words: list[str]) -> str | None:
 def _code(word: str, kind: str) -> Said:
     if (word, kind) == ("1", "gRPC"):
         return Said.CANCELLED
-    return Said.GAVE_UP if word in _TIMEOUT_CODES[kind] else Said.FAILED if int(word) else Said.ANSWERED
+    return Said.GAVE_UP if word in _TIMEOUT_CODES[kind] else Said.REFUSED if int(word) else Said.ANSWERED
 
 
 def _flag(word: str) -> Said | None:
@@ -251,7 +317,7 @@ def _success(word: str) -> Said | None:
 def _status(word: str) -> Said | None:
     word = _PREFIX.sub("", word)
     if code := _HTTP.fullmatch(word):
-        return _HTTP_ENDINGS.get(code[1], Said.FAILED if code[1] >= "4" else Said.ANSWERED)
+        return _HTTP_ENDINGS.get(code[1], Said.REFUSED if code[1] >= "4" else Said.ANSWERED)
     if word in ("0", "00", "000", "-1"):  # What load generators write where no reply came.
         return Said.NO_STATUS
     if word == "client_left":
@@ -264,10 +330,8 @@ def _status(word: str) -> Said | None:
         return Said.ANSWERED
     if "cancel" in word:
         return Said.CANCELLED
-    return (
-        Said.FAILED
-        if _FAILED.search(word) or re.fullmatch(r"[6-9]\d\d", word)
-        else None
-        if word
-        else Said.UNKNOWN
-    )
+    if word in ("failed_408", "failed_504", "failed_524"):
+        return Said.PASSED_ON
+    if _REFUSED.search(word):
+        return Said.REFUSED
+    return Said.FAILED if _FAILED.search(word) else None if word else Said.UNKNOWN

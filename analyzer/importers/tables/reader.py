@@ -31,9 +31,11 @@ Sheets = Callable[[bool, Callable[[float], None]], Iterator[Sheet]]
 """Gives the sheets, one for each file if told to keep them whole, and tells how far it is."""
 
 
-def read_sheets(sheets: Sheets, name: str, total: float, several_files: bool = False) -> Trace:
+def read_sheets(
+    sheets: Sheets, name: str, options: ReadOptions, total: float, several_files: bool = False
+) -> Trace:
     def attempt(whole: bool) -> Trace:
-        log, events = AttemptLog(name, several_files), _EventLog(name, several_files)
+        log, events = AttemptLog(name, several_files, options), _EventLog(name, several_files)
         with progress.task("Reading", total) as advance:
             for sheet in prefetch(sheets(whole, advance)):
                 if sheet.cells.is_empty():
@@ -75,7 +77,7 @@ def read_dataset(dataset: Dataset, options: ReadOptions) -> Trace:
             advance,
         )
 
-    return read_sheets(sheets, dataset.name, dataset.rows)
+    return read_sheets(sheets, dataset.name, options, dataset.rows)
 
 
 def read_frame(table: pa.Table, name: str, options: ReadOptions) -> Trace:
@@ -89,7 +91,7 @@ def read_frame(table: pa.Table, name: str, options: ReadOptions) -> Trace:
             lambda names: table.select(names).to_batches(BATCH_ROWS), table.schema, (), file, whole, advance
         )
 
-    return read_sheets(sheets, name, table.num_rows)
+    return read_sheets(sheets, name, options, table.num_rows)
 
 
 def _no_rows(sheet: Sheet) -> str:

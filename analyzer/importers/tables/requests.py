@@ -3,26 +3,28 @@
 import polars as pl
 
 from analyzer.importers.attempts.endings import ROUNDING
+from analyzer.importers.picking import RAREST
 from analyzer.importers.tables.numbers import present, read_amount, read_integers, refuse_wild
 from analyzer.importers.tables.outcomes import Outcomes, read_outcomes, settle_timeout_column
 from analyzer.importers.tables.sheet import CellError, Sheet
-from analyzer.importers.tables.spans import read_spans, read_timers
+from analyzer.importers.tables.timing import read_spans, read_timers
 from analyzer.importers.tables.words import as_text, read_names
 
 ONLY_CLIENT = "client"
-_MOST_ATTEMPTS = 30_000
-_RAREST = 1e9
+WEBSOCKETS = "WebSockets, whose row is a whole connection"
+_MOST_ATTEMPTS, _MOST_TRIES = 30_000, 1000
 
 
 def read_attempts(sheet: Sheet) -> tuple[pl.DataFrame, str]:
     """The attempts, one for each row that is left in the sheet; and the role that says when they ended."""
     settle_timeout_column(sheet)
     outcomes = read_outcomes(sheet)
-    if outcomes and outcomes.unknown.any():
-        role = next(role for role in ("timed_out", "status", "grpc_status", "ok") if sheet.has(role))
-        sheet.skip(outcomes.unknown, role, "requests with no outcome")
-        sheet.cells = sheet.cells.filter(known := ~outcomes.unknown)
-        outcomes = Outcomes(*(column.filter(known) for column in outcomes))
+    for kind, reason in (("unknown", "requests with no outcome"), ("upgraded", WEBSOCKETS)):
+        if outcomes and (unusable := getattr(outcomes, kind)).any():
+            role = next(role for role in ("timed_out", "status", "grpc_status", "ok") if sheet.has(role))
+            sheet.skip(unusable, role, reason)
+            sheet.cells = sheet.cells.filter(~unusable)
+            outcomes = Outcomes(*(column.filter(~unusable) for column in outcomes))
     if sheet.cells.is_empty():
         return pl.DataFrame(), "line"
     attempts, role = read_spans(sheet, outcomes.timed_out if outcomes else None)
@@ -31,8 +33,8 @@ def read_attempts(sheet: Sheet) -> tuple[pl.DataFrame, str]:
         attempts = attempts.with_columns(timer=timers)
     if outcomes:
         attempts = attempts.with_columns(timed_out=outcomes.timed_out, failed=outcomes.failed)
-        if outcomes.cancelled.any():
-            attempts = attempts.with_columns(cancelled=outcomes.cancelled)
+        rare = {"cancelled": outcomes.cancelled, "doubt": outcomes.doubt}
+        attempts = attempts.with_columns(**{name: column for name, column in rare.items() if column.max()})
     else:
         attempts = attempts.with_columns(timed_out=_by_timers(sheet, timers), failed=False)
     attempts = _drop_unusable(sheet, attempts, role)
@@ -46,7 +48,7 @@ def read_attempts(sheet: Sheet) -> tuple[pl.DataFrame, str]:
             attempts = attempts.with_columns(sheet.cells[name].cast(pl.String))
     if sheet.has("sample_rate"):
         attempts = attempts.with_columns(weight=_weights(sheet))
-    for name, read in (("request_id", _ids), ("attempt", _numbers), ("server", _servers)):
+    for name, read in (("request_id", _ids), ("attempt", _numbers), ("server", _servers), ("tries", _tries)):
         if sheet.has(name) and sheet.cells[name].null_count() < len(sheet.cells):
             try:
                 attempts = attempts.with_columns(read(sheet).alias(name))
@@ -55,6 +57,8 @@ def read_attempts(sheet: Sheet) -> tuple[pl.DataFrame, str]:
                     raise
                 sheet.settled.setdefault(f"{name} ignored", f"{error.place}: {error.cause}")
                 sheet.notes.add(f"{sheet.settled[f'{name} ignored']}, so the column is ignored")
+    if "before" in sheet.cells:
+        attempts = attempts.with_columns(sheet.cells["before"], sheet.cells["stays"])
     return attempts, role
 
 
@@ -114,7 +118,7 @@ def _weights(sheet: Sheet) -> pl.Series:
         .cast(pl.Float64, strict=False)
     )
     rates = (rates / 100).zip_with(percent, rates)
-    usable = (rates.is_between(1 / _RAREST, _RAREST) & ~(percent & (rates > 1))).fill_null(False)
+    usable = (rates.is_between(1 / RAREST, RAREST) & ~(percent & (rates > 1))).fill_null(False)
     cause = "is no sample rate, which is a share above 0 such as 0.1, or one in so many, such as 10"
     sheet.ask(present(text).is_not_null() & ~usable, "sample_rate", cause)
     return rates.zip_with(rates >= 1, 1 / rates).fill_null(1.0)
@@ -135,6 +139,12 @@ def _numbers(sheet: Sheet) -> pl.Series:
     numbers = read_integers(sheet, "attempt")
     sheet.refuse(~numbers.is_between(0, _MOST_ATTEMPTS), "attempt", "is not the number of an attempt")
     return numbers.cast(pl.Int16)
+
+
+def _tries(sheet: Sheet) -> pl.Series:
+    numbers = read_integers(sheet, "tries")
+    sheet.refuse(~numbers.is_between(0, _MOST_TRIES), "tries", "is not a count of attempts")
+    return numbers.fill_null(1)
 
 
 def _servers(sheet: Sheet) -> pl.Series:

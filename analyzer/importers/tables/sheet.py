@@ -154,6 +154,8 @@ class Sheet:
         place = f"{self.noun} {line:,}, column {quoted(self.layout.columns[role].header)}"
         if value is not None and role == "error" and not str(value).isdigit():
             return place, "the message"  # It may quote a URL or a body.
+        if role == "status" and self.layout.tool and value:
+            value = value.removeprefix("failed ")  # What `reply` put before the tool's own status.
         return place, "the empty cell" if value is None else quoted(value)
 
 

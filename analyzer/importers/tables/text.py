@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from analyzer.importers.compression import CutShortError
 from analyzer.support import limits
-from analyzer.support.errors import InputError, quoted
+from analyzer.support.errors import InputError, quoted, without_secrets
 
 BLOCK_BYTES = 4 * 2**20
 HEAD_BYTES = 2**17
@@ -168,7 +168,7 @@ def _undecodable(error: UnicodeError, encoding: str, path: object, line: int) ->
     if isinstance(error, UnicodeDecodeError):
         before = error.object[: error.start].decode(encoding, "replace")
         line += len(re.findall("\r\n?|\n", before))
-        near = re.split("[\r\n]", before[-30:])[-1]
+        near = without_secrets(re.split("[\r\n]", before)[-1])[-30:]
         what = (
             f"the byte 0x{error.object[error.start]:02x}" + (f" after {quoted(near)}" if near else "") + " is"
         )

@@ -89,7 +89,7 @@ def test_jmeter_counts_a_request_once(read):
 def test_jmeter_xml_may_be_unclosed_or_appended(read):
     once = LOGS["JMeter XML"].replace("</testResults>\n", "")
     assert summary(read(once)) == RIGHT
-    assert summary(read(once + LOGS["JMeter XML"]))["requests"] == 24
+    assert summary(read(once + LOGS["JMeter XML"].replace('ts="175', 'ts="176')))["requests"] == 24
 
 
 NGINX = "$msec|$request|$status|$upstream_addr $upstream_status $upstream_response_time $request_time"

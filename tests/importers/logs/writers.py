@@ -192,7 +192,7 @@ LOGS = {
     "JMeter XML": lines(
         lambda c: (
             f'<httpSample t="{c.took}" ts="{c.start}" s="{c.by("true", "false", "false")}" lb="a&#x1b;" '
-            f'rc="{c.status}">'
+            f'rc="{c.by(200, "java.net.SocketTimeoutException", 503)}">'
             f'<httpSample t="1" ts="{c.start}" s="true" rc="302"/><cookies>SECRET</cookies></httpSample>'
         ),
         '<?xml version="1.0" encoding="UTF-8"?>\n<testResults version="1.2">\n',
@@ -277,7 +277,7 @@ LOGS = {
         lambda c: (
             f"<134>lb haproxy[1]: 192.0.2.9:1 [{date(c.start, '%d/%b/%Y:%H:%M:%S.%f')[:-3]}] fe~ be/s1 "
             f"0/0/0/-1/{c.took} "
-            f'{c.by(200, 503, 503)} 900 - - {c.by("----", "sC--", "SC--")} 1/1/0/0/+1 0/0 "GET {URL} '
+            f'{c.by(200, 503, 503)} 900 - - {c.by("----", "sC--", "SC--")} 1/1/0/0/0 0/0 "GET {URL} '
             f'HTTP/1.1"'
         ),
         "lb haproxy[1]: Proxy fe started.\n",

@@ -54,8 +54,6 @@ def test_what_cannot_be_linked_is_counted_and_kept(tmp_path):
     trace = opened(tmp_path, LOG + "3,0.1,a,z,2,ok,s1\n4,0.1,a,y,1,ok,s1\n5,-1,a,w,1,ok,s1\n")
     assert trace.skipped == {
         "requests that end before they start": 1,
-        "retries with no earlier attempt (kept)": 1,
-        "requests that repeat an id (kept)": 1,
     }
     assert any("line 8, column 'attempt'" in text for text in trace.warnings)
     assert links(trace) == {3: 2, 4: 0, 5: 4}

@@ -4,29 +4,47 @@ from dataclasses import replace
 
 import polars as pl
 
-from analyzer.importers.logs.description import SERVER_SIDE, Field, Format, Refusal, given, has_columns
+from analyzer.importers.logs.description import (
+    INCOMPLETE,
+    SERVER_SIDE,
+    Field,
+    Format,
+    Refusal,
+    given,
+    has_columns,
+    reply,
+)
 from analyzer.importers.logs.readers import Delimited, Pattern
+from analyzer.importers.tables.requests import WEBSOCKETS
 
 _DATE = r"\d{4}-\d\d-\d\dT[\d:.]+Z"
 _LINE = (
     rf"^(?P<type>[a-z0-9]+) (?P<time>{_DATE}) (?P<elb>[^ ]+) (?P<client_ip>[^ ]+):\d+ (?P<target_ip>[^ "
     rf"]+) (?:[^ ]+ ){{3}}"
-    rf"(?P<elb_status_code>[^ ]+) [^ ]+ [^ ]+ (?P<sent_bytes>[^ ]+) "
+    rf"(?P<elb_status_code>[^ ]+) (?P<target_status_code>[^ ]+) [^ ]+ (?P<sent_bytes>[^ ]+) "
     rf'"(?P<request_verb>[^ "]*) ?(?P<request_url>[^ ]*).*" [\d-]+ '
     rf"(?P<request_creation_time>{_DATE}) "
 )
+_CODE = pl.col("elb_status_code")
 
 _TEXT = Format(
     key="alb",
     name="AWS ALB access log",
     signature=rf"^(?:https?|h2|grpcs|wss?) {_DATE} [^ ]+ [^ ]+:\d+ ",
     reader=Pattern(_LINE),
-    keep=~pl.col("type").is_in(["ws", "wss"]).fill_null(False),  # Such a line is of a whole connection.
+    left_out={
+        WEBSOCKETS: pl.col("type").is_in(["ws", "wss"]),
+        INCOMPLETE: (_CODE == "408") & given("target_status_code").is_null(),
+    },
     # The three processing times are all -1 on a timeout.
     columns={
         "start": Field("request_creation_time"),
         "end": Field("time"),
-        "status": Field(given("elb_status_code").fill_null("0")),
+        "status": Field(
+            pl.when(pl.col("target_status_code") == _CODE)
+            .then(reply(_CODE))
+            .otherwise(given("elb_status_code").fill_null("0"))
+        ),
         "size": Field("sent_bytes"),
         "method": Field(given("request_verb")),
         "endpoint": Field(given("request_url")),

@@ -1,19 +1,24 @@
 """Caddy's access log, as JSON or in its form for a console."""
 
+import re
 from dataclasses import replace
+from statistics import median
 
 import polars as pl
 
-from analyzer.importers.logs.description import ANSWERED, SERVER_SIDE, Field, Format
+from analyzer.importers.logs.description import ANSWERED, FAILED, SERVER_SIDE, Field, Format, reply
 from analyzer.importers.logs.readers import JsonLines, Pattern
+from analyzer.importers.options import ReadOptions
 from analyzer.importers.tables.sheet import Sheet, Spot
 
 _CONSOLE = (
     r"^(?P<ts>[^\t]+)\t[^\t]+\t[^\t]+\t(?P<msg>handled request)\t"
     r'(?:.*?"method": "(?P<method>[^"]*)", "host": "[^"]*", "uri": "(?P<uri>[^"]*)")?'
     r'.*"duration": "?(?P<duration>[^",]+)"?, '
-    r'"size": (?P<size>\d+), "status": (?P<status>\d+)'
+    r'"size": (?P<size>\d+), "status": (?P<status>\d+)(?:.*"(?P<relayed>Via|Date)": \[)?'
 )
+_CODE = pl.col("status")
+_MOST_MILLISECONDS = 50_000
 
 
 def _note_silence(rows: pl.DataFrame, sheet: Sheet) -> pl.DataFrame:
@@ -25,6 +30,37 @@ def _note_silence(rows: pl.DataFrame, sheet: Sheet) -> pl.DataFrame:
     return rows
 
 
+def _status(aborted: pl.Expr) -> pl.Expr:
+    """Caddy's own 504 has none of the headers of a reply that it passes on."""
+    relayed = pl.coalesce("resp_headers.Via", "resp_headers.Date", "relayed").is_not_null()
+    return (
+        pl.when(_CODE == "0")
+        .then(ANSWERED)
+        .when(aborted & _CODE.str.starts_with("2"))
+        .then(FAILED)
+        .when(relayed)
+        .then(reply(_CODE))
+        .otherwise(_CODE)
+    )
+
+
+def _adapt(form: Format, head: str, options: ReadOptions, source: object) -> Format:
+    """Seconds have fractions, and are 0 only for an aborted response. Other units are whole."""
+    numbers = re.findall(r'"duration": ?([\d.e+-]+)[,}]', head)
+    if not all(map(str.isdigit, numbers)) or not (
+        lengths := [int(each[:20]) for each in numbers if each != "0"]
+    ):
+        return form
+    unit = "ns" if median(lengths) > _MOST_MILLISECONDS else "ms"
+    promised = pl.col("resp_headers.Content-Length").str.extract(r"(\d+)").cast(pl.Int64, strict=False)
+    aborted = (pl.col("duration") == "0") & pl.col("size").cast(pl.Int64, strict=False).is_between(
+        1, promised - 1
+    )
+    columns = {**form.columns, "latency": Field("duration", unit), "status": Field(_status(aborted))}
+    warning = f"its whole durations are read as {unit}; if they are seconds, pass --column latency=duration:s"
+    return replace(form, columns=columns, warnings=() if "latency" in options.columns else (warning,))
+
+
 _JSON = Format(
     key="caddy",
     name="Caddy JSON",
@@ -34,11 +70,12 @@ _JSON = Format(
     columns={
         "end": Field("ts"),
         "latency": Field("duration", "s"),
-        "status": Field(pl.when(pl.col("status") == "0").then(ANSWERED).otherwise("status")),
+        "status": Field(_status(pl.col("duration") == "0")),
         "method": Field(pl.coalesce("request.method", "method")),
         "endpoint": Field(pl.coalesce("request.uri", "uri")),
         "size": Field("size"),
     },
+    adapt=_adapt,
     reshape=_note_silence,
     needs=("status",),
     blind_spots=(

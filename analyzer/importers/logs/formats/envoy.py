@@ -6,6 +6,7 @@ import polars as pl
 
 from analyzer.importers.logs.description import (
     CLIENT_LEFT,
+    INCOMPLETE,
     SERVER_SIDE,
     TIMED_OUT,
     Field,
@@ -13,6 +14,7 @@ from analyzer.importers.logs.description import (
     failure,
     given,
     has_keys,
+    reply,
 )
 from analyzer.importers.logs.readers import JsonLines, Pattern
 from analyzer.importers.tables.outcomes import says_timeout
@@ -32,25 +34,31 @@ def _flag(flags: str) -> pl.Expr:
     return pl.col("response_flags").str.contains(rf"\b(?:{flags})\b")
 
 
-_CODE = pl.col("response_code")
+_CODE, _DETAILS = pl.col("response_code"), pl.col("response_code_details")
+_TRIES = ("upstream_request_attempt_count", "attempt_count", "upstream_attempts", "attempts")
 _JSON = Format(
     key="envoy",
     name="Envoy or Istio JSON",
     signature=has_keys("start_time", "response_flags", "duration"),
     reader=JsonLines(),
-    # A line with no method and no status is of a whole TCP connection.
-    keep=pl.col("start_time").is_not_null()
-    & ~(given("method").is_null() & (_CODE == "0") & ~_flag("DC")).fill_null(False),
+    keep=pl.col("start_time").is_not_null(),
+    left_out={
+        "TCP connections": given("method").is_null() & (_CODE == "0") & ~_flag("DC|DR"),
+        INCOMPLETE: _DETAILS.str.contains("^request_(?:overall|header)_timeout")
+        | (_CODE.is_in(["400", "408"]) & _flag("DPE|SI") & given("upstream_host").is_null()),
+    },
     columns={
         "start": Field("start_time"),
         "latency": Field("duration", "ms"),
         "status": Field(
-            pl.when(_flag("UT|SI|DT|UMSDR") | says_timeout(pl.col("response_code_details")))
+            pl.when(_flag("UT|SI|DT|UMSDR") | says_timeout(_DETAILS))
             .then(TIMED_OUT)
-            .when(_flag("DC"))
+            .when(_flag("DC|DR"))
             .then(CLIENT_LEFT)
             .when(_flag("UH|UF|UO|NR|URX|NC|LH|LR|UR|UC|FI|RL|UAEX|RLSE|DPE|UPE|OM|DF|DO"))
             .then(failure(_CODE))
+            .when(pl.col("response_flags").is_not_null())
+            .then(reply(_CODE))
             .otherwise(_CODE)
         ),
         "grpc_status": Field(given("grpc_status")),
@@ -60,11 +68,12 @@ _JSON = Format(
         "endpoint": Field(given("path")),
         "server": Field("upstream_host"),
         "request_id": Field("request_id"),
+        "tries": Field(pl.coalesce(map(given, _TRIES))),
     },
     shared_ids=True,
+    backoff=0.025,
     blind_spots=(
-        "Envoy's own retries have lines only in the router's upstream_log; elsewhere a line spans all "
-        "attempts.",
+        "Envoy's own retries show only if the log is JSON and has upstream_request_attempt_count.",
         SERVER_SIDE,
     ),
     record="log START_TIME, DURATION, RESPONSE_CODE and RESPONSE_FLAGS, as the default format does",

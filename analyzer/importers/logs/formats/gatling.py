@@ -2,9 +2,8 @@
 
 import polars as pl
 
-from analyzer.importers.logs.description import ANSWERED, TIMED_OUT, Field, Format, Refusal, failure
+from analyzer.importers.logs.description import ANSWERED, Field, Format, Refusal, failure
 from analyzer.importers.logs.readers import Pattern
-from analyzer.importers.tables.outcomes import says_timeout
 
 _RECORD = "use a version of Gatling that writes text, as 3.9 does, or write a CSV row for each request"
 _MESSAGE = pl.col("message")
@@ -25,9 +24,7 @@ FORMATS = (
             "status": Field(
                 pl.when(pl.col("result") == "OK")
                 .then(ANSWERED)
-                .when(says_timeout(_MESSAGE))
-                .then(TIMED_OUT)
-                .otherwise(failure(_MESSAGE.str.extract(r"^status\..*found (\d{3})\b")))
+                .otherwise(failure(_MESSAGE.str.extract(r"^status\..*found (\d{3})\b"), _MESSAGE))
             ),
         },
         blind_spots=("A redirect or a retry counts as a request of its own.",),

@@ -3,26 +3,44 @@
 import polars as pl
 
 from analyzer.importers.logs.description import (
+    CACHED,
     CLIENT_LEFT,
+    COUNTED,
+    INCOMPLETE,
     SERVER_SIDE,
     TIMED_OUT,
     Field,
     Format,
     Refusal,
     failure,
+    reply,
 )
 from analyzer.importers.logs.readers import Pattern
+from analyzer.importers.tables.sheet import Sheet
 
 _RECORD = "set mode http and option httplog"
 _START = (
     r"\[(?P<date>\d\d/[A-Za-z]{3}/\d{4}:[\d:.]+)\] (?P<frontend>[^ ]+) (?P<backend>[^ /]+)/(?P<server>[^ ]+) "
 )
 _LINE = (
-    _START
-    + r"(?:-?\d+/){4}\+?(?P<total>-?\d+) (?P<status>-?\d+) \+?(?P<bytes>\d+) [^ ]+ [^ ]+ (?P<state>[^ ]{4}) "
-    + r'(?:(?:\d+/){4}\+?(?P<retries>\d+) \d+/\d+ (?:\{[^}]*\} )*"(?P<method>[A-Z]+) (?P<path>[^ "]+))?'
+    _START + r"(?P<reading>-?\d+)/(?P<queueing>-?\d+)/(?P<connecting>-?\d+)/-?\d+/\+?(?P<total>-?\d+) "
+    r"(?P<status>-?\d+) \+?(?P<bytes>\d+) [^ ]+ [^ ]+ (?P<state>[^ ]{4}) "
+    r"(?:(?:\d+/){4}(?P<moved>\+?)(?P<retries>\d+) \d+/\d+ (?:\{[^}]*\} )*"
+    r'(?:"(?P<method>[A-Z]+) (?P<path>[^ "]+))?)?'
 )
 _STATE, _CODE = pl.col("state"), pl.col("status")
+
+
+def _tries(lines: pl.DataFrame, sheet: Sheet) -> pl.DataFrame:
+    """The time to queue and to connect includes all tries but the last, unless that one never connected."""
+    if not (lines["retries"] != "0").any():
+        return lines
+    reading, queueing, connecting = (
+        pl.col(name).cast(pl.Float64) for name in ("reading", "queueing", "connecting")
+    )
+    before = pl.when(connecting >= 0).then((reading + queueing + connecting) / 1000)
+    return lines.with_columns(before=before, stays=pl.col("moved").is_null())
+
 
 FORMATS = (
     Format(
@@ -37,24 +55,30 @@ FORMATS = (
             "start": Field("date"),
             "latency": Field("total", "ms"),
             "status": Field(
-                pl.when(_STATE.str.contains("^[sc]"))
+                pl.when(_STATE.str.starts_with("s"))
                 .then(TIMED_OUT)
-                .when(_STATE.str.contains("^C[QCHD]"))
+                .when(_STATE.str.contains("^[Cc][QCHD]"))
                 .then(CLIENT_LEFT)
                 .when(_STATE.str.contains("^[CSPRIDUK]"))
                 .then(failure(_CODE))
-                .otherwise(_CODE)
+                .otherwise(reply(_CODE))
             ),
             "size": Field("bytes"),
             "method": Field("method"),
             "endpoint": Field("path"),
             "client": Field("backend"),
             "server": Field(pl.when(~pl.col("server").str.starts_with("<")).then("server")),
+            "tries": Field(pl.col("retries").cast(pl.Int64, strict=False) + 1),
         },
-        blind_spots=(
-            "HAProxy's own retries are only counted, so a line spans all the attempts of its request.",
-            SERVER_SIDE,
-        ),
+        left_out={
+            INCOMPLETE: _STATE.str.contains("^[Cc]R")
+            | (_STATE.str.starts_with("c") & (_CODE == "408"))
+            | (_STATE.str.starts_with("PR") & (_CODE == "400")),
+            CACHED: pl.col("server") == "<CACHE>",
+        },
+        reshape=_tries,
+        needs=("reading", "queueing", "connecting", "moved"),
+        blind_spots=(COUNTED, SERVER_SIDE),
         record=_RECORD,
     ),
     Refusal(

@@ -6,9 +6,9 @@ from typing import Any
 
 import polars as pl
 
-from analyzer.importers.logs.description import FAILED, ONLY_FINAL, TIMED_OUT, Field, Format
+from analyzer.importers.logs.description import CACHED, ONLY_FINAL, Field, Format, failure, reply
 from analyzer.importers.logs.documents import JsonDocuments, Record, at, each
-from analyzer.importers.tables.outcomes import says_timeout
+from analyzer.importers.tables.requests import WEBSOCKETS
 
 _PHASES = ("blocked", "dns", "connect", "send", "wait", "receive")
 """`ssl` is a part of `connect`."""
@@ -27,12 +27,16 @@ def _entries(document: Any) -> Iterator[Record]:
             or at(entry, "response", "_failureText")
             or entry.get("_error"),
             "bodySize": at(entry, "response", "bodySize"),
+            "cached": entry.get("_fromCache")
+            or entry.get("_servedFromCache")
+            or at(entry, "response", "_fetchType") in ("Memory Cache", "Disk Cache")
+            or None,
             "method": at(entry, "request", "method"),
             "url": at(entry, "request", "url"),
         }
 
 
-_ERROR = pl.col("_error")
+_ERROR, _CODE = pl.col("_error"), pl.col("status")
 FORMATS = (
     Format(
         key="har",
@@ -43,20 +47,21 @@ FORMATS = (
             "start": Field("startedDateTime"),
             "latency": Field("time", "ms"),
             "status": Field(
-                pl.when(says_timeout(_ERROR))
-                .then(TIMED_OUT)
-                .when(_ERROR.is_not_null())
-                .then(FAILED)
-                .otherwise("status")
+                pl.when(_ERROR.is_not_null() | (_CODE == "0"))
+                .then(failure(_CODE, _ERROR))
+                .otherwise(reply(_CODE))
             ),
             "size": Field("bodySize"),
             "method": Field("method"),
             "endpoint": Field("url"),
             "server": Field(pl.col("url").str.extract(r"^\w+://(?:[^/?#]*@)?([^/?#@]{1,300})(?:[/?#]|$)")),
         },
+        left_out={
+            CACHED: pl.col("cached").is_not_null() | pl.col("url").str.contains("^(?:data|blob):"),
+            WEBSOCKETS: pl.col("url").str.contains("^wss?:"),
+        },
         blind_spots=(
-            "Some browsers leave out requests that got no reply, and one that a script gave up on "
-            "shows as failed.",
+            "Some browsers leave out requests that got no reply.",
             ONLY_FINAL,
         ),
         record="save all requests as HAR from the browser's network panel",

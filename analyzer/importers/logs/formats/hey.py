@@ -1,6 +1,8 @@
 """hey, a load tester for HTTP."""
 
-from analyzer.importers.logs.description import Field, Format, Refusal, has_columns
+import polars as pl
+
+from analyzer.importers.logs.description import Field, Format, Refusal, has_columns, reply
 from analyzer.importers.logs.readers import Delimited
 
 _RECORD = "run a current hey with -o csv"
@@ -18,7 +20,7 @@ FORMATS = (
         columns={
             "start": Field("offset", "s"),
             "latency": Field("response-time", "s"),
-            "status": Field("status-code"),
+            "status": Field(reply(pl.col("status-code"))),
         },
         metadata={"timeouts_shown": False},
         warnings=(_NO_TIMEOUTS,),

@@ -8,13 +8,13 @@ import polars as pl
 from analyzer.importers.logs.description import (
     ANSWERED,
     ONLY_FINAL,
-    TIMED_OUT,
     Field,
     Format,
     Refusal,
     failure,
     has_columns,
     is_true,
+    reply,
 )
 from analyzer.importers.logs.documents import Element, Xml
 from analyzer.importers.logs.readers import Delimited
@@ -47,12 +47,12 @@ _CODE, _LABEL = pl.col("responseCode"), pl.col("label")
 _STATUS = (
     pl.when(is_true("success"))
     .then(ANSWERED)
-    .when(says_timeout(pl.col("responseMessage")) | says_timeout(_CODE))
-    .then(TIMED_OUT)
     .when(pl.col("success").is_null() & _CODE.str.contains(r"^\d{3}$"))
-    .then(_CODE)
-    .when(pl.col("success").is_not_null() | _CODE.is_not_null())
-    .then(failure(_CODE))
+    .then(reply(_CODE))
+    .when(_CODE.str.contains(r"^[123]\d\d$") & ~says_timeout(pl.col("responseMessage")))
+    .then(pl.lit("rejected"))  # By an assertion.
+    .when(pl.coalesce("success", _CODE, "responseMessage").is_not_null())
+    .then(failure(_CODE, pl.concat_str(_CODE, "responseMessage", separator=" ", ignore_nulls=True)))
 )
 
 
@@ -74,23 +74,14 @@ def _samples(sample: Element) -> Iterator[Element]:
 
 def _requests(rows: pl.DataFrame, sheet: Sheet) -> pl.DataFrame:
     transaction = pl.col("responseMessage").str.contains(_TRANSACTION, literal=True).fill_null(False)
-    # The parts of a request follow it, as login-0 and login-1 follow login.
-    parent = _LABEL.str.extract(r"^(.*?)(?:-\d+)+$")
-    above = (
-        pl.when(parent.is_null()).then(pl.when(transaction).then(pl.lit("")).otherwise(_LABEL)).forward_fill()
-    )
-    began = pl.col("timeStamp").cast(pl.Int64, strict=False)
-    ended = (
-        pl.when(parent.is_null()).then(began + pl.col("elapsed").cast(pl.Int64, strict=False)).forward_fill()
-    )
-    part = ((parent == above) & (began < ended)).fill_null(False)
     for test, what in (
-        (part, "parts of a request, such as redirects"),
         (transaction, "sums of transactions"),
+        (None, "parts of a request, such as redirects"),
     ):
-        if count := rows.select(test.sum()).item():
+        marked = _parts(rows) if test is None else rows.select(test).to_series()
+        if count := int(marked.sum()):
             sheet.notes.skipped[what] += count
-            rows = rows.filter(~test)
+            rows = rows.filter(~marked)
     if sheet.first and sheet.has("start") and _stamps_are_ends(rows):
         sheet.notes.add(
             "timeStamp is read as each sample's start, but then a thread's samples overlap; if JMeter "
@@ -98,6 +89,21 @@ def _requests(rows: pl.DataFrame, sheet: Sheet) -> pl.DataFrame:
             "sampleresult.timestamp.start=false, pass --column end=timeStamp"
         )
     return rows
+
+
+def _parts(rows: pl.DataFrame) -> pl.Series:
+    """They follow their request in its thread, and start within it, as login-0 and login-1 follow login."""
+    began, took = (pl.col(name).cast(pl.Int64, strict=False) for name in _FIRST[:2])
+    rows = rows.select(
+        _LABEL,
+        row=pl.int_range(pl.len()),
+        thread=pl.col("threadName").fill_null(""),
+        began=began,
+        ended=began + took,
+    )
+    named = rows.with_columns(_LABEL.str.extract(r"^(.*)-\d+$")).drop_nulls("label")
+    pairs = named.join_asof(rows, on="row", by=["thread", "label"], check_sortedness=False)
+    return rows["row"].is_in(pairs.filter(pl.col("began") < pl.col("ended_right"))["row"].implode())
 
 
 def _stamps_are_ends(rows: pl.DataFrame) -> bool:

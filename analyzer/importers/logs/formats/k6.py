@@ -4,7 +4,6 @@ import polars as pl
 
 from analyzer.importers.logs.description import (
     ANSWERED,
-    FAILED,
     ONLY_FINAL,
     TIMED_OUT,
     Field,
@@ -15,11 +14,13 @@ from analyzer.importers.logs.description import (
     has_columns,
     has_keys,
     is_true,
+    reply,
 )
 from analyzer.importers.logs.readers import Delimited, JsonLines
-from analyzer.importers.tables.outcomes import says_timeout
+from analyzer.importers.tables.sheet import Sheet, Spot
 
 _RECORD = "run k6 with --out json=results.json"
+_DROPPED = "dropped_iterations"
 _TIMEOUT_CODES = ["1050", "1211"]
 """Of the request, and of dialling."""
 
@@ -30,21 +31,35 @@ def _format(
     code, error, expected = pl.col(f"{tags}status"), pl.col(f"{tags}error"), f"{tags}expected_response"
     status = (
         pl.when(pl.col(metric) == "grpc_req_duration")
-        .then(pl.when(code == "0").then(ANSWERED).when(code == "4").then(TIMED_OUT).otherwise(FAILED))
-        .when(pl.col(f"{tags}error_code").is_in(_TIMEOUT_CODES) | says_timeout(error))
+        .then(
+            pl.when(code == "0").then(ANSWERED).when(code == "4").then(TIMED_OUT).otherwise("failed " + code)
+        )
+        .when(pl.col(f"{tags}error_code").is_in(_TIMEOUT_CODES))
         .then(TIMED_OUT)
         .when(is_true(expected))
         .then(ANSWERED)
         .when(pl.col(expected).is_not_null() | error.is_not_null())
-        .then(failure(code))
-        .otherwise(code)
+        .then(failure(code, error))
+        .otherwise(reply(code))
     )
+
+    def without_dropped(rows: pl.DataFrame, sheet: Sheet) -> pl.DataFrame:
+        if len(dropped := rows.filter(pl.col(metric) == _DROPPED)):
+            count = int(dropped[value].cast(pl.Float64, strict=False).clip(0, 1e9).fill_nan(0).sum())
+            text = (
+                "tells of dropped iterations: k6 had no free user for them, so the log shows less demand "
+                "than was meant; raise maxVUs"
+            )
+            sheet.notes.add(text, Spot(f"line {dropped['line'][0]:,}", len(dropped)))
+            sheet.notes.skipped["iterations that k6 dropped"] += count
+        return rows.filter(pl.col(metric) != _DROPPED)
+
     return Format(
         key="k6",
         name=name,
         signature=signature,
         reader=reader,
-        keep=pl.col(metric).is_in(["http_req_duration", "grpc_req_duration"])
+        keep=pl.col(metric).is_in(["http_req_duration", "grpc_req_duration", _DROPPED])
         & pl.col("type").ne_missing("Metric"),
         columns={
             "end": Field(time),
@@ -54,6 +69,7 @@ def _format(
             "endpoint": Field(pl.coalesce(f"{tags}name", f"{tags}url")),
             "client": Field(pl.col(f"{tags}scenario").fill_null("default")),
         },
+        reshape=without_dropped,
         blind_spots=(
             "A duration leaves out looking up the host and connecting, so a timeout there has no length.",
             ONLY_FINAL,

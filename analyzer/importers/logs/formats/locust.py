@@ -5,7 +5,6 @@ import polars as pl
 from analyzer.importers.logs.description import (
     ANSWERED,
     ONLY_FINAL,
-    TIMED_OUT,
     Field,
     Format,
     Refusal,
@@ -13,7 +12,6 @@ from analyzer.importers.logs.description import (
     has_columns,
 )
 from analyzer.importers.logs.readers import Delimited
-from analyzer.importers.tables.outcomes import says_timeout
 
 _RECORD = "register Locust's CsvRequestLogger, which writes a row for each request"
 _ERROR = pl.col("exception")
@@ -28,11 +26,7 @@ FORMATS = (
             "start": Field("timestamp"),
             "latency": Field("response_time_ms", "ms"),
             "status": Field(
-                pl.when(_ERROR.is_null())
-                .then(ANSWERED)
-                .when(says_timeout(_ERROR))
-                .then(TIMED_OUT)
-                .otherwise(failure(pl.col("status_code")))
+                pl.when(_ERROR.is_null()).then(ANSWERED).otherwise(failure(pl.col("status_code"), _ERROR))
             ),
             "method": Field("request_type"),
             "endpoint": Field("name"),

@@ -6,18 +6,31 @@ from dataclasses import replace
 
 import polars as pl
 
-from analyzer.importers.logs.description import SERVER_SIDE, Field, Format, given, has_keys
+from analyzer.importers.logs.description import (
+    CACHED,
+    FAILED,
+    INCOMPLETE,
+    SERVER_SIDE,
+    Field,
+    Format,
+    given,
+    has_keys,
+    reply,
+)
 from analyzer.importers.logs.readers import JsonLines, Pattern
 from analyzer.importers.options import ReadOptions
 from analyzer.importers.tables.sheet import Sheet
 from analyzer.support.errors import InputError
 
 _RECORD = (
-    'add $msec $request_time "$upstream_addr" "$upstream_status" "$upstream_response_time" to the log_format'
+    'add msec=$msec rt=$request_time ua="$upstream_addr" us="$upstream_status" urt="$upstream_response_time" '
+    "to the log_format"
 )
 _ASK = "pass the log's log_format with --log-format"
 _CLOCKS = ("msec", "time_iso8601", "time_local", "time", "timestamp", "@timestamp", "ts")
 _LISTS = ("upstream_response_time", "upstream_status", "upstream_addr")
+_HEADER_TIME, _LENGTH = "upstream_header_time", "upstream_response_length"
+_KNOWN = ("msec", "request_time", "upstream_cache_status", _HEADER_TIME, *_LISTS)
 _COMBINED = '[$time_local] "$request" $status $body_bytes_sent'
 _SIGNATURE = (
     r'^.{0,500}?\[\d\d/[A-Za-z]{3}/\d{4}:[\d:]{8} [+-]\d{4}\] "(?:[^"\\\n]|\\.)*" \d{3} '
@@ -33,6 +46,9 @@ _SHORT = {
     "rt": "request_time",
     "urt": _LISTS[0],
     "upstream_time": _LISTS[0],
+    "uht": _HEADER_TIME,
+    "cs": "upstream_cache_status",
+    "cache": "upstream_cache_status",
     "us": _LISTS[1],
     "ua": _LISTS[2],
     "upstream": _LISTS[2],
@@ -80,6 +96,21 @@ def _as_in_the_file(log_format: str) -> str:
     return log_format.strip().replace("\\t", "\t").replace('\\"', '"')
 
 
+def _unnamed(value: str, earlier: list[str]) -> str:
+    """The variable of a field with no key, by its shape and by those before it."""
+    shapes = {
+        "msec": r"\d{10}\.\d{3}",
+        "request_time": r"\d{1,6}\.\d{3}",
+        _LISTS[0]: r"\d{1,6}\.\d{3}",
+    }
+    if "request_time" in earlier:
+        shapes |= {_LISTS[2]: r"(?:[\d.]{7,15}|\[[\da-f:]+\]):\d+|unix:\S+", _LISTS[1]: r"[1-5]\d\d"}
+    first = re.split(", | : ", value)[0]
+    return next(
+        (name for name, shape in shapes.items() if name not in earlier and re.fullmatch(shape, first)), ""
+    )
+
+
 def _guess(tail: str) -> tuple[str, str]:
     """The format of what follows the size in one line, and what was assumed."""
     if re.match(rf" {_QUOTED} {_QUOTED}" + r" \d+ \d+\.\d{3} \[[^\]]*\] \[[^\]]*\] ", tail):
@@ -87,23 +118,28 @@ def _guess(tail: str) -> tuple[str, str]:
     words, bare = [], list[str]()
     for key, value in re.findall(rf" (\w+[=:])?({_QUOTED}|{_LIST})", tail):
         name, quote = _SHORT.get(key[:-1], key[:-1]), '"' * value.startswith('"')
-        if not key and re.fullmatch(r'"?\d{10}\.\d{3}"?', value):
-            name = "msec"
-        elif not key and len(bare) < 2 and re.fullmatch(r'"?\d{1,6}\.\d{3}((, | : )[\d.]+)*"?', value):
-            bare.append(name := ("request_time", _LISTS[0])[len(bare)])
-        name = name if name in ("msec", "request_time", *_LISTS) else "other" if quote else "upstream_other"
+        if not key:
+            name = _unnamed(value.strip('"'), bare)
+            bare += [name] * bool(name)
+        name = name if name in _KNOWN else "other" if quote else "upstream_other"
         words.append(f" {key}{quote}${name}{quote}")
+    if _LISTS[0] in bare and _LISTS[1] not in bare:
+        # The second number is often, but not always, the upstream's time. The first is enough.
+        words = [word.replace(_LISTS[0], "upstream_other") for word in words]
     while words and "other" in words[-1]:
         words.pop()
-    if len(bare) > 1:  # The second is often, but not always, the upstream's time. The first is enough.
-        words = words[: next(at for at, word in enumerate(words) if _LISTS[0] in word)]
+    guessed = "request_time" in bare and not {*_LISTS} <= {*bare}
     last = tail.rstrip(' "').endswith(tuple("0123456789")) and len(re.findall(r"\d\.\d{3}\b", tail)) == 1
     which = "the last field" if last else "the first field with three decimals"
-    return "".join(words), f"{which} is read as $request_time; if it is not, {_ASK}" if bare else ""
+    return "".join(words), f"{which} is read as $request_time; if it is not, {_ASK}" if guessed else ""
 
 
 def _adapt(form: Format, head: str, options: ReadOptions, source: object) -> Format:
     assumed = ""
+    if zone := re.search(r":\d\d ?([+-])([01]\d):?([0-5]\d)[\]\"]", head):  # $msec has none.
+        form = replace(
+            form, metadata={"utc_offset": int(f"{zone[1]}1") * (int(zone[2]) * 3600 + int(zone[3]) * 60)}
+        )
     if options.log_format:
         log_format = _as_in_the_file(options.log_format)
     elif isinstance(form.reader, JsonLines):
@@ -112,7 +148,11 @@ def _adapt(form: Format, head: str, options: ReadOptions, source: object) -> For
         guesses = Counter(_guess(tail[:2000]) for tail in re.findall(_SIGNATURE, head[: 2**16], re.M)[:100])
         if not guesses:
             raise InputError(source, f"its lines are not in nginx's combined format; {_ASK}")
-        (tail, assumed), _ = guesses.most_common(1)[0]
+        # A line that went to no upstream has dashes, which show nothing.
+        common = [guess for guess, count in guesses.most_common() if count >= guesses.total() / 10]
+        tail, assumed = max(
+            common or guesses, key=lambda guess: sum(f"${name}" in guess[0] for name in _KNOWN)
+        )
         log_format = _COMBINED + tail
     names = set(re.findall(r"\$\{?(\w+)", log_format))
     if names.isdisjoint(("request_time", _LISTS[0])) or names.isdisjoint(_CLOCKS):
@@ -141,28 +181,42 @@ def _adapt(form: Format, head: str, options: ReadOptions, source: object) -> For
 def _attempts(lines: pl.DataFrame, sheet: Sheet) -> pl.DataFrame:
     """A row for each upstream that was tried. They are laid end to end from the request's start."""
     times = pl.col(_LISTS[0])
-    own, final = given("request_time"), pl.col("status")
-    several = times.str.contains(", | : ").fill_null(False)
-    if not (tried := lines.filter(several)).is_empty():
-        lists = {name: pl.col(name).str.replace_all(" : ", ", ").str.split(", ") for name in _LISTS}
-        tried = tried.with_columns(**lists).with_columns(number=pl.int_ranges(times.list.len()))
-        tried = tried.with_columns(last=times.list.len() - 1).explode("number")
-        tried = tried.with_columns(pl.col(_LISTS).list.get("number", null_on_oob=True))
-        spent = times.cast(pl.Float64, strict=False).fill_null(0)
-        whole = pl.max_horizontal(own.cast(pl.Float64, strict=False), spent.sum().over("line"))
-        last = pl.col("number") == pl.col("last")
-        tried = tried.with_columns(
-            times.replace("-", "0"),
-            # With no status, an attempt that was followed by another can only have failed.
-            status=pl.when(last).then(final).otherwise(pl.lit("failed")),
-            shift=spent.cum_sum().over("line") - whole,
-            nginx_request=pl.concat_str("line", pl.coalesce(_CLOCKS)),
-            nginx_attempt=(pl.col("number") + 1).cast(pl.String),
+    several = times.str.contains("[,:]").fill_null(False)
+    if (tried := lines.filter(several)).is_empty():
+        return lines
+    listed = (*_LISTS, _HEADER_TIME, _LENGTH)
+    tried = tried.with_columns(
+        pl.col(listed).str.replace_all(" : ", ", ").str.split(", "), marks=times.str.extract_all("[,:]")
+    )
+    tried = tried.with_columns(number=pl.int_ranges(times.list.len())).explode("number")
+    tried = tried.with_columns(pl.col(*listed, "marks").list.get("number", null_on_oob=True))
+    tried = tried.with_columns(
+        spent=times.cast(pl.Float64, strict=False).fill_null(0),
+        answered=_UPSTREAM.str.contains("^[123]").fill_null(False),
+    )
+    spent, answered = pl.col("spent"), pl.col("answered")
+    whole = pl.max_horizontal(given("request_time").cast(pl.Float64, strict=False), spent.sum().over("line"))
+    # A colon marks an internal redirect. After an answer the same attempt goes on, and after an error it
+    # fetches the error's page, unless the client got an answer.
+    goes_on = (pl.col("marks") == ":").fill_null(False) & answered
+    page = ((pl.col("marks").shift() == ":") & ~answered.shift() & (pl.col("number") > 0)).fill_null(False)
+    tried = (
+        tried.with_columns(
+            shift=spent.cum_sum().over("line") - whole, part=(~goes_on.shift(fill_value=False)).cum_sum()
         )
-        lines = pl.concat(
-            [lines.filter(~several), tried.drop("number", "last")], how="diagonal_relaxed"
-        ).sort("line", maintain_order=True)
-    return lines
+        .filter(~((page.cum_sum().over("line") > 0) & (_FINAL >= "400").fill_null(False)))
+        .with_columns(spent.sum().over("part"))
+        .filter(~goes_on)
+        .with_columns(
+            spent.round(6).cast(pl.String).alias(_LISTS[0]),
+            # With no status, an attempt that was followed by another can only have failed.
+            status=pl.when(pl.col("line").is_last_distinct()).then(_FINAL).otherwise(FAILED),
+            nginx_request=pl.concat_str("line", pl.coalesce(_CLOCKS)),
+            nginx_attempt=pl.col("line").cum_count().over("line").cast(pl.String),
+        )
+    )
+    both = [lines.filter(~several), tried.drop("number", "marks", "spent", "answered", "part")]
+    return pl.concat(both, how="diagonal_relaxed").sort("line", maintain_order=True)
 
 
 _REQUEST = pl.when(pl.col("request").str.contains("^[A-Z]+ [/h]")).then("request")
@@ -177,6 +231,11 @@ _TEXT = Format(
         "latency": Field(pl.coalesce(given(_LISTS[0]), given("request_time")), "s"),
         "status": Field(
             pl.when(
+                (_UPSTREAM == "504") & (given(_HEADER_TIME).is_not_null() | (given(_LENGTH) != "0"))
+                | (_UPSTREAM == "408")
+            )
+            .then(reply(_UPSTREAM))
+            .when(
                 _UPSTREAM.str.contains(r"^[1-5]\d\d$") & ~_FINAL.is_in(["408", "499", "504"]).fill_null(False)
             )
             .then(_UPSTREAM)
@@ -189,8 +248,13 @@ _TEXT = Format(
         "request_id": Field("nginx_request"),
         "attempt": Field("nginx_attempt"),
     },
+    left_out={
+        INCOMPLETE: ((_FINAL == "408") & _UPSTREAM.ne_missing("408"))
+        | ((_FINAL == "400") & pl.col("request").is_not_null() & _REQUEST.is_null()),
+        CACHED: pl.col("upstream_cache_status").is_in(["HIT", "UPDATING"]),
+    },
     reshape=_attempts,
-    needs=(*_LISTS, *_CLOCKS, "request_time", "status"),
+    needs=(*_LISTS, _HEADER_TIME, _LENGTH, *_CLOCKS, "request_time", "status"),
     adapt=_adapt,
     blind_spots=(
         "nginx's own retries show only if the log has $upstream_response_time and $upstream_status.",

@@ -6,6 +6,16 @@ _TESTER = "use a tester that logs each request, such as vegeta, k6 or JMeter"
 
 FORMATS = (
     Refusal(
+        "a web page",
+        r"(?i)\A\s*<(?:!doctype html|html)",
+        "it may be a login or an error page; fetch the log again",
+    ),
+    Refusal(
+        "XML with a DOCTYPE",
+        r"\A\s*<[\s\S]*?!DOCTYPE",
+        "of XML only JMeter's results are, and they have none",
+    ),
+    Refusal(
         "qlog, QUIC's log of packets",
         has_keys("qlog_version|qlog_format") + r'|"urn:ietf:params:qlog',
         "QUIC's timers are not modelled; record the application's requests instead",

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import polars as pl
 
-from analyzer.importers.logs.description import SERVER_SIDE, Field, Format, given, has_keys
+from analyzer.importers.logs.description import COUNTED, SERVER_SIDE, Field, Format, given, has_keys
 from analyzer.importers.logs.readers import JsonLines, Pattern
+from analyzer.importers.tables.requests import WEBSOCKETS
 
 _LINE = (
     r"\[(?P<StartUTC>\d\d/[A-Za-z]{3}/\d{4}:[^\]]+)\] "
@@ -24,17 +25,16 @@ _JSON = Format(
     columns={
         "start": Field(pl.coalesce("StartUTC", "StartLocal")),
         "latency": Field("Duration", "ns"),
-        "status": Field(pl.col("DownstreamStatus").replace("-", "0")),
+        "status": Field("DownstreamStatus"),
         "size": Field("DownstreamContentSize"),
         "client": Field(pl.coalesce("ServiceName", given("RouterName"), pl.lit("traefik"))),
         "method": Field("RequestMethod"),
         "endpoint": Field("RequestPath"),
         "server": Field("ServiceAddr"),
+        "tries": Field(pl.col("RetryAttempts").cast(pl.Int64, strict=False) + 1),
     },
-    blind_spots=(
-        "Traefik's own retries are only counted, so a line spans all the attempts of its request.",
-        SERVER_SIDE,
-    ),
+    left_out={WEBSOCKETS: pl.col("DownstreamStatus").is_in(["0", "-"])},
+    blind_spots=(COUNTED, SERVER_SIDE),
     record="set accessLog.format to json, and keep the fields StartUTC, Duration and DownstreamStatus",
 )
 FORMATS = (

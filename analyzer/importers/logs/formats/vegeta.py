@@ -6,15 +6,14 @@ import polars as pl
 
 from analyzer.importers.logs.description import (
     ONLY_FINAL,
-    TIMED_OUT,
     Field,
     Format,
     Refusal,
     failure,
     has_keys,
+    reply,
 )
 from analyzer.importers.logs.readers import Delimited, JsonLines
-from analyzer.importers.tables.outcomes import says_timeout
 
 _RECORD = "pass the results of vegeta attack through vegeta encode"
 _NAMES = (
@@ -40,13 +39,7 @@ _JSON = Format(
     columns={
         "start": Field("timestamp"),
         "latency": Field("latency", "ns"),
-        "status": Field(
-            pl.when(says_timeout(_ERROR))
-            .then(TIMED_OUT)
-            .when(_ERROR.is_not_null())
-            .then(failure(_CODE))
-            .otherwise(_CODE)
-        ),
+        "status": Field(pl.when(_ERROR.is_not_null()).then(failure(_CODE, _ERROR)).otherwise(reply(_CODE))),
         "size": Field("bytes_in"),
         "method": Field("method"),
         "endpoint": Field("url"),

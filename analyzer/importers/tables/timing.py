@@ -17,6 +17,8 @@ _PLAUSIBLE_TOGETHER = 10.0
 """The same, where the starts have no unit either, so that at least the two agree."""
 _PLAUSIBLE_TIMER = 100.0
 """The same for a timer."""
+_STEPS, _FEW = (100_000, 10_000, 1000, 100, 60, 10, 1), 20
+"""Seconds to which stamps may be rounded, and the rows that it takes to show that."""
 
 
 def read_spans(sheet: Sheet, timed_out: pl.Series | None) -> tuple[pl.DataFrame, str]:
@@ -133,13 +135,26 @@ def _check_units(sheet: Sheet, anchor: str, moments: Times, role: str, latency: 
         sheet.warn(
             known, anchor, f"has no unit and is read as seconds; to say which, pass {flag}", counted=False
         )
-    ticks = moments.values.to_physical()
-    if (
-        (ticks % (1 if ticks.dtype == pl.Float64 else 10**9) == 0).all()
-        and (sheet.layout.tool or typical < 1)
-        and ticks.n_unique() < ticks.count()
+    _check_step(sheet, anchor, moments.values, typical)
+
+
+def _check_step(sheet: Sheet, role: str, moments: pl.Series, typical: float) -> None:
+    """`typical` is a request's length."""
+    ticks = moments.to_physical()
+    second, given = 1 if ticks.dtype == pl.Float64 else 10**9, ticks.is_not_null()
+    step = next((step for step in _STEPS if (ticks % (step * second) == 0).all()), None)
+    if step is None or ticks.n_unique() >= ticks.count():
+        return
+    cells = sheet.cells[role]
+    scientific = cells.dtype == pl.String and cells.str.contains(r"^\d[.,]?\d*[eE]\+?\d+$").all()
+    if step > 1 and (
+        scientific
+        or (2 * ticks.n_unique() < ticks.count() >= _FEW and (sheet.layout.tool or step >= _STEPS[2]))
     ):
+        cause = f"is rounded to {show_duration(step)}, as by a spreadsheet; use the original file"
+        sheet.ask(given, role, cause)
+    if sheet.layout.tool or typical < 1:
         sheet.metadata["time_step"] = 1.0
         text = "is in whole seconds, too coarse to show the order and spacing of these requests"
         text += ", so those of each second are spread evenly over it" if sheet.layout.tool else ""
-        sheet.warn(ticks.is_not_null(), anchor, text, counted=False)
+        sheet.warn(given, role, text, counted=False)
