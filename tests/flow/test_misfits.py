@@ -60,6 +60,20 @@ def test_what_the_log_shows_is_fitted_and_predicts_a_rerun(case):
     assert found.predicted.low <= truth(document, found.timeout) <= found.predicted.high
 
 
+@pytest.mark.parametrize("rows", [30_000, 100_000])
+def test_the_seams_of_joined_logs_add_nothing_to_the_model(rows):
+    """Each seam leaves packets unanswered, and rates that fall without a timeout."""
+    log = frame_of(three_nodes(60)).head(rows)
+    time, seq = log["time"].max() + 0.001, log["seq"].max() + 1
+    joined = pl.concat(
+        log.with_columns(pl.col("time") + n * time, pl.col("seq") + n * seq) for n in range(10)
+    )
+    values = analyzer.analyze(joined, replay=False).parameters
+    assert {name for name in EXTRAS if getattr(values, name) is not None} == set()
+    assert values.backoff == (0, 0, 0)
+    assert values.ramp == pytest.approx(RAMPS, rel=0.01)
+
+
 def test_a_buffer_that_never_filled_is_spanned_until_it_is_given():
     document = system(queue={"buffer": 85_000})
     trace = simulated(document)
@@ -68,7 +82,9 @@ def test_a_buffer_that_never_filled_is_spanned_until_it_is_given():
     assert "Give --buffer" in far.verdict.reasons[0]
     assert far.predicted.goodput * 1.2 < truth(document, far.timeout) <= far.predicted.high
     told = analyzer.whatif(trace, scale=1.8, parameters=Parameters(buffer=85_000))
-    assert told.predicted.goodput == pytest.approx(truth(document, far.timeout), rel=0.05)
+    phases = [system({"start_rate": [2e4 * n] * 3}, document["queue"]) for n in range(10)]
+    expected = sum(truth(phase, far.timeout) for phase in phases) / len(phases)
+    assert told.predicted.goodput == pytest.approx(expected, rel=0.05)
     assert told.gain.high - told.gain.low < (far.gain.high - far.gain.low) / 2
 
 

@@ -19,6 +19,8 @@ share."""
 _FULL = 0.85
 """A packet met a full buffer if the backlog was at least this share of the buffer."""
 _LEAST_LOSSES = 3
+_LEAST_LOST = 0.002
+"""The share of timeouts that must be losses for a buffer to matter. Replay allows for a rarer one."""
 _MOST_LOSSES = 2**12
 """Kept from each batch."""
 _STRIDE = 16
@@ -109,11 +111,12 @@ class QueueMeter:
         buffer = self._given.extras.buffer
         # The largest are spoiled by pauses of the host, and without late ACKs by packets that may be lost.
         least = float(np.quantile(backlogs, 0.999 if self._late_acks.any() else 0.99, method="higher"))
-        if buffer == np.inf and self._late_acks.any():
+        sought = buffer == np.inf and self._lost >= _LEAST_LOST * self._timeouts
+        if sought and self._late_acks.any():
             high = met[met >= _FULL * np.quantile(backlogs, 0.99)]
             if len(high) >= max(_LEAST_LOSSES, len(met) / 4) and np.median(high) >= _FULL * least:
                 buffer = float(np.median(high))
-        elif buffer == np.inf and len(met) >= _LEAST_LOSSES and np.quantile(met, 0.1) >= 0.4 * least:
+        elif sought and len(met) >= _LEAST_LOSSES and np.quantile(met, 0.1) >= 0.4 * least:
             # Lost packets that look merely late swell the count, so only the first of an overflow have it
             # right.
             buffer = float(np.quantile(met, 0.1))
