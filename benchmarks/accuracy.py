@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import misfits
 import numpy as np
-from systems import RERUNS, Subject, long_slope, own_systems, packet_scenario, wandering_system
+from systems import RERUNS, Subject, long_slope, own_systems, packet_scenario, varied_system, wandering_system
 
 import analyzer
 from analyzer.flow.simulators.logs import simulate_trace
@@ -179,10 +179,11 @@ def whatifs(data: Path, seed: int, each: bool) -> None:
 
 def long_runs(data: Path, seed: int, each: bool) -> None:
     rows = []
-    for kind, count in (("fluid", 240), ("packet", 60)):
+    families = {"wandering": wandering_system, "varied": varied_system}
+    for family, (kind, count) in itertools.product(families, (("fluid", 240), ("packet", 60))):
         results = []
         for number in range(count):
-            document = wandering_system(np.random.default_rng([seed, number]), kind)
+            document = families[family](np.random.default_rng([seed, number]), kind)
             ipa = analyzer.analyze(
                 simulate_trace(build_scenario(document, Path(), number)), replay=False, force=True
             ).ipa
@@ -192,7 +193,7 @@ def long_runs(data: Path, seed: int, each: bool) -> None:
         holding = error[holds > 0]
         medians = [f"{np.median(one):.0%}" for one in (paper_joint, joint, paper, error)]
         tested = [str(len(holding)), f"{np.median(holding):.0%}", str((holding > 0.5).sum())]
-        rows.append([f"{len(results)} {kind} logs", *medians, f"{held.mean():.0%}", *tested])
+        rows.append([f"{len(results)} {family}, {kind}", *medians, f"{held.mean():.0%}", *tested])
     headers = ["Systems", "All together: paper", "long run", "Each node: paper", "long run"]
     table([*headers, "Intervals that hold the truth", "`holds`", "their error", "off by over half"], rows)
     for name in ("udp_1", "udp_2"):

@@ -93,6 +93,25 @@ def wandering_system(rng: np.random.Generator, kind: str) -> dict[str, Any]:
     return packet_scenario(nodes, link, delay, size=500) | {"kind": kind}
 
 
+def varied_system(rng: np.random.Generator, kind: str) -> dict[str, Any]:
+    """Up to six unlike nodes, on a link from nearly steady to heavy-tailed, for one to five minutes."""
+    count, mean, delay = int(rng.integers(1, 7)), 500_000, rng.uniform(0.005, 0.05) * (rng.random() < 1 / 3)
+    shortest, apart, haste = rng.uniform(0.03, 0.15), rng.uniform(1.1, 3), np.exp(rng.uniform(-1, 1))
+    nodes = [
+        {
+            "name": f"n{index}",
+            "timeout": delay + shortest * rng.uniform(1, apart),
+            "ramp": mean * haste * rng.uniform(0.5, 2.5) / count,
+            "floor": mean * rng.uniform(0.03, 0.5) / count,
+        }
+        for index in range(count)
+    ]
+    link = {"kind": "random", "mean": mean, "law": str(rng.choice(["uniform", "lognormal", "pareto"]))}
+    link |= {"spread": rng.uniform(0.05, 0.45), "hold": np.exp(rng.uniform(-2.3, 1.4))}
+    document = packet_scenario(nodes, link, delay, size=int(rng.choice([250, 500, 1000])))
+    return document | {"kind": kind, "duration": int(rng.choice([60, 120, DURATION]))}
+
+
 def long_slope(document: dict[str, Any]) -> tuple[np.ndarray, float]:
     """Across ±10% of each timeout, and of a factor on all, from one long rerun on a fresh draw of the
     link."""

@@ -9,8 +9,11 @@ from analyzer.flow.verdict import ENOUGH_CYCLES
 from analyzer.results.derivatives import LongRun
 from analyzer.support.plain import numbers
 
-_MOST_SCATTER, _MOST_JUMPS = 0.35, 0.8
-"""How far each of the two parts of the intervals may reach, as a share of the gradient. Both are vectors."""
+_MOST_SCATTER = 0.5
+"""How far the interval that is owed to chance may reach, as a share of the gradient. Both are vectors."""
+_MOST_RISK = 0.13
+"""Of nearness times the cube root of that share, which told wrong gradients best among 960 random systems.
+Nearness is not set against the gradient, since a gradient that is far too large would pass for that."""
 _LEAST_RESTARTS = 0.7
 """For each cycle."""
 
@@ -42,8 +45,10 @@ def _doubt(rebuilt: Rebuilt, found: LongRunDerivative, supported: bool) -> str |
         return "the queue seldom empties, so the cycles cannot be lined up"
     if np.isnan(value):
         return "there are too many nodes to follow each timeout"
-    if jumps > _MOST_JUMPS * value:
+    with np.errstate(all="ignore"):
+        scatter = np.sqrt(np.maximum(reach**2 - jumps**2, 0)) / value
+    if found.nearness * np.cbrt(np.fmin(scatter, _MOST_SCATTER)) > _MOST_RISK:
         return "round trips often peak near a timeout, where a small change adds or removes a whole back-off"
-    if not np.hypot(jumps, _MOST_SCATTER * value) >= reach:
+    if not scatter <= _MOST_SCATTER:
         return "the derivative scatters too much from one part of the trace to the next"
     return None

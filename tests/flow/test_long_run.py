@@ -55,7 +55,7 @@ def test_random_systems_have_the_slope_of_reruns():
     assert np.median(together) <= 0.1
     assert len(holding) >= 36
     assert np.median(holding) <= 0.1
-    assert np.count_nonzero(np.array(holding) > 0.5) <= 3
+    assert np.count_nonzero(np.array(holding) > 0.5) <= len(holding) / 20
 
 
 def test_on_a_steady_link_it_is_the_derivative_of_one_cycle():

@@ -17,6 +17,9 @@ from analyzer.flow.model.path import FlowPath, Kind
 
 GRAZE = 0.1
 """A round trip grazes a timeout if it peaks within this share of it."""
+_NEAR = 0.4
+"""A change of timeout moves the peaks too, and a missed back-off tells for several cycles. So peaks count as
+near up to this share of a timeout away, the less the further they are."""
 LEAST_CYCLES = 4
 _MOST_BLOCKS = 20
 _MOST_CHANGES = 20_000
@@ -44,6 +47,8 @@ class LongRunDerivative(NamedTuple):
     """The part of each node's interval that is owed to back-offs which IPA cannot see."""
     restarts: int
     """How often the clock was set."""
+    nearness: float
+    """Peaks near a node's timeout, for each cycle. Nodes count by the likely size of their derivative."""
 
 
 def block_count(cycles: int) -> int:
@@ -104,7 +109,21 @@ def summarise(
         float(grazed.mean()),
         jumps,
         restarts,
+        _nearness(waits, timeout[timed], path.system.delays[timed], sent[timed]) / len(highest),
     )
+
+
+def _nearness(waits: np.ndarray, timeout: np.ndarray, delay: np.ndarray, sent: np.ndarray) -> float:
+    """`waits` are sorted. A triangle is the second difference of a hinge, whose sum can be looked up."""
+    total = np.r_[0.0, np.cumsum(waits)]
+
+    def hinge(share: float) -> np.ndarray:
+        level = share * timeout - delay
+        below = waits.searchsorted(level)
+        return below * level - total[below]
+
+    near = (hinge(1 + _NEAR) - 2 * hinge(1) + hinge(1 - _NEAR)) / (_NEAR * timeout) + 1
+    return float(np.linalg.norm(near * sent / timeout) / (np.linalg.norm(sent / timeout) or 1.0))
 
 
 def _mean(samples: np.ndarray, unseen: np.ndarray) -> Estimate:
