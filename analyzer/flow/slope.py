@@ -1,10 +1,13 @@
 """The expected slope, how it relates to IPA, and the first step that it suggests."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from analyzer.common.intervals import Estimate
 from analyzer.flow.outcomes import interval, safe_range
 from analyzer.flow.rebuild.rebuilt import Rebuilt
-from analyzer.flow.replay.forecast import Forecast, Forecaster, Slopes
+from analyzer.flow.replay.forecast import STEP, Forecast, Forecaster, Slopes
 from analyzer.results.base import matrix
 from analyzer.results.derivatives import Ipa, Slope
 from analyzer.support.errors import quoted
@@ -68,15 +71,42 @@ def _disagreement(
 
 
 def first_step(forecaster: Forecaster, slopes: Slopes) -> Forecast | None:
-    """Move each timeout, or all together, a fifth in the direction of its slope, if that surely gains."""
+    """Move each timeout, or all together, in the direction of its slope: by a fifth if that surely gains, and
+    else as far as a clear slope was measured."""
     timeouts = forecaster.rebuilt.timeouts
+    value, reach = (part * timeouts[slopes.moved] for part in slopes.total)
+    clear = np.abs(value) > reach
     each = np.zeros(len(timeouts))
-    each[slopes.moved] = np.sign(slopes.total.value) * (np.abs(slopes.total.value) > slopes.total.reach)
-    together = np.full(len(timeouts), np.sign(slopes.together.value))
-    directions = [together] if (each == together).all() or not each.any() else [together, each]
-    settings = [
-        np.clip(timeouts * (1 + FIRST_STEP * way), *safe_range(forecaster.rebuilt)) for way in directions
-    ]
-    sure = [step for step in forecaster.forecast(settings) if step.gain.value > step.gain.reach]
+    each[slopes.moved] = np.sign(value) * clear
+    ways = [_Way(np.full(len(timeouts), np.sign(slopes.together.value)), slopes.together)]
+    if clear.any():
+        ways.append(_Way(each, Estimate(np.abs(value[clear]).sum(), reach[clear].sum())))
+    far = np.unique([_moved(forecaster, way, FIRST_STEP) for way in ways], axis=0)
+    return _best_sure(forecaster, forecaster.forecast(list(far))) or _best_sure(
+        forecaster, [_by_slope(forecaster, way) for way in ways if abs(way.slope.value) > way.slope.reach]
+    )
+
+
+class _Way(NamedTuple):
+    signs: np.ndarray
+    slope: Estimate
+    """By the share by which the timeouts move."""
+
+
+def _moved(forecaster: Forecaster, way: _Way, share: float) -> np.ndarray:
+    return np.clip(forecaster.rebuilt.timeouts * (1 + share * way.signs), *safe_range(forecaster.rebuilt))
+
+
+def _by_slope(forecaster: Forecaster, way: _Way) -> Forecast:
+    """The slope comes from replays on both sides, so it is surer than the step's own. It stands for the step
+    unless that falls short of its interval, as at a peak, where one side loses and the other is level."""
+    (step,) = forecaster.forecast([_moved(forecaster, way, STEP)])
+    gain = Estimate(STEP * np.abs(way.slope.value), STEP * way.slope.reach)
+    stands = step.gain.value <= step.gain.reach and abs(step.gain.value - gain.value) <= gain.reach
+    return step._replace(gain=gain) if stands else step
+
+
+def _best_sure(forecaster: Forecaster, steps: list[Forecast]) -> Forecast | None:
+    sure = [step for step in steps if step.gain.value > step.gain.reach]
     hedged = map(forecaster.hedged, sorted(sure, key=lambda step: -float(step.gain.value)))
     return next((step for step in hedged if step.bounds(step.gain)[1] > 0), None)

@@ -52,6 +52,13 @@ def _change(analysis: Analysis) -> str:
     advice, today = analysis.advice, analysis.parameters.timeout
     step = phrases.changes(analysis.nodes, today, advice.timeout) if advice else None
     if advice is None or step is None:
+        slope = analysis.slope
+        spans = [(slope.together.low, slope.together.high), *zip(slope.low, slope.high, strict=True)]
+        if any(low and high and low * high > 0 for low, high in spans):
+            return (
+                "Keep the timeouts: a slope below shows a change that would lose, but the opposite change "
+                "brings no sure gain. The command tune searches further."
+            )
         return (
             "Keep the timeouts: making them 20% longer or shorter brings no sure gain. The command tune "
             "searches further."

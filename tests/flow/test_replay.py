@@ -9,7 +9,8 @@ import pytest
 import analyzer
 from analyzer import InputError
 from analyzer.flow.replay import replayer
-from tests.flow.systems import TIMEOUTS, rerun, simulated, three_nodes
+from analyzer.flow.simulators.fluid import run_fluid
+from tests.flow.systems import TIMEOUTS, rerun, scenario, simulated, three_nodes
 
 SYSTEM = three_nodes(120, packets={"size": 1000})
 TODAY = np.array(TIMEOUTS)
@@ -37,6 +38,23 @@ def test_the_interval_holds_the_true_slope_and_the_advice_gains(trace):
     gain = (rerun(SYSTEM, found.advice.timeout) - rerun(SYSTEM, TODAY)).sum()
     assert 0 < found.advice.gain.low <= gain <= found.advice.gain.high
     assert analyzer.analyze(trace) == found
+
+
+def test_a_clear_slope_is_acted_on_though_no_single_replay_is_sure():
+    nodes = [
+        {"name": name, "timeout": timeout, "ramp": ramp, "floor": 30_000}
+        for name, timeout, ramp in zip("abc", (0.08, 0.12, 0.16), (2e5, 2e5, 1e5), strict=True)
+    ]
+    document = three_nodes(60) | {"kind": "fluid", "nodes": nodes, "log": {}}
+    found = analyzer.analyze(simulated(document))
+    assert found.slope.together.high < 0
+    assert found.advice.timeout == pytest.approx(0.9 * np.array(found.parameters.timeout))
+    system = scenario(document | {"duration": 20_000}).system
+    today, advised = (
+        run_fluid(system.with_timeouts(np.array(timeouts))).good.sum() / system.duration
+        for timeouts in (found.parameters.timeout, found.advice.timeout)
+    )
+    assert 0 < found.advice.gain.low <= advised - today <= found.advice.gain.high
 
 
 def test_a_shorter_trace_has_a_wider_interval(trace):
