@@ -4,10 +4,11 @@ The names in `__all__`, and the fields of the results that they return, are the 
 not.
 """
 
-from analyzer.api import analyze, check, convert, events, simulate, tune, whatif
+from analyzer.api import analyze, check, convert, events, pool, simulate, tune, whatif
 from analyzer.importers.options import ReadOptions
 from analyzer.results.analysis import Analysis
 from analyzer.results.checks import CheckReport
+from analyzer.results.pooled import Pooled
 from analyzer.results.prediction import Tuning, WhatIf
 from analyzer.support.errors import InputError
 from analyzer.support.parameters import Parameters
@@ -18,6 +19,7 @@ __all__ = [
     "CheckReport",
     "InputError",
     "Parameters",
+    "Pooled",
     "ReadOptions",
     "Tuning",
     "WhatIf",
@@ -26,6 +28,7 @@ __all__ = [
     "check",
     "convert",
     "events",
+    "pool",
     "simulate",
     "tune",
     "whatif",

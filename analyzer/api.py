@@ -1,10 +1,10 @@
 """The functions of the public API. Each imports its machinery when called, so that importing is quick."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, TypedDict, Unpack, overload
 
 from analyzer.common.model import Change, Depth, Goal, Model, Retries
 from analyzer.deploy import Tool
@@ -12,6 +12,7 @@ from analyzer.importers.options import ReadOptions
 from analyzer.results.analysis import Analysis
 from analyzer.results.base import ModelName, Report
 from analyzer.results.checks import CheckReport
+from analyzer.results.pooled import Pooled
 from analyzer.results.prediction import Tuning, WhatIf
 from analyzer.support.parameters import Parameters, PerNode
 
@@ -19,10 +20,13 @@ if TYPE_CHECKING:
     import polars as pl
 
     from analyzer.importers.convert import Conversion
+    from analyzer.trace.trace import Trace
 
 File = str | os.PathLike[str]
 Source = Any
-"""A `File`, or a polars or Arrow frame."""
+"""A `File`, a polars or Arrow frame, or what `simulate` returns."""
+Scenario = File | Mapping[str, Any]
+"""A TOML file, or its tables as a dict."""
 
 
 class ReadingArguments(TypedDict, total=False):
@@ -52,7 +56,11 @@ Report._display = _notebook
 
 def _name(source: Source) -> object:
     first = source[0] if isinstance(source, list | tuple) and source else source
-    return first if isinstance(first, str | os.PathLike) else "<frame>"
+    if isinstance(first, str | os.PathLike):
+        return first
+    from analyzer.trace.trace import Trace
+
+    return first.name if isinstance(first, Trace) else "<frame>"
 
 
 def _fit(source: Source, reading: ReadingArguments) -> Model:
@@ -154,21 +162,44 @@ def tune(
     return with_config(_fit(trace, reading).tune(goal, force), tool, asked=config is not None)
 
 
-def simulate(scenario: File, output: File, *, seed: int | None = None) -> int:
-    """Write the trace of a TOML scenario, and return its number of rows. `seed` replaces the scenario's."""
-    from analyzer.assess.scenarios import write_simulation
+@overload
+def simulate(
+    scenario: Scenario, output: None = None, *, seed: int | None = None, timeouts: PerNode = None
+) -> "Trace": ...
+@overload
+def simulate(
+    scenario: Scenario, output: File, *, seed: int | None = None, timeouts: PerNode = None
+) -> int: ...
+def simulate(
+    scenario: Scenario, output: File | None = None, *, seed: int | None = None, timeouts: PerNode = None
+) -> "Trace | int":
+    """The trace of a scenario, which the other functions take as a source. With an `output`, write it there,
+    and return its number of rows. `seed` and `timeouts` replace the scenario's own."""
+    from analyzer.assess.scenarios import read_simulation, write_simulation
 
-    return write_simulation(Path(scenario), Path(output), seed)
+    simulation = read_simulation(
+        scenario if isinstance(scenario, Mapping) else Path(scenario), seed, timeouts
+    )
+    return simulation.trace() if output is None else write_simulation(simulation, Path(output))
+
+
+def pool(analyses: Iterable[Analysis]) -> Pooled:
+    """The mean derivatives of several runs of one system, with their standard errors."""
+    from analyzer.fleet.pool import pool as pooled
+
+    return pooled(list(analyses))
 
 
 def convert(
-    sources: File | Sequence[File], output: File, *, options: ReadOptions | None = None
+    sources: "File | Trace | Sequence[File | Trace]", output: File, *, options: ReadOptions | None = None
 ) -> "Conversion":
     """Merge captures, tables and traces into one trace."""
     from analyzer.importers.convert import convert as merge
+    from analyzer.trace.trace import Trace
 
-    files = [sources] if isinstance(sources, str | os.PathLike) else sources
-    return merge([Path(file) for file in files], Path(output), options or ReadOptions())
+    listed = [sources] if isinstance(sources, str | os.PathLike | Trace) else sources
+    inputs = [each if isinstance(each, Trace) else Path(each) for each in listed]
+    return merge(inputs, Path(output), options or ReadOptions())
 
 
 def check(rules: File) -> CheckReport:

@@ -29,11 +29,12 @@ FUNCTIONS = {
     "set_workers=None reading",
     "tune": "source * lower=None upper=None min_share=None common=False selfish=False force=False "
     "deadline=None config=None reading",
-    "simulate": "scenario output * seed=None",
+    "simulate": "scenario output=None * seed=None timeouts=None",
+    "pool": "analyses",
     "convert": "sources output * options=None",
     "check": "rules",
 }
-CLASSES = {"Analysis", "CheckReport", "InputError", "Parameters", "ReadOptions", "Tuning", "WhatIf"}
+CLASSES = {"Analysis", "CheckReport", "InputError", "Parameters", "Pooled", "ReadOptions", "Tuning", "WhatIf"}
 IMPORTING = (
     "--flow --group --column --time-unit --encoding --decimal --date-order --format --log-format --join "
     "--only --exclude --route --answered --sample-rate"
@@ -118,7 +119,8 @@ def test_the_columns_of_frames():
     assert " ".join(found.columns) == (
         "node goodput share transmissions bytes retransmissions timeouts spurious_timeouts timeout_periods "
         "timed_out_bytes timeout ramp floor backoff cost ipa_gradient ipa_local ipa_elasticity "
-        "slope_gradient slope_low slope_high slope_local slope_elasticity"
+        "slope_gradient slope_low slope_high slope_local slope_elasticity "
+        "ipa_long_run_gradient ipa_long_run_low ipa_long_run_high"
     )
     events = analyzer.events(STORED / "fluid.parquet")
     assert events.columns == ["time", "event", "node", "d_time_d_timeout[a]", "d_time_d_timeout[b]"]

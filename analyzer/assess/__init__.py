@@ -121,6 +121,8 @@ class _Forcible(_Amended):
 
 def open_source(source: Any, reading: Reading) -> Trace:
     """The requests of a capture are its DNS, if it has any."""
+    if isinstance(source, Trace):
+        return source
     trace = open_trace(source, reading.options)
     if reading.model == "requests" and holds_dns(trace):
         return open_trace(source, replace(reading.options, format=DNS_FORMAT))
@@ -128,7 +130,7 @@ def open_source(source: Any, reading: Reading) -> Trace:
 
 
 def _read(source: Any, reading: Reading, make: Callable[[Trace, Setup], Fitted]) -> Fitted:
-    trace = source if isinstance(source, Trace) else open_source(source, reading)
+    trace = open_source(source, reading)
     minimum = duration(reading.current_min_timeout, "--current-min-timeout", trace.name)
 
     def fitted(ordered: Trace) -> Fitted:

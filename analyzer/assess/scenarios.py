@@ -1,15 +1,20 @@
-"""Picks the simulator for a scenario file."""
+"""Picks the simulator for a scenario."""
 
-from collections.abc import Callable
+import json
+import math
+import operator
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+from analyzer.common.given import per_node
 from analyzer.support import documents, progress
 from analyzer.support.errors import InputError, quoted
 from analyzer.support.files import check_output
+from analyzer.support.parameters import PerNode
 from analyzer.support.threads import prefetch
 from analyzer.trace.parquet import trace_writer
-from analyzer.trace.trace import Trace
+from analyzer.trace.trace import Trace, order_nodes
 
 if TYPE_CHECKING:
     from analyzer.flow.model.system import System
@@ -26,9 +31,48 @@ class Simulation(NamedTuple):
     fluid: "System | None" = None
 
 
-def read_simulation(path: Path, seed: int | None) -> Simulation:
-    """`seed` replaces the scenario's own."""
-    document = documents.parse(documents.read_text(path), "TOML", path)
+def read_simulation(
+    scenario: Path | Mapping[str, Any], seed: int | None, timeouts: PerNode = None
+) -> Simulation:
+    """`seed` and `timeouts` replace the scenario's own."""
+    if isinstance(scenario, Path):
+        path, document = scenario, documents.parse(documents.read_text(scenario), "TOML", scenario)
+    else:
+        path = Path("<scenario>")
+        try:
+            document = documents.parse(json.dumps(scenario, default=_plain), "JSON", path)
+        except (TypeError, ValueError, RecursionError) as error:
+            raise InputError(path, getattr(error, "cause", str(error))) from None
+    seed = None if seed is None else operator.index(seed)
+    simulation = _build(document, path, seed)
+    return simulation if timeouts is None else _build(_with_timeouts(document, timeouts, path), path, seed)
+
+
+def _plain(value: Any) -> Any:
+    """What TOML would hold for NumPy's numbers and arrays, a path, or another kind of mapping."""
+    if isinstance(value, Path | Mapping):
+        return str(value) if isinstance(value, Path) else dict(value)
+    if not hasattr(value, "tolist"):
+        raise TypeError(f"a scenario cannot hold a {type(value).__name__}")
+    return value.tolist()
+
+
+def _with_timeouts(document: dict[str, Any], timeouts: PerNode, path: Path) -> dict[str, Any]:
+    """The valid `document`, with a table for each node."""
+    if "nodes" not in document:
+        raise InputError(path, "it has no nodes, so set the timeouts in the scenario itself", "timeouts")
+    tables = {
+        table["name"] + suffix: {key: value for key, value in table.items() if key != "count"}
+        for table in document["nodes"]
+        for suffix in (map(str, range(1, int(table["count"]) + 1)) if "count" in table else [""])
+    }
+    nodes = order_nodes(tables, str(path))
+    for node, timeout in zip(nodes, per_node(timeouts, "timeout", nodes, str(path)).tolist(), strict=True):
+        tables[node] |= {"name": node} | ({} if math.isnan(timeout) else {"timeout": timeout})
+    return document | {"nodes": list(tables.values())}
+
+
+def _build(document: dict[str, Any], path: Path, seed: int | None) -> Simulation:
     kind = document.get("kind", "fluid")
     if kind not in _KINDS:
         raise InputError(path, f"{quoted(kind)} is none of {', '.join(_KINDS)}", "kind")
@@ -54,8 +98,7 @@ def read_simulation(path: Path, seed: int | None) -> Simulation:
     )
 
 
-def write_simulation(path: Path, output: Path, seed: int | None) -> int:
-    simulation = read_simulation(path, seed)
+def write_simulation(simulation: Simulation, output: Path) -> int:
     check_output(output, simulation.files)
     trace, count = simulation.trace(), 0
     with (

@@ -1,6 +1,6 @@
 """Values that flags and metadata give, checked."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from difflib import get_close_matches
 from fnmatch import fnmatchcase
 from typing import Any, TypeVar
@@ -12,7 +12,7 @@ from analyzer.support import limits
 from analyzer.support.errors import InputError, quoted
 from analyzer.support.parameters import Parameters, PerNode
 from analyzer.support.plain import numbers
-from analyzer.support.units import parse_duration
+from analyzer.support.units import parse_duration, plural
 from analyzer.trace.trace import Trace
 
 Value = TypeVar("Value")
@@ -104,6 +104,14 @@ def per_name(
 ) -> np.ndarray:
     """A checked value of the parameter `name` for each thing of `by_name`, or NaN."""
     values = np.full(len(known), np.nan)
+    if hasattr(given, "ndim"):  # Of NumPy, and perhaps a single number.
+        given = np.asarray(given).tolist()
+    if isinstance(given, Collection) and not isinstance(given, str | Mapping):
+        nodes = list(dict.fromkeys(each[0] for each in known))
+        if len(given) != len(nodes):
+            cause = f"it has {plural(len(given), 'value')}, and needs one for each of {quoted(nodes, 200)}"
+            raise InputError(source, cause, name)
+        given = dict(zip(nodes, given, strict=True))
     if isinstance(given, Mapping):
         checked: dict[int, float] = by_name(
             {key: number(each, name, source) for key, each in given.items()}, known, name, source, noun
@@ -124,6 +132,8 @@ def number(value: float | str, name: str, source: object) -> float:
         parsed = parse_duration(value) if name in ("timeout", "base_delay", "--retry-wait") else float(value)
     except ValueError as error:
         raise InputError(source, str(error), name) from None
+    except TypeError:
+        raise InputError(source, f"{quoted(value)} is not a number", name) from None
     wanted, holds = _RANGES.get(name, ("at least 0", lambda value: value >= 0))
     if not (holds(parsed) and parsed <= limits.MAGNITUDE):
         raise InputError(source, f"{quoted(value)} is impossible: it must be finite and {wanted}", name)

@@ -6,9 +6,9 @@ import numpy as np
 
 from analyzer.common.intervals import student_quantile
 from analyzer.results.analysis import Analysis
-from analyzer.results.pooled import Pooled, PooledIpa, PooledSlope
+from analyzer.results.pooled import Mean, Pooled, PooledIpa, PooledSlope
 from analyzer.support.errors import InputError
-from analyzer.support.plain import numbers
+from analyzer.support.plain import Numbers, numbers
 
 _SAME_TIMEOUT = 0.05
 
@@ -29,9 +29,10 @@ def pool(analyses: Sequence[Analysis]) -> Pooled:
             raise InputError(
                 other.file, f"its timeouts are not those of {first.file}, so it is another system", "--pool"
             )
-    gradients = np.array([ipa.gradient for _, ipa in used])
-    with np.errstate(over="ignore", invalid="ignore"):
-        ipa = PooledIpa(numbers(gradients.mean(axis=0)), numbers(_standard_error(gradients)))
+    lasting = [ipa.long_run.gradient for _, ipa in used if ipa.long_run]
+    ipa = PooledIpa(
+        *_mean([ipa.gradient for _, ipa in used]), Mean(*_mean(lasting)) if len(lasting) >= 2 else None
+    )
     slope = None
     if len(slopes := [one.slope for one, _ in used if one.slope is not None]) >= 2:
         values, highs = (
@@ -46,6 +47,12 @@ def pool(analyses: Sequence[Analysis]) -> Pooled:
     return Pooled(
         len(used), len(analyses) - len(used), first.nodes, first.parameters.timeout, goodput, ipa, slope
     )
+
+
+def _mean(gradients: list[Numbers]) -> tuple[Numbers, Numbers]:
+    samples = np.array(gradients, np.float64)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return numbers(samples.mean(axis=0)), numbers(_standard_error(samples))
 
 
 def _standard_error(samples: np.ndarray) -> np.ndarray:

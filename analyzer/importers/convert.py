@@ -41,10 +41,11 @@ class Conversion:
         return dict(as_json(self))
 
 
-def convert(paths: Sequence[Path], output: Path, options: ReadOptions) -> Conversion:
+def convert(sources: Sequence[Path | Trace], output: Path, options: ReadOptions) -> Conversion:
     """Write the inputs as one trace in time order. On any error, `output` is left as it was."""
-    if not paths:
+    if not sources:
         raise InputError(output, "there is no input to convert")
+    paths = [source for source in sources if isinstance(source, Path)]
     check_output(output, paths)
     paths = (list(filter(stored.has_content, paths)) or paths) if options.join else paths
     inputs = [(stored.unpack(path, options.join), [path]) for path in paths]
@@ -54,7 +55,7 @@ def convert(paths: Sequence[Path], output: Path, options: ReadOptions) -> Conver
     captures = [path for path in files if is_capture_file(path)]
     if options.join and len(captures) < len(files):
         inputs, captures = [(files, list(paths))], []
-    traces, frames, duplicates = [], 0, 0
+    traces, frames, duplicates = [source for source in sources if isinstance(source, Trace)], 0, 0
     if captures:
         from analyzer.importers.capture.reader import read_captures  # It imports numba, which is slow.
 

@@ -194,13 +194,15 @@ def describe_pooled(pooled: Pooled, top: int) -> Iterator[Block]:
     def cells(node: int) -> list[str]:
         expected = [unit(slope.gradient[node]), unit.span(slope.low[node], slope.high[node])] if slope else []
         error = unit(ipa.standard_error[node]).lstrip("+")
-        return [show_duration(pooled.timeout[node]), *expected, unit(ipa.gradient[node]), error]
+        lasting = [unit(ipa.long_run.gradient[node])] if ipa.long_run else []
+        return [show_duration(pooled.timeout[node]), *expected, *lasting, unit(ipa.gradient[node]), error]
 
     yield from roster.key()
     yield Heading(
         f"Pooled over {plural(pooled.pooled, 'trace')}, with a mean goodput of {show_rate(pooled.goodput)}"
     )
     expected = ["Expected\nslope", "95%\ninterval"] if slope else []
+    expected += ["Long-run\nIPA"] if ipa.long_run else []
     yield Table(["Node", "Timeout", *expected, "Mean IPA\nderivative", "Standard\nerror"], roster.rows(cells))
     yield from roster.remark("with the steepest slopes")
     text = (

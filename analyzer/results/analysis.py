@@ -110,5 +110,9 @@ class Analysis(Report):
         if self.requests is not None:
             each = [vars(self.requests.per_node[node]) for node in self.nodes]
             columns |= {f"requests_{name}": tuple(one[name] for one in each) for name in each[0]}
+        lasting = self.ipa and self.ipa.long_run
+        columns |= {
+            f"ipa_long_run_{name}": getattr(lasting, name, None) for name in ("gradient", "low", "high")
+        }
         whole = {"transmissions", "retransmissions", "timeouts", "spurious_timeouts", "timeout_periods"}
         return node_frame(self.nodes, columns, whole)

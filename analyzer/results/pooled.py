@@ -1,4 +1,4 @@
-"""The result of `analyze --pool`."""
+"""The result of `analyze --pool` and of `pool`."""
 
 from dataclasses import dataclass
 
@@ -7,9 +7,17 @@ from analyzer.support.plain import Numbers
 
 
 @dataclass(frozen=True)
-class PooledIpa:
+class Mean:
     gradient: Numbers
     standard_error: Numbers
+
+
+@dataclass(frozen=True)
+class PooledIpa(Mean):
+    """Of the paper's derivative."""
+
+    long_run: Mean | None = None
+    """Of the traces that have it, if two or more do."""
 
 
 @dataclass(frozen=True)

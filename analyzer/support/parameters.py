@@ -1,10 +1,11 @@
 """Parameters that the user gives. They beat a trace's metadata, which beats inference."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
-PerNode = float | str | Mapping[str, float | str] | None
-"""One value for all nodes, or values by node name, where the name "*" stands for all the others."""
+PerNode = float | str | Mapping[str, float | str] | Collection[float | str] | None
+"""One value for all nodes; values by node name, where the name "*" stands for all the others; or a list or
+an array in the order of the nodes."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -77,7 +77,7 @@ class TcpModel:
 
     def what_if(self, change: Change, force: bool) -> WhatIf:
         refuse_unless_requests(self._stretch.trace.name, **vars(change.retries))
-        if change.timeouts:
+        if np.any(np.array(change.timeouts, object)):
             cause = "TCP computes its own timer, so it cannot be set; use --min-timeout or --scale"
             raise InputError(self._stretch.trace.name, cause, "--set")
         shared = self._fields(self._predict(change.min_timeout, change.scale), force)
