@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from analyzer.common.given import stated, timeouts_alone
+from analyzer.common.given import timeouts_alone
 from analyzer.common.model import Change, Depth, Goal, Setup
 from analyzer.common.tally import goodput_of, round_trip_of
 from analyzer.common.verdict import judge, of_input
@@ -39,10 +39,10 @@ class RequestsModel:
     def __init__(self, trace: Trace, setup: Setup) -> None:
         if trace.fluid:
             raise InputError(trace.name, "it has no tx rows, so it holds no requests", "--model")
-        self._trace, self._parameters = trace, setup.parameters
-        self._stated = stated(trace, setup.parameters, "timeout")[0]
         self._server = asked.of_server(trace, setup.parameters)
-        self._reading = reading = Reading(Stretch(trace, setup.since, setup.until), self._stated)
+        self._reading = reading = Reading(Stretch(trace, setup.since, setup.until), setup.parameters)
+        self._trace, self._parameters = trace, reading.timeouts.of_clients
+        self._stated = reading.timeouts.by_client
         self._audit = reading.messages.finish(reading.stretch.start, reading.stretch.end)
         self.requests = describing.measured(trace, reading)
         self._linked = self.requests.linked_by != "none"

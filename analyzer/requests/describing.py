@@ -26,7 +26,7 @@ _SLOWS = 0.7
 
 
 def measured(trace: Trace, reading: Reading) -> Requests:
-    fields, metadata = reading.totals.fields(trace.nodes), trace.metadata
+    fields, metadata = reading.fields(), trace.metadata
     linked: Any = metadata.get("retries")
     if linked not in ("id", "number"):
         linked = "id" if fields["attempts"] > fields["count"] else "none"
@@ -98,7 +98,7 @@ def open_questions(fitted: Fitted, of_advice: list[Doubt]) -> Iterator[str]:
 def of_stretch(reading: Reading) -> list[str]:
     if reading.whole:
         return []
-    since = reading.log_start - reading.stretch.origin
+    since = reading.worst.start - reading.stretch.origin
     return [
         f"The counts are of the whole log. The model is of its worst stretch, from {since:,.1f} s to "
         f"{since + reading.log.start[-1]:,.1f} s; --from and --to pick another."

@@ -6,9 +6,14 @@ from typing import Literal
 from analyzer.results.base import Interval
 from analyzer.support.plain import Numbers
 
+Aside = Literal["health check", "long poll", "stream"]
+Cause = Literal["more demand", "slow server", "dead back end", "errors"]
+
 
 @dataclass(frozen=True, kw_only=True)
 class NodeRequests:
+    """In a sampled log the counts are of rows, and the rest is of the whole traffic."""
+
     count: int
     attempts: int
     timeouts: int
@@ -23,6 +28,38 @@ class NodeRequests:
     p99: float | None
     answered_median: float | None
     """Of answered attempts."""
+    cancelled: int = 0
+    """Hedged attempts that lost to their twin."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Endpoint(NodeRequests):
+    aside: Aside | None
+    """What it is, if it takes no worker."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Incident:
+    """A stretch with far more unanswered requests than the rest of the log."""
+
+    start: float
+    """Seconds from the first row, as is end. They are when its first and last lost request were opened."""
+    end: float
+    clock: str | None
+    """Its start in ISO 8601, if the log has dates."""
+    requests: int
+    """Of the whole traffic, as is unanswered. Endpoints that are set aside do not count."""
+    unanswered: int
+    outage: bool
+    """Whether half of the requests or more went unanswered, for 10 s or for all of it."""
+    storm: bool
+    """Whether retries or dead work kept it going after its cause, or until demand fell or the log ended."""
+    ongoing: bool
+    """Whether the log ends in it."""
+    cause: Cause | None
+    """What seems to have set it off. None if the log starts in it."""
+    backend: str | None
+    """The dead one."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,6 +157,15 @@ class RequestsAdvice:
 class Requests(NodeRequests):
     per_node: dict[str, NodeRequests]
     """By the node's name."""
+    endpoints: dict[str, Endpoint]
+    """Empty if the log names none."""
+    ordinary: NodeRequests | None
+    """The totals without health checks, long polls and streams. None if the log has none."""
+    incidents: tuple[Incident, ...]
+    dead_backends: tuple[str, ...]
+    """Those that answered almost nothing in the whole log, while the others did."""
+    sample_rate: float | None
+    """The share of requests that the log kept, if it is a sample."""
     sized: bool
     """If false, the log gives no sizes, and each attempt counts as 1 wherever the report speaks of bytes."""
     linked_by: Literal["id", "number", "none"]

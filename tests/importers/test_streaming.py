@@ -17,7 +17,7 @@ def in_pieces(monkeypatch):
         monkeypatch.setattr(text, "BLOCK_BYTES", 6000)
         monkeypatch.setattr(sheet, "SHEET_ROWS", 200)
         monkeypatch.setattr(delimited, "_SAMPLE", 20)
-        monkeypatch.setattr(spool, "MEMORY_BYTES", 10_000)
+        monkeypatch.setattr("analyzer.support.spool.MEMORY_BYTES", 10_000)
         monkeypatch.setattr(spool, "BLOCK_ROWS", 64)
         monkeypatch.setattr(spool, "WINDOW_ROWS", 256)
 

@@ -6,7 +6,7 @@ import pytest
 from pytest import approx  # noqa: PT013
 
 import analyzer
-from analyzer.requests.calls import reading, totals
+from analyzer.requests.calls import parts, totals
 from analyzer.trace import attempts
 from tests.requests.systems import SPELLS, scenario, table_of
 
@@ -44,8 +44,8 @@ def test_a_long_log_is_counted_whole_and_modelled_from_its_worst_stretch(monkeyp
     )
     whole = analyzer.whatif(made.trace(), scale=0.6)
     for module, name, value in (
-        (reading, "WHOLE_ATTEMPTS", 5000),
-        (reading, "_STRETCH_ATTEMPTS", 4000),
+        (parts, "WHOLE_ATTEMPTS", 5000),
+        (parts, "_CALM_ATTEMPTS", 20_000),
         (attempts, "BATCH_ATTEMPTS", 4096),
         (totals, "_MOST_SAMPLES", 8000),
     ):
@@ -66,7 +66,8 @@ def test_a_retry_of_no_attempt_is_counted_and_kept():
     frame = pl.DataFrame(rows | {"node": "a", "retry_of": [None, None, 77, None, None]})
     found = analyzer.analyze(frame, model="requests")
     assert (found.requests.count, found.requests.success) == (2, 0.5)
-    assert sorted(found.skipped.values()) == [1, 1]
+    assert list(found.skipped.values()) == [1]
+    assert "earlier attempt is missing" in found.warnings[0]
 
 
 def test_a_log_too_short_for_a_model_keeps_its_counts(cli, tmp_path):

@@ -11,12 +11,13 @@ from analyzer.importers.attempts.endings import Endings
 from analyzer.importers.attempts.endpoints import Endpoints
 from analyzer.importers.attempts.lengths import Lengths
 from analyzer.importers.attempts.sampling import Signs
-from analyzer.importers.attempts.spool import Columns, Sorter, as_columns
+from analyzer.importers.attempts.spool import Sorter, as_columns
 from analyzer.importers.options import ReadOptions
 from analyzer.importers.tables.sheet import Notes, Sheet, Spot
 from analyzer.importers.tables.words import choices_of
 from analyzer.support import limits
 from analyzer.support.errors import InputError, quoted
+from analyzer.support.spool import Columns
 from analyzer.support.units import show_duration
 
 _FILE_SHIFT = 40

@@ -11,12 +11,12 @@ from analyzer.importers.attempts.gathered import Gathered
 from analyzer.importers.attempts.repeats import find_repeats
 from analyzer.importers.attempts.retries import FIRST, Linker
 from analyzer.importers.attempts.rows import Stored, for_storing, row_count
-from analyzer.importers.attempts.spool import Columns, Spool
 from analyzer.importers.attempts.timers import UNKNOWN, Split, Timers
 from analyzer.importers.picking import LOOKS_SAMPLED
 from analyzer.importers.tables.sheet import Spot
 from analyzer.support import limits, progress
 from analyzer.support.errors import InputError, quoted
+from analyzer.support.spool import Columns, Spool
 from analyzer.support.threads import prefetch
 from analyzer.support.units import plural, show_duration
 from analyzer.trace.clocks import epoch_unit

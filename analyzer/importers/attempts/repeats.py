@@ -7,7 +7,7 @@ around it are also those around its double.
 import numpy as np
 import polars as pl
 
-from analyzer.importers.attempts.spool import Columns
+from analyzer.support.spool import Columns
 
 _COMPARED = ("start", "latency", "client", "endpoint", "server", "attempt", "timed_out", "failed", "size")
 _LEAST_RUN = 5

@@ -7,8 +7,9 @@ import numpy as np
 import polars as pl
 
 from analyzer.importers.attempts.retries import FIRST
-from analyzer.importers.attempts.spool import Columns, Spool, joined, take
+from analyzer.importers.attempts.spool import joined, take
 from analyzer.importers.attempts.timers import Split
+from analyzer.support.spool import Columns, Spool
 from analyzer.trace.rows import ABSENT, NO_SEQ, Event, Rows, make_rows
 from analyzer.trace.trace import in_batches
 

@@ -1,7 +1,10 @@
 """Joins attempts into requests, batch by batch."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from analyzer.requests.calls.log import Ending, Log
 from analyzer.trace.attempts import Attempts
 from analyzer.trace.rows import NO_SEQ
 
@@ -9,59 +12,98 @@ _PATIENCE = 600.0
 """Seconds for which an attempt waits for its retry, once over `_FEW` are waiting."""
 _FEW, _MOST = 2**15, 2**20
 _WAITING = np.dtype(
-    [("key", "u8"), ("index", "i8"), ("opened", "f8"), ("end", "f8"), ("number", "i4"), ("client", "i4")]
+    [(name, "f8") for name in ("opened", "end", "answer", "weight")]
+    + [("key", "u8"), ("index", "i8"), ("number", "i4"), ("edge", "i4")]
 )
+"""`end` is the latest of the request's attempts so far, and `answer` the earliest, or infinite."""
+
+
+class Ended(NamedTuple):
+    """Requests that have had all their attempts, in no order."""
+
+    opened: np.ndarray
+    latency: np.ndarray
+    answered: np.ndarray
+    edge: np.ndarray
+    weight: np.ndarray
+    attempts: np.ndarray
 
 
 class Chains:
     def __init__(self) -> None:
         self._waiting = np.empty(0, _WAITING)
-        """Attempts that were not answered, and have had no retry yet."""
+        """Attempts that another may yet follow."""
         self._seen = self.orphans = 0
 
-    def link(self, attempts: Attempts, end: np.ndarray, ending: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The `number`, `opened` and `previous` of each attempt. The last counts from the log's start."""
-        count = len(end)
-        number, opened, previous = np.zeros(count, np.int32), attempts.sent.copy(), np.full(count, -1)
-        unanswered, retries = np.flatnonzero(ending), np.flatnonzero(attempts.retry_of != NO_SEQ)
-        new = np.zeros(len(unanswered), _WAITING)
-        new["key"], new["index"] = (
-            _keys(attempts.node[unanswered], attempts.seq[unanswered]),
-            self._seen + unanswered,
-        )
-        new["opened"], new["end"], new["client"] = (
-            opened[unanswered],
-            end[unanswered],
-            attempts.node[unanswered],
-        )
-        waiting = np.concatenate([self._waiting, new])
-        found = _find(waiting["key"], _keys(attempts.node[retries], attempts.retry_of[retries]))
-        valid = np.append(waiting["index"], np.iinfo(np.int64).max)[found] < self._seen + retries
+    def link(self, attempts: Attempts, log: Log) -> tuple[Log, Ended]:
+        """Fills in `number`, `opened` and `previous`, which counts from the whole log's start."""
+        retries = np.flatnonzero(attempts.retry_of != NO_SEQ)
+        wanted = _keys(attempts.node[retries], attempts.retry_of[retries])
+        # An answered attempt is followed only by a hedge, which starts while it is in flight.
+        waits = ~log.answered | (log.end >= log.start[-1])
+        waits[retries] = True
+        waiting, found = self._with(attempts, log, waits, wanted)
+        if (found < 0).any():
+            waits |= np.isin(_keys(attempts.node, attempts.seq), wanted[found < 0])
+            waiting, found = self._with(attempts, log, waits, wanted)
         self.orphans += len(retries)
+        retries, found = retries[found >= 0], found[found >= 0]
+        valid = waiting["index"][found] < self._seen + retries
+        valid &= (log.start[retries] <= waiting["answer"][found]) | (log.ending[retries] == Ending.CANCELLED)
         found, first = np.unique(found[valid], return_index=True)  # An attempt has one retry at most.
         retries = retries[valid][first]
         self.orphans -= len(retries)
 
-        # Pointer jumping: after each round, every attempt knows of twice as many before it.
-        parent, depth = np.arange(len(waiting)), np.zeros(len(waiting), np.int32)
-        waits_too = ending[retries] > 0
-        own = len(self._waiting) + unanswered.searchsorted(retries[waits_too])
-        parent[own], depth[own] = found[waits_too], 1
-        while ((higher := parent[parent]) != parent).any():
-            parent, depth = higher, depth + depth[parent]
-        waiting["opened"], waiting["number"] = waiting["opened"][parent], waiting["number"][parent] + depth
-        number[retries], opened[retries] = waiting["number"][found] + 1, waiting["opened"][found]
+        own = len(self._waiting) + np.flatnonzero(waits).searchsorted(retries)
+        _inherit(waiting, own, found)
+        number, opened, previous = np.zeros(log.count, np.int32), log.start.copy(), np.full(log.count, -1)
+        number[retries], opened[retries] = waiting["number"][own], waiting["opened"][own]
         previous[retries] = waiting["index"][found]
-        self._waiting, self._seen = np.delete(waiting, found), self._seen + count
-        return number, opened, previous
+        self._waiting, self._seen = np.delete(waiting, found), self._seen + log.count
+        rest = ~waits
+        alone = Ended(
+            *(one[rest] for one in (log.start, log.latency, rest, log.edge, log.weight, number + 1))
+        )
+        return log._replace(number=number, opened=opened, previous=previous), alone
 
-    def give_up(self, now: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
-        """The client and the latency of the requests that are taken to have ended unanswered by `now`."""
+    def settle(self, now: float = np.inf) -> Ended:
+        """The waiting requests that are taken to have ended by `now`."""
         over = self._waiting["end"] < now - _PATIENCE
         over &= len(over) > _FEW or now == np.inf
+        over |= self._waiting["answer"] < now
         over[: max(len(over) - _MOST, 0)] = True
         ended, self._waiting = self._waiting[over], self._waiting[~over]
-        return ended["client"], ended["end"] - ended["opened"]
+        latency = np.minimum(ended["answer"], ended["end"]) - ended["opened"]
+        answered, attempts = ended["answer"] < np.inf, ended["number"] + 1
+        return Ended(ended["opened"], latency, answered, ended["edge"], ended["weight"], attempts)
+
+    def _with(
+        self, attempts: Attempts, log: Log, waits: np.ndarray, wanted: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The waiting attempts and those that `waits` adds, and the place among them of each wanted key."""
+        places = np.flatnonzero(waits)
+        new = np.zeros(len(places), _WAITING)
+        new["key"], new["index"] = _keys(attempts.node[places], attempts.seq[places]), self._seen + places
+        new["opened"], new["end"] = log.start[places], log.end[places]
+        new["edge"], new["weight"] = log.edge[places], log.weight[places]
+        new["answer"] = np.where(log.ending[places] == Ending.ANSWERED, new["end"], np.inf)
+        waiting = np.concatenate([self._waiting, new])
+        return waiting, _find(waiting["key"], wanted)
+
+
+def _inherit(waiting: np.ndarray, later: np.ndarray, earlier: np.ndarray) -> None:
+    """Pointer jumping: after each round, every attempt knows of twice as many before it."""
+    parent, depth = np.arange(len(waiting)), np.zeros(len(waiting), np.int32)
+    parent[later], depth[later] = earlier, 1
+    while True:
+        waiting["answer"] = np.minimum(waiting["answer"], waiting["answer"][parent])
+        waiting["end"] = np.maximum(waiting["end"], waiting["end"][parent])
+        if ((higher := parent[parent]) == parent).all():
+            break
+        parent, depth = higher, depth + depth[parent]
+    waiting["number"] = waiting["number"][parent] + depth
+    for name in ("opened", "edge", "weight"):
+        waiting[name] = waiting[name][parent]
 
 
 def _keys(node: np.ndarray, seq: np.ndarray) -> np.ndarray:

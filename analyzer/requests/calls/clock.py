@@ -34,8 +34,5 @@ def blur_of(log: Log, stated: float | None) -> float:
 
 def spread_out(log: Log, blur: float) -> Log:
     """Each request moved by chance within the step, so that they do not all come at once."""
-    root = np.where(log.previous >= 0, log.previous, np.arange(log.count))
-    while ((higher := root[root]) != root).any():
-        root = higher
-    moved = log.since(-blur * np.random.default_rng(0).random(log.count)[root])
+    moved = log.since(-blur * np.random.default_rng(0).random(log.count)[log.root])
     return moved.take(np.argsort(moved.start, kind="stable"))

@@ -10,6 +10,8 @@ class Ending(IntEnum):
     ANSWERED = 0
     TIMED_OUT = 1
     FAILED = 2
+    CANCELLED = 3
+    """A hedged twin that lost. It is neither a failure nor a timeout."""
 
 
 class Edges(NamedTuple):
@@ -18,6 +20,17 @@ class Edges(NamedTuple):
     client: np.ndarray
     endpoint: np.ndarray
     """Negative if the log names none."""
+
+
+class LoggedRequests(NamedTuple):
+    """The requests of a `Log`, in the order of their first attempts."""
+
+    first: np.ndarray
+    """The index of its first attempt in the log, which gives its edge, its weight and when it opened."""
+    answered: np.ndarray
+    """Whether any of its attempts was."""
+    latency: np.ndarray
+    """Until its first answer, or else until its last attempt ended."""
 
 
 class Log(NamedTuple):
@@ -38,7 +51,9 @@ class Log(NamedTuple):
     opened: np.ndarray
     """The start of its request's first attempt."""
     previous: np.ndarray
-    """The index of the attempt that it repeats. Negative if there is none, or none in this log."""
+    """The index of the attempt that it repeats or hedges. Negative if there is none, or none in this log."""
+    weight: np.ndarray
+    """How many attempts of the whole traffic it stands for: 1, unless the log is sampled."""
 
     @property
     def count(self) -> int:  # type: ignore[override]
@@ -62,10 +77,26 @@ class Log(NamedTuple):
 
     @property
     def last(self) -> np.ndarray:
-        """Which attempts ended their request."""
+        """Which attempts were their request's last to start."""
         last = np.ones(self.count, bool)
         last[self.previous[self.previous >= 0]] = False
         return last
+
+    @property
+    def root(self) -> np.ndarray:
+        """The index of the first attempt of each attempt's request."""
+        root = np.where(self.previous >= 0, self.previous, np.arange(self.count))
+        while ((higher := root[root]) != root).any():
+            root = higher
+        return root
+
+    def requests(self) -> LoggedRequests:
+        first, root, answered = np.flatnonzero(self.previous < 0), self.root, self.answered
+        answer, end = np.full(self.count, np.inf), self.end.copy()
+        np.minimum.at(answer, root[answered], self.end[answered])
+        np.maximum.at(end, root, self.end)
+        ended = np.minimum(answer, end)[first]
+        return LoggedRequests(first, answer[first] < np.inf, ended - self.opened[first])
 
     def take(self, which: np.ndarray | slice) -> "Log":
         place = np.full(self.count + 1, -1)

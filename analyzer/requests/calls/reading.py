@@ -1,121 +1,141 @@
-"""One pass over a log of requests, in bounded memory: its totals, and the stretch that is modelled."""
+"""What a log of requests shows without a model, in bounded memory: its totals, its incidents, and the parts
+that are fitted and replayed."""
 
-from collections import Counter, deque
-from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from analyzer.common.messages import MessageTally
-from analyzer.common.tally import Tally
-from analyzer.requests.calls.chains import Chains
+from analyzer.requests.calls import causes
+from analyzer.requests.calls.aside import find_aside
+from analyzer.requests.calls.batches import Batches, stated_timeouts
+from analyzer.requests.calls.chains import Ended
+from analyzer.requests.calls.incidents import Span, find_spans
 from analyzer.requests.calls.log import Ending, Log
-from analyzer.requests.calls.totals import Totals
+from analyzer.requests.calls.parts import Part, Window, choose_windows
+from analyzer.requests.calls.shelf import Shelf
+from analyzer.requests.calls.timeline import active_span, build_timeline
+from analyzer.requests.calls.totals import Sample, Table, Totals
+from analyzer.results.requests import Aside, Endpoint, Incident
 from analyzer.support.errors import InputError
-from analyzer.support.jit import frozen
-from analyzer.support.threads import prefetch
-from analyzer.trace.attempts import AttemptReader, Attempts
-from analyzer.trace.rows import Event, Rows
+from analyzer.support.parameters import Parameters
+from analyzer.support.spool import Spool
 from analyzer.trace.stretch import Stretch
 
-MOST_SERVERS = 64
-WHOLE_ATTEMPTS = 150_000
-"""A log of more attempts is modelled from one stretch of it."""
-_STRETCH_ATTEMPTS, _STRETCH_LATENCIES = 30_000, 40
-"""That stretch has so many attempts, or more if it needs them to last so many times the longest latency."""
-_FAILURE = -1.0
-_OVERDUE = 1.05
-"""An answer is late if it took this many times the stated timeout. Clients notice theirs a little late."""
+_EXPLAINED = 50
+"""Past so many incidents, the causes of the least costly are not looked for."""
 
 
 class Reading:
-    def __init__(self, stretch: Stretch, stated: np.ndarray) -> None:
-        """`stated` is each client's timeout, or NaN."""
+    def __init__(self, stretch: Stretch, parameters: Parameters) -> None:
         trace = stretch.trace
-        self.stretch, self.totals, self.messages = stretch, Totals(len(trace.nodes)), MessageTally(trace)
-        self.overdue = 0
-        self._stated, self._skipped = stated, Counter[str]()
-        self._tally: Tally | None = None
-        reader, chains = AttemptReader(map(self._for_the_join, stretch)), Chains()
-        recent: deque[tuple[int, Log]] = deque(maxlen=3)
-        kept: list[tuple[int, Log]] = []
-        worst, seen = (-1.0, 0.0), 0
-        for attempts in prefetch(iter(reader)):
-            for batch in self._batch(attempts, chains):
-                recent.append((seen, batch))
-                seen += batch.count
-                middle = recent[max(len(recent) - 2, 0)][1]
-                trouble = float(np.count_nonzero(middle.ending)), float(middle.latency.max())
-                if trouble > worst or len(recent) == len(kept) + 1:
-                    kept, worst = list(recent), max(trouble, worst)
-        if not kept:
+        self.stretch, self.timeouts = stretch, stated_timeouts(trace, parameters)
+        self._totals, self._servers = Totals(trace.sample_rate is not None), Table(len(Ending))
+        self._shelf, self._requests, self._openings = Shelf(trace.name), Spool(trace.name), Sample()
+        self._first, self._last = np.inf, -np.inf
+        batches = Batches(stretch, self.timeouts)
+        for batch, ended in batches:
+            self._shelf.add(batch)
+            self._totals.add_attempts(batch)
+            if trace.servers:
+                self._servers.add(batch.server.astype(int) + 1, batch.ending, batch.weight)
+            self._add(ended)
+            self._add(batches.chains.settle(float(batch.start[-1])))
+        self._add(batches.chains.settle())
+        if not len(self._requests):
             raise InputError(trace.name, "no attempt that has an end lies in the stretch that is analysed")
-        self.totals.add_unanswered(*chains.give_up())
-        self.tally = self._tally or Tally(len(trace.nodes), stretch.start)
-        self.unmatched_share = reader.skipped().total() / stretch.rows
-        self._skipped["retries whose earlier attempt is missing (kept as requests)"] = chains.orphans
-        self.skipped = reader.skipped() + self._skipped
-        log = Log(*map(np.concatenate, zip(*(batch for _, batch in kept), strict=True)))
-        log = log._replace(previous=log.previous - kept[0][0])
-        self.whole = seen == log.count <= WHOLE_ATTEMPTS
-        log = log if self.whole else _worst_stretch(log)
-        self.log_start = float(log.start[0])
-        self.log = log.since(self.log_start)
+        self.messages, self.tally, self.overdue = batches.messages, batches.tally, batches.overdue
+        self.unmatched_share, self.skipped = batches.unmatched.total() / stretch.rows, batches.skipped
 
-    def _for_the_join(self, rows: Rows) -> Rows:
-        """The join carries a row's `cause` and a timer's length along, so they stand in for its server and
-        for the mark of a failure."""
-        server = (
-            rows.server if len(self.stretch.trace.servers) <= MOST_SERVERS else np.full(len(rows.time), -1)
+        self.edges = batches.edges.finish()
+        self.stated = self.timeouts.of_edges(self.edges)
+        """Each edge's timeout, or NaN."""
+        self._aside: list[Aside | None] = []
+        if trace.endpoints:
+            self._aside = find_aside(self._shelf.glimpse(), self.edges.endpoint, trace.endpoints)
+        self.aside = [self._aside[one] if one >= 0 else None for one in self.edges.endpoint.tolist()]
+        """For each edge, what it is if it takes no worker."""
+        self.timeline = build_timeline(
+            (Ended(**self._requests[number]) for number in range(len(self._requests))),
+            *active_span(*self._openings.columns(), first=self._first, last=self._last),
+            aside=np.array(self.aside, bool),
         )
-        rows = rows._replace(cause=server.astype(np.int8))
-        if not (failed := rows.event == int(Event.FAIL)).any():
-            return rows
-        event = np.where(failed, np.int8(Event.TIMEOUT), rows.event)
-        return rows._replace(event=event, value=np.where(failed, _FAILURE, rows.value))
+        """It leaves out strays at the start and a quiet end, as the parts do."""
+        self._spans = find_spans(self.timeline)
+        costs = np.array([self.timeline.unanswered[slice(*span)].sum() for span in self._spans])
+        least = np.sort(costs)[-_EXPLAINED:].min(initial=np.inf)
+        self.incidents = tuple(map(self._incident, self._spans, costs >= least))
+        self.parts = [self._part(window) for window in choose_windows(self.timeline, self._spans)]
+        del self._shelf, self._requests, self._openings
 
-    def _batch(self, attempts: Attempts, chains: Chains) -> Iterator[Log]:
-        attempts = self._with_stated_timeouts(attempts)
-        failed, unanswered = attempts.timer == _FAILURE, ~np.isnan(attempts.fired)
-        carried = _where(attempts._replace(cause=frozen(np.zeros_like(attempts.cause))), ~failed)
-        if len(carried.sent):
-            self._tally = self._tally or Tally(len(self._stated), self.stretch.start)
-            self._tally.add(carried)
-            self.messages.add(carried)
-        ended = unanswered | ~np.isnan(attempts.acked)
-        self._skipped["attempts with no end, among the requests"] += len(ended) - int(np.count_nonzero(ended))
-        if not ended.any():
-            return
-        ending = (unanswered.view(np.int8) + failed.view(np.int8))[slice(None) if ended.all() else ended]
-        one = _where(attempts, ended)
-        end = np.where(ending == int(Ending.ANSWERED), one.acked, one.fired)
-        batch = Log(one.sent, end, ending, one.acked, one.node, one.cause, *chains.link(one, end, ending))
-        self.totals.add(batch)
-        self.totals.add_unanswered(*chains.give_up(float(one.sent[-1])))
-        yield batch
+    @property
+    def whole(self) -> bool:
+        """Whether one part holds all of it."""
+        return len(self.parts) == 1 and self.parts[0].weight == 1
 
-    def _with_stated_timeouts(self, attempts: Attempts) -> Attempts:
-        if np.isnan(self._stated).all():
-            return attempts
-        timer = self._stated[attempts.node]
-        late = np.isnan(attempts.fired) & (attempts.acked - attempts.sent > _OVERDUE * timer)
-        self.overdue += int(np.count_nonzero(late))
-        return attempts._replace(
-            fired=frozen(np.where(late, attempts.sent + timer, attempts.fired)),
-            timer=frozen(np.where(late, timer, attempts.timer)),
+    @cached_property
+    def worst(self) -> Part:
+        return max(self.parts, key=lambda part: (np.count_nonzero(part.log.ending), part.log.latency.max()))
+
+    @cached_property
+    def log(self) -> Log:
+        """The worst part's, with each attempt's client in place of its edge."""
+        return self.worst.log._replace(edge=self.edges.client[self.worst.log.edge])
+
+    def fields(self) -> dict[str, Any]:
+        """Those of `Requests` that were measured."""
+        trace, totals, aside = self.stretch.trace, self._totals, np.array(self.aside, bool)
+        (overall,) = totals.by(np.zeros(len(aside), int), 1)
+        clients = [overall] if len(trace.nodes) == 1 else totals.by(self.edges.client, len(trace.nodes))
+        endpoints = totals.by(self.edges.endpoint, len(trace.endpoints)) if trace.endpoints else []
+        endings = self._servers.rows(len(trace.servers) + 1)[1:]
+        lost = endings[:, Ending.TIMED_OUT] + endings[:, Ending.FAILED]
+        dead = causes.dead_backends(lost + endings[:, Ending.ANSWERED], lost)
+        return vars(overall) | {
+            "per_node": dict(zip(trace.nodes, clients, strict=True)),
+            "endpoints": {
+                name: Endpoint(**vars(counts), aside=kind)
+                for name, counts, kind in zip(trace.endpoints, endpoints, self._aside, strict=True)
+                if counts.attempts
+            },
+            "ordinary": totals.by(-aside.astype(int), 1)[0] if aside.any() else None,
+            "incidents": self.incidents,
+            "dead_backends": tuple(trace.servers[one] for one in dead),
+            "sample_rate": trace.sample_rate,
+        }
+
+    def _add(self, ended: Ended) -> None:
+        if len(ended.opened):
+            self._totals.add_requests(ended)
+            self._requests.append(ended._asdict())
+            self._openings.add(ended.opened, ended.weight, ended.answered)
+            self._first = min(self._first, float(ended.opened.min()))
+            self._last = max(self._last, float(ended.opened.max()))
+
+    def _incident(self, span: Span, explained: bool) -> Incident:
+        def between(since: float, until: float) -> Log:
+            log = self._shelf.between(since, until)
+            return log.take(~np.array(self.aside, bool)[log.edge])
+
+        trace, (start, end) = self.stretch.trace, map(self.timeline.time, span)
+        found = causes.explain(self.timeline, span, self._spans, between if explained else None)
+        found["backend"] = None if found["backend"] is None else trace.servers[found["backend"]]
+        return Incident(
+            start=start - self.stretch.origin,
+            end=end - self.stretch.origin,
+            clock=trace.clock and trace.clock.at(start).isoformat(timespec="seconds"),
+            **found,
         )
 
-
-def _where(attempts: Attempts, which: np.ndarray) -> Attempts:
-    return attempts if which.all() else Attempts(*(frozen(column[which]) for column in attempts))
-
-
-def _worst_stretch(log: Log) -> Log:
-    """It puts the worst moment a third of the way in, so that a storm has time to show."""
-    rate = log.count / max(log.start[-1] - log.start[0], 1e-9)
-    size = int(min(max(_STRETCH_ATTEMPTS, _STRETCH_LATENCIES * log.latency.max() * rate), log.count))
-    step = max(size // 16, 1)
-    trouble = np.add.reduceat(
-        log.ending > 0 if log.ending.any() else log.latency, np.arange(0, log.count, step), dtype=float
-    )
-    first = min(max(int(trouble.argmax()) * step - size // 3, 0), log.count - size)
-    return log.take(slice(first, first + size))
+    def _part(self, window: Window) -> Part:
+        first, low, high = map(self.timeline.time, window[:3])
+        high = self.timeline.end if window.high == len(self.timeline.requests) else high
+        log = self._shelf.between(first, high)
+        start = float(log.start[0])
+        held = [
+            incident
+            for incident, span in zip(self.incidents, self._spans, strict=True)
+            if window.low <= span[0] < window.high
+        ]
+        worst = max(held, key=lambda incident: incident.unanswered, default=None)
+        return Part(log.since(start), start, max(low - start, 0.0), high - start, window.weight, worst)

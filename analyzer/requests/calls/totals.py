@@ -1,80 +1,124 @@
 """Counts and latencies of a log of requests. They need no model."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from analyzer.requests.calls.chains import Ended
 from analyzer.requests.calls.log import Ending, Log, groups
 from analyzer.results.requests import NodeRequests
 
 _MOST_SAMPLES = 2**21
 
 
-class _Sample:
-    """All latencies, or in a longer log every second, fourth or eighth."""
+class Sample:
+    """All rows of some columns, or in a longer log every second, fourth or eighth."""
 
     def __init__(self) -> None:
-        self._parts = [(np.empty(0, np.int32), np.empty(0))]
+        self._parts: list[list[np.ndarray]] = []
         self._stride, self._seen, self._kept = 1, 0, 0
 
-    def add(self, client: np.ndarray, latency: np.ndarray) -> None:
+    def add(self, *columns: np.ndarray) -> None:
         picked = slice(-self._seen % self._stride, None, self._stride)
-        self._parts.append((client[picked].copy(), latency[picked].copy()))
-        self._seen, self._kept = self._seen + len(client), self._kept + len(self._parts[-1][0])
+        self._parts.append([column[picked].copy() for column in columns])
+        self._seen, self._kept = self._seen + len(columns[0]), self._kept + len(self._parts[-1][0])
         if self._kept > _MOST_SAMPLES:
-            client, latency = self.columns()
-            self._parts, self._stride = [(client[::2].copy(), latency[::2].copy())], 2 * self._stride
+            self._parts, self._stride = [[column[::2].copy() for column in self.columns()]], 2 * self._stride
             self._kept = len(self._parts[0][0])
 
-    def columns(self) -> tuple[np.ndarray, np.ndarray]:
-        client, latency = map(np.concatenate, zip(*self._parts, strict=True))
-        return client, latency
+    def columns(self) -> list[np.ndarray]:
+        self._parts = [list(map(np.concatenate, zip(*self._parts, strict=True)))]
+        return self._parts[0]
+
+
+class Table:
+    """Sums in a few columns, with as many rows as have been named."""
+
+    def __init__(self, columns: int) -> None:
+        self._columns = columns
+        self._cells: np.ndarray = np.zeros(0)
+
+    def add(self, row: np.ndarray, column: np.ndarray, amount: np.ndarray | None = None) -> None:
+        sums = np.bincount(row.astype(np.int64) * self._columns + column, amount, len(self._cells))
+        self._cells = sums + np.pad(self._cells, (0, len(sums) - len(self._cells)))
+
+    def rows(self, count: int) -> np.ndarray:
+        return np.pad(self._cells, (0, count * self._columns - len(self._cells))).reshape(
+            count, self._columns
+        )
 
 
 class Totals:
-    def __init__(self, clients: int) -> None:
-        self.endings = np.zeros((clients, len(Ending)), np.int64)
-        self.requests = np.zeros(clients, np.int64)
-        self._requests, self._answers = _Sample(), _Sample()
+    """By edge."""
 
-    def add(self, batch: Log) -> None:
-        cells = batch.edge.astype(np.int64) * len(Ending) + batch.ending
-        self.endings += np.bincount(cells, minlength=self.endings.size).reshape(self.endings.shape)
-        self.requests += np.bincount(batch.edge[batch.number == 0], minlength=len(self.requests))
+    def __init__(self, sampled: bool) -> None:
+        self._sampled = sampled
+        self._endings, self._rows, self._whole = Table(len(Ending)), Table(2), Table(3)
+        self._requests, self._answers = Sample(), Sample()
+
+    def add_attempts(self, batch: Log) -> None:
+        self._endings.add(batch.edge, batch.ending)
         answered = batch.answered
-        client = batch.edge[answered]
-        self._answers.add(client, batch.latency[answered])
-        self._requests.add(client, (batch.end - batch.opened)[answered])
+        self._answers.add(*(one[answered] for one in (batch.edge, batch.latency, *self._weights(batch))))
 
-    def add_unanswered(self, client: np.ndarray, latency: np.ndarray) -> None:
-        self._requests.add(client, latency)
+    def add_requests(self, ended: Ended) -> None:
+        self._rows.add(ended.edge, ended.answered)
+        self._requests.add(ended.edge, ended.latency, *self._weights(ended))
+        if self._sampled:
+            self._whole.add(ended.edge, ended.answered, ended.weight)
+            self._whole.add(ended.edge, np.array(2), ended.weight * ended.attempts)
 
-    def fields(self, nodes: Sequence[str]) -> dict[str, Any]:
-        """Those of `Requests` that were measured."""
-        (whose, latency), (whose_answer, answer) = self._requests.columns(), self._answers.columns()
-        each = zip(groups(whose, len(nodes)), groups(whose_answer, len(nodes)), strict=True)
-        per_node = {
-            nodes[node]: _summary(self.requests[node], self.endings[node], latency[own], answer[answers])
-            for node, (own, answers) in enumerate(each)
-        }
-        overall = _summary(self.requests.sum(), self.endings.sum(axis=0), latency, answer)
-        return {**vars(overall), "per_node": per_node}
+    def by(self, group_of: np.ndarray, count: int) -> list[NodeRequests]:
+        """For each group from 0 to `count`. `group_of` gives each edge's, or a negative number for none."""
+        group_of = np.where(group_of < 0, count, group_of).astype(np.int16 if count < 2**15 else np.int32)
+        endings, rows, whole = (
+            np.stack([np.bincount(group_of, one, count + 1) for one in table.rows(len(group_of)).T], axis=1)
+            for table in (self._endings, self._rows, self._whole)
+        )
+        if not self._sampled:
+            whole = np.c_[rows, endings.sum(axis=1)]
+        requests = _quantiles(self._requests, group_of, count, (0.5, 0.99))
+        answers = _quantiles(self._answers, group_of, count, (0.5,))
+        return [
+            _summary(endings[one], rows[one], whole[one], [*requests[one], *answers[one]])
+            for one in range(count)
+        ]
+
+    def _weights(self, rows: Log | Ended) -> list[np.ndarray]:
+        return [rows.weight] if self._sampled else []
+
+
+def _quantiles(
+    sample: Sample, group_of: np.ndarray, count: int, levels: Sequence[float]
+) -> list[list[float | None]]:
+    edge, latency, *weight = sample.columns()
+
+    def of(own: np.ndarray) -> list[float | None]:
+        if not len(values := latency[own]):
+            return [None] * len(levels)
+        if not weight:
+            return list(np.quantile(values, levels, overwrite_input=True).tolist())
+        order = np.argsort(values)
+        so_far = weight[0][own][order].cumsum()
+        return list(values[order[so_far.searchsorted(so_far[-1] * np.array(levels))]].tolist())
+
+    return [of(own) for own in ([(group_of == 0)[edge]] if count == 1 else groups(group_of[edge], count))]
 
 
 def _summary(
-    requests: np.integer, endings: np.ndarray, latency: np.ndarray, answer: np.ndarray
+    endings: np.ndarray, rows: np.ndarray, whole: np.ndarray, latencies: Sequence[float | None]
 ) -> NodeRequests:
-    count, (answered, timeouts, failures) = int(requests), endings.tolist()
-    median, p99 = np.quantile(latency, (0.5, 0.99)).tolist() if len(latency) else (None, None)
+    (unanswered, answered, attempts), (median, p99, answered_median) = whole.tolist(), latencies
+    requests = unanswered + answered
     return NodeRequests(
-        count=count,
-        attempts=(attempts := answered + timeouts + failures),
-        timeouts=timeouts,
-        failures=failures,
-        success=answered / count if count else None,
-        attempts_per_request=attempts / count if count else None,
+        count=int(rows.sum()),
+        attempts=int(endings.sum()),
+        timeouts=int(endings[Ending.TIMED_OUT]),
+        failures=int(endings[Ending.FAILED]),
+        cancelled=int(endings[Ending.CANCELLED]),
+        success=answered / requests if requests else None,
+        attempts_per_request=attempts / requests if requests else None,
         median=median,
         p99=p99,
-        answered_median=float(np.median(answer)) if len(answer) else None,
+        answered_median=answered_median,
     )

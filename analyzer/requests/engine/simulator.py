@@ -38,7 +38,7 @@ class Run(NamedTuple):
         )
         reply, server = np.where(ending == Ending.ANSWERED, end, np.nan), rows["replica"].astype(np.int8)
         opened = self.requests["opened"][rows["request"]]
-        return Log(start, end, ending, reply, edge, server, number, opened, previous)
+        return Log(start, end, ending, reply, edge, server, number, opened, previous, np.ones(len(start)))
 
 
 def simulate(system: System, seed: int, record: bool = False) -> Run:

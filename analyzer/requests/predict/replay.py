@@ -43,9 +43,7 @@ def measure(
 ) -> Measures:
     """`requests` has the fields of the simulator's."""
     if not len(requests):
-        return Measures(
-            1.0, 1.0, 0.0, False, 1.0, 0, np.zeros((len(Ending), clients)), np.full(clients, np.nan)
-        )
+        return Measures(1.0, 1.0, 0.0, False, 1.0, 0, np.zeros((3, clients)), np.full(clients, np.nan))
     answered, client = requests["ending"] == Ending.ANSWERED.value, requests["edge"]
     latency, late = requests["end"] - requests["opened"], answered[requests["opened"] >= duration * 7 / 8]
     columns = (answered, requests["timeouts"], requests["failures"])
