@@ -53,6 +53,12 @@ def open_parts(parts: Sequence[Path], options: ReadOptions, named: Sequence[Path
         return _open_captures(parts, options)
     if kinds[0] == "a Parquet file":
         return _without_flows(_open_parquet(parts, folders, name, options), options)
+    from analyzer.importers.spans.telling import form_of
+
+    if form := form_of(parts[0], options):
+        from analyzer.importers.spans.reader import read_files
+
+        return _without_flows(read_files(parts, form, name, options), options)
     from analyzer.importers.texts import read_texts
 
     return _without_flows(read_texts(parts, folders, name, options), options)
@@ -85,6 +91,11 @@ def _open_parquet(parts: Sequence[Path], folders: Sequence[Path], name: str, opt
     from analyzer.trace.dataset import Dataset
 
     dataset = Dataset(parts, folders, name)
+    if _holds_spans(dataset.schema, options):
+        from analyzer.importers.spans.reader import read_typed
+
+        batches = dataset.batches(dataset.schema.names, ())
+        return read_typed(batches, dataset.schema, dataset.metadata, name, options)
     if not _is_trace(dataset.schema, options):
         from analyzer.importers.tables.reader import read_dataset
 
@@ -129,11 +140,25 @@ def _open_frame(frame: Any, options: ReadOptions) -> "Trace":
     if not isinstance(frame, pa.Table) and not hasattr(frame, "__arrow_c_stream__"):
         raise TypeError(f"expected a path, or a polars or Arrow frame, not {type(frame).__name__}")
     table = frame.to_arrow() if hasattr(frame, "to_arrow") else pa.table(frame)
+    if _holds_spans(table.schema, options):
+        from analyzer.importers.spans.reader import read_typed
+
+        return read_typed(table.to_batches(), table.schema, {}, "<frame>", options)
     if _is_trace(table.schema, options):
         return _as_stored(trace_from_table(table, "<frame>"), options)
     from analyzer.importers.tables.reader import read_frame
 
     return read_frame(table, "<frame>", options)
+
+
+def _holds_spans(schema: "pa.Schema", options: ReadOptions) -> bool:
+    if set(schema.names) >= {"event", "parent", "callee"}:
+        return True
+    if "event" in schema.names:
+        return False
+    from analyzer.importers.spans.telling import columns_of, may_be_table
+
+    return may_be_table(options) and bool(columns_of(schema.names))
 
 
 def _is_trace(schema: "pa.Schema", options: ReadOptions) -> bool:

@@ -7,7 +7,7 @@ import re
 import sys
 import zlib
 from collections.abc import Callable, Iterator
-from io import BufferedIOBase
+from io import BufferedIOBase, BytesIO
 from pathlib import Path
 from typing import BinaryIO
 
@@ -48,6 +48,10 @@ def read_chunks(path: Path, size: int, advance: Callable[[float], None] | None =
                 yield chunk
     except OSError as error:
         raise InputError(path, f"cannot read it: {reason(error)}") from None
+
+
+def unpack_zstd(data: bytes, source: str) -> bytes:
+    return b"".join(_decompressed(BytesIO(data), Path(source), "zstd", limits.RECORD_BYTES))
 
 
 def check_expansion(source: object, unpacked: int, stored: int) -> None:

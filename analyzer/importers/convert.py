@@ -14,6 +14,7 @@ from analyzer.importers.capture import is_capture_file
 from analyzer.importers.merge import merge
 from analyzer.importers.options import ReadOptions
 from analyzer.importers.picking import picked
+from analyzer.importers.spans.telling import form_of
 from analyzer.support import progress
 from analyzer.support.errors import InputError
 from analyzer.support.files import check_output
@@ -53,7 +54,9 @@ def convert(sources: Sequence[Path | Trace], output: Path, options: ReadOptions)
     stored.refuse_repeats(files)
     check_output(output, files)
     captures = [path for path in files if is_capture_file(path)]
-    if options.join and len(captures) < len(files):
+    # The spans of one request may lie in any of the files.
+    all_spans = len(files) > 1 and not captures and all(form_of(path, options) for path in files)
+    if all_spans or (options.join and len(captures) < len(files)):
         inputs, captures = [(files, list(paths))], []
     traces, frames, duplicates = [source for source in sources if isinstance(source, Trace)], 0, 0
     if captures:
@@ -78,6 +81,11 @@ def convert(sources: Sequence[Path | Trace], output: Path, options: ReadOptions)
 
 
 def _write(trace: Trace, output: Path) -> Counter[str]:
+    if trace.spans is not None:
+        from analyzer.importers.spans.stored import write
+
+        attempts = len(trace.spans.attempts.start)
+        return Counter(rows=write(trace, output), transmissions=attempts, bytes=attempts)
     written: Counter[str] = Counter()
     size = 0.0
     with (

@@ -19,7 +19,13 @@ RAREST = 1e9
 def picked(trace: Trace, options: ReadOptions) -> Trace:
     if options.sample_rate is not None:
         trace = _weighted(trace, options.sample_rate)
-    return _narrowed(trace, options) if options.only or options.exclude else trace
+    if not options.only and not options.exclude:
+        return trace
+    if trace.spans is None:
+        return _narrowed(trace, options)
+    from analyzer.importers.spans.flat import narrowed
+
+    return narrowed(trace, trace.spans, options)
 
 
 def _weighted(trace: Trace, rate: float) -> Trace:
@@ -37,6 +43,7 @@ def _weighted(trace: Trace, rate: float) -> Trace:
     weight = max(rate, 1 / rate)
     return replace(
         trace,
+        spans=trace.spans and trace.spans.weighted(weight),
         read=lambda: (rows._replace(weight=np.full(len(rows.time), float(weight))) for rows in trace.read()),
         metadata=metadata | {"sample_rate": 1 / weight},
         warnings=warnings,

@@ -3,6 +3,10 @@
 NODES = 1_000_000
 ENDPOINTS = 100
 """In one log. Past it nothing is refused: the rarest are pooled."""
+SERVICES = 2_000
+"""In distributed traces."""
+SPAN_DEPTH = 1_000
+"""Spans above a span. Deeper ones are left out."""
 NAME_LENGTH = 1_000
 """Characters in a node's name."""
 RECORD_BYTES = 16 * 2**20

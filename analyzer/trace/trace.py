@@ -12,6 +12,7 @@ from analyzer.support.errors import InputError, quoted
 from analyzer.trace.clocks import EARLIEST_DATE, Clock
 from analyzer.trace.metadata import Metadata
 from analyzer.trace.rows import NO_NODE, Rows, concatenate
+from analyzer.trace.spans import Spans
 
 BATCH_ROWS = 2**18
 
@@ -44,6 +45,8 @@ class Trace:
     """What they asked for, if it says so."""
     dated: bool = False
     """Its times are themselves seconds since 1970."""
+    spans: Spans | None = None
+    """If it was made of distributed traces. Its rows are then their attempts."""
 
     @property
     def clock(self) -> Clock | None:

@@ -8,10 +8,11 @@ from functools import cache
 from analyzer.importers.logs import formats
 from analyzer.importers.logs.description import Format, Refusal
 from analyzer.importers.options import ReadOptions
+from analyzer.importers.spans.telling import KEYS as SPAN_KEYS
 from analyzer.support.errors import InputError, quoted
 
 _TABLES = ("table", "csv", "tsv", "jsonl")
-_ALIASES = {"istio": "envoy", "jtl": "jmeter", "opentelemetry": "otlp"}
+_ALIASES = {"istio": "envoy", "jtl": "jmeter"}
 _SEARCHED_LINES, _LINE_LETTERS = 200, 2**16
 
 
@@ -24,7 +25,11 @@ def descriptions() -> tuple[Format | Refusal, ...]:
 
 
 def keys() -> list[str]:
-    return [*dict.fromkeys(each.key for each in descriptions() if isinstance(each, Format)), _TABLES[0]]
+    return [
+        *dict.fromkeys(each.key for each in descriptions() if isinstance(each, Format)),
+        *SPAN_KEYS,
+        _TABLES[0],
+    ]
 
 
 def refuse_binary(head: bytes, source: object) -> None:

@@ -89,7 +89,12 @@ class Text:
         else:
             raise InputError(source, "the file is empty")
         self._pieces = chain([(piece, lines)], pieces)
+        self.first_piece, self.first_line = piece, self._line
         self.head = piece[:HEAD_BYTES].decode(errors="ignore")
+
+    def pieces(self) -> Iterator[tuple[bytes, int]]:
+        """In place of `blocks`: UTF-8 that is cut anywhere, and how many line feeds each piece has."""
+        return self._pieces
 
     def blocks(self, longest: int | None = None) -> Iterator[Block]:
         line, rest, longest = self._line, list[bytes](), longest or limits.RECORD_BYTES

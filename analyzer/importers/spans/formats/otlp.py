@@ -1,0 +1,152 @@
+"""OpenTelemetry's protocol as JSON: the Collector's file exporter, Tempo's API, and Java's logging
+exporter."""
+
+from collections.abc import Iterator, Sequence
+from itertools import chain, repeat
+from operator import attrgetter
+from typing import Annotated, Any
+
+import msgspec
+import numpy as np
+import polars as pl
+
+from analyzer.importers.spans.batch import (
+    KINDS,
+    MESSAGES,
+    Batch,
+    attributes,
+    column,
+    integers,
+    replica_of,
+    text,
+    texts,
+)
+
+_Nanoseconds = Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]
+_ERROR = frozenset((2, "2", "STATUS_CODE_ERROR"))
+
+
+class _Message(msgspec.Struct, rename="camel", gc=False, frozen=True):
+    """Only the fields that are named are decoded, which is what makes reading fast."""
+
+
+class _Value(_Message, gc=False, frozen=True):
+    string_value: str | None = None
+    int_value: str | int | None = None
+    bool_value: bool | None = None
+    double_value: float | str | None = None
+
+
+class _Pair(_Message, gc=False, frozen=True):
+    key: str = ""
+    value: _Value = _Value()
+
+
+class _Described(_Message, gc=False, frozen=True):
+    attributes: tuple[_Pair, ...] = ()
+
+
+class _Status(_Message, gc=False, frozen=True):
+    code: int | str = 0
+    message: str | None = None
+
+
+class _Span(_Message, gc=False, frozen=True):
+    trace_id: str | None = None
+    span_id: str | None = None
+    parent_span_id: str | None = None
+    name: str | None = None
+    kind: int | str = 0
+    start_time_unix_nano: _Nanoseconds = 0
+    end_time_unix_nano: _Nanoseconds = 0
+    attributes: tuple[_Pair, ...] = ()
+    status: _Status = _Status()
+    events: msgspec.Raw = msgspec.Raw(b"[]")
+    trace_state: str | None = None
+
+
+class _Scope(_Message, gc=False, frozen=True):
+    spans: tuple[_Span, ...] = ()
+
+
+class _Export(_Message, gc=False, frozen=True):
+    """An export, or the spans of one resource in it."""
+
+    resource_spans: "tuple[_Export, ...]" = ()
+    batches: "tuple[_Export, ...]" = ()
+    result: "_Export | None" = None
+    resource: _Described = _Described()
+    scope_spans: tuple[_Scope, ...] = ()
+    instrumentation_library_spans: tuple[_Scope, ...] = ()
+
+
+DECODER = msgspec.json.Decoder(_Export, strict=False)
+_EVENTS = msgspec.json.Decoder(tuple[_Described, ...], strict=False)
+
+
+def _resources(exports: Sequence[_Export]) -> Iterator[_Export]:
+    for export in exports:
+        yield export
+        yield from _resources((*export.resource_spans, *export.batches, *filter(None, [export.result])))
+
+
+def _other(value: _Value) -> str | None:
+    return text(value.bool_value if value.double_value is None else value.double_value)
+
+
+def _values(pairs: Sequence[_Pair], places: Sequence[int]) -> list[str | None]:
+    return [
+        value.string_value or (_other(value) if value.int_value is None else str(value.int_value))
+        for value in [pairs[at].value for at in places]
+    ]
+
+
+def _mapping(owner: _Described) -> dict[str, Any]:
+    pairs = owner.attributes
+    return dict(zip([pair.key for pair in pairs], _values(pairs, range(len(pairs))), strict=True))
+
+
+def _messages(span: _Span) -> Iterator[object]:
+    yield span.status.message
+    try:
+        events = _EVENTS.decode(span.events)
+    except msgspec.DecodeError:
+        return
+    yield from (
+        pair.value.string_value for event in events for pair in event.attributes if pair.key in MESSAGES
+    )
+
+
+def of_resources(resources: Sequence[dict[str, Any]], counts: Sequence[int]) -> dict[str, pl.Series]:
+    """The service and the replica of each span, from how many spans each resource has."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return {
+        "service": texts(text(each.get("service.name")) for each in resources).gather(owner),
+        "replica": texts(map(replica_of, resources)).gather(owner),
+    }
+
+
+def batch(exports: Sequence[_Export]) -> Batch:
+    spans: list[_Span] = []
+    resources, counts = [], []
+    for each in _resources(exports):
+        if scopes := each.scope_spans + each.instrumentation_library_spans:
+            resources.append(_mapping(each.resource))
+            counts.append(sum(len(scope.spans) for scope in scopes))
+            spans += chain.from_iterable(scope.spans for scope in scopes)
+    lists = list(map(attrgetter("attributes"), spans))
+    pairs = list(chain.from_iterable(lists))
+    return Batch(
+        trace=column(spans, "trace_id"),
+        id=column(spans, "span_id"),
+        parent=column(spans, "parent_span_id"),
+        name=column(spans, "name"),
+        **of_resources(resources, counts),
+        kind=integers(map(KINDS.get, map(attrgetter("kind"), spans), repeat(0))),
+        start=integers(map(attrgetter("start_time_unix_nano"), spans)),
+        end=integers(map(attrgetter("end_time_unix_nano"), spans)),
+        failed=np.array([span.status.code in _ERROR for span in spans], bool),
+        attributes=attributes(map(len, lists), [pair.key for pair in pairs], lambda at: _values(pairs, at)),
+        messages=lambda row: _messages(spans[row]),
+        state=column(spans, "trace_state"),
+    )

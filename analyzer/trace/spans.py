@@ -1,0 +1,153 @@
+"""A distributed trace after repair: visits to services, and the attempts at calls that each visit made."""
+
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+NONE = -1
+
+
+class Ending(IntEnum):
+    ANSWERED = 0
+    TIMED_OUT = 1
+    FAILED = 2
+    CANCELLED = 3
+    """Dropped because its own caller had left, or because its twin had the answer."""
+
+
+class Shown(IntEnum):
+    """How the trace shows an attempt."""
+
+    SPAN = 0
+    HIDDEN = 1
+    """It is one of several inside one client span, so its times are estimates."""
+    IMPLIED = 2
+    """Only the callee has a span, whose times it takes."""
+    ASSUMED = 3
+    """Neither side has a span of the call, though other calls have client spans. It is no row of the
+    trace."""
+    DETACHED = 4
+    """A message, or a call that its caller did not wait for."""
+
+
+class Visits(NamedTuple):
+    """A service's work on one request, in the order of their starts."""
+
+    start: np.ndarray
+    end: np.ndarray
+    operation: np.ndarray
+    replica: np.ndarray
+    """From 0 within its service."""
+    ending: np.ndarray
+    attempt: np.ndarray
+    """The attempt that it serves, or NONE."""
+    entry: np.ndarray
+    """Whether it starts a trace. One that serves no attempt may also be a fragment of a trace."""
+    weight: np.ndarray
+    """How many it stands for, if traces were sampled."""
+
+
+class Attempts(NamedTuple):
+    """In the order of their starts."""
+
+    start: np.ndarray
+    end: np.ndarray
+    operation: np.ndarray
+    """Of the callee."""
+    address: np.ndarray
+    """Or NONE."""
+    ending: np.ndarray
+    visit: np.ndarray
+    """The visit that made it."""
+    previous: np.ndarray
+    """The attempt that it repeats, or NONE."""
+    shown: np.ndarray
+
+
+@dataclass(frozen=True)
+class Spans:
+    """Times are seconds from the start of the first attempt."""
+
+    visits: Visits
+    attempts: Attempts
+    services: tuple[str, ...]
+    operations: tuple[str, ...]
+    service_of: np.ndarray
+    """By operation."""
+    addresses: tuple[str, ...]
+    origin: int
+    """Nanoseconds since 1970."""
+    repairs: dict[str, int] = field(default_factory=dict)
+    """How many spans each step of repair touched."""
+
+    def served(self) -> np.ndarray:
+        """For each attempt, the visit that served it, or NONE."""
+        served = np.full(len(self.attempts.start) + 1, NONE)
+        served[self.visits.attempt] = np.arange(len(self.visits.start))
+        return served[:-1]
+
+    def numbers(self) -> np.ndarray:
+        """For each attempt, how many of its call came before it."""
+        return depths(self.attempts.previous)[0]
+
+    def roots(self) -> np.ndarray:
+        """For each visit, the one at the top of its tree."""
+        attempt = self.visits.attempt
+        return tops(np.where(attempt == NONE, NONE, self.attempts.visit[attempt]))
+
+    def weighted(self, weight: float) -> "Spans":
+        return replace(
+            self, visits=self.visits._replace(weight=np.full(len(self.visits.start), float(weight)))
+        )
+
+    def trees(self, kept: np.ndarray) -> "Spans":
+        """With only the visits that are marked, and their attempts. Each tree must be marked whole."""
+        stay, sent = np.flatnonzero(kept), np.flatnonzero(kept[self.attempts.visit])
+        visits, attempts = selected(self.visits, self.attempts, stay, sent)
+        return replace(self, visits=visits, attempts=attempts)
+
+
+def of(values: np.ndarray, links: np.ndarray, otherwise: float) -> np.ndarray:
+    """The value at the other end of each link, or `otherwise` where there is none."""
+    return np.append(values, np.array(otherwise, values.dtype))[links]
+
+
+def tops(above: np.ndarray) -> np.ndarray:
+    """Where each chain of links ends."""
+    top = np.where(above == NONE, np.arange(len(above)), above)
+    for _ in range(len(top).bit_length()):
+        if (top == (higher := top[top])).all():
+            break
+        top = higher
+    return top
+
+
+def depths(above: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How many links lead on from each row, and whether they lead into a circle."""
+    depth, above = (above != NONE).astype(np.int64), above.copy()
+    going = np.flatnonzero(depth)
+    for _ in range(len(above).bit_length() + 1):
+        depth[going], above[going] = depth[going] + depth[above[going]], above[above[going]]
+        going = going[above[going] != NONE]
+    return depth, above != NONE
+
+
+def renumbered(links: np.ndarray, kept: np.ndarray, count: int) -> np.ndarray:
+    """Links into a table of `count` rows, once only its `kept` rows are left, in that order."""
+    place = np.full(count + 1, NONE)
+    place[kept] = np.arange(len(kept))
+    return place[links]
+
+
+def selected(
+    visits: Visits, attempts: Attempts, stay: np.ndarray, sent: np.ndarray
+) -> tuple[Visits, Attempts]:
+    """The visits at `stay` and the attempts at `sent`, in those orders."""
+    counts = len(visits.start), len(attempts.start)
+    visits, attempts = Visits(*(each[stay] for each in visits)), Attempts(*(each[sent] for each in attempts))
+    return visits._replace(attempt=renumbered(visits.attempt, sent, counts[1])), attempts._replace(
+        visit=renumbered(attempts.visit, stay, counts[0]),
+        previous=renumbered(attempts.previous, sent, counts[1]),
+    )
