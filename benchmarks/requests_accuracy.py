@@ -9,6 +9,8 @@ python benchmarks/requests_accuracy.py simulated [--each]      IPA and headroom,
 import json
 import sys
 from collections.abc import Iterator
+from fnmatch import fnmatch
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,7 +19,7 @@ import numpy as np
 from analyzer.assess import Reading, fit
 from analyzer.common.model import Change, Depth, Retries
 from analyzer.requests.engine.simulator import simulate
-from analyzer.requests.predict.replay import Measures, measure
+from analyzer.requests.predict.measures import TIMEOUTS, Measures, Scoring, measure
 from analyzer.requests.system.scenario import build_scenario
 from analyzer.results.requests import RequestsOutcome
 
@@ -37,29 +39,38 @@ class Rerun(NamedTuple):
         return 100 * max(success.low - real, real - success.high, 0)
 
 
-def reruns(folder: Path, calm: bool = False) -> Iterator[Rerun]:
-    """Each from the one log alone. A `calm` log was recorded with twice the timeouts, and mostly shows no
-    retry, so its predictions are also told the attempts and the retry wait."""
+def change_of(settings: Table, base: Table, calm: bool) -> Change:
+    """What a user would pass: the timeouts, the load, and whatever else differs from the log's run."""
+    new = {key: value for key, value in settings.items() if value != base.get(key)}
+    retries = Retries(
+        attempts=settings["max_attempts"] if calm else new.get("max_attempts"),
+        retry_wait=settings["backoff"].get("base", 0) if calm else None,
+        load=settings["load"],
+        hedge=new["hedge"]["delay"] if "hedge" in new else None,
+        deadline=new.get("deadline"),
+        cancel=new.get("cancel"),
+        set_workers=new.get("workers"),
+    )
+    return Change(settings["timeouts"], retries=retries)
+
+
+def reruns(folder: Path, group: str = "runs", only: str = "*") -> Iterator[Rerun]:
+    """Each from the one log alone. The group "extra_runs" has hedges and changes of the server. A "calm" log
+    was recorded with twice the timeouts, and mostly shows no retry, so its predictions are also told the
+    attempts and the retry wait."""
+    calm = group == "calm"
     for name, system in json.loads((folder / "expected.json").read_text()).items():
-        file, runs = folder / f"{name}{'.timeout_x2' * calm}.csv.gz", system["runs"]
-        if not file.exists():
+        file, runs = (
+            folder / f"{name}{'.timeout_x2' * calm}.csv.gz",
+            system.get("runs" if calm else group, {}),
+        )
+        if not (runs and file.exists() and fnmatch(name, only)):
             continue
-        model, base = fit(file, Reading()), runs["base"]["settings"]
+        model, base = fit(file, Reading()), system["runs"]["base"]["settings"]
         for run in ("base", "timeout_x0.5") if calm else sorted(set(runs) - {"base"}):
-            settings = runs[run]["settings"]
-            attempts = (
-                settings["max_attempts"] if calm or settings["max_attempts"] != base["max_attempts"] else None
-            )
-            retries = Retries(
-                attempts, settings["backoff"].get("base", 0) if calm else None, None, settings["load"]
-            )
-            found = model.what_if(Change(settings["timeouts"], retries=retries), force=False)
-            yield Rerun(
-                f"{name} {run}",
-                runs[run]["total"],
-                found.predicted and found.predicted.requests,
-                found.verdict.level,
-            )
+            found = model.what_if(change_of(runs[run]["settings"], base, calm), force=False)
+            predicted = found.predicted and found.predicted.requests
+            yield Rerun(f"{name} {run}", runs[run]["total"], predicted, found.verdict.level)
 
 
 def summary(found: list[Rerun]) -> dict[str, float]:
@@ -128,13 +139,17 @@ def true_runs(document: Table, runs: int, scale: float = 1.0, load: float = 1.0)
         node | {"timeout": scale * node["timeout"], "rate": load * node["rate"]} for node in document["nodes"]
     ]
     system = build_scenario(document | {"nodes": nodes}, Path("random")).system
-    return [measure(simulate(system, 100 + run).requests, len(nodes), system.duration) for run in range(runs)]
+    return [
+        measure(simulate(system, 100 + run).requests, Scoring(system.duration, np.zeros(len(nodes), int)))
+        for run in range(runs)
+    ]
 
 
 def true_slope(document: Table) -> float:
     """Of the timeouts, per second of timeout, across ±10%."""
     longer, shorter = (
-        np.median([run.per_client[1].sum() for run in true_runs(document, 15, scale)]) for scale in (1.1, 0.9)
+        np.median([run.per_edge[TIMEOUTS].sum() for run in true_runs(document, 15, scale)])
+        for scale in (1.1, 0.9)
     )
     return float((longer - shorter) / (0.2 * document["nodes"][0]["timeout"]))
 
@@ -178,8 +193,9 @@ def main(mode: str, *rest: str) -> None:
         for name, errors in (("derivative of timeouts", slopes), ("load that starts a storm", loads)):
             print(f"| {name} | {np.median(errors):.1f}% | {errors.max():.1f}% |")
         return
-    groups = [list(reruns(Path(rest[0]), calm)) for calm in (False, True)]
-    for one in (*groups[0], *groups[1]) if "--each" in rest else ():
+    titles = {"runs": "From today's log", "extra_runs": "Hedges and other changes", "calm": "From a calm log"}
+    groups = {title: found for key, title in titles.items() if (found := list(reruns(Path(rest[0]), key)))}
+    for one in chain(*groups.values()) if "--each" in rest else ():
         real, ours = one.real, one.predicted
         shown = "no prediction"
         if ours:
@@ -189,8 +205,8 @@ def main(mode: str, *rest: str) -> None:
             f"{one.name:26} {real['success_share']:.3f} {'storm' * real['storm']:5} p99 "
             f"{real['latency_p99']:5.2f} | {shown} {one.level}"
         )
-    columns = [summary(group) for group in groups]
-    print("| | From today's log | From a calm log |\n|---|---|---|")
+    columns = [summary(group) for group in groups.values()]
+    print(f"| | {' | '.join(groups)} |\n|---{'|---' * len(groups)}|")
     for name in columns[0]:
         print(f"| {name} | {' | '.join(f'{column[name]:.3g}' for column in columns)} |")
 

@@ -29,8 +29,11 @@ _RANGES = {
         lambda value: 1 <= value <= 1e6 and value.is_integer(),
     ),
     "--deadline": ("above 0", lambda value: value > 0),
+    "--hedge": ("above 0", lambda value: value > 0),
     "cost": ("above 0", lambda value: value > 0),
 }
+_RANGES["--set-workers"] = _RANGES["--workers"]
+_DURATIONS = ("timeout", "base_delay", "--retry-wait", "--hedge", "--deadline")
 
 
 def stated(trace: Trace, parameters: Parameters, name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -129,7 +132,7 @@ def per_node(given: PerNode, name: str, nodes: Sequence[str], source: str) -> np
 def number(value: float | str, name: str, source: object) -> float:
     """A checked value of the parameter `name`."""
     try:
-        parsed = parse_duration(value) if name in ("timeout", "base_delay", "--retry-wait") else float(value)
+        parsed = parse_duration(value) if name in _DURATIONS else float(value)
     except ValueError as error:
         raise InputError(source, str(error), name) from None
     except TypeError:

@@ -1,4 +1,4 @@
-"""Answers the three questions for a log of requests."""
+"""Answers the three questions for a log of requests over one hop."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,23 +8,28 @@ from typing import Any
 
 import numpy as np
 
+from analyzer.common.arrays import counts, quantiles
 from analyzer.common.given import timeouts_alone
 from analyzer.common.model import Change, Depth, Goal, Setup
 from analyzer.common.tally import goodput_of, round_trip_of
-from analyzer.common.verdict import judge, of_input
+from analyzer.common.verdict import Finding, judge, of_input
 from analyzer.requests import asked, describing
 from analyzer.requests.calls.reading import Reading
 from analyzer.requests.engine.simulator import TooManyAttemptsError
-from analyzer.requests.fit.clients import Settings
 from analyzer.requests.fit.fitted import Fitted, fit_log
-from analyzer.requests.predict import tuning, verdict
+from analyzer.requests.fit.traffic import join
+from analyzer.requests.predict import advice, tuning, verdict
 from analyzer.requests.predict.headroom import find_headroom
+from analyzer.requests.predict.measures import measure
 from analyzer.requests.predict.outcomes import Outcomes
-from analyzer.requests.predict.replay import Forecast, Replayer, as_requests, measure
+from analyzer.requests.predict.ranges import Ranges
+from analyzer.requests.predict.replay import Forecast, Replayer
+from analyzer.requests.roster import Roster
+from analyzer.requests.system.settings import Settings
 from analyzer.results.analysis import Analysis
 from analyzer.results.base import Interval
 from analyzer.results.pictures import Pictures
-from analyzer.results.prediction import SweepPoint, Tuning, WhatIf
+from analyzer.results.prediction import Outcome, SweepPoint, Tuning, WhatIf
 from analyzer.results.requests import RequestsAdvice, RequestsSettings
 from analyzer.support import progress
 from analyzer.support.errors import InputError
@@ -39,57 +44,58 @@ class RequestsModel:
     def __init__(self, trace: Trace, setup: Setup) -> None:
         if trace.fluid:
             raise InputError(trace.name, "it has no tx rows, so it holds no requests", "--model")
-        self._server = asked.of_server(trace, setup.parameters)
+        self._trace, self._server = trace, asked.of_server(trace, setup.parameters)
         self._reading = reading = Reading(Stretch(trace, setup.since, setup.until), setup.parameters)
-        self._trace, self._parameters = trace, reading.timeouts.of_clients
-        self._stated = reading.timeouts.by_client
         self._audit = reading.messages.finish(reading.stretch.start, reading.stretch.end)
+        self._roster, self._traffic = Roster(reading), join(reading.parts)
+        self._today = Settings.today(len(reading.stated))
         self.requests = describing.measured(trace, reading)
-        self._linked = self.requests.linked_by != "none"
+        self._outcomes = Outcomes(
+            self.requests, reading.edges, trace.endpoints, self._audit.size, self._audit.duration
+        )
+        log = self._traffic.log
         self._findings = [
             of_input(reading.unmatched_share),
-            *verdict.too_short(reading.log),
-            *verdict.of_source(trace, self._stated),
+            *verdict.too_short(log.take(~self._roster.aside[log.edge])),
+            *verdict.of_source(trace, self._roster.per_node(reading.stated)),
         ]
         self._fits = self._supported
 
     def slows_after_timeouts(self) -> bool:
-        return describing.slows_after_timeouts(self._reading.log, len(self._trace.nodes))
+        log = self._traffic.log
+        by_client = log._replace(edge=self._roster.edges.client[log.edge])
+        return describing.slows_after_timeouts(by_client, len(self._trace.nodes))
 
     def analyze(self, depth: Depth) -> Analysis:
         stretch, requests, notes = self._reading.stretch, self.requests, self._notes()
-        fitted = self._fitted
+        fitted, findings = self._fitted, []
         sweep: tuple[SweepPoint, ...] = ()
         with self._within_limits(), progress.task("Replaying", 4) as advance:
-            replayer = (
-                self._replayer if fitted and depth.replay and (self._supported or depth.force) else None
-            )
+            replayer = self._usable(depth.force) if depth.replay else None
             advance(1)
             if fitted and (self._supported or depth.force):
-                requests = describing.with_fit(requests, fitted, notes)
+                requests = describing.with_fit(requests, fitted, self._roster, replayer, self._trace)
                 if replayer:
-                    advice = self._advice(replayer, notes)
+                    advised = self._advice(fitted, notes)
                     advance(1)
                     requests = replace(
-                        requests, storm=advice.today.storm, advice=advice, headroom=find_headroom(replayer)
+                        requests, storm=advised.today.storm, advice=advised, headroom=find_headroom(replayer)
                     )
                     advance(1)
-                    sweep = self._sweep(replayer, replayer.today, np.ones(len(self._stated), bool), 0.25)
+                    sweep = self._sweep(self._today, ~self._roster.aside, 0.25)
                 else:
-                    notes.append(
-                        "Without replay there is no headroom or advice, and the verdict lacks a test."
-                    )
-        totals, timeouts = self._reading.tally.totals(), self._timeouts
-        parameters = timeouts_alone(self._trace, self._parameters, timeouts)
+                    findings.append(verdict.NOT_REPLAYED)
+                    notes.append("Without replay there is no headroom or advice.")
+        totals, timeouts = self._reading.tally.totals(), self._roster.per_node(self._timeouts)
         return Analysis(
             **self._about(),
             kind="packet",
             duration=self._audit.duration,
-            parameters=parameters,
+            parameters=timeouts_alone(self._trace, self._reading.timeouts.of_clients, timeouts),
             counts=totals.counts(self._audit),
             goodput=goodput_of(totals.goodput(self._audit.duration)),
             round_trip=round_trip_of(totals.longest_round_trip, timeouts),
-            verdict=judge(self._findings),
+            verdict=judge([*self._findings, *findings]),
             audit=self._audit,
             requests=requests,
             notes=tuple(notes),
@@ -100,46 +106,54 @@ class RequestsModel:
                     totals.sent.sum() / max(requests.attempts - requests.failures, 1),
                 ),
                 sweep=sweep,
-                swept=numbers(self._reference(fitted)) if fitted else (),
+                swept=numbers(self._roster.per_node(self._reference)) if fitted else (),
             ),
         )
 
     def what_if(self, change: Change, force: bool) -> WhatIf:
-        settings = asked.of_change(self._trace, change)
-        shown = asked.as_shown(settings, change)
+        roster = self._roster
+        settings = asked.of_change(roster.flags, change)
+        shown = asked.as_shown(settings, change, roster.per_node)
         with self._within_limits():
             if not (replayer := self._usable(force)):
                 return WhatIf(**self._fields(settings, None, shown))
-            (forecast,) = replayer.forecast([settings])
+            spared = replayer.model.policies.never_retried | roster.aside
+            settings = asked.sparing(spared, roster.endpoints, settings, change)
+            same = settings.key() == self._today.key()
+            forecast = self._ranges.today if same else replayer.forecast([settings])[0]
             named = ~np.isnan(settings.timeout)
-            moved = named if named.any() else ~named
-            sweep = self._sweep(replayer, settings, moved, 0.5) if change.sweep else None
-        return WhatIf(
-            **self._fields(settings, forecast, shown),
-            sweep=sweep,
-            _swept=numbers(self._reference(replayer.fitted)[moved]),
-        )
+            moved = named if named.any() else ~roster.aside
+            sweep = self._sweep(settings, moved, 0.5) if change.sweep else None
+            fields = self._fields(settings, forecast, shown)
+        return WhatIf(**fields, sweep=sweep, _swept=numbers(self._reference[moved]))
 
     def tune(self, goal: Goal, force: bool) -> Tuning:
         with self._within_limits():
-            if not (replayer := self._usable(force)):
-                return Tuning(**self._fields(Settings.today(len(self._stated)), None, RequestsSettings(None)))
-            bounds = asked.of_goal(
-                self._trace, goal, self._reference(replayer.fitted), tuning.longest_request(replayer)
+            if not (self._usable(force) and (fitted := self._fitted)):
+                return Tuning(**self._fields(self._today, None, RequestsSettings(None)))
+            bounds, names, per_node = self._bounds(fitted, goal), self._names, self._roster.per_node
+            shown = RequestsSettings(None, deadline=numbers(per_node(bounds.deadline)))
+            if out_of_reach := verdict.out_of_reach(fitted.seen.log, bounds.deadline):
+                return Tuning(**self._fields(self._today, None, shown, more=[out_of_reach]))
+            choice = tuning.search(self._replayer, bounds, thorough=True)
+            rerun, forecast = choice.trials.forecasts(
+                [self._today, choice.settings], "log", choice.effort.share
             )
-            choice = tuning.search(replayer, bounds, each_client=True)
-        shared = self._fields(
-            choice.settings,
-            choice.forecast,
-            RequestsSettings(None, deadline=numbers(bounds.deadline)),
-            choice.today,
+            workers = (size := fitted.server.summary(set()).workers) and size // len(fitted.server.hosts)
+            options = advice.options(
+                choice, bounds, names, [(None, None if fitted.server.threads else workers)]
+            )
+            shared = self._fields(choice.settings, forecast, shown, rerun, bounds.deadline)
+        chosen, low, high = map(per_node, (choice.settings.timeout, bounds.low, bounds.high))
+        stops = np.select([chosen >= 0.9 * high, chosen <= low], ["upper", "lower"], "").tolist()
+        shared["notes"] = (*describing.of_tuning(goal, bounds, names, forecast), *shared["notes"])
+        return Tuning(
+            **shared,
+            at_bound=tuple(stop or None for stop in stops),
+            advice=advice.advised(choice, bounds, names),
+            drills=choice.trials.drills(choice.settings, choice.effort.share),
+            options=options,
         )
-        chosen = choice.settings.timeout
-        stops = np.select(
-            [chosen >= 0.9 * bounds.high, chosen <= bounds.low], ["upper", "lower"], ""
-        ).tolist()
-        shared["notes"] = (*describing.of_tuning(goal, bounds.deadline, choice.forecast), *shared["notes"])
-        return Tuning(**shared, at_bound=tuple(stop or None for stop in stops))
 
     @property
     def _supported(self) -> bool:
@@ -149,84 +163,119 @@ class RequestsModel:
     def _fitted(self) -> Fitted | None:
         if not self._fits:
             return None
-        noted = self._trace.metadata.get("nodes", {})
-        nodes = [noted.get(node, {}) for node in self._trace.nodes]
-        fitted = fit_log(
-            self._reading.log,
-            self._stated,
-            nodes,
-            self._server,
-            self._linked,
-            self._trace.metadata.get("time_step"),
-        )
-        self._findings += verdict.of_fit(fitted, self._trace.nodes, self._linked)
+        fitted = fit_log(self._traffic, self._roster.known(self._server, self.requests.linked_by != "none"))
+        self._findings += verdict.of_fit(fitted, [self._roster.names[one] for one in self._roster.name])
         return fitted
 
     @cached_property
     def _replayer(self) -> Replayer:
         assert self._fitted is not None
         replayer = Replayer(self._fitted)
-        self._findings += verdict.of_replay(replayer)
+        self._findings += verdict.of_replay(self._fitted, replayer)
         return replayer
+
+    @cached_property
+    def _ranges(self) -> Ranges:
+        return Ranges(self._replayer)
 
     def _usable(self, force: bool) -> Replayer | None:
         replayer = self._replayer if self._fitted and (self._supported or force) else None
         return replayer if self._supported or force else None
 
-    @property
+    @cached_property
     def _timeouts(self) -> np.ndarray:
-        fitted = self._fitted.policies.clients["timeout"] if self._fitted else self._stated
+        """Each edge's today, or NaN."""
+        if self._fitted:
+            return np.asarray(self._fitted.policies.edges["timeout"])
         measured = np.where(verdict.guessed_timers(self._trace), np.nan, np.array(self._audit.timer, float))
-        return np.where(np.isnan(fitted), measured, fitted)
-
-    def _reference(self, fitted: Fitted) -> np.ndarray:
-        """Today's timeouts, with the longest answer in place of those that are unknown."""
-        timeouts = self._timeouts
         return np.where(
-            np.isnan(timeouts),
-            fitted.policies.longest[np.isnan(timeouts)].max(initial=1e-6),
-            np.maximum(timeouts, 1e-6),
+            np.isnan(self._reading.stated), measured[self._roster.edges.client], self._reading.stated
         )
 
     @cached_property
-    def _outcomes(self) -> Outcomes:
-        log, size = self._reading.log, self._audit.size
-        stretch = None if self._reading.whole else measure(as_requests(log), len(size), float(log.start[-1]))
-        return Outcomes(self.requests, size, self._audit.duration, stretch)
-
-    def _observed(self, deadline: np.ndarray | None, rerun: Forecast | None) -> Any:
-        log = self._reading.log
-        seen = measure(as_requests(log), len(self._stated), float(log.start[-1]), deadline)
-        storm = rerun.mean("storm") if rerun else float(seen.storm)
-        return self._outcomes.observed(storm, None if deadline is None else seen.within_deadline)
-
-    def _advice(self, replayer: Replayer, notes: list[str]) -> RequestsAdvice:
-        bounds = asked.of_goal(
-            self._trace, Goal(), self._reference(replayer.fitted), tuning.longest_request(replayer)
+    def _reference(self) -> np.ndarray:
+        """Today's timeouts, with the longest answer in place of those that are unknown."""
+        assert self._fitted is not None
+        unknown, longest = np.isnan(self._timeouts), self._fitted.policies.longest
+        shared = longest[unknown & ~self._roster.aside].max(initial=1e-6)
+        return np.where(
+            unknown, longest if self._trace.endpoints else shared, np.maximum(self._timeouts, 1e-6)
         )
-        choice = tuning.search(replayer, bounds, each_client=False)
-        notes += describing.open_questions(replayer.fitted, verdict.doubts_that_matter(choice.forecast))
-        predicted = self._outcomes.predicted(choice.forecast, has_deadline=True).requests
+
+    @cached_property
+    def _tuned(self) -> tuple[list[str], np.ndarray]:
+        """The names that advice is for, and each edge's place among them. Idle ones and those aside have
+        none."""
+        assert self._fitted is not None
+        roster = self._roster
+        kept = np.unique(roster.name[~roster.aside & (self._fitted.policies.rate > 0)])
+        place = np.where(np.isin(roster.name, kept) & ~roster.aside, kept.searchsorted(roster.name), -1)
+        return [roster.names[one] for one in kept], place
+
+    @property
+    def _names(self) -> list[str]:
+        return self._tuned[0]
+
+    def _bounds(self, fitted: Fitted, goal: Goal) -> tuning.Bounds:
+        log, aside = fitted.seen.log, self._roster.aside
+        calm = log.answered & (log.number == 0)
+        usual, middle = quantiles(log.edge[calm], log.latency[calm], len(aside), 0.99, 0.5)
+        usual = np.fmin(np.fmin(usual, 8 * middle), self._reference)
+        longest = tuning.longest_request(fitted.policies, float((log.end - log.opened).max()), aside)
+        low, high, deadline = asked.of_goal(self._roster.flags, goal, self._reference, usual, longest)
+        deadline = np.where(aside, np.inf, deadline)
+        return tuning.Bounds(self._tuned[1], self._reference, usual, low, high, deadline, goal.common)
+
+    def _in_time(self, deadline: np.ndarray | None) -> float | None:
+        """The share of the whole log that was answered within it."""
+        if deadline is None or not self._fitted:
+            return None
+        seen = measure(self._fitted.observed.requests, self._fitted.scoring, deadline)
+        return max((self.requests.success or 0.0) - (seen.success - seen.within_deadline), 0.0)
+
+    def _observed(self, deadline: np.ndarray | None, rerun: Forecast | None) -> Outcome:
+        stormed = (
+            self._replayer.observed.storm
+            if self._fitted
+            else any(one.ongoing and one.storm for one in self.requests.incidents)
+        )
+        return self._outcomes.observed(
+            rerun.mean("storm") if rerun else float(stormed), self._in_time(deadline)
+        )
+
+    def _advice(self, fitted: Fitted, notes: list[str]) -> RequestsAdvice:
+        bounds, per_node = self._bounds(fitted, Goal()), self._roster.per_node
+        choice = tuning.search(self._replayer, bounds, thorough=False)
+        rerun, forecast = choice.trials.forecasts([self._today, choice.settings], "log", choice.effort.share)
+        notes += describing.open_questions(fitted, self._replayer, verdict.doubts_that_matter(forecast))
+        today = self._observed(bounds.deadline, rerun).requests
+        predicted = self._outcomes.predicted(self._ranges, forecast, has_deadline=True).requests
+        assert today is not None
         assert predicted is not None
         return RequestsAdvice(
-            timeout=numbers(replayer.fitted.policies.timeouts(choice.settings)),
-            attempts=replayer.fitted.policies.attempts(choice.settings),
-            deadline=numbers(bounds.deadline),
-            today=self._observed(bounds.deadline, choice.today).requests,
+            timeout=numbers(per_node(fitted.policies.timeouts(choice.settings))),
+            attempts=self._attempts(choice.settings) or (),
+            deadline=numbers(per_node(bounds.deadline)),
+            today=today,
             predicted=predicted,
-            keep=choice.settings is replayer.today,
+            keep=choice.settings is self._replayer.today,
+            settings=advice.advised(choice, bounds, self._names),
+            drills=choice.trials.drills(choice.settings, choice.effort.share),
         )
 
-    def _sweep(
-        self, replayer: Replayer, settings: Settings, moved: np.ndarray, share: float
-    ) -> tuple[SweepPoint, ...]:
-        reference = self._reference(replayer.fitted)
-        around = settings._replace(scale=replayer.today.scale, least_timeout=0.0)
-        points = [around._replace(timeout=np.where(moved, scale * reference, np.nan)) for scale in _SWEEP]
-        forecasts = replayer.forecast(points, None, share)
+    def _attempts(self, settings: Settings) -> tuple[int, ...] | None:
+        if not self._fitted:
+            return None
+        return counts(self._roster.per_node(np.array(self._fitted.policies.attempts(settings))))
+
+    def _sweep(self, settings: Settings, moved: np.ndarray, share: float) -> tuple[SweepPoint, ...]:
+        around = settings._replace(scale=self._today.scale, least_timeout=0.0)
+        points = [
+            around._replace(timeout=np.where(moved, scale * self._reference, np.nan)) for scale in _SWEEP
+        ]
         return tuple(
-            SweepPoint(scale, self._outcomes.predicted(one))
-            for scale, one in zip(_SWEEP, forecasts, strict=True)
+            SweepPoint(scale, self._outcomes.predicted(self._ranges, one))
+            for scale, one in zip(_SWEEP, self._replayer.forecast(points, None, share), strict=True)
         )
 
     def _about(self) -> dict[str, Any]:
@@ -235,7 +284,7 @@ class RequestsModel:
         return about | {"model": "requests" if self._supported else None}
 
     def _notes(self) -> list[str]:
-        return describing.of_stretch(self._reading) if self._fits else []
+        return describing.of_parts(self._reading) if self._fits else []
 
     def _fields(
         self,
@@ -243,16 +292,17 @@ class RequestsModel:
         forecast: Forecast | None,
         shown: RequestsSettings,
         rerun: Forecast | None = None,
+        deadline: np.ndarray | None = None,
+        more: list[Finding] | None = None,
     ) -> dict[str, Any]:
         """The fields that `WhatIf` and `Tuning` share."""
-        deadline = None if shown.deadline is None else np.array(shown.deadline, float)
-        observed, policies = self._observed(deadline, rerun), self._fitted and self._fitted.policies
-        predicted = forecast and self._outcomes.predicted(forecast, deadline is not None)
-        today = Settings.today(len(self._stated))
+        observed, per_node = self._observed(deadline, rerun), self._roster.per_node
+        predicted = forecast and self._outcomes.predicted(self._ranges, forecast, deadline is not None)
+        more = list(verdict.of_forecast(forecast, settings.load)) if forecast else more
         return self._about() | {
             "method": "replay",
-            "current_timeout": numbers(self._timeouts),
-            "timeout": numbers(settings.timeouts(self._timeouts)),
+            "current_timeout": numbers(per_node(self._timeouts)),
+            "timeout": numbers(per_node(settings.timeouts(self._timeouts))),
             "current_min_timeout": None,
             "min_timeout": None,
             "observed": observed,
@@ -261,12 +311,10 @@ class RequestsModel:
             and Interval(
                 *(one - observed.goodput for one in (predicted.goodput, predicted.low, predicted.high))
             ),
-            "verdict": judge(
-                [*self._findings, *(verdict.of_forecast(forecast, settings.load) if forecast else ())]
-            ),
+            "verdict": judge([*self._findings, *(more or ())]),
             "notes": tuple(self._notes()),
-            "attempts": policies and policies.attempts(settings),
-            "settings": replace(shown, current_attempts=policies.attempts(today) if policies else None),
+            "attempts": self._attempts(settings),
+            "settings": replace(shown, current_attempts=self._attempts(self._today)),
         }
 
     @contextmanager

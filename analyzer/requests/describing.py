@@ -1,6 +1,6 @@
 """From what was read and fitted to the parts of a result that need no replay."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,11 +12,17 @@ from analyzer.requests.calls.log import Log, groups
 from analyzer.requests.calls.reading import Reading
 from analyzer.requests.fit.chance import Doubt
 from analyzer.requests.fit.fitted import Fitted
-from analyzer.requests.ipa.hop import differentiate
-from analyzer.requests.predict.replay import Forecast
-from analyzer.requests.predict.tuning import MOST_STORM
+from analyzer.requests.ipa.results import derivatives
+from analyzer.requests.predict.advice import by_name
+from analyzer.requests.predict.drills import MOST_STORM
+from analyzer.requests.predict.replay import Forecast, Replayer
+from analyzer.requests.predict.tuning import Bounds
+from analyzer.requests.roster import Roster
+from analyzer.requests.system.parts import Cancels
+from analyzer.requests.system.settings import Settings
 from analyzer.results.pictures import Series
-from analyzer.results.requests import Clients, Requests, RequestsIpa
+from analyzer.results.requests import Clients, Requests
+from analyzer.support.errors import quoted
 from analyzer.support.plain import numbers
 from analyzer.support.units import plural, show_duration
 from analyzer.trace.stretch import Stretch
@@ -54,54 +60,62 @@ def slows_after_timeouts(log: Log, clients: int) -> bool:
     return bool(after < _SLOWS * before)
 
 
-def with_fit(requests: Requests, fitted: Fitted, notes: list[str]) -> Requests:
-    policies, loops = fitted.policies, fitted.demand.loops
-    clients, everyone = policies.clients, range(len(policies.clients))
-    retries = np.where(clients["attempts"] > 1, 1.0, np.nan)
-    described = Clients(
-        attempts=tuple(clients["attempts"].tolist()),
-        attempts_known=tuple(policies.attempts_known.tolist()),
-        retry_wait=numbers(clients["wait"] * retries),
-        retry_growth=numbers(clients["growth"] * retries),
-        retry_jitter=numbers(clients["jitter"] * retries),
-        users=tuple(loops[one].users if one in loops else None for one in everyone),
-        think=tuple(float(loops[one].think) if one in loops else None for one in everyone),
+def with_fit(
+    requests: Requests, fitted: Fitted, roster: Roster, replayer: Replayer | None, trace: Trace
+) -> Requests:
+    policies, loops, nodes = fitted.policies, fitted.demand.loops, range(len(trace.nodes))
+    # A client is described by the busiest of its edges that make the most attempts.
+    order = np.lexsort((policies.rate, policies.edges["attempts"] * ~roster.aside, roster.edges.client))
+    own = order[roster.edges.client[order].searchsorted(nodes, "right") - 1]
+    edges = policies.edges[own]
+    retries = np.where(edges["attempts"] > 1, 1.0, np.nan)
+    clients = Clients(
+        attempts=tuple(edges["attempts"].tolist()),
+        attempts_known=tuple(policies.attempts_known[own].tolist()),
+        retry_wait=numbers(edges["wait"] * retries),
+        retry_growth=numbers(edges["growth"] * retries),
+        retry_jitter=numbers(edges["jitter"] * retries),
+        users=tuple(loops[one].users if one in loops else None for one in nodes),
+        think=tuple(float(loops[one].think) if one in loops else None for one in nodes),
     )
+    busy = np.where(policies.rate > 0, roster.name, -1)
     return replace(
-        requests, server=fitted.server.summary(), clients=described, ipa=_ipa(requests, fitted, notes)
+        requests,
+        server=fitted.server.summary(_standing(fitted, replayer)),
+        clients=clients,
+        settings=by_name(policies, Settings.today(len(busy)), roster.names, busy),
+        ipa=derivatives(fitted, len(nodes), trace.endpoints),
     )
 
 
-def _ipa(requests: Requests, fitted: Fitted, notes: list[str]) -> RequestsIpa | None:
-    found, log = differentiate(fitted), fitted.log
-    # From the stretch that was modelled to the whole log, in proportion to their timeouts.
-    scale = requests.timeouts / log.timed_out.sum() if log.timed_out.any() else requests.attempts / log.count
-    lost, attempts = (one * scale / max(requests.count, 1) for one in (found.lost, found.attempts))
-    return RequestsIpa(numbers(-lost), numbers(attempts), numbers(found.timeouts * scale))
+def _standing(fitted: Fitted, replayer: Replayer | None) -> set[Cancels]:
+    """The ways to treat dead work that the log allows. Replay rules out those that do not give it back."""
+    return {one.cancels for one in replayer.samples} if replayer else set(fitted.server.cancels)
 
 
-def open_questions(fitted: Fitted, of_advice: list[Doubt]) -> Iterator[str]:
+def open_questions(fitted: Fitted, replayer: Replayer, of_advice: list[Doubt]) -> Iterator[str]:
     """What the headroom and the advice hang on."""
-    server, policies = fitted.server, fitted.policies
+    server, policies = fitted.server.summary(_standing(fitted, replayer)), fitted.policies
+    busy = (policies.rate > 0) & ~fitted.known.aside
     doubts = {
-        Doubt.DROPS: 0 < server.drops_chance < 1,
-        Doubt.WORKERS: server.summary().workers is None
-        or any(len(one.plausible_workers) > 1 for one in server.backends),
-        Doubt.KIND: len(fitted.servers) > 1,
-        Doubt.TIMEOUT: np.isnan(policies.clients["timeout"][policies.rate > 0]).any(),
-        Doubt.ATTEMPTS: not policies.attempts_known.all(),
+        Doubt.DROPS: server.drops_expired is None and server.kind == "workers",
+        Doubt.WORKERS: server.workers is None
+        or any(len(one.backend.plausible_workers) > 1 for one in fitted.server.hosts),
+        Doubt.KIND: len({account.kind.name for account, _ in fitted.accounts}) > 1,
+        Doubt.TIMEOUT: np.isnan(policies.edges["timeout"][busy]).any(),
+        Doubt.ATTEMPTS: not policies.attempts_known[busy].all(),
     }
     doubts |= dict.fromkeys(of_advice, True)
     yield from (f"The log cannot tell {doubt.value}." for doubt, is_open in doubts.items() if is_open)
 
 
-def of_stretch(reading: Reading) -> list[str]:
+def of_parts(reading: Reading) -> list[str]:
     if reading.whole:
         return []
-    since = reading.worst.start - reading.stretch.origin
+    troubled = sum(part.incident is not None for part in reading.parts)
     return [
-        f"The counts are of the whole log. The model is of its worst stretch, from {since:,.1f} s to "
-        f"{since + reading.log.start[-1]:,.1f} s; --from and --to pick another."
+        f"The counts are of the whole log. Replays are of {len(reading.parts)} stretches of it, "
+        f"{troubled} of them with an incident, which are weighted to stand for all of it."
     ]
 
 
@@ -110,13 +124,16 @@ def warnings(reading: Reading) -> tuple[str, ...]:
     return (text,) if reading.overdue else ()
 
 
-def of_tuning(goal: Goal, deadline: np.ndarray, forecast: Forecast) -> Iterator[str]:
+def of_tuning(goal: Goal, bounds: Bounds, names: Sequence[str], forecast: Forecast) -> Iterator[str]:
+    tuned = bounds.name >= 0
     if goal.deadline is None:
-        least, most = show_duration(float(deadline.min())), show_duration(float(deadline.max()))
+        least, most = (show_duration(float(end(bounds.deadline[tuned]))) for end in (np.min, np.max))
         yield (
-            f"With no --deadline, each client's is the longest that one of its requests may take today: "
-            f"{least if least == most else f'{least} to {most}'}."
+            f"With no --deadline, a request counts if it is answered within the longest that it may take "
+            f"today: {least if least == most else f'{least} to {most}'}."
         )
+    elif slow := [names[one] for one in np.unique(bounds.name[tuned & (bounds.usual > bounds.deadline)])]:
+        yield f"Even when all is well, some answers of {quoted(slow, 200)} take longer than the deadline."
     if forecast.mean("storm") > MOST_STORM:
         yield (
             "No setting that was tried keeps clear of a storm. The server needs more capacity, or less load."

@@ -1,8 +1,9 @@
 """The results of `whatif` and `tune`."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
+from analyzer.results.advice import Advised, Drill, Option
 from analyzer.results.base import Interval, ModelName, Report, Verdict, node_frame
 from analyzer.results.exchanges import Exchanges
 from analyzer.results.requests import RequestsOutcome, RequestsSettings
@@ -99,8 +100,22 @@ class Tuning(_Prediction):
     selfish: Selfish | None = None
     at_bound: tuple[Literal["lower", "upper"] | None, ...] | None = None
     """For each node, the bound at which its timeout stopped, if any."""
+    advice: dict[str, Advised] | None = None
+    """For requests, by name. In JSON, settings also has each name's timeout and attempts."""
+    drills: tuple[Drill, ...] = ()
+    options: tuple[Option, ...] = ()
     config: str | None = None
     """The advice in the syntax of `config_tool`, which was asked for or wrote the log."""
     config_tool: str | None = None
     config_notes: tuple[str, ...] = ()
     """What that tool cannot express, and its traps."""
+
+    def to_dict(self) -> dict[str, Any]:
+        report = super().to_dict()
+        if self.advice:
+            named = {
+                name: {"timeout": one.advised.timeout, "attempts": one.advised.attempts}
+                for name, one in self.advice.items()
+            }
+            report["settings"] = named | (report["settings"] or {})
+        return report

@@ -1,8 +1,9 @@
 """The part of each result that is about requests. A request has one attempt or more."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
+from analyzer.results.advice import Advised, Drill, Setting
 from analyzer.results.base import Interval
 from analyzer.support.plain import Numbers
 
@@ -65,11 +66,14 @@ class Incident:
 @dataclass(frozen=True, kw_only=True)
 class Server:
     kind: str
-    """workers (a queue before them), sliced (all attempts share the processors), or no_queue."""
+    """workers (a queue before them), sliced (all attempts share the processors), no_queue, or single_thread
+    (a little work for each attempt in turn, with pauses)."""
     workers: int | None
     """Over all back ends. None if no limit shows."""
     drops_expired: bool | None
     """Whether it skips an attempt that timed out in its queue. None if the log cannot tell."""
+    cancels: bool | None
+    """Whether it also stops work in progress when its client leaves."""
     queue: int | None
     """How many may wait before it rejects more. None if no limit shows."""
     backends: int
@@ -80,6 +84,8 @@ class Server:
     slow_seconds: float
     slow_again: float | None
     """The chance that a slow attempt's retry is as slow. None if the log cannot tell."""
+    locks: int
+    """Stretches in which some attempts stood still, as for a lock, while others passed."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,6 +115,10 @@ class RequestsIpa:
     success: Numbers
     attempts_per_request: Numbers
     timeouts: Numbers
+    endpoints: dict[str, Numbers] = field(default_factory=dict)
+    """The same three, by each endpoint's timeout."""
+    fails: str | None = None
+    """Why they do not hold, if so. All are then None."""
 
 
 @dataclass(frozen=True)
@@ -125,6 +135,12 @@ class Headroom:
 
 
 @dataclass(frozen=True)
+class EndpointOutcome:
+    success: Interval
+    p99: Interval
+
+
+@dataclass(frozen=True)
 class RequestsOutcome:
     """Each interval is for one rerun with the same demand."""
 
@@ -132,15 +148,17 @@ class RequestsOutcome:
     attempts_per_request: Interval
     p99: Interval
     storm: float
-    """The chance that it ends in a storm: under half of the requests of its last eighth are answered."""
+    """The chance that it ends in a storm: under half of the requests of its last eighth are answered. A
+    collapse amid retries that lasts as long, and until demand falls, counts too."""
     success_per_node: Numbers
     within_deadline: Interval | None = None
     """The share of requests answered within their deadline, where there is one."""
+    endpoints: dict[str, EndpointOutcome] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)
 class RequestsAdvice:
-    """The best of a factor on all timeouts and one number of attempts. `tune` searches further."""
+    """The result of a quick search. `tune` searches further."""
 
     timeout: Numbers
     attempts: tuple[int, ...]
@@ -151,6 +169,8 @@ class RequestsAdvice:
     predicted: RequestsOutcome
     keep: bool
     """Whether today's settings are as good."""
+    settings: dict[str, Advised]
+    drills: tuple[Drill, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -177,6 +197,8 @@ class Requests(NodeRequests):
     blind_spots: tuple[str, ...]
     """What that tool's logs cannot show."""
     server: Server | None = None
+    settings: dict[str, Setting] | None = None
+    """Today's, by endpoint or else by client."""
     clients: Clients | None = None
     ipa: RequestsIpa | None = None
     storm: float | None = None
@@ -195,3 +217,9 @@ class RequestsSettings:
     load: float | None = None
     deadline: Numbers | None = None
     """A request counts if it is answered within this of its first start."""
+    hedge: Numbers | None = None
+    give_up: Numbers | None = None
+    """A client's limit on a request across its attempts."""
+    cancel: bool | None = None
+    workers: int | None = None
+    """Of each back end."""

@@ -11,7 +11,7 @@ from pytest import approx  # noqa: PT013
 
 import analyzer
 from analyzer.requests.engine.simulator import simulate
-from analyzer.requests.predict.replay import measure
+from analyzer.requests.predict.measures import Scoring, measure
 from analyzer.requests.system.parts import Conditions
 from analyzer.requests.system.scenario import build_scenario
 from analyzer.requests.system.steps import Steps
@@ -23,10 +23,8 @@ KNOWN = analyzer.Parameters(drops_expired=False)
 
 
 def rerun(made, deadline=None):
-    runs = [
-        measure(simulate(made.system, seed).requests, len(made.nodes), made.system.duration, deadline)
-        for seed in range(50, 59)
-    ]
+    scoring = Scoring(made.system.duration, np.zeros(len(made.system.edges), int))
+    runs = [measure(simulate(made.system, seed).requests, scoring, deadline) for seed in range(50, 59)]
     return sorted(runs, key=lambda run: run.success)[4]
 
 
@@ -222,6 +220,6 @@ def test_real_services(reference_data):
     assert found["intervals that hold"] >= 0.85 * found["predicted"]
     assert found["median width, points"] <= 15
     assert found["worst miss of a trusted interval, points"] <= 10
-    calm = accuracy.summary(list(accuracy.reruns(reference_data / "requests", calm=True)))
+    calm = accuracy.summary(list(accuracy.reruns(reference_data / "requests", "calm")))
     assert calm["intervals that hold"] >= 7
     assert calm["median error of success, points"] <= 5

@@ -38,7 +38,7 @@ def test_the_totals_equal_a_plain_grouping(monkeypatch, batch):
         assert own.answered_median == approx((answers["end_s"] - answers["start_s"]).median())
 
 
-def test_a_long_log_is_counted_whole_and_modelled_from_its_worst_stretch(monkeypatch):
+def test_a_long_log_is_counted_whole_and_replayed_in_weighted_stretches(monkeypatch):
     made = scenario(
         {"workers": 2, "service": 0.025, "spells": SPELLS}, {"timeout": 0.5, "attempts": 1}, duration=600
     )
@@ -51,7 +51,7 @@ def test_a_long_log_is_counted_whole_and_modelled_from_its_worst_stretch(monkeyp
     ):
         monkeypatch.setattr(module, name, value)
     part = analyzer.whatif(made.trace(), scale=0.6)
-    assert "worst stretch" in part.notes[0]
+    assert "weighted to stand for all" in part.notes[0]
     assert part.observed.requests.success == whole.observed.requests.success
     assert part.observed.requests.p99.value == approx(whole.observed.requests.p99.value, rel=0.02)
     assert part.predicted.requests.success.value == approx(whole.predicted.requests.success.value, abs=0.015)

@@ -77,7 +77,9 @@ def test_each_kind_reads_back_the_service_times_that_it_simulated(kind):
             {"kind": kind, "workers": 3, "service": 0.05, "sigma": 0, "delay": 0.01}, PATIENT, duration=20
         )
     )
-    served = KINDS[kind].serve(Visits(log.start, log.end, log.timed_out, log.number == 0), 3, 0.01)
+    served = KINDS[kind].serve(
+        Visits(log.start, log.end, log.timed_out, log.number == 0, np.ones(log.count)), 3, 0.01
+    )
     assert served.waited.mean() > 0.3
     assert served.service == approx(0.05)
 

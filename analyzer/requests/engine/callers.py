@@ -35,8 +35,7 @@ from analyzer.requests.engine.state import (
 from analyzer.requests.system.parts import Cancels
 from analyzer.support.jit import inline
 
-ANSWERED, TIMED_OUT, FAILED = (int(one) for one in (Ending.ANSWERED, Ending.TIMED_OUT, Ending.FAILED))
-CANCELLED = 3
+ANSWERED, TIMED_OUT, FAILED, CANCELLED = map(int, Ending)
 _ABORTS = int(Cancels.RUNNING)
 
 

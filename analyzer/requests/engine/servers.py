@@ -116,7 +116,7 @@ def arrive(state: State, place: int, now: float) -> int:
     call.replica = attempt.replica = replica
     attempt.service, attempt.stage, attempt.lock = operation.service, state.plans[call.plan], call.lock
     host, size = state.hosts[replica], state.replicas[replica]
-    host.in_flight += 1
+    host.in_flight, attempt.scale = host.in_flight + 1, size.scale * operation.scale
     if len(state.rows):
         state.rows[attempt.row].replica = replica
     _work_by(state.periods, host, now)
@@ -192,7 +192,7 @@ def begin(state: State, place: int, now: float) -> None:
         state.replicas[attempt.replica],
         state.hosts[attempt.replica],
     )
-    work, first, attempt.begun = stage.work * size.scale, not attempt.begun, True
+    work, first, attempt.begun = stage.work * attempt.scale, not attempt.begun, True
     if first and len(state.rows):
         state.rows[attempt.row].began = now
     if state.services[attempt.service].sliced:

@@ -48,6 +48,7 @@ CALL = record_type(
 ATTEMPT = record_type(
     expires="f8",
     due="f8",  # When it will end, if that is certain.
+    scale="f8",
     key="i8",
     generation="i8",
     request="i8",

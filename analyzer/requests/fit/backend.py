@@ -88,7 +88,7 @@ def fit_backend(
         usual = speed.even._replace(value=(speed.even.value != 1).astype(float)).integral
         # By when it began, and not by how long it took, which would leave out the long ones.
         begins = served.begins if kind.in_order else visits.start
-        calm = usual(begins + 4 * speed.mean) == usual(begins)
+        calm = usual(begins + 4 * speed.mean * visits.size) == usual(begins)
         return calm & visits.first & (_sure(visits) | (not kind.in_order)) & (served.service > -tick)
 
     speed, served, _ = _speed(kind, visits, size, delay)
@@ -141,9 +141,8 @@ def _best_size(
     @cache
     def score(workers: int, share: float) -> float:
         served = kind.serve(visits, workers, share * shortest)
-        return _log_likelihood(served.service[judged] + blur, shortest * share) + float(
-            np.log(served.pace[judged]).sum()
-        )
+        density = _log_likelihood(served.service[judged] + blur, shortest * share, visits.size[judged])
+        return density + float(np.log(served.pace[judged]).sum())
 
     def best(workers: int) -> float:
         return max(score(workers, share) for share in delays)
@@ -168,9 +167,9 @@ def _best_size(
     return size, share * shortest, {one: weight * best(one) for one in tried}
 
 
-def _log_likelihood(service: np.ndarray, offset: float) -> float:
+def _log_likelihood(service: np.ndarray, offset: float, size: np.ndarray) -> float:
     """Under a kernel estimate of their own density, on a logarithmic scale."""
-    positive = np.log(service[service > 0] + offset)
+    positive = np.log(((service + offset) / size)[service > 0])
     if len(positive) < 2:
         return -1e3 * len(service)
     sample = np.sort(positive[:: len(positive) // 500 + 1])
@@ -199,11 +198,12 @@ def _speed(kind: Kind, visits: Visits, workers: int, delay: float) -> tuple[Spee
             1.0,
         )
     served, everyone = kind.serve(visits, workers, delay), np.ones(len(visits.end), bool)
-    service = np.maximum(served.service[_sure(visits) | _judged(visits)], 1e-9)
+    pairs = np.c_[np.maximum(served.service, 1e-9), visits.size][_sure(visits) | _judged(visits)]
     # Medians over blocks keep the slow spells out of this first guess.
-    blocks = np.array_split(service, max(len(service) // 150, 1))
-    mean = float(np.median([block.mean() for block in blocks]))
-    dispersion = float(np.median([block.var() / block.mean() ** 2 for block in blocks]))
+    starts = np.linspace(0, len(pairs), max(len(pairs) // 150, 1), endpoint=False).astype(int)
+    work, size = np.add.reduceat(pairs, starts).T
+    off = pairs[:, 0] / np.repeat(work / size, np.diff(starts, append=len(pairs))) - pairs[:, 1]
+    mean, dispersion = float(np.median(work / size)), float(np.median(np.add.reduceat(off**2, starts) / size))
     speed = fit_speed(count_work(visits, served, workers, everyone, everyone), mean, dispersion, workers)
     return _with_last_pause(speed, visits, workers), served, dispersion
 
@@ -230,10 +230,12 @@ def _balanced_delay(
     low, high = 0.0, shortest
     for _ in range(7):
         served = kind.serve(visits, workers, (low + high) / 2)
-        alone, crowded = (served.service[typical & one] for one in (~served.waited, served.waited))
+        alone, crowded = (
+            (served.service / visits.size)[typical & one] for one in (~served.waited, served.waited)
+        )
         if min(len(alone), len(crowded)) < _FEW:
             return guess
         low, high = ((low + high) / 2, high) if alone.mean() > crowded.mean() else (low, (low + high) / 2)
     # To overrate it is to overrate the capacity, so what chance could explain is taken off.
-    error = 1.5 * alone.std() * np.sqrt(1 / len(alone) + 1 / len(crowded))
+    error = 1.5 * alone.std() * np.sqrt(1 / len(alone) + 1 / len(crowded)) / np.mean(1 / visits.size)
     return float(low * max(1 - (error / low) ** 2, 0.0)) if low else 0.0

@@ -19,6 +19,7 @@ class Doubt(Enum):
     DROPS = (
         "whether the server skips attempts that timed out in its queue. --drops-expired yes or no settles it"
     )
+    ABORTS = "whether the server stops work in progress when its client leaves. whatif --cancel settles it"
     WORKERS = "how many attempts the server can work on at once. --workers settles it"
     KIND = "whether attempts take turns at the server or share it. A log with more load would show it"
     TIMEOUT = "the timeout of a client that never timed out. --timeout settles it"
@@ -30,6 +31,7 @@ class Doubt(Enum):
     )
     SLOW_AGAIN = "whether the retry of a slow attempt is slow too. A log with more retries would show it"
     FAILS_AGAIN = "whether the retry of a failed attempt fails too. A log with such retries would show it"
+    LOCKED_AGAIN = "whether a retry needs the same lock. A log with more retries would show it"
     PAUSE = (
         "whether the server paused or only slowed while attempts timed out. A longer timeout would show it"
     )

@@ -1,38 +1,81 @@
-"""Whether a server does the work of attempts that timed out in its queue, or drops them.
+"""What a server does with attempts whose clients have left: their work, skip them in its queue, or abort
+them.
 
-If it drops them, answers return too soon after a burst for that work to have been done. If it does it, the
-other account needs a slow spell just as long as that work. After a pause, either may fit.
+If it saves that work, answers return too soon after a burst for it to have been done. If it does it, the
+other accounts need a slow spell just as long as that work. After a pause, each may fit.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from analyzer.requests.fit import priors
 from analyzer.requests.fit.backend import CLEAR, Backend
-from analyzer.requests.fit.kinds.kind import Visits
+from analyzer.requests.fit.kinds.kind import Served, Visits
 from analyzer.requests.fit.speed import Speed, count_work, fit_speed
+from analyzer.requests.system.parts import Cancels
 
 
-class Dropping(NamedTuple):
-    speed: Speed
-    """The server's, if it drops them."""
-    lead: float
-    """In log-likelihood, over the account in which it does all the work."""
+class Accounts(NamedTuple):
+    speeds: dict[Cancels, Speed]
+    """The server's, on each account."""
+    saves: float = 0.0
+    """The lead in log-likelihood of the accounts that save work, over the one that does it all."""
+    aborts: float = 0.0
+    """That of aborting over skipping. Skipping leaves the work open, so it is never above 0."""
 
 
-def if_it_drops(backend: Backend, visits: Visits) -> Dropping:
+def if_aborted(backend: Backend, visits: Visits) -> Served:
+    """With each visit gone when its client left."""
+    return backend.kind.serve(
+        visits._replace(hidden=np.zeros(len(visits.end), bool)), backend.workers, backend.delay
+    )
+
+
+def find_accounts(backend: Backend, visits: Visits) -> Accounts:
     if not backend.kind.in_order or not visits.hidden.any():
-        return Dropping(backend.speed, 0.0)
+        return Accounts(dict.fromkeys(Cancels, backend.speed))
+    skipping, aborting = _if_it_skips(backend, visits), _if_it_aborts(backend, visits)
+    # An account that leaves open how much work was done can always fit better, so only haste speaks for it.
+    haste = backend.speed.haste - skipping.haste
+    saves = haste if haste > CLEAR else min(backend.speed.misfit - skipping.misfit, haste)
+    speeds = dict(zip(Cancels, (backend.speed, skipping, aborting), strict=True))
+    return Accounts(speeds, saves, min(skipping.penalty - aborting.penalty, 0.0))
+
+
+def weigh(accounts: list[Accounts], in_order: bool, stated: bool | None) -> dict[Cancels, float]:
+    """The belief in each account that stands. `stated` is whether the server saves any such work."""
+    lead = sum(one.saves for one in accounts)
+    odds = (1 / priors.WORKS_ON - 1) * np.exp(np.clip(lead, 1, CLEAR) - 1)
+    saves = float(lead > 0) if abs(lead) > CLEAR else min(float(odds / (1 + odds)), priors.WORKS_ON)
+    saves = saves if stated is None else float(stated)
+    aborts = priors.ABORTS * (sum(one.aborts for one in accounts) > -3 * CLEAR) if in_order else 1.0
+    weights = zip(Cancels, (1 - saves, saves * (1 - aborts), saves * aborts), strict=True)
+    return {one: weight for one, weight in weights if weight > 0}
+
+
+def _if_it_skips(backend: Backend, visits: Visits) -> Speed:
     answers = np.where(visits.hidden, np.inf, visits.end)
     # A visit's turn came before any later one was answered, and after a worker had finished an earlier one.
     surely = ~visits.hidden | (np.minimum.accumulate(answers[::-1])[::-1] < visits.end)
-    alone = visits._replace(
-        end=np.where(visits.hidden, visits.start, visits.end), hidden=np.zeros(len(answers), bool)
-    )
-    earliest_turn = backend.kind.serve(alone, backend.workers, backend.delay).begins
-    maybe = surely | (earliest_turn < visits.end)
-    bins = count_work(visits, backend.served, backend.workers, surely, maybe)
-    speed = fit_speed(bins, backend.speed.mean, backend.dispersion, backend.workers)
-    # An account that leaves open how much work was done can always fit better, so only haste speaks for it.
-    haste = backend.speed.haste - speed.haste
-    return Dropping(speed, haste if haste > CLEAR else min(backend.speed.misfit - speed.misfit, haste))
+    alone = if_aborted(backend, visits._replace(end=np.where(visits.hidden, visits.start, visits.end)))
+    bins = count_work(visits, backend.served, backend.workers, surely, surely | (alone.begins < visits.end))
+    return fit_speed(bins, backend.speed.mean, backend.dispersion, backend.workers)
+
+
+def _if_it_aborts(backend: Backend, visits: Visits) -> Speed:
+    """An aborted visit counts for the share by which the work that it had lessened the work to expect."""
+    served, speed = if_aborted(backend, visits), backend.speed
+    known = np.sort((backend.served.service / visits.size)[backend.typical & ~visits.hidden].clip(0))
+    if len(known) < 2 or not known.any():
+        return speed
+    to_come = np.cumsum(known[::-1])[::-1] / np.arange(len(known), 0, -1) - known
+    had = served.service
+    for _ in range(2):
+        place = np.minimum(known.searchsorted(had / visits.size), int(0.95 * len(known)))
+        done = np.where(visits.hidden, (1 - to_come[place] / known.mean()).clip(0, 1) * (had > 0), 1.0)
+        done = np.minimum(done, np.where(visits.hidden, had.clip(0) / visits.size / known.mean(), 1.0))
+        bins = count_work(visits, served, backend.workers, done, done)
+        speed = fit_speed(bins, backend.speed.mean, backend.dispersion, backend.workers)
+        had = speed.even.integral(served.leaves) - speed.even.integral(served.begins)
+    return speed

@@ -7,6 +7,7 @@ import numpy as np
 
 from analyzer.requests.calls.log import Log, groups
 from analyzer.requests.fit.regimes import deviance, find_regimes
+from analyzer.requests.system.parts import LINK
 from analyzer.requests.system.steps import Steps
 
 _CLOSED = 6.0
@@ -15,6 +16,8 @@ _REGULAR = 0.8
 """Gaps between requests that vary by less than this share of their mean are not those of independent
 callers."""
 _FEW = 20
+_MIX = 256
+"""So many of a closed loop's requests stand for its mix of endpoints."""
 _LEVELS = 2 ** np.r_[0, -12, -4:0:0.5, 0.5:5:0.5]
 
 
@@ -32,14 +35,30 @@ class Loop(NamedTuple):
 class Demand:
     start: np.ndarray
     """Of each request of open demand."""
-    client: np.ndarray
+    edge: np.ndarray
     rate: Steps | None
     """Theirs, with its bursts and without chance. None if they are evenly paced."""
     loops: dict[int, Loop]
+    """By client, as are the edges that its users ask over."""
+    mixes: dict[int, np.ndarray]
     duration: float
 
+    @property
+    def links(self) -> np.ndarray:
+        edges = np.concatenate([np.zeros(0, int), *self.mixes.values()])
+        return LINK(len(edges), edge=edges)
+
+    def set_users(self, edges: np.ndarray) -> None:
+        if self.loops:
+            sizes = np.array(list(map(len, self.mixes.values())))
+            columns = {"first_next": sizes.cumsum() - sizes, "nexts": sizes}
+            for name, field in (("think", "think"), ("steady_think", "steady"), ("leaves", "last")):
+                columns[name] = np.array([getattr(loop, field) for loop in self.loops.values()])
+            for name, column in columns.items():
+                edges[name][np.concatenate(list(self.mixes.values()))] = np.repeat(column, sizes)
+
     def draw(self, load: float, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """The start and the client of each open request, and of each user's first."""
+        """The start and the edge of each open request, and of each user's first."""
         start, client = self._open(load, generator)
         if not self.loops:
             return start, client
@@ -49,7 +68,11 @@ class Demand:
         ).astype(int)
         first, think, whose = (
             np.repeat(column, users)
-            for column in ([one.first for one in loops], [one.think for one in loops], list(self.loops))
+            for column in (
+                [one.first for one in loops],
+                [one.think for one in loops],
+                [mix[0] for mix in self.mixes.values()],
+            )
         )
         start, client = np.r_[start, first + think * generator.random(len(first))], np.r_[client, whose]
         order = np.argsort(start, kind="stable")
@@ -58,32 +81,32 @@ class Demand:
     def _open(self, load: float, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         count = len(self.start)
         if load == 1 or not count:
-            return self.start, self.client
+            return self.start, self.edge
         if self.rate is None:
             places = np.arange(0, count - 1 + 1e-9, 1 / load)
-            return np.interp(places, np.arange(count), self.start), self.client[generator.permutation(count)][
+            return np.interp(places, np.arange(count), self.start), self.edge[generator.permutation(count)][
                 places.astype(int)
             ]
         if load < 1:
             kept = generator.random(count) < load
-            return self.start[kept], self.client[kept]
+            return self.start[kept], self.edge[kept]
         times = np.r_[self.rate.time, self.duration]
         totals = self.rate.integral(times)
         more = np.interp(np.sort(generator.random(round((load - 1) * count))) * totals[-1], totals, times)
         places = self.start.searchsorted(more)
-        return np.insert(self.start, places, more), np.insert(self.client, places, self.client[places - 1])
+        like = (places - 1 - generator.integers(_FEW, size=len(places))).clip(0)
+        return np.insert(self.start, places, more), np.insert(self.edge, places, self.edge[like])
 
 
-def fit_demand(log: Log, clients: int) -> Demand:
-    last = np.flatnonzero(log.last)
-    last = last[np.argsort(log.opened[last], kind="stable")]
-    last = last[log.opened[last] >= 0]
-    start, end, client = log.opened[last], log.end[last], log.edge[last]
-    found = {
-        whose: _loop(start[own], end[own])
-        for whose, own in enumerate(groups(client, clients))
-        if len(own) >= _FEW
-    }
+def fit_demand(log: Log, client_of: np.ndarray, surely_open: np.ndarray) -> Demand:
+    """Both arrays are of each edge."""
+    first, _, latency = log.requests()
+    first, latency = first[kept := log.opened[first] >= 0], latency[kept]
+    first, latency = first[order := np.argsort(log.opened[first], kind="stable")], latency[order]
+    start, end, edge = log.opened[first], log.opened[first] + latency, log.edge[first]
+    client = np.where(surely_open[edge], -1, client_of[edge])
+    owns = groups(client, int(client_of.max()) + 1)
+    found = {whose: _loop(start[own], end[own]) for whose, own in enumerate(owns) if len(own) >= _FEW}
     fitted = {whose: loop for whose, loop in found.items() if loop}
     # A load tester's threads are one user each, and speak for a closed loop together.
     threads = len(fitted) >= 0.9 * len(found) and all(loop.users == 1 for loop in fitted.values())
@@ -91,11 +114,14 @@ def fit_demand(log: Log, clients: int) -> Demand:
     loops = {
         whose: loop for whose, loop in fitted.items() if together or loop.lead > _CLOSED + np.log(len(found))
     }
-    is_open, duration = ~np.isin(client, list(loops)), max(float(log.start[-1]), 1e-9)
+    is_open, duration = ~np.isin(client, list(loops)), max(float(start[-1]), 1e-9)
+    mixes = {
+        whose: edge[owns[whose]][np.linspace(0, len(owns[whose]) - 1, _MIX, dtype=int)] for whose in loops
+    }
+    mixes = {whose: mix if np.ptp(mix) else mix[:1] for whose, mix in mixes.items()}
     start = start[is_open]
-    return Demand(
-        start, client[is_open], None if _is_paced(start) else _rate(start, duration), loops, duration
-    )
+    rate = None if _is_paced(start) else _rate(start, duration)
+    return Demand(start, edge[is_open], rate, loops, mixes, duration)
 
 
 def _is_paced(start: np.ndarray) -> bool:

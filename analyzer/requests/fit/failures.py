@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.requests.calls.log import Log, in_flight
+from analyzer.requests.calls.log import Log, groups, in_flight
+from analyzer.requests.fit import priors
 from analyzer.requests.fit.chance import Chance, Doubt
 from analyzer.requests.fit.regimes import chance_over_time
 from analyzer.requests.fit.service import Again, met_again
@@ -35,18 +36,24 @@ def find_bound(start: np.ndarray, leaves: np.ndarray, failed_at: np.ndarray) -> 
 
 
 class Errors(NamedTuple):
-    chance: Steps
+    chances: tuple[Steps, ...]
+    """For each back end."""
+    frailty: np.ndarray
+    """A factor on them for each sort of request."""
     again: Again | None
     latency: float
 
     def draw_again(self, chance: Chance) -> float:
-        return 0.0 if self.again is None else self.again.draw(chance, Doubt.FAILS_AGAIN, {0.0: 1, 1.0: 1})
+        return 0.0 if self.again is None else self.again.draw(chance, Doubt.FAILS_AGAIN, priors.EITHER)
 
 
-def fit_errors(log: Log, rejected: np.ndarray) -> Errors:
+def fit_errors(log: Log, rejected: np.ndarray, backend: np.ndarray, sort: np.ndarray, sorts: int) -> Errors:
     errors, counted = log.failed & ~rejected, (log.number == 0) & ~rejected
-    chance = chance_over_time(log.start[counted], errors[counted])[0]
+    owns = groups(np.where(counted, backend, -1), int(backend.max()) + 1)
+    chances = tuple(chance_over_time(log.start[own], errors[own])[0] for own in owns)
+    seen, attempts = (np.bincount(sort[one], minlength=sorts) for one in (errors & counted, counted))
+    expected = attempts * seen.sum() / max(attempts.sum(), 1)
+    frailty = np.where(abs(seen - expected) > 3 * np.sqrt(expected), seen / np.maximum(expected, 1e-9), 1.0)
     latency = float(np.median(log.latency[log.failed])) if log.failed.any() else 0.0
-    return Errors(
-        chance, met_again(log, errors, errors) if errors.sum() > 0.25 * rejected.sum() else None, latency
-    )
+    again = met_again(log, errors, errors) if errors.sum() > 0.25 * rejected.sum() else None
+    return Errors(chances, frailty, again, latency)

@@ -1,106 +1,153 @@
-"""A fitted log: its demand, its clients and its server, from which systems to replay are drawn."""
+"""A fitted log of one hop: its demand, its policies and its server, from which systems to replay are
+drawn."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from analyzer.requests.calls.clock import blur_of, spread_out
-from analyzer.requests.calls.log import Log
+from analyzer.requests.calls.log import Edges, Ending, Log
+from analyzer.requests.fit.account import Account, Drawn
 from analyzer.requests.fit.chance import Chance, Doubt
-from analyzer.requests.fit.clients import Policies, Settings, fit_policies
 from analyzer.requests.fit.demand import Demand, fit_demand
+from analyzer.requests.fit.policies import Kin, Policies, fit_policies
 from analyzer.requests.fit.routes import Routes, find_backends, fit_routes
-from analyzer.requests.fit.server import ServerFit, Stated, fit_server
-from analyzer.requests.system.parts import NO_LIMIT, System
+from analyzer.requests.fit.server import Seen, Stated, fit_server
+from analyzer.requests.fit.service import Table, table
+from analyzer.requests.fit.traffic import Traffic
+from analyzer.requests.predict.measures import Observed, Scoring, as_requests
+from analyzer.requests.system.parts import (
+    OPERATION,
+    REPLICA,
+    SERVICE,
+    SERVICE_POINTS,
+    Conditions,
+    System,
+    Work,
+    joined,
+)
+from analyzer.requests.system.steps import Steps
 
-PAUSE_STARTS = (1 / 8, 1 / 2)
-"""As shares of the run. With `LONGEST_PAUSE`, that leaves time to recover before its last eighth."""
-LONGEST_PAUSE = 1 / 4
+
+class Known(NamedTuple):
+    """What is known besides the attempts. The first five are of each edge."""
+
+    edges: Edges
+    timeouts: np.ndarray
+    metadata: Sequence[Mapping[str, Any]]
+    repeatable: np.ndarray
+    aside: np.ndarray
+    """Whether it takes no worker."""
+    server: Stated
+    linked: bool
+    time_step: float | None
 
 
 @dataclass(frozen=True)
 class Fitted:
     log: Log
-    backend: np.ndarray
+    traffic: Traffic
+    known: Known
+    seen: Seen
     demand: Demand
     policies: Policies
-    servers: dict[str, tuple[ServerFit, float]]
+    accounts: list[tuple[Account, float]]
     routes: Routes
+    dead: tuple[Conditions, ...]
+    """Of the back ends that answered nothing."""
+    aside: dict[int, Table]
+    """The latencies of each sort that takes no worker."""
     blur: float
     """The step of the time stamps, if it hides which attempts overlapped."""
 
     @property
-    def server(self) -> ServerFit:
+    def server(self) -> Account:
         """The likeliest."""
-        return next(iter(self.servers.values()))[0]
+        return self.accounts[0][0]
 
+    @cached_property
+    def scoring(self) -> Scoring:
+        return Scoring(self.demand.duration, self.known.edges.endpoint + 1, self.traffic.weights)
 
-class World:
-    """One account of all that the log leaves open."""
+    @cached_property
+    def observed(self) -> Observed:
+        return Observed(as_requests(self.log), self.log.count, int(np.count_nonzero(~self.log.answered)))
 
-    def __init__(self, fitted: Fitted, number: int) -> None:
-        self.fitted, self.number, self._chance = fitted, number, Chance(number)
-        server = fitted.servers[
-            self._chance.pick(Doubt.KIND, {name: weight for name, (_, weight) in fitted.servers.items()})
+    def sample(self, chance: Chance) -> Callable[[np.ndarray, float], System]:
+        account = self.accounts[
+            chance.pick(Doubt.KIND, dict(enumerate(weight for _, weight in self.accounts)))
         ][0]
-        self._limited = server.kind.limited
-        self._server, self._table_of = server.draw(self._chance), server.services.table_of
+        server = self._with_aside(self._with_balancer(account.draw(chance)), chance)
+        server = server._replace(work=server.work._replace(links=self.demand.links))
 
-    @property
-    def drops(self) -> bool:
-        return bool(self._chance.taken.get(Doubt.DROPS))
+        def system(edges: np.ndarray, load: float) -> System:
+            edges["operation"] = _sorts(self.known.edges)
+            self.demand.set_users(edges)
+            firsts = self.demand.draw(load, np.random.default_rng(chance.number))
+            parts: dict[str, Any] = {**server._asdict(), "shares": self.routes.shares}
+            return System(self.demand.duration, *firsts, edges, **parts)
 
-    @property
-    def unlimited(self) -> bool:
-        """Whether nothing that clients do can hold up an attempt."""
-        return bool((self._server["replicas"]["workers"] >= NO_LIMIT).all())
+        return system
 
-    def system(self, settings: Settings, drift: float = 1.0) -> tuple[System, dict[Doubt, object]]:
-        """And the choices that it rests on. `drift` is a factor on the work of a server that can fall
-        behind."""
-        fitted, chance, server = self.fitted, Chance(self.number), dict(self._server)
-        duration, clients = fitted.demand.duration, fitted.policies.draw(settings, chance)
-        clients["operation"] = self._table_of
-        for whose, loop in fitted.demand.loops.items():
-            client = clients[whose]
-            client.think, client.steady_think, client.leaves = loop.think, loop.steady, loop.last
-        server["replicas"] = server["replicas"].copy()
-        server["replicas"]["scale"] *= drift if self._limited else 1.0
-        if settings.pause:
-            start = duration * float(np.interp(chance.uniform("pause"), (0, 1), PAUSE_STARTS))
-            server["conditions"] = tuple(
-                one._replace(speed=one.speed.with_value(start, start + settings.pause, 0.0))
-                for one in server["conditions"]
-            )
-        server["services"]["routing"], server["services"]["switches"] = (
-            fitted.routes.routing,
-            fitted.routes.switches,
+    def _with_balancer(self, server: Drawn) -> Drawn:
+        for name in ("routing", "switches", "heeds"):
+            server.services[name] = getattr(self.routes, name)
+        server.services["replicas"] += len(self.dead)
+        replicas = joined(server.replicas, REPLICA(len(self.dead)))
+        return server._replace(replicas=replicas, conditions=server.conditions + self.dead)
+
+    def _with_aside(self, server: Drawn, chance: Chance) -> Drawn:
+        if not self.aside:
+            return server
+        work, own = server.work, Work.plain([one.draw(chance, may_hang=True) for one in self.aside.values()])
+        first = len(work.plans) + own.operations["first_plan"]
+        work.operations[list(self.aside)] = OPERATION(
+            len(first), service=1, first_plan=first, plans=SERVICE_POINTS
         )
-        firsts = fitted.demand.draw(settings.load, np.random.default_rng(self.number))
-        return System(
-            duration, *firsts, clients, shares=fitted.routes.shares, **server
-        ), self._chance.taken | chance.taken
+        stages = joined(work.stages, own.stages)
+        service = SERVICE(1, first_replica=len(server.replicas), apart=True)
+        return Drawn(
+            joined(server.services, service),
+            joined(server.replicas, REPLICA(1)),
+            (*server.conditions, Conditions()),
+            work._replace(plans=np.arange(len(stages)), stages=stages),
+        )
 
 
-def fit_log(
-    log: Log,
-    timeouts: np.ndarray,
-    nodes: Sequence[Mapping[str, Any]],
-    stated: Stated,
-    linked: bool,
-    time_step: float | None,
-) -> Fitted:
-    """`timeouts` and `nodes` are what flags and metadata say of each client."""
-    log = spread_out(log, blur) if (blur := blur_of(log, time_step)) else log
-    backend, clients = find_backends(log), len(nodes)
+def _sorts(edges: Edges) -> np.ndarray:
+    """Requests that name no endpoint are one sort, if others do."""
+    return edges.endpoint + 1 if (edges.endpoint >= 0).any() else edges.client
+
+
+def fit_log(traffic: Traffic, known: Known) -> Fitted:
+    log, sorts = traffic.log, _sorts(known.edges)
+    log = spread_out(log, blur) if (blur := blur_of(log, known.time_step)) else log
+    kin = Kin(known.edges.client, known.repeatable)
+    policies = fit_policies(log, known.timeouts, known.metadata, known.linked, kin)
+    aside = known.aside[log.edge]
+    # To the server, an attempt that a proxy gave up is one that timed out.
+    cut = log.failed & (log.latency > 0.95 * policies.edges["cutoff"][log.edge])
+    sent = log._replace(ending=np.where(cut, np.int8(Ending.TIMED_OUT), log.ending)).take(
+        ~aside & ~policies.refused
+    )
+    backend, alive = find_backends(sent)
+    reached = sent.take(backend < alive)
+    seen = Seen(reached, backend[backend < alive], sorts[reached.edge], int(sorts.max()) + 1, known.server)
+    refuses = (np.mean(sent.failed[backend == one]) for one in range(alive, backend.max() + 1))
+    apart = (np.flatnonzero(aside & (sorts[log.edge] == one)) for one in np.unique(sorts[log.edge[aside]]))
     return Fitted(
         log,
-        backend,
-        fit_demand(log, clients),
-        fit_policies(log, timeouts, nodes, linked),
-        fit_server(log, backend, clients, stated, blur > 0),
-        fit_routes(log, backend, clients),
+        traffic,
+        known,
+        seen,
+        fit_demand(log, known.edges.client, known.aside | traffic.sampled),
+        policies,
+        fit_server(seen, blur > 0, traffic.sampled),
+        fit_routes(sent, backend, len(sorts)),
+        tuple(Conditions(fails=Steps.constant(float(share)), loses=Steps.constant(1)) for share in refuses),
+        {int(sorts[log.edge[own[0]]]): table(log.latency[own], log.timed_out[own]) for own in apart},
         blur,
     )

@@ -19,12 +19,15 @@ _OUTLIER = 3.0
 """In log-likelihood, the most that one attempt can say for or against a speed."""
 _ROUNDS = 3
 _STOPPED = 1e-3
+_RAREST, _EXPECTED = 0.005, 1.5
+"""An attempt's surprise is minus the logarithm of the share that took longer, and is 1 on average. One alone
+can only be so rare, and only what exceeds the second speaks for a pause."""
 
 
 def fit_pace(visits: Visits, serve: Callable[[Visits], Served], shared: bool) -> Speed:
     """`shared` says whether attempts slow each other down."""
-    pauses = _pauses(visits, serve(visits).service)
-    service = serve(visits.on_clock(pauses.integral)).service
+    pauses = find_pauses(visits, serve(visits).service / visits.size)
+    service = serve(visits.on_clock(pauses.integral)).service / visits.size
     counted = np.flatnonzero((visits.first | ~visits.hidden) & (service > 0))
     if not len(counted):
         return Speed(pauses, pauses, pauses, 0.0, 1e-9)
@@ -49,23 +52,26 @@ def fit_pace(visits: Visits, serve: Callable[[Visits], Served], shared: bool) ->
         speeds[(speeds > 1) & (sizes < LASTING)] = 1.0
         times = np.union1d(edges, pauses.time)
         speed = steps_from(times, steps_from(edges, np.r_[speeds, 1.0]).at(times) * pauses.at(times))
-        service = serve(visits.on_clock(speed.integral)).service
+        service = serve(visits.on_clock(speed.integral)).service / visits.size
     penalty = regimes.penalty + np.log(len(logs)) * (len(pauses.time) - 1) / 2
     return Speed(speed, speed, speed, float(penalty), float(service[counted].mean()))
 
 
-def _pauses(visits: Visits, service: np.ndarray) -> Steps:
+def find_pauses(visits: Visits, service: np.ndarray) -> Steps:
     """Gaps between answers in which attempts began, and far too many of those were slow. It is no pause if
     the last of them timed out: they would have been answered when it ended."""
     answers = np.unique(visits.end[~visits.hidden])
     gap = answers.searchsorted(visits.start, "right")
-    slow = service > np.quantile(service[~visits.hidden], 0.9)
     until = np.r_[answers, np.inf][gap]
     recent = until - visits.start < (visits.end - visits.start) / 2
-    begun, were_slow, lost = (
-        np.bincount(gap, one, len(answers) + 1) for one in (None, slow, visits.hidden & recent)
-    )
-    paused = np.flatnonzero((were_slow >= np.log(len(gap)) + 0.2 * begun) & (lost <= 0.1 * begun))
+    begun, lost = (np.bincount(gap, one, len(answers) + 1) for one in (None, visits.hidden & recent))
+    found = np.zeros(len(begun), bool)
+    for _ in range(_ROUNDS):  # Each round knows better what is usual.
+        usual = np.sort(service[~visits.hidden & ~found[gap]])
+        surprise = -np.log(1 - usual.searchsorted(service) / (len(usual) + 1)).clip(np.log(_RAREST))
+        evidence = np.bincount(gap, surprise - _EXPECTED, len(begun))
+        found = (evidence >= np.log(len(gap))) & (lost <= 0.1 * begun)
+    paused = np.flatnonzero(found)
     paused = paused[(paused > 0) & (paused < len(answers))]
     return steps_from(
         np.r_[-1.0, np.c_[answers[paused - 1], answers[paused]].ravel()],

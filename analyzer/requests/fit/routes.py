@@ -5,58 +5,84 @@ from typing import NamedTuple
 import numpy as np
 
 from analyzer.requests.calls.log import Log, in_flight
+from analyzer.requests.fit.backend import CLEAR
 from analyzer.requests.system.parts import Routing
 
-_FEWEST_ANSWERS = 100
-_MOSTLY = 0.9
+_FEWEST_ANSWERS, _FEWEST_ATTEMPTS = 100, 20
+_DEAD = 0.02
+"""A back end is dead if it answered under this share."""
+_HEEDS = np.linspace(0, 0.99, 12)
+_TURNS = 4
+"""Turns are counted over so many rounds, since attempts swap places on their way to the balancer."""
 
 
 class Routes(NamedTuple):
     routing: Routing
-    shares: np.ndarray
+    shares: np.ndarray | None = None
     """For each edge, the running sum of the back ends' shares."""
     switches: float = 0.0
     """The chance that a retry avoids the back end of the attempt before it."""
+    heeds: float = 1.0
 
 
-def find_backends(log: Log) -> np.ndarray:
-    """Each attempt's back end, from 0. If the log shows too little of some, all count as one server."""
-    names, backend = np.unique(log.server, return_inverse=True)
-    real = (np.bincount(backend, log.answered) >= _FEWEST_ANSWERS) & (names >= 0)
-    # An error often names no server, or one that was down, and takes no worker's time.
-    if real.sum() < 2 or np.mean(~real[backend] & ~log.failed) > 0.02:
-        return np.zeros(log.count, np.int64)
-    return np.maximum(real.cumsum() - 1, 0)[backend]
+def find_backends(log: Log) -> tuple[np.ndarray, int]:
+    """Each attempt's back end, from 0, and how many are alive. The dead come last. If the log shows too
+    little of some, all that are alive count as one server."""
+    names, place = np.unique(log.server, return_inverse=True)
+    answers, attempts = np.bincount(place, log.answered), np.bincount(place)
+    alive = (answers >= _FEWEST_ANSWERS) & (names >= 0)
+    dead = (answers < _DEAD * attempts) & (attempts >= _FEWEST_ATTEMPTS) & (names >= 0) & ~alive
+    # An error often names no server, and takes no worker's time.
+    if alive.sum() < 2 or np.mean(~(alive | dead)[place] & ~log.failed) > 0.02:
+        alive[:] = False
+    count = max(int(alive.sum()), 1)
+    named = np.where(dead, count + dead.cumsum() - 1, alive.cumsum() - 1)[place]
+    return np.where((alive | dead)[place], named, np.arange(log.count) % count), count
 
 
-def fit_routes(log: Log, backend: np.ndarray, clients: int) -> Routes:
+def fit_routes(log: Log, backend: np.ndarray, edges: int) -> Routes:
     count = int(backend.max()) + 1
     if count == 1:
-        return Routes(Routing.RANDOM, np.ones((clients, 1)))
+        return Routes(Routing.IN_TURN)
     first, retries = log.number == 0, np.flatnonzero(log.previous >= 0)
-    uses = np.bincount(log.edge[first] * count + backend[first], minlength=clients * count).reshape(
-        clients, count
+    uses = np.bincount(log.edge[first] * count + backend[first], minlength=edges * count).reshape(
+        edges, count
     )
     overall = uses.sum(axis=0) / max(uses.sum(), 1)
-    shares = (uses + overall) / (uses.sum(axis=1, keepdims=True) + 1)
     stays = np.mean(backend[retries] == backend[log.previous[retries]]) if len(retries) else 0.0
     switches = float(np.clip(1 - stays / (overall @ overall), 0, 1))
-    return Routes(_routing(log, backend, count), shares.cumsum(axis=1), switches)
+    if _in_turn(backend[first] if switches > 0.9 else backend, backend, count):
+        return Routes(Routing.IN_TURN, None, switches)
+    routing, heeds = _preference(log, backend, count, overall)
+    shares = (uses + overall) / (uses.sum(axis=1, keepdims=True) + 1)
+    return Routes(routing, shares.cumsum(axis=1) if routing == Routing.RANDOM else None, switches, heeds)
 
 
-def _routing(log: Log, backend: np.ndarray, count: int) -> Routing:
+def _in_turn(firsts: np.ndarray, everyone: np.ndarray, count: int) -> bool:
+    """Whether each back end gets its share of a few rounds, far more exactly than any other rule gives it."""
+
+    def scatter(backend: np.ndarray) -> float:
+        size = _TURNS * count
+        rounds = backend[: len(backend) // size * size].reshape(-1, size)
+        off = np.array([(rounds == one).sum(axis=1) - _TURNS for one in range(count)])
+        return float(np.mean(off**2) / (_TURNS * (1 - 1 / count))) if len(rounds) else 1.0
+
+    return min(scatter(firsts), scatter(everyone)) < 0.08
+
+
+def _preference(log: Log, backend: np.ndarray, count: int, shares: np.ndarray) -> tuple[Routing, float]:
+    """The likeliest rule that prefers the less busy, and how often it is followed."""
+    first = np.flatnonzero(log.number == 0)
     owns = [backend == one for one in range(count)]
-    busy = np.array([in_flight(log.start[own], log.end[own], log.start) for own in owns])
-    uneven = (np.ptp(busy, axis=0) > 1) & (log.number == 0)
-    least = busy[backend, np.arange(log.count)] == busy.min(axis=0)
-    if uneven.sum() < 0.01 * log.count or least[uneven].mean() > _MOSTLY:
-        return (
-            Routing.LEAST_BUSY
-            if (np.ptp(busy, axis=0) > 0).any() and least.mean() > 0.97
-            else Routing.IN_TURN
-        )
-    return (
-        Routing.IN_TURN
-        if np.mean(backend[count:] == backend[:-count]) > (1 + 1 / count) / 2
-        else Routing.RANDOM
-    )
+    busy = np.array([in_flight(log.start[own], log.end[own], log.start[first]) for own in owns])
+    own = busy[backend[first], np.arange(len(first))]
+    busier, equal = (busy > own).sum(axis=0), (busy == own).sum(axis=0)
+    rules = {
+        Routing.LEAST_BUSY: (busier + equal == count) / equal,
+        Routing.TWO_CHOICES: (2 * busier + equal) / count**2,
+    }
+    scores = {(Routing.RANDOM, 1.0): float(np.log(shares[backend[first]]).sum()) + CLEAR}
+    for rule, chance in rules.items():
+        scores |= {(rule, heeds): np.log(heeds * chance + (1 - heeds) / count).sum() for heeds in _HEEDS}
+    routing, heeds = max(scores, key=lambda one: scores[one])
+    return routing, float(heeds / _HEEDS[-1] if routing != Routing.RANDOM else heeds)

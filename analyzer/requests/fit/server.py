@@ -1,32 +1,31 @@
 """The server as a whole: the kinds that explain the log, each with its back ends, service times and
 errors."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from analyzer.requests.calls.clock import tick_of
 from analyzer.requests.calls.log import Log, groups, in_flight, rank_correlation
+from analyzer.requests.fit import dead_work
+from analyzer.requests.fit.account import Account, Host
 from analyzer.requests.fit.backend import CLEAR, Backend, first_guess, fit_backend
-from analyzer.requests.fit.chance import Chance, Doubt
-from analyzer.requests.fit.dead_work import Dropping, if_it_drops
-from analyzer.requests.fit.failures import Errors, find_bound, fit_errors
+from analyzer.requests.fit.failures import find_bound, fit_errors
 from analyzer.requests.fit.kinds import KINDS
 from analyzer.requests.fit.kinds.kind import Kind, Visits
+from analyzer.requests.fit.locks import find_locks, in_place_of_spells
 from analyzer.requests.fit.regimes import chance_over_time
-from analyzer.requests.fit.service import Again, Services, fit_services, met_again
-from analyzer.requests.system.parts import NO_LIMIT, REPLICA, SERVICE, Conditions, Work
+from analyzer.requests.fit.service import fit_services, met_again, relative_sizes
+from analyzer.requests.fit.single_thread import SingleThread, find_single_thread
+from analyzer.requests.system.parts import Cancels
 from analyzer.requests.system.steps import Steps
-from analyzer.results.requests import Server
 from analyzer.support.threads import parallel_map
 
-_USUALLY_WORKS_ON = 0.85
-"""Most servers do not know that a client has left. This is the belief in that, where the log is silent."""
 _NOISE = 0.002
 """Of the log-likelihood, for each attempt: the densities are estimates."""
-_UNSEEN_LIMIT = 0.125
-"""The belief that a server which showed no limit has one just above its busiest moment."""
+_ROOM = (1.15, 1.5, 2, 2.5, 3, 3.7, 4.5, 6, 9)
+"""Factors on the busy workers of a sampled log, for the sizes of pool that are tried."""
 
 
 class Stated(NamedTuple):
@@ -37,219 +36,174 @@ class Stated(NamedTuple):
     queue: int | None = None
 
 
-@dataclass(frozen=True)
-class ServerFit:
-    """If the server is of this kind."""
+class Seen(NamedTuple):
+    """The attempts that reached a back end which is alive."""
 
-    kind: Kind
-    backends: tuple[Backend, ...]
-    dropping: tuple[Dropping, ...]
-    drops_chance: float
-    bounds: tuple[int | None, ...]
-    """The most attempts that each back end holds."""
-    peaks: np.ndarray
-    """The most that each was seen to hold."""
-    rate: float
-    """Attempts a second at a back end."""
-    scales: np.ndarray
-    scale_error: float
-    crowding: float
-    """The rank correlation of service times with the attempts in flight, which the model takes to be 0."""
-    services: Services
-    slow_again: Again
-    rejected: np.ndarray
-    """Which attempts a full queue refused."""
-    errors: Errors
-    losses: Steps
-
-    def summary(self) -> Server:
-        drops = None if 0 < self.drops_chance < 1 or not self.kind.in_order else self.drops_chance == 1
-        spells = [
-            (one.speed if drops else own.speed).spells()
-            for one, own in zip(self.dropping, self.backends, strict=True)
-        ]
-        workers = [_within(one.workers, bound) for one, bound in zip(self.backends, self.bounds, strict=True)]
-        queues = [bound - size for bound, size in zip(self.bounds, workers, strict=True) if bound is not None]
-        return Server(
-            kind=self.kind.name,
-            workers=sum(workers) if max(workers) < NO_LIMIT else None,
-            drops_expired=drops,
-            queue=sum(queues) if queues else None,
-            backends=len(self.backends),
-            service=float(self.services.tables[0].shown.mean() * self.scales.mean())
-            if len(self.services.tables[0].shown)
-            else 0.0,
-            slow_spells=sum(count for count, _ in spells),
-            slow_seconds=sum(length for _, length in spells),
-            slow_again=self.slow_again.share,
-        )
-
-    def draw(self, chance: Chance) -> dict[str, Any]:
-        """The server's fields of a `System`."""
-        drops = chance.pick(Doubt.DROPS, _weights({False: 1 - self.drops_chance, True: self.drops_chance}))
-        unlimited = not self.kind.limited and self.bounds == (None,) * len(self.bounds)
-        capped = unlimited and chance.pick(Doubt.WORKERS, {False: 1 - _UNSEEN_LIMIT, True: _UNSEEN_LIMIT})
-        services = self.services.draw(chance, may_hang=unlimited and not capped)
-        # A limit is above what was seen, with the work that went on unseen after its timeout.
-        unseen = self.rate * np.maximum(services[0] - self.services.tables[0].edge, 0).mean()
-        backends, speeds = REPLICA(len(self.backends)), []
-        for record, one, dropping, bound, peak in zip(
-            backends, self.backends, self.dropping, self.bounds, self.peaks, strict=True
-        ):
-            size = chance.pick(
-                Doubt.WORKERS, {size: 1 + 2 * (size == one.workers) for size in one.plausible_workers}
-            )
-            record.workers = peak + 2 + round(unseen + 2 * unseen**0.5) if capped else _within(size, bound)
-            record.queue = NO_LIMIT if bound is None else bound - record.workers
-            record.delay = one.delay
-            speed = dropping.speed if drops else one.speed
-            abrupt = speed.abrupt.value.min() == 0 and chance.pick(Doubt.PAUSE, {True: 1, False: 1})
-            speeds.append(speed.abrupt if abrupt else speed.between(chance.uniform("skipped") * drops))
-        backends["scale"] = self.scales * np.exp(self.scale_error * chance.normal("service"))
-        slow_again = self.slow_again.draw(
-            chance, Doubt.SLOW_AGAIN, {0.0: 3, 1.0: 1} if self.kind.limited else {0.0: 1, 1.0: 1}
-        )
-        service = SERVICE(
-            1,
-            replicas=len(backends),
-            sliced=self.kind.name == "sliced",
-            cancels=drops,
-            slow_again=slow_again,
-            fails_again=self.errors.draw_again(chance),
-            failure_latency=self.errors.latency,
-        )
-        return {
-            "services": service,
-            "replicas": backends,
-            "conditions": tuple(Conditions(one, self.errors.chance, self.losses) for one in speeds),
-            "work": Work.plain(list(services)),
-        }
+    log: Log
+    backend: np.ndarray
+    sort: np.ndarray
+    sorts: int
+    stated: Stated
 
 
-def _within(workers: int, bound: int | None) -> int:
-    return workers if bound is None else max(min(workers, bound), 1)
-
-
-def _weights(weights: dict[Any, float]) -> dict[Any, float]:
-    return {option: weight for option, weight in weights.items() if weight > 0}
-
-
-def fit_server(
-    log: Log, backend: np.ndarray, clients: int, stated: Stated, blurred: bool
-) -> dict[str, tuple[ServerFit, float]]:
-    """The kinds that the log cannot tell apart, likeliest first, each with its weight. Where the
-    starts are `blurred`, no queue can be seen."""
-    owns = groups(np.where(log.failed, -1, backend), int(backend.max()) + 1)
-    ends = np.where(np.isnan(log.reply), log.end, log.reply)
+def fit_server(seen: Seen, blurred: bool, sampled: bool) -> list[tuple[Account, float]]:
+    """The accounts that the log cannot tell apart, likeliest first, each with its weight. Where the starts
+    are `blurred`, no queue can be seen."""
+    log, stated = seen.log, seen.stated
+    owns = groups(np.where(log.failed, -1, seen.backend), int(seen.backend.max()) + 1)
+    ends, size = np.where(np.isnan(log.reply), log.end, log.reply), _first_sizes(seen)[seen.sort]
     visits = [
-        Visits(log.start[own], ends[own], np.isnan(log.reply[own]), log.number[own] == 0) for own in owns
+        Visits(log.start[own], ends[own], np.isnan(log.reply[own]), log.number[own] == 0, size[own])
+        for own in owns
     ]
-    tick = tick_of(log.latency[log.answered])
+    tick, clear = tick_of(log.latency[log.answered]), CLEAR + _NOISE * log.count
+    if sampled and not blurred:
+        return _of_sample(seen, visits, owns, tick)
     kinds = [
         kind
         for kind in KINDS.values()
         if (not kind.limited if blurred else kind.limited or stated.workers is None)
     ]
-
-    def fit_each_kind(some: Visits) -> list[Backend]:
-        guesses = list(parallel_map(lambda kind: first_guess(kind, some, stated.workers, tick), kinds))
-        speeds = [one.speed for one in guesses]
-        return list(
-            parallel_map(
-                lambda pair: fit_backend(pair[0], some, stated.workers, tick, pair[1], speeds),
-                list(zip(kinds, guesses, strict=True)),
-            )
-        )
-
-    fits = [list(backends) for backends in zip(*map(fit_each_kind, visits), strict=True)]
+    each = (_fit_kinds(kinds, some, stated.workers, tick) for some in visits)
+    fits = [list(backends) for backends in zip(*each, strict=True)]
     scores = np.array([sum(one.likelihood for one in backends) for backends in fits])
-    clear = CLEAR + _NOISE * log.count
-    plausible = (
-        [0]
-        if not kinds[0].limited and scores[0] > scores.max() - clear
-        else np.argsort(-scores, kind="stable")
-    )
-    return {
-        kinds[place].name: (
-            _complete(fits[place], visits, owns, log, backend, clients, stated),
+    plain = not kinds[0].limited and scores[0] > scores.max() - clear
+    if not kinds[0].limited and not blurred:
+        threads = [find_single_thread(some, not plain) for some in visits]
+        if all(threads):
+            return [(_complete(seen, fits[0], visits, owns, threads), 1.0)]
+    return [
+        (
+            _complete(seen, fits[place], visits, owns),
             float(np.exp(2 * (scores[place] - scores.max()) / clear)),
         )
-        for place in plausible
+        for place in ([0] if plain else np.argsort(-scores, kind="stable"))
         if scores[place] > scores.max() - clear
-    }
+    ]
+
+
+def _first_sizes(seen: Seen) -> np.ndarray:
+    """From the answers that found the server least crowded."""
+    log = seen.log
+    crowd = in_flight(log.start, log.end, log.start)
+    quiet = log.answered & (crowd <= np.median(crowd[log.answered]))
+    quiet |= log.answered & (np.bincount(seen.sort[quiet], minlength=seen.sorts) == 0)[seen.sort]
+    return relative_sizes(log.latency[quiet], seen.sort[quiet], seen.sorts)
+
+
+def _fit_kinds(kinds: list[Kind], visits: Visits, workers: int | None, tick: float) -> list[Backend]:
+    guesses = list(parallel_map(lambda kind: first_guess(kind, visits, workers, tick), kinds))
+    speeds, pairs = [one.speed for one in guesses], list(zip(kinds, guesses, strict=True))
+    return list(
+        parallel_map(lambda pair: fit_backend(pair[0], visits, workers, tick, pair[1], speeds), pairs)
+    )
+
+
+def _of_sample(
+    seen: Seen, visits: list[Visits], owns: list[np.ndarray], tick: float
+) -> list[tuple[Account, float]]:
+    """A sample does not show who waited for whom. The size of the pool shows only in how fast backlogs
+    drained: with a wrong one, the speed must change more often."""
+    log = seen.log
+    crowd = float(np.median(in_flight(log.start, log.end, log.start)) + 0.5) / len(visits)
+    sizes = [seen.stated.workers] if seen.stated.workers else sorted({int(one * crowd) + 1 for one in _ROOM})
+
+    def fit(size: int) -> list[Backend]:
+        return [_fit_kinds([KINDS["workers"]], some, size, tick)[0] for some in visits]
+
+    fits = list(parallel_map(fit, sizes))
+    lost = np.array([sum(one.speed.penalty for one in backends) for backends in fits])
+    weights = np.exp((lost.min() - lost) / (2 * CLEAR))
+    return [
+        (_complete(seen, fits[place], visits, owns), float(weights[place]))
+        for place in np.argsort(lost, kind="stable")
+        if weights[place] > 0.05
+    ]
+
+
+def _host(backend: Backend, visits: Visits, thread: SingleThread | None) -> Host:
+    accounts, found = dead_work.find_accounts(backend, visits), find_locks(backend, visits)
+    both = {cancels: in_place_of_spells(found, speed) for cancels, speed in accounts.speeds.items()}
+    locks = {cancels: held for cancels, (held, _) in both.items()}
+    if found:
+        accounts = dead_work.Accounts(
+            {one: speed for one, (_, speed) in both.items()}, max(accounts.saves, 0.0)
+        )
+        clear = locks[Cancels.RUNNING].at(backend.served.begins) == 0
+        backend = replace(backend, typical=backend.typical & clear)
+    if thread:
+        served = backend.served._replace(service=visits.end - visits.start)
+        backend = replace(backend, served=served, typical=thread.calm & visits.first)
+    return Host(
+        backend, visits, accounts, locks, thread, int(in_flight(visits.start, visits.end, visits.start).max())
+    )
 
 
 def _complete(
+    seen: Seen,
     backends: list[Backend],
     visits: list[Visits],
     owns: list[np.ndarray],
-    log: Log,
-    backend: np.ndarray,
-    clients: int,
-    stated: Stated,
-) -> ServerFit:
-    kind = backends[0].kind
-    dropping = tuple(map(if_it_drops, backends, visits))
-    lead = sum(one.lead for one in dropping)
-    odds = (1 / _USUALLY_WORKS_ON - 1) * np.exp(np.clip(lead, 1, CLEAR) - 1)
-    drops = float(lead > 0) if abs(lead) > CLEAR else min(float(odds / (1 + odds)), _USUALLY_WORKS_ON)
-    drops = (
-        0.0 if not kind.in_order else drops if stated.drops_expired is None else float(stated.drops_expired)
-    )
-
-    rejected, bounds = np.zeros(log.count, bool), []
-    service, typical, waited = np.zeros(log.count), np.zeros(log.count, bool), np.zeros(log.count, bool)
-    for number, (one, some, own) in enumerate(zip(backends, visits, owns, strict=True)):
-        failed = np.flatnonzero(log.failed & (backend == number))
+    threads: list[SingleThread | None] | None = None,
+) -> Account:
+    log, backend, sort, sorts, stated = seen
+    kind, hosts = backends[0].kind, list(map(_host, backends, visits, threads or [None] * len(backends)))
+    rejected, typical, waited = (np.zeros(log.count, bool) for _ in range(3))
+    service, crowd, size = np.zeros(log.count), np.zeros(log.count), np.ones(log.count)
+    for number, (some, own) in enumerate(zip(visits, owns, strict=True)):
+        one, failed = hosts[number].backend, np.flatnonzero(log.failed & (backend == number))
         bound, rejected[failed] = find_bound(some.start, one.served.leaves, log.start[failed])
-        bounds.append(bound if stated.queue is None or not kind.limited else one.workers + stated.queue)
+        bound = bound if stated.queue is None or not kind.limited else one.workers + stated.queue
+        hosts[number] = hosts[number]._replace(bound=bound)
         service[own], typical[own], waited[own] = one.served.service, one.typical, one.served.waited
-    hidden, losses = log.timed_out & np.isnan(log.reply), Steps.constant(0.0)
+        crowd[own], size[own] = in_flight(some.start, some.end, some.start), some.size
+    hidden, losses = ~log.failed & np.isnan(log.reply), Steps.constant(0.0)
     if not kind.limited:
         counted = np.flatnonzero(typical)
         losses, unusual = _losses(log.start[counted], hidden[counted])
         typical[counted[unusual]] = False
     if (typical & ~hidden).sum() < 10:
         typical = ~log.failed
-    means = np.array(
-        [np.mean(service[own][typical[own]] if typical[own].any() else service[own]) for own in owns]
-    ).clip(1e-9)
+    picks = [own[typical[own]] if typical[own].any() else own for own in owns]
+    means = np.array([service[own].sum() / size[own].sum() for own in picks]).clip(1e-9)
     scales = means / means.mean()
     service /= scales[backend]
-    crowd = np.zeros(log.count)
-    for some, own in zip(visits, owns, strict=True):
-        crowd[own] = in_flight(some.start, some.end, some.start)
-    seen = typical & ~hidden
-    factor, error = _when_crowded(service[seen], crowd[seen], waited[seen]) if kind.limited else (1.0, 0.0)
+    shown = typical & ~hidden
+    relative = service[shown] / size[shown]
+    factor, error = _when_crowded(service[shown], size[shown], crowd[shown], waited[shown] & kind.limited)
     straggled = typical & log.timed_out & (service > log.latency / 2)
-    return ServerFit(
+    # A rare sort may have no visit outside the slow spells.
+    typical |= log.answered & (np.bincount(sort[shown], minlength=sorts) == 0)[sort]
+    return Account(
         kind,
-        tuple(backends),
-        dropping,
-        drops,
-        tuple(bounds),
-        np.array([in_flight(some.start, some.end, some.start).max() for some in visits]),
+        tuple(hosts),
+        dead_work.weigh([one.accounts for one in hosts], kind.in_order, stated.drops_expired)
+        if kind.limited or threads
+        else {Cancels.NOTHING: 1.0},
         log.count / max(float(log.start[-1]), 1e-9) / len(backends),
+        float(service[shown].mean() * factor),
         scales * factor,
-        min(error, 0.2),
-        rank_correlation(service[seen], crowd[seen]),
-        fit_services(service[typical], hidden[typical], log.edge[typical], clients),
+        min(error, 0.2) * kind.limited,
+        rank_correlation(relative, crowd[shown]),
+        fit_services(service[typical], hidden[typical], sort[typical], sorts),
         met_again(log, log.timed_out, straggled),
         rejected,
-        fit_errors(log, rejected),
+        fit_errors(log, rejected, backend, sort, sorts),
         losses,
     )
 
 
-def _when_crowded(service: np.ndarray, crowd: np.ndarray, waited: np.ndarray) -> tuple[float, float]:
+def _when_crowded(
+    service: np.ndarray, size: np.ndarray, crowd: np.ndarray, waited: np.ndarray
+) -> tuple[float, float]:
     """A factor on the service times, and its standard error. Capacity is what a server does when it is most
     crowded, and that may differ a little from what it does when calm."""
     deep = waited & (crowd >= np.quantile(crowd, 0.75))
-    mean = max(float(service.mean()), 1e-9)
-    spread = float(service.std()) / mean
+    mean = max(float(service.sum() / size.sum()), 1e-9)
+    spread = float((service / mean - size).std() / size.mean())
     if deep.sum() < 100:
         return 1.0, spread / np.sqrt(len(service))
-    gap, error = float(service[deep].mean()) / mean - 1, spread / np.sqrt(deep.sum())
+    gap, error = float(service[deep].sum() / size[deep].sum()) / mean - 1, spread / np.sqrt(deep.sum())
     belief = max(1 - (error / gap) ** 2, 0.0) if gap else 0.0
     return max(1 + belief * gap, 0.5), float(np.sqrt(belief * error**2 + spread**2 / len(service)))
 

@@ -1,19 +1,21 @@
-"""Service times: their distribution as the log shows it, its unseen tail, and whether a slow attempt's retry
-is slow too."""
+"""Service times: their distribution for each sort of request, its unseen tail, and whether a slow attempt's
+retry is slow too. A *sort* is an endpoint or, in a log that names none, a client."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from analyzer.requests.calls.log import Log, groups
+from analyzer.requests.fit import priors
 from analyzer.requests.fit.chance import Chance, Doubt
-from analyzer.requests.system.parts import SERVICE_POINTS
+from analyzer.requests.system.parts import OPERATION, SERVICE_POINTS, Work
 from analyzer.requests.system.steps import NEVER
 
 _OWN_TABLE = 50
-"""A client with so many samples has its own distribution, if they clearly differ from the others'."""
-_MOST_TABLES = 64
+"""A sort with so many samples has its own distribution, if they clearly differ from the others'."""
+_MOST_TABLES = 16
 _LEVELS = (np.arange(SERVICE_POINTS) + 0.5) / SERVICE_POINTS
 
 
@@ -24,45 +26,59 @@ class Table(NamedTuple):
     fading: float
     """The mean time beyond the edge, if answers went on coming as they did just before it."""
 
+    def draw(self, chance: Chance, may_hang: bool) -> np.ndarray:
+        """An attempt that held a worker for ever would have shown, so only some servers `may_hang`."""
+        if not (unseen := SERVICE_POINTS - len(self.shown)):
+            return self.shown
+        beyond = min(chance.pick(Doubt.TAIL, priors.TAIL) * self.fading, NEVER if may_hang else 4 * self.edge)
+        return np.r_[self.shown, 1.02 * self.edge - beyond * np.log(1 - (np.arange(unseen) + 0.5) / unseen)]
+
 
 @dataclass(frozen=True)
 class Services:
     tables: tuple[Table, ...]
+    """The first is the shape that all share."""
     table_of: np.ndarray
-    """For each client."""
+    """For each sort, as is the factor on its table."""
+    scale: np.ndarray
 
-    def beyond(self, table: Table, chance: Chance, may_hang: bool) -> float:
-        """The mean time by which the attempts that timed out were too late."""
-        factor = chance.pick(Doubt.TAIL, {0.0: 3, 0.4: 3, 1.0: 5, 2.5: 3, NEVER: 2})
-        return min(factor * table.fading, NEVER if may_hang else 4 * table.edge)
-
-    def draw(self, chance: Chance, may_hang: bool) -> np.ndarray:
-        """An attempt that held a worker for ever would have shown, so only some servers `may_hang`."""
-        rows = np.empty((len(self.tables), SERVICE_POINTS))
-        for row, table in zip(rows, self.tables, strict=True):
-            row[: len(table.shown)] = table.shown
-            if unseen := SERVICE_POINTS - len(table.shown):
-                spread = -np.log(1 - (np.arange(unseen) + 0.5) / unseen)
-                row[-unseen:] = 1.02 * table.edge + self.beyond(table, chance, may_hang) * spread
-        return rows
+    def draw(self, chance: Chance, may_hang: bool) -> Work:
+        """An operation for each sort."""
+        work = Work.plain([table.draw(chance, may_hang) for table in self.tables])
+        first = self.table_of * SERVICE_POINTS
+        return work._replace(
+            operations=OPERATION(len(first), first_plan=first, plans=SERVICE_POINTS, scale=self.scale)
+        )
 
 
-def fit_services(service: np.ndarray, cut_short: np.ndarray, client: np.ndarray, clients: int) -> Services:
+def relative_sizes(times: np.ndarray, sort: np.ndarray, sorts: int) -> np.ndarray:
+    """A factor for each sort, with a mean of 1 over the times. Those that do not clearly differ share one."""
+    logs, count = np.log(np.maximum(times, 1e-7)), np.bincount(sort, minlength=sorts)
+    if not len(logs):
+        return np.ones(sorts)
+    means = np.bincount(sort, logs, sorts) / np.maximum(count, 1)
+    error = (logs - means[sort]).std() / np.sqrt(np.maximum(count, 1e-9))
+    apart = abs(means - logs.mean()) > np.maximum(4 * error, 0.1 * (1 - count / len(logs)) + 1e-9)
+    sizes = np.exp(
+        np.where(apart, means, logs[~apart[sort]].mean() if not apart[sort].all() else logs.mean())
+    )
+    return np.asarray(sizes / sizes[sort].mean())
+
+
+def fit_services(service: np.ndarray, cut_short: np.ndarray, sort: np.ndarray, sorts: int) -> Services:
     """A service time that a timeout `cut_short` is only a lower bound."""
     service = np.maximum(service, 1e-7)
-    tables, table_of, logs = [_table(service, cut_short)], np.zeros(clients, np.int64), np.log(service)
-    owns = groups(client, clients)
-    for whose in sorted(range(clients), key=lambda one: -len(owns[one]))[:_MOST_TABLES]:
-        if _OWN_TABLE <= len(own := owns[whose]) < len(service):
-            apart = abs(logs[own].mean() - logs.mean()) / (1 - len(own) / len(service))
-            error = logs.std() * np.sqrt(1 / len(own) + 1 / (len(service) - len(own)))
-            if apart > max(4 * error, 0.1):
-                table_of[whose] = len(tables)
-                tables.append(_table(service[own], cut_short[own]))
-    return Services(tuple(tables), table_of)
+    scale = relative_sizes(service[~cut_short], sort[~cut_short], sorts)
+    tables, table_of = [table(service / scale[sort], cut_short)], np.zeros(sorts, np.int64)
+    owns, (_, which, sharing) = groups(sort, sorts), np.unique(scale, return_inverse=True, return_counts=True)
+    for one in sorted(np.flatnonzero(sharing[which] == 1), key=lambda one: -len(owns[one]))[:_MOST_TABLES]:
+        if _OWN_TABLE <= len(own := owns[one]) < len(service):
+            table_of[one], scale[one] = len(tables), 1.0
+            tables.append(table(service[own], cut_short[own]))
+    return Services(tuple(tables), table_of, scale)
 
 
-def _table(service: np.ndarray, cut_short: np.ndarray) -> Table:
+def table(service: np.ndarray, cut_short: np.ndarray) -> Table:
     """The estimate of Kaplan and Meier."""
     order = np.lexsort((cut_short, service))
     times, seen = service[order], ~cut_short[order]
@@ -89,7 +105,7 @@ class Again(NamedTuple):
         room = self.retries - self.by_chance
         return min(max((self.same - self.by_chance) / room, 0.0), 1.0) if room >= 3 else None
 
-    def draw(self, chance: Chance, doubt: Doubt, otherwise: dict[float, float]) -> float:
+    def draw(self, chance: Chance, doubt: Doubt, otherwise: Mapping[float, float]) -> float:
         if (share := self.share) is None:
             return chance.pick(doubt, otherwise)
         error = np.sqrt((self.same + 0.5) * (self.retries - self.same + 0.5) / (self.retries + 1)) / (

@@ -5,7 +5,7 @@ Only the slow spells that chance cannot explain are kept. A replay draws fresh s
 slow stretch would count chance twice.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -31,8 +31,8 @@ _LEEWAY = 1.1
 
 
 class Bins(NamedTuple):
-    """From each answer to the next. An attempt counts in a bin by the share of its service that lies
-    there."""
+    """From each answer to the next. An attempt counts in a bin by its size, and by the share of its
+    service that lies there."""
 
     edges: np.ndarray
     busy: np.ndarray
@@ -60,12 +60,19 @@ class Speed:
     haste: float = 0.0
     """The log-likelihood lost where attempts timed out, and answers came too soon for all the work."""
 
-    def spells(self) -> tuple[int, float]:
-        """How many slow spells there were, and how long they lasted in all."""
-        slow = self.even.value[:-1] < 1
-        return int(np.count_nonzero(np.diff(slow, prepend=False) & slow)), float(
-            np.diff(self.even.time)[slow].sum()
-        )
+    def without(self, explained: Steps) -> "Speed":
+        """Less the slow spells that touch a time at which `explained` is not 0."""
+
+        def kept(speed: Steps) -> Steps:
+            slow = speed.value < 1
+            spell, touched = (
+                np.cumsum(slow & ~np.r_[False, slow[:-1]]),
+                np.diff(explained.integral(speed.knots()[0])),
+            )
+            gone = slow & (np.bincount(spell, slow * touched)[spell] > 0)
+            return steps_from(speed.time, np.where(gone, 1.0, speed.value))
+
+        return replace(self, even=kept(self.even), abrupt=kept(self.abrupt), slowest=kept(self.slowest))
 
     def between(self, share: float) -> Steps:
         """From `even` at 0 to `slowest` at 1."""
@@ -73,8 +80,15 @@ class Speed:
         return Steps(times, self.even.at(times) * (1 - share) + self.slowest.at(times) * share)
 
 
+def count_spells(speed: Steps) -> tuple[int, float]:
+    """How many slow spells there were, and how long they lasted in all."""
+    slow = speed.value[:-1] < 1
+    return int(np.count_nonzero(np.diff(slow, prepend=False) & slow)), float(np.diff(speed.time)[slow].sum())
+
+
 def count_work(visits: Visits, served: Served, workers: int, least: np.ndarray, most: np.ndarray) -> Bins:
-    """`least` and `most` say of each visit whether it surely got a worker, and whether it may have."""
+    """`least` and `most` are the shares of each visit's work that were surely done, and that may have
+    been."""
     leaves = np.maximum(served.leaves, visits.start)
     edges = np.unique(np.r_[visits.start[0], leaves[~visits.hidden]])
     moments = np.r_[visits.start, leaves]
@@ -87,14 +101,19 @@ def count_work(visits: Visits, served: Served, workers: int, least: np.ndarray, 
     in_turn = np.argsort(turns, kind="stable")
 
     def progress(counted: np.ndarray) -> np.ndarray:
-        rate = np.cumsum(np.r_[counted / span, -(counted / span)][in_turn])
+        pace = counted * visits.size / span
+        rate = np.cumsum(np.r_[pace, -pace][in_turn])
         done = np.r_[0.0, np.cumsum(rate[:-1] * np.diff(turns[in_turn]))]
         return np.diff(np.interp(edges, turns[in_turn], done)).round(5).clip(0)
 
     answered = progress(~visits.hidden)
-    sure = answered + progress(least & visits.hidden)
+    sure = answered + progress(least * visits.hidden)
     return Bins(
-        edges, np.diff(np.interp(edges, moments[order], busy)), answered, sure, sure + progress(most & ~least)
+        edges,
+        np.diff(np.interp(edges, moments[order], busy)),
+        answered,
+        sure,
+        sure + progress(1.0 * most - least),
     )
 
 

@@ -1,4 +1,4 @@
-"""Derivatives by each client's timeout, from the observed path alone: no simulation, and no distribution.
+"""Derivatives by each edge's timeout, from the observed path alone: no simulation, and no distribution.
 
 Along a path of whole requests, any count has the derivative zero. Smoothing gives that of the flow model. An
 attempt that was answered u·h·θ before its timeout θ, with u under 1, times out at a rate of 2 (1 - u) / (hθ)
@@ -16,6 +16,7 @@ import numpy as np
 
 from analyzer.requests.calls.log import Ending, groups, in_flight
 from analyzer.requests.fit.fitted import Fitted
+from analyzer.requests.system.parts import NO_LIMIT, Cancels, Part
 from analyzer.support.jit import borrowing_kernel, record_type
 
 BAND = 0.15
@@ -27,22 +28,29 @@ _STEP = record_type(
     start="f8",
     latency="f8",
     delay="f8",  # Seconds for each attempt more ahead of it. 0 if it found a worker free.
-    client="i4",
+    opened="f8",
+    weight="f8",
+    edge="i4",
     backend="i4",
     number="i4",
     ending="i1",
     follows_timeout="?",
     cost="(3,)f8",  # Of one more attempt just ahead of it, in timeouts, attempts and lost requests.
 )
-_TIMEOUTS, _ATTEMPTS, _LOST = range(3)
-
-
-class Gradients(NamedTuple):
-    """Of the counts, for each client."""
-
-    timeouts: np.ndarray
-    attempts: np.ndarray
-    lost: np.ndarray
+_CALLER = Part(
+    timeout=("f8", np.inf),
+    attempts=("i8", 1),
+    after_timeout=("f8", 1.0),
+    after_failure=("f8", 1.0),
+    wait=("f8", 0.0),
+    jitter=("f8", 0.0),
+    growth=("f8", 2.0),
+    longest_wait=("f8", np.inf),
+    deadline=("f8", np.inf),
+    work=("f8", 1.0),  # The work of its attempts, over that of all.
+)
+"""An edge's policy, with what stands in where the log does not show it."""
+TIMEOUTS, ATTEMPTS, LOST = range(3)
 
 
 class _Rules(NamedTuple):
@@ -51,41 +59,44 @@ class _Rules(NamedTuple):
     drops: bool
 
 
-def differentiate(fitted: Fitted) -> Gradients:
-    log, server, clients = fitted.log, fitted.server, fitted.policies.clients.copy()
+def differentiate(fitted: Fitted) -> np.ndarray:
+    """Of the weighted counts: a row for each edge, and the columns `TIMEOUTS`, `ATTEMPTS` and `LOST`."""
+    log, backend, server = fitted.seen.log, fitted.seen.backend, fitted.server
     steps = np.zeros(log.count, _STEP)
-    for name in ("start", "latency", "number", "ending"):
+    for name in ("start", "latency", "opened", "edge", "number", "ending"):
         steps[name] = getattr(log, name)
-    steps["client"] = log.edge
-    steps["backend"], steps["follows_timeout"] = (
-        fitted.backend,
-        (log.previous >= 0) & log.timed_out[log.previous],
-    )
-    owns = groups(np.where(log.failed, -1, fitted.backend), len(server.backends))
-    for own, backend in zip(owns, server.backends, strict=True):
+    steps["backend"], steps["weight"] = backend, fitted.traffic.weights.at(log.opened)
+    steps["follows_timeout"] = (log.previous >= 0) & log.timed_out[log.previous]
+    sizes = np.ones(len(fitted.policies.edges))
+    for own, host in zip(
+        groups(np.where(log.failed, -1, backend), len(server.hosts)), server.hosts, strict=True
+    ):
+        one, sizes[log.edge[own]] = host.backend, host.visits.size
         delay = (
-            backend.speed.mean
-            / backend.workers
-            / np.maximum(backend.speed.abrupt.at(log.end[own] - backend.delay - 1e-9), 0.1)
+            one.speed.mean
+            / one.workers
+            / np.maximum(one.speed.abrupt.at(log.end[own] - one.delay - 1e-9), 0.1)
         )
-        if not backend.kind.in_order:
+        if not one.kind.in_order:
             delay = log.latency[own] / (1 + in_flight(log.start[own], log.end[own], log.start[own]))
-        steps["delay"][own] = np.where(backend.served.waited, delay, 0.0)
+        thread = host.thread
+        steps["delay"][own] = (
+            ~thread.calm * thread.least if thread else np.where(one.served.waited, delay, 0.0)
+        )
     steps["delay"][log.failed & ~server.rejected] = np.nan
-    unknown = np.isnan(clients["timeout"])
-    for name, value in {
-        "timeout": np.inf,
-        "wait": 0.0,
-        "jitter": 0.0,
-        "growth": 2.0,
-        "longest_wait": np.inf,
-    }.items():
-        clients[name] = np.nan_to_num(clients[name], nan=value, posinf=np.inf)
-    rules = _Rules(server.slow_again.share or 0.0, fitted.routes.switches > 0.5, server.drops_chance > 0.5)
-    gradient = np.zeros((len(clients), 3))
-    _backwards(steps, clients, rules, np.zeros((len(owns), 3)), np.zeros(3), gradient)
-    gradient[unknown] = np.nan
-    return Gradients(*gradient.T)
+    known, edges = fitted.policies.edges, _CALLER(len(sizes), work=sizes)
+    for name in set(_CALLER.dtype.names or ()) - {"work"}:
+        edges[name] = np.where(np.isnan(known[name]), edges[name], known[name])
+    # A cap on retries holds back as many phantoms as it did real ones.
+    could = log.timed_out & (log.number + 1 < known["attempts"][log.edge])
+    capped = known["most_retrying"][known["owner"]] < NO_LIMIT
+    edges["after_timeout"][capped] = np.mean(~log.last[could]) if could.any() else 1.0
+    drops = server.cancels.get(Cancels.NOTHING, 0.0) < 0.5
+    rules = _Rules(server.slow_again.share or 0.0, fitted.routes.switches > 0.5, drops)
+    gradient = np.zeros((len(edges), 3))
+    _backwards(steps, edges, rules, np.zeros((len(server.hosts), 3)), np.zeros(3), gradient)
+    gradient[np.isnan(known["timeout"]) | fitted.known.aside] = np.nan
+    return gradient
 
 
 @borrowing_kernel
@@ -124,6 +135,7 @@ def _follow(
     client: Any,
     rules: _Rules,
     time: float,
+    opened: float,
     number: int,
     avoided: int,
     phase: float,
@@ -133,21 +145,21 @@ def _follow(
     """Add to `total` all that a phantom attempt sent at that time brings about."""
     while True:
         place = _beside(steps, time, avoided)
-        total[_ATTEMPTS] += weight
+        total[ATTEMPTS] += weight
         if place == len(steps):
             return
         fate = _fate(steps, place, client.timeout)
         if fate == Ending.ANSWERED.value or (fate == Ending.TIMED_OUT.value and not rules.drops):
             for kind in range(3):
-                total[kind] += weight * steps[place].cost[kind]
+                total[kind] += weight * client.work * steps[place].cost[kind]
         if fate == Ending.ANSWERED.value:
             weight, fate = weight * rules.slow_again, Ending.TIMED_OUT.value
         timed_out = fate == Ending.TIMED_OUT.value
-        total[_TIMEOUTS] += weight * timed_out
+        total[TIMEOUTS] += weight * timed_out
         retried = (client.after_timeout if timed_out else client.after_failure) * (
-            number + 1 < client.attempts
+            number + 1 < client.attempts and time + client.timeout < opened + client.deadline
         )
-        total[_LOST] += weight * (1 - retried)
+        total[LOST] += weight * (1 - retried)
         weight *= retried
         if weight == 0:
             return
@@ -175,13 +187,14 @@ def _backwards(
     """`costs` is each back end's, of one more attempt in its queue now."""
     for index in range(len(steps) - 1, -1, -1):
         step = steps[index]
-        client, cost = clients[step.client], costs[step.backend]
+        client, cost = clients[step.edge], costs[step.backend]
         band = BAND * client.timeout
-        effect[_TIMEOUTS] = effect[_ATTEMPTS] = effect[_LOST] = 0.0
+        effect[TIMEOUTS] = effect[ATTEMPTS] = effect[LOST] = 0.0
         if step.ending == Ending.ANSWERED.value and client.timeout - step.latency < band:
-            rate = (2 - 2 * max(client.timeout - step.latency, 0.0) / band) / band
-            retried = client.after_timeout * (step.number + 1 < client.attempts)
-            effect[_TIMEOUTS], effect[_LOST] = rate, rate * (1 - retried)
+            rate = step.weight * (2 - 2 * max(client.timeout - step.latency, 0.0) / band) / band
+            in_time = step.start + client.timeout < step.opened + client.deadline
+            retried = client.after_timeout * (step.number + 1 < client.attempts and in_time)
+            effect[TIMEOUTS], effect[LOST] = rate, rate * (1 - retried)
             for part in range(_PHASES if retried else 0):
                 phase = (part + 0.5) / _PHASES
                 time = step.start + client.timeout + _wait(client, step.number, phase)
@@ -191,6 +204,7 @@ def _backwards(
                     client,
                     rules,
                     time,
+                    step.opened,
                     step.number + 1,
                     avoided,
                     phase,
@@ -198,14 +212,16 @@ def _backwards(
                     effect,
                 )
         for kind in range(3):
-            gradient[step.client, kind] -= effect[kind]
+            gradient[step.edge, kind] -= effect[kind]
             if not np.isnan(step.delay):  # An error that never reached the queue says nothing of it.
                 cost[kind] = cost[kind] + step.delay * effect[kind] if step.delay > 0 else 0.0
             step.cost[kind] = cost[kind]
     # A real retry comes later as the timeout grows: a phantom just after it, less one just before.
     for step in steps:
         for part in range(2 * _PHASES if step.follows_timeout else 0):
-            client, phase = clients[step.client], (part // 2 + 0.5) / _PHASES
+            client, phase = clients[step.edge], (part // 2 + 0.5) / _PHASES
             side, band = 1 - 2 * (part % 2), BAND * client.timeout
-            time, weight = step.start + side * band * phase, side / band / _PHASES
-            _follow(steps, client, rules, time, step.number, -1, phase, weight, gradient[step.client])
+            time, weight = step.start + side * band * phase, step.weight * side / band / _PHASES
+            _follow(
+                steps, client, rules, time, step.opened, step.number, -1, phase, weight, gradient[step.edge]
+            )

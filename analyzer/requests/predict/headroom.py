@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from analyzer.requests.fit.fitted import LONGEST_PAUSE
 from analyzer.requests.predict.replay import Replayer
+from analyzer.requests.system.settings import LONGEST_PAUSE
 from analyzer.results.base import Interval
 from analyzer.results.requests import Headroom
 from analyzer.support.threads import parallel_map
@@ -17,21 +17,21 @@ _HALVINGS = 4
 def find_headroom(replayer: Replayer) -> Headroom:
     """Each run has its own threshold. Their median is where a storm has an even chance, and their range is
     the interval."""
-    today, longest = replayer.today, LONGEST_PAUSE * replayer.fitted.demand.duration
+    today, longest = replayer.today, LONGEST_PAUSE * replayer.model.scoring.duration
     guess = float(np.clip(replayer.observed.p99, longest / 64, longest))
 
     def thresholds(place: int) -> tuple[float, float]:
         def storms(**change: float) -> bool:
             return replayer.measures(place, today._replace(**change))[0].storm  # type: ignore[arg-type]
 
-        if replayer.worlds[place].unlimited and not replayer.observed.storm:
+        if not replayer.samples[place].limited and not replayer.observed.storm:
             return np.inf, np.inf
         load = _threshold(lambda load: storms(load=load), 1.0, 2**0.5, _LEAST_LOAD, MOST_LOAD)
         if load <= 1:
             return load, 0.0
         return load, _threshold(lambda pause: storms(pause=pause), guess, 3.0, longest / 1000, longest)
 
-    places = range(max(len(replayer.worlds) // 3, 12))
+    places = range(min(max(len(replayer.samples) // 3, 12), len(replayer.samples)))
     loads, pauses = np.array(list(parallel_map(thresholds, places))).T
     return Headroom(_interval(loads, MOST_LOAD), _interval(pauses, longest), MOST_LOAD, longest)
 

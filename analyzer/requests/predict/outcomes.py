@@ -1,68 +1,118 @@
-"""Forecasts as results, each for the whole log."""
+"""Forecasts for one hop as results, each for the whole log, by client and by endpoint."""
+
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from analyzer.requests.predict.replay import Forecast, Measures
+from analyzer.requests.calls.log import Edges
+from analyzer.requests.predict.measures import ANSWERED, REQUESTS, TIMEOUTS, Measures
+from analyzer.requests.predict.ranges import Ranges
+from analyzer.requests.predict.replay import Forecast
 from analyzer.results.base import Interval, shares
 from analyzer.results.prediction import Outcome
-from analyzer.results.requests import Requests, RequestsOutcome
+from analyzer.results.requests import EndpointOutcome, NodeRequests, Requests, RequestsOutcome
 from analyzer.support.plain import numbers
-
-_LEVELS = (0.5, 0.025, 0.975)
-_MODEL_ERROR = 0.1
-"""The model is not the system. Each end of an interval moves out by this share of the trouble that it stands
-for: the requests lost (in a storm, those answered), or the retries. For p99 it is half of this."""
 
 
 class Outcomes:
-    def __init__(self, whole: Requests, size: np.ndarray, duration: float, stretch: Measures | None) -> None:
-        """`size` is each client's mean. `stretch` is what was replayed, if that is not the whole log."""
-        self._whole, self._size, self._duration, self._stretch = whole, size, duration, stretch
-        self._scale = whole.count / max(stretch.requests, 1) if stretch else 1.0
+    def __init__(
+        self, whole: Requests, edges: Edges, endpoints: Sequence[str], size: np.ndarray, duration: float
+    ) -> None:
+        """`size` is each client's mean."""
+        self._whole, self._edges, self._names, self._size, self._duration = (
+            whole,
+            edges,
+            endpoints,
+            size,
+            duration,
+        )
 
     def observed(self, storm: float, within_deadline: float | None = None) -> Outcome:
-        whole = self._whole
-        each = whole.per_node.values()
-        counts = np.array(
-            [(one.attempts - one.timeouts - one.failures, one.timeouts) for one in each], float
-        ).T
+        whole, each = self._whole, self._whole.per_node.values()
         requests = RequestsOutcome(
             _exactly(whole.success),
             _exactly(whole.attempts_per_request),
             _exactly(whole.p99),
             storm,
             tuple(one.success for one in each),
-            None
-            if within_deadline is None
-            else _exactly(self._of_whole("success", np.array([within_deadline]))[0]),
+            None if within_deadline is None else _exactly(within_deadline),
+            {
+                name: EndpointOutcome(_exactly(one.success), _exactly(one.p99))
+                for name, one in whole.endpoints.items()
+            },
         )
-        return self._outcome(counts[None], requests)
+        answered = np.array(
+            [one.attempts - one.timeouts - one.failures - one.cancelled for one in each], float
+        )
+        return self._outcome(answered, np.array([one.timeouts for one in each], float), requests, np.empty(0))
 
-    def predicted(self, forecast: Forecast, has_deadline: bool = False) -> Outcome:
-        counts = np.array([run.per_client for run in forecast.runs])
-        storm, rank = forecast.mean("storm"), np.argsort(forecast.column("success"), kind="stable")
-        middle = forecast.runs[rank[len(rank) // 2]]
+    def predicted(self, ranges: Ranges, forecast: Forecast, has_deadline: bool = False) -> Outcome:
+        whole, nodes, edges = self._whole, list(self._whole.per_node.values()), self._edges
+        runs, in_time = forecast.runs, None
+        count = runs[0].requests
+        (success,) = ranges.shares(forecast, lambda run: run.success, whole.success, count)
+        (attempts,) = ranges.amounts(
+            forecast, lambda run: run.attempts_per_request, whole.attempts_per_request, 1.0
+        )
+        (p99,) = ranges.p99s(forecast, lambda run: run.p99, whole.p99)
+        if has_deadline:  # Without one, as in the log and its replays, all that is answered is in time.
+            (in_time,) = ranges.shares(forecast, lambda run: run.within_deadline, whole.success, count)
+        by_client = _values(
+            ranges.shares(
+                forecast, lambda run: run.by(edges.client, len(nodes)), _column(nodes, "success"), count
+            )
+        )
         requests = RequestsOutcome(
-            self._share(forecast, "success"),
-            self._interval(forecast, "attempts_per_request", "attempts_per_request", least=1.0),
-            self._interval(forecast, "p99", "p99", error=_MODEL_ERROR / 2),
-            storm,
-            numbers(middle.success_per_client),
-            self._share(forecast, "within_deadline") if has_deadline else None,
+            success,
+            attempts,
+            p99,
+            forecast.mean("storm"),
+            numbers(by_client),
+            in_time,
+            self._endpoints(ranges, forecast),
         )
-        return self._outcome(counts[rank, :2] * self._scale, requests)
 
-    def _outcome(self, counts: np.ndarray, requests: RequestsOutcome) -> Outcome:
-        """`counts` are by run, from worst to best, by answered or timed out, and by client."""
-        answered, timeouts = counts[len(counts) // 2]
-        goodputs = (counts[:, 0] - counts[:, 1]) @ self._size / self._duration
+        def of_clients(run: Measures, row: int) -> np.ndarray:
+            return np.bincount(edges.client, run.per_edge[row], len(nodes))
+
+        # In a sampled log the counts are of rows, and predictions of the whole traffic.
+        real = np.nan if whole.sample_rate else _column(nodes, "timeouts")
+        timeouts = ranges.amounts(forecast, lambda run: of_clients(run, TIMEOUTS), real)
+        asked = np.median([of_clients(run, REQUESTS) for run in runs], axis=0)
+        answered = asked * np.nan_to_num(by_client)
+        goodputs = [(of_clients(run, ANSWERED) - of_clients(run, TIMEOUTS)) @ self._size for run in runs]
+        ends = np.quantile(goodputs, (0.025, 0.975)) / self._duration
+        return self._outcome(answered, _values(timeouts), requests, ends)
+
+    def _endpoints(self, ranges: Ranges, forecast: Forecast) -> dict[str, EndpointOutcome]:
+        if not self._names:
+            return {}
+        each, count = [self._whole.endpoints.get(name) for name in self._names], len(self._names)
+        success = ranges.shares(
+            forecast,
+            lambda run: run.by(self._edges.endpoint, count),
+            _column(each, "success"),
+            _column(each, "count"),
+        )
+        p99 = ranges.p99s(
+            forecast, lambda run: np.r_[run.group_p99, [np.nan] * count][1 : count + 1], _column(each, "p99")
+        )
+        found = zip(self._names, success, p99, strict=True)
+        return {
+            name: EndpointOutcome(one, other) for name, one, other in found if one.value + other.value >= 0
+        }
+
+    def _outcome(
+        self, answered: np.ndarray, timeouts: np.ndarray, requests: RequestsOutcome, ends: np.ndarray
+    ) -> Outcome:
+        """The counts are by client. The goodput's range holds the `ends`."""
         per_node = (answered - timeouts) * self._size / self._duration
-        low, high = np.quantile(goodputs, _LEVELS[1:]).tolist()
         goodput = float(per_node.sum())
         return Outcome(
             goodput,
-            min(low, goodput),
-            max(high, goodput),
+            float(ends.min(initial=goodput)),
+            float(ends.max(initial=goodput)),
             numbers(per_node),
             shares(per_node),
             round(timeouts.sum()),
@@ -70,35 +120,13 @@ class Outcomes:
             requests=requests,
         )
 
-    def _share(self, forecast: Forecast, name: str) -> Interval:
-        value, low, high = self._quantiles(forecast, name, "success").clip(0, 1).tolist()
-        few = 3 / max(forecast.runs[0].requests, 1)
-        low, high = (
-            one + side * (_MODEL_ERROR * min(one, 1 - one) + few) for one, side in ((low, -1), (high, 1))
-        )
-        return Interval(value, max(low, 0.0), min(high, 1.0))
 
-    def _interval(
-        self, forecast: Forecast, name: str, like: str, least: float = 0.0, error: float = _MODEL_ERROR
-    ) -> Interval:
-        value, low, high = (self._quantiles(forecast, name, like) - least).clip(0).tolist()
-        return Interval(least + value, least + low * (1 - error), least + high * (1 + error))
+def _values(intervals: Sequence[Interval]) -> np.ndarray:
+    return np.array([one.value for one in intervals])
 
-    def _quantiles(self, forecast: Forecast, name: str, like: str) -> np.ndarray:
-        """The median is that of one run, since the mean of a storm and of a recovery happens in none."""
-        values = forecast.column(name)
-        whole = np.where(forecast.column("storm") > 0, values, self._of_whole(like, values))
-        both = np.quantile(np.c_[values, whole], _LEVELS[1:], axis=0)
-        return np.array([np.quantile(whole, 0.5, method="lower"), both[0].min(), both[1].max()])
 
-    def _of_whole(self, name: str, values: np.ndarray) -> np.ndarray:
-        """From the stretch to the whole log, which had less trouble in the same proportion as it had
-        today."""
-        if self._stretch is None:
-            return values
-        best = 0.0 if name == "p99" else 1.0
-        stretch, whole = getattr(self._stretch, name) - best, getattr(self._whole, name) - best
-        return best + (values - best) * (whole / stretch if stretch else 1.0)
+def _column(counts: Sequence[NodeRequests | None], name: str) -> Any:
+    return np.array([one and getattr(one, name) for one in counts], float)
 
 
 def _exactly(value: float | None) -> Interval:

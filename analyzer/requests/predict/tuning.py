@@ -1,144 +1,227 @@
-"""The timeouts and attempts that get the most requests answered in time, and keep clear of a storm."""
+"""The timeouts and attempts that get the most requests answered in time, and are nowhere worse than today's.
 
-from collections.abc import Sequence
+Edges that go by one name, such as an endpoint's, are set together. A *choice* has a row of timeouts and a row
+of attempts, with a column for each name. NaN keeps today's.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.requests.fit.clients import Settings
-from analyzer.requests.predict.replay import Forecast, Replayer
+from analyzer.requests.fit.policies import Policies
+from analyzer.requests.predict.drills import KINDS, TRIFLE, Effort, Trials
+from analyzer.requests.predict.measures import IN_TIME, REQUESTS
+from analyzer.requests.predict.replay import Replayer
+from analyzer.requests.system.settings import LONGEST_PAUSE, Settings
 
-STRESS = 1.2
-"""A finalist is also replayed at so many times the load."""
-MOST_STORM = 0.05
-_STORM_UNDER_STRESS = 0.02
-"""What a sure storm under stress counts for, as a share of the requests."""
-_REGRET = 2.0
-"""Where a replay does worse than with today's settings, the loss counts so many times more."""
-_WORTH_A_CHANGE = 0.0005
-_FACTORS = (0.25, 0.5, 0.7, 1.0, 1.5, 2.0, 3.0)
-_ROUGH = 1 / 5
+_ROUND = np.outer(10.0 ** np.arange(-6, 7), (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9)).ravel().round(9)
+_FACTORS = (0.35, 0.6, 1.0, 1.5, 2.0, 3.0)
+_OF_DEADLINE = (1.0, 0.8, 0.5, 0.3)
+_GLANCE, _ROUGH = Effort(KINDS[:2], 0.0), Effort(KINDS[:3], 1 / 8)
 _FINALISTS, _MOST_MOVED = 3, 6
 
 
 class Bounds(NamedTuple):
-    """For each client."""
+    """The arrays are of each edge."""
 
+    name: np.ndarray
+    """The number of its name, from 0. An edge with a negative one keeps its settings."""
     today: np.ndarray
     """Its timeout or, if that is unknown, its longest answer."""
+    usual: np.ndarray
+    """The time within which nearly all its attempts are answered when all is well."""
     low: np.ndarray
     high: np.ndarray
     deadline: np.ndarray
     common: bool = False
+    focus: Sequence[int] = ()
+    """The names that are most worth moving on their own, best first. By default the busiest."""
+    nested: Callable[[np.ndarray], np.ndarray] | None = None
+    """Given each edge's timeout, the longest that each may have within its callers'."""
 
 
 class Choice(NamedTuple):
     settings: Settings
-    forecast: Forecast
-    today: Forecast
+    """The replayer's `today` itself, if nothing is better."""
+    trials: Trials
+    effort: Effort
 
 
-def longest_request(replayer: Replayer) -> np.ndarray:
-    """The time for which each client may wait today: all its attempts, and the waits between them."""
-    policies, log = replayer.fitted.policies, replayer.fitted.log
-    clients, numbers = policies.clients, np.arange(int(policies.clients["attempts"].max()) - 1)[:, None]
+def longest_request(policies: Policies, longest_seen: float, aside: np.ndarray) -> np.ndarray:
+    """The time for which each edge's caller may wait today: all its attempts, and the waits between them."""
+    edges = policies.edges
+    numbers = np.arange(int(edges["attempts"].max()) - 1)[:, None]
     with np.errstate(over="ignore", invalid="ignore"):
         waits = np.fmin(
-            clients["wait"] * np.nan_to_num(clients["growth"], nan=2.0) ** numbers, clients["longest_wait"]
+            edges["wait"] * np.nan_to_num(edges["growth"], nan=2.0) ** numbers, edges["longest_wait"]
         )
-    allowed = clients["attempts"] * clients["timeout"] + np.nansum(
-        waits * (numbers < clients["attempts"] - 1), axis=0
+    allowed = edges["attempts"] * edges["timeout"] + np.nansum(
+        waits * (numbers < edges["attempts"] - 1), axis=0
     )
-    return np.where(
-        np.isnan(allowed), max(np.nanmax(np.r_[allowed, 0]), 1.5 * (log.end - log.opened).max()), allowed
+    allowed = np.where(
+        np.isnan(allowed), max(np.nanmax(np.r_[allowed[~aside], 0]), 1.5 * longest_seen), allowed
     )
+    return np.minimum(allowed, edges["deadline"])
 
 
-def search(replayer: Replayer, bounds: Bounds, each_client: bool) -> Choice:
-    """A factor on all timeouts with one number of attempts first and then, if asked, each client on its
-    own."""
-    today, policies = replayer.today, replayer.fitted.policies
-    known = np.where(policies.attempts_known, policies.clients["attempts"], np.nan)
-    counts = sorted(
-        {
-            1,
-            2,
-            3,
-            *([5] if replayer.observed.per_client[1:].any() else []),
-            int(policies.clients["attempts"].max()),
-        }
+def search(replayer: Replayer, bounds: Bounds, thorough: bool) -> Choice:
+    """Rules that set all names alike come first. Then each name takes the rule that served it best and, if
+    the search is `thorough`, the foremost move on their own."""
+    space, today = _Space(replayer, bounds), replayer.today
+    usual_timeout = float(np.average(space.today, weights=space.rate + 1e-12))
+    pause = min(
+        rounded(np.array(1.5 * usual_timeout)).item(), replayer.model.scoring.duration * LONGEST_PAUSE / 4
     )
+    trials = Trials(replayer, bounds.deadline, pause)
+    ranked: dict[bytes, tuple[float, np.ndarray]] = {}
 
-    def setting(timeout: np.ndarray, attempts: np.ndarray) -> Settings:
-        timeout = np.full(len(timeout), timeout.max()) if bounds.common else timeout
-        unit = 10.0 ** (1 - np.floor(np.log10(timeout)))
-        rounded = np.where(timeout == bounds.today, timeout, np.floor(timeout * unit + 0.01) / unit)
-        timeout = np.clip(rounded, bounds.low, bounds.high)
-        # An attempt that starts after the deadline only adds load.
-        useful = np.inf if replayer.fitted.log.failed.any() else np.ceil(bounds.deadline / timeout / 1.1)
-        return today._replace(timeout=timeout, attempts=np.minimum(attempts, useful).astype(float))
+    def best_of(choices: Iterable[np.ndarray]) -> np.ndarray:
+        new = list(
+            {key: one for one in map(space.allowed, choices) if (key := one.tobytes()) not in ranked}.values()
+        )
+        for effort, most in ((_GLANCE, len(new) // 4 + 3), (_ROUGH, len(new))):
+            scores = trials.scores(list(map(space.settings, new)), effort) - list(map(space.reluctance, new))
+            order = np.argsort(-scores, kind="stable")[:most]
+            new, scores = [new[place] for place in order], scores[order]
+        ranked.update({one.tobytes(): (score, one) for one, score in zip(new, scores, strict=True)})
+        return max(ranked.values(), key=lambda pair: pair[0])[1]
 
-    scores: dict[bytes, tuple[float, Settings]] = {}
+    rules = list(map(space.allowed, space.rules()))
+    best = best_of(rules)
+    if space.count > 1 and not bounds.common:
+        best = best_of(space.mixed(best, rules, trials))
+    for name in (bounds.focus or np.argsort(-space.rate, kind="stable"))[: _MOST_MOVED * thorough]:
+        best = best_of(space.near(best, name))
 
-    def best_of(candidates: Sequence[Settings]) -> Settings:
-        new = {key: one for one in candidates if (key := _key(one)) not in scores}
-        # A first look with few runs drops the worse two thirds.
-        for share, most in ((0.0, len(new) // 3 + 2), (_ROUGH, len(new))):
-            forecasts = replayer.forecast(list(new.values()), bounds.deadline, share)
-            found = {
-                key: _score(forecast) - _reluctance(new[key], bounds.today)
-                for key, forecast in zip(new, forecasts, strict=True)
-            }
-            new = {key: new[key] for key in sorted(found, key=lambda key: -found[key])[:most]}
-        scores.update({key: (found[key], one) for key, one in new.items()})
-        return max(scores.values(), key=lambda pair: pair[0])[1]
-
-    grid = [factor * bounds.today for factor in _FACTORS] + [bounds.deadline / parts for parts in (1, 2.2)]
-    best = best_of([setting(timeout, np.full(len(timeout), count)) for timeout in grid for count in counts])
-    moved = np.argsort(-policies.rate, kind="stable")[: _MOST_MOVED if each_client else 0]
-    for client in moved.tolist():
-        own = (np.arange(len(known)) == client) | bounds.common
-        near = [
-            np.where(own, factor * best.timeout, best.timeout)
-            for factor in (0.35, 0.6, 0.8, 1.0, 1.25, 1.7, 4.0)
+    final = Effort(KINDS, 1.0 if thorough else 0.5)
+    order = [one for _, one in sorted(ranked.values(), key=lambda pair: -pair[0])]
+    inside = space.allowed(space.kept).tobytes() == space.kept.tobytes()
+    sound = [one for one in order if not inside or not trials.is_worse(space.settings(one), today, _ROUGH)]
+    finalists = sound[:_FINALISTS]
+    if inside:
+        finalists = [
+            space.kept,
+            *(one for one in finalists if not trials.is_worse(space.settings(one), today, final)),
         ]
-        steps = [np.maximum(best.attempts + own * step, 1) for step in (-1, 0, 1)]
-        best = best_of([setting(timeout, attempts) for timeout in near for attempts in steps])
-
-    ranked = [one for _, one in sorted(scores.values(), key=lambda pair: -pair[0])]
-    careful = setting(bounds.deadline, np.ones(len(known)))
-    finalists = list({_key(one): one for one in (*ranked[:_FINALISTS], careful)}.values())
-    kept, *forecasts = replayer.forecast([today, *finalists], bounds.deadline, 1.0 if each_client else 0.5)
-    inside = not ((bounds.today < bounds.low) | (bounds.today > bounds.high)).any()
-    if inside and not (bounds.common and np.ptp(bounds.today)):
-        finalists, forecasts = [today, *finalists], [kept, *forecasts]
-    stressed = replayer.forecast([one._replace(load=STRESS) for one in finalists], None, _ROUGH)
-    totals = [
-        _score(forecast)
-        - _REGRET * np.maximum(kept.column("within_deadline") - forecast.column("within_deadline"), 0).mean()
-        - _STORM_UNDER_STRESS * stress.mean("storm")
-        - (0.0 if one is today else _WORTH_A_CHANGE + _reluctance(one, bounds.today))
-        for one, forecast, stress in zip(finalists, forecasts, stressed, strict=True)
+    settings = list(map(space.settings, finalists))
+    first = settings[int(trials.scores(settings, final).argmax())]
+    equals = [
+        place
+        for place, one in enumerate(settings)
+        if (gap := trials.lead(first, one, final))[0] <= max(gap[1], TRIFLE)
     ]
-    place = int(np.argmax(totals))
-    same = (finalists[place].timeout == policies.clients["timeout"]).all() and (
-        finalists[place].attempts == known
-    ).all()
-    return Choice(today, kept, kept) if same else Choice(finalists[place], forecasts[place], kept)
-
-
-def _key(settings: Settings) -> bytes:
-    return settings.timeout.tobytes() + settings.attempts.tobytes()
-
-
-def _score(forecast: Forecast) -> float:
-    return forecast.mean("within_deadline") - max(forecast.mean("storm") - MOST_STORM, 0.0)
-
-
-def _reluctance(settings: Settings, today: np.ndarray) -> float:
-    """Of settings that do as well, prefer fewer attempts, and timeouts nearer today's."""
-    return (
-        _WORTH_A_CHANGE
-        / 5
-        * float(settings.attempts.mean() + np.abs(np.log(settings.timeout / today)).mean() / 2)
+    chosen = min(
+        equals, key=lambda place: (finalists[place] is not space.kept, space.reluctance(finalists[place]))
     )
+    return Choice(today if finalists[chosen] is space.kept else settings[chosen], trials, final)
+
+
+def rounded(timeout: np.ndarray) -> np.ndarray:
+    return np.asarray(_ROUND[np.maximum(_ROUND.searchsorted(timeout * 1.001, "right") - 1, 0)])
+
+
+class _Space:
+    """The choices that are open."""
+
+    def __init__(self, replayer: Replayer, bounds: Bounds) -> None:
+        policies, self._today, self._bounds = replayer.model.policies, replayer.today, bounds
+        self.count = int(bounds.name.max()) + 1
+        self.today, self._usual, self._low = map(self._most, (bounds.today, bounds.usual, bounds.low))
+        self._high, self._deadline = -self._most(-bounds.high), self._most(bounds.deadline)
+        self._attempts = self._most(policies.edges["attempts"].astype(float))
+        self._most_attempts = np.where(self._most(~policies.repeatable) > 0, self._attempts, np.inf)
+        self._known = self._most(np.isnan(policies.edges["timeout"])) == 0
+        self.rate = np.bincount(bounds.name + 1, policies.rate)[1:]
+        self.kept = np.full((2, self.count), np.nan)
+        self._counts = (1, 2, 3, *([5] if replayer.observed.attempts_per_request > 1.05 else []))
+
+    def _most(self, values: np.ndarray) -> np.ndarray:
+        """Over the edges of each name."""
+        most = np.full(self.count + 1, -np.inf)
+        np.fmax.at(most, self._bounds.name + 1, values)
+        return most[1:]
+
+    def _of_edges(self, values: np.ndarray) -> np.ndarray:
+        return np.r_[np.nan, values][self._bounds.name + 1]
+
+    def _filled(self, choice: np.ndarray) -> np.ndarray:
+        return np.where(np.isnan(choice), (self.today, self._attempts), choice)
+
+    def settings(self, choice: np.ndarray) -> Settings:
+        return self._today._replace(timeout=self._of_edges(choice[0]), attempts=self._of_edges(choice[1]))
+
+    def allowed(self, choice: np.ndarray) -> np.ndarray:
+        """Round, within the bounds, and with NaN for all that it leaves as it is."""
+        timeout, attempts = self._filled(choice)
+        timeout = np.full(self.count, timeout.max()) if self._bounds.common else timeout
+        stays = np.isclose(timeout, self.today) & (self._known | np.isnan(choice[0]))
+        timeout = np.clip(np.where(stays, timeout, rounded(timeout)), self._low, self._high)
+        if self._bounds.nested and not np.isnan(choice).all():
+            of_edges = self._of_edges(timeout)
+            room = -self._most(
+                -self._bounds.nested(np.where(np.isnan(of_edges), self._bounds.today, of_edges))
+            )
+            timeout = np.where(
+                timeout > room, np.maximum(rounded(np.minimum(room, timeout)), self._low), timeout
+            )
+        attempts = np.minimum(attempts, self._most_attempts)
+        same = np.isclose(timeout, self.today) & (self._known | stays), attempts == self._attempts
+        return np.where(same, np.nan, (timeout, attempts))
+
+    def reluctance(self, choice: np.ndarray) -> float:
+        """Of choices that do as well, prefer fewer changes, shorter timeouts and fewer attempts."""
+        timeout, attempts = self._filled(choice)
+        costs = np.isfinite(choice).sum(axis=0) + np.log(timeout / self.today) + attempts / 2
+        return TRIFLE / 3 * float(costs.mean())
+
+    def rules(self) -> Iterator[np.ndarray]:
+        """A factor on today's timeouts, a share of the deadline, or the usual time and an allowance."""
+        shortest = float(self._deadline.min())
+        timeouts = [np.nan * self.today, *(factor * self.today for factor in _FACTORS)]
+        timeouts += [share * self._deadline for share in _OF_DEADLINE]
+        timeouts += [1.5 * self._usual + share * shortest for share in (0.03, 0.12, 0.3)]
+        for timeout in timeouts:
+            # An attempt that starts after the deadline only adds load.
+            useful = np.maximum(np.ceil(self._deadline / np.fmin(timeout, self._high) / 1.1), 1)
+            for attempts in (np.nan, *self._counts):
+                yield np.array([timeout, np.minimum(attempts, np.maximum(useful, 2))])
+
+    def mixed(self, best: np.ndarray, rules: Sequence[np.ndarray], trials: Trials) -> Iterator[np.ndarray]:
+        """Each name takes the least of the rules that served its own requests about as well as any. That
+        knows nothing of what they do to each other, so only a replay can accept it."""
+        choices, name = [self.kept, best, *rules], self._bounds.name + 1
+        settings = list(map(self.settings, choices))
+        each = [trials.forecasts(settings, kind, _GLANCE.share) for kind in _GLANCE.kinds]
+        counts = np.array([[[run.per_edge for run in one.runs] for one in row] for row in each]).sum(
+            axis=(0, 2)
+        )
+        in_time, requests = (
+            np.array([np.bincount(name, one[row])[1:] for one in counts]) for row in (IN_TIME, REQUESTS)
+        )
+        missed = (requests - in_time) / np.maximum(requests, 1)
+        timeout, attempts = np.array(list(map(self._filled, choices))).transpose(1, 0, 2)
+        costs = np.isfinite(choices).sum(axis=1) / 2 + np.log(timeout) + attempts / 2
+        for against in (missed[1], missed.min(axis=0)):
+            for slack in (1.05, 1.3):
+                picks = np.where(missed <= against * slack + TRIFLE, costs, np.inf).argmin(axis=0)
+                picks = np.where(requests[1] > 0, picks, 1)
+                yield np.array(choices)[picks, :, np.arange(self.count)].T
+
+    def near(self, choice: np.ndarray, name: int) -> Iterator[np.ndarray]:
+        own = (np.arange(self.count) == name) | self._bounds.common
+        timeout, attempts = self._filled(choice)
+        yield np.where(own, np.nan, choice)
+        for factor, more in (
+            (0.5, 0),
+            (0.5, 1),
+            (0.8, 0),
+            (1, -1),
+            (1, 1),
+            (1.35, 0),
+            (2, 0),
+            (2, -1),
+            (5, -1),
+        ):
+            moved = (factor * timeout if factor != 1 else choice[0], np.maximum(attempts + more, 1))
+            yield np.where(own, moved, choice)

@@ -16,11 +16,12 @@ from analyzer.trace.trace import Trace
 
 FEWEST_ANSWERS = 30
 _ENOUGH_ATTEMPTS, _ENOUGH_LATENCIES = 500, 10
-_RUNS, _BINS = 16, 40
+_RUNS, _BINS, _MOST_RANKED = 16, 40, 30_000
 _MATTERS = 0.02
 """A doubt is named if the share of requests answered hangs on it by this much."""
-_EDGE = 0.2
+_EDGE, _IN_REACH = 0.2, 0.1
 FAR_LOAD = 2.0
+NOT_REPLAYED = Finding("caution", "Without replay, nothing has tested whether the model gives back the log.")
 
 
 def too_short(log: Log) -> Iterator[Finding]:
@@ -34,6 +35,18 @@ def too_short(log: Log) -> Iterator[Finding]:
         yield Finding("unsupported", "All requests start at one moment, so the log shows no demand.")
     elif np.median(log.latency[log.answered]) <= 0:
         yield Finding("unsupported", "Most answers took no time by the log's clock. Record finer times.")
+
+
+def out_of_reach(log: Log, deadline: np.ndarray) -> Finding | None:
+    """No timeout makes an answer quicker."""
+    if np.mean((log.latency <= deadline[log.edge])[log.answered]) >= _IN_REACH:
+        return None
+    quickest = show_duration(float(np.quantile(log.latency[log.answered], _IN_REACH)))
+    return Finding(
+        "unsupported",
+        f"No setting can meet a deadline of {show_duration(float(deadline.min()))}, so there is no advice: "
+        f"even the quickest {show_percent(_IN_REACH)} of the answers took up to {quickest}.",
+    )
 
 
 def guessed_timers(trace: Trace) -> np.ndarray:
@@ -55,18 +68,21 @@ def of_source(trace: Trace, stated: np.ndarray) -> Iterator[Finding]:
         )
 
 
-def of_fit(fitted: Fitted, nodes: Sequence[str], linked: bool) -> Iterator[Finding]:
+def of_fit(fitted: Fitted, nodes: Sequence[str]) -> Iterator[Finding]:
+    """`nodes` has a name for each edge."""
     log, policies, server = fitted.log, fitted.policies, fitted.server
     if log.count < _ENOUGH_ATTEMPTS:
         yield Finding(
             "caution",
             f"The log holds only {plural(log.count, 'attempt')}; record {_ENOUGH_ATTEMPTS} or more.",
         )
-    elif fitted.demand.duration < _ENOUGH_LATENCIES * np.quantile(log.end - log.opened, 0.99):
+    elif fitted.demand.duration < _ENOUGH_LATENCIES * np.quantile(
+        fitted.seen.log.end - fitted.seen.log.opened, 0.99
+    ):
         yield Finding(
             "caution", "The log is short beside its slowest requests, so a storm has little time to show."
         )
-    if not linked and not log.answered.all():
+    if not fitted.known.linked and not log.answered.all():
         yield Finding(
             "caution",
             "The log has no request id and no attempt number, so each row is taken for a request that is "
@@ -89,7 +105,7 @@ def of_fit(fitted: Fitted, nodes: Sequence[str], linked: bool) -> Iterator[Findi
         f"{quoted(nodes[worst])} most. The model gives each client one timeout.",
     )
     retried = np.r_[
-        policies.clients["after_timeout"][(timeouts > 0) & (policies.clients["attempts"] > 1)], 1.0
+        policies.edges["after_timeout"][(timeouts > 0) & (policies.edges["attempts"] > 1)], 1.0
     ].min()
     if 0 < retried < 0.9:
         yield Finding(
@@ -97,6 +113,11 @@ def of_fit(fitted: Fitted, nodes: Sequence[str], linked: bool) -> Iterator[Findi
             f"A client retried only {show_percent(retried)} of the timeouts that it could have, as a retry "
             "budget or a deadline would make it. The model keeps that share, whatever the load.",
         )
+    if fitted.traffic.sampled:
+        yield Finding(
+            "caution", "The log is a sample, which hides how attempts queued. Record all of a bad stretch."
+        )
+        return
     yield Finding(
         grade(abs(server.crowding), 0.2, 0.5),
         f"The work of an attempt seems to {'grow' if server.crowding > 0 else 'shrink'} with the attempts in "
@@ -109,8 +130,8 @@ def _of_spells(fitted: Fitted) -> Iterator[Finding]:
     """Slow spells are replayed at their times, whatever the settings. That is wrong if load brings them
     on."""
     start, duration = fitted.demand.start, fitted.demand.duration
-    for backend in fitted.server.backends:
-        speed = backend.speed.even
+    for host in fitted.server.hosts:
+        speed = host.accounts.speeds[max(fitted.server.cancels, key=fitted.server.cancels.__getitem__)].even
         slow = speed._replace(value=(speed.value < 0.9).astype(float))
         share = float(np.diff(slow.integral(np.array([0.0, duration])))[0] / duration)
         expected, seen = share * len(start), slow.at(start).sum()
@@ -123,17 +144,22 @@ def _of_spells(fitted: Fitted) -> Iterator[Finding]:
             return
 
 
-def of_replay(replayer: Replayer) -> Iterator[Finding]:
-    """Replay at today's settings must give back the log."""
-    log, duration = replayer.fitted.log, replayer.fitted.demand.duration
-    runs = list(
-        parallel_map(lambda place: replayer.run(place, replayer.today, record=True)[0].log(), range(_RUNS))
-    )
+def of_replay(fitted: Fitted, replayer: Replayer) -> Iterator[Finding]:
+    """Replay at today's settings must give back the log. A storm or a sample hides too much to refuse it for
+    that, and the ranges are wide instead."""
+    places = range(min(len(replayer.samples), _RUNS))
+    runs = list(parallel_map(lambda place: replayer.run(place, replayer.today, record=True)[0].log(), places))
     if replayer.observed.storm:
         yield Finding(
             "caution", "The log ends in a storm, and timeouts hide what the server did from its start on."
         )
+    lenient = replayer.observed.storm or fitted.traffic.sampled
+    for finding in _of_runs(fitted, runs):
+        yield finding._replace(level="caution") if lenient and finding.level == "unsupported" else finding
 
+
+def _of_runs(fitted: Fitted, runs: list[Log]) -> Iterator[Finding]:
+    log, duration = fitted.log, fitted.demand.duration
     for name, noun in (("timed_out", "timeouts"), ("failed", "failures")):
         total, *counts = (int(getattr(one, name).sum()) for one in (log, *runs))
         miss = _outside(total, np.array(counts)) / (total + 20 + 0.005 * log.count)
@@ -172,7 +198,7 @@ def of_replay(replayer: Replayer) -> Iterator[Finding]:
         )
         text = f"{show_percent(astray)} of the log's timeouts came at times when no replay had as many."
         yield Finding(grade(astray - max(usual), 0.3, 0.6), text)
-    if not replayer.fitted.blur:
+    if not (fitted.blur or fitted.traffic.sampled):
         yield from _of_crowding(log, runs)
 
 
@@ -181,6 +207,7 @@ def _of_crowding(log: Log, runs: list[Log]) -> Iterator[Finding]:
     latencies."""
 
     def signs(one: Log) -> tuple[float, float]:
+        one = one.take(slice(_MOST_RANKED))
         if one.answered.sum() < 3:
             return 0.0, 0.0
         gaps, crowd = np.diff(np.sort(one.end[one.answered])), in_flight(one.start, one.end, one.start)

@@ -55,6 +55,10 @@ class Part:
         return records
 
 
+def joined(*records: np.ndarray) -> np.ndarray:
+    return np.concatenate(records, dtype=records[0].dtype)
+
+
 EDGE = Part(
     timeout=("f8", np.inf),
     attempts=("i8", 1),
@@ -91,6 +95,7 @@ SERVICE = Part(
     sliced=("?", False),  # Whether all attempts share the workers, and none waits its turn.
     holds=("?", True),  # Whether an attempt keeps its worker between stages.
     inherits=("?", False),  # Whether its calls end when its caller's timer does.
+    apart=("?", False),  # Whether it stands for what takes no worker, which no change of a service touches.
     cancels=("i8", Cancels.NOTHING),
     routing=("i8", Routing.IN_TURN),
     heeds=("f8", 1.0),  # The chance that a balancer which can prefer the less busy does so.
@@ -112,6 +117,7 @@ OPERATION = Part(
     service=("i8", 0),
     first_plan=("i8", 0),
     plans=("i8", 1),
+    scale=("f8", 1.0),  # A factor on its work.
     frailty=("f8", 1.0),  # A factor on its replica's chance of failure.
 )
 
@@ -145,6 +151,14 @@ class Work(NamedTuple):
             operations, np.arange(sizes.sum()), STAGE(sizes.sum(), work=np.concatenate(times)), LINK(0)
         )
 
+    def mostly_idle(self, turn: float) -> "Work":
+        """Of plain work: each plan has only its `turn` of a worker, and waits for the rest of its time."""
+        operations, times = self.operations.copy(), self.stages["work"]
+        idle = Work.plain([times[one.first_plan :][: one.plans] * one.scale for one in operations])
+        idle.stages["idle"], idle.stages["work"] = np.maximum(idle.stages["work"] - turn, 0), turn
+        operations["first_plan"], operations["scale"] = idle.operations["first_plan"], 1.0
+        return idle._replace(operations=operations)
+
 
 class Conditions(NamedTuple):
     """What befalls a replica over time, whatever its callers do."""
@@ -171,10 +185,15 @@ class System:
     services: np.ndarray
     replicas: np.ndarray
     conditions: tuple[Conditions, ...]
-    """For each replica."""
+    """For each replica. Those of a service stand together, in the order of the services."""
     work: Work
     shares: np.ndarray | None = None
     """For random routing, if it is uneven: for each edge, the running sum of the replicas' shares."""
+
+    @property
+    def limited(self) -> np.ndarray:
+        """Which replicas can fall behind."""
+        return np.asarray(self.replicas["workers"] < NO_LIMIT)
 
 
 def most_tokens(budget: np.ndarray, rate: np.ndarray) -> np.ndarray:

@@ -16,6 +16,8 @@ class Visits(NamedTuple):
     """Whether it timed out, so that the log does not show when the server finished it."""
     first: np.ndarray
     """Whether it is its request's first. Retries may be of the slow requests, so they are no fair sample."""
+    size: np.ndarray
+    """The work to expect of its sort of request, over that of all."""
 
     def on_clock(self, clock: Callable[[np.ndarray], np.ndarray]) -> "Visits":
         return self._replace(start=clock(self.start), end=clock(self.end))

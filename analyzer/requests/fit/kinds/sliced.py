@@ -19,10 +19,11 @@ def _serve(visits: Visits, processors: int, delay: float) -> Served:
     order, heap, remaining = np.argsort(ends, kind="stable"), np.empty(count, ENTRY), np.zeros(count)
     _follow(visits.start, ends, order, remaining, processors, heap, served)
     if visits.hidden.any() and not visits.hidden.all():
-        known, had = np.sort(served.service[~visits.hidden]), served.service[visits.hidden]
+        relative = served.service / visits.size
+        known, had = np.sort(relative[~visits.hidden]), relative[visits.hidden]
         place = np.minimum(known.searchsorted(had), int(0.95 * len(known)))
         remaining[visits.hidden] = np.cumsum(known[::-1])[::-1][place] / (len(known) - place) - known[place]
-        _follow(visits.start, ends, order, remaining, processors, heap, served)
+        _follow(visits.start, ends, order, remaining * visits.size, processors, heap, served)
     return served
 
 

@@ -13,7 +13,8 @@ def guess_ends(visits: Visits) -> np.ndarray:
     shown = np.flatnonzero(~visits.hidden)
     if len(shown) in (0, len(visits.end)):
         return visits.end
-    in_turn = np.interp(np.arange(len(visits.end)), shown, np.sort(visits.end[shown]))
+    work = visits.size.cumsum()
+    in_turn = np.interp(work, work[shown], np.sort(visits.end[shown]))
     return np.where(visits.hidden, np.maximum(visits.end, in_turn), visits.end)
 
 

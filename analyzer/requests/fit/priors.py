@@ -1,0 +1,36 @@
+"""What is believed where a log is silent. Each table gives the weights with which replays take its
+options."""
+
+from analyzer.requests.system.steps import NEVER
+
+WORKS_ON = 0.85
+"""Most servers do not know that a client has left, and so do its work."""
+ABORTS = 0.5
+"""Of those that know, some look only as they take an attempt from the queue, and some are told at any
+time."""
+UNSEEN_LIMIT = 0.125
+"""A server that showed no limit may have one just above its busiest moment."""
+DRIFT = 0.03
+"""The standard deviation of a real server's speed from one run to the next."""
+
+TIMEOUT_OVER_LONGEST = {1.1: 3, 1.5: 3, 2.5: 2, 5.0: 1, 15.0: 1}
+"""A timeout that never fired lies above the longest answer, and most are set near it."""
+SHARED_TIMEOUT = 0.75
+"""Clients of one log are often set up alike."""
+MORE_ATTEMPTS = {0: 4, 1: 4, 2: 2}
+MORE_ATTEMPTS_IF_NO_RETRY = {0: 2.5, 1: 3.5, 2: 4}
+"""Than were seen. Libraries mostly allow one to four in all."""
+WAIT_OVER_TIMEOUT = {0.0: 3, 0.25: 4, 1.0: 3}
+"""Proxies retry at once, and libraries wait a part of the timeout."""
+JITTER = {1.0: 5, 0.5: 2, 0.0: 3}
+GROWTH = {2.0: 8, 1.0: 2}
+LONGEST_OVER_FIRST_WAIT = {4.0: 2, 10.0: 5, 100.0: 3}
+"""The usual back-off doubles, with full jitter, up to a cap."""
+
+TAIL = {0.0: 3, 0.4: 3, 1.0: 5, 2.5: 3, NEVER: 2}
+"""A factor on how late the attempts that timed out were, by the trend before the timeout. They may also have
+been about to be answered, or lost."""
+SLOW_AGAIN_IN_A_QUEUE = {0.0: 3, 1.0: 1}
+"""Where attempts queue, most slowness is the moment's and not the request's."""
+EITHER = {0.0: 1, 1.0: 1}
+"""For whether a retry is slow, fails or needs a lock again, where nothing speaks for one side."""

@@ -1,0 +1,91 @@
+"""Tries settings on the log's own trouble, and on *drills*: trouble that the log may lack."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from analyzer.requests.predict.measures import Measures
+from analyzer.requests.predict.replay import Choices, Forecast, Replayer
+from analyzer.requests.system.settings import Settings
+from analyzer.results.advice import Drill, DrillKind
+from analyzer.support.threads import parallel_map
+
+MORE_LOAD, LOST = 1.2, 0.02
+KINDS: tuple[DrillKind, ...] = ("log", "lost", "load", "pause", "dead")
+_WEIGHTS = dict(zip(KINDS, (1.0, 0.5, 0.15, 0.15, 0.1), strict=True))
+"""What each counts for. Some attempts are lost on most days, and the other drills are rare."""
+MOST_STORM = 0.05
+_STORM = 0.1
+"""What a storm counts for besides the requests that it loses in the run, since it goes on after it."""
+TRIFLE = 0.0005
+"""A share of the requests that is not worth a change."""
+
+
+class Effort(NamedTuple):
+    kinds: Sequence[DrillKind]
+    share: float
+    """Of the replayer's runs, for the log. A drill gets at most a third of them."""
+
+
+class Trials:
+    """No run is made twice."""
+
+    def __init__(self, replayer: Replayer, deadline: np.ndarray, pause: float) -> None:
+        self.replayer, self._deadline = replayer, deadline
+        self.sizes = dict(zip(KINDS, (0.0, LOST, MORE_LOAD, pause, pause), strict=True))
+        self._done: dict[tuple[bytes, str, int], tuple[Measures, Choices]] = {}
+
+    def forecasts(self, settings: Sequence[Settings], kind: DrillKind, share: float) -> list[Forecast]:
+        field = {"lost": "loses", "load": "load", "pause": "pause", "dead": "outage"}.get(kind)
+        drilled = {one.key(): one._replace(**{field: self.sizes[kind]}) if field else one for one in settings}  # type: ignore[arg-type]
+        places = range(self.replayer.runs_for(min(share, 1 / 3) if field else share))
+        new = [
+            (key, kind, place) for key in drilled for place in places if (key, kind, place) not in self._done
+        ]
+        found = parallel_map(lambda one: self.replayer.measures(one[2], drilled[one[0]], self._deadline), new)
+        self._done.update(zip(new, found, strict=True))
+        keys = (one.key() for one in settings)
+        return [
+            Forecast(*zip(*(self._done[key, kind, place] for place in places), strict=True)) for key in keys
+        ]
+
+    def scores(self, settings: Sequence[Settings], effort: Effort) -> np.ndarray:
+        """The share answered in time, less the storms, weighed over the trials."""
+        return np.asarray(
+            sum(
+                _WEIGHTS[kind]
+                * np.array([_worth(one).mean() for one in self.forecasts(settings, kind, effort.share)])
+                for kind in effort.kinds
+            )
+        )
+
+    def lead(self, one: Settings, other: Settings, effort: Effort) -> tuple[float, float]:
+        """In score, and what chance could make of it."""
+        weights, (leads, noises) = (
+            [_WEIGHTS[kind] for kind in effort.kinds],
+            np.array(list(self._leads(one, other, effort))).T,
+        )
+        return float(leads @ weights), float(np.linalg.norm(noises * weights))
+
+    def is_worse(self, one: Settings, other: Settings, effort: Effort) -> bool:
+        """On any trial, beyond noise."""
+        return any(lead < -max(noise, TRIFLE) for lead, noise in self._leads(one, other, effort))
+
+    def drills(self, advised: Settings, share: float) -> tuple[Drill, ...]:
+        found = []
+        for kind in KINDS:
+            both = self.forecasts([self.replayer.today, advised], kind, share)
+            means = (one.mean(name) for name in ("within_deadline", "storm") for one in both)
+            found.append(Drill(kind, self.sizes[kind], *means))
+        return tuple(found)
+
+    def _leads(self, one: Settings, other: Settings, effort: Effort) -> Iterator[tuple[float, float]]:
+        """The runs are paired, but one storm among few runs must not pass for noise: it is capped."""
+        for kind in effort.kinds:
+            leads = np.subtract(*map(_worth, self.forecasts([one, other], kind, effort.share)))
+            yield float(leads.mean()), min(float(2 * leads.std() / np.sqrt(len(leads) - 1)), 0.005)
+
+
+def _worth(forecast: Forecast) -> np.ndarray:
+    return forecast.column("within_deadline") - _STORM * forecast.column("storm")

@@ -1,0 +1,70 @@
+"""Settings of requests by name, and what speaks for a change. A name is a client's, an endpoint's or an
+edge's."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+DrillKind = Literal["log", "lost", "load", "pause", "dead"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setting:
+    timeout: float | None
+    """None if it never fired, and was not stated."""
+    attempts: int
+    """The most at a request, the first included."""
+    attempts_known: bool
+    """If false, no request ran out of attempts, so it may allow more."""
+    retry_timeouts: bool
+    retry_errors: bool
+    """With one attempt, whether a refused connection is to be tried again, as it is today."""
+    retry_wait: float | None
+    """The longest before a first retry."""
+    deadline: float | None
+    """The caller's own limit across its attempts."""
+    hedge: float | None
+    """A second attempt goes out so long after the first."""
+    breaker: int | None
+    """A circuit breaker opens after so many unanswered attempts in a row."""
+    longest_answer: float
+
+
+@dataclass(frozen=True)
+class Advised:
+    today: Setting
+    advised: Setting
+    deadline: float
+    """A request counts if it is answered within this of its first start."""
+
+
+@dataclass(frozen=True)
+class Drill:
+    """How today's settings and the advice fare, on the log's own trouble or with more."""
+
+    kind: DrillKind
+    """log, or on top of it: attempts lost, more load, a pause, or a dead replica."""
+    size: float
+    """The share lost, the factor on load, or the seconds of the pause. A dead replica refuses connections for
+    an eighth of the run or, if it is the only one, for so many seconds."""
+    today: float
+    """The share answered within the deadline, as is advised."""
+    advised: float
+    today_storm: float
+    """The chance of a storm, as is advised_storm."""
+    advised_storm: float
+
+
+@dataclass(frozen=True)
+class Option:
+    """A change on top of the advice that does better than timeouts and attempts alone."""
+
+    kind: Literal["budget", "cancel", "hedge", "workers"]
+    name: str | None
+    """The service, if it is for one."""
+    value: float | dict[str, float]
+    """Retries as a share of requests, 1 to cancel, each name's delay of a hedge, or each replica's
+    workers."""
+    gain: float
+    """In the share answered within the deadline, on the trial where it gains most."""
+    drill: DrillKind
+    """That trial."""
