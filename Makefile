@@ -17,7 +17,7 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: .venv/.installed
+bench: .venv/.installed-dev
 	$(BIN)/python -m compileall -q analyzer
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/logs.py

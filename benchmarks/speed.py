@@ -1,11 +1,12 @@
 """Times whole processes beside their peers, in turns, and prints a Markdown table.
 
-python benchmarks/speed.py [start] [first] [rows] [scale] [nodes] [capture] [flows] [--keep FOLDER]
+python benchmarks/speed.py [start] [first] [rows] [scale] [nodes] [capture] [flows] [fleet] [--keep FOLDER]
 
 It writes 2 GB of inputs to a temporary folder. With --keep they stay in FOLDER, for the next run.
 """
 
 import argparse
+import json
 import os
 import platform
 import shutil
@@ -15,19 +16,24 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
 HERE = Path(__file__).parent
 SAMPLE = HERE.parent / "sample_traces" / "udp_real.parquet"
-OURS = [str(Path(sys.executable).with_name("ipa-analyzer"))]
+OURS = [sys.executable, "-m", "analyzer"]
 PACKET_ROWS_PER_SECOND, FLUID_ROWS_PER_SECOND = 1650, 2.5
 """At least, of the scenario below. The second is for each node, and for the link."""
+FLEET, QUIET = 24, subprocess.DEVNULL
 
 
 class Usage(NamedTuple):
     seconds: float
     mebibytes: float
+    processor: float
+    """Seconds on all cores together, which other work on the machine changes less."""
 
 
 Row = tuple[str, Usage, str, str, str]
@@ -36,15 +42,13 @@ Row = tuple[str, Usage, str, str, str]
 
 def run(command: list[object], **environment: str) -> Usage:
     start = time.perf_counter()
-    quiet = subprocess.DEVNULL
-    child = subprocess.Popen([*map(str, command)], stdout=quiet, stderr=quiet, env=os.environ | environment)
+    child = subprocess.Popen([*map(str, command)], stdout=QUIET, stderr=QUIET, env=os.environ | environment)
     _, status, usage = os.wait4(child.pid, 0)
     child.returncode = os.waitstatus_to_exitcode(status)
     if child.returncode:
         sys.exit(f"{command} failed")
-    return Usage(
-        time.perf_counter() - start, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    )
+    peak = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    return Usage(time.perf_counter() - start, peak, usage.ru_utime + usage.ru_stime)
 
 
 def race(*commands: list[object], rounds: int = 5) -> list[Usage]:
@@ -54,15 +58,15 @@ def race(*commands: list[object], rounds: int = 5) -> list[Usage]:
 
 def summarised(runs: list[list[Usage]]) -> list[Usage]:
     """Median times and highest peaks, of each place in the rounds."""
-    columns = zip(*runs, strict=True)
+    columns = (zip(*column, strict=True) for column in zip(*runs, strict=True))
     return [
-        Usage(statistics.median(one.seconds for one in column), max(one.mebibytes for one in column))
-        for column in columns
+        Usage(statistics.median(wall), max(peak), statistics.median(busy)) for wall, peak, busy in columns
     ]
 
 
 def against(work: str, ours: Usage, name: str, peer: Usage, target: str) -> Row:
-    return work, ours, f"{name}: {peer.seconds:.2f} s", f"{ours.seconds / peer.seconds:.2f}×", target
+    ratios = f"{ours.seconds / peer.seconds:.2f}× (CPU {ours.processor / peer.processor:.2f}×)"
+    return work, ours, f"{name}: {peer.seconds:.2f} s", ratios, target
 
 
 def trace(folder: Path, rows: int, nodes: int = 3, kind: str = "packet") -> Path:
@@ -115,8 +119,8 @@ def rows(folder: Path) -> Iterator[Row]:
     file = trace(folder, 10**7)
     read = [sys.executable, "-c", "import polars, sys; polars.read_parquet(sys.argv[1])", file]
     plain, replayed, peer = race([*OURS, "analyze", file, "--no-replay"], [*OURS, "analyze", file], read)
-    yield against("`analyze --no-replay`, 10 million rows", plain, "`polars.read_parquet`", peer, "3×")
-    yield against("`analyze`, 10 million rows", replayed, "`polars.read_parquet`", peer, "6×")
+    yield against("`analyze --no-replay`, 10 million rows", plain, "`polars.read_parquet`", peer, "1.5×")
+    yield against("`analyze`, 10 million rows", replayed, "`polars.read_parquet`", peer, "2.5×")
 
 
 def scale(folder: Path) -> Iterator[Row]:
@@ -143,10 +147,10 @@ def capture(folder: Path) -> Iterator[Row]:
         run([sys.executable, HERE / "make_capture.py", file, 10**7, 100])
     ours, work = [*OURS, "convert", file, "-o", folder / "converted"], "`convert`, 10 million frames"
     if shutil.which("tcptrace"):
-        mine, peer = race(ours, ["tcptrace", "-n", "-l", "-r", file], rounds=21)
-        yield against(work, mine, "`tcptrace -n -l -r`", peer, "1×, 1 GiB")
+        mine, peer = race(ours, ["tcptrace", "-n", "-l", "-r", file], rounds=7)
+        yield against(work, mine, "`tcptrace -n -l -r`", peer, "0.6×, 1 GiB")
     else:
-        yield work, race(ours, rounds=3)[0], "tcptrace is not installed", "", "1×, 1 GiB"
+        yield work, race(ours, rounds=3)[0], "tcptrace is not installed", "", "0.6×, 1 GiB"
 
 
 def flows(folder: Path) -> Iterator[Row]:
@@ -157,9 +161,48 @@ def flows(folder: Path) -> Iterator[Row]:
     yield against("`analyze`, a capture of 100,000 short flows", many, "25,000 flows", few, "4×")
 
 
+def fleet(folder: Path) -> Iterator[Row]:
+    """Each worker is held to a core of its own, since one analysis would use them all."""
+    if not (find_spec("distributed") and hasattr(os, "sched_setaffinity")):
+        return
+    (traces := folder / "fleet").mkdir(exist_ok=True)
+    for number in range(FLEET):
+        shutil.copy(trace(folder, 200_000), traces / f"{number}.parquet")
+    (notice := folder / "scheduler.json").unlink(missing_ok=True)
+    local = ["--scheduler-file", notice, "--host", "127.0.0.1", "--no-dashboard"]
+    local += ["--dashboard-address", "127.0.0.1:0"]
+    with ExitStack() as stack:
+
+        def dask(*arguments: object) -> subprocess.Popen[bytes]:
+            command = [sys.executable, "-m", "dask", *map(str, [*arguments, *local])]
+            stack.callback(
+                (started := stack.enter_context(subprocess.Popen(command, stderr=QUIET))).terminate
+            )
+            return started
+
+        scheduler = dask("scheduler", "--port", 0)
+        while scheduler.poll() is None and not (notice.exists() and notice.read_text().endswith("}")):
+            time.sleep(0.1)
+        command = [
+            *OURS,
+            "analyze",
+            traces,
+            "--json",
+            "--scheduler",
+            json.loads(notice.read_text())["address"],
+        ]
+        timed = []
+        for count, core in enumerate(sorted(os.sched_getaffinity(0))[:8], 1):
+            os.sched_setaffinity(dask("worker", "--nthreads", 1, "--no-nanny").pid, {core})
+            timed += race(command, rounds=3)
+            if count > 1:
+                work, ratio = f"{FLEET} traces on {count} Dask workers", timed[-1].seconds / timed[0].seconds
+                yield work, timed[-1], f"one worker: {timed[0].seconds:.2f} s", f"{ratio:.2f}×", ""
+
+
 def main() -> None:
     parts: dict[str, Callable[[Path], Iterator[Row]]] = {
-        one.__name__: one for one in (start, first, rows, scale, nodes, capture, flows)
+        one.__name__: one for one in (start, first, rows, scale, nodes, capture, flows, fleet)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))

@@ -8,12 +8,14 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from analyzer.importers import is_trace_file, open_trace
 from analyzer.importers.options import ReadOptions
 from analyzer.support.errors import InputError
 from analyzer.support.files import read_head
 from analyzer.trace import parquet
-from analyzer.trace.rows import Rows
+from analyzer.trace.rows import Event, Rows, make_rows
 from analyzer.trace.trace import Trace
 
 _LARGE_BYTES = 8 * 2**20
@@ -26,6 +28,10 @@ class HeadStart:
         self._opening = ThreadPoolExecutor(1).submit(self._open, path, options)
 
     def trace(self) -> Trace:
+        """It first loads numba, by joining one row, since the reading stops once the trace is wanted."""
+        from analyzer.trace.attempts import AttemptReader
+
+        list(AttemptReader([make_rows(np.zeros(1), np.array([Event.TX]), seq=np.zeros(1))]))
         self._wanted.set()
         return self._opening.result()
 

@@ -14,7 +14,7 @@ from analyzer.flow.model.system import Capacity, Jumps, Packets, System, TooMany
 from analyzer.flow.simulators.extended_packets import run_extended, send_extended
 from analyzer.flow.simulators.ledger import SENT, Ledger, empty_ledger
 from analyzer.support import limits
-from analyzer.support.jit import inline, kernel
+from analyzer.support.jit import borrowing_kernel, inline
 
 _CHUNK = 2**20
 _TURNS = 32  # A node with this many turns ahead of it ignores further chatter until one has passed.
@@ -152,7 +152,7 @@ def _sift_down(heap: np.ndarray, nodes: np.ndarray) -> None:
     heap[at] = moved
 
 
-@kernel
+@borrowing_kernel
 def _simulate(run: _Run, rng: np.random.Generator, log: np.ndarray, most: int) -> int:
     """Go on for at most `most` packets, of which `log` takes as many as fit, and return their number."""
     nodes, heap, link, jumps, ledger = run.nodes, run.heap, run.link[0], run.jumps, run.ledger

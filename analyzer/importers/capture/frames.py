@@ -193,9 +193,10 @@ def _options(block: bytes, order: str) -> Iterator[tuple[int, bytes]]:
         position += 4 + (length + 3) // 4 * 4
 
 
-@borrowing_kernel
+@inline
 def _u32(data: np.ndarray, at: int, big_endian: bool) -> int:
-    a, b, c, d = np.int64(data[at]), np.int64(data[at + 1]), np.int64(data[at + 2]), np.int64(data[at + 3])
+    a, b = np.int64(data[np.uint64(at)]), np.int64(data[np.uint64(at + 1)])  # Unsigned, as in `headers`.
+    c, d = np.int64(data[np.uint64(at + 2)]), np.int64(data[np.uint64(at + 3)])
     return int(a << 24 | b << 16 | c << 8 | d if big_endian else d << 24 | c << 16 | b << 8 | a)
 
 
@@ -232,7 +233,7 @@ def _nanoseconds(high: int, low: int, interface: Record) -> int:
     return int(seconds * 10**9 + sign * round(fraction))
 
 
-@borrowing_kernel
+@inline
 def _drops(data: np.ndarray, at: int, end: int, big_endian: bool) -> int:
     """How many packets were lost just before this one, by its options."""
     while at + 12 <= end:
