@@ -1,6 +1,19 @@
 """Compares the TCP audit with Linux's own counters and with real reruns, as a Markdown table.
 
 python benchmarks/tcp_accuracy.py DATA     (DATA/kernel and DATA/tcp hold the captures and expected.json)
+
+Each capture holds 60 s of real Linux TCP, taken at the senders with a minimum of 200 ms. "Real" is the
+kernel's own counter, or a rerun with the other minimum. The last five have Linux 6.18's defaults.
+
+stall      three bulk flows at 2 Mbit/s; the link freezes for 0.2 to 1.5 s
+loss       the same through a shallow buffer; no SACK
+defaults   the same with stalls, Cubic, loss probes and offload
+clean      the same with no retransmissions
+rpc_loss   eight clients that wait for their answers, with 2% loss each way
+incast     an aggregator and twelve senders, through a queue of eight packets
+short      as rpc_loss, with a connection for each request
+rpc_stall  as rpc_loss, with freezes of 50 to 600 ms in place of loss
+bulk8      eight bulk flows on a full link
 """
 
 import json
