@@ -85,14 +85,16 @@ def read_baseline(baseline: Path) -> dict[str, Any]:
     return saved
 
 
-def regression(found: Analysis, saved: dict[str, Any], allowed: float) -> Judgement:
+def regression(found: Analysis, saved: dict[str, Any], allowed: float, endpoint: str | None) -> Judgement:
     if (
         found.requests
         and found.model != "flow"
         and isinstance(saved.get("requests"), dict)
-        and (parts := list(request_limits.regressions(found.requests, saved["requests"], allowed)))
+        and (parts := list(request_limits.regressions(found, saved["requests"], allowed, endpoint)))
     ):
         return Judgement(all(passed for passed, _ in parts), "; ".join(message for _, message in parts))
+    if endpoint is not None:
+        return Judgement(False, "a baseline for an endpoint needs a log of requests, and a report of one")
     total, before = found.goodput.total, float(saved["goodput"]["total"])
     change = f" ({show_percent((total - before) / abs(before), sign=True)})" if before else ""
     message = (

@@ -1,91 +1,187 @@
-"""The limits that only a log of requests can meet. One that the log cannot decide fails, and says why."""
+"""The limits that only a log of requests can meet. Each follows the bad end of its range. One that the log
+cannot decide fails, and says why."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from math import sqrt
 from typing import Any
 
+from analyzer.common.given import named
+from analyzer.requests.calls.safety import outage
 from analyzer.results.analysis import Analysis
-from analyzer.results.requests import Requests
+from analyzer.results.base import Interval
+from analyzer.results.requests import Headroom, NodeRequests, Requests
+from analyzer.support.errors import quoted
 from analyzer.support.units import parse_duration, show_duration
 
 Verdict = tuple[bool, str]
-NEED_REPLAY = ("max_storm", "min_load_headroom", "min_pause_headroom")
+_SIGMAS = 2.0
+_SWING = 0.25
+"""Requests are lost in bursts, whose cost differs from run to run by about this share of itself."""
+_HEADROOM_NOISE = {"load": 0.1, "pause": 0.3}
+"""The share by which the headroom fitted to one run may fall short of another's, for the same system."""
 
 
-def _min_success(found: Requests, least: float) -> Verdict:
+def _min_success(found: NodeRequests, least: float) -> Verdict:
     success = found.success or 0.0
     return success >= least, f"{success:.2%} of the requests were answered, against a least of {least:.2%}"
 
 
-def _max_p99(found: Requests, most: float | str) -> Verdict:
+def _max_p99(found: NodeRequests, most: float | str) -> Verdict:
     limit = parse_duration(most)
-    return (
-        found.p99 or 0.0
-    ) <= limit, f"p99 is {show_duration(found.p99)}, against a most of {show_duration(limit)}"
+    passed = found.p99 is not None and found.p99 <= limit
+    return passed, f"p99 is {show_duration(found.p99)}, against a most of {show_duration(limit)}"
 
 
-def _max_attempts(found: Requests, most: float) -> Verdict:
+def _max_attempts(found: NodeRequests, most: float) -> Verdict:
     attempts = found.attempts_per_request or 0.0
-    return attempts <= most, f"a request took {attempts:.3f} attempts, against a most of {most:g}"
+    return 0 < attempts <= most, f"a request took {attempts:.3f} attempts, against a most of {most:g}"
 
 
 def _max_storm(found: Requests, most: float) -> Verdict:
     assert found.storm is not None
-    return (
-        found.storm <= most,
-        f"a rerun ends in a storm with a chance of {found.storm:.0%}, against a most of {most:.0%}",
-    )
+    message = f"a rerun ends in a storm with a chance of {found.storm:.0%}, against a most of {most:.0%}"
+    return found.storm <= most, message
 
 
 def _min_load(found: Requests, least: float) -> Verdict:
     assert found.headroom is not None
     load, tried = found.headroom.load, found.headroom.most_load
-    seen = f"a storm starts at {load.value:.2f}" if load else f"no storm starts up to {tried:g}"
-    return (load.value if load else tried) >= least, f"{seen} times the load, against a least of {least:g}"
+    seen = f"a storm may start at {load.low:.2f}" if load else f"no storm starts up to {tried:g}"
+    return (load.low if load else tried) >= least, f"{seen} times the load, against a least of {least:g}"
 
 
 def _min_pause(found: Requests, least: float | str) -> Verdict:
     assert found.headroom is not None
     pause, tried, limit = found.headroom.pause, found.headroom.most_pause, parse_duration(least)
     seen = (
-        f"a pause of {show_duration(pause.value)} starts a storm"
+        f"a pause of {show_duration(pause.low)} may start a storm"
         if pause
         else f"no pause up to {show_duration(tried)} starts a storm"
     )
-    return (pause.value if pause else tried) >= limit, f"{seen}, against a least of {show_duration(limit)}"
+    return (pause.low if pause else tried) >= limit, f"{seen}, against a least of {show_duration(limit)}"
 
 
-_LIMITS: dict[str, Callable[[Requests, Any], Verdict]] = {
+_MEASURED: dict[str, Callable[[NodeRequests, Any], Verdict]] = {
     "min_success": _min_success,
     "max_p99": _max_p99,
     "max_attempts_per_request": _max_attempts,
+}
+_REPLAYED: dict[str, Callable[[Requests, Any], Verdict]] = {
     "max_storm": _max_storm,
     "min_load_headroom": _min_load,
     "min_pause_headroom": _min_pause,
 }
-KEYS = tuple(_LIMITS)
+NEED_REPLAY = tuple(_REPLAYED)
+KEYS = (*_MEASURED, *_REPLAYED)
 
 
-def judge(found: Analysis, key: str, limit: Any) -> Verdict:
-    if found.requests is None:
+def judge(found: Analysis, key: str, limit: Any, endpoint: str | None) -> Verdict:
+    """`endpoint` narrows the limits on what was measured. Storms and headroom are of the whole server."""
+    if (requests := found.requests) is None:
         return False, "this limit needs a log of requests"
-    if key in NEED_REPLAY and found.requests.headroom is None:
-        return False, f"the log gives no headroom. {' '.join(found.verdict.reasons)}".strip()
-    return _LIMITS[key](found.requests, limit)
+    if key in _REPLAYED and (reason := outage(requests)):
+        return False, _clause(reason)
+    if reason := _undecided(found, requests, key):
+        return False, f"the log cannot decide this: {reason}"
+    if key in _REPLAYED:
+        return _REPLAYED[key](requests, limit)
+    if endpoint is None:
+        return _MEASURED[key]((key == "max_p99" and requests.ordinary) or requests, limit)
+    return _of_all({name: _MEASURED[key](own, limit) for name, own in _picked(found, endpoint).items()})
 
 
-def regressions(found: Requests, saved: Any, allowed: float) -> Iterator[Verdict]:
-    """Against the `requests` of a saved report: success, and headroom if both have it."""
-    if isinstance(before := saved.get("success"), int | float):
-        passed, message = _min_success(found, before * (1 - allowed))
-        yield passed, f"{message} (it was {before:.2%})"
-    for name, limit in (("load", _min_load), ("pause", _min_pause)):
-        if found.headroom and isinstance(least := saved_headroom(saved, name), int | float) and least >= 0:
-            yield limit(found, float(f"{least * (1 - allowed):.3g}"))
+def _clause(sentence: str) -> str:
+    return sentence[0].lower() + sentence[1:].removesuffix(".")
 
 
-def saved_headroom(saved: Any, name: str = "load") -> Any:
+def _undecided(found: Analysis, requests: Requests, key: str) -> str | None:
+    if requests.looks_sampled:
+        return "it looks like a sample; give its rate as read.sample_rate"
+    if not requests.timeouts_shown and key in ("min_success", *_REPLAYED):
+        return "it cannot show timeouts"
+    unlinked = requests.linked_by == "none" and requests.timeouts + requests.failures
+    if key == "max_attempts_per_request" and unlinked:
+        return "it has no request id and no attempt number, so retries do not show"
+    if key in _REPLAYED and requests.headroom is None:
+        return f"it gives no headroom. {' '.join(found.verdict.reasons)}".strip(". ")
+    if key.endswith("_headroom") and requests.server and requests.server.workers is None:
+        return "it never shows the server at its limit; record more load, or give parameters.workers"
+    return None
+
+
+def _picked(found: Analysis, pattern: str) -> dict[str, NodeRequests]:
+    assert found.requests is not None
+    known: dict[str, NodeRequests] = {**found.requests.per_node, **found.requests.endpoints}
+    names = list(known)
+    return {
+        names[at]: known[names[at]]
+        for at in named(pattern, names, "endpoint", found.file, "endpoint or client")
+    }
+
+
+def _of_all(each: Mapping[str, Verdict]) -> Verdict:
+    """Names those that failed, or else all."""
+    failed = {name: verdict for name, verdict in each.items() if not verdict[0]}
+    return not failed, "; ".join(f"{quoted(name)}: {text}" for name, (_, text) in (failed or each).items())
+
+
+def regressions(found: Analysis, saved: Any, allowed: float, endpoint: str | None) -> Iterator[Verdict]:
+    """Against the `requests` of a saved report. Each figure may fall by `allowed`, or by what two runs of one
+    system differ by, if that is more."""
+    requests = found.requests
+    assert requests is not None
+    if endpoint is not None:
+        before = {**_table(saved, "per_node"), **_table(saved, "endpoints")}
+        picked = _picked(found, endpoint).items()
+        yield _of_all({name: _kept_success(own, before.get(name), allowed) for name, own in picked})
+        return
+    if _number(saved, "success") is not None:
+        yield _kept_success(requests, saved, allowed)
+    incidents = saved.get("incidents")
+    calm = isinstance(incidents, list) and not any(
+        isinstance(one, dict) and one.get("outage") for one in incidents
+    )
+    if calm and (reason := outage(requests)):
+        yield False, f"the baseline has no outage, and {_clause(reason)}"
+    if saved_headroom(saved) is not None and requests.headroom is None:
+        yield False, "the baseline has a headroom, and this log gives none"
+    for name in _HEADROOM_NOISE:
+        if requests.headroom and (least := saved_headroom(saved, name)) is not None:
+            yield _kept_headroom(requests.headroom, name, least * (1 - max(allowed, _HEADROOM_NOISE[name])))
+
+
+def _kept_success(found: NodeRequests, saved: Any, allowed: float) -> Verdict:
+    """The noise is judged from the baseline's losses, since a regression would excuse itself by its own."""
+    if (before := _number(saved, "success")) is None:
+        return False, "the baseline does not have it"
+    lost, counts = max(1 - before, 0.0), (_number(saved, "count") or found.count, found.count)
+    variance = sum((lost + 1 / max(count, 1)) / max(count, 1) + (_SWING * lost) ** 2 for count in counts)
+    noise = min(_SIGMAS * sqrt(variance), max(before, 0.0) / 5)
+    passed, message = _min_success(found, before - max(allowed * before, noise))
+    return passed, f"{message} (it was {before:.2%})"
+
+
+def _kept_headroom(headroom: Headroom, name: str, least: float) -> Verdict:
+    found: Interval | None = getattr(headroom, name)
+    value = found.value if found else getattr(headroom, f"most_{name}")
+    show = show_duration if name == "pause" else "{:.2f}".format
+    # A shorter log is tried with shorter pauses, and has lost nothing if it bears them all.
+    return (
+        not found or value >= least,
+        f"the headroom for {name} is {show(value)}, against a least of {show(least)}",
+    )
+
+
+def saved_headroom(saved: Any, name: str = "load") -> float | None:
     """The low end of its interval, since replays of another run differ by chance."""
-    headroom = saved.get("headroom") if isinstance(saved, dict) else None
-    if not isinstance(headroom, dict):
-        return None
-    return one.get("low") if isinstance(one := headroom.get(name), dict) else headroom.get(f"most_{name}")
+    headroom = _table(saved, "headroom")
+    return _number(headroom[name], "low") if headroom.get(name) else _number(headroom, f"most_{name}")
+
+
+def _table(saved: Any, key: str) -> dict[str, Any]:
+    return value if isinstance(saved, dict) and isinstance(value := saved.get(key), dict) else {}
+
+
+def _number(saved: Any, key: str) -> float | None:
+    value = saved.get(key) if isinstance(saved, dict) else None
+    return float(value) if isinstance(value, int | float) and 0 <= value < 1e18 else None

@@ -30,6 +30,10 @@ def read_rules(path: Path) -> list[dict[str, Any]]:
             for key in (*limits.OF_ANALYSIS, *request_limits.KEYS, "baseline", "finite_differences")
         ):
             raise InputError(path, "the rule sets no limit, so it could never fail", f"rules[{number}]")
+        whole = [key for key in (*limits.OF_ANALYSIS, *request_limits.NEED_REPLAY) if key in rule]
+        if "endpoint" in rule and whole:
+            cause = f"{whole[0]} is of the whole trace, not of an endpoint; give it a rule of its own"
+            raise InputError(path, cause, f"rules[{number}]")
     return document["rules"]
 
 
@@ -93,18 +97,18 @@ def _apply(
     trace = source.trace() if isinstance(source, Simulation) else source
     saved = limits.read_baseline(path.parent / rule["baseline"]) if "baseline" in rule else {}
     replay = any(key in rule for key in ("max_elasticity", "verdict", *request_limits.NEED_REPLAY))
-    replay |= request_limits.saved_headroom(saved.get("requests")) is not None
+    replay |= "endpoint" not in rule and request_limits.saved_headroom(saved.get("requests")) is not None
     found = fit(trace, reading).analyze(Depth(replay, jacobian="finite_differences" in rule or None))
     warnings += [f"{found.file}: {text}" for text in found.warnings]
     warnings += [f"{found.file}: skipped {count:,} {reason}" for reason, count in found.skipped.items()]
     yield from ((key, judge(found, rule[key])) for key, judge in limits.OF_ANALYSIS.items() if key in rule)
     yield from (
-        (key, limits.Judgement(*request_limits.judge(found, key, rule[key])))
+        (key, limits.Judgement(*request_limits.judge(found, key, rule[key], rule.get("endpoint"))))
         for key in request_limits.KEYS
         if key in rule
     )
     if "baseline" in rule:
         allowed = rule.get("max_regression", _DEFAULT_MAX_REGRESSION)
-        yield "baseline", limits.regression(found, saved, allowed)
+        yield "baseline", limits.regression(found, saved, allowed, rule.get("endpoint"))
     if "finite_differences" in rule and fluid is not None:
         yield "finite_differences", limits.finite_differences(found, fluid, rule["finite_differences"])

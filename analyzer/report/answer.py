@@ -20,7 +20,10 @@ def answer(analysis: Analysis) -> str:
     if analysis.ipa is None:
         reason = analysis.verdict.reasons[0].split(". ")[0].removesuffix(".")
         return f"{happened} The trace does not fit the flow model, so no change is recommended. {reason}."
-    return f"{happened} {_change(analysis)} {phrases.confidence(analysis.verdict)}"
+    sure = phrases.confidence(analysis.verdict)
+    if analysis.slope is None and analysis.verdict.level == "trusted":
+        sure = "The trace passed the tests that need no replay; the others were not run."
+    return f"{happened} {_change(analysis)} {sure}"
 
 
 def why_shorter_helps(before: Numbers, after: Numbers) -> str:

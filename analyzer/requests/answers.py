@@ -15,6 +15,7 @@ from analyzer.common.tally import goodput_of, round_trip_of
 from analyzer.common.verdict import Finding, judge, of_input
 from analyzer.requests import asked, describing
 from analyzer.requests.calls.reading import Reading
+from analyzer.requests.calls.safety import with_safety
 from analyzer.requests.engine.simulator import TooManyAttemptsError
 from analyzer.requests.fit.fitted import Fitted, fit_log
 from analyzer.requests.fit.traffic import join
@@ -87,6 +88,7 @@ class RequestsModel:
                     findings.append(verdict.NOT_REPLAYED)
                     notes.append("Without replay there is no headroom or advice.")
         totals, timeouts = self._reading.tally.totals(), self._roster.per_node(self._timeouts)
+        judged = judge([*self._findings, *findings])
         return Analysis(
             **self._about(),
             kind="packet",
@@ -95,9 +97,9 @@ class RequestsModel:
             counts=totals.counts(self._audit),
             goodput=goodput_of(totals.goodput(self._audit.duration)),
             round_trip=round_trip_of(totals.longest_round_trip, timeouts),
-            verdict=judge([*self._findings, *findings]),
+            verdict=judged,
             audit=self._audit,
-            requests=requests,
+            requests=with_safety(requests, judged),
             notes=tuple(notes),
             _pictures=Pictures(
                 whole=describing.series(

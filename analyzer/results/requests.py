@@ -8,6 +8,7 @@ from analyzer.results.base import Interval
 from analyzer.support.plain import Numbers
 
 Aside = Literal["health check", "long poll", "stream"]
+Safe = Literal["yes", "no", "unsure"]
 Cause = Literal["more demand", "slow server", "dead back end", "errors"]
 
 
@@ -186,6 +187,11 @@ class Requests(NodeRequests):
     """Those that answered almost nothing in the whole log, while the others did."""
     sample_rate: float | None
     """The share of requests that the log kept, if it is a sample."""
+    looks_sampled: bool
+    """Whether it seems to be one, and gives no rate."""
+    safe: Safe = "unsure"
+    """Never yes after an outage, or without replay. It follows the bad end of each range."""
+    safe_reason: str = ""
     sized: bool
     """If false, the log gives no sizes, and each attempt counts as 1 wherever the report speaks of bytes."""
     linked_by: Literal["id", "number", "none"]

@@ -16,7 +16,9 @@ _MOST_ATTEMPTS = 100_000
 """Of each such stretch."""
 _SURGE, _ABOVE_USUAL, _FELL = 1.25, 1.15, 0.75
 """Factors on demand: a sudden rise, a level above the log's calm, and a fall."""
-_SIGMAS = 3.0
+_SIGMAS, _FEW = 3.0, 5
+_BACKLOG = 0.2
+"""As a share of the timeout. It is also about the share by which the backlog made the incident longer."""
 DEAD, _ALIVE = 0.9, 0.3
 """A back end is dead if it left this share of its attempts unanswered, while the others left under that."""
 
@@ -101,13 +103,19 @@ class _Course:
         return bool(len(before) and len(during) and np.median(during) > 2 * np.median(before))
 
     def _drained_slowly(self) -> bool:
-        """A server that was only away answers promptly once it is back. If requests still wait for much of a
-        timeout after the last lost one, it had been working through attempts that nobody waited for."""
-        after = self._between(self._end, self._end + self._reach)
-        own = self._between(self._end - self._lead, self._end)
-        over = own.start[~own.answered].max(initial=self._end)
-        soon = after.latency[after.answered & (after.start >= over) & (after.start < over + self._timeout)]
-        return bool(len(soon) >= 3 and np.median(soon) > self._timeout / 3)
+        """A server that was only away answers promptly once it is back. If attempts sent after the first new
+        answer still wait, it has been working through a backlog that nobody waited for."""
+        log = self._between(max(self._start, self._end - self._reach), self._end + self._reach)
+        turn = int(np.cumsum(log.weight * np.where(log.answered, -1, 1)).argmax())
+        answers = np.sort(log.end[turn:][log.answered[turn:]])
+        if not self._timeout or len(answers) < 2 * _FEW:
+            return False
+        first, last = log.start.searchsorted(answers[0] + np.array([0, self._timeout / 4]))
+        soon, usual = (
+            log.latency[first : max(last, first + _FEW)],
+            np.quantile(log.latency[log.answered], 0.25),
+        )
+        return bool(len(soon) and np.median(soon) - usual > _BACKLOG * self._timeout)
 
 
 def dead_backends(tried: np.ndarray, unanswered: np.ndarray) -> np.ndarray:

@@ -102,6 +102,7 @@ class Reading:
             "incidents": self.incidents,
             "dead_backends": tuple(trace.servers[one] for one in dead),
             "sample_rate": trace.sample_rate,
+            "looks_sampled": bool(trace.metadata.get("looks_sampled")),
         }
 
     def _add(self, ended: Ended) -> None:
