@@ -33,8 +33,9 @@ def weighted(reading):
 @pytest.mark.parametrize(
     ("trouble", "cause", "storm", "ongoing"),
     [
-        ({"speed": [PAUSE], "attempts": 1}, "slow server", True, False),
-        ({"speed": [PAUSE], "attempts": 1, "workers": 200}, "slow server", False, False),
+        ({"speed": [PAUSE], "attempts": 1}, "slow server", False, False),
+        ({"speed": [PAUSE], "rate": 17}, "slow server", True, False),
+        ({"speed": [PAUSE], "workers": 2000}, "slow server", False, False),
         ({"speed": [(100, 15, 0.2)], "attempts": 4}, "slow server", True, True),
         ({"demand": [(100, 15, 4)], "attempts": 1}, "more demand", True, False),
         ({"speed": [PAUSE], "attempts": 3, "demand": [(160, 140, 0.25)]}, "slow server", True, False),

@@ -85,8 +85,10 @@ class _Course:
         if cause == "more demand" and self._rising.exceeds(late, _SURGE):
             return True
         retried = timeline.attempts[own].sum() > _SURGE * timeline.everything[own].sum()
-        fell = late.exceeds(_demand(timeline, end, self._end + LASTS), 1 / _FELL)
-        return bool(fell and (retried or cause != "more demand")) or self._drained_slowly()
+        after = _demand(timeline, end, self._end + LASTS)
+        fell = late.exceeds(after, 1 / _FELL) or self._before.exceeds(after, 1 / _FELL)
+        # Without retries, a pause and its backlog look just like a longer pause.
+        return bool((fell and (retried or cause != "more demand")) or (retried and self._drained_slowly()))
 
     def _kept_answering(self) -> bool:
         """Whether answers came as often while the queue grew as before. A server that slows gives fewer."""
