@@ -60,7 +60,7 @@ def _pick(trace: Trace, setup: Setup, named: ModelName | None) -> Model:
         return tcp if named else _Forcible(tcp, lambda: _flow(trace, setup))
     if not trace.of_requests and named != "requests":
         return _flow(trace, setup)
-    from analyzer.requests.answers import RequestsModel
+    from analyzer.requests.hop import RequestsModel
 
     requests, given = RequestsModel(trace, setup), setup.parameters
     if named == "flow" or (

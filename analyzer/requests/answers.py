@@ -1,71 +1,61 @@
-"""Answers the three questions for a log of requests over one hop."""
+"""Answers the three questions for requests, over one hop or through a graph."""
 
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from analyzer.common.arrays import counts, quantiles
+from analyzer.common.arrays import counts
 from analyzer.common.given import timeouts_alone
-from analyzer.common.model import Change, Depth, Goal, Setup
+from analyzer.common.model import Change, Depth, Goal
 from analyzer.common.tally import goodput_of, round_trip_of
 from analyzer.common.verdict import Finding, judge, of_input
 from analyzer.requests import asked, describing
 from analyzer.requests.calls.reading import Reading
 from analyzer.requests.calls.safety import with_safety
 from analyzer.requests.engine.simulator import TooManyAttemptsError
-from analyzer.requests.fit.fitted import Fitted, fit_log
-from analyzer.requests.fit.traffic import join
+from analyzer.requests.fit.chance import Doubt
 from analyzer.requests.predict import advice, tuning, verdict
 from analyzer.requests.predict.headroom import find_headroom
 from analyzer.requests.predict.measures import measure
 from analyzer.requests.predict.outcomes import Outcomes
 from analyzer.requests.predict.ranges import Ranges
-from analyzer.requests.predict.replay import Forecast, Replayer
-from analyzer.requests.roster import Roster
+from analyzer.requests.predict.replay import Forecast, Model, Replayer
+from analyzer.requests.roster import Naming
 from analyzer.requests.system.settings import Settings
 from analyzer.results.analysis import Analysis
 from analyzer.results.base import Interval
 from analyzer.results.pictures import Pictures
 from analyzer.results.prediction import Outcome, SweepPoint, Tuning, WhatIf
-from analyzer.results.requests import RequestsAdvice, RequestsSettings
+from analyzer.results.requests import Requests, RequestsAdvice, RequestsSettings
 from analyzer.support import progress
 from analyzer.support.errors import InputError
+from analyzer.support.parameters import Parameters
 from analyzer.support.plain import numbers
-from analyzer.trace.stretch import Stretch
-from analyzer.trace.trace import Trace
 
 _SWEEP = tuple(2 ** (step / 2) for step in range(-5, 5))
 
 
-class RequestsModel:
-    def __init__(self, trace: Trace, setup: Setup) -> None:
-        if trace.fluid:
-            raise InputError(trace.name, "it has no tx rows, so it holds no requests", "--model")
-        self._trace, self._server = trace, asked.of_server(trace, setup.parameters)
-        self._reading = reading = Reading(Stretch(trace, setup.since, setup.until), setup.parameters)
-        self._audit = reading.messages.finish(reading.stretch.start, reading.stretch.end)
-        self._roster, self._traffic = Roster(reading), join(reading.parts)
-        self._today = Settings.today(len(reading.stated))
-        self.requests = describing.measured(trace, reading)
-        self._outcomes = Outcomes(
-            self.requests, reading.edges, trace.endpoints, self._audit.size, self._audit.duration
-        )
-        log = self._traffic.log
-        self._findings = [
-            of_input(reading.unmatched_share),
-            *verdict.too_short(log.take(~self._roster.aside[log.edge])),
-            *verdict.of_source(trace, self._roster.per_node(reading.stated)),
-        ]
-        self._fits = self._supported
+Fit = TypeVar("Fit", bound=Model)
+Named = TypeVar("Named", bound=Naming)
 
-    def slows_after_timeouts(self) -> bool:
-        log = self._traffic.log
-        by_client = log._replace(edge=self._roster.edges.client[log.edge])
-        return describing.slows_after_timeouts(by_client, len(self._trace.nodes))
+
+class Answers(ABC, Generic[Fit, Named]):
+    """One hop and a graph each say how they are fitted, tested and named. The rest is the same for both."""
+
+    requests: Requests
+    _outcomes: Outcomes
+
+    def __init__(self, reading: Reading, roster: Named, findings: list[Finding]) -> None:
+        self._trace, self._reading, self._roster = reading.stretch.trace, reading, roster
+        self._audit = reading.messages.finish(reading.stretch.start, reading.stretch.end)
+        self._today = Settings.today(len(roster.aside))
+        self._findings = [of_input(reading.unmatched_share), *findings]
+        self._fits = self._supported
 
     def analyze(self, depth: Depth) -> Analysis:
         stretch, requests, notes = self._reading.stretch, self.requests, self._notes()
@@ -75,7 +65,7 @@ class RequestsModel:
             replayer = self._usable(depth.force) if depth.replay else None
             advance(1)
             if fitted and (self._supported or depth.force):
-                requests = describing.with_fit(requests, fitted, self._roster, replayer, self._trace)
+                requests = self._with_fit(fitted, replayer)
                 if replayer:
                     advised = self._advice(fitted, notes)
                     advance(1)
@@ -93,7 +83,7 @@ class RequestsModel:
             **self._about(),
             kind="packet",
             duration=self._audit.duration,
-            parameters=timeouts_alone(self._trace, self._reading.timeouts.of_clients, timeouts),
+            parameters=timeouts_alone(self._trace, self._stated(), timeouts),
             counts=totals.counts(self._audit),
             goodput=goodput_of(totals.goodput(self._audit.duration)),
             round_trip=round_trip_of(totals.longest_round_trip, timeouts),
@@ -114,7 +104,7 @@ class RequestsModel:
 
     def what_if(self, change: Change, force: bool) -> WhatIf:
         roster = self._roster
-        settings = asked.of_change(roster.flags, change)
+        settings = self._asked(change)
         shown = asked.as_shown(settings, change, roster.per_node)
         with self._within_limits():
             if not (replayer := self._usable(force)):
@@ -135,16 +125,11 @@ class RequestsModel:
                 return Tuning(**self._fields(self._today, None, RequestsSettings(None)))
             bounds, names, per_node = self._bounds(fitted, goal), self._names, self._roster.per_node
             shown = RequestsSettings(None, deadline=numbers(per_node(bounds.deadline)))
-            if out_of_reach := verdict.out_of_reach(fitted.seen.log, bounds.deadline):
+            if out_of_reach := self._out_of_reach(fitted, bounds):
                 return Tuning(**self._fields(self._today, None, shown, more=[out_of_reach]))
             choice = tuning.search(self._replayer, bounds, thorough=True)
-            rerun, forecast = choice.trials.forecasts(
-                [self._today, choice.settings], "log", choice.effort.share
-            )
-            workers = (size := fitted.server.summary(set()).workers) and size // len(fitted.server.hosts)
-            options = advice.options(
-                choice, bounds, names, [(None, None if fitted.server.threads else workers)]
-            )
+            rerun, forecast = self._before_and_after(choice, bounds)
+            options = advice.options(choice, bounds, names, self._pools(fitted))
             shared = self._fields(choice.settings, forecast, shown, rerun, bounds.deadline)
         chosen, low, high = map(per_node, (choice.settings.timeout, bounds.low, bounds.high))
         stops = np.select([chosen >= 0.9 * high, chosen <= low], ["upper", "lower"], "").tolist()
@@ -162,19 +147,13 @@ class RequestsModel:
         return all(finding.level != "unsupported" for finding in self._findings)
 
     @cached_property
-    def _fitted(self) -> Fitted | None:
-        if not self._fits:
-            return None
-        fitted = fit_log(self._traffic, self._roster.known(self._server, self.requests.linked_by != "none"))
-        self._findings += verdict.of_fit(fitted, [self._roster.names[one] for one in self._roster.name])
-        return fitted
+    def _fitted(self) -> Fit | None:
+        return self._fit() if self._fits else None
 
     @cached_property
     def _replayer(self) -> Replayer:
         assert self._fitted is not None
-        replayer = Replayer(self._fitted)
-        self._findings += verdict.of_replay(self._fitted, replayer)
-        return replayer
+        return self._tested(self._fitted)
 
     @cached_property
     def _ranges(self) -> Ranges:
@@ -184,49 +163,53 @@ class RequestsModel:
         replayer = self._replayer if self._fitted and (self._supported or force) else None
         return replayer if self._supported or force else None
 
-    @cached_property
-    def _timeouts(self) -> np.ndarray:
-        """Each edge's today, or NaN."""
-        if self._fitted:
-            return np.asarray(self._fitted.policies.edges["timeout"])
-        measured = np.where(verdict.guessed_timers(self._trace), np.nan, np.array(self._audit.timer, float))
-        return np.where(
-            np.isnan(self._reading.stated), measured[self._roster.edges.client], self._reading.stated
-        )
+    @abstractmethod
+    def _fit(self) -> Fit:
+        """It adds to the findings, as `_tested` does."""
 
-    @cached_property
-    def _reference(self) -> np.ndarray:
-        """Today's timeouts, with the longest answer in place of those that are unknown."""
-        assert self._fitted is not None
-        unknown, longest = np.isnan(self._timeouts), self._fitted.policies.longest
-        shared = longest[unknown & ~self._roster.aside].max(initial=1e-6)
-        return np.where(
-            unknown, longest if self._trace.endpoints else shared, np.maximum(self._timeouts, 1e-6)
-        )
+    @abstractmethod
+    def _tested(self, fitted: Fit) -> Replayer: ...
 
-    @cached_property
-    def _tuned(self) -> tuple[list[str], np.ndarray]:
-        """The names that advice is for, and each edge's place among them. Idle ones and those aside have
-        none."""
-        assert self._fitted is not None
-        roster = self._roster
-        kept = np.unique(roster.name[~roster.aside & (self._fitted.policies.rate > 0)])
-        place = np.where(np.isin(roster.name, kept) & ~roster.aside, kept.searchsorted(roster.name), -1)
-        return [roster.names[one] for one in kept], place
+    @abstractmethod
+    def _with_fit(self, fitted: Fit, replayer: Replayer | None) -> Requests: ...
 
     @property
-    def _names(self) -> list[str]:
-        return self._tuned[0]
+    @abstractmethod
+    def _timeouts(self) -> np.ndarray:
+        """Each edge's today, or NaN."""
 
-    def _bounds(self, fitted: Fitted, goal: Goal) -> tuning.Bounds:
-        log, aside = fitted.seen.log, self._roster.aside
-        calm = log.answered & (log.number == 0)
-        usual, middle = quantiles(log.edge[calm], log.latency[calm], len(aside), 0.99, 0.5)
-        usual = np.fmin(np.fmin(usual, 8 * middle), self._reference)
-        longest = tuning.longest_request(fitted.policies, float((log.end - log.opened).max()), aside)
-        low, high, deadline = asked.of_goal(self._roster.flags, goal, self._reference, usual, longest)
-        deadline = np.where(aside, np.inf, deadline)
-        return tuning.Bounds(self._tuned[1], self._reference, usual, low, high, deadline, goal.common)
+    @property
+    @abstractmethod
+    def _reference(self) -> np.ndarray:
+        """Today's timeouts, with the longest answer in place of those that are unknown."""
+
+    @property
+    @abstractmethod
+    def _names(self) -> list[str]:
+        """Those that advice is for."""
+
+    @abstractmethod
+    def _bounds(self, fitted: Fit, goal: Goal) -> tuning.Bounds: ...
+
+    @abstractmethod
+    def _out_of_reach(self, fitted: Fit, bounds: tuning.Bounds) -> Finding | None: ...
+
+    @abstractmethod
+    def _pools(self, fitted: Fit) -> list[tuple[str | None, int | None]]:
+        """Each service, with its replicas' workers if more of them are worth a trial."""
+
+    @abstractmethod
+    def _open_questions(self, fitted: Fit, of_advice: list[Doubt]) -> Iterable[str]: ...
+
+    def _asked(self, change: Change) -> Settings:
+        return asked.of_change(self._roster.flags, change)
+
+    def _stated(self) -> Parameters:
+        """What the user said of each node."""
+        return self._reading.timeouts.of_clients
+
+    def _before_and_after(self, choice: tuning.Choice, bounds: tuning.Bounds) -> list[Forecast]:
+        return choice.trials.forecasts([self._today, choice.settings], "log", choice.effort.share)
 
     def _in_time(self, deadline: np.ndarray | None) -> float | None:
         """The share of the whole log that was answered within it."""
@@ -245,11 +228,11 @@ class RequestsModel:
             rerun.mean("storm") if rerun else float(stormed), self._in_time(deadline)
         )
 
-    def _advice(self, fitted: Fitted, notes: list[str]) -> RequestsAdvice:
+    def _advice(self, fitted: Fit, notes: list[str]) -> RequestsAdvice:
         bounds, per_node = self._bounds(fitted, Goal()), self._roster.per_node
         choice = tuning.search(self._replayer, bounds, thorough=False)
-        rerun, forecast = choice.trials.forecasts([self._today, choice.settings], "log", choice.effort.share)
-        notes += describing.open_questions(fitted, self._replayer, verdict.doubts_that_matter(forecast))
+        rerun, forecast = self._before_and_after(choice, bounds)
+        notes += self._open_questions(fitted, verdict.doubts_that_matter(forecast))
         today = self._observed(bounds.deadline, rerun).requests
         predicted = self._outcomes.predicted(self._ranges, forecast, has_deadline=True).requests
         assert today is not None

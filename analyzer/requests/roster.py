@@ -1,5 +1,7 @@
 """The names of a single hop's edges, each of which is a client and perhaps an endpoint."""
 
+from typing import Protocol
+
 import numpy as np
 
 from analyzer.requests.asked import Names
@@ -8,6 +10,18 @@ from analyzer.requests.fit.fitted import Known
 from analyzer.requests.fit.server import Stated
 
 _NOT_REPEATABLE = ("POST ", "PATCH ")
+
+
+class Naming(Protocol):
+    """How edges are named, by flags and in results."""
+
+    flags: Names
+    endpoints: Names
+    """With only the names that are an edge's own."""
+    aside: np.ndarray
+    """The edges that no advice is for."""
+
+    def per_node(self, values: np.ndarray) -> np.ndarray: ...
 
 
 class Roster:

@@ -1,0 +1,113 @@
+"""The model of a log of requests over one hop."""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+
+from analyzer.common.arrays import quantiles
+from analyzer.common.model import Goal, Setup
+from analyzer.common.verdict import Finding
+from analyzer.requests import asked, describing
+from analyzer.requests.answers import Answers
+from analyzer.requests.calls.reading import Reading
+from analyzer.requests.fit.chance import Doubt
+from analyzer.requests.fit.fitted import Fitted, fit_log
+from analyzer.requests.fit.traffic import join
+from analyzer.requests.predict import tuning, verdict
+from analyzer.requests.predict.outcomes import Outcomes
+from analyzer.requests.predict.replay import Replayer
+from analyzer.requests.roster import Roster
+from analyzer.results.requests import Requests
+from analyzer.support.errors import InputError
+from analyzer.trace.stretch import Stretch
+from analyzer.trace.trace import Trace
+
+
+class RequestsModel(Answers[Fitted, Roster]):
+    def __init__(self, trace: Trace, setup: Setup) -> None:
+        if trace.fluid:
+            raise InputError(trace.name, "it has no tx rows, so it holds no requests", "--model")
+        self._server = asked.of_server(trace, setup.parameters)
+        reading = Reading(Stretch(trace, setup.since, setup.until), setup.parameters)
+        roster, self._traffic = Roster(reading), join(reading.parts)
+        log = self._traffic.log
+        findings = [
+            *verdict.too_short(log.take(~roster.aside[log.edge])),
+            *verdict.of_source(trace, roster.per_node(reading.stated)),
+        ]
+        super().__init__(reading, roster, findings)
+        self.requests = describing.measured(trace, reading)
+        self._outcomes = Outcomes(
+            self.requests, reading.edges, trace.endpoints, self._audit.size, self._audit.duration
+        )
+
+    def slows_after_timeouts(self) -> bool:
+        log = self._traffic.log
+        by_client = log._replace(edge=self._roster.edges.client[log.edge])
+        return describing.slows_after_timeouts(by_client, len(self._trace.nodes))
+
+    def _fit(self) -> Fitted:
+        fitted = fit_log(self._traffic, self._roster.known(self._server, self.requests.linked_by != "none"))
+        self._findings += verdict.of_fit(fitted, [self._roster.names[one] for one in self._roster.name])
+        return fitted
+
+    def _tested(self, fitted: Fitted) -> Replayer:
+        replayer = Replayer(fitted)
+        self._findings += verdict.of_replay(fitted, replayer)
+        return replayer
+
+    def _with_fit(self, fitted: Fitted, replayer: Replayer | None) -> Requests:
+        return describing.with_fit(self.requests, fitted, self._roster, replayer, self._trace)
+
+    @cached_property
+    def _timeouts(self) -> np.ndarray:
+        if self._fitted:
+            return np.asarray(self._fitted.policies.edges["timeout"])
+        measured = np.where(verdict.guessed_timers(self._trace), np.nan, np.array(self._audit.timer, float))
+        return np.where(
+            np.isnan(self._reading.stated), measured[self._roster.edges.client], self._reading.stated
+        )
+
+    @cached_property
+    def _reference(self) -> np.ndarray:
+        assert self._fitted is not None
+        unknown, longest = np.isnan(self._timeouts), self._fitted.policies.longest
+        shared = longest[unknown & ~self._roster.aside].max(initial=1e-6)
+        return np.where(
+            unknown, longest if self._trace.endpoints else shared, np.maximum(self._timeouts, 1e-6)
+        )
+
+    @cached_property
+    def _tuned(self) -> tuple[list[str], np.ndarray]:
+        """The names that advice is for, and each edge's place among them. Idle ones and those aside have
+        none."""
+        assert self._fitted is not None
+        roster = self._roster
+        kept = np.unique(roster.name[~roster.aside & (self._fitted.policies.rate > 0)])
+        place = np.where(np.isin(roster.name, kept) & ~roster.aside, kept.searchsorted(roster.name), -1)
+        return [roster.names[one] for one in kept], place
+
+    @property
+    def _names(self) -> list[str]:
+        return self._tuned[0]
+
+    def _bounds(self, fitted: Fitted, goal: Goal) -> tuning.Bounds:
+        log, aside = fitted.seen.log, self._roster.aside
+        calm = log.answered & (log.number == 0)
+        usual, middle = quantiles(log.edge[calm], log.latency[calm], len(aside), 0.99, 0.5)
+        usual = np.fmin(np.fmin(usual, 8 * middle), self._reference)
+        longest = tuning.longest_request(fitted.policies, float((log.end - log.opened).max()), aside)
+        low, high, deadline = asked.of_goal(self._roster.flags, goal, self._reference, usual, longest)
+        deadline = np.where(aside, np.inf, deadline)
+        return tuning.Bounds(self._tuned[1], self._reference, usual, low, high, deadline, goal.common)
+
+    def _out_of_reach(self, fitted: Fitted, bounds: tuning.Bounds) -> Finding | None:
+        return verdict.out_of_reach(fitted.seen.log, bounds.deadline)
+
+    def _pools(self, fitted: Fitted) -> list[tuple[str | None, int | None]]:
+        workers = (size := fitted.server.summary(set()).workers) and size // len(fitted.server.hosts)
+        return [(None, None if fitted.server.threads else workers)]
+
+    def _open_questions(self, fitted: Fitted, of_advice: list[Doubt]) -> Iterable[str]:
+        return describing.open_questions(fitted, self._replayer, of_advice)
