@@ -97,6 +97,7 @@ class Answers(ABC, Generic[Fit, Named]):
                     stretch,
                     totals.sent.sum() / max(requests.attempts - requests.failures, 1),
                 ),
+                course=self._reading.course(),
                 sweep=sweep,
                 swept=numbers(self._roster.per_node(self._reference)) if fitted else (),
             ),
@@ -117,7 +118,8 @@ class Answers(ABC, Generic[Fit, Named]):
             moved = named if named.any() else ~roster.aside
             sweep = self._sweep(settings, moved, 0.5) if change.sweep else None
             fields = self._fields(settings, forecast, shown)
-        return WhatIf(**fields, sweep=sweep, _swept=numbers(self._reference[moved]))
+        changes = describing.changes(replayer.model.policies, settings, roster.flags.edges)
+        return WhatIf(**fields, sweep=sweep, _swept=numbers(self._reference[moved]), _changes=changes)
 
     def tune(self, goal: Goal, force: bool) -> Tuning:
         with self._within_limits():
@@ -299,6 +301,7 @@ class Answers(ABC, Generic[Fit, Named]):
             "verdict": judge([*self._findings, *(more or ())]),
             "notes": tuple(self._notes()),
             "attempts": self._attempts(settings),
+            "_log": self.requests,
             "settings": replace(shown, current_attempts=self._attempts(self._today)),
         }
 

@@ -12,6 +12,7 @@ from analyzer.requests.calls.log import Log, groups
 from analyzer.requests.calls.reading import Reading
 from analyzer.requests.fit.chance import Doubt
 from analyzer.requests.fit.fitted import Fitted
+from analyzer.requests.fit.policies import Policies
 from analyzer.requests.ipa.results import derivatives
 from analyzer.requests.predict.advice import by_name
 from analyzer.requests.predict.drills import MOST_STORM
@@ -20,6 +21,7 @@ from analyzer.requests.predict.tuning import Bounds
 from analyzer.requests.roster import Roster
 from analyzer.requests.system.parts import Cancels
 from analyzer.requests.system.settings import Settings
+from analyzer.results.advice import Setting
 from analyzer.results.pictures import Series
 from analyzer.results.requests import Clients, Requests
 from analyzer.support.errors import quoted
@@ -86,6 +88,23 @@ def with_fit(
         settings=by_name(policies, Settings.today(len(busy)), roster.names, busy),
         ipa=derivatives(fitted, len(nodes), trace.endpoints),
     )
+
+
+def changes(
+    policies: Policies, settings: Settings, names: Sequence[Sequence[str]]
+) -> dict[str, tuple[Setting, Setting]]:
+    """By endpoint or by client, whichever the change treats alike, or else by both. `names` has each
+    edge's."""
+    asked = list(map(tuple, np.nan_to_num(np.c_[settings.timeout, settings.attempts]).tolist()))
+    last, first, both = zip(*((own[-1], own[0], ": ".join(own)) for own in names), strict=True)
+    ways = (last, first) if len(set(last)) > 1 or len(set(first)) == 1 else (first,)
+    texts = next((one for one in ways if len(set(zip(one, asked, strict=True))) == len(set(one))), both)
+    known, place = np.unique(texts, return_inverse=True)
+    today, new = (
+        by_name(policies, one, known.tolist(), np.where(policies.rate > 0, place, -1))
+        for one in (Settings.today(len(names)), settings)
+    )
+    return {name: (today[name], new[name]) for name in today}
 
 
 def _standing(fitted: Fitted, replayer: Replayer | None) -> set[Cancels]:

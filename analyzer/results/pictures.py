@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 from analyzer.results.prediction import SweepPoint
 
 if TYPE_CHECKING:
+    from datetime import datetime
+
     import numpy as np
     import polars as pl
 
@@ -43,6 +45,22 @@ class Series:
 
 
 @dataclass(frozen=True)
+class Course:
+    """Requests by when they were opened, in bins of equal width. Times count from the trace's first row."""
+
+    start: float
+    width: float
+    requests: np.ndarray
+    unanswered: np.ndarray
+    clock: datetime | None
+    """Of the first row."""
+
+    @property
+    def duration(self) -> float:
+        return self.width * len(self.requests)
+
+
+@dataclass(frozen=True)
 class Pictures:
     cycles: int = 0
     whole: Series | None = None
@@ -52,3 +70,4 @@ class Pictures:
     swept: tuple[float | None, ...] = ()
     """The timeouts that the sweep's factors are on, if they may not be today's."""
     events: pl.DataFrame | None = None
+    course: Course | None = None

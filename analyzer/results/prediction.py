@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
-from analyzer.results.advice import Advised, Drill, Option
+from analyzer.results.advice import Advised, Drill, Option, Setting
 from analyzer.results.base import Interval, ModelName, Report, Verdict, node_frame
 from analyzer.results.exchanges import Exchanges
-from analyzer.results.requests import RequestsOutcome, RequestsSettings
+from analyzer.results.requests import Requests, RequestsOutcome, RequestsSettings
 from analyzer.support.plain import Numbers
 
 if TYPE_CHECKING:
@@ -62,6 +62,8 @@ class _Prediction(Report):
     attempts: tuple[int, ...] | None = field(default=None, kw_only=True)
     """For requests, each node's most."""
     settings: RequestsSettings | None = field(default=None, kw_only=True)
+    _log: Requests | None = field(default=None, kw_only=True, repr=False, compare=False)
+    """What a log of requests shows without a model."""
 
     def to_polars(self) -> "pl.DataFrame":
         """A row for each node."""
@@ -81,6 +83,8 @@ class WhatIf(_Prediction):
     sweep: tuple[SweepPoint, ...] | None = None
     _swept: Numbers = field(default=(), repr=False, compare=False)
     """The timeouts that the sweep's factors are on, if they may not be today's."""
+    _changes: dict[str, tuple[Setting, Setting]] = field(default_factory=dict, repr=False, compare=False)
+    """For requests, each name's timeout and attempts: today's, and those asked for."""
 
 
 @dataclass(frozen=True)
