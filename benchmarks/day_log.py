@@ -19,12 +19,14 @@ PIECE = 10**6
 
 
 @numba.njit
-def serve(arrivals, work, period):
+def serve(arrivals: np.ndarray, work: np.ndarray, period: float) -> np.ndarray:
     """Each attempt's request, number, start and length. One that times out is sent once more."""
     free, again = [0.0] * WORKERS, np.empty(len(arrivals), np.int64)
     rows, new, resent, failed = np.empty((2 * len(arrivals), 4)), 0, 0, 0
     while new < len(arrivals) or resent < failed:
-        retry = resent < failed and (new == len(arrivals) or arrivals[again[resent]] + TIMEOUT < arrivals[new])
+        retry = resent < failed and (
+            new == len(arrivals) or arrivals[again[resent]] + TIMEOUT < arrivals[new]
+        )
         request = again[resent] if retry else new
         start = arrivals[request] + retry * TIMEOUT
         begin = max(start, free[0])
@@ -49,13 +51,34 @@ def write(count: int, file: Path) -> None:
     work = means[endpoint, None] * random.lognormal(-0.125, 0.5, (count, 2))
     rows = serve(arrivals, work, arrivals[-1] / INCIDENTS)[:count]
     rows = rows[np.argsort(rows[:, 2] + rows[:, 3])]
-    nouns = [first + second for first in ("", "saved-", "open-", "old-", "my-") for second in ("items", "orders", "carts", "users", "offers", "bills", "notes", "lists", "pages", "files")]
+    nouns = [
+        first + second
+        for first in ("", "saved-", "open-", "old-", "my-")
+        for second in (
+            "items",
+            "orders",
+            "carts",
+            "users",
+            "offers",
+            "bills",
+            "notes",
+            "lists",
+            "pages",
+            "files",
+        )
+    ]
     with file.open("wb") as out:
         for first in range(0, count, PIECE):
             request, number, start, took = rows[first : first + PIECE].T
             request = request.astype(int)
             which, key = pl.Series(endpoint[request]), pl.Series(request * 7919 % 10**6).cast(pl.String)
-            tails = pl.select(pl.when(which % 3 == 0).then("/" + key).when(which % 3 == 1).then("?page=" + key).otherwise(pl.lit(""))).to_series()
+            tails = pl.select(
+                pl.when(which % 3 == 0)
+                .then("/" + key)
+                .when(which % 3 == 1)
+                .then("?page=" + key)
+                .otherwise(pl.lit(""))
+            ).to_series()
             pl.DataFrame(
                 {
                     "start_time": pl.Series(((1.79e9 + start) * 1000).astype(int)).cast(pl.Datetime("ms")),

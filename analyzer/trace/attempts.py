@@ -2,17 +2,21 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from itertools import chain
 
 import numpy as np
 
 from analyzer.support.jit import borrowing_kernel, frozen, inline
+from analyzer.trace.joined import Attempts as Attempts
 from analyzer.trace.rows import NO_SEQ, Event, Rows, concatenate
+from analyzer.trace.stretch import Stretch
 
 BATCH_ATTEMPTS = 2**17
 PATIENCE = 120.0
 """Seconds for which an attempt waits for its ACK or timeout row, unless `MOST_WAITING` are waiting."""
 MOST_WAITING = 2**21
+_AHEAD = 8
+"""`next_ack` looks one in so many of a batch beyond its end."""
 
 _PROBLEMS = (
     "tx rows that repeat another exactly",
@@ -26,34 +30,6 @@ _PROBLEMS = (
 _DUPLICATE_TX, _REUSED_SEQ, _ORPHAN_ACK, _ORPHAN_TIMEOUT, _REPEATED_ANSWER, _PERIOD_MARK, _ORPHAN_FAIL = (
     range(len(_PROBLEMS))
 )
-
-
-class Attempts(NamedTuple):
-    """Attempts of all nodes in the order they were sent, as read-only columns. NaN is "never"."""
-
-    sent: np.ndarray
-    node: np.ndarray
-    seq: np.ndarray
-    size: np.ndarray
-    retry_of: np.ndarray
-    cause: np.ndarray
-    acked: np.ndarray
-    fired: np.ndarray
-    """The time of the attempt's timeout row."""
-    timer: np.ndarray
-    """The timer's length: that row's value, or else `fired - sent`."""
-    next_ack: np.ndarray
-    """The earliest ACK of any later attempt, of any node; infinite if none is known. In one
-    first-come-first-served queue, an attempt that was not lost has been served by then."""
-    server: np.ndarray
-    """Negative if the trace does not say, as is `endpoint`."""
-    endpoint: np.ndarray
-    weight: np.ndarray
-    """How many attempts of the whole traffic it stands for."""
-    stopped: np.ndarray
-    """The time of its fail or cancel row."""
-    cancelled: np.ndarray
-    """Whether that row was a cancel."""
 
 
 _TYPES = "f8 i4 i8 f8 i8 i1 f8 f8 f8 f8 i4 i4 f8 f8 ?"
@@ -77,6 +53,14 @@ class AttemptReader:
         self._first = self._stop = self.failed = 0
 
     def __iter__(self) -> Iterator[Attempts]:
+        joined = self._batches.joined() if isinstance(self._batches, Stretch) else None
+        for attempts in self._joining() if joined is None else _in_batches(joined):
+            kept = np.isnan(attempts.stopped) | self._keep_stopped
+            self.failed += (failed := len(kept) - int(np.count_nonzero(kept)))
+            if failed < len(kept):
+                yield Attempts(*(frozen(one[kept] if failed else one) for one in attempts))
+
+    def _joining(self) -> Iterator[Attempts]:
         for rows in self._batches:
             jumps = (rows.event <= int(Event.RATE)) | rows.are((Event.DEMAND, Event.NODE_CAPACITY))
             if jumps.any():
@@ -87,9 +71,9 @@ class AttemptReader:
                 rows, self._waiting, self._newest, self._older, self._first, self._stop, self._problems
             )
             while self._batch_is_settled(rows.time[-1]):
-                yield from self._release(BATCH_ATTEMPTS)
+                yield self._release(BATCH_ATTEMPTS)
         while self._first < self._stop:
-            yield from self._release(min(BATCH_ATTEMPTS, self._stop - self._first))
+            yield self._release(min(BATCH_ATTEMPTS, self._stop - self._first))
 
     def jumps(self) -> Rows:
         """The `rate`, `capacity`, `demand` and `node_capacity` rows read so far."""
@@ -112,16 +96,13 @@ class AttemptReader:
         slot = self._first % len(self._older)
         return slice(slot, slot + count)
 
-    def _release(self, count: int) -> Iterator[Attempts]:
-        _look_ahead(self._waiting, self._first, min(self._stop, self._first + count + BATCH_ATTEMPTS // 8))
+    def _release(self, count: int) -> Attempts:
+        _look_ahead(
+            self._waiting, self._first, min(self._stop, self._first + count + BATCH_ATTEMPTS // _AHEAD)
+        )
         slots = self._slots(count)
         self._first += count
-        kept = np.isnan(self._waiting.stopped[slots]) | self._keep_stopped
-        self.failed += (failed := count - int(np.count_nonzero(kept)))
-        if failed < count:
-            yield Attempts(
-                *(frozen(one[slots][kept] if failed else one[slots].copy()) for one in self._waiting)
-            )
+        return Attempts(*(one[slots].copy() for one in self._waiting))
 
     def _reserve(self, more: int) -> None:
         needed = max(self._stop - self._first + more, 4 * BATCH_ATTEMPTS)
@@ -135,6 +116,17 @@ class AttemptReader:
         self._waiting, self._first, self._stop = grown, 0, len(order)
         self._newest, self._older = np.full(capacity, -1), np.empty(capacity, np.int64)
         _rehash(grown, self._newest, self._older, self._stop)
+
+
+def _in_batches(parts: Iterator[Attempts]) -> Iterator[Attempts]:
+    """The same batches as joining would give."""
+    held, enough = NO_ATTEMPTS, BATCH_ATTEMPTS + BATCH_ATTEMPTS // _AHEAD
+    for part in chain(parts, [None]):
+        held = held if part is None else Attempts(*map(np.concatenate, zip(held, part, strict=True)))
+        while len(held.sent) >= (1 if part is None else enough):
+            later = np.fmin.accumulate(np.r_[held.acked[1:enough], np.inf][::-1])[::-1]
+            yield Attempts(*(one[:BATCH_ATTEMPTS] for one in held._replace(next_ack=later.copy())))
+            held = Attempts(*(one[BATCH_ATTEMPTS:] for one in held))
 
 
 @inline

@@ -10,6 +10,7 @@ from analyzer.support import progress
 from analyzer.support.errors import InputError
 from analyzer.support.threads import prefetch
 from analyzer.support.units import show_duration
+from analyzer.trace.joined import Attempts, Joined
 from analyzer.trace.rows import Event, Rows
 from analyzer.trace.trace import Trace
 
@@ -61,6 +62,31 @@ class Stretch:
                     self._head = np.r_[self._head, inside.time[: _WILD_ROWS + 1]][: _WILD_ROWS + 1]
                     self._tail = np.r_[self._tail, inside.time[-_WILD_ROWS - 1 :]][-_WILD_ROWS - 1 :]
                     yield inside
+        self._check()
+
+    def joined(self) -> Iterator[Attempts] | None:
+        """Its attempts in place of its rows, if it is a whole trace that has them at hand."""
+        whole = not self.since and self.until == np.inf
+        return self._attempts(self.trace.read) if whole and isinstance(self.trace.read, Joined) else None
+
+    def _attempts(self, source: Joined) -> Iterator[Attempts]:
+        few = _WILD_ROWS + 1
+        with progress.task("Reading", self.trace.rows) as advance:
+            for attempts in source.attempts():
+                ends = [each[each == each] for each in (attempts.acked, attempts.fired, attempts.stopped)]
+                first, last = attempts.sent[:few], attempts.sent[-few:]
+                early, late = (
+                    [each[each <= first[-1]] for each in ends],
+                    [each[each >= last[0]] for each in ends],
+                )
+                early, late = (ends, ends) if len(first) < few else (early, late)
+                self._head = np.sort(np.concatenate([self._head, first, *early]))[:few]
+                self._tail = np.sort(np.concatenate([self._tail, last, *late]))[-few:]
+                self.origin = self.start = float(self._head[0])
+                self.end = float(self._tail[-1])
+                self.rows += (rows := len(attempts.sent) + sum(map(len, ends)))
+                advance(rows)
+                yield attempts
         self._check()
 
     def about(self, skipped: Mapping[str, int]) -> dict[str, Any]:

@@ -15,8 +15,9 @@ ID, POOLED = "{id}", "(other)"
 _MOST_KNOWN = 20_000
 """Distinct names that are kept until the end of the log."""
 _LONGEST = 200
+_MANY_ROWS = 50_000
 _PATH = re.compile(
-    r"(?:([A-Z]{3,10}) +)?(?:[a-z][a-z0-9+]*://[^/?#\s]*|(?=/))([^?#;\s]*)(?:[?#;]\S*)?(?: HTTP/\S+)?"
+    r"(?s)(?:([A-Z]{3,10}) +)?(?:[a-z][a-z0-9+]*://[^/?#\s]*|(?=/))([^?#;]*?)(?:[?#;].*| HTTP/\S+)?"
 )
 _ID = re.compile(
     r"\d[\d.:,_T-]*Z?|(?=.*\d)[0-9a-f-]{8,}|[0-9a-f-]{20,}|.*\d{4}.*|.*(?:@|%40).*\..*|"
@@ -50,24 +51,22 @@ class Endpoints:
 
     def number(self, targets: pl.Series, methods: pl.Series) -> pl.Series:
         """-1 where a row has neither."""
-        target = pl.col("target")
-        rows = pl.DataFrame({"method": methods, "target": targets})
-        if not self._templates:  # Most ids are numbers, and without them few paths differ.
-            plain = target.str.replace(r"\?.*", "").str.replace_all(r"/[0-9]+(/|$)", "/0${1}")
-            rows = rows.with_columns(
-                pl.when(target.str.starts_with("/")).then(plain).otherwise(target).alias("target")
-            )
-        groups = rows.with_row_index().group_by("method", "target").agg("index").sort("method", "target")
-        sizes = groups["index"].list.len().to_numpy()
-        routes = [self._route(method or "", text or "") for method, text in groups.drop("index").iter_rows()]
+        rows = pl.DataFrame({"method": methods, "target": targets.fill_null("")})
+        if len(rows) > _MANY_ROWS:
+            from analyzer.importers.attempts.paths import group_paths  # It imports numba, which is slow.
+
+            ids = not any(_ID.fullmatch(word) for template in self._templates for word in template[1:])
+            groups, firsts = group_paths(rows["target"], methods.hash().to_numpy(), ids)
+        else:
+            _, firsts, groups = np.unique(rows.hash_rows().to_numpy(), return_index=True, return_inverse=True)
+        sizes = np.bincount(groups)
+        routes = [self._route(method or "", text) for method, text in rows[firsts].iter_rows()]
         if len(self._numbers) + len(set(routes)) > _MOST_KNOWN + self._learned_at:
             self._learn([*self._seen(), *zip(routes, sizes.tolist(), strict=True)])
             routes = [self._general(route) for route in routes]
             self._learned_at = min(len(self._numbers), _MOST_KNOWN)
         found = [self._number(route, int(size)) for route, size in zip(routes, sizes, strict=True)]
-        numbers = np.empty(len(rows), np.int32)
-        numbers[groups["index"].explode().to_numpy()] = np.repeat(found, sizes)
-        return pl.Series(numbers)
+        return pl.Series(np.array(found, np.int32).take(groups))
 
     def names(self) -> tuple[list[str], int]:
         """The name of each number, and how many names were pooled."""

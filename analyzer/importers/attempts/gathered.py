@@ -70,8 +70,8 @@ class Gathered:
         self._observe(sheet, attempts)
         if not {"endpoint", "method"}.isdisjoint(attempts.columns):
             blank = pl.repeat(None, len(attempts), dtype=pl.String, eager=True)
-            asked = (attempts.get_column(name, default=blank) for name in ("endpoint", "method"))
-            attempts = attempts.drop("method", strict=False).with_columns(
+            asked = [attempts.get_column(name, default=blank) for name in ("endpoint", "method")]
+            attempts = _without(attempts, "method", "endpoint").with_columns(
                 endpoint=self._endpoints.number(*asked)
             )
         attempts = attempts.with_columns(
@@ -85,7 +85,7 @@ class Gathered:
             several = (attempts["tries"] > 1) & attempts["latency"].is_not_null()
             self._retried += [attempts.filter(several)] * several.any()
             attempts = attempts.filter(~several)
-        attempts = attempts.drop("tries", "before", "stays", strict=False)
+        attempts = _without(attempts, "tries", "before", "stays")
         self._lengths.observe(attempts)
         self._keep(attempts)
 
@@ -152,3 +152,8 @@ class Gathered:
         file = self._files[line >> _FILE_SHIFT]
         column = f", column {quoted(file.layout.columns[role].header)}" if file.has(role) else ""
         return f"{f'{file.name}: ' * self._several_files}{file.noun} {line % 2**_FILE_SHIFT:,}{column}"
+
+
+def _without(frame: pl.DataFrame, *names: str) -> pl.DataFrame:
+    """Unlike `drop`, it copies nothing."""
+    return pl.DataFrame([column for column in frame if column.name not in names])

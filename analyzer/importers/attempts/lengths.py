@@ -19,7 +19,6 @@ _WITHIN_ANSWERS = 0.9
 """No timer fires within this share of the time that answers take, at their 99th percentile."""
 
 _LATENCY, _DOUBT = pl.col("latency"), pl.col("doubt")
-_ANSWERED = ~pl.col("timed_out") & ~pl.col("failed")
 
 
 def tight_piles(lengths: np.ndarray) -> list[float]:
@@ -45,16 +44,16 @@ def in_piles(lengths: np.ndarray, piles: list[float], widths: float = 1) -> np.n
 
 
 class _Thinned:
-    """All rows, or of a long log every second, fourth or eighth."""
+    """All rows, or of a long log every fourth, sixteenth and so on."""
 
     def __init__(self) -> None:
         self.frames: list[pl.DataFrame] = []
         self.stride = 1
 
-    def add(self, rows: pl.DataFrame) -> None:
-        self.frames.append(rows.gather_every(self.stride))
+    def add(self, rows: pl.DataFrame, chosen: np.ndarray) -> None:
+        self.frames.append(rows[np.flatnonzero(chosen)[:: self.stride]])
         if sum(map(len, self.frames)) > _MOST_ROWS:
-            self.frames, self.stride = [pl.concat(self.frames).gather_every(2)], 2 * self.stride
+            self.frames, self.stride = [pl.concat(self.frames).gather_every(4)], 4 * self.stride
 
 
 class Lengths:
@@ -76,8 +75,9 @@ class Lengths:
             "failed",
             **{name: name if name in attempts else blank for name, blank in absent.items()},
         ).drop_nulls("latency")
-        self._answers.add(rows.filter(_ANSWERED))
-        self._others.add(rows.filter(~_ANSWERED))
+        answered = ~(rows["timed_out"] | rows["failed"]).to_numpy()
+        self._answers.add(rows, answered)
+        self._others.add(rows, ~answered)
 
     @cached_property
     def answers(self) -> pl.DataFrame:

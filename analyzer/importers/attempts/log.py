@@ -87,7 +87,7 @@ class AttemptLog(Gathered):
             nodes,
             False,
             rows,
-            stored.read,
+            stored,
             metadata,
             skipped,
             warnings,

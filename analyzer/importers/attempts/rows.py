@@ -1,4 +1,4 @@
-"""Linked attempts as trace rows in time order."""
+"""Linked attempts, as they are or as trace rows in time order."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -10,7 +10,8 @@ from analyzer.importers.attempts.retries import FIRST
 from analyzer.importers.attempts.spool import joined, take
 from analyzer.importers.attempts.timers import Split
 from analyzer.support.spool import Columns, Spool
-from analyzer.trace.rows import ABSENT, NO_SEQ, Event, Rows, make_rows
+from analyzer.trace.joined import Attempts
+from analyzer.trace.rows import ABSENT, NO_SEQ, Event, Rows, absent, make_rows
 from analyzer.trace.trace import in_batches
 
 
@@ -28,7 +29,7 @@ def for_storing(window: pl.DataFrame, late: bool, whole_nanoseconds: bool) -> Co
         if name in window
     }
     ended = moment(kept["start"], window["latency"].to_numpy())
-    ended = np.where(kept["failed"] & np.isnan(ended), kept["start"], ended)
+    ended = np.where((kept["failed"] | kept["cancelled"]) & np.isnan(ended), kept["start"], ended)
     at = window["timed_out"].arg_true().to_numpy()
     lengths = window["fired"].gather(at).to_numpy()
     fired = moment(kept["start"][at], lengths)
@@ -56,6 +57,8 @@ def row_count(stored: Columns) -> int:
 
 @dataclass
 class Stored:
+    """A trace's `read`, which is also `Joined`."""
+
     windows: Spool
     nodes: np.ndarray
     """By client."""
@@ -64,51 +67,49 @@ class Stored:
     servers: np.ndarray
     usual_size: float | None
 
-    def read(self) -> Iterator[Rows]:
+    def __call__(self) -> Iterator[Rows]:
         waiting: list[Columns] = []
-        seq = 0
-        for number in range(len(self.windows)):
-            sent, *ends = self._events(self.windows[number], seq)
-            seq += len(sent["time"])
+        for number, attempts in enumerate(self.attempts()):
             # A later window starts later, so the ends up to this one's last start are all here.
-            horizon = sent["time"][-1] if number + 1 < len(self.windows) else np.inf
+            horizon = attempts.sent[-1] if number + 1 < len(self.windows) else np.inf
+            sent, *ends = _events(attempts)
             rows = joined([sent, *waiting, *ends], ABSENT)
             rows = take(rows, np.argsort(rows["time"], kind="stable"))
             ready = int(rows["time"].searchsorted(horizon, "right"))
             waiting = [take(rows, slice(ready, None))]
             yield from in_batches(make_rows(**take(rows, slice(ready))))
 
-    def _events(self, window: Columns, first: int) -> Iterator[Columns]:
-        """The `tx` rows, the `timeout` rows, and the rows of replies and failures."""
-        count, node = len(window["start"]), self._nodes(window)
-        seq = np.arange(first, first + count)
-        sent = {"time": window["start"], "event": np.full(count, Event.TX, np.int8), "node": node, "seq": seq}
-        if len(window["retry_at"]):
-            sent["retry_of"] = np.full(count, NO_SEQ)
-            sent["retry_of"][window["retry_at"]] = window["retry_of"]
-        if self.usual_size is not None:
-            sent["size"] = np.nan_to_num(window.get("size", np.full(count, np.nan)), nan=self.usual_size)
-        if "server" in window:
-            sent["server"] = self.servers.take(window["server"])
-        if "endpoint" in window:
-            sent["endpoint"] = window["endpoint"]
-        if "weight" in window:
-            sent["weight"] = window["weight"]
-        yield sent
-        at = window["fired_at"]
-        event = np.full(len(at), Event.TIMEOUT, np.int8)
-        yield {
-            "time": window["fired"],
-            "event": event,
-            "node": node[at],
-            "seq": seq[at],
-            "value": window["value"],
-        }
-        event = np.where(window["failed"], np.int8(Event.FAIL), np.int8(Event.ACK))
-        if "cancelled" in window:
-            event[window["cancelled"]] = Event.CANCEL
-        ends = {"time": window["ended"], "event": event, "node": node, "seq": seq}
-        yield take(ends, np.flatnonzero(~np.isnan(window["ended"])))
+    def attempts(self) -> Iterator[Attempts]:
+        first = 0
+        for number in range(len(self.windows)):
+            window = self.windows[number]
+            count, ended = len(window["start"]), window["ended"]
+            retry_of, fired, timer = np.full(count, NO_SEQ), np.full(count, np.nan), np.full(count, np.nan)
+            retry_of[window["retry_at"]] = window["retry_of"]
+            fired[window["fired_at"]], timer[window["fired_at"]] = window["fired"], window["value"]
+            stopped, sizes = (
+                window["failed"] | window["cancelled"],
+                window.get("size", absent("value", count)),
+            )
+            yield Attempts(
+                sent=window["start"],
+                node=self._nodes(window),
+                seq=np.arange(first, first := first + count),
+                size=absent("size", count)
+                if self.usual_size is None
+                else np.nan_to_num(sizes, nan=self.usual_size),
+                retry_of=retry_of,
+                cause=absent("cause", count),
+                acked=np.where(stopped, np.nan, ended) if stopped.any() else ended,
+                fired=fired,
+                timer=timer,
+                next_ack=absent("value", count),
+                server=self.servers.take(window["server"]) if "server" in window else absent("server", count),
+                endpoint=window["endpoint"],
+                weight=window.get("weight", absent("weight", count)),
+                stopped=np.where(stopped, ended, np.nan) if stopped.any() else absent("value", count),
+                cancelled=window["cancelled"],
+            )
 
     def _nodes(self, window: Columns) -> np.ndarray:
         nodes = self.nodes.take(window["client"])
@@ -125,3 +126,19 @@ class Stored:
                     split, choices = self.splits[client]
                     nodes[rows["at"].to_numpy()] = choices[split.choose(rows["timer"].to_numpy())]
         return nodes
+
+
+def _events(attempts: Attempts) -> Iterator[Columns]:
+    """The `tx` rows, the `timeout` rows, and the rows of replies and failures."""
+    count, whose = len(attempts.sent), {"node": attempts.node, "seq": attempts.seq}
+    own = {name: getattr(attempts, name) for name in ("size", "retry_of", "server", "endpoint", "weight")}
+    yield {"time": attempts.sent, "event": np.full(count, Event.TX, np.int8), **whose, **own}
+    stop = np.where(attempts.cancelled, np.int8(Event.CANCEL), np.int8(Event.FAIL))
+    for ends in (
+        {"time": attempts.fired, "event": np.full(count, Event.TIMEOUT, np.int8), "value": attempts.timer},
+        {
+            "time": np.fmin(attempts.acked, attempts.stopped),
+            "event": np.where(np.isnan(attempts.stopped), np.int8(Event.ACK), stop),
+        },
+    ):
+        yield take(ends | whose, np.flatnonzero(~np.isnan(ends["time"])))

@@ -40,8 +40,8 @@ def read_log(form: Format, text: Text, file: Sheet, whole: bool) -> Iterator[She
 
     def frames() -> Iterator[pl.DataFrame]:
         for frame in form.reader.frames(text, wanted, file):
-            absent = {name: pl.lit(None, pl.String) for name in wanted if name not in frame.columns}
-            frame = frame.with_columns(**absent)
+            blank = pl.Series([None], dtype=pl.String).new_from_index(0, len(frame))
+            frame = frame.hstack([blank.alias(name) for name in wanted if name not in frame])
             yield frame if form.keep is None else frame.filter(form.keep)
 
     for sheet in in_sheets(frames(), file, whole):

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import polars as pl
+import pyarrow as pa
 
 from analyzer.importers.tables.numbers import present
 from analyzer.importers.tables.sheet import CellError, Sheet, UnsettledError
@@ -48,6 +49,7 @@ _CLOCKS = (
     ),
     ("", ""),
 )
+_ANY_DAY = re.compile("|".join(day for day, _ in _DAYS))
 _OFFSET = re.compile(r"( ?(?:UTC|GMT)?)[+-]\d\d(?::?\d\d)?( [A-Z]{2,5})?")
 _ZONE_NAME = re.compile(r" ?(z|[A-Z]{1,5})|")
 
@@ -60,19 +62,35 @@ class _Spelling(NamedTuple):
 
 
 def looks_like_dates(text: pl.Series) -> bool:
-    sample = _tidy(text.drop_nulls().head(20))
-    return any(re.match(day, cell) for cell in sample.drop_nulls() for day, _ in _DAYS)
+    sample = text.drop_nulls().head(20)
+    return any(map(_ANY_DAY.match, sample)) or any(map(_ANY_DAY.match, _tidy(sample).drop_nulls()))
 
 
 def read_dates(sheet: Sheet, role: str, text: pl.Series) -> pl.Series:
     """Nanosecond timestamps, in UTC if the cells give their offset."""
-    head = text.head(_SAMPLE)
+    if (dates := _iso(sheet, role, text)) is not None:
+        return dates
+    head = (text := present(text)).head(_SAMPLE)
     if len(head) == _SAMPLE and head.n_unique() < _SAMPLE // 4:  # Whole seconds: parse each only once.
         changes = text.ne_missing(text.shift()).scatter(0, True)
         once = replace(sheet, cells=sheet.cells.filter(changes))
         with suppress(CellError):  # The whole column shows all the lines at fault.
             return _parsed(once, role, text.filter(changes)).gather(changes.cum_sum() - 1)
     return _parsed(sheet, role, text)
+
+
+def _iso(sheet: Sheet, role: str, text: pl.Series) -> pl.Series | None:
+    """If all are in ISO 8601 and of this century, Arrow parses them eight times as fast."""
+    spelling = None if text.has_nulls() else _spelling(text[0])
+    if not spelling or not spelling.format.startswith("%Y-%m-%d") or not text.str.starts_with("20").all():
+        return None
+    try:
+        dates = pl.Series(text.to_arrow().cast(pa.timestamp("ns", "UTC" if spelling.zone else None)))
+    except pa.ArrowInvalid:
+        return None
+    sheet.metadata.setdefault("utc_offset", _utc_offset(text[0], spelling))
+    sheet.settle(f"zone of {role}", spelling.zone)
+    return dates
 
 
 def _parsed(sheet: Sheet, role: str, text: pl.Series) -> pl.Series:

@@ -1,6 +1,7 @@
 """Finds the separator and the line of column names, below any title."""
 
 import csv
+from contextlib import suppress
 from typing import NamedTuple
 
 from analyzer.importers.options import ReadOptions
@@ -35,6 +36,11 @@ def find_header(block: Block, source: str, options: ReadOptions) -> Header:
     lines = list(enumerate(text.split("\n", _SEARCHED_LINES)[:-1], first))
     declared = lines[0][1].strip('" ')
     separators = declared[4:] if len(declared) == 5 and declared.lower().startswith("sep=") else SEPARATORS
+    candidates = _candidates(lines[:1], separators, source, options)
+    with suppress(InputError):  # Usually it is the first.
+        for known, line, separator, names in candidates:
+            if known > 1:
+                return Header(line, separator, names, find_layout(names, source, options))
     candidates = _candidates(lines, separators, source, options)
     if all(candidate.known < 2 for candidate in candidates):
         candidates += [found for found in _candidates(lines, " ", source, options) if found.known > 2]

@@ -23,9 +23,7 @@ def trim_margins(sheet: Sheet) -> None:
     if sheet.cells.is_empty():
         return
     times = sheet.cells[when]
-    if (
-        times.dtype == pl.String and not "0" <= str(times.min()) <= str(times.max()) < ":"
-    ):  # Not all are digits.
+    if times.dtype == pl.String and not _all_start_with_digits(times):
         sheet.cells = sheet.cells.filter(~pl.col(when).str.contains(_RULE).fill_null(False))
         repeated = sheet.cells[when] == columns[when].header
         _leave_out(sheet, repeated.fill_null(False), when, "repeated headers")
@@ -38,7 +36,14 @@ def trim_margins(sheet: Sheet) -> None:
         short = sheet.cells["line"].filter(sheet.cells["short"])
         text = "has fewer fields than the header; the last are read as empty"
         sheet.notes.add(text, Spot(f"line {short[0]:,}", len(short)))
-    sheet.cells = sheet.cells.drop("label", "short")
+    sheet.cells = pl.DataFrame([column for column in sheet.cells if column.name not in ("label", "short")])
+
+
+def _all_start_with_digits(text: pl.Series) -> bool:
+    first = (text[0] or "")[:1]
+    return (first.isdigit() and text.str.starts_with(first).all()) or "0" <= str(text.min()) <= str(
+        text.max()
+    ) < ":"
 
 
 def check_last_line(sheet: Sheet, width: int) -> None:

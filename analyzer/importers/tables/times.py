@@ -49,7 +49,7 @@ def read_moments(sheet: Sheet, role: str) -> Times:
     if cells.dtype == pl.Datetime:
         return Times(cells)
     if cells.dtype == pl.String and looks_like_dates(present(cells.drop_nulls().head(1000))):
-        return Times(read_dates(sheet, role, present(cells)))
+        return Times(read_dates(sheet, role, cells))
     if (seconds := _self_evident(sheet, role)) is not None:
         if (
             cells.dtype == pl.String

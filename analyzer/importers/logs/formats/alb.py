@@ -22,7 +22,7 @@ _LINE = (
     rf"^(?P<type>[a-z0-9]+) (?P<time>{_DATE}) (?P<elb>[^ ]+) (?P<client_ip>[^ ]+):\d+ (?P<target_ip>[^ "
     rf"]+) (?:[^ ]+ ){{3}}"
     rf"(?P<elb_status_code>[^ ]+) (?P<target_status_code>[^ ]+) [^ ]+ (?P<sent_bytes>[^ ]+) "
-    rf'"(?P<request_verb>[^ "]*) ?(?P<request_url>[^ ]*).*" [\d-]+ '
+    rf'"(?P<request_verb>[^ "]*) ?(?:[a-z]+://[^/ ]*)?(?P<request_url>[^ ]*).*" [\d-]+ '
     rf"(?P<request_creation_time>{_DATE}) "
 )
 _CODE = pl.col("elb_status_code")

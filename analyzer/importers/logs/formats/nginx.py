@@ -219,7 +219,8 @@ def _attempts(lines: pl.DataFrame, sheet: Sheet) -> pl.DataFrame:
     return pl.concat(both, how="diagonal_relaxed").sort("line", maintain_order=True)
 
 
-_REQUEST = pl.when(pl.col("request").str.contains("^[A-Z]+ [/h]")).then("request")
+_WELL_FORMED = pl.col("request").str.contains("^[A-Z]+ [/h*]")
+_REQUEST = pl.when(_WELL_FORMED).then("request").str.split_exact(" ", 1)
 _UPSTREAM, _FINAL = pl.col(_LISTS[1]), pl.col("status")
 _TEXT = Format(
     key="nginx",
@@ -242,15 +243,14 @@ _TEXT = Format(
             .otherwise(_FINAL)
         ),
         "size": Field(pl.coalesce("body_bytes_sent", "bytes_sent")),
-        "method": Field(given("request_method").fill_null(given("method"))),
-        "endpoint": Field(pl.coalesce(_REQUEST, *map(given, ("request_uri", "uri", "path")))),
+        "method": Field(pl.coalesce(_REQUEST.struct[0], given("request_method"), given("method"))),
+        "endpoint": Field(pl.coalesce(_REQUEST.struct[1], *map(given, ("request_uri", "uri", "path")))),
         "server": Field(_LISTS[2]),
         "request_id": Field("nginx_request"),
         "attempt": Field("nginx_attempt"),
     },
     left_out={
-        INCOMPLETE: ((_FINAL == "408") & _UPSTREAM.ne_missing("408"))
-        | ((_FINAL == "400") & pl.col("request").is_not_null() & _REQUEST.is_null()),
+        INCOMPLETE: ((_FINAL == "408") & _UPSTREAM.ne_missing("408")) | ((_FINAL == "400") & ~_WELL_FORMED),
         CACHED: pl.col("upstream_cache_status").is_in(["HIT", "UPDATING"]),
     },
     reshape=_attempts,
