@@ -1,8 +1,6 @@
 """Values that flags and metadata give, checked."""
 
 from collections.abc import Collection, Mapping, Sequence
-from difflib import get_close_matches
-from fnmatch import fnmatchcase
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,6 +8,7 @@ import numpy as np
 from analyzer.results.analysis import ParameterValues
 from analyzer.support import limits
 from analyzer.support.errors import InputError, quoted
+from analyzer.support.names import named
 from analyzer.support.parameters import Parameters, PerNode
 from analyzer.support.plain import numbers
 from analyzer.support.units import parse_duration, plural
@@ -17,7 +16,6 @@ from analyzer.trace.trace import Trace
 
 Value = TypeVar("Value")
 
-_COMPARED = 5000
 _RANGES = {
     "timeout": ("above 0", lambda value: value > 0),
     "backoff": ("at least 0 and below 1", lambda value: 0 <= value < 1),
@@ -56,21 +54,6 @@ def timeouts_alone(trace: Trace, parameters: Parameters, measured: np.ndarray) -
         values[name] = numbers(np.where(source == "", found, value))
         sources[name] = tuple(np.where(source == "", how, source).tolist())
     return ParameterValues(**values, base_delay=None, capacity=None, source={**sources, "base_delay": None})
-
-
-def named(pattern: str, known: Sequence[str], flag: str, source: object, noun: str = "node") -> list[int]:
-    """The places in `known` of a NAME: the name itself, or else all that it matches as a glob."""
-    found = [at for at, name in enumerate(known) if name == pattern]
-    found = found or [at for at, name in enumerate(known) if fnmatchcase(name, pattern)]
-    if not found:
-        distinct = list(dict.fromkeys(known))
-        holding = [name for name in distinct if pattern.strip("*").casefold() in name.casefold()]
-        near = holding[:5] or get_close_matches(pattern, distinct[:_COMPARED], 5)
-        hint = f"the nearest are {quoted(near, 300)}" if near else f"it has {quoted(distinct, 200)}"
-        raise InputError(
-            source, f"no {noun} is named {quoted(pattern)}; {hint if known else 'it has none'}", flag
-        )
-    return found
 
 
 def by_name(

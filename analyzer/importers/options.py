@@ -4,6 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
+LOOKS_SAMPLED = "it looks like a sample"
+"""How the warning starts that --sample-rate answers."""
+RAREST = 1e9
+"""A sample keeps at least one in so many."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:

@@ -5,15 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from analyzer.common.given import named
-from analyzer.importers.options import ReadOptions
+from analyzer.importers.options import LOOKS_SAMPLED, RAREST, ReadOptions
 from analyzer.support.errors import InputError, quoted
+from analyzer.support.names import named
 from analyzer.trace.rows import NO_SEQ, Event, Rows
 from analyzer.trace.trace import Trace, renumbering
-
-LOOKS_SAMPLED = "it looks like a sample"
-"""How the warning starts that --sample-rate answers."""
-RAREST = 1e9
 
 
 def picked(trace: Trace, options: ReadOptions) -> Trace:

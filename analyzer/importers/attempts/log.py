@@ -12,7 +12,7 @@ from analyzer.importers.attempts.repeats import find_repeats
 from analyzer.importers.attempts.retries import FIRST, Linker
 from analyzer.importers.attempts.rows import Stored, for_storing, row_count
 from analyzer.importers.attempts.timers import UNKNOWN, Split, Timers
-from analyzer.importers.picking import LOOKS_SAMPLED
+from analyzer.importers.options import LOOKS_SAMPLED
 from analyzer.importers.tables.sheet import Spot
 from analyzer.support import limits, progress
 from analyzer.support.errors import InputError, quoted

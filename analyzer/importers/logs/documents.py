@@ -10,15 +10,15 @@ from xml.parsers import expat
 
 import polars as pl
 
+from analyzer.importers.tables.json_records import split_records, too_deep
 from analyzer.importers.tables.sheet import Sheet
-from analyzer.importers.tables.text import Block, Text
+from analyzer.importers.tables.text import Text
 from analyzer.support import limits
 from analyzer.support.errors import InputError
 
 Record = Mapping[str, object]
 
 _BATCH = 2**14
-_BETWEEN = re.compile(r"(?:[\s\x1e]+|(?://|```).*)*+")
 _WRAPPING = re.compile(
     rb"<\?xml[^>\n]*\?>|&#(?:x0*(?:[0-8bcef]|1[0-9a-f]|d[89a-f]..|fff[ef])|0*(?:[0-8]|1[124-9]|2\d|3[01]));|[\0-\10\13\14\16-\37]",
     re.I,
@@ -48,69 +48,19 @@ class JsonDocuments(NamedTuple):
 
     def frames(self, text: Text, wanted: Sequence[str], file: Sheet) -> Iterator[pl.DataFrame]:
         file.noun = self.noun
-        documents = _documents(text.blocks(limits.DOCUMENT_BYTES), file)
+        documents = _documents(text, file)
         return _frames(enumerate(chain.from_iterable(map(self.records, documents)), 1), wanted)
 
 
-def _documents(blocks: Iterator[Block], file: Sheet) -> Iterator[Any]:
-    first = next(blocks)
-    blocks = chain([first], blocks)
-    lines = [
-        line.strip()
-        for line in first.data.lstrip().split(b"\n", 3)[:3]
-        if line.strip() and not line.startswith((b"//", b"```"))
-    ]
-    try:
-        if any(re.match(rb'\[*\{"', line) and line[-1:] in b"}]" for line in lines) and lines[0] not in (
-            b"[",
-            b"{",
-        ):
-            yield from _one_a_line(blocks, file)
-        else:
-            yield from _spread(blocks, file)
-    except RecursionError:
-        raise InputError(file.name, "it is nested deeper than the limit, of about 1,000 levels") from None
-
-
-def _one_a_line(blocks: Iterator[Block], file: Sheet) -> Iterator[Any]:
-    fault, count = None, 0
-    for block in blocks:
-        for line, data in enumerate(block.data.split(b"\n"), block.line):
+def _documents(text: Text, file: Sheet) -> Iterator[Any]:
+    for rows in split_records(text.blocks(limits.DOCUMENT_BYTES), file, limits.DOCUMENT_BYTES):
+        for line, document in rows.iter_rows():
             try:
-                if data.strip() and not data.startswith((b"//", b"```")):
-                    yield json.loads(data)
-                    count += 1
-            except ValueError as error:
-                fault = fault or _invalid(error, line, file)
-                if block.open_ended:
-                    file.note_cut(line)
-                else:
-                    file.notes.unreadable([line])
-    if fault and not count:
-        raise fault
-
-
-def _spread(blocks: Iterator[Block], file: Sheet) -> Iterator[Any]:
-    data, first = bytearray(), 0
-    for block in blocks:
-        first = first or block.line
-        data += block.data
-        if len(data) > limits.DOCUMENT_BYTES:
-            cause = f"the document is larger than the limit of {limits.DOCUMENT_BYTES >> 20} MiB"
-            raise InputError(file.name, f"{cause}; export it in parts, and pass --join")
-    text, decoder, position = data.decode(), json.JSONDecoder(), 0
-    del data
-    while (between := _BETWEEN.match(text, position)) and between.end() < len(text):
-        try:
-            document, position = decoder.raw_decode(text, between.end())
-        except ValueError as error:
-            raise _invalid(error, first + getattr(error, "lineno", 1) - 1, file) from None
-        yield document
-
-
-def _invalid(error: ValueError, line: int, file: Sheet) -> InputError:
-    cause = f"not valid JSON, or cut short: {getattr(error, 'msg', 'a number is too long')}"
-    return InputError(file.name, cause, f"line {line:,}")
+                yield json.loads(document)
+            except ValueError:
+                file.notes.unreadable([line])
+            except RecursionError:
+                raise too_deep(file, line) from None
 
 
 def _frames(records: Iterator[tuple[int, Record]], wanted: Sequence[str]) -> Iterator[pl.DataFrame]:

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from analyzer.common.given import named
 from analyzer.importers.attempts.log import AttemptLog
 from analyzer.importers.options import ReadOptions
 from analyzer.importers.tables.layout import Column, Layout
 from analyzer.importers.tables.sheet import Notes, Sheet
 from analyzer.support.errors import InputError
+from analyzer.support.names import named
 from analyzer.trace.metadata import Metadata
 from analyzer.trace.parquet import provenance
 from analyzer.trace.spans import NONE, Ending, Shown, Spans, selected, tops

@@ -3,12 +3,12 @@
 import json
 import re
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, islice
 
 import polars as pl
 
 from analyzer.importers.tables.sheet import Sheet
-from analyzer.importers.tables.text import REMARKS, Block
+from analyzer.importers.tables.text import BLOCK_BYTES, REMARKS, Block
 from analyzer.support import limits
 from analyzer.support.errors import InputError
 
@@ -23,7 +23,9 @@ def is_json(text: str) -> bool:
     return bool(re.match(r'\{\s*["}]', text[_next_record(text, 0) :][:_HEAD]))
 
 
-def split_records(blocks: Iterator[Block], sheet: Sheet) -> Iterator[pl.DataFrame]:
+def split_records(
+    blocks: Iterator[Block], sheet: Sheet, longest: int | None = None
+) -> Iterator[pl.DataFrame]:
     """Frames with each record's first `line`, and its `text` on one line."""
     first = next(blocks)
     text = first.text
@@ -32,7 +34,13 @@ def split_records(blocks: Iterator[Block], sheet: Sheet) -> Iterator[pl.DataFram
     spread = not line.endswith("}") or "[" in text[:start].rpartition("\n")[2]
     if sheet.layout.tool and (not is_json(text) or text[start + len(line) :].lstrip().startswith("{")):
         spread = False  # Its first line is something else, or is damaged.
-    return (_spread if spread else _one_a_line)(chain([first], blocks), sheet)
+    blocks = chain([first], blocks)
+    return _spread(blocks, sheet, longest or limits.RECORD_BYTES) if spread else _one_a_line(blocks, sheet)
+
+
+def too_deep(sheet: Sheet, line: int) -> InputError:
+    most = "about 1,000" if sheet.layout.tool else limits.NESTING
+    return InputError(sheet.name, f"nested deeper than the limit of {most} levels", f"line {line:,}")
 
 
 def _next_record(text: str, position: int) -> int:
@@ -50,22 +58,26 @@ def _one_a_line(blocks: Iterator[Block], sheet: Sheet) -> Iterator[pl.DataFrame]
         if block.open_ended and len(rows):
             try:
                 json.loads(rows["text"][0])
-            except (ValueError, RecursionError):
+            except RecursionError:
+                raise too_deep(sheet, block.line) from None
+            except ValueError:
                 sheet.note_cut(block.line)
                 rows = rows.clear()
         yield rows
 
 
-def _spread(blocks: Iterator[Block], sheet: Sheet) -> Iterator[pl.DataFrame]:
+def _spread(blocks: Iterator[Block], sheet: Sheet, longest: int) -> Iterator[pl.DataFrame]:
     decoder, rest, line, count = json.JSONDecoder(), "", 0, 0
     for block in blocks:
+        while len(block.data) < len(rest) and (more := list(islice(blocks, len(rest) // BLOCK_BYTES + 1))):
+            # A long record is tried again only once there is twice as much of it.
+            block = Block(b"".join(each.data for each in (block, *more)), block.line, 0, more[-1].open_ended)
         text, line, rows, position = rest + block.text, line or block.line, [], 0
         while (start := _next_record(text, position)) < len(text):
             try:
                 end = decoder.raw_decode(text, start)[1]
             except RecursionError:
-                cause = f"nested deeper than the limit of {limits.NESTING} levels"
-                raise InputError(sheet.name, cause, f"line {line:,}") from None
+                raise too_deep(sheet, line) from None
             except ValueError as error:
                 at = getattr(error, "pos", start)
                 if text[at:].count("\n") > 1 or not (block.open_ended or not text[at:].strip()):
@@ -77,8 +89,8 @@ def _spread(blocks: Iterator[Block], sheet: Sheet) -> Iterator[pl.DataFrame]:
             rows.append((line, text[start:end].replace("\n", " ")))
             line, position = line + text.count("\n", start, end), end
         rest, line, count = text[start:], line + text.count("\n", position, start), count + len(rows)
-        if len(rest) > limits.RECORD_BYTES:
-            cause = f"the record is longer than the limit of {limits.RECORD_BYTES >> 20} MiB"
+        if max([len(rest), *(len(record) for _, record in rows)]) > longest:
+            cause = f"the record is longer than the limit of {longest >> 20} MiB"
             raise InputError(sheet.name, cause, f"line {line:,}")
         yield pl.DataFrame(rows, _SCHEMA, orient="row")
     if rest and not count:

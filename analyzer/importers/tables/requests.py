@@ -3,7 +3,7 @@
 import polars as pl
 
 from analyzer.importers.attempts.endings import ROUNDING
-from analyzer.importers.picking import RAREST
+from analyzer.importers.options import RAREST
 from analyzer.importers.tables.numbers import present, read_amount, read_integers, refuse_wild
 from analyzer.importers.tables.outcomes import Outcomes, read_outcomes, settle_timeout_column
 from analyzer.importers.tables.sheet import CellError, Sheet

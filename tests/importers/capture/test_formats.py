@@ -111,7 +111,7 @@ class TestEitherFormat:
 
 
 def test_rows_that_spill_to_disk_are_the_same(read, monkeypatch):
-    monkeypatch.setattr(spill, "MEMORY_BYTES", 10)
+    monkeypatch.setattr("analyzer.support.spool.MEMORY_BYTES", 10)
     monkeypatch.setattr(spill, "BATCH_ROWS", 2)
     assert_eventful(read(PACKETS))
 

@@ -10,7 +10,7 @@ import sys
 import pyarrow as pa
 import pytest
 
-from analyzer.importers.capture import connections, frames, spill
+from analyzer.importers.capture import connections, frames
 from analyzer.support import limits
 from analyzer.support.errors import InputError
 from tests.conftest import ROOT
@@ -88,7 +88,7 @@ def test_too_many_connections(read, monkeypatch):
 
 
 def test_a_temporary_folder_that_cannot_be_written_is_named(read, monkeypatch, tmp_path):
-    monkeypatch.setattr(spill, "MEMORY_BYTES", 10)
+    monkeypatch.setattr("analyzer.support.spool.MEMORY_BYTES", 10)
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "missing"))
     with pytest.raises(InputError, match="temporary folder: no such file or directory; set TMPDIR"):
         read(PACKETS)

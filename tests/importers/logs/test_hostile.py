@@ -37,7 +37,7 @@ def test_a_document_may_be_longer_than_a_line_but_has_a_limit(read, refusal, mon
     monkeypatch.setattr(limits, "RECORD_BYTES", 100)
     assert read(LOGS["Jaeger JSON (client spans)"]).rows == 24
     monkeypatch.setattr(limits, "DOCUMENT_BYTES", 1000)
-    assert "larger than the limit" in refusal(LOGS["HAR"])
+    assert "longer than the limit" in refusal(LOGS["HAR"])
 
 
 @pytest.mark.parametrize("name", LOGS)
