@@ -33,6 +33,7 @@ class Host(NamedTuple):
     accounts: Accounts
     locks: dict[Cancels, Steps]
     thread: SingleThread | None
+    silences: np.ndarray
     peak: int
     """The most attempts that it was seen to hold."""
     bound: int | None = None
@@ -46,11 +47,12 @@ class Host(NamedTuple):
             return self.thread.speed(turn)
         speed = self.accounts.speeds[cancels]
         abrupt = speed.abrupt.value.min() == 0 and chance.pick(Doubt.PAUSE, {True: 1, False: 1})
-        return (
-            speed.abrupt
-            if abrupt
-            else speed.between(chance.uniform("skipped") * (cancels == Cancels.WAITING))
-        )
+        skipped = chance.uniform("skipped") * (cancels == Cancels.WAITING)
+        steps = speed.abrupt if abrupt else speed.between(skipped)
+        for number, (since, until, answered) in enumerate(self.silences):
+            share = chance.pick(Doubt.RECOVERY, priors.RECOVERY, str(number))
+            steps = steps.with_value(since + share * (until - since), answered, 1.0)
+        return steps
 
 
 class Drawn(NamedTuple):

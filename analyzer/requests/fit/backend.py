@@ -93,7 +93,7 @@ def fit_backend(
 
     speed, served, _ = _speed(kind, visits, size, delay)
     delay = _balanced_delay(kind, visits, size, typical(speed) & shown, shortest, delay)
-    speed, served, dispersion = _speed(kind, visits, size, delay)
+    speed, served, dispersion = _speed(kind, visits, size, delay, rounds=3)
     plausible = tuple(sorted(one for one, score in scores.items() if score > scores[size] - CLEAR))
     return Backend(kind, size, plausible, delay, likelihood, served, typical(speed), speed, dispersion)
 
@@ -189,7 +189,7 @@ def _log_likelihood(service: np.ndarray, offset: float, size: np.ndarray) -> flo
     return float(density.sum() + (len(service) - len(positive)) * (np.log(_STRAY) - middle))
 
 
-def _speed(kind: Kind, visits: Visits, workers: int, delay: float) -> tuple[Speed, Served, float]:
+def _speed(kind: Kind, visits: Visits, workers: int, delay: float, rounds: int = 1) -> tuple[Speed, Served, float]:
     if not kind.in_order:
         speed = fit_pace(visits, lambda some: kind.serve(some, workers, delay), kind.limited)
         return (
@@ -204,7 +204,12 @@ def _speed(kind: Kind, visits: Visits, workers: int, delay: float) -> tuple[Spee
     work, size = np.add.reduceat(pairs, starts).T
     off = pairs[:, 0] / np.repeat(work / size, np.diff(starts, append=len(pairs))) - pairs[:, 1]
     mean, dispersion = float(np.median(work / size)), float(np.median(np.add.reduceat(off**2, starts) / size))
-    speed = fit_speed(count_work(visits, served, workers, everyone, everyone), mean, dispersion, workers)
+    known = Steps.constant(1.0)
+    for _ in range(rounds):
+        bins = count_work(visits, served, workers, everyone, everyone, known)
+        known = (speed := fit_speed(bins, mean, dispersion, workers)).even
+        if known.value.min() >= 1:
+            break
     return _with_last_pause(speed, visits, workers), served, dispersion
 
 

@@ -59,7 +59,7 @@ def _if_it_skips(backend: Backend, visits: Visits) -> Speed:
     # A visit's turn came before any later one was answered, and after a worker had finished an earlier one.
     surely = ~visits.hidden | (np.minimum.accumulate(answers[::-1])[::-1] < visits.end)
     alone = if_aborted(backend, visits._replace(end=np.where(visits.hidden, visits.start, visits.end)))
-    bins = count_work(visits, backend.served, backend.workers, surely, surely | (alone.begins < visits.end))
+    bins = count_work(visits, backend.served, backend.workers, surely, surely | (alone.begins < visits.end), backend.speed.even)
     return fit_speed(bins, backend.speed.mean, backend.dispersion, backend.workers)
 
 
@@ -75,7 +75,7 @@ def _if_it_aborts(backend: Backend, visits: Visits) -> Speed:
         place = np.minimum(known.searchsorted(had / visits.size), int(0.95 * len(known)))
         done = np.where(visits.hidden, (1 - to_come[place] / known.mean()).clip(0, 1) * (had > 0), 1.0)
         done = np.minimum(done, np.where(visits.hidden, had.clip(0) / visits.size / known.mean(), 1.0))
-        bins = count_work(visits, served, backend.workers, done, done)
+        bins = count_work(visits, served, backend.workers, done, done, speed.even)
         speed = fit_speed(bins, backend.speed.mean, backend.dispersion, backend.workers)
         had = speed.even.integral(served.leaves) - speed.even.integral(served.begins)
     return speed

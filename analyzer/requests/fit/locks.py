@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from analyzer.requests.fit.backend import Backend
+from analyzer.requests.fit.dead_work import if_aborted
 from analyzer.requests.fit.kinds.kind import Visits
 from analyzer.requests.fit.speed import Speed
 from analyzer.requests.system.steps import NEVER, Steps
@@ -30,7 +31,7 @@ class Lock(NamedTuple):
 
 
 def find_locks(backend: Backend, visits: Visits) -> list[Lock]:
-    latency, shown = (visits.end - visits.start) / visits.size, ~visits.hidden
+    shown = ~visits.hidden
     usual = (backend.served.service / visits.size)[backend.typical & shown]
     if not backend.kind.in_order or backend.workers < 2 or len(usual) < 100:
         return []
@@ -39,7 +40,7 @@ def find_locks(backend: Backend, visits: Visits) -> list[Lock]:
     is_stuck = (visits.end - overtaken) / visits.size > limit
     stuck = np.flatnonzero(is_stuck)
     apart = np.flatnonzero(visits.start[stuck[1:]] > np.maximum.accumulate(visits.end[stuck])[:-1]) + 1
-    locks, passed = [], []
+    locks, passed, service = [], [], if_aborted(backend, visits).service / visits.size
     for held in np.split(stuck, apart):
         if len(held) < _FEWEST:
             continue
@@ -53,11 +54,9 @@ def find_locks(backend: Backend, visits: Visits) -> list[Lock]:
         )
         locks.append(Lock(float(visits.start[held[0]]) - 1e-6, float(end), float(share)))
         early = slice(held[0], held[min(backend.workers - 1, len(held) - 1)])
-        passed.append(latency[early][(shown & ~is_stuck)[early]])
+        passed.append(service[early][(shown & ~is_stuck)[early]])
     others = np.concatenate([[], *passed])
-    as_usual = len(others) >= _FEWEST_PASSED and np.median(others) < _AS_USUAL * np.median(
-        latency[backend.typical & shown]
-    )
+    as_usual = len(others) >= _FEWEST_PASSED and np.median(others) < _AS_USUAL * np.median(usual)
     return locks if as_usual else []
 
 

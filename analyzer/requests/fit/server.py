@@ -18,6 +18,7 @@ from analyzer.requests.fit.locks import find_locks, in_place_of_spells
 from analyzer.requests.fit.regimes import chance_over_time
 from analyzer.requests.fit.service import fit_services, met_again, relative_sizes
 from analyzer.requests.fit.single_thread import SingleThread, find_single_thread
+from analyzer.requests.fit.speed import silent_ends
 from analyzer.requests.system.parts import Cancels
 from analyzer.requests.system.steps import Steps
 from analyzer.support.threads import parallel_map
@@ -134,9 +135,8 @@ def _host(backend: Backend, visits: Visits, thread: SingleThread | None) -> Host
     if thread:
         served = backend.served._replace(service=visits.end - visits.start)
         backend = replace(backend, served=served, typical=thread.calm & visits.first)
-    return Host(
-        backend, visits, accounts, locks, thread, int(in_flight(visits.start, visits.end, visits.start).max())
-    )
+    peak = int(in_flight(visits.start, visits.end, visits.start).max())
+    return Host(backend, visits, accounts, locks, thread, silent_ends(visits, backend.speed.even), peak)
 
 
 def _complete(

@@ -26,6 +26,8 @@ _LONG, _TELLING = 20, 3.0
 _BLOCK = 12
 """Bins for each worker over which work is compared with time, since a hidden end may be put in a
 neighbour."""
+_SILENT = 10
+"""A silence lasts so many of the usual gaps between attempts."""
 _LEEWAY = 1.1
 """By so much a server may be faster than usual, with no work skipped."""
 
@@ -41,6 +43,8 @@ class Bins(NamedTuple):
     least: np.ndarray
     """How many attempts were served, at least and at most. Those that timed out may have been skipped."""
     most: np.ndarray
+    quickest: np.ndarray
+    """Attempts a second for each worker. At any more, one that timed out would have been answered."""
 
 
 @dataclass(frozen=True)
@@ -86,9 +90,20 @@ def count_spells(speed: Steps) -> tuple[int, float]:
     return int(np.count_nonzero(np.diff(slow, prepend=False) & slow)), float(np.diff(speed.time)[slow].sum())
 
 
-def count_work(visits: Visits, served: Served, workers: int, least: np.ndarray, most: np.ndarray) -> Bins:
-    """`least` and `most` are the shares of each visit's work that were surely done, and that may have
-    been."""
+def silent_ends(visits: Visits, speed: Steps) -> np.ndarray:
+    """Slow spells that ended after timeouts and a silence, as an open circuit breaker makes. A row for each:
+    the start and the end of the silence, and the answer that followed it."""
+    since, until = np.maximum.accumulate(visits.end)[:-1], visits.start[1:]
+    answered = visits.end[1:]
+    silent = visits.hidden[:-1] & ~visits.hidden[1:] & (until - since > _SILENT * np.diff(visits.start).mean())
+    return np.c_[since, until, answered][silent & (speed.at(since) < 1) & (speed.at(answered + 1e-6) == 1)]
+
+
+def count_work(
+    visits: Visits, served: Served, workers: int, least: np.ndarray, most: np.ndarray, speed: Steps
+) -> Bins:
+    """`least` and `most` are the shares of each visit's work that were surely done, and that may have been.
+    A visit that straddles a change of `speed`, as far as that is known, did more on its quicker side."""
     leaves = np.maximum(served.leaves, visits.start)
     edges = np.unique(np.r_[visits.start[0], leaves[~visits.hidden]])
     moments = np.r_[visits.start, leaves]
@@ -96,15 +111,16 @@ def count_work(visits: Visits, served: Served, workers: int, least: np.ndarray, 
     present = np.minimum(np.cumsum(np.where(order < len(leaves), 1, -1)), workers)
     busy = np.r_[0.0, np.cumsum(present[:-1] * np.diff(moments[order]))]
 
-    span = np.maximum(leaves - served.begins, 1e-5)
-    turns = np.r_[leaves - span, leaves]
+    done_at, marks = speed.integral(leaves), speed.integral(edges)
+    span = np.maximum(done_at - speed.integral(served.begins), 1e-5)
+    turns = np.r_[done_at - span, done_at]
     in_turn = np.argsort(turns, kind="stable")
 
     def progress(counted: np.ndarray) -> np.ndarray:
         pace = counted * visits.size / span
         rate = np.cumsum(np.r_[pace, -pace][in_turn])
         done = np.r_[0.0, np.cumsum(rate[:-1] * np.diff(turns[in_turn]))]
-        return np.diff(np.interp(edges, turns[in_turn], done)).round(5).clip(0)
+        return np.diff(np.interp(marks, turns[in_turn], done)).round(5).clip(0)
 
     answered = progress(~visits.hidden)
     sure = answered + progress(least * visits.hidden)
@@ -114,7 +130,22 @@ def count_work(visits: Visits, served: Served, workers: int, least: np.ndarray, 
         answered,
         sure,
         sure + progress(1.0 * most - least),
+        _quickest(visits, leaves, edges, workers),
     )
+
+
+def _quickest(visits: Visits, leaves: np.ndarray, edges: np.ndarray, workers: int) -> np.ndarray:
+    """Each hidden visit of a bin needed its own work and a share of that ahead of it, which may by chance
+    have been more than usual."""
+    hidden = np.flatnonzero(visits.hidden & (leaves > edges[0]) & (leaves <= edges[-1]))
+    place = edges.searchsorted(leaves[hidden]) - 1
+    hidden, place = hidden[order := np.argsort(place, kind="stable")], place[order]
+    first, size = place.searchsorted(place), visits.size[hidden]
+    ahead = (before := size.cumsum() - size) - before[first]
+    needed = (ahead / workers + size) * (1 + 1 / np.sqrt(np.arange(len(place)) - first + 1))
+    quickest = np.full(len(edges) - 1, np.inf)
+    np.minimum.at(quickest, place, needed / np.maximum(visits.end[hidden] - edges[place], 1e-9))
+    return quickest
 
 
 def fit_speed(bins: Bins, mean: float, dispersion: float, workers: int) -> Speed:
@@ -166,6 +197,7 @@ def fit_speed(bins: Bins, mean: float, dispersion: float, workers: int) -> Speed
     blind &= (own < 1) | (least < 1)
     before = np.r_[1.0, even[:-1]]
     lingers = np.where(blind & (before < own), before, np.where(blind, own, even))
+    lingers = np.where(blind, np.clip(bins.quickest * mean, _SLOWEST, lingers), lingers)
     return Speed(
         _losing_first(bins.edges, np.where(blind, own, even), lingers),
         _losing_first(bins.edges, np.where(blind, own_least, even), np.where(blind, 0.0, even)),

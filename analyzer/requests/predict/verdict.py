@@ -19,7 +19,7 @@ _ENOUGH_ATTEMPTS, _ENOUGH_LATENCIES = 500, 10
 _RUNS, _BINS, _MOST_RANKED = 16, 40, 30_000
 _MATTERS = 0.02
 """A doubt is named if the share of requests answered hangs on it by this much."""
-_EDGE, _IN_REACH = 0.2, 0.1
+_EDGE, _FAR_APART, _IN_REACH = 0.2, 0.3, 0.1
 FAR_LOAD = 2.0
 NOT_REPLAYED = Finding("caution", "Without replay, nothing has tested whether the model gives back the log.")
 
@@ -260,6 +260,12 @@ def of_forecast(forecast: Forecast, load: float) -> Iterator[Finding]:
             "caution",
             f"These settings are at the edge: {show_percent(storm)} of the replays ended in a storm, and the "
             "others recovered. Go by the range.",
+        )
+    elif (spread := np.ptp(np.quantile(forecast.column("success"), (0.025, 0.975)))) > _FAR_APART:
+        yield Finding(
+            "caution",
+            f"Luck matters at these settings: the replays lie up to {100 * spread:.0f} points apart in the "
+            "share answered. Go by the range.",
         )
     if load > FAR_LOAD:
         yield Finding(
