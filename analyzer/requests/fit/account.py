@@ -13,7 +13,7 @@ from analyzer.requests.fit.failures import Errors
 from analyzer.requests.fit.kinds.kind import Kind, Visits
 from analyzer.requests.fit.service import Again, Services
 from analyzer.requests.fit.single_thread import SingleThread
-from analyzer.requests.fit.speed import count_spells
+from analyzer.requests.fit.speed import Speed, count_spells
 from analyzer.requests.system.parts import (
     NO_LIMIT,
     REPLICA,
@@ -31,7 +31,8 @@ class Host(NamedTuple):
     backend: Backend
     visits: Visits
     accounts: Accounts
-    locks: dict[Cancels, Steps]
+    locks: dict[Cancels, tuple[Steps, Speed]]
+    """If it has any: the chance to need one, and the speed that goes with that."""
     thread: SingleThread | None
     silences: np.ndarray
     peak: int
@@ -42,10 +43,13 @@ class Host(NamedTuple):
     def within(self, workers: int) -> int:
         return 1 if self.thread else workers if self.bound is None else max(min(workers, self.bound), 1)
 
-    def speed(self, cancels: Cancels, chance: Chance, turn: float) -> Steps:
+    def trouble(self, cancels: Cancels, locked: bool = True) -> tuple[Steps, Speed]:
+        plain = Steps.constant(0.0), self.accounts.speeds[cancels]
+        return self.locks.get(cancels, plain) if locked else plain
+
+    def speed(self, speed: Speed, cancels: Cancels, chance: Chance, turn: float) -> Steps:
         if self.thread:
             return self.thread.speed(turn)
-        speed = self.accounts.speeds[cancels]
         abrupt = speed.abrupt.value.min() == 0 and chance.pick(Doubt.PAUSE, {True: 1, False: 1})
         skipped = chance.uniform("skipped") * (cancels == Cancels.WAITING)
         steps = speed.abrupt if abrupt else speed.between(skipped)
@@ -94,7 +98,7 @@ class Account:
         likeliest = max(cancels & self.cancels.keys() or self.cancels, key=lambda one: self.cancels[one])
         spells = [
             count_spells(
-                one.thread.speed(one.thread.least) if one.thread else one.accounts.speeds[likeliest].even
+                one.thread.speed(one.thread.least) if one.thread else one.trouble(likeliest)[1].even
             )
             for one in self.hosts
         ]
@@ -117,7 +121,7 @@ class Account:
             slow_spells=sum(count for count, _ in spells),
             slow_seconds=sum(length for _, length in spells),
             slow_again=self.slow_again.share,
-            locks=sum(int(np.count_nonzero(one.locks[likeliest].value)) for one in self.hosts),
+            locks=sum(int(np.count_nonzero(one.trouble(likeliest)[0].value)) for one in self.hosts),
         )
 
     def draw(self, chance: Chance) -> Drawn:
@@ -159,11 +163,13 @@ class Account:
             fails_again=self.errors.draw_again(chance),
             failure_latency=self.errors.latency,
         )
-        if any(one.locks[cancels].value.any() for one in self.hosts):
+        locked = any(one.locks for one in self.hosts) and chance.pick(Doubt.LOCKS, priors.LOCKS)
+        if locked:
             service["locked_again"] = chance.pick(Doubt.LOCKED_AGAIN, priors.EITHER)
         conditions = tuple(
-            Conditions(host.speed(cancels, chance, turn), fails, self.losses, host.locks[cancels])
+            Conditions(host.speed(speed, cancels, chance, turn), fails, self.losses, locks)
             for host, fails in zip(self.hosts, self.errors.chances, strict=True)
+            for locks, speed in [host.trouble(cancels, locked)]
         )
         return Drawn(service, replicas, conditions, work)
 

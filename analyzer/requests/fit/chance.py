@@ -31,6 +31,7 @@ class Doubt(Enum):
     )
     SLOW_AGAIN = "whether the retry of a slow attempt is slow too. A log with more retries would show it"
     FAILS_AGAIN = "whether the retry of a failed attempt fails too. A log with such retries would show it"
+    LOCKS = "how far a lock holds up attempts that do not need it. A log with more load would show it"
     LOCKED_AGAIN = "whether a retry needs the same lock. A log with more retries would show it"
     RECOVERY = "when slow spells ended, since no attempt was sent just then. Steady probes would show it"
     PAUSE = (

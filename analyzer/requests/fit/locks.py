@@ -68,4 +68,4 @@ def in_place_of_spells(locks: list[Lock], speed: Speed) -> tuple[Steps, Speed]:
     for start, end, share in locks:
         touched = spells[(spells[:, 0] < end) & (spells[:, 1] > start) & (spells[:, 1] < NEVER), 1]
         held = held.with_value(start, float(touched.max(initial=end)), share)
-    return held, speed.without(held) if locks else speed
+    return held, speed.without(held)

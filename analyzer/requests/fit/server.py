@@ -124,14 +124,11 @@ def _of_sample(
 
 def _host(backend: Backend, visits: Visits, thread: SingleThread | None) -> Host:
     accounts, found = dead_work.find_accounts(backend, visits), find_locks(backend, visits)
-    both = {cancels: in_place_of_spells(found, speed) for cancels, speed in accounts.speeds.items()}
-    locks = {cancels: held for cancels, (held, _) in both.items()}
+    locks = {cancels: in_place_of_spells(found, speed) for cancels, speed in accounts.speeds.items() if found}
     if found:
-        accounts = dead_work.Accounts(
-            {one: speed for one, (_, speed) in both.items()}, max(accounts.saves, 0.0)
-        )
-        clear = locks[Cancels.RUNNING].at(backend.served.begins) == 0
+        clear = locks[Cancels.RUNNING][0].at(backend.served.begins) == 0
         backend = replace(backend, typical=backend.typical & clear)
+        accounts = accounts._replace(saves=max(accounts.saves, 0.0))
     if thread:
         served = backend.served._replace(service=visits.end - visits.start)
         backend = replace(backend, served=served, typical=thread.calm & visits.first)

@@ -131,7 +131,7 @@ def _of_spells(fitted: Fitted) -> Iterator[Finding]:
     on."""
     start, duration = fitted.demand.start, fitted.demand.duration
     for host in fitted.server.hosts:
-        speed = host.accounts.speeds[max(fitted.server.cancels, key=fitted.server.cancels.__getitem__)].even
+        speed = host.trouble(max(fitted.server.cancels, key=fitted.server.cancels.__getitem__))[1].even
         slow = speed._replace(value=(speed.value < 0.9).astype(float))
         share = float(np.diff(slow.integral(np.array([0.0, duration])))[0] / duration)
         expected, seen = share * len(start), slow.at(start).sum()
