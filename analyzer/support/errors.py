@@ -3,12 +3,16 @@
 import os
 import re
 
+from analyzer.support.memory import memory_cap
+
 _SECRET = re.compile(
     r"""(?i)(://)[^\s/@'"]*@|(/[^\s/?'"]*+)\?[^\s'"]+|([\w/])[?#][^\s='"]*+=[^\s'"]*|"""
     r"""((?:token|secret|password|api.?key|signature)(?:=|": ?")|bearer )[^\s'"]+"""
 )
 """A URL's password, its query, and a value whose name says that it is secret."""
 _LONGEST = 4000
+_STARVED = re.compile(r"(?i)alloc|memory|thread|shared object|map segment|^ImportError|^Panic|'plr'")
+"""How libraries word it when they cannot load or go on for want of memory."""
 
 
 class InputError(ValueError):
@@ -34,12 +38,14 @@ def quoted(value: object, most: int = 60) -> str:
     return text if len(text) <= most else text[: most - 3] + "..."
 
 
-def explain(error: Exception, source: object) -> InputError:
+def explain(error: BaseException, source: object) -> InputError:
     """Any failure as a message about `source`, so that no user meets a traceback."""
     if isinstance(error, InputError):
         return error
     if os.environ.get("IPA_ANALYZER_DEBUG"):
         raise error
+    if (cap := memory_cap()) and (isinstance(error, MemoryError) or _STARVED.search(repr(error))):
+        return InputError(source, f"out of memory: {cap}; raise that cap")
     if isinstance(error, MemoryError):
         return InputError(
             source, "out of memory; sort the trace by time, or pick a stretch with --from and --to"

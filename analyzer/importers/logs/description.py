@@ -109,6 +109,11 @@ def is_true(name: str) -> pl.Expr:
     return pl.col(name).str.to_lowercase().is_in(["true", "1", "yes", "wahr", "vrai"])
 
 
+def is_tunnel(status: pl.Expr, method: pl.Expr) -> pl.Expr:
+    """A WebSocket, however it ended. Over HTTP/2 it starts with CONNECT."""
+    return (status == "101") | ((method == "CONNECT") & (status == "200"))
+
+
 def reply(status: pl.Expr) -> pl.Expr:
     """An HTTP status that somebody else sent, so that a 504 tells of their timer and not of this log's."""
     return (

@@ -146,7 +146,8 @@ def read_outcomes(sheet: Sheet) -> Outcomes | None:
         ),
         (
             Said.NO_STATUS,
-            f"shows that no reply came. That is read as a failure, but may be a timeout; {better}",
+            "shows that no reply came. That is read as a failure, unless many end at one length, but may be "
+            f"a timeout; {better}",
         ),
     ):
         for role in said if counts[meaning] else ():
@@ -159,7 +160,7 @@ def read_outcomes(sheet: Sheet) -> Outcomes | None:
         unknown &= sheet.settle("the flag says no", bool((said["timed_out"] == Said.ANSWERED).any()))
     failed = (strongest < Said.ANSWERED) & ~timed_out
     doubts = np.zeros(len(Said), np.int8)
-    doubts[[Said.CANCELLED, Said.BROKE]] = Doubt.MESSAGE
+    doubts[[Said.CANCELLED, Said.BROKE, Said.NO_STATUS]] = Doubt.MESSAGE
     doubts[Said.FAILED] = Doubt.MESSAGE if sheet.layout.tool else Doubt.WORD
     doubt = doubts.take(strongest)
     if sheet.layout.tool:
@@ -211,8 +212,8 @@ def _column(sheet: Sheet, role: str, words: list[str], codes: np.ndarray) -> np.
         meaning, kind = _status, _kind_of_code(sheet, role, words)
         wanted = (
             "is no known status, such as ok, timeout or 200; for a column of true and false, pass "
-            f"{sheet.flag('timed_out', role)} or {sheet.flag('ok', role)}, and to ignore it, --column "
-            f"{role}=-"
+            f"{sheet.flag('timed_out', role)} or {sheet.flag('ok', role)}; for one of errors' messages, "
+            f"{sheet.flag('error', role)}; and to ignore it, --column {role}=-"
         )
     else:
         kind = None

@@ -8,6 +8,7 @@ from analyzer.importers.tables.sheet import Sheet
 from analyzer.importers.tables.times import Times, median, read_durations, read_finite_moments, read_moments
 from analyzer.importers.tables.words import choices_of
 from analyzer.support.units import show_duration
+from analyzer.trace.clocks import EARLIEST_DATE
 
 _LONGEST = 1e9
 """Seconds, or 30 years. Any date plus or minus this fits in 64 bits of nanoseconds."""
@@ -147,10 +148,9 @@ def _check_step(sheet: Sheet, role: str, moments: pl.Series, typical: float) -> 
         return
     cells = sheet.cells[role]
     scientific = cells.dtype == pl.String and cells.str.contains(r"^\d[.,]?\d*[eE]\+?\d+$").all()
-    if step > 1 and (
-        scientific
-        or (2 * ticks.n_unique() < ticks.count() >= _FEW and (sheet.layout.tool or step >= _STEPS[2]))
-    ):
+    # Numbers from the log's own start may be round by design.
+    clock = sheet.layout.tool or second > 1 or median(ticks) >= EARLIEST_DATE or step >= _STEPS[2]
+    if step > 1 and (scientific or (clock and 2 * ticks.n_unique() < ticks.count() >= _FEW)):
         cause = f"is rounded to {show_duration(step)}, as by a spreadsheet; use the original file"
         sheet.ask(given, role, cause)
     if sheet.layout.tool or typical < 1:

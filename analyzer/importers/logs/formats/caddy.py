@@ -6,9 +6,10 @@ from statistics import median
 
 import polars as pl
 
-from analyzer.importers.logs.description import ANSWERED, FAILED, SERVER_SIDE, Field, Format, reply
+from analyzer.importers.logs.description import ANSWERED, FAILED, SERVER_SIDE, Field, Format, is_tunnel, reply
 from analyzer.importers.logs.readers import JsonLines, Pattern
 from analyzer.importers.options import ReadOptions
+from analyzer.importers.tables.requests import WEBSOCKETS
 from analyzer.importers.tables.sheet import Sheet, Spot
 
 _CONSOLE = (
@@ -17,7 +18,7 @@ _CONSOLE = (
     r'.*"duration": "?(?P<duration>[^",]+)"?, '
     r'"size": (?P<size>\d+), "status": (?P<status>\d+)(?:.*"(?P<relayed>Via|Date)": \[)?'
 )
-_CODE = pl.col("status")
+_CODE, _METHOD = pl.col("status"), pl.coalesce("request.method", "method")
 _MOST_MILLISECONDS = 50_000
 
 
@@ -71,10 +72,11 @@ _JSON = Format(
         "end": Field("ts"),
         "latency": Field("duration", "s"),
         "status": Field(_status(pl.col("duration") == "0")),
-        "method": Field(pl.coalesce("request.method", "method")),
+        "method": Field(_METHOD),
         "endpoint": Field(pl.coalesce("request.uri", "uri")),
         "size": Field("size"),
     },
+    left_out={WEBSOCKETS: is_tunnel(_CODE, _METHOD)},
     adapt=_adapt,
     reshape=_note_silence,
     needs=("status",),

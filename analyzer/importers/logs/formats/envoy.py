@@ -5,6 +5,7 @@ from dataclasses import replace
 import polars as pl
 
 from analyzer.importers.logs.description import (
+    CACHED,
     CLIENT_LEFT,
     INCOMPLETE,
     SERVER_SIDE,
@@ -14,10 +15,12 @@ from analyzer.importers.logs.description import (
     failure,
     given,
     has_keys,
+    is_tunnel,
     reply,
 )
 from analyzer.importers.logs.readers import JsonLines, Pattern
 from analyzer.importers.tables.outcomes import says_timeout
+from analyzer.importers.tables.requests import WEBSOCKETS
 
 _LINE = (
     r'\[(?P<start_time>\d{4}-[^\]]+)\] "(?P<method>[^ ]+) (?P<path>[^ ]+) [^ "]+" (?P<response_code>\d+) '
@@ -44,6 +47,9 @@ _JSON = Format(
     keep=pl.col("start_time").is_not_null(),
     left_out={
         "TCP connections": given("method").is_null() & (_CODE == "0") & ~_flag("DC|DR"),
+        WEBSOCKETS: is_tunnel(_CODE, pl.col("method")),
+        CACHED: _flag("RFCF") | (_DETAILS == "cache.response_from_cache_filter"),
+        "internal redirects, which the next line includes": _DETAILS == "internal_redirect",
         INCOMPLETE: _DETAILS.str.contains("^request_(?:overall|header)_timeout")
         | (_CODE.is_in(["400", "408"]) & _flag("DPE|SI") & given("upstream_host").is_null()),
     },

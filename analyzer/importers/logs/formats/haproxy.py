@@ -13,9 +13,11 @@ from analyzer.importers.logs.description import (
     Format,
     Refusal,
     failure,
+    is_tunnel,
     reply,
 )
 from analyzer.importers.logs.readers import Pattern
+from analyzer.importers.tables.requests import WEBSOCKETS
 from analyzer.importers.tables.sheet import Sheet
 
 _RECORD = "set mode http and option httplog"
@@ -75,6 +77,7 @@ FORMATS = (
             | (_STATE.str.starts_with("c") & (_CODE == "408"))
             | (_STATE.str.starts_with("PR") & (_CODE == "400")),
             CACHED: pl.col("server") == "<CACHE>",
+            WEBSOCKETS: is_tunnel(_CODE, pl.col("method")),
         },
         reshape=_tries,
         needs=("reading", "queueing", "connecting", "moved"),

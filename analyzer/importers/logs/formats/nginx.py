@@ -55,6 +55,9 @@ _SHORT = {
 }
 _QUOTED = r'"(?:[^"\\]|\\.)*"'
 _LIST = r'[^ ,"]+(?:(?:, | : )[^ ,"]+)*'
+_SECONDS = r"\d{1,6}\.\d{3}"
+_TELLING = 0.005
+"""Seconds. Shorter times are too coarse to be told apart."""
 _SHAPES = {
     "time_local": r"\d\d/[A-Za-z]{3}/[\d:]+ [+-]\d{4}",
     "time_iso8601": r"[\d-]{10}T[\d:]{8}[+-][\d:]{5}",
@@ -98,11 +101,7 @@ def _as_in_the_file(log_format: str) -> str:
 
 def _unnamed(value: str, earlier: list[str]) -> str:
     """The variable of a field with no key, by its shape and by those before it."""
-    shapes = {
-        "msec": r"\d{10}\.\d{3}",
-        "request_time": r"\d{1,6}\.\d{3}",
-        _LISTS[0]: r"\d{1,6}\.\d{3}",
-    }
+    shapes = {"msec": r"\d{10}\.\d{3}", "request_time": _SECONDS}
     if "request_time" in earlier:
         shapes |= {_LISTS[2]: r"(?:[\d.]{7,15}|\[[\da-f:]+\]):\d+|unix:\S+", _LISTS[1]: r"[1-5]\d\d"}
     first = re.split(", | : ", value)[0]
@@ -111,21 +110,34 @@ def _unnamed(value: str, earlier: list[str]) -> str:
     )
 
 
+def _upstream_time(values: list[str], names: list[str]) -> int | None:
+    """Of the unnamed times after the request's, the last that fills most of it. Others are of connecting."""
+    times = {
+        at: sum(map(float, re.findall(_SECONDS, value)))
+        for at, value in enumerate(values)
+        if names[at] in ("", "request_time") and re.fullmatch(rf"{_SECONDS}(?:(?:, | : )(?:{_SECONDS}|-))*", value)
+    }
+    whole = times.pop(names.index("request_time"), 0.0)
+    if len(times) == 1 and _LISTS[1] in names and _LISTS[2] in names:
+        return next(iter(times))
+    filling = (at for at, time in times.items() if _TELLING <= time <= whole + _TELLING and 2 * time > whole)
+    return max(filling, default=None)
+
+
 def _guess(tail: str) -> tuple[str, str]:
     """The format of what follows the size in one line, and what was assumed."""
     if re.match(rf" {_QUOTED} {_QUOTED}" + r" \d+ \d+\.\d{3} \[[^\]]*\] \[[^\]]*\] ", tail):
         return _INGRESS, ""
-    words, bare = [], list[str]()
-    for key, value in re.findall(rf" (\w+[=:])?({_QUOTED}|{_LIST})", tail):
-        name, quote = _SHORT.get(key[:-1], key[:-1]), '"' * value.startswith('"')
-        if not key:
-            name = _unnamed(value.strip('"'), bare)
-            bare += [name] * bool(name)
+    fields, bare, words = re.findall(rf" (\w+[=:])?({_QUOTED}|{_LIST})", tail), list[str](), []
+    values = ["" if key else value.strip('"') for key, value in fields]
+    for value in values:
+        bare.append(_unnamed(value, bare))
+    if "request_time" in bare and (at := _upstream_time(values, bare)):
+        bare[at] = _LISTS[0]
+    for (key, value), unnamed in zip(fields, bare, strict=True):
+        name, quote = unnamed or _SHORT.get(key[:-1], key[:-1]), '"' * value.startswith('"')
         name = name if name in _KNOWN else "other" if quote else "upstream_other"
         words.append(f" {key}{quote}${name}{quote}")
-    if _LISTS[0] in bare and _LISTS[1] not in bare:
-        # The second number is often, but not always, the upstream's time. The first is enough.
-        words = [word.replace(_LISTS[0], "upstream_other") for word in words]
     while words and "other" in words[-1]:
         words.pop()
     guessed = "request_time" in bare and not {*_LISTS} <= {*bare}
