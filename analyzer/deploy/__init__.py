@@ -17,6 +17,18 @@ _SETTINGS = {
     "istio": "In Istio the timeout is retries.perTryTimeout, and retries.attempts is the attempts less one.",
     "grpc": "In gRPC's service config, timeout covers all attempts, which are retryPolicy.maxAttempts.",
 }
+_NAMES = {
+    "nginx": ("proxy_read_timeout", "proxy_next_upstream_tries", 0),
+    "haproxy": ("timeout server", "retries", 1),
+    "envoy": ("per_try_timeout", "num_retries", 1),
+    "istio": ("perTryTimeout", "attempts", 1),
+}
+
+
+def own_names(source_format: str | None) -> tuple[str, str, int]:
+    """What the log's own tool calls the timeout of an attempt and their count, and how many that leaves
+    out."""
+    return _NAMES.get(own_tool(source_format) or "", ("Timeout", "Attempts", 0))
 
 
 def own_tool(source_format: str | None) -> Tool | None:

@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Literal
 
 from analyzer.results.base import Matrix, Verdict
-from analyzer.results.pictures import Series
+from analyzer.results.pictures import Course, Series
 from analyzer.results.prediction import SweepPoint
 from analyzer.support.units import show_rate
 
@@ -68,6 +69,14 @@ class RoundTripChart:
     most_points: int = 600
     counts: str | None = field(default=None, kw_only=True)
     """What the series' sending rate counts, if not bytes."""
+    clock: datetime | None = field(default=None, kw_only=True)
+    """Of the first row, to draw it over the time of day."""
+
+
+@dataclass(frozen=True)
+class CourseChart:
+    course: Course
+    incidents: Sequence[tuple[float, float]]
 
 
 @dataclass(frozen=True)
@@ -96,7 +105,8 @@ class SweepChart:
         return f"{100 * value:.4g}%" if self.of_success else show_rate(value)
 
 
-Block = Title | Heading | Paragraph | Bullets | Table | HeatMap | RoundTripChart | SweepChart
+Chart = RoundTripChart | SweepChart | CourseChart
+Block = Title | Heading | Paragraph | Bullets | Table | HeatMap | Chart
 
 
 def verdict_blocks(verdict: Verdict, if_trusted: str, subject: str = "Verdict") -> list[Block]:

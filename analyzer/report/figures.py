@@ -3,6 +3,7 @@
 import io
 import re
 import warnings
+from datetime import datetime
 from typing import Any
 
 import matplotlib as mpl
@@ -10,7 +11,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullLocator
 
-from analyzer.report.blocks import RoundTripChart, SweepChart
+from analyzer.report import phrases
+from analyzer.report.blocks import Chart, CourseChart, RoundTripChart, SweepChart
 from analyzer.results.pictures import Series
 from analyzer.support.files import printable
 from analyzer.support.units import show_duration, show_rate
@@ -26,16 +28,23 @@ _SETTINGS: dict[Any, Any] = {
     "axes.edgecolor": "#8894a2",
     "legend.frameon": False,
 }
+_TICKS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10_800, 21_600, 43_200, 86_400)
+"""Seconds between round times of day."""
 _LEGEND: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0)}
 
 
-def svg(chart: RoundTripChart | SweepChart, name: str) -> str:
+def draw(chart: Chart) -> Figure:
+    if isinstance(chart, CourseChart):
+        return _course(chart)
+    return _over_time(chart) if isinstance(chart, RoundTripChart) else _sweep(chart)
+
+
+def svg(chart: Chart, name: str) -> str:
     """`name` keeps this chart's ids apart from the others' on the page, and the same from run to run."""
     text = io.StringIO()
     with mpl.rc_context(_SETTINGS | {"svg.hashsalt": name}), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Of glyphs that its font lacks; the browser's fonts draw the text.
-        figure = _over_time(chart) if isinstance(chart, RoundTripChart) else _sweep(chart)
-        figure.savefig(text, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+        draw(chart).savefig(text, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
     drawing = text.getvalue()
     opening, _, content = drawing[drawing.index("<svg") :].partition(">")
     frame = re.findall(r'viewBox="[^"]*"', opening)[0]
@@ -93,7 +102,38 @@ def _over_time(chart: RoundTripChart) -> Figure:
     for axes, show in ((trips, show_duration), (rates, "{:,.4g}".format if chart.counts else show_rate)):
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _, show=show: show(value)))
         axes.set_ylim(bottom=0)
-    rates.set(xlim=(series.start, series.start + chart.series.duration), xlabel="seconds since the first row")
+    _time_axis(rates, series.start, chart.series.duration, chart.clock)
+    return figure
+
+
+def _time_axis(axes: Any, start: float, duration: float, clock: datetime | None) -> None:
+    axes.set(xlim=(start, start + duration), xlabel="seconds since the first row")
+    if clock is not None and duration > _TICKS[0] * 2:
+        step = next(
+            (one for one in _TICKS if duration / one <= 8), _TICKS[-1] * (duration // 7 // _TICKS[-1] + 1)
+        )
+        since_midnight = (clock - clock.replace(hour=0, minute=0, second=0, microsecond=0)).total_seconds()
+        axes.set_xticks(ticks := np.arange(start + (-start - since_midnight) % step, start + duration, step))
+        axes.set_xticklabels([phrases.time_of_day(clock, tick, duration) for tick in ticks])
+        axes.set_xlabel(f"{clock:%Y-%m-%d %Z}".strip())
+
+
+def _course(chart: CourseChart) -> Figure:
+    course, figure = chart.course, Figure(figsize=(9, 2.8), layout="constrained")
+    axes, bins = figure.subplots(), len(course.requests)
+    # Steps of a few requests would show only chance.
+    count = int(np.clip(course.requests.sum() / 40, 20, 600))
+    bounds = np.unique(np.linspace(0, bins, count + 1, dtype=int))
+    sent, lost = np.add.reduceat([course.requests, course.unanswered], bounds[:-1], axis=1)
+    times, seconds = course.start + course.width * bounds, course.width * np.diff(bounds)
+    axes.stairs(sent / seconds, times, baseline=None, color=_BLUE, linewidth=0.9, label="requests")
+    axes.stairs(lost / seconds, times, fill=True, color=_ORANGE, label="unanswered")
+    if spans := [(start, end - start) for start, end in chart.incidents]:
+        style = {"color": _SHADE, "alpha": 0.6, "zorder": 0, "label": "incident"}
+        axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), **style)
+    axes.set(ylabel="a second", ylim=(0, 1.05 * (sent / seconds).max()))
+    axes.legend(**_LEGEND)
+    _time_axis(axes, course.start, course.duration, course.clock)
     return figure
 
 

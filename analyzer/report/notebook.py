@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
-from analyzer.report.blocks import Block, Heading, Paragraph, RoundTripChart, SweepChart, Title, View
+from analyzer.report.blocks import Block, Chart, Heading, Paragraph, Title, View
 from analyzer.report.checks import describe_checks
 from analyzer.report.derivatives import describe_pooled
 from analyzer.report.describe import describe_analysis, describe_prediction
@@ -40,6 +40,8 @@ def _gist(result: Report, blocks: list[Block]) -> Iterator[Title | Heading | Par
     """The title, the answer and the verdict."""
     yield from (block for block in blocks if isinstance(block, Title))
     yield from [block for block in blocks if isinstance(block, Paragraph) and block.tone == "answer"][:1]
+    if isinstance(result, Analysis) and result.model in ("requests", None) and (found := result.requests):
+        yield Paragraph(f"Safe: {found.safe}. {found.safe_reason}")
     if isinstance(result, Analysis | WhatIf | Tuning):
         yield Paragraph(f"Verdict: {result.verdict.level}.", result.verdict.level)
         if count := len(result.warnings) + len(list(show_skipped(result.skipped))):
@@ -78,7 +80,7 @@ def plot(result: Report) -> "Figure":
 
     if isinstance(result, CheckReport):
         return result_figures.checks(result)
-    if charts := [block for block in _blocks(result) if isinstance(block, RoundTripChart | SweepChart)]:
+    if charts := [block for block in _blocks(result) if isinstance(block, Chart)]:
         return result_figures.chart(charts[0])
     if isinstance(result, WhatIf | Tuning):
         return result_figures.before_and_after(result, _TOP)

@@ -8,6 +8,7 @@ from importlib.util import find_spec
 from analyzer.report.blocks import (
     Block,
     Bullets,
+    CourseChart,
     Heading,
     HeatMap,
     Paragraph,
@@ -105,7 +106,7 @@ def _draw(blocks: Iterable[Block], charts: bool) -> Iterator[str]:
                 yield _table(block)
             case HeatMap():
                 yield _heat_map(block)
-            case RoundTripChart() | SweepChart() if charts:
+            case RoundTripChart() | SweepChart() | CourseChart() if charts:
                 from analyzer.report.figures import svg
 
                 yield f'<div class="scroll">{svg(block, f"chart{number}")}</div>'

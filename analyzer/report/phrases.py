@@ -1,6 +1,7 @@
 """Phrases that several reports share."""
 
 from collections.abc import Sequence
+from datetime import datetime, timedelta
 
 from analyzer.results.base import Interval, Verdict
 from analyzer.support.errors import quoted
@@ -10,8 +11,8 @@ from analyzer.support.units import plural, show_duration, show_percent, show_rat
 _MOST_NAMED = 4
 
 
-def listing(items: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+def listing(items: Sequence[str], last: str = "and") -> str:
+    return f" {last} ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
 def changes(nodes: Sequence[str], before: Numbers, after: Numbers) -> str | None:
@@ -48,6 +49,12 @@ def confidence(verdict: Verdict, method: str = "model") -> str:
     if verdict.level == "caution":
         return "Take this with caution, for the reasons under the verdict below."
     return "These numbers were forced: the verdict is unsupported, so do not act on them."
+
+
+def time_of_day(clock: datetime, seconds: float, span: float) -> str:
+    """So many seconds after `clock`, as exact as an axis of that `span` needs."""
+    form = "%H:%M:%S" if span < 3600 else "%H:%M" if span < 86_400 else "%b %d %H:%M"
+    return f"{clock + timedelta(seconds=seconds + 0.5):{form}}"
 
 
 def about(number: int, noun: str) -> str:

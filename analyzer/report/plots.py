@@ -1,16 +1,17 @@
 """Charts in characters. They are our own because no plotting library labels a line at its height."""
 
 from collections.abc import Iterator, Sequence
+from datetime import datetime
 
 import numpy as np
 from rich.cells import cell_len
 from rich.text import Text
 
-from analyzer.report.blocks import SweepChart
-from analyzer.results.pictures import Series
-from analyzer.support.units import show_duration
+from analyzer.report import phrases
+from analyzer.report.blocks import CourseChart, RoundTripChart, SweepChart
+from analyzer.support.units import show_duration, show_length
 
-_HEIGHT = 10
+_HEIGHT, _COURSE_HEIGHT = 10, 6
 _AXIS = 10
 """Columns left of the plot, for its scale."""
 _BARS, _ASCII_BARS = " ▁▂▃▄▅▆▇█", " ___####" + "#"
@@ -19,9 +20,10 @@ _MOST_NAMES = 12
 
 
 def round_trips(
-    series: Series, timeouts: Sequence[tuple[str, float]], width: int, ascii_only: bool
+    chart: RoundTripChart, timeouts: Sequence[tuple[str, float]], width: int, ascii_only: bool
 ) -> Iterator[Text]:
     """A bar is the longest round trip of its stretch, red above the shortest timeout."""
+    series = chart.series
     peak, shortest = float(np.nanmax(series.longest)), min((value for _, value in timeouts), default=np.inf)
     top = max([peak, *(1.05 * value for _, value in timeouts if value < 4 * peak)]) or 1.0
     lines: dict[int, list[tuple[str, float]]] = {}
@@ -44,10 +46,40 @@ def round_trips(
                 body.append(dash if row in lines else " ", "yellow")
         scale = show_duration(top) if row == _HEIGHT - 1 else "0" if row == 0 else ""
         yield Text.assemble(_scale(scale, ascii_only), body, (f" {labels.get(row, '')}", "yellow"))
-    ticks = {share: show_duration(series.start + share * series.duration) for share in (0, 0.5, 1)}
-    yield from _x_axis(ticks, columns, ascii_only)
+    yield from _x_axis(_times(series.start, series.duration, chart.clock), columns, ascii_only)
     if _HEIGHT in labels:
         yield Text(f"Far above the chart: {labels[_HEIGHT]}.", "dim")
+
+
+def unanswered(chart: CourseChart, width: int, ascii_only: bool) -> Iterator[Text]:
+    """A bar is a count, red in an incident. A single request shows."""
+    course, columns = chart.course, max(width - _AXIS - 2, 8)
+    column = np.arange(len(course.unanswered)) * columns // len(course.unanswered)
+    counts, step = np.bincount(column, course.unanswered, columns), course.duration / columns
+    heights, starts = (
+        np.ceil(8 * _COURSE_HEIGHT * counts / counts.max()),
+        course.start + step * np.arange(columns),
+    )
+    colours = [
+        "red" if any(low < start + step and start < high for low, high in chart.incidents) else "blue"
+        for start in starts
+    ]
+    for row in reversed(range(_COURSE_HEIGHT)):
+        eighths = (heights - 8 * row).clip(0, 8).astype(int)
+        bars = ((_ASCII_BARS if ascii_only else _BARS)[one] for one in eighths)
+        scale = f"{counts.max():,.0f}" if row == _COURSE_HEIGHT - 1 else "0" if row == 0 else ""
+        yield Text.assemble(_scale(scale, ascii_only), *zip(bars, colours, strict=True))
+    yield from _x_axis(_times(course.start, course.duration, course.clock), columns, ascii_only)
+    yield Text(f"Each bar counts {show_length(step)}.", "dim")
+
+
+def _times(start: float, duration: float, clock: datetime | None) -> dict[float, str]:
+    if clock is None:
+        return {share: show_duration(start + share * duration) for share in (0, 0.5, 1)}
+    return {
+        share: phrases.time_of_day(clock, start + share * duration, duration)
+        for share in (0, 1, 0.5, 0.25, 0.75)
+    }
 
 
 def _label(group: list[tuple[str, float]]) -> str:

@@ -1,17 +1,17 @@
 """Phrases that the reports on requests share."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import islice
 
-from analyzer.report import phrases
-from analyzer.report.blocks import Block, Heading, Paragraph, SweepChart
-from analyzer.results.base import Interval, Verdict
+from analyzer.report.blocks import Block, Heading, Paragraph, SweepChart, Table
+from analyzer.results.base import Interval
 from analyzer.results.prediction import SweepPoint
-from analyzer.support.errors import quoted
+from analyzer.results.requests import Requests
 from analyzer.support.plain import Numbers
 from analyzer.support.units import plural, show_duration
 
 PASSED = "Replays at today's settings give back the log's timeouts, failures and latencies."
-_MOST_NAMED = 4
+_LONGEST_NAME = 100
 
 
 def share(value: float | None) -> str:
@@ -31,66 +31,39 @@ def span(interval: Interval, show: Callable[[float], str]) -> str:
     return f"{show(interval.value)} ({bounds(interval, show)})".removesuffix(" ()")
 
 
-def confidence(verdict: Verdict) -> str:
-    return (
-        "The log passed every test of the model: the verdict is trusted."
-        if verdict.level == "trusted"
-        else phrases.confidence(verdict)
-    )
+def change(before: str, after: str) -> str:
+    return before if before == after else f"{before} -> {after}"
 
 
-def deadlines(values: Numbers) -> str:
-    least, most = (show_duration(pick(one or 0.0 for one in values)) for pick in (min, max))
-    return least if least == most else f"their client's deadline ({least} to {most})"
+def noun_of(requests: Requests, names: Iterable[str]) -> str:
+    """What heads a column of these names."""
+    kinds = {
+        "Endpoint" if name in requests.endpoints else "Client" if name in requests.per_node else "Name"
+        for name in names
+    }
+    return kinds.pop() if len(kinds) == 1 else "Name"
 
 
-def changes(
-    nodes: Sequence[str],
-    timeout: Numbers,
-    new_timeout: Numbers,
-    attempts: Sequence[int | None] | None,
-    new_attempts: Sequence[int] | None,
-) -> str | None:
-    """As in "set the timeout of 'a' to 2 s, and allow 1 attempt". None if nothing changes."""
-    parts = [phrases.changes(nodes, timeout, new_timeout)]
-    if len(nodes) == 1 and parts[0]:
-        parts = [f"set the timeout to {show_duration(new_timeout[0])}"]
-    moved = [
-        (node, new)
-        for node, old, new in zip(nodes, attempts or (), new_attempts or (), strict=False)
-        if new != old
+def by_name(
+    headers: Sequence[str], rows: Mapping[str, Sequence[str]], top: int, footer: Sequence[str] | None = None
+) -> Iterator[Block]:
+    """The first `top` rows, or with 0 all."""
+    shown = [
+        [name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 23]}...{name[-20:]}", *cells]
+        for name, cells in islice(rows.items(), top or None)
     ]
-    if moved and len(set(new_attempts or ())) == 1:
-        parts.append("make no retries" if moved[0][1] == 1 else f"allow {plural(moved[0][1], 'attempt')}")
-    elif moved:
-        named = [f"{quoted(node, 24)} {plural(count, 'attempt')}" for node, count in moved]
-        parts.append(
-            f"allow {phrases.listing(named)}"
-            if len(moved) <= _MOST_NAMED
-            else f"change the attempts of {len(moved):,} clients"
+    yield Table(headers, shown, footer)
+    if len(shown) < len(rows):
+        yield Paragraph(
+            f"And {len(rows) - len(shown):,} more: --top 0 shows all, and so does --json.", "aside"
         )
-    return ", and ".join(filter(None, parts)) or None
 
 
-def why(
-    timeout: Numbers, new_timeout: Numbers, attempts: Sequence[int] | None, new_attempts: Sequence[int] | None
-) -> str:
-    ratios = [new / old for old, new in zip(timeout, new_timeout, strict=True) if old and new]
-    more = sum(new_attempts or ()) - sum(attempts or ())
-    if ratios and min(ratios) > 1:
-        return "Most attempts that time out are only late, so waiting beats sending them again."
-    if ratios and max(ratios) < 1:
-        return (
-            "Giving up sooner leaves time for another attempt, or frees the server of work that would be "
-            "too late."
-        )
-    return (
-        "Retries add load just when the server is behind."
-        if more < 0
-        else "A retry often gets through."
-        if more > 0
-        else ""
-    )
+def source_of(requests: Requests) -> str:
+    """As in "nginx access log, 4 endpoints"."""
+    tool = requests.source_format or "request"
+    each, noun = (requests.endpoints, "endpoint") if requests.endpoints else (requests.per_node, "client")
+    return f"{tool}{' log' * ('log' not in tool)}, {plural(len(each), noun)}"
 
 
 def sweep_chart(points: Sequence[SweepPoint], swept: Numbers, today: Numbers) -> Iterator[Block]:

@@ -1,15 +1,16 @@
 """The reports of `whatif` and `tune` for a log of requests."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
-from analyzer.deploy import own_settings
-from analyzer.report import phrases, request_phrases
+from analyzer.report import incidents, phrases, request_advice, request_phrases
 from analyzer.report.blocks import Block, Heading, Paragraph, Table, Title, note_blocks, verdict_blocks
-from analyzer.report.request_phrases import bounds, share, span
-from analyzer.report.roster import Roster
+from analyzer.report.request_phrases import bounds, by_name, change, noun_of, share, span
+from analyzer.requests.calls.safety import danger
 from analyzer.results.prediction import Tuning, WhatIf
-from analyzer.results.requests import RequestsOutcome, RequestsSettings
+from analyzer.results.requests import Requests, RequestsOutcome, RequestsSettings
 from analyzer.support.errors import quoted
+from analyzer.support.plain import Numbers
 from analyzer.support.units import plural, show_duration, show_percent, show_skipped
 
 _ROWS: dict[str, tuple[str, Callable[[float], str]]] = {
@@ -22,90 +23,101 @@ _BOUNDS = {
     "lower": "the shortest that was allowed; --lower moves that",
     "upper": "its deadline or --upper, which it may not pass",
 }
+_MOST_NAMED = 4
+_LIKELY = 0.5
 
 
 def describe_prediction(result: WhatIf | Tuning, top: int) -> Iterator[Block]:
-    before, settings = result.observed.requests, result.settings
-    after = result.predicted.requests if result.predicted else None
+    log, before, after = result._log, result.observed.requests, result.predicted and result.predicted.requests
+    assert log is not None
     assert before is not None
-    assert settings is not None
-    roster = Roster(result.nodes, top, lambda node: 1 - (before.success_per_node[node] or 0.0))
-    yield Title(
-        result.file, f"{'tuning' if isinstance(result, Tuning) else 'what-if'}, by replay of the requests"
-    )
-    yield Paragraph(_answer(result, settings, before, after), "answer")
+    command = "tune" if isinstance(result, Tuning) else "whatif"
+    yield Title(result.file, f"{command}, {request_phrases.source_of(log)}")
+    if after is None:
+        wanted = "advice" if isinstance(result, Tuning) else "prediction"
+        reason = result.verdict.reasons[0]
+        yield Paragraph(f"{incidents.happened(log)} There is no {wanted}. {reason}", "answer")
+        yield from _safety(log, before, ())
+    elif isinstance(result, Tuning):
+        yield from _tuning(result, log, before, after, top)
+    else:
+        yield from _what_if(result, log, before, after, top)
     yield Heading("Outcome")
     yield _outcomes(result, before, after)
-    yield from roster.key()
-    yield from _clients(result, settings, before, after, roster)
-    if isinstance(result, Tuning) and (names := own_settings(result.config_tool)):
-        yield Paragraph(names)
+    if after:
+        yield from _by_name(result, before, after, top)
     if isinstance(result, WhatIf) and result.sweep:
-        yield from request_phrases.sweep_chart(result.sweep, result._swept, result.current_timeout)
-        rows = [
-            [
-                f"x{point.scale:.2f}",
-                share(one.success.value),
-                bounds(one.success, share),
-                show_duration(one.p99.value),
-                show_percent(one.storm),
-            ]
-            for point in result.sweep
-            if (one := point.predicted.requests)
-        ]
-        yield Table(["Timeout", "Answered", "95% range", "p99", "Storm"], rows)
+        yield from _sweep(result)
     yield from verdict_blocks(result.verdict, request_phrases.PASSED)
-    yield from note_blocks([*_stops(result), *result.notes, *show_skipped(result.skipped)])
+    yield from note_blocks([*_stops(result, log), *result.notes, *show_skipped(result.skipped)])
 
 
-def _answer(
-    result: WhatIf | Tuning,
-    settings: RequestsSettings,
-    before: RequestsOutcome,
-    after: RequestsOutcome | None,
-) -> str:
-    tuning = isinstance(result, Tuning)
-    today, then = ((one.within_deadline or one.success) if one else None for one in (before, after))
-    assert today is not None
-    in_time = f" within {request_phrases.deadlines(settings.deadline)}" if settings.deadline else ""
-    happened = f"{share(today.value)} of the requests were answered{in_time}."
-    if after is None or then is None:
-        wanted = "recommendation" if tuning else "prediction"
-        return f"{happened} The log cannot support a {wanted}, for the reasons under the verdict below."
-    step = request_phrases.changes(
-        result.nodes, result.current_timeout, result.timeout, settings.current_attempts, result.attempts
+def _safety(log: Requests, before: RequestsOutcome, more: tuple[str, ...]) -> Iterator[Block]:
+    """Only `analyze` looks for the headroom, without which nothing is called safe."""
+    reason = danger(replace(log, storm=before.storm))
+    today = (
+        f"Not today. {reason}" if reason else "The log shows no danger today; analyze says how near one is."
     )
-    step = phrases.listing([one for one in (step, *_other_changes(settings)) if one])
-    effect = f"{span(then, share)} should be answered{' in time' * bool(in_time)}"
-    if after.storm >= 0.5:
-        storm = (
-            "Expect a retry storm, in which the server never catches up: its chance is "
-            f"{show_percent(after.storm)}."
-        )
-    else:
-        storm = (
-            f"The chance of a retry storm is {show_percent(after.storm)}."
-            if after.storm
-            else "No replay ended in a retry storm."
-        )
-    if not step:
-        change = f"{'Keep these settings: none was found that does better. ' * tuning}In a rerun, {effect}."
-    elif tuning:
-        why = request_phrases.why(
-            result.current_timeout, result.timeout, settings.current_attempts, result.attempts
-        )
-        change = f"{phrases.capitalised(step)}. Then {effect}. {why}".strip()
-    else:
-        change = f"If you {step}, {effect}."
-    return f"{happened} {change} {storm} {request_phrases.confidence(result.verdict)}"
+    if reason or more:
+        yield Heading("Are we safe?", "unsupported" if reason else "plain")
+        yield Paragraph(" ".join((today, *more)))
+
+
+def _tuning(
+    result: Tuning, log: Requests, before: RequestsOutcome, after: RequestsOutcome, top: int
+) -> Iterator[Block]:
+    advice, drills = result.advice or {}, result.drills
+    storms = [request_advice.drill_name(one) for one in drills[1:] if one.advised_storm >= _LIKELY]
+    likely = f"With the settings below, a retry storm is likely after {phrases.listing(storms, 'or')}."
+    unlikely = "With the settings below, no drill makes a retry storm likely."
+    yield Paragraph(incidents.happened(log), "answer")
+    yield from _safety(log, before, () if after.storm >= _LIKELY else (likely if storms else unlikely,))
+    yield Heading("What should we set?")
+    yield from request_advice.first_things(log)
+    yield from request_advice.settings_blocks(advice, noun_of(log, advice), log.source_format, top)
+    promise, storm = (
+        request_advice.promise(advice, before, after, drills),
+        request_advice.storm_chance(after.storm),
+    )
+    yield Paragraph(f"{promise} {storm} {request_advice.trust(result.verdict)}")
+    yield from request_advice.deploying(advice, log.source_format)
+    yield from request_advice.drill_blocks(advice, drills)
+    yield from request_advice.option_blocks(result.options, drills)
+
+
+def _what_if(
+    result: WhatIf, log: Requests, before: RequestsOutcome, after: RequestsOutcome, top: int
+) -> Iterator[Block]:
+    assert result.settings is not None
+    changed = {name: pair for name, pair in result._changes.items() if request_advice.is_changed(*pair)}
+    steps = phrases.listing([*["set what the table shows"] * bool(changed), *_other_changes(result.settings)])
+    effect = f"{span(after.success, share)} should be answered."
+    effect = f"If you {steps}, {effect}" if steps else f"In a rerun with no change, {effect}"
+    storm, trust = request_advice.storm_chance(after.storm), request_advice.trust(result.verdict)
+    yield Paragraph(f"{incidents.happened(log)} {effect} {storm} {trust}", "answer")
+    yield from _safety(log, before, ())
+    if changed:
+        yield Heading("The change")
+        yield from request_advice.changes_table(changed, noun_of(log, changed), log.source_format, top)
 
 
 def _other_changes(settings: RequestsSettings) -> Iterator[str]:
+    def times(values: Numbers) -> str:
+        least, most = (show_duration(pick(one for one in values if one is not None)) for pick in (min, max))
+        return least if least == most else f"{least} to {most}"
+
     if settings.retry_wait:
-        waits = sorted({one for one in settings.retry_wait if one is not None})
-        yield f"wait {phrases.listing([show_duration(one) for one in waits[:4]])} before a first retry"
+        yield f"wait {times(settings.retry_wait)} before a first retry"
+    if settings.hedge:
+        yield f"hedge after {times(settings.hedge)}"
+    if settings.give_up:
+        yield f"give a request up after {times(settings.give_up)}"
     if settings.retry_budget is not None:
         yield f"limit retries to {show_percent(settings.retry_budget)} of the requests"
+    if settings.cancel is not None:
+        yield f"{'stop' if settings.cancel else 'finish'} work whose caller has left"
+    if settings.workers is not None:
+        yield f"give each replica {plural(settings.workers, 'worker')}"
     if settings.load is not None:
         yield f"get {settings.load:g} times the load"
 
@@ -116,52 +128,62 @@ def _outcomes(result: WhatIf | Tuning, before: RequestsOutcome, after: RequestsO
         if (today := getattr(before, name)) is not None:
             then = getattr(after, name, None)
             rows.append([label, show(today.value), *([show(then.value), bounds(then, show)] if then else [])])
-    rows.append(
-        [
-            "Timeouts",
-            f"{result.observed.timeouts:,}",
-            *([f"{result.predicted.timeouts:,}", ""] if result.predicted else []),
-        ]
-    )
+    predicted = [f"{result.predicted.timeouts:,}", ""] if result.predicted else []
+    rows.append(["Timeouts", f"{result.observed.timeouts:,}", *predicted])
     if after:
         rows.append(["Chance of a storm", "", show_percent(after.storm), ""])
-    return Table(["", "Observed", *(["Predicted", "95% range"] if after else [])], rows)
+    return Table(["", "In the log", *(["Predicted", "95% range"] if after else [])], rows)
 
 
-def _clients(
-    result: WhatIf | Tuning,
-    settings: RequestsSettings,
-    before: RequestsOutcome,
-    after: RequestsOutcome | None,
-    roster: Roster,
+def _by_name(
+    result: WhatIf | Tuning, before: RequestsOutcome, after: RequestsOutcome, top: int
 ) -> Iterator[Block]:
-    def part(
-        timeout: float | None, attempts: tuple[int, ...] | None, outcome: RequestsOutcome, node: int
-    ) -> list[str]:
-        return [
-            show_duration(timeout),
-            str(attempts[node]) if attempts else "-",
-            share(outcome.success_per_node[node]),
+    """Those whose share answered moves most come first."""
+    if len(after.endpoints) > 1:
+        pairs = {name: (before.endpoints[name], new) for name, new in after.endpoints.items()}
+        rows = {
+            name: [
+                change(share(old.success.value), share(new.success.value)),
+                bounds(new.success, share),
+                change(show_duration(old.p99.value), show_duration(new.p99.value)),
+            ]
+            for name, (old, new) in sorted(
+                pairs.items(), key=lambda item: -abs(item[1][1].success.value - item[1][0].success.value)
+            )
+        }
+        yield Heading("By endpoint")
+        yield from by_name(["Endpoint", "Answered", "95% range", "p99"], rows, top)
+    if len(result.nodes) > 1:
+        each = zip(result.nodes, before.success_per_node, after.success_per_node, strict=True)
+        order = sorted(each, key=lambda own: -abs((own[2] or 0.0) - (own[1] or 0.0)))
+        yield Heading("By client")
+        yield from by_name(
+            ["Client", "Answered"], {name: [change(share(old), share(new))] for name, old, new in order}, top
+        )
+
+
+def _sweep(result: WhatIf) -> Iterator[Block]:
+    yield from request_phrases.sweep_chart(result.sweep or (), result._swept, result.current_timeout)
+    rows = [
+        [
+            f"x{point.scale:.2f}",
+            share(one.success.value),
+            bounds(one.success, share),
+            show_duration(one.p99.value),
+            show_percent(one.storm),
         ]
-
-    def cells(node: int) -> list[str]:
-        today = part(result.current_timeout[node], settings.current_attempts, before, node)
-        return [*today, *(part(result.timeout[node], result.attempts, after, node) if after else [])]
-
-    headers = ["Timeout", "Attempts", "Answered"]
-    yield Heading("Clients")
-    yield Table(
-        ["Client", *headers, *(f"New\n{one.lower()}" for one in headers if after)], roster.rows(cells)
-    )
-    yield from roster.remark("with the fewest of their requests answered")
+        for point in result.sweep or ()
+        if (one := point.predicted.requests)
+    ]
+    yield Table(["Timeout", "Answered", "95% range", "p99", "Storm"], rows)
 
 
-def _stops(result: WhatIf | Tuning) -> Iterator[str]:
+def _stops(result: WhatIf | Tuning, log: Requests) -> Iterator[str]:
+    """A client's bound is that of its longest timeout."""
     stops = result.at_bound if isinstance(result, Tuning) else None
     for bound, text in _BOUNDS.items():
         if names := [node for node, stop in zip(result.nodes, stops or (), strict=False) if stop == bound]:
-            few = phrases.listing([quoted(name, 24) for name in names[:4]])
-            yield (
-                f"The timeout of {few if len(names) <= 4 else plural(len(names), 'client')} stopped at "
-                f"{text}."
-            )
+            few = phrases.listing([quoted(name, 24) for name in names[:_MOST_NAMED]])
+            whose = few if len(names) <= _MOST_NAMED else plural(len(names), "client")
+            subject = "The longest timeout" if len(log.endpoints) > 1 else f"The timeout of {whose}"
+            yield f"{subject} stopped at {text}."

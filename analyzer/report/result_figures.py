@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from analyzer.report.blocks import RoundTripChart, SweepChart
-from analyzer.report.figures import _BLUE, _LEGEND, _ORANGE, _SETTINGS, _over_time, _sweep
+from analyzer.report.blocks import Chart
+from analyzer.report.figures import _BLUE, _LEGEND, _ORANGE, _SETTINGS, draw
 from analyzer.results.analysis import Analysis
 from analyzer.results.checks import CheckReport
 from analyzer.results.prediction import Tuning, WhatIf
@@ -29,9 +29,9 @@ class _Shown(Figure):
         return picture.getvalue()
 
 
-def chart(block: RoundTripChart | SweepChart) -> Figure:
+def chart(block: Chart) -> Figure:
     with mpl.rc_context(_SETTINGS):
-        figure = _over_time(block) if isinstance(block, RoundTripChart) else _sweep(block)
+        figure = draw(block)
     figure.__class__ = _Shown
     return figure
 

@@ -15,10 +15,9 @@ class Roster:
         self.nodes = nodes
         everyone = range(len(nodes))
         self.shown = heapq.nlargest(top, everyone, key=weight) if 0 < top < len(nodes) else list(everyone)
-        self.numbered = any(len(ascii(nodes[node])) - 2 > _LONGEST_LABEL for node in self.shown)
 
     def label(self, node: int) -> str:
-        return f"#{node + 1}" if self.numbered else self.nodes[node]
+        return f"#{node + 1}" if len(ascii(self.nodes[node])) - 2 > _LONGEST_LABEL else self.nodes[node]
 
     def rows(self, cells: Callable[[int], Sequence[str]]) -> list[list[str]]:
         return [[self.label(node), *cells(node)] for node in self.shown]
@@ -28,8 +27,8 @@ class Roster:
 
     def key(self) -> list[Block]:
         """Long names would crowd the numbers out of 80 columns, so they stand once, here."""
-        rows = self.rows(lambda node: [self.nodes[node]])
-        return [Heading("Names"), Table(["", "Name"], rows, texts=2)] if self.numbered else []
+        rows = [row for row in self.rows(lambda node: [self.nodes[node]]) if row[0] != row[1]]
+        return [Heading("Names"), Table(["", "Name"], rows, texts=2)] if rows else []
 
     def remark(self, which: str) -> list[Block]:
         if len(self.shown) == len(self.nodes):

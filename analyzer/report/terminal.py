@@ -14,6 +14,7 @@ from analyzer.report import plots
 from analyzer.report.blocks import (
     Block,
     Bullets,
+    CourseChart,
     Heading,
     HeatMap,
     Paragraph,
@@ -71,9 +72,9 @@ class _Painter:
                 yield ""
             match block:
                 case Title():
-                    yield Text.assemble(
-                        self.text(block.text, "bold cyan"), "  ", self.text(block.about, "dim")
-                    )
+                    name, about = self.text(block.text, "bold cyan"), self.text(block.about, "dim")
+                    fits = name.cell_len + 2 + about.cell_len <= self.width
+                    yield Text.assemble(name, "  " if fits else "\n", about)
                 case Heading():
                     yield self.text(block.text, f"bold {_STYLES[block.tone] or 'cyan'}")
                 case Paragraph():
@@ -86,7 +87,9 @@ class _Painter:
                     yield from self.heat_map(block)
                 case RoundTripChart():
                     timeouts = [(self.text(name).plain, timeout) for name, timeout in block.timeouts]
-                    yield from plots.round_trips(block.series, timeouts, self.width, self.ascii_only)
+                    yield from plots.round_trips(block, timeouts, self.width, self.ascii_only)
+                case CourseChart():
+                    yield from plots.unanswered(block, self.width, self.ascii_only)
                 case SweepChart():
                     yield from plots.sweep(block, self.width, self.ascii_only)
 

@@ -16,6 +16,11 @@ SECONDS_PER_UNIT = {
     "min": 60.0,
     "h": 3600.0,
 }
+_PLAINER = {
+    f"{event} rows with no earlier tx": f"{noun} something sent before the log or --from begins"
+    for event, noun in (("ack", "answers to"), ("timeout", "timeouts of"), ("fail", "failures of"))
+}
+"""Reasons for skipping rows, which the JSON gives in the trace format's terms."""
 _DURATION = re.compile(r"\s*((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([a-zµμ]*)\s*")
 
 
@@ -48,6 +53,13 @@ def show_duration(seconds: float | None, sign: bool = False) -> str:
     return _scaled(seconds, ((1.0, "s"), (1e-3, "ms"), (1e-6, "us")), sign)
 
 
+def show_length(seconds: float) -> str:
+    """Of a log or an incident, which may last for hours."""
+    if seconds < 120:
+        return show_duration(round(seconds) if seconds >= 10 else round(seconds, 1) or seconds)
+    return f"{seconds / 60:.3g} min" if seconds < 7200 else f"{seconds / 3600:,.1f} h".replace(".0 ", " ")
+
+
 def show_bytes(size: float | None, sign: bool = False) -> str:
     return _scaled(size, ((1e12, "TB"), (1e9, "GB"), (1e6, "MB"), (1e3, "kB"), (1.0, "B")), sign)
 
@@ -65,7 +77,7 @@ def show_percent(share: float | None, sign: bool = False) -> str:
 
 
 def show_skipped(skipped: Mapping[str, int]) -> list[str]:
-    return [f"Skipped {count:,}: {why}." for why, count in skipped.items()]
+    return [f"Skipped {count:,}: {_PLAINER.get(why, why)}." for why, count in skipped.items()]
 
 
 def plural(count: int, noun: str) -> str:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from analyzer.results.base import Verdict
 from analyzer.results.requests import Requests, Safe
 from analyzer.support.errors import quoted
-from analyzer.support.units import plural, show_duration, show_percent
+from analyzer.support.units import plural, show_duration, show_length, show_percent
 
 _STORM = 0.05
 """The chance of a storm in a rerun above which today's load is too much."""
@@ -18,9 +18,9 @@ _LOSSY = 0.05
 
 
 def with_safety(requests: Requests, verdict: Verdict) -> Requests:
-    safe: Safe = "no" if (reason := _danger(requests)) else "unsure"
+    safe: Safe = "no" if (reason := danger(requests)) else "unsure"
     if not (reason := reason or _doubt(requests, verdict)):
-        safe, reason = "yes", f"The log has no incident, and {_room(requests)}."
+        safe, reason = "yes", "The log has no incident, and replays show room for more load and a pause."
     return replace(requests, safe=safe, safe_reason=reason)
 
 
@@ -28,7 +28,7 @@ def outage(requests: Requests) -> str | None:
     """A sentence on the log's outages, if it has any."""
     if not (outages := [incident for incident in requests.incidents if incident.outage]):
         return None
-    longest = show_duration(max(incident.end - incident.start for incident in outages))
+    longest = show_length(max(incident.end - incident.start for incident in outages))
     if outages[-1].ongoing:
         return f"The log ends in {'a storm' if outages[-1].storm else 'an outage'}, with most requests lost."
     if len(outages) == 1:
@@ -36,7 +36,8 @@ def outage(requests: Requests) -> str | None:
     return f"The log has {plural(len(outages), 'outage')}, of up to {longest}. The next may not pass."
 
 
-def _danger(requests: Requests) -> str | None:
+def danger(requests: Requests) -> str | None:
+    """Why it is not safe, if it surely is not."""
     load = requests.headroom and requests.headroom.load
     if reason := outage(requests):
         return reason
@@ -55,7 +56,7 @@ def _doubt(requests: Requests, verdict: Verdict) -> str | None:
         why = "No model fits this log" if verdict.level == "unsupported" else "The log was not replayed"
         return f"{why}, so nothing says how near a retry storm is."
     if headroom.load and headroom.load.low < _ROOM:
-        return f"There is little room: a retry storm may start at {headroom.load.low:.2f} times today's load."
+        return "There may be little room for more load."
     if headroom.pause and headroom.pause.low < _HICCUP:
         return f"A pause of only {show_duration(headroom.pause.low)} may start a retry storm."
     if requests.server and requests.server.workers is None:
@@ -67,12 +68,5 @@ def _doubt(requests: Requests, verdict: Verdict) -> str | None:
     if lost > _LOSSY:
         return f"No storm is near, but {show_percent(lost)} of the requests went unanswered."
     if verdict.level != "trusted":
-        return f"In replays {_room(requests)}, but the verdict gives reason to doubt them."
+        return "Replays show room, but the verdict gives reason to doubt them."
     return None
-
-
-def _room(requests: Requests) -> str:
-    assert requests.headroom is not None
-    load = requests.headroom.load
-    least = load.low if load else requests.headroom.most_load
-    return f"no retry storm starts below {least:.3g} times today's load"

@@ -1,0 +1,166 @@
+"""What to set for each endpoint, client or edge, and what speaks for it."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from analyzer.deploy import own_names, own_settings, own_tool
+from analyzer.report import phrases
+from analyzer.report.blocks import Block, Heading, Paragraph, Table
+from analyzer.report.request_phrases import by_name, change, share, span
+from analyzer.results.advice import Advised, Drill, Option, Setting
+from analyzer.results.base import Verdict
+from analyzer.results.requests import Requests, RequestsOutcome
+from analyzer.support.errors import quoted
+from analyzer.support.units import show_duration, show_percent
+
+_MOST_NAMED = 4
+_NOTICEABLE = 0.001
+"""A share of the requests that shows in a figure with one decimal."""
+
+
+def _cells(today: Setting, new: Setting, uncounted: int = 0) -> list[str]:
+    """Its timeout and its attempts, of which a tool may leave the first `uncounted`."""
+    timeouts = ("unknown" if one.timeout is None else show_duration(one.timeout) for one in (today, new))
+    counts = (f"{one.attempts - uncounted}{'+' * (not one.attempts_known)}" for one in (today, new))
+    return [change(*timeouts), change(*counts)]
+
+
+def is_changed(today: Setting, new: Setting) -> bool:
+    return any("->" in cell for cell in _cells(today, new))
+
+
+def changes_table(
+    changes: Mapping[str, tuple[Setting, Setting]], noun: str, source_format: str | None, top: int
+) -> Iterator[Block]:
+    """In the names of the log's own tool, if it has them. What changes comes first."""
+    timeout, attempts, uncounted = own_names(source_format)
+    order = sorted(changes, key=lambda name: not is_changed(*changes[name]))
+    rows = {name: _cells(*changes[name], uncounted) for name in order}
+    yield from by_name([noun, timeout, attempts], rows, top)
+
+
+def settings_blocks(
+    advice: Mapping[str, Advised], noun: str, source_format: str | None, top: int
+) -> Iterator[Block]:
+    if _changed(advice):
+        changes = {name: (one.today, one.advised) for name, one in advice.items()}
+        yield from changes_table(changes, noun, source_format, top)
+    else:
+        yield Paragraph("Keep today's settings. None that was tried does better, on the log and in drills.")
+
+
+def first_things(requests: Requests) -> Iterator[Block]:
+    """What no setting mends."""
+    if dead := [quoted(name, 40) for name in requests.dead_backends[:_MOST_NAMED]]:
+        yield Paragraph(f"First repair {phrases.listing(dead)}, or take it out. No timeout makes it answer.")
+
+
+def _changed(advice: Mapping[str, Advised]) -> list[Advised]:
+    return [one for one in advice.values() if is_changed(one.today, one.advised)]
+
+
+def deadlines(advice: Mapping[str, Advised]) -> str:
+    least, most = (show_duration(pick(one.deadline for one in advice.values())) for pick in (min, max))
+    return least if least == most else f"their deadline ({least} to {most})"
+
+
+def promise(
+    advice: Mapping[str, Advised], today: RequestsOutcome, then: RequestsOutcome, drills: Sequence[Drill]
+) -> str:
+    """What the advice buys. Where the log has little trouble, that is in a drill."""
+    before, after = (one.within_deadline or one.success for one in (today, then))
+    text = f"{span(after, share)} should be answered within {deadlines(advice)}"
+    if not _changed(advice):
+        return f"In a rerun, {text}."
+    text = f"Then {text}, against {share(before.value)} in the log."
+    best = max(drills, key=lambda drill: drill.advised - drill.today, default=None)
+    if best and best.kind != "log" and after.value - before.value < _NOTICEABLE < best.advised - best.today:
+        text += f" It pays with {drill_name(best)}: {share(best.advised)} against {share(best.today)}."
+    return text
+
+
+def storm_chance(chance: float) -> str:
+    if chance >= 0.5:
+        return f"Expect a retry storm: its chance is {show_percent(chance)}."
+    return f"The chance of a retry storm is {show_percent(chance)}." if chance else "No replay had a storm."
+
+
+def trust(verdict: Verdict) -> str:
+    return {
+        "trusted": "Verdict: trusted.",
+        "caution": "Take this with caution: see the verdict below.",
+        "unsupported": phrases.confidence(verdict),
+    }[verdict.level]
+
+
+def deploying(advice: Mapping[str, Advised], source_format: str | None) -> Iterator[Block]:
+    """What the table of settings leaves unsaid."""
+    changed = _changed(advice)
+    texts = []
+    if any(not one.today.attempts_known or one.today.timeout is None for one in changed):
+        texts.append("The log shows no timeout that never fired, and + marks a count that may be higher.")
+    if any(one.advised.attempts == 1 and one.advised.retry_errors for one in changed):
+        texts.append("Do still retry a refused connection.")
+    if changed and (tool := own_tool(source_format)):
+        plain = own_names(source_format) == own_names(None)
+        texts.append(
+            own_settings(source_format) or "" if plain else f"tune --config {tool} prints the config."
+        )
+    if texts:
+        yield Paragraph(" ".join(texts), "aside")
+
+
+def drill_name(drill: Drill) -> str:
+    return {
+        "log": "the log's own trouble",
+        "lost": f"{100 * drill.size:g}% of attempts lost",
+        "load": f"{show_percent(drill.size - 1)} more load",
+        "pause": f"a pause of {show_duration(drill.size)}",
+        "dead": "a dead replica",
+    }[drill.kind]
+
+
+def drill_blocks(advice: Mapping[str, Advised], drills: Sequence[Drill]) -> Iterator[Block]:
+    if not drills:
+        return
+    changed = bool(_changed(advice))
+    rows = [
+        [
+            phrases.capitalised(drill_name(drill)),
+            *map(share, (drill.today, drill.advised)[: 1 + changed]),
+            *map(show_percent, (drill.today_storm, drill.advised_storm)[: 1 + changed]),
+        ]
+        for drill in drills
+    ]
+    sides = ("today", "advised")[: 1 + changed]
+    yield Heading("What would it buy?" if changed else "How do today's settings bear more trouble?")
+    yield Table(["Drill", *(f"{what}\n{side}" for what in ("In time", "Storm") for side in sides)], rows)
+    yield Paragraph(
+        f"Each drill adds its trouble to the log's. In time is the share answered within "
+        f"{deadlines(advice)}, "
+        "and storm the chance of a retry storm. Both are means over replays, which differ from the one run "
+        "in the log.",
+        "aside",
+    )
+
+
+def option_blocks(options: Sequence[Option], drills: Sequence[Drill]) -> Iterator[Block]:
+    if not options:
+        return
+    trials = {drill.kind: drill_name(drill) for drill in drills}
+    rows = [[_option(option), trials[option.drill], f"{100 * option.gain:+.1f}"] for option in options]
+    yield Heading("What would do better still?")
+    yield Table(["On top of the advice", "Helps most with", "Points"], rows, texts=2)
+    yield Paragraph("A point is 1% more of the requests answered in time. Each option stands alone.", "aside")
+
+
+def _option(option: Option) -> str:
+    where = f" in {quoted(option.name, 40)}" if option.name else ""
+    if isinstance(option.value, dict):
+        delays = [f"{quoted(name, 40)} after {show_duration(delay)}" for name, delay in option.value.items()]
+        more = [f"{len(delays) - _MOST_NAMED:,} more (see --json)"] * (len(delays) > _MOST_NAMED)
+        return f"Hedge {phrases.listing(delays[:_MOST_NAMED] + more)}"
+    return {
+        "budget": f"Limit retries to {show_percent(option.value)} of the requests",
+        "cancel": f"Stop work{where} once its caller has left",
+        "workers": f"Give each replica{where} {option.value:g} workers",
+    }[option.kind]
