@@ -48,10 +48,15 @@ def settings_blocks(
         yield Paragraph("Keep today's settings. None that was tried does better, on the log and in drills.")
 
 
-def first_things(requests: Requests) -> Iterator[Block]:
+def first_things(requests: Requests, advice: Mapping[str, Advised]) -> Iterator[Block]:
     """What no setting mends."""
     if dead := [quoted(name, 40) for name in requests.dead_backends[:_MOST_NAMED]]:
         yield Paragraph(f"First repair {phrases.listing(dead)}, or take it out. No timeout makes it answer.")
+    elif requests.incidents and requests.failures > requests.timeouts and not _changed(advice):
+        yield Paragraph(
+            "Most losses were errors, which no timeout here mends. If they are a proxy's timeouts, such as "
+            "504, analyse the proxy's log."
+        )
 
 
 def _changed(advice: Mapping[str, Advised]) -> list[Advised]:
@@ -97,7 +102,7 @@ def deploying(advice: Mapping[str, Advised], source_format: str | None) -> Itera
     changed = _changed(advice)
     texts = []
     if any(not one.today.attempts_known or one.today.timeout is None for one in changed):
-        texts.append("The log shows no timeout that never fired, and + marks a count that may be higher.")
+        texts.append("A timeout that never fired is unknown, and a count with + may be higher.")
     if any(one.advised.attempts == 1 and one.advised.retry_errors for one in changed):
         texts.append("Do still retry a refused connection.")
     if changed and (tool := own_tool(source_format)):

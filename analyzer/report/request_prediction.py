@@ -73,7 +73,7 @@ def _tuning(
     yield Paragraph(incidents.happened(log), "answer")
     yield from _safety(log, before, () if after.storm >= _LIKELY else (likely if storms else unlikely,))
     yield Heading("What should we set?")
-    yield from request_advice.first_things(log)
+    yield from request_advice.first_things(log, advice)
     yield from request_advice.settings_blocks(advice, noun_of(log, advice), log.source_format, top)
     promise, storm = (
         request_advice.promise(advice, before, after, drills),

@@ -53,7 +53,7 @@ def describe_analysis(analysis: Analysis, view: View) -> Iterator[Block]:
 
 
 def _advice(analysis: Analysis, requests: Requests, top: int) -> Iterator[Block]:
-    yield from request_advice.first_things(requests)
+    yield from request_advice.first_things(requests, requests.advice.settings if requests.advice else {})
     if (advice := requests.advice) is None:
         why = "Leave out --no-replay to get advice."
         if analysis.verdict.level == "unsupported":

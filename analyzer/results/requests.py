@@ -53,7 +53,7 @@ class Incident:
     """Of the whole traffic, as is unanswered. Endpoints that are set aside do not count."""
     unanswered: int
     outage: bool
-    """Whether half of the requests or more went unanswered, for 10 s or for all of it."""
+    """Whether half of the requests or more went unanswered, over 10 s or until the log ended."""
     storm: bool
     """Whether retries or dead work kept it going after its cause, or until demand fell or the log ended."""
     ongoing: bool

@@ -29,7 +29,8 @@ Between = Callable[[float, float], Log]
 def explain(timeline: Timeline, span: Span, spans: Sequence[Span], between: Between | None) -> dict[str, Any]:
     """Fields of its `Incident`, with a back end as its number. `between` gives the attempts of a stretch;
     without it, no cause is looked for."""
-    outage, ongoing = _worst_share(timeline, span) >= MOST, reaches_end(timeline, span[1])
+    ongoing = reaches_end(timeline, span[1])
+    outage = _worst_share(timeline, span, ongoing) >= MOST
     found = {
         "requests": round(timeline.requests[slice(*span)].sum()),
         "unanswered": round(timeline.unanswered[slice(*span)].sum()),
@@ -148,9 +149,12 @@ def _demand(timeline: Timeline, since: float, until: float) -> _Demand:
     return _Demand(timeline.requests[timeline.place(since) : timeline.place(until)], timeline.width)
 
 
-def _worst_share(timeline: Timeline, span: Span) -> float:
-    """Of requests unanswered, in its worst `LASTS` seconds."""
-    size = min(max(round(LASTS / timeline.width), 1), span[1] - span[0])
+def _worst_share(timeline: Timeline, span: Span, ongoing: bool) -> float:
+    """Of requests unanswered, in its worst `LASTS` seconds. A briefer one that passed is made up to that with
+    calm."""
+    wanted = max(round(LASTS / timeline.width), 1)
+    size = min(wanted, span[1] - span[0])
     asked, lost = (np.r_[0, one[slice(*span)].cumsum()] for one in (timeline.requests, timeline.unanswered))
     asked, lost = asked[size:] - asked[:-size], lost[size:] - lost[:-size]
-    return float((lost / np.maximum(asked, max(asked.mean() / 2, 1))).max())
+    worst = float((lost / np.maximum(asked, max(asked.mean() / 2, 1))).max())
+    return worst if ongoing else worst * size / wanted

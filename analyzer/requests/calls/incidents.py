@@ -9,8 +9,10 @@ from analyzer.requests.calls.timeline import Timeline
 LASTS = 10.0
 """Seconds. A shorter burst is an incident only if the log has few like it, or ends in it."""
 _BRIEFEST, _RARE, _STANDS_OUT = 3.0, 0.02, 5.0
-"""A brief burst counts if it lasts so many seconds, and either all bursts fill under this share of the log's
-time or it cost so many times what the others usually do."""
+"""A brief burst counts if it lasts so many seconds, and either bursts are rare or it cost so many times
+what the others usually do."""
+_FEW, _MANY = 2, 10
+"""Bursts are rare if they are few, or if they are not many and fill under `_RARE` of the log's time."""
 _FEWEST, _FEWEST_IF_BRIEF = 10, 30
 """Unanswered rows."""
 _SILENCE = 60.0
@@ -49,7 +51,7 @@ def find_spans(timeline: Timeline) -> list[Span]:
     duration, spans = bins * timeline.width, []
     usual = float(np.quantile(costs, 0.5, method="lower")) if len(costs) > 1 else np.inf
     for (low, high), length, cost in zip(bursts, lengths, costs, strict=True):
-        scattered = len(bursts) > 10 or lengths.sum() > _RARE * duration
+        scattered = len(bursts) > _MANY or (len(bursts) > _FEW and lengths.sum() > _RARE * duration)
         unusual = length >= _BRIEFEST and rows[high] - rows[low] >= _FEWEST_IF_BRIEF
         unusual &= not scattered or cost >= _STANDS_OUT * usual
         final = reaches_end(timeline, high) and length >= duration / 8

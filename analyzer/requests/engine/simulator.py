@@ -15,6 +15,8 @@ MOST_ATTEMPTS = 100
 """At one call."""
 MOST_SIMULATED = 50_000_000
 """Attempts in one run."""
+RUNAWAY_ATTEMPTS = 10
+"""At one call, once a run has run away. So many keep any storm going."""
 _FIRST_ROOM = 1024
 
 
@@ -30,6 +32,8 @@ class Run(NamedTuple):
     """`CALLER` records, with each edge's `calls`, `answered_calls`, and its attempts by their `endings`."""
     attempts: np.ndarray
     """`ROW` records, in the order of their starts. Empty unless they were asked for."""
+    cut: bool = False
+    """Whether it ran away, and some callers were held to fewer attempts."""
 
     def log(self) -> Log:
         rows = self.attempts
@@ -41,14 +45,25 @@ class Run(NamedTuple):
         return Log(start, end, ending, reply, edge, server, number, opened, previous, np.ones(len(start)))
 
 
-def simulate(system: System, seed: int, record: bool = False) -> Run:
-    state = _start(system, seed, record)
+def simulate(system: System, seed: int, record: bool = False, runaway: int = MOST_SIMULATED) -> Run:
+    """After `runaway` attempts, no call makes more than `RUNAWAY_ATTEMPTS`."""
+    state, cut = _start(system, seed, record), False
+    most = (
+        min(runaway, MOST_SIMULATED)
+        if (system.edges["attempts"] > RUNAWAY_ATTEMPTS).any()
+        else MOST_SIMULATED
+    )
     counts, margin = state.counts[0], 8 + int(system.work.stages["links"].max())
-    while not run(state, margin, min(len(state.rows) or MOST_SIMULATED, MOST_SIMULATED)):
+    while not run(state, margin, min(len(state.rows) or most, most)):
         if counts.sent >= MOST_SIMULATED:
             raise TooManyAttemptsError
-        state = _grown(state, margin)
-    return Run(state.requests[: counts.requests], state.callers, state.rows[: counts.sent])
+        if counts.sent >= most:
+            edges = state.edges.copy()
+            edges["attempts"] = np.minimum(edges["attempts"], RUNAWAY_ATTEMPTS)
+            state, most, cut = state._replace(edges=frozen(edges)), MOST_SIMULATED, True
+        else:
+            state = _grown(state, margin)
+    return Run(state.requests[: counts.requests], state.callers, state.rows[: counts.sent], cut)
 
 
 def _start(system: System, seed: int, record: bool) -> State:

@@ -48,6 +48,7 @@ class Measures(NamedTuple):
     group_p99: np.ndarray
     inner: np.ndarray | None = None
     """`Run.edges`, which counts all calls."""
+    cut: bool = False
 
     @property
     def requests(self) -> float:

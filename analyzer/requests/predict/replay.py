@@ -21,6 +21,8 @@ _FEWEST_RUNS, _MOST_RUNS = 8, 96
 GLANCE = 2
 """The fewest runs for one setting."""
 _OFTEN = 4
+_RUNAWAY = 6
+"""A run has run away once it has sent so many times the log's attempts."""
 _ALIKE = 1.6
 """A sample is kept if its replay at today's settings has the log's trouble within this factor."""
 
@@ -91,13 +93,15 @@ class Replayer:
         choices = {
             doubt: one for doubt, one in (sample.choices | chance.taken).items() if doubt not in settled
         }
-        return simulate(system, place + 1_000, record), choices
+        return simulate(system, place + 1_000, record, self._runaway(settings.load)), choices
 
     def measures(
         self, place: int, settings: Settings, deadline: np.ndarray | None = None
     ) -> tuple[Measures, Choices]:
         run, choices = self.run(place, settings)
-        return measure(run.requests, self.model.scoring, deadline)._replace(inner=run.edges), choices
+        return measure(run.requests, self.model.scoring, deadline)._replace(
+            inner=run.edges, cut=run.cut
+        ), choices
 
     def runs_for(self, share: float) -> int:
         return max(round(share * len(self.samples)), GLANCE)
@@ -112,10 +116,13 @@ class Replayer:
         )
         return [Forecast(*zip(*column, strict=True)) for column in zip(*done, strict=True)]
 
+    def _runaway(self, load: float) -> int:
+        return round(_RUNAWAY * max(load, 1) * self.model.observed.attempts)
+
     def _sample(self, number: int) -> Sample:
         build = self.model.sample(chance := Chance(number))
         system = build(self.model.policies.draw(self.today, Chance(number)), 1.0)
-        run = simulate(system, number)
+        run = simulate(system, number, runaway=self._runaway(1.0))
         endings = run.edges["endings"].sum(axis=0)
         requests = run.requests[np.argsort(run.requests["opened"], kind="stable")]
         found = _trouble(requests, self.model.observed.attempts, endings.sum() - endings[Ending.ANSWERED])

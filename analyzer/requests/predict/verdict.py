@@ -6,6 +6,7 @@ import numpy as np
 
 from analyzer.common.verdict import Finding, grade
 from analyzer.requests.calls.log import Log, in_flight, rank_correlation
+from analyzer.requests.engine.simulator import RUNAWAY_ATTEMPTS
 from analyzer.requests.fit.chance import Doubt
 from analyzer.requests.fit.fitted import Fitted
 from analyzer.requests.predict.replay import Forecast, Replayer
@@ -266,6 +267,12 @@ def of_forecast(forecast: Forecast, load: float) -> Iterator[Finding]:
             "caution",
             f"Luck matters at these settings: the replays lie up to {100 * spread:.0f} points apart in the "
             "share answered. Go by the range.",
+        )
+    if forecast.mean("cut"):
+        yield Finding(
+            "caution",
+            f"In some replays retries ran away, and were cut to {RUNAWAY_ATTEMPTS} attempts. The attempts and "
+            "p99 may be higher still.",
         )
     if load > FAR_LOAD:
         yield Finding(
