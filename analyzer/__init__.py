@@ -4,10 +4,11 @@ The names in `__all__`, and the fields of the results that they return, are the 
 not.
 """
 
-from analyzer.api import analyze, check, convert, events, pool, simulate, tune, whatif
+from analyzer.api import analyze, check, compare, convert, events, pool, simulate, tune, whatif
 from analyzer.importers.options import ReadOptions
 from analyzer.results.analysis import Analysis
 from analyzer.results.checks import CheckReport
+from analyzer.results.comparison import Comparison
 from analyzer.results.pooled import Pooled
 from analyzer.results.prediction import Tuning, WhatIf
 from analyzer.support.errors import InputError
@@ -17,6 +18,7 @@ from analyzer.version import __version__
 __all__ = [
     "Analysis",
     "CheckReport",
+    "Comparison",
     "InputError",
     "Parameters",
     "Pooled",
@@ -26,6 +28,7 @@ __all__ = [
     "__version__",
     "analyze",
     "check",
+    "compare",
     "convert",
     "events",
     "pool",

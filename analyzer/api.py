@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack, overload
@@ -12,6 +13,7 @@ from analyzer.importers.options import ReadOptions
 from analyzer.results.analysis import Analysis
 from analyzer.results.base import ModelName, Report
 from analyzer.results.checks import CheckReport
+from analyzer.results.comparison import Comparison
 from analyzer.results.pooled import Pooled
 from analyzer.results.prediction import Tuning, WhatIf
 from analyzer.support.parameters import Parameters, PerNode
@@ -69,6 +71,13 @@ def _fit(source: Source, reading: ReadingArguments) -> Model:
     return fit(source, Reading(**reading))
 
 
+def _change(name: object, change: Change, scale: float, min_timeout: float | str | None) -> Change:
+    from analyzer.common.given import duration, number
+
+    minimum = duration(min_timeout, "--min-timeout", name)
+    return replace(change, scale=number(scale, "--scale", name), min_timeout=minimum)
+
+
 def analyze(
     source: Source,
     *,
@@ -120,14 +129,8 @@ def whatif(
     long after the first, and `deadline` limits a request across its attempts. `cancel` says whether a service
     stops work once its caller has left, and `set_workers` gives each of its replicas another pool.
     """
-    from analyzer.common.given import duration, number
-
-    name = _name(source)
-    minimum, retries = (
-        duration(min_timeout, "--min-timeout", name),
-        Retries(attempts, retry_wait, retry_budget, load, hedge, deadline, cancel, set_workers),
-    )
-    change = Change(timeouts, number(scale, "--scale", name), minimum, sweep, retries)
+    retries = Retries(attempts, retry_wait, retry_budget, load, hedge, deadline, cancel, set_workers)
+    change = _change(_name(source), Change(timeouts, sweep=sweep, retries=retries), scale, min_timeout)
     return _fit(source, reading).what_if(change, force)
 
 
@@ -159,7 +162,38 @@ def tune(
     goal = Goal(lower, upper, min_share, common, selfish, duration(deadline, "--deadline", _name(source)))
     trace = open_source(source, Reading(**reading))
     tool = tool_for(trace.name, config, trace.metadata.get("source_format"))
-    return with_config(_fit(trace, reading).tune(goal, force), tool, asked=config is not None)
+    return with_config(_fit(trace, reading).tune(goal, force), tool, config is not None, goal.deadline)
+
+
+def compare(
+    before: Source,
+    after: Source,
+    timeouts: PerNode = None,
+    *,
+    scale: float = 1.0,
+    min_timeout: float | str | None = None,
+    force: bool = False,
+    attempts: PerNode = None,
+    retry_wait: PerNode = None,
+    retry_budget: float | None = None,
+    load: float | None = None,
+    hedge: PerNode = None,
+    deadline: PerNode = None,
+    cancel: bool | Mapping[str, bool] | None = None,
+    set_workers: PerNode = None,
+    **reading: Unpack[ReadingArguments],
+) -> Comparison:
+    """What changed between two logs of requests or call graphs, whether that is more than noise, and whether
+    it is what `before` alone predicts for the settings and load of `after`.
+
+    Those are read from `after`, unless the arguments of `whatif` state them. `parameters` are of `before`.
+    """
+    from analyzer.assess import Reading
+    from analyzer.compare import compare as compare_logs
+
+    retries = Retries(attempts, retry_wait, retry_budget, load, hedge, deadline, cancel, set_workers)
+    stated = _change(_name(after), Change(timeouts, retries=retries), scale, min_timeout)
+    return compare_logs(before, after, stated, Reading(**reading), force)
 
 
 @overload

@@ -14,7 +14,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from analyzer import Analysis, CheckReport, Tuning, WhatIf
+from analyzer import Analysis, CheckReport, Comparison, Tuning, WhatIf
 from analyzer.importers.convert import Conversion
 from analyzer.results.pooled import Pooled
 from analyzer.support.documents import FORMAT
@@ -23,6 +23,7 @@ REPORTS = {
     "analyze": Analysis,
     "whatif": WhatIf,
     "tune": Tuning,
+    "compare": Comparison,
     "check": CheckReport,
     "convert": Conversion,
     "pooled": Pooled,

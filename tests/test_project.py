@@ -12,8 +12,8 @@ from tests.conftest import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "sample_traces" / "README.md"]
 LAYERS = (
-    "version; support; trace results; importers common; flow requests tcp deploy; assess; gate fleet; "
-    "report; api; cli; __init__; __main__"
+    "version; support; trace results; importers common; flow requests tcp deploy; assess; "
+    "gate fleet compare; report; api; cli; __init__; __main__"
 )
 """A folder may import itself and those of earlier groups."""
 

@@ -183,10 +183,24 @@ def _events(parser: argparse.ArgumentParser) -> None:
 def _whatif(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     _one_trace(add)
+    _switch(add, "--sweep", "draw goodput against timeout; the default if no change is given")
+    _changes(parser)
+
+
+def _compare(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    parser.epilog = "--timeout states BEFORE's timeouts. The flags of whatif state AFTER's settings."
+    add("files", nargs=2, type=Path, metavar="FILE", help="the logs of requests or traces: before, and after")
+    _switch(add, "--join", "each is a folder or a quoted glob, of the rotated parts of one log")
+    add("--html", type=Path, metavar="OUT", help="also write a web page")
+    _changes(parser)
+
+
+def _changes(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     _per_node(add, "--set", _NODE_TIME, "a new timeout, as in a=48ms; may be repeated")
     add("--scale", type=float, metavar="FACTOR", help="multiply the other timeouts, as in 0.8")
     add("--min-timeout", type=_duration, metavar="TIME", help="a new minimum timeout, as in 400ms")
-    _switch(add, "--sweep", "draw goodput against timeout; the default if no change is given")
     _switch(add, "--force", _FORCE)
     _view(add)
     add = parser.add_argument_group("requests").add_argument
@@ -253,6 +267,7 @@ _COMMANDS = {
     "analyze": (_analyze, "FILE...", "say what each timeout does to goodput, and how far to trust that"),
     "whatif": (_whatif, "FILE", "predict the outcome of other timeouts"),
     "tune": (_tune, "FILE", "recommend timeouts"),
+    "compare": (_compare, "BEFORE AFTER", "say what a change did, and whether its prediction came true"),
     "events": (_events, "FILE -o OUT.parquet", "write the rebuilt events and their time derivatives"),
     "convert": (_convert, "FILE... -o OUT.parquet", "merge captures and tables into one trace"),
     "simulate": (_simulate, "SCENARIO.toml -o OUT.parquet", "write a synthetic trace"),

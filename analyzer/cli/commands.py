@@ -9,6 +9,7 @@ from analyzer import api
 from analyzer.cli.demo import demo
 from analyzer.cli.reading import one_trace, read_options, reading
 from analyzer.cli.streams import CHECK_FAILED, DONE, Streams
+from analyzer.fleet.files import find_files
 from analyzer.results.prediction import Tuning, WhatIf
 from analyzer.support.documents import FORMAT
 from analyzer.support.errors import InputError
@@ -40,24 +41,41 @@ def _events(given: Namespace, streams: Streams) -> int:
     return _wrote(given, streams, plural(len(frame), "event"))
 
 
+def _changes(given: Namespace) -> dict[str, Any]:
+    """Those that were given, as keywords of `whatif` and `compare`."""
+    changes = {name: getattr(given, name) for name in ("scale", "min_timeout", "retry_budget", "load")}
+    for name in ("attempts", "retry_wait", "hedge", "deadline", "cancel", "set_workers"):
+        changes[name] = dict(getattr(given, name)) or None
+    changes["timeouts"] = dict(given.set) or None
+    return {name: value for name, value in changes.items() if value is not None}
+
+
 def _whatif(given: Namespace, streams: Streams) -> int:
-    values = (given.scale, given.min_timeout, given.retry_budget, given.load)
-    names = ("attempts", "retry_wait", "hedge", "deadline", "cancel", "set_workers")
-    named: dict[str, Any] = {name: dict(getattr(given, name)) or None for name in names}
-    changes = given.set or any(value is not None for value in (*values, *named.values()))
-    result = api.whatif(
-        one_trace(given),
-        dict(given.set) or None,
-        scale=1.0 if given.scale is None else given.scale,
-        min_timeout=given.min_timeout,
-        **named,
-        retry_budget=given.retry_budget,
-        load=given.load,
-        sweep=given.sweep or not changes,
-        force=given.force,
-        **reading(given),
-    )
+    changes = _changes(given)
+    sweep = given.sweep or not changes
+    result = api.whatif(one_trace(given), **changes, sweep=sweep, force=given.force, **reading(given))
     return _prediction(result, given, streams)
+
+
+def _compare(given: Namespace, streams: Streams) -> int:
+    from analyzer.report.comparison import describe_comparison
+
+    sides = [find_files([str(file)]) if given.join else [file] for file in given.files]
+    if given.html:
+        check_output(given.html, [*sides[0], *sides[1]])
+    before, after = (files if given.join else files[0] for files in sides)
+    result = api.compare(before, after, **_changes(given), force=given.force, **reading(given))
+    for side in (result.before, result.after):
+        streams.warn(side.file, side.warnings, side.skipped)
+    if given.html:
+        from analyzer.report.page import render_comparison
+
+        write_text(given.html, render_comparison(result))
+    if given.json:
+        streams.json(result.to_dict())
+    else:
+        streams.show(describe_comparison(result, given.top))
+    return DONE
 
 
 def _tune(given: Namespace, streams: Streams) -> int:
@@ -145,6 +163,7 @@ COMMANDS: dict[str, Callable[[Namespace, Streams], int]] = {
     "events": _events,
     "whatif": _whatif,
     "tune": _tune,
+    "compare": _compare,
     "simulate": _simulate,
     "check": _check,
     "convert": _convert,

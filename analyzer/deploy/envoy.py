@@ -30,7 +30,7 @@ _LABEL = re.compile(r"[a-z0-9]([a-z0-9.-]{0,61}[a-z0-9])?")
 
 
 def write_envoy(plan: Plan) -> Config:
-    matched, rest, notes = sort_rules(plan.rules, "Envoy", knows_edges=True)
+    matched, rest, notes = sort_rules(plan, "Envoy", knows_edges=True)
     routes = [_envoy_route(rule) for rule in (*matched, rest)]
     manager = {
         "@type": _TYPE + "network.http_connection_manager.v3.HttpConnectionManager",
@@ -113,7 +113,7 @@ def _header(name: str, **match: object) -> Table:
 
 
 def write_istio(plan: Plan) -> Config:
-    matched, rest, notes = sort_rules(plan.rules, "Istio", knows_edges=True)
+    matched, rest, notes = sort_rules(plan, "Istio", knows_edges=True)
     by_host: dict[str, list[Rule]] = defaultdict(list)
     for rule in matched:
         by_host[_dns_name(rule.edge[1]) if rule.edge else "app"].append(rule)

@@ -29,7 +29,7 @@ def write(plan: Plan) -> Config:
             rule
         )
     merged = {name: most_careful(rules) for name, rules in groups.items()}
-    notes = []
+    notes = list(plan.notes)
     if lost := [rule for name in groups for rule in groups[name] if not same_settings(rule, merged[name])]:
         notes.append(
             "A service config tells only services and methods apart. Names that share an entry get the "

@@ -18,7 +18,7 @@ from analyzer.deploy.plan import (
 
 
 def write(plan: Plan) -> Config:
-    matched, rest, notes = sort_rules(plan.rules, "HAProxy")
+    matched, rest, notes = sort_rules(plan, "HAProxy")
     rules = [*matched, rest]
     retried = [rule for rule in rules if rule.retries]
     causes = ["conn-failure"]

@@ -23,7 +23,7 @@ _FIRST_SIGNAL = 460
 
 
 def write(plan: Plan) -> Config:
-    matched, rest, notes = sort_rules(plan.rules, "nginx")
+    matched, rest, notes = sort_rules(plan, "nginx")
     by_path: dict[str, list[Rule]] = defaultdict(list)
     for rule in matched:
         assert rule.route

@@ -82,6 +82,8 @@ class Plan:
     rules: Sequence[Rule]
     options: Sequence[Option] = ()
     promise: str = ""
+    notes: Sequence[str] = ()
+    """Those that hold for any tool."""
 
 
 class Config(NamedTuple):
@@ -98,13 +100,14 @@ class Sorted(NamedTuple):
     notes: list[str]
 
 
-def sort_rules(rules: Sequence[Rule], tool: str, knows_edges: bool = False) -> Sorted:
+def sort_rules(plan: Plan, tool: str, knows_edges: bool = False) -> Sorted:
     """Other requests get the longest timeout and the fewest attempts, to cut no work short and add none."""
+    rules = plan.rules
     matched = [rule for rule in rules if rule.route or (rule.edge and knows_edges)]
     matched.sort(key=lambda rule: rule.route.order if rule.route else ())
     unmatched = [rule for rule in rules if rule not in matched]
     safe = [rule for rule in rules if not rule.unsafe]
-    rest, notes = most_careful(unmatched or rules), []
+    rest, notes = most_careful(unmatched or rules), list(plan.notes)
     if not unmatched and safe:
         rest = replace(most_careful(safe), timeout=rest.timeout, deadline=rest.deadline)
     if differing := [rule for rule in unmatched if not same_settings(rule, rest)]:
@@ -118,7 +121,8 @@ def sort_rules(rules: Sequence[Rule], tool: str, knows_edges: bool = False) -> S
 
 def most_careful(rules: Sequence[Rule]) -> Rule:
     def longest(values: list[float | None]) -> float | None:
-        return max((value for value in values if value is not None), default=None)
+        """A limit that is left as it is may be of any length."""
+        return None if None in values else max(filter(None, values), default=None)
 
     return Rule(
         name="all other requests",
@@ -126,7 +130,7 @@ def most_careful(rules: Sequence[Rule]) -> Rule:
         attempts=1 + min(rule.retries for rule in rules),
         retry_timeouts=all(rule.retry_timeouts for rule in rules),
         retry_errors=all(rule.retry_errors for rule in rules),
-        retry_wait=longest([rule.retry_wait for rule in rules]),
+        retry_wait=max(rule.retry_wait or 0.0 for rule in rules),
         deadline=longest([rule.deadline for rule in rules]),
     )
 

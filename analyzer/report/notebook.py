@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING
 
 from analyzer.report.blocks import Block, Chart, Heading, Paragraph, Title, View
 from analyzer.report.checks import describe_checks
+from analyzer.report.comparison import describe_comparison
 from analyzer.report.derivatives import describe_pooled
 from analyzer.report.describe import describe_analysis, describe_prediction
 from analyzer.report.page import render_fragment
 from analyzer.results.analysis import Analysis
 from analyzer.results.base import Report
 from analyzer.results.checks import CheckReport
+from analyzer.results.comparison import Comparison
 from analyzer.results.pooled import Pooled
 from analyzer.results.prediction import Tuning, WhatIf
 from analyzer.support.files import printable
@@ -30,6 +32,8 @@ def _blocks(result: Report, page: bool = False) -> list[Block]:
             return list(describe_analysis(result, View(_TOP, jacobian=page, page=page)))
         case WhatIf() | Tuning():
             return list(describe_prediction(result, _TOP))
+        case Comparison():
+            return list(describe_comparison(result, _TOP))
         case CheckReport():
             return list(describe_checks(result))
     assert isinstance(result, Pooled)
@@ -48,6 +52,8 @@ def _gist(result: Report, blocks: list[Block]) -> Iterator[Title | Heading | Par
             yield Paragraph(
                 f"{plural(count, 'warning')} about the input: see .warnings and .skipped.", "aside"
             )
+    elif isinstance(result, Comparison):
+        yield Paragraph(f"Verdict on the prediction: {result.verdict.level}.", result.verdict.level)
     elif isinstance(result, CheckReport):
         failed = [check for check in result.checks if not check.passed]
         yield Paragraph(f"{len(failed):,} failed." if failed else "All passed.", "answer")
@@ -84,6 +90,8 @@ def plot(result: Report) -> "Figure":
         return result_figures.chart(charts[0])
     if isinstance(result, WhatIf | Tuning):
         return result_figures.before_and_after(result, _TOP)
+    if isinstance(result, Comparison):
+        return result_figures.compared(result, _TOP)
     if isinstance(result, Analysis):
         return result_figures.goodput(result, _TOP)
     raise TypeError(f"a {type(result).__name__} has no chart")

@@ -18,8 +18,10 @@ from analyzer.report.blocks import (
     Title,
     View,
 )
+from analyzer.report.comparison import describe_comparison
 from analyzer.report.describe import describe_analysis
 from analyzer.results.analysis import Analysis
+from analyzer.results.comparison import Comparison
 from analyzer.support import progress
 from analyzer.support.files import printable
 from analyzer.version import __version__
@@ -61,12 +63,21 @@ def render_page(analysis: Analysis) -> str:
     charts = find_spec("matplotlib") is not None
     if not charts:
         progress.notice(_NO_CHARTS)
-    body = "\n".join(_draw(describe_analysis(analysis, View(_TOP, jacobian=True, page=True)), charts))
+    blocks = describe_analysis(analysis, View(_TOP, jacobian=True, page=True))
+    return _page(f"{analysis.file}: timeouts", _draw(blocks, charts))
+
+
+def render_comparison(result: Comparison) -> str:
+    return _page(f"{result.after.file}: what changed", _draw(describe_comparison(result, _TOP), charts=False))
+
+
+def _page(title: str, parts: Iterable[str]) -> str:
+    body = "\n".join(parts)
     return (
         '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
-        f"<title>{_text(analysis.file)}: timeouts</title>\n<style>{_STYLE}</style>\n</head>\n"
+        f"<title>{_text(title)}</title>\n<style>{_STYLE}</style>\n</head>\n"
         f'<body>\n<main>\n{body}\n<p class="aside">ipa-analyzer {__version__}</p>\n'
         "</main>\n</body>\n</html>\n"
     )

@@ -13,6 +13,7 @@ from analyzer.report.blocks import Chart
 from analyzer.report.figures import _BLUE, _LEGEND, _ORANGE, _SETTINGS, draw
 from analyzer.results.analysis import Analysis
 from analyzer.results.checks import CheckReport
+from analyzer.results.comparison import Comparison
 from analyzer.results.prediction import Tuning, WhatIf
 from analyzer.support.files import printable
 from analyzer.support.units import show_duration, show_percent, show_rate
@@ -91,6 +92,22 @@ def before_and_after(result: WhatIf | Tuning, most: int) -> Figure:
             ends = (result.predicted.low, result.predicted.high) if result.predicted else None
         if ends:
             right.plot(ends, [0.2, 0.2], "|-", color="black", label="its range")
+        right.legend(**_LEGEND)
+    return figure
+
+
+def compared(result: Comparison, most: int) -> Figure:
+    rows = {"all requests": result.total, **dict(list(result.differences.items())[:most])}
+    with mpl.rc_context(_SETTINGS):
+        figure = _figure(len(rows))
+        left, right = figure.subplots(1, 2, sharey=True)
+        for axes, title, name, show in (
+            (left, "Requests answered", "success", show_percent),
+            (right, "p99", "p99", show_duration),
+        ):
+            sides = {side: [getattr(row, side) for row in rows.values()] for side in ("before", "after")}
+            values = {side: [getattr(part, name, None) for part in parts] for side, parts in sides.items()}
+            _bars(axes, title, list(rows), values, show)
         right.legend(**_LEGEND)
     return figure
 

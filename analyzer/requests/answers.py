@@ -142,6 +142,9 @@ class Answers(ABC, Generic[Fit, Named]):
             advice=advice.advised(choice, bounds, names),
             drills=choice.trials.drills(choice.settings, choice.effort.share),
             options=options,
+            _aside={
+                name: seen.p99 for name, seen in self.requests.endpoints.items() if seen.aside and seen.p99
+            },
         )
 
     @property

@@ -113,6 +113,8 @@ class Tuning(_Prediction):
     config_tool: str | None = None
     config_notes: tuple[str, ...] = ()
     """What that tool cannot express, and its traps."""
+    _aside: dict[str, float] = field(default_factory=dict, repr=False, compare=False)
+    """The p99 of each endpoint that gets no advice, such as a long poll."""
 
     def to_dict(self) -> dict[str, Any]:
         report = super().to_dict()

@@ -192,6 +192,8 @@ class Requests(NodeRequests):
     safe: Safe = "unsure"
     """Never yes after an outage, or without replay. It follows the bad end of each range."""
     safe_reason: str = ""
+    rate: float | None
+    """Requests opened in a second, in the whole traffic and without a quiet end."""
     sized: bool
     """If false, the log gives no sizes, and each attempt counts as 1 wherever the report speaks of bytes."""
     linked_by: Literal["id", "number", "none"]

@@ -20,7 +20,9 @@ DEADLINE = 3.0
 
 
 def ask(*arguments: object) -> Table:
-    done = subprocess.run(["ipa-analyzer", *map(str, arguments), "--json"], check=True, stdout=subprocess.PIPE)
+    done = subprocess.run(
+        ["ipa-analyzer", *map(str, arguments), "--json"], check=True, stdout=subprocess.PIPE
+    )
     return json.loads(done.stdout)
 
 
@@ -55,7 +57,9 @@ def main(folder: Path, names: list[str]) -> None:
     print("|---" * 9 + "|")
     for name in names:
         compared = ask("compare", folder / f"{name}.before.log", folder / f"{name}.after.log")
-        before, after = (json.loads((folder / f"{name}.{one}.json").read_text()) for one in ("before", "after"))
+        before, after = (
+            json.loads((folder / f"{name}.{one}.json").read_text()) for one in ("before", "after")
+        )
         promised, share = advice[name]["predicted"]["requests"], "{value:.1%} ({low:.1%} to {high:.1%})"
         cells = (
             name,

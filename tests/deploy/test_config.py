@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+import polars as pl
 import pytest
 import yaml
 
@@ -16,6 +17,7 @@ from analyzer.deploy.plan import Option, Plan, Rule
 from analyzer.deploy.routes import route_of
 from tests.conftest import HOSTILE
 from tests.deploy import programs
+from tests.requests.logs import rows_of, service_log
 
 PROXIES = ("nginx", "haproxy", "envoy")
 ODD = [
@@ -225,3 +227,20 @@ def test_a_config_needs_requests_and_a_known_tool(samples):
         analyzer.tune(samples / "heavy_tail.parquet", config="nginx")
     with pytest.raises(analyzer.InputError, match="'apache' is none of nginx"):
         analyzer.tune(samples / "checkout.csv.gz", config="apache")
+
+
+def test_each_endpoint_gets_its_own_advice_and_a_long_poll_is_not_cut_short():
+    polls = rows_of([*range(0, 100, 2)], 30.0, "/updates/poll", request=[f"p{n}" for n in range(50)])
+    log = pl.concat([service_log(120, speed=[(40, 3, 3)]), polls]).sort("start_s")
+    tuned = analyzer.tune(log, deadline=3, config="envoy")
+    (listener,) = yaml.safe_load(tuned.config)["static_resources"]["listeners"]
+    (host,) = listener["filter_chains"][0]["filters"][0]["typed_config"]["route_config"]["virtual_hosts"]
+    routes = {route["name"]: route["route"] for route in host["routes"]}
+    assert set(tuned.advice) == {"/items/{id}", "/search"}
+    for name, advised in tuned.advice.items():
+        limit = routes[name]["retry_policy"].get("per_try_timeout", routes[name]["timeout"])
+        assert float(limit[:-1]) == pytest.approx(advised.advised.timeout, abs=1e-3)
+        assert float(routes[name]["timeout"][:-1]) <= 3
+    assert float(routes["/updates/poll"]["timeout"][:-1]) > 30
+    assert "answered within 3 s" in tuned.config
+    assert sum("An option" in note for note in tuned.config_notes) >= len(tuned.options)

@@ -103,6 +103,7 @@ class Reading:
         endings = self._servers.rows(len(trace.servers) + 1)[1:]
         lost = endings[:, Ending.TIMED_OUT] + endings[:, Ending.FAILED]
         dead = causes.dead_backends(lost + endings[:, Ending.ANSWERED], lost)
+        seconds = self.timeline.end - self.timeline.start
         return vars(overall) | {
             "per_node": dict(zip(trace.nodes, clients, strict=True)),
             "endpoints": {
@@ -115,6 +116,7 @@ class Reading:
             "dead_backends": tuple(trace.servers[one] for one in dead),
             "sample_rate": trace.sample_rate,
             "looks_sampled": bool(trace.metadata.get("looks_sampled")),
+            "rate": float(self.timeline.everything.sum() / seconds) if seconds > 1e-6 else None,
         }
 
     def _add(self, ended: Ended) -> None:

@@ -1,0 +1,139 @@
+"""The report of `compare`."""
+
+from collections.abc import Callable, Iterator
+
+from analyzer.report import request_phrases
+from analyzer.report.blocks import Block, Heading, Paragraph, Table, Title, note_blocks, verdict_blocks
+from analyzer.report.request_phrases import bounds, share, span
+from analyzer.results.comparison import Comparison, Difference, NewSetting, Trend
+from analyzer.support.units import plural, show_duration, show_skipped
+
+_HEADINGS = {"client": "Clients", "endpoint": "Endpoints", "entry": "Entries", "edge": "Edges"}
+_OTHERS = {"retry_wait": "retry wait", "deadline": "deadline", "hedge": "hedge"}
+_SAME_LOAD = 0.02
+
+
+def describe_comparison(result: Comparison, top: int) -> Iterator[Block]:
+    yield Title(result.after.file, f"compared with {result.before.file}")
+    yield Paragraph(" ".join(_answer(result)), "answer")
+    yield Heading("Outcome")
+    yield _outcome(result)
+    if changed := {name: new for name, new in result.settings.items() if _changed(new)}:
+        yield Heading("Settings that changed")
+        yield from _settings(changed, top)
+    for kind, heading in _HEADINGS.items():
+        rows = {name: row for name, row in result.differences.items() if row.kind == kind}
+        if rows and len(result.differences) > 1:
+            yield Heading(heading)
+            yield from _differences(kind, rows, top)
+    yield from verdict_blocks(result.verdict, request_phrases.PASSED, "Verdict on the prediction")
+    skipped = [
+        f"{side.file}: {text}"
+        for side in (result.before, result.after)
+        for text in show_skipped(side.skipped)
+    ]
+    yield from note_blocks([*result.notes, *skipped])
+
+
+def _changed(new: NewSetting) -> bool:
+    return (new.timeout, new.attempts, new.others) != (new.old_timeout, new.old_attempts, {})
+
+
+def _answer(result: Comparison) -> Iterator[str]:
+    before, after, total = result.before, result.after, result.total
+    yield (
+        f"The share of requests answered went from {share(before.success)} to {share(after.success)}"
+        f"{_judged(total.success)}, and p99 from {show_duration(before.p99)} to {show_duration(after.p99)}"
+        f"{_judged(total.p99)}."
+    )
+    worse = sum(row.success == "worse" for row in result.differences.values())
+    if worse and total.success != "worse":
+        yield f"Fewer were answered for {worse:,} of the {len(result.differences):,} names below."
+    changed = sum(map(_changed, result.settings.values()))
+    load = "the same" if abs(result.load - 1) < _SAME_LOAD else f"{result.load:.2f} times as high"
+    settings = (
+        f"{plural(changed, 'timeout')} or retry rule{'s' * (changed != 1)}" if changed else "no setting"
+    )
+    yield f"The load was {load}, and {settings} changed." if result.settings else f"The load was {load}."
+    if total.predicted is None or after.success is None:
+        yield "The earlier log cannot support a prediction, for the reasons under the verdict below."
+        return
+    side = "better" if after.success > total.predicted.high else "worse"
+    outcome = "came true" if result.came_true else f"did not come true: the run was {side} than that"
+    yield f"From the earlier log alone, the prediction is {span(total.predicted, share)}. It {outcome}."
+    errors = [side.failures / max(side.attempts, 1) for side in (before, after)]
+    if not result.came_true and errors[1] - errors[0] > (total.predicted.low - after.success) / 2 > 0:
+        yield f"Errors rose from {share(errors[0])} to {share(errors[1])} of the attempts."
+
+
+def _judged(trend: Trend | None) -> str:
+    return {None: "", "noise": " (within noise)"}.get(trend, f" ({trend}, beyond noise)")
+
+
+def _outcome(result: Comparison) -> Table:
+    whole = result.predicted and (getattr(result.predicted, "graph", None) or result.predicted.requests)
+
+    def row(label: str, name: str, show: Callable[..., str] = "{:,}".format) -> list[str]:
+        then = getattr(whole, name, None)
+        predicted = [show(then.value), bounds(then, show)] if then else ["", ""]
+        measured = (show(getattr(side, name)) for side in (result.before, result.after))
+        return [label, *measured, *(predicted if whole else [])]
+
+    rows = [
+        row("Requests answered", "success", share),
+        row("p99, of all requests", "p99", show_duration),
+        row("Median", "median", show_duration),
+        row("Requests", "count"),
+        row("Requests a second", "rate", lambda rate: "-" if rate is None else f"{rate:,.1f}"),
+        row("Attempts", "attempts"),
+        row("Timeouts", "timeouts"),
+        row("Errors", "failures"),
+        row("Incidents", "incidents"),
+    ]
+    return Table(["", "Before", "After", *(["Predicted", "95% range"] if whole else [])], rows)
+
+
+def _settings(changed: dict[str, NewSetting], top: int) -> Iterator[Block]:
+    others = any(new.others for new in changed.values())
+    rows = [
+        [
+            name,
+            show_duration(new.old_timeout),
+            "over " * (new.source == "at least") + show_duration(new.timeout),
+            str(new.old_attempts),
+            str(new.attempts),
+            *[", ".join(f"{_OTHERS[kind]} {show_duration(time)}" for kind, time in new.others.items())]
+            * others,
+        ]
+        for name, new in changed.items()
+    ]
+    yield Table(
+        ["", "Timeout\nbefore", "After", "Attempts\nbefore", "After", *["Also"] * others], rows[: top or None]
+    )
+    yield from _more(len(rows), top)
+
+
+def _differences(kind: str, rows: dict[str, Difference], top: int) -> Iterator[Block]:
+    def weight(name: str) -> tuple[bool, bool, float]:
+        row = rows[name]
+        shift = abs((row.after.success or 0) - (row.before.success or 0)) if row.before and row.after else 1
+        return "worse" not in (row.success, row.p99), row.success == "noise", -shift
+
+    def cells(row: Difference, name: str, show: Callable[[float | None], str]) -> list[str]:
+        trend = getattr(row, name)
+        return [*(show(getattr(side, name, None)) for side in (row.before, row.after)), trend or ""]
+
+    names = sorted(rows, key=weight)[: top or None]
+    yield Table(
+        [kind.capitalize(), "Answered\nbefore", "After", "", "p99\nbefore", "After", ""],
+        [
+            [name, *cells(rows[name], "success", share), *cells(rows[name], "p99", show_duration)]
+            for name in names
+        ],
+    )
+    yield from _more(len(rows), top)
+
+
+def _more(count: int, top: int) -> Iterator[Block]:
+    if 0 < top < count:
+        yield Paragraph(f"{count - top:,} more are left out. --top 0 shows all.", "aside")

@@ -1,0 +1,94 @@
+"""The result of `compare`."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
+
+from analyzer.results.base import Interval, Report, Verdict, node_frame
+from analyzer.results.prediction import Outcome
+
+if TYPE_CHECKING:
+    import polars as pl
+
+Trend = Literal["better", "worse", "noise"]
+Kind = Literal["total", "client", "endpoint", "entry", "edge"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Measured:
+    count: int
+    """Requests, or an edge's calls."""
+    attempts: int
+    timeouts: int
+    failures: int
+    success: float | None
+    median: float | None
+    p99: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Side(Measured):
+    """One of the two logs. Of a call graph it is end to end."""
+
+    file: str
+    duration: float
+    rate: float | None
+    """Requests a second."""
+    incidents: int
+    skipped: dict[str, int]
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Difference:
+    kind: Kind
+    before: Measured | None
+    """None if only the other log has it, as is after."""
+    after: Measured | None
+    success: Trend | None
+    """noise if a rerun with nothing changed could differ as much. None if that cannot be told, as for p99."""
+    p99: Trend | None
+    predicted: Interval | None
+    """The share answered."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class NewSetting:
+    """What AFTER ran with. What it does not show is taken to be as before."""
+
+    timeout: float | None
+    attempts: int
+    old_timeout: float | None
+    old_attempts: int
+    source: Literal["flag", "log", "at least", "before"]
+    """Of the timeout. One that never fired is at least the longest answer, if that is over the old one."""
+    others: dict[str, float]
+    """retry_wait, deadline and hedge, where the log shows that they changed."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Comparison(Report):
+    before: Side
+    after: Side
+    settings: dict[str, NewSetting]
+    """By client, endpoint or edge."""
+    load: float
+    """AFTER's demand over BEFORE's: of requests a second, or of users in a closed loop."""
+    total: Difference
+    differences: dict[str, Difference]
+    """By client, endpoint, entry or edge."""
+    predicted: Outcome | None
+    """For AFTER's settings and load, from BEFORE alone."""
+    came_true: bool | None
+    """Whether AFTER's share answered lies in the predicted range. None without a prediction."""
+    verdict: Verdict
+    """On the prediction."""
+    notes: tuple[str, ...]
+
+    def to_polars(self) -> "pl.DataFrame":
+        """A row for each client, endpoint, entry or edge."""
+        columns = {
+            f"{side}_{name}": [getattr(getattr(row, side), name, None) for row in self.differences.values()]
+            for side in ("before", "after")
+            for name in ("count", "success", "p99")
+        }
+        return node_frame(list(self.differences), columns, ("before_count", "after_count"))

@@ -1,0 +1,115 @@
+import json
+
+import jsonschema
+import polars as pl
+import pytest
+
+import analyzer
+from analyzer.compare import noise
+from analyzer.results.base import Interval
+from analyzer.results.comparison import Measured
+from analyzer.support import documents
+from tests.conftest import HOSTILE, RECORDINGS
+from tests.report.test_page import Page
+
+SYSTEMS = RECORDINGS / "systems"
+BEFORE, AFTER = SYSTEMS / "storefront.csv.gz", SYSTEMS / "storefront.timeout_x2.csv.gz"
+
+
+def with_errors(file):
+    """A fifth of the answers are turned into errors."""
+    broken = (pl.col("outcome") == "ok") & (pl.int_range(pl.len()) % 5 == 0)
+    return pl.read_csv(file).with_columns(outcome=pl.when(broken).then(pl.lit("error")).otherwise("outcome"))
+
+
+@pytest.fixture(scope="module")
+def doubled():
+    return analyzer.compare(BEFORE, AFTER)
+
+
+def test_real_doubled_timeouts_are_read_and_their_prediction_comes_true(doubled):
+    health, products = (doubled.settings[name] for name in ("GET /health", "GET /products/{id}"))
+    assert (health.old_timeout, health.timeout) == pytest.approx((0.5, 1.0), rel=0.02)
+    assert (health.source, products.source) == ("log", "at least")
+    assert 0.8 < products.timeout < 1.6
+    assert doubled.load == pytest.approx(1, abs=0.01)
+    assert (doubled.before.success, doubled.after.success) == pytest.approx((0.9471, 1), abs=1e-3)
+    assert doubled.came_true is True
+    assert [doubled.differences[name].success for name in ("GET /products/{id}", "POST /orders")] == [
+        "better",
+        "noise",
+    ]
+
+
+def test_the_result_has_its_json_frame_and_notebook_forms(doubled):
+    jsonschema.validate(doubled.to_dict(), documents.schema("compare-report"))
+    assert {"before", "after", "settings", "load", "predicted", "came_true"} <= set(doubled.to_dict())
+    assert doubled.to_polars()["after_count"].sum() == doubled.after.count
+    assert "It came true" in doubled._repr_html_()
+    assert len(doubled.plot().axes) == 2
+
+
+def test_errors_belie_the_prediction_and_names_stay_text(cli, tmp_path):
+    names = dict(zip(("GET /search", "POST /orders", "GET /health"), HOSTILE, strict=True))
+    files, page = [tmp_path / "<b>.parquet", tmp_path / "after.parquet"], tmp_path / "page.html"
+    for file, rows in zip(files, (pl.read_csv(BEFORE), with_errors(AFTER)), strict=True):
+        rows.with_columns(pl.col("endpoint").replace(names)).write_parquet(file)
+    done = cli("compare", *files, "--scale", "2", "--html", page)
+    found = Page(page.read_text(encoding="utf-8"))
+    assert (done.status, "\x1b" in done.out) == (0, False)
+    assert not {"script", "b"} & set(found.tags)
+    for text in (done.words, found.text):
+        assert "It did not come true: the run was worse than that. Errors rose from 0% to" in text
+        assert HOSTILE[0] in text
+
+
+def test_a_real_hedge_is_read_and_its_loss_is_no_noise():
+    found = analyzer.compare(SYSTEMS / "aborting.csv.gz", SYSTEMS / "aborting.hedge.csv.gz")
+    assert found.settings["api"].attempts == 2
+    assert found.settings["api"].others["hedge"] == pytest.approx(0.35, rel=0.05)
+    assert (found.total.success, found.total.p99) == ("worse", "better")
+
+
+def test_less_load_is_read_and_no_setting_is_invented():
+    rows = pl.read_csv(BEFORE)
+    found = analyzer.compare(rows, rows.filter(pl.col("request_id") % 4 > 0))
+    assert found.load == pytest.approx(0.75, abs=0.01)
+    assert all((new.timeout, new.attempts) == (new.old_timeout, new.old_attempts) for new in found.settings.values())
+
+
+def test_without_a_prediction_the_measures_remain(cli, tmp_path):
+    pl.read_csv(BEFORE).head(20).write_csv(file := tmp_path / "short.csv")
+    found = json.loads(cli("compare", file, AFTER, "--json").out)
+    assert (found["predicted"], found["came_true"], found["after"]["count"]) == (None, None, 3383)
+    assert "cannot support a prediction" in cli("compare", file, file).words
+
+
+def test_what_is_no_log_of_requests_is_refused(cli, samples):
+    done = cli("compare", samples / "tcp_stall.pcap.gz", AFTER)
+    assert done.status == 2
+    assert "compare takes logs of requests" in " ".join(done.err.split())
+
+
+@pytest.mark.parametrize(
+    ("count", "after", "predicted", "trend"),
+    [
+        (10_000, 0.96, (0.93, 0.97), "noise"),
+        (10_000, 0.98, (0.93, 0.97), "better"),
+        (10_000, 0.96, (0.955, 0.99), "better"),
+        (10_000, 0.94, (0.955, 0.99), "noise"),
+        (10_000, 0.90, (0.93, 0.97), "worse"),
+        (40, 0.90, (0.93, 0.97), "noise"),
+    ],
+)
+def test_a_difference_must_pass_both_the_replays_and_chance(count, after, predicted, trend):
+    sides = [
+        Measured(count=count, attempts=count, timeouts=0, failures=0, success=share, median=1, p99=1)
+        for share in (0.95, after)
+    ]
+    assert noise.of_success(*sides, Interval(0.95, 0.93, 0.97), Interval(predicted[0], *predicted)) == trend
+
+
+def test_the_reference_pool(reference_data):
+    before, after = (reference_data / "requests" / f"pool{run}.csv.gz" for run in ("", ".timeout_x2"))
+    assert analyzer.compare(before, after).came_true is True
+    assert analyzer.compare(before, with_errors(after)).came_true is False
