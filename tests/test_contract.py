@@ -30,11 +30,24 @@ FUNCTIONS = {
     "tune": "source * lower=None upper=None min_share=None common=False selfish=False force=False "
     "deadline=None config=None reading",
     "simulate": "scenario output=None * seed=None timeouts=None",
+    "compare": "before after timeouts=None * scale=1.0 min_timeout=None force=False attempts=None "
+    "retry_wait=None retry_budget=None load=None hedge=None deadline=None cancel=None set_workers=None "
+    "reading",
     "pool": "analyses",
     "convert": "sources output * options=None",
     "check": "rules",
 }
-CLASSES = {"Analysis", "CheckReport", "InputError", "Parameters", "Pooled", "ReadOptions", "Tuning", "WhatIf"}
+CLASSES = {
+    "Analysis",
+    "CheckReport",
+    "Comparison",
+    "InputError",
+    "Parameters",
+    "Pooled",
+    "ReadOptions",
+    "Tuning",
+    "WhatIf",
+}
 IMPORTING = (
     "--flow --group --column --time-unit --encoding --decimal --date-order --format --log-format --join "
     "--only --exclude --route --answered --sample-rate"
@@ -51,6 +64,8 @@ FLAGS = {
     "--attempts --retry-wait --retry-budget --load --hedge --deadline --cancel --set-workers",
     "tune": f"--config --deadline --lower --upper --min-share --common --selfish --force --json --top "
     f"{READING}",
+    "compare": f"--set --scale --min-timeout --force --json --html --top {READING} "
+    "--attempts --retry-wait --retry-budget --load --hedge --deadline --cancel --set-workers",
     "events": f"-o --output --force {READING}",
     "convert": f"-o --output --json {IMPORTING}",
     "simulate": "-o --output --seed",

@@ -15,22 +15,30 @@ _SAME_LATENCY = 0.1
 """Replays give back a p99 to about this share."""
 
 
-def of_success(before: Measured, after: Measured, rerun: Interval | None, predicted: Interval | None) -> Trend | None:
+def of_success(
+    before: Measured, after: Measured, rerun: Interval | None, predicted: Interval | None
+) -> Trend | None:
     """It must also be more than independent requests would differ by, which is the wider for a few."""
     if before.success is None or after.success is None:
         return None
     pooled = (before.success * before.count + after.success * after.count) / (before.count + after.count)
     spread = 1 / before.count + 1 / after.count
     by_chance = _Z * math.sqrt(max(pooled * (1 - pooled), 0.0) * spread) + spread / 2
-    if abs(after.success - before.success) <= by_chance or _within(before.success, after.success, rerun, predicted):
+    if abs(after.success - before.success) <= by_chance or _within(
+        before.success, after.success, rerun, predicted
+    ):
         return "noise"
     return "better" if after.success > before.success else "worse"
 
 
-def of_p99(before: Measured, after: Measured, rerun: Interval | None, predicted: Interval | None) -> Trend | None:
+def of_p99(
+    before: Measured, after: Measured, rerun: Interval | None, predicted: Interval | None
+) -> Trend | None:
     if before.p99 is None or after.p99 is None or rerun is None:
         return None
-    if math.isclose(before.p99, after.p99, rel_tol=_SAME_LATENCY) or _within(before.p99, after.p99, rerun, predicted):
+    if math.isclose(before.p99, after.p99, rel_tol=_SAME_LATENCY) or _within(
+        before.p99, after.p99, rerun, predicted
+    ):
         return "noise"
     return "better" if after.p99 < before.p99 else "worse"
 

@@ -30,7 +30,9 @@ def with_config(tuning: Tuning, tool: Tool | None, asked: bool, deadline: float 
     rules = [_rule(name, advised.advised, deadline) for name, advised in tuning.advice.items()]
     spared = _spared(tuning, rules)
     notes = [*_kept(tuning.advice), *_about_spared(spared)]
-    config = write_config(tool, Plan([*rules, *spared], [*_options(tuning)], _promise(tuning, deadline), notes))
+    config = write_config(
+        tool, Plan([*rules, *spared], [*_options(tuning)], _promise(tuning, deadline), notes)
+    )
     return replace(tuning, config=config.text, config_tool=tool, config_notes=config.notes)
 
 

@@ -74,7 +74,9 @@ def test_less_load_is_read_and_no_setting_is_invented():
     rows = pl.read_csv(BEFORE)
     found = analyzer.compare(rows, rows.filter(pl.col("request_id") % 4 > 0))
     assert found.load == pytest.approx(0.75, abs=0.01)
-    assert all((new.timeout, new.attempts) == (new.old_timeout, new.old_attempts) for new in found.settings.values())
+    assert all(
+        (new.timeout, new.attempts) == (new.old_timeout, new.old_attempts) for new in found.settings.values()
+    )
 
 
 def test_without_a_prediction_the_measures_remain(cli, tmp_path):
