@@ -1,5 +1,6 @@
 """Each format of spans gives the same graph, and so does the trace that `convert` makes."""
 
+import csv
 import json
 import random
 
@@ -129,6 +130,21 @@ def test_a_damaged_file_is_read_or_refused(read, name):
             message = repr(trace.warnings)
             assert all(np.isfinite(rows.time).all() for rows in trace.batches())
         assert "key=SECRET" not in message
+
+
+def test_the_public_traces(reference_data):
+    folder = reference_data / "traces_public"
+    with (folder / "SOURCES.tsv").open() as file:
+        for row in csv.DictReader(file, delimiter="\t"):
+            graph = analyzer.analyze(folder / row["file"], replay=False).graph
+            right = json.loads(row["edges"])
+            found = {name: graph.edges[name].attempts for name in right}
+            # Where a client and a server share an id, the source counts some children twice.
+            assert found == right or row["format"].startswith("Zipkin"), row["file"]
+            assert not any(
+                graph.services[graph.edges[name].callee].has_spans for name in graph.edges.keys() - right
+            )
+            assert graph.count == int(row["traces"])
 
 
 def test_spans_that_were_misread(reference_data):

@@ -1,0 +1,1 @@
+"""Call graphs: from the visits and attempts of distributed traces to a system that the engine replays."""

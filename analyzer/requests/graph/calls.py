@@ -1,0 +1,102 @@
+"""The edges of distributed traces, and the calls over them. None of this needs a model."""
+
+from functools import cached_property
+
+import numpy as np
+
+from analyzer.trace.spans import NONE, Ending, Shown, Spans, of, tops
+
+ANSWERED, TIMED_OUT, FAILED, CANCELLED = map(int, Ending)
+NOTICE = 0.02
+"""Seconds in which one side of a call notices what the other did."""
+
+
+class Graph:
+    """Arrays named for visits or attempts have an entry for each. A call goes by its first attempt."""
+
+    def __init__(self, spans: Spans, pairs: np.ndarray | None = None) -> None:
+        """A part of a graph is given the `pairs` of the whole, so that its edges keep their numbers."""
+        self.spans, self.visits, self.attempts = spans, spans.visits, spans.attempts
+        visits, attempts, count = spans.visits, spans.attempts, len(spans.services)
+        self.service = spans.service_of[visits.operation]
+        """Of each visit."""
+        pair = self.service[attempts.visit] * count + spans.service_of[attempts.operation]
+        self.pairs = np.flatnonzero(np.bincount(pair)) if pairs is None else pairs
+        self.edge = self.pairs.searchsorted(pair)
+        self.caller, self.callee = np.divmod(self.pairs, count)
+        """Of each edge."""
+        self.names = [
+            f"{spans.services[a]}:{spans.services[b]}" for a, b in zip(self.caller, self.callee, strict=True)
+        ]
+        self.served, self.root, self.number = spans.served(), spans.roots(), spans.numbers()
+        self.call = tops(attempts.previous)
+        self.first = attempts.previous == NONE
+        self.length = attempts.end - attempts.start
+        self.waited_for = attempts.shown != Shown.DETACHED
+        self.asked = visits.attempt[attempts.visit]
+        """For each attempt, the one that its visit serves."""
+
+    @cached_property
+    def following(self) -> np.ndarray:
+        following = np.full(len(self.edge) + 1, NONE)
+        following[self.attempts.previous] = np.arange(len(self.edge))
+        return following[:-1]
+
+    @cached_property
+    def decisive(self) -> np.ndarray:
+        """For each attempt, the one that ended its call: the answered one, or else the last."""
+        decisive, retries = np.arange(len(self.edge)), np.flatnonzero(~self.first)
+        last = retries[self.following[retries] == NONE]
+        decisive[self.call[last]] = last
+        won = self.attempts.previous[last][self.attempts.ending[self.attempts.previous[last]] == ANSWERED]
+        decisive[self.call[won]] = won
+        return decisive[self.call]
+
+    @cached_property
+    def lost(self) -> np.ndarray:
+        """For each attempt, whether its call ended in a timeout or a failure."""
+        ending = self.attempts.ending[self.decisive]
+        return np.asarray((ending == TIMED_OUT) | (ending == FAILED))
+
+    @cached_property
+    def left(self) -> np.ndarray:
+        """For each visit, when its caller stopped waiting for it. Infinite if it never did."""
+        ending = self.attempts.ending
+        gone = np.where((ending == TIMED_OUT) | (ending == CANCELLED), self.attempts.end, np.inf)
+        return of(gone, self.visits.attempt, np.inf)
+
+    @cached_property
+    def entries(self) -> tuple[np.ndarray, list[str]]:
+        """The operations that start traces, and their names."""
+        spans, operations = self.spans, np.unique(self.visits.operation[self.visits.entry])
+        names = [spans.operations[each] for each in operations]
+        return operations, [
+            name if names.count(name) == 1 else f"{spans.services[spans.service_of[each]]} {name}"
+            for each, name in zip(operations, names, strict=True)
+        ]
+
+    @cached_property
+    def unseen(self) -> np.ndarray:
+        """For each service, whether most of its answers have no span of its own."""
+        answered = self.attempts.ending == ANSWERED
+        seen, blind = (
+            self.per_callee(which) for which in (self.served != NONE, answered & (self.served == NONE))
+        )
+        return np.asarray((blind > seen) | (np.bincount(self.service, minlength=len(seen)) == 0))
+
+    @property
+    def one_hop(self) -> bool:
+        """Whether it is the log of some clients of one service, which has no spans."""
+        calls = np.bincount(self.attempts.visit[self.first])
+        return (
+            len(set(self.callee)) == 1 and bool((self.served == NONE).all()) and calls[calls > 0].mean() < 1.5
+        )
+
+    def per_edge(self, which: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
+        return np.bincount(self.edge[which], None if values is None else values[which], len(self.names))
+
+    def per_callee(self, which: np.ndarray) -> np.ndarray:
+        return np.bincount(self.callee[self.edge[which]], minlength=len(self.spans.services))
+
+    def per_caller(self, which: np.ndarray) -> np.ndarray:
+        return np.bincount(self.caller[self.edge[which]], minlength=len(self.spans.services))

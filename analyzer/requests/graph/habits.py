@@ -1,0 +1,163 @@
+"""What each service does when a caller leaves or a call fails, and which timeouts were an edge's own."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from analyzer.common.arrays import ratio
+from analyzer.requests.calls.log import Log, groups
+from analyzer.requests.fit.clients import Policies, fit_policies
+from analyzer.requests.graph.calls import ANSWERED, CANCELLED, FAILED, NOTICE, TIMED_OUT, Graph
+from analyzer.requests.system.parts import Cancels
+from analyzer.trace.spans import NONE, of
+
+UNKNOWN = -1
+_MOSTLY, _ALWAYS = 0.7, 0.95
+_PILE, _LATE = 0.05, 0.004
+"""A timer's timeouts lie within this share of its length, or these seconds, of one another."""
+_PILED, _SHARP = 0.3, 6
+"""A pile has at least this share of an edge's timeouts, and so many times as many as lie just before it."""
+
+
+@dataclass(frozen=True)
+class Habits:
+    inherits: np.ndarray
+    """For each service, whether its calls end when its caller's timer does."""
+    cancels: np.ndarray
+    """For each service, one of `Cancels`, or UNKNOWN."""
+    optional: np.ndarray
+    """For each edge, the share of its lost calls that the caller did without, or NaN."""
+    ending: np.ndarray
+    """For each attempt. Only one that met its edge's own timer has timed out."""
+    with_caller: np.ndarray
+    """For each attempt, whether it was cut off as its caller's caller left."""
+    policies: Policies
+
+
+def find_habits(graph: Graph, stated: np.ndarray) -> Habits:
+    """`stated` is each edge's timeout, or NaN."""
+    attempts, left = graph.attempts, graph.left[graph.attempts.visit]
+    open_then = (attempts.start < left - NOTICE / 10) & (attempts.end > left - NOTICE)
+    cut = open_then & (attempts.ending != ANSWERED) & (attempts.end < left + NOTICE)
+    # A timer of the same length as the caller's also ends with it, but then the service goes on calling.
+    stops = (
+        ratio(graph.per_caller(cut), graph.per_caller(open_then | (attempts.start > left + NOTICE))) > _MOSTLY
+    )
+    inherits = stops & (2 * graph.per_caller(cut & (attempts.ending == TIMED_OUT)) > graph.per_caller(cut))
+    with_caller = (
+        (attempts.ending != ANSWERED)
+        & (np.abs(attempts.end - left) < NOTICE)
+        & stops[graph.caller[graph.edge]]
+    )
+    ending, timeouts = _own_endings(
+        graph, np.where(with_caller, CANCELLED, attempts.ending).astype(np.int8), stated
+    )
+    return Habits(
+        inherits, _cancels(graph), _optional(graph), ending, with_caller, _policies(graph, ending, timeouts)
+    )
+
+
+def _own_endings(graph: Graph, ending: np.ndarray, stated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """And each edge's timeout. An error that speaks of a timeout before that may be the callee's word."""
+    timeouts = stated.copy()
+    for edge, own in enumerate(groups(graph.edge, len(stated)) if (ending == TIMED_OUT).any() else ()):
+        if len(late := own[ending[own] == TIMED_OUT]):
+            if np.isnan(timeouts[edge]):
+                timeouts[edge] = _timer(
+                    np.sort(graph.length[late]), graph.length[own[ending[own] == ANSWERED]]
+                )
+            ending[late[~(graph.length[late] >= timeouts[edge] * (1 - 2 * _PILE) - _LATE)]] = FAILED
+    return ending, timeouts
+
+
+def _timer(lengths: np.ndarray, answers: np.ndarray) -> float:
+    """A timer shows as a pile past all answers, with perhaps a tail behind it, but nothing just before it."""
+    near = lengths.searchsorted(lengths * (1 + _PILE) + _LATE, "right") - np.arange(len(lengths))
+    fits = lengths * (1 + 2 * _PILE) + _LATE >= (np.quantile(answers, 0.995) if len(answers) else 0.0)
+    first = int(np.argmax(near * fits))
+    before = first - lengths.searchsorted(lengths[first] * (1 - 2 * _PILE) - _LATE)
+    if not fits[first] or near[first] < max(_PILED * fits.sum(), min(fits.sum(), 2), _SHARP * before):
+        return np.nan
+    # People set round numbers, and a caller notices its timeout a little late.
+    early = float(lengths[first + near[first] // 10])
+    options = (float(f"{early:.{digits}g}") for digits in (1, 2))
+    return next(
+        (
+            each
+            for each in options
+            if -0.005 * early <= early - each <= min(_LATE, _PILE * early) + 0.01 * early
+        ),
+        early,
+    )
+
+
+def _policies(graph: Graph, ending: np.ndarray, stated: np.ndarray) -> Policies:
+    attempts, origin = graph.attempts, graph.attempts.start[0]
+    log = Log(
+        start=attempts.start,
+        end=attempts.end,
+        ending=ending,
+        reply=np.where(ending == ANSWERED, attempts.end, np.nan),
+        edge=graph.edge,
+        server=np.full(len(ending), NONE, np.int8),
+        number=graph.number,
+        opened=attempts.start[graph.call],
+        previous=attempts.previous,
+        weight=np.ones(len(ending)),
+    )
+    policies = fit_policies(log.since(origin), stated, [{}] * len(stated), linked=True)
+    # The edges of a graph belong to different programs, so one's retries say little of another's.
+    edges, most, retried = policies.clients, most_attempts(graph), graph.following != NONE
+    could = (graph.number + 1 < most[graph.edge]) & (retried | np.isinf(graph.left[attempts.visit]))
+    for name, kind in (("after_timeout", TIMED_OUT), ("after_failure", FAILED)):
+        share = ratio(*(graph.per_edge(each & (ending == kind)) for each in (could & retried, could)))
+        edges[name] = np.where(share < _ALWAYS, share, 1.0)
+    edges["attempts"] = most
+    ran_out = graph.per_edge(graph.lost & (ending != CANCELLED) & (graph.number + 1 == most[graph.edge])) > 0
+    return replace(policies, attempts_known=ran_out)
+
+
+def most_attempts(graph: Graph) -> np.ndarray:
+    most = np.ones(len(graph.names), np.int64)
+    np.maximum.at(most, graph.edge[~graph.first], graph.number[~graph.first] + 1)
+    return most
+
+
+def _cancels(graph: Graph) -> np.ndarray:
+    visits, attempts, left, count = graph.visits, graph.attempts, graph.left, len(graph.spans.services)
+
+    def share(which: np.ndarray, among: np.ndarray) -> np.ndarray:
+        return ratio(*(np.bincount(graph.service[each], minlength=count) for each in (which & among, among)))
+
+    running = (visits.start < left) & (visits.end > left - NOTICE / 10)
+    stopped = share((visits.end < left + 2 * NOTICE) & (visits.ending != ANSWERED), running)
+    quiet = share(visits.end < left + NOTICE / 2, running)
+    begun_late = np.bincount(graph.service[visits.start > left + NOTICE], minlength=count)
+    never_begun = graph.per_callee((attempts.ending == TIMED_OUT) & (graph.served == NONE))
+    unspanned = ratio(
+        graph.per_callee((attempts.ending == ANSWERED) & (graph.served == NONE)),
+        graph.per_callee(attempts.ending == ANSWERED),
+    )
+    skips = (begun_late == 0) & (
+        never_begun > 2 + 2 * unspanned * graph.per_callee(attempts.ending == TIMED_OUT)
+    )
+    enough = np.bincount(graph.service[running], minlength=count) >= 3
+    found = np.select(
+        [(stopped > _MOSTLY) | (enough & (quiet > _MOSTLY)), skips, (stopped >= 0) | (begun_late > 0)],
+        [Cancels.RUNNING, Cancels.WAITING, Cancels.NOTHING],
+        UNKNOWN,
+    )
+    return np.where(graph.unseen, UNKNOWN, found)
+
+
+def _optional(graph: Graph) -> np.ndarray:
+    """A visit that ran to its end after a call was lost says whether it could do without."""
+    owner = graph.attempts.visit
+    ending = graph.visits.ending[owner]
+    refused = of(graph.attempts.ending, graph.asked, ANSWERED) == FAILED
+    lost = graph.first & graph.lost & (ending != CANCELLED) & graph.waited_for
+    spared = lost & (ending == ANSWERED) & ~refused
+    # Where a visit lost several calls, its failure is not held against one that is spared elsewhere.
+    alone = np.bincount(owner[lost], minlength=len(graph.service))[owner] == 1
+    share = ratio(graph.per_edge(spared), graph.per_edge(spared | (lost & alone)))
+    return np.where(np.isnan(share) & (graph.per_edge(lost) > 0), 0.0, share)

@@ -1,0 +1,231 @@
+"""IPA on a graph: the derivatives by every edge's timeout, in backward passes over the recorded traces.
+
+Each event follows one earlier event, its *cause*, by a duration or by a timeout: a join follows the last
+answer, and the start of work follows the attempt or the stay that freed a worker. So what a delay of an event
+would cost can be handed back from cause to cause, and each timer that fired collects it. For latency that is
+the exact pathwise derivative.
+
+Counts change in jumps, so they are smoothed: an attempt whose answer came close to its timer stands for the
+chance that a small delay turns it. What a turn costs includes the retries that it starts, and the delay that
+their work causes in turn, so the pass is repeated until that settles.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from analyzer.common.arrays import ratio
+from analyzer.requests.calls.log import groups
+from analyzer.requests.graph.calls import ANSWERED, FAILED, TIMED_OUT, Graph
+from analyzer.requests.graph.habits import Habits
+from analyzer.requests.graph.services import Services
+from analyzer.requests.system.parts import NO_LIMIT, Cancels
+from analyzer.support.jit import kernel
+from analyzer.trace.spans import NONE, of
+
+_WIDTH = 0.3
+"""Answers within this share of the timeout, on either side, count as close to it."""
+_MOST_PASSES, _SETTLED = 12, 0.02
+_HANDOVER = 0.002
+"""Seconds by which a span may end after its worker has begun the next."""
+_STEEPEST = 20.0
+"""The most by which a delay grows as work passes into a slow spell."""
+
+
+class Gradient(NamedTuple):
+    """For each edge, per second of its timeout."""
+
+    latency: np.ndarray
+    """Of the mean over all requests."""
+    success: np.ndarray
+    timeouts: np.ndarray
+    """Of those on all edges."""
+    settled: bool
+    """If false, retries fed an overload without end, and the last two leave that feedback out."""
+
+
+class _Events:
+    """They are numbered in four runs: the attempts' starts and ends, and the stays' beginnings and ends."""
+
+    def __init__(self, graph: Graph, habits: Habits, services: Services) -> None:
+        attempts, stays, stages = graph.attempts, services.stays, services.stages
+        count, size = len(graph.edge), len(stays.start)
+        self.ends, self.begins, self.leaves = count, 2 * count, 2 * count + size
+        self.stay = np.full(count + 1, NONE)
+        self.stay[stays.attempt] = np.arange(size)
+        self.stay, self.fired = self.stay[:-1], habits.ending == TIMED_OUT
+        own, last = np.arange(count), np.r_[stages.first[1:], len(stages.stay)] - 1
+
+        stage_of = np.repeat(np.arange(len(stages.stay)), stages.calls)
+        decisive, joined = graph.decisive[stages.made], np.full(len(stages.stay) + 1, NONE)
+        order = np.argsort(attempts.end[decisive], kind="stable")
+        joined[stage_of[order] + 1] = decisive[order]
+        opens = np.where(joined[:-1] == NONE, self.begins + stages.stay, self.ends + joined[:-1])
+        stretch = np.clip(services.stretch, 0, _STEEPEST)
+
+        hedge = attempts.start < of(attempts.end, attempts.previous, 0.0) - _HANDOVER
+        sent = np.where(graph.first, self.begins + attempts.visit, attempts.previous + self.ends * ~hedge)
+        sent[stages.made] = opens[stage_of]
+        replied = (self.stay != NONE) & ((habits.ending == ANSWERED) | (habits.ending == FAILED))
+        ended = np.select(
+            [habits.with_caller, replied], [self.ends + graph.asked, self.leaves + self.stay], own
+        )
+        self.freed_by = _freed_by(services)
+        began = np.where(self.freed_by == NONE, stays.attempt, self.leaves + self.freed_by)
+        stopped = stays.cut & (stays.attempt != NONE)
+        self.cause = np.r_[sent, ended, began, np.where(stopped, self.ends + stays.attempt, opens[last])]
+        self.factor = np.ones(len(self.cause))
+        self.factor[stages.made], self.factor[self.leaves :] = (
+            stretch[stage_of],
+            np.where(stopped, 1, stretch[last]),
+        )
+        self.order = _effects_first(self.cause)
+
+
+def _freed_by(services: Services) -> np.ndarray:
+    """For each stay that waited, the stay whose worker it took."""
+    stays, began = services.stays, services.began
+    freed = np.full(len(began), NONE)
+    for service, members in zip(services.each, groups(stays.service, len(services.each)), strict=True):
+        for pool, places in zip(
+            service.pools, groups(stays.replica[members], len(service.pools)), strict=True
+        ):
+            own = members[places][~np.isnan(began[members[places]])]
+            if pool.workers < NO_LIMIT and len(own) > 1:
+                own = own[np.argsort(stays.end[own], kind="stable")]
+                ends = stays.end[own]
+                nearest = ((ends[1:] + ends[:-1]) / 2).searchsorted(began[own])
+                waited = (ends[nearest] > stays.arrived[own] + 1e-7) & (
+                    ends[nearest] < began[own] + _HANDOVER
+                )
+                freed[own] = np.where(waited & (began[own] > stays.arrived[own] + 1e-7), own[nearest], NONE)
+    return freed
+
+
+@kernel
+def _effects_first(cause: np.ndarray) -> np.ndarray:
+    """The events that have a cause, each before its cause. Rounding may tie some in a circle: they are left
+    out."""
+    waiting, order, count = np.zeros(len(cause), np.int32), np.empty(len(cause), np.int64), 0
+    for event in range(len(cause)):
+        if cause[event] != NONE:
+            waiting[cause[event]] += 1
+    for first in range(len(cause)):
+        event = first
+        while waiting[event] == 0 and cause[event] != NONE:
+            order[count], waiting[event], count = event, -1, count + 1
+            event = cause[event]
+            waiting[event] -= 1
+    return order[:count]
+
+
+@kernel
+def _hand_back(cost: np.ndarray, order: np.ndarray, cause: np.ndarray, factor: np.ndarray) -> None:
+    for event in order:
+        cost[cause[event]] += cost[event] * factor[event]
+
+
+@kernel
+def _turns(
+    own: np.ndarray,
+    burden: np.ndarray,
+    asked: np.ndarray,
+    following: np.ndarray,
+    along: np.ndarray,
+    decides: np.ndarray,
+) -> np.ndarray:
+    """What each attempt costs by going unanswered: its `own` cost, its retries, and what it `decides` above
+    it.
+
+    `burden` is what each costs by being sent at all, and `along` marks those that end with the one above
+    them.
+    """
+    value, later = own.copy(), np.zeros(len(own))
+    for attempt in range(len(own) - 1, -1, -1):
+        if following[attempt] != NONE:
+            later[attempt] = later[following[attempt]] + burden[following[attempt]]
+        if asked[attempt] != NONE:
+            burden[asked[attempt]] += burden[attempt]
+            value[asked[attempt]] += value[attempt] * along[attempt]
+    for attempt in range(len(own)):
+        value[attempt] += later[attempt] + (value[asked[attempt]] if decides[attempt] else 0.0)
+    return value
+
+
+class _Smoother:
+    def __init__(self, graph: Graph, habits: Habits, services: Services, events: _Events) -> None:
+        self.graph, self.habits, self.events = graph, habits, events
+        attempts, stays, fired = graph.attempts, services.stays, events.fired
+        timeout = habits.policies.clients["timeout"][graph.edge]
+        delay = np.array([service.delay for service in services.each])[graph.callee[graph.edge]]
+        reply = np.where(fired, of(stays.end, events.stay, np.nan) + delay, attempts.end)
+        slack = (reply - attempts.start - timeout) / (_WIDTH * timeout)
+        seen = (habits.ending == ANSWERED) | (fired & of(~stays.cut & stays.whole, events.stay, False))
+        # Where work stops with the caller only the answers show, and their density is carried on to the
+        # timer.
+        blind = ((habits.cancels == Cancels.RUNNING) | graph.unseen)[graph.callee[graph.edge]]
+        near = seen & (np.abs(slack) < 1) & ~(blind & fired)
+        height = np.where(blind, 4 - 6 * np.abs(slack), 0.75 * (1 - slack**2))
+        self.near = np.flatnonzero(near)
+        self.density = (height / (_WIDTH * timeout))[near]
+        self.typical = np.where(blind, 1.0, np.where(near, height, 1e-6)) * fired
+        self.hold = np.nan_to_num(stays.end - services.began)
+        self.saved = attempts.end[graph.decisive] - attempts.end
+        owner, outer = attempts.visit, of(habits.ending, graph.asked, ANSWERED)
+        needed = graph.lost & graph.waited_for & ~(habits.optional[graph.edge] > 0.5)
+        self.dooms = needed & (np.bincount(owner[needed & graph.first], minlength=len(stays.end))[owner] == 1)
+        in_time = stays.end[owner] - self.saved < of(attempts.end, graph.asked, np.nan)
+        gave_up = of(attempts.ending, graph.asked, ANSWERED) == TIMED_OUT
+        self.decides = (self.dooms & (outer == FAILED)) | (gave_up & in_time & ~habits.with_caller)
+
+    def gradient(
+        self, own: np.ndarray, turned: np.ndarray, unseen: np.ndarray, total: float
+    ) -> tuple[np.ndarray, bool]:
+        """Of a count to which each attempt adds `own`, or `turned` by its loss. `unseen` is what a timeout
+        adds on
+        an edge that had none. No turn can undo more than the `total`."""
+        graph, events, near, count = self.graph, self.events, self.near, len(self.graph.names)
+        everyone, waiters = np.ones(len(own), bool), np.flatnonzero(events.freed_by != NONE)
+        release: np.ndarray = np.zeros(len(self.hold))
+        found = []
+        for _ in range(_MOST_PASSES):
+            burden = own + of(release * self.hold, events.stay, 0.0)
+            direct = own + turned + self.saved * release[graph.attempts.visit]
+            value = _turns(
+                direct, burden, graph.asked, graph.following, self.habits.with_caller, self.decides
+            )
+            value = np.clip(value, -total, total)
+            usual = ratio(
+                graph.per_edge(everyone, value * self.typical), graph.per_edge(everyone, self.typical)
+            )
+            rate = self.density * np.where(np.isnan(usual), unseen, usual)[graph.edge[near]]
+            cost, stay = np.zeros(len(events.cause)), events.stay[near]
+            cost[near] -= rate
+            cost[np.where(stay == NONE, events.ends + near, events.leaves + stay)] += rate
+            _hand_back(cost, events.order, events.cause, events.factor)
+            found.append(
+                graph.per_edge(events.fired, cost[events.ends : events.begins])
+                - np.bincount(graph.edge[near], rate, count)
+            )
+            if len(found) > 1 and np.abs(found[-1] - found[-2]).sum() <= _SETTLED * np.abs(found[-1]).sum():
+                return found[-1], True
+            release = np.bincount(events.freed_by[waiters], cost[events.begins + waiters], len(release))
+        return found[0], False
+
+
+def differentiate(graph: Graph, habits: Habits, services: Services) -> Gradient:
+    events = _Events(graph, habits, services)
+    entries, attempts = np.flatnonzero(graph.visits.entry), graph.attempts
+    requests = max(len(entries), 1)
+    cost = np.zeros(len(events.cause))
+    cost[events.leaves + entries] = 1 / requests
+    _hand_back(cost, events.order, events.cause, events.factor)
+    latency = graph.per_edge(events.fired, cost[events.ends : events.begins])
+
+    smoother, late = _Smoother(graph, habits, services, events), (attempts.ending == TIMED_OUT).astype(float)
+    timeouts, settled = smoother.gradient(late, 0 * late, np.ones(len(latency)), max(late.sum(), 1))
+    unanswered = graph.visits.entry & (graph.visits.ending != ANSWERED)
+    fatal = (habits.policies.clients["attempts"] == 1) & ~(habits.optional > 0.5)
+    turned = (smoother.dooms & unanswered[attempts.visit]).astype(float)
+    lost, also = smoother.gradient(0 * late, turned, fatal.astype(float), max(unanswered.sum(), 1))
+    return Gradient(latency, -lost / requests, timeouts, settled and also)
