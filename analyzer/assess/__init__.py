@@ -60,6 +60,13 @@ def _pick(trace: Trace, setup: Setup, named: ModelName | None) -> Model:
         return tcp if named else _Forcible(tcp, lambda: _flow(trace, setup))
     if not trace.of_requests and named != "requests":
         return _flow(trace, setup)
+    if trace.spans and named != "flow":
+        from analyzer.requests.graph.calls import Graph
+
+        if not (graph := Graph(trace.spans)).one_hop:
+            from analyzer.requests.graph.answers import GraphModel
+
+            return GraphModel(trace, graph, setup)
     from analyzer.requests.hop import RequestsModel
 
     requests, given = RequestsModel(trace, setup), setup.parameters

@@ -233,13 +233,20 @@ class Answers(ABC, Generic[Fit, Named]):
             rerun.mean("storm") if rerun else float(stormed), self._in_time(deadline)
         )
 
-    def _advice(self, fitted: Fit, notes: list[str]) -> RequestsAdvice:
-        bounds, per_node = self._bounds(fitted, Goal()), self._roster.per_node
+    @cached_property
+    def _quick_search(self) -> tuple[tuning.Bounds, tuning.Choice, Outcome, Outcome, Forecast]:
+        """With what was observed, and what is predicted of the choice."""
+        assert self._fitted is not None
+        bounds = self._bounds(self._fitted, Goal())
         choice = tuning.search(self._replayer, bounds, thorough=False)
         rerun, forecast = self._before_and_after(choice, bounds)
+        predicted = self._outcomes.predicted(self._ranges, forecast, has_deadline=True)
+        return bounds, choice, self._observed(bounds.deadline, rerun), predicted, forecast
+
+    def _advice(self, fitted: Fit, notes: list[str]) -> RequestsAdvice:
+        (bounds, choice, before, after, forecast), per_node = self._quick_search, self._roster.per_node
         notes += self._open_questions(fitted, verdict.doubts_that_matter(forecast))
-        today = self._observed(bounds.deadline, rerun).requests
-        predicted = self._outcomes.predicted(self._ranges, forecast, has_deadline=True).requests
+        today, predicted = before.requests, after.requests
         assert today is not None
         assert predicted is not None
         return RequestsAdvice(

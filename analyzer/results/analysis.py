@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from analyzer.results.audit import TimerAudit
 from analyzer.results.base import ModelName, Report, Verdict, node_frame
 from analyzer.results.derivatives import Advice, Ipa, Slope
+from analyzer.results.graph import CallGraph
 from analyzer.results.pictures import Pictures
 from analyzer.results.requests import Requests
 from analyzer.support.plain import Numbers
@@ -86,6 +87,8 @@ class Analysis(Report):
     audit: TimerAudit | None
     requests: Requests | None = None
     """For every log of requests, whether or not a model fits."""
+    graph: CallGraph | None = None
+    """For distributed traces of more than one hop. `requests` then counts the calls of all edges."""
     skipped: dict[str, int]
     """Rows or frames left out, by reason."""
     warnings: tuple[str, ...]

@@ -100,20 +100,6 @@ class GraphFinding:
     text: str
 
 
-@dataclass(frozen=True, kw_only=True)
-class CallGraph(EndToEnd):
-    entries: dict[str, Entry]
-    services: dict[str, Service]
-    edges: dict[str, Edge]
-    ipa: dict[str, EdgeIpa] | None = None
-    """The edges whose timeout matters most come first."""
-    findings: tuple[GraphFinding, ...]
-    repairs: dict[str, int]
-    """How many spans each step of repair touched."""
-    storm_starts: str | None = None
-    """The service that falls behind first when the load rises."""
-
-
 @dataclass(frozen=True)
 class EntryOutcome:
     success: Interval
@@ -126,6 +112,9 @@ class EdgeOutcome:
     timeouts: Interval
     success: Interval
     """The share of calls that were answered."""
+    timeout: float | None
+    """That it is for, as is most_attempts."""
+    most_attempts: int
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -138,3 +127,24 @@ class GraphOutcome:
     within_deadline: Interval | None = None
     entries: dict[str, EntryOutcome]
     edges: dict[str, EdgeOutcome]
+
+
+@dataclass(frozen=True, kw_only=True)
+class CallGraph(EndToEnd):
+    entries: dict[str, Entry]
+    services: dict[str, Service]
+    edges: dict[str, Edge]
+    ipa: dict[str, EdgeIpa] | None = None
+    """The edges whose timeout matters most come first."""
+    ipa_doubt: str | None = None
+    """What they leave out, if anything."""
+    incident_edges: tuple[str | None, ...]
+    """For the first of `requests.incidents`, which are end to end: the edge on which the trouble began."""
+    findings: tuple[GraphFinding, ...]
+    repairs: dict[str, int]
+    """How many spans each step of repair touched."""
+    storm_starts: str | None = None
+    """The service that falls behind first when the load rises."""
+    today: GraphOutcome | None = None
+    """What was observed, as `requests.advice` has it for the calls of all edges."""
+    advised: GraphOutcome | None = None

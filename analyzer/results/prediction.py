@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from analyzer.results.advice import Advised, Drill, Option, Setting
 from analyzer.results.base import Interval, ModelName, Report, Verdict, node_frame
 from analyzer.results.exchanges import Exchanges
+from analyzer.results.graph import GraphOutcome
 from analyzer.results.requests import Requests, RequestsOutcome, RequestsSettings
 from analyzer.support.plain import Numbers
 
@@ -28,6 +29,7 @@ class Outcome:
     """Bytes answered in time. For TCP, bytes acknowledged."""
     exchanges: Exchanges | None = None
     requests: RequestsOutcome | None = None
+    graph: GraphOutcome | None = None
 
 
 @dataclass(frozen=True)

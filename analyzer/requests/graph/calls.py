@@ -1,14 +1,22 @@
 """The edges of distributed traces, and the calls over them. None of this needs a model."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.trace.spans import NONE, Ending, Shown, Spans, of, tops
+from analyzer.trace.spans import NONE, Ending, Shown, Spans, depths, of, tops
 
 ANSWERED, TIMED_OUT, FAILED, CANCELLED = map(int, Ending)
 NOTICE = 0.02
 """Seconds in which one side of a call notices what the other did."""
+
+
+class Sources(NamedTuple):
+    """Work that no caller waits for: the entries, and after them messages and fragments of traces."""
+
+    operation: np.ndarray
+    entries: int
 
 
 class Graph:
@@ -76,6 +84,29 @@ class Graph:
         ]
 
     @cached_property
+    def entry_number(self) -> np.ndarray:
+        """For each visit, its place among the `entries`, or NONE."""
+        return np.where(self.visits.entry, self.entries[0].searchsorted(self.visits.operation), NONE)
+
+    @cached_property
+    def sources(self) -> Sources:
+        visits, entries = self.visits, self.entries[0]
+        fragments = visits.operation[(visits.attempt == NONE) & ~visits.entry]
+        others = np.unique(np.r_[fragments, self.attempts.operation[~self.waited_for]])
+        return Sources(np.r_[entries, others], len(entries))
+
+    @cached_property
+    def depth(self) -> np.ndarray:
+        """For each attempt, how many lie above it."""
+        return depths(self.asked)[0]
+
+    @cached_property
+    def nested(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each pair of an outer edge and an inner one, whose attempt is made for the outer's."""
+        below, count = self.waited_for & of(self.waited_for, self.asked, False), len(self.names)
+        return np.divmod(np.unique((self.edge[self.asked] * count + self.edge)[below]), count)
+
+    @cached_property
     def unseen(self) -> np.ndarray:
         """For each service, whether most of its answers have no span of its own."""
         answered = self.attempts.ending == ANSWERED
@@ -86,11 +117,13 @@ class Graph:
 
     @property
     def one_hop(self) -> bool:
-        """Whether it is the log of some clients of one service, which has no spans."""
+        """Whether it is the log of some clients of one service which has no spans, or a flat list of
+        spans."""
+        if (self.served != NONE).any():
+            return not self.visits.entry.any()
         calls = np.bincount(self.attempts.visit[self.first])
-        return (
-            len(set(self.callee)) == 1 and bool((self.served == NONE).all()) and calls[calls > 0].mean() < 1.5
-        )
+        alone = len(set(self.callee)) == 1 and calls[calls > 0].mean() < 1.5
+        return bool(alone or (self.caller == self.callee).all())
 
     def per_edge(self, which: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
         return np.bincount(self.edge[which], None if values is None else values[which], len(self.names))

@@ -5,16 +5,25 @@ from typing import Any
 
 import numpy as np
 
+from analyzer.requests.calls import safety
 from analyzer.requests.calls.log import groups
 from analyzer.requests.graph.calls import ANSWERED, CANCELLED, FAILED, TIMED_OUT, Graph
+from analyzer.requests.graph.course import Course, Stretches
 from analyzer.requests.graph.findings import find_faults
+from analyzer.requests.graph.fitted import Fitted
 from analyzer.requests.graph.habits import UNKNOWN, Habits
-from analyzer.requests.graph.services import Services
 from analyzer.requests.ipa.graph import Gradient
+from analyzer.requests.predict.replay import Replayer
 from analyzer.requests.system.parts import NO_LIMIT, Cancels
-from analyzer.results.base import number
+from analyzer.results.base import Verdict, number
 from analyzer.results.graph import CallGraph, Edge, EdgeIpa, Entry, Service
-from analyzer.trace.spans import Shown
+from analyzer.results.requests import Headroom, Requests
+from analyzer.support.errors import quoted
+from analyzer.support.threads import parallel_map
+from analyzer.trace.spans import NONE, Shown
+
+_MOST_TRACED = 50
+_STORM_RUNS, _PAST_THE_EDGE = 6, 1.1
 
 
 def _latencies(lengths: np.ndarray, weights: np.ndarray) -> dict[str, Any]:
@@ -37,14 +46,14 @@ def _end_to_end(graph: Graph, own: np.ndarray, endings: np.ndarray) -> dict[str,
     }
 
 
-def measured(graph: Graph, habits: Habits) -> CallGraph:
+def measured(graph: Graph, habits: Habits, course: Course) -> CallGraph:
     visits, attempts, spans = graph.visits, graph.attempts, graph.spans
     endings = np.bincount(4 * attempts.visit + attempts.ending, minlength=4 * len(visits.start)).reshape(
         -1, 4
     )
     roots, (operations, names) = np.flatnonzero(visits.entry), graph.entries
     by_entry = groups(operations.searchsorted(visits.operation[roots]), len(names))
-    most, replicas = habits.policies.clients["attempts"], np.ones(len(spans.services), np.int64)
+    most, replicas = habits.policies.edges["attempts"], np.ones(len(spans.services), np.int64)
     np.maximum.at(replicas, graph.service, visits.replica + 1)
     return CallGraph(
         **_end_to_end(graph, roots, endings),
@@ -72,12 +81,16 @@ def measured(graph: Graph, habits: Habits) -> CallGraph:
         },
         findings=find_faults(graph, habits, most),
         repairs=dict(spans.repairs),
+        incident_edges=tuple(
+            graph.names[edge] if (edge := course.origin_of(each)) != NONE else None
+            for each in course.incidents[:_MOST_TRACED]
+        ),
     )
 
 
 def _edge(graph: Graph, habits: Habits, edge: int, own: np.ndarray, most: int) -> Edge:
     attempts, calls = graph.attempts, own[graph.first[own]]
-    endings, policy = np.bincount(attempts.ending[own], minlength=4).tolist(), habits.policies.clients[edge]
+    endings, policy = np.bincount(attempts.ending[own], minlength=4).tolist(), habits.policies.edges[edge]
     last, weights = graph.decisive[calls], graph.visits.weight[attempts.visit[calls]]
     return Edge(
         caller=graph.spans.services[graph.caller[edge]],
@@ -99,12 +112,13 @@ def _edge(graph: Graph, habits: Habits, edge: int, own: np.ndarray, most: int) -
     )
 
 
-def with_fit(found: CallGraph, graph: Graph, services: Services) -> CallGraph:
+def with_fit(found: CallGraph, fitted: Fitted, verdicts: dict[str, Verdict]) -> CallGraph:
+    graph, services = fitted.graph, fitted.services
     stays, described = services.stays, {}
     held = np.bincount(
         stays.service, np.nan_to_num(stays.end - services.began) * stays.weight, len(services.each)
     )
-    duration = max(float(np.ptp(graph.attempts.start)), 1e-9)
+    duration = fitted.demand.duration
     for at, (name, service) in enumerate(zip(graph.spans.services, services.each, strict=True)):
         sizes = [pool.workers for pool in service.pools if pool.workers < NO_LIMIT]
         workers, spells = round(np.median(sizes)) if sizes else None, [pool.spells for pool in service.pools]
@@ -116,24 +130,80 @@ def with_fit(found: CallGraph, graph: Graph, services: Services) -> CallGraph:
             slow_spells=sum(
                 int(np.count_nonzero(each.start > np.r_[-np.inf, each.end[:-1]])) for each in spells
             ),
+            verdict=verdicts.get(name),
             slow_seconds=sum(float((each.end - each.start).sum()) for each in spells),
         )
     return replace(found, services=described)
 
 
-def with_gradient(found: CallGraph, graph: Graph, gradient: Gradient, scale: float) -> CallGraph:
-    """The edges whose timeout matters most come first. `scale` is from the modelled stretch to the whole."""
-    timeout = np.array([getattr(found.edges.get(name), "timeout", None) or 0.0 for name in graph.names])
-    order = np.lexsort(
-        [-np.abs(each * timeout) for each in (gradient.latency, gradient.timeouts, gradient.success)]
-    )
+def ranked(fitted: Fitted, gradient: Gradient) -> np.ndarray:
+    """The edges by what a share of their timeout does: to success, else to timeouts, else to latency. Those
+    whose timeout does nothing follow, with the longest attempts first."""
+    count = len(fitted.graph.names)
+    timeout = np.nan_to_num(fitted.policies.edges["timeout"][:count])
+    effects = [-np.abs(each * timeout) for each in (gradient.latency, gradient.timeouts, gradient.success)]
+    return np.lexsort([-fitted.policies.longest[:count], *effects])
+
+
+def with_gradient(found: CallGraph, fitted: Fitted, gradient: Gradient) -> CallGraph:
     ipa = {
-        graph.names[edge]: EdgeIpa(
+        fitted.graph.names[edge]: EdgeIpa(
             success=float(gradient.success[edge]) + 0.0,
             latency=float(gradient.latency[edge]) + 0.0,
-            timeouts=float(gradient.timeouts[edge] * scale) + 0.0,
+            timeouts=float(gradient.timeouts[edge]) + 0.0,
         )
-        for edge in order
-        if graph.names[edge] in found.edges
+        for edge in ranked(fitted, gradient)
     }
-    return replace(found, ipa=ipa)
+    doubt = None
+    if fitted.traffic.sampled:
+        doubt = "A sample does not show which attempts held up which, so waits for a worker are left out."
+    elif not gradient.settled:
+        doubt = (
+            "Retries here feed on each other without bound, so those of success and timeouts leave that out."
+        )
+    return replace(found, ipa=ipa, ipa_doubt=doubt)
+
+
+def storm_starts(fitted: Fitted, replayer: Replayer, headroom: Headroom) -> str | None:
+    """In replays just past the load that starts a storm: the service whose queue is the first never to empty
+    again."""
+    if headroom.load is None:
+        return None
+    settings, service_of = (
+        replayer.today._replace(load=_PAST_THE_EDGE * max(headroom.load.value, 1.0)),
+        fitted.graph.spans.service_of,
+    )
+
+    def first_behind(place: int) -> int:
+        rows = replayer.run(place, settings, record=True)[0].attempts
+        rows = rows[(rows["start"] < fitted.demand.duration) & (rows["replica"] >= 0)]
+        service, at_once = service_of[rows["operation"]], rows["began"] == rows["start"]
+        last_free, last = np.zeros((2, len(fitted.services.each)))
+        np.maximum.at(last_free, service[at_once], rows["start"][at_once])
+        np.maximum.at(last, service, rows["start"])
+        behind = np.bincount(service, rows["start"] > last_free[service], len(last)) >= 10
+        return int(np.where(behind, last_free, np.inf).argmin()) if behind.any() else NONE
+
+    found = [each for each in parallel_map(first_behind, range(_STORM_RUNS)) if each != NONE]
+    return fitted.graph.spans.services[np.bincount(found).argmax()] if found else None
+
+
+def with_safety(requests: Requests, found: CallGraph, verdict: Verdict) -> Requests:
+    """It goes by the requests end to end. A service that calls no other must have shown its limit."""
+    judged = safety.with_safety(replace(requests, success=found.success, ordinary=None), verdict)
+    safe, reason = judged.safe, judged.safe_reason
+    callers = {edge.caller for edge in found.edges.values()}
+    innermost = [edge.callee for edge in found.edges.values() if edge.callee not in callers]
+    unknown = [name for name in dict.fromkeys(innermost) if found.services[name].workers is None]
+    if unknown and (safe == "yes" or reason.startswith("In replays")):
+        safe = "unsure"
+        reason = f"The traces never show {quoted(unknown, 80)} at the limit, so the room is unknown."
+    return replace(requests, safe=safe, safe_reason=reason)
+
+
+def of_stretches(stretches: Stretches) -> list[str]:
+    text = (
+        f"The counts are of all traces. Replays and derivatives are of {len(stretches.parts)} stretches of "
+        "them, which are weighted to stand for all."
+    )
+    return [] if stretches.whole else [text]

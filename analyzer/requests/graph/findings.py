@@ -18,30 +18,23 @@ _MOST_PATHS = 5
 
 def find_faults(graph: Graph, habits: Habits, most: np.ndarray) -> tuple[GraphFinding, ...]:
     """`most` is each edge's most attempts."""
-    below = graph.asked != NONE
-    count = len(graph.names)
-    nested = np.divmod(
-        np.unique((graph.edge[graph.asked] * count + graph.edge)[below & graph.waited_for]), count
-    )
     return (
-        *_inversions(graph, habits, most, nested),
+        *_inversions(graph, habits, most),
         *_multiplied(graph, most),
         *_dead_work(graph),
-        *_idle_timers(graph, habits, nested),
+        *_idle_timers(graph, habits),
     )
 
 
-def _inversions(
-    graph: Graph, habits: Habits, most: np.ndarray, nested: tuple[np.ndarray, np.ndarray]
-) -> Iterator[GraphFinding]:
-    policies, names = habits.policies.clients, graph.names
+def _inversions(graph: Graph, habits: Habits, most: np.ndarray) -> Iterator[GraphFinding]:
+    policies, names = habits.policies.edges, graph.names
     timeout, wait = (
         policies["timeout"],
         np.nan_to_num(policies["wait"] * (1 - np.nan_to_num(policies["jitter"]) / 2)),
     )
     needs = most * timeout + (most - 1) * wait
     outlived = np.flatnonzero(graph.attempts.end > graph.left[graph.attempts.visit] - NOTICE)
-    for outer, inner in zip(*nested, strict=True):
+    for outer, inner in zip(*graph.nested, strict=True):
         if timeout[outer] < needs[inner]:
             cost = int(
                 np.count_nonzero(
@@ -116,14 +109,12 @@ def _dead_work(graph: Graph) -> Iterator[GraphFinding]:
             yield GraphFinding("dead_work", (graph.names[edge],), float(seconds[edge]), "seconds", text)
 
 
-def _idle_timers(
-    graph: Graph, habits: Habits, nested: tuple[np.ndarray, np.ndarray]
-) -> Iterator[GraphFinding]:
-    timeout, names = habits.policies.clients["timeout"], graph.names
+def _idle_timers(graph: Graph, habits: Habits) -> Iterator[GraphFinding]:
+    timeout, names = habits.policies.edges["timeout"], graph.names
     fired, longest = graph.per_edge(habits.ending == TIMED_OUT), np.zeros(len(names))
     np.maximum.at(longest, graph.edge, graph.length)
     outer = np.zeros(len(names))
-    np.maximum.at(outer, nested[1], np.nan_to_num(timeout[nested[0]], nan=np.inf))
+    np.maximum.at(outer, graph.nested[1], np.nan_to_num(timeout[graph.nested[0]], nan=np.inf))
     cut_off = graph.per_edge(habits.with_caller)
     for edge in np.flatnonzero((fired == 0) & ((timeout > 0) | (cut_off > 0))):
         if cut_off[edge]:

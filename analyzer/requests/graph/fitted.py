@@ -1,21 +1,36 @@
 """A fitted graph, from which systems to replay are drawn: one for each account of what the traces leave
 open."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from analyzer.requests.calls.log import Log
 from analyzer.requests.fit.chance import Chance, Doubt
 from analyzer.requests.fit.demand import Demand, fit_demand
+from analyzer.requests.fit.policies import Policies
+from analyzer.requests.fit.traffic import Traffic
 from analyzer.requests.graph.calls import ANSWERED, FAILED, Graph
+from analyzer.requests.graph.course import Stretches, single_attempts
 from analyzer.requests.graph.habits import UNKNOWN, Habits
 from analyzer.requests.graph.plans import Plans, fit_plans
 from analyzer.requests.graph.services import Services, fit_services, lost_share
-from analyzer.requests.system.parts import EDGE, NO_LIMIT, REPLICA, SERVICE, Cancels, Conditions, System
-from analyzer.requests.system.steps import Steps
-from analyzer.trace.spans import NONE, of
+from analyzer.requests.predict.measures import Observed, Scoring, as_requests
+from analyzer.requests.system.parts import (
+    EDGE,
+    NO_LIMIT,
+    REPLICA,
+    SERVICE,
+    Cancels,
+    Conditions,
+    System,
+    joined,
+)
+from analyzer.trace.spans import of
 
+_TIMEOUT_OVER_LONGEST = {1.5: 1.0, 3.0: 2.0, 10.0: 3.0, 100.0: 3.0}
+"""For timeouts that never fired. Between services most are a library's default, far above any answer."""
 _UNSEEN_POOLS = {np.inf: 4.0, 5.0: 2.0, 3.0: 2.0, 2.0: 1.5, 1.4: 0.5}
 """Where no limit shows: the pool as a factor on the most that were in progress, with its weight."""
 _CANCELS = 0.2
@@ -27,64 +42,103 @@ _TAILS = {0.15: 1.0, 0.5: 1.0, 2.0: 1.0}
 """How much longer than it was seen work runs on average, if nothing that long was ever finished."""
 
 
+class _Policies(Policies):
+    def _guess_timeouts(self, chance: Chance) -> np.ndarray:
+        return np.asarray(chance.pick(Doubt.TIMEOUT, _TIMEOUT_OVER_LONGEST) * self.longest)
+
+
 @dataclass(frozen=True)
 class Fitted:
+    """A replay's edges are the graph's, and then one for each of its sources."""
+
     graph: Graph
+    """Of the `stretches`."""
     habits: Habits
     services: Services
     plans: Plans
-    sources: np.ndarray
-    """The operation that each source of work asks for. Each is one more edge of a system, after the
-    graph's."""
-    counted: np.ndarray
-    """For each source, whether it is an entry. Others are messages, and fragments of traces."""
-    requests: Log
-    """The work of the sources, from `origin` on."""
+    stretches: Stretches
+    policies: Policies
+    scoring: Scoring
+    traffic: Traffic
+    """The work of the sources."""
     demand: Demand
-    origin: float
 
-    def sample(self, number: int) -> "Sample":
-        return Sample(self, number)
+    @cached_property
+    def observed(self) -> Observed:
+        log, attempts = self.traffic.log, self.graph.attempts
+        weight = self.graph.visits.weight[attempts.visit] * self.graph.waited_for
+        unanswered = weight[attempts.ending != ANSWERED].sum() + np.count_nonzero(log.ending)
+        return Observed(as_requests(log), round(weight.sum()) + log.count, round(unanswered))
+
+    def sample(self, chance: Chance) -> Callable[[np.ndarray, float], System]:
+        return _Sample(self, chance).system
 
 
-def fit_graph(graph: Graph, habits: Habits, workers: np.ndarray) -> Fitted:
-    services = fit_services(graph, habits, workers)
-    stays = services.stays
+def fit_graph(whole: Graph, habits: Habits, stretches: Stretches, workers: np.ndarray) -> Fitted:
+    """`workers` is what the user says of each service, or NaN."""
+    graph, habits = Graph(stretches.spans, whole.pairs), habits.of_part(stretches.attempts)
+    services, (operations, entries) = fit_services(graph, habits, workers), whole.sources
+    stays, count = services.stays, len(graph.names)
     own = np.flatnonzero(~of(graph.waited_for, stays.attempt, False))
     own = own[np.argsort(stays.start[own], kind="stable")]
-    entry = np.r_[graph.visits.entry, np.zeros(len(stays.start) - len(graph.service), bool)][own]
-    keys, source = np.unique(2 * stays.operation[own] + ~entry, return_inverse=True)
-    ending = np.where(
-        of(graph.visits.ending, np.where(entry, own, NONE), ANSWERED) == ANSWERED, ANSWERED, FAILED
+    visit, asked = np.minimum(own, len(graph.service)), stays.operation[own]
+    source = np.where(
+        np.r_[graph.visits.entry, False][visit],
+        operations[:entries].searchsorted(asked),
+        entries + operations[entries:].searchsorted(asked),
     )
-    start, end, none = stays.start[own], stays.end[own], np.full(len(own), NONE)
-    requests = Log(
-        start, end, ending.astype(np.int8), end, source, none, none + 1, start, none, np.ones(len(own))
-    ).since(start[0])
+    ending = np.where(np.r_[graph.visits.ending, ANSWERED][visit] == ANSWERED, ANSWERED, FAILED)
+    log = single_attempts(stays.start[own], stays.end[own], ending, count + source, stays.weight[own])
+    traffic, places = stretches.traffic(log), np.arange(count + len(operations))
+    group = np.where((places >= count) & (places < count + entries), places - count, -1)
+    # The users of one program are a closed loop over all its entries.
+    client = np.r_[np.zeros(count, np.int64), graph.spans.service_of[operations]]
+    demand = fit_demand(traffic.log, client, (group < 0) | traffic.sampled)
     return Fitted(
         graph=graph,
         habits=habits,
         services=services,
         plans=fit_plans(graph, services),
-        sources=keys // 2,
-        counted=keys % 2 == 0,
-        requests=requests,
-        demand=fit_demand(requests, len(keys)),
-        origin=float(start[0]),
+        stretches=stretches,
+        policies=_with_sources(habits.policies, operations, lost_share(graph, habits), whole),
+        scoring=Scoring(demand.duration, group, traffic.weights),
+        traffic=traffic,
+        demand=demand,
     )
 
 
-class Sample:
-    def __init__(self, fitted: Fitted, number: int) -> None:
-        self.fitted, self.number, self.chance = fitted, number, Chance(number)
-        self._generator = np.random.default_rng([number, 1])
+def _with_sources(policies: Policies, operations: np.ndarray, loses: np.ndarray, graph: Graph) -> Policies:
+    count, more = len(policies.edges), len(operations)
+    edges = joined(policies.edges, EDGE(more, operation=operations, owner=count + np.arange(more)))
+    edges["loses"][:count] = loses
+    calls = graph.per_edge(graph.first, graph.visits.weight[graph.attempts.visit])
+    longest = policies.longest.copy()
+    np.maximum.at(longest, graph.edge, graph.length)
+    return _Policies(
+        edges=edges,
+        attempts_known=np.r_[policies.attempts_known, np.ones(more, bool)],
+        repeatable=np.r_[policies.repeatable, np.zeros(more, bool)],
+        longest=np.r_[longest, np.ones(more)],
+        timer_spread=np.r_[policies.timer_spread, np.zeros(more)],
+        rate=np.r_[calls / max(float(np.ptp(graph.attempts.start)), 1e-9), np.zeros(more)],
+        refused=policies.refused,
+    )
+
+
+class _Sample:
+    def __init__(self, fitted: Fitted, chance: Chance) -> None:
+        self.fitted, self.chance = fitted, chance
+        self._generator = np.random.default_rng([chance.number, 1])
         each, habits = fitted.services.each, fitted.habits
         sizes = np.array([len(service.pools) for service in each])
+        outermost = ~np.isin(np.arange(len(each)), fitted.graph.callee)
         self._services = SERVICE(
             len(each),
             first_replica=sizes.cumsum() - sizes,
             replicas=sizes,
-            inherits=habits.inherits,
+            # A service that nobody calls keeps to a deadline that is set on its entries.
+            inherits=habits.inherits | outermost,
+            apart=outermost & np.array([service.pools[0].workers == NO_LIMIT for service in each]),
             cancels=self._cancels(),
             routing=[service.routing for service in each],
             switches=[service.switches for service in each],
@@ -96,39 +150,28 @@ class Sample:
             delay=np.repeat([service.delay for service in each], sizes),
             scale=np.repeat(scale, sizes),
         )
+        replayed = fitted.stretches.steps
         self._conditions = tuple(
             Conditions(
-                pool.spells.steps(
-                    np.minimum(pool.spells.speed * self._noise(pool.spells.error), 1), fitted.origin
+                replayed(
+                    pool.spells.steps(np.minimum(pool.spells.speed * self._noise(pool.spells.error), 1))
                 ),
-                Steps(np.maximum(service.refuses.time - fitted.origin, 0), service.refuses.value),
+                replayed(service.refuses),
             )
             for service in each
             for pool in service.pools
         )
-        work = fitted.plans.work
-        self._work = work._replace(stages=self._stages(), links=self._links())
-        self._loses = lost_share(fitted.graph, habits)
+        work, users = fitted.plans.work, fitted.demand.links
+        self._work = work._replace(stages=self._stages(), links=joined(self._links(), users))
 
     def system(self, edges: np.ndarray, load: float) -> System:
-        """`edges` are the policies of the graph's edges."""
-        fitted, count = self.fitted, len(edges)
-        edges = np.concatenate([edges, EDGE(len(fitted.sources), operation=fitted.sources)]).view(EDGE.dtype)
-        edges["loses"][:count] += self._loses
-        for source, loop in fitted.demand.loops.items():
-            edge = edges[count + source]
-            edge.think, edge.steady_think, edge.leaves = loop.think, loop.steady, loop.last
-        start, sources = fitted.demand.draw(load, np.random.default_rng(self.number))
-        return System(
-            fitted.demand.duration,
-            start,
-            count + sources,
-            edges,
-            self._services,
-            self._replicas,
-            self._conditions,
-            self._work,
-        )
+        fitted, count = self.fitted, len(self.fitted.graph.names)
+        edges["loses"][count:] = 0
+        fitted.demand.set_users(edges)
+        edges["first_next"] += len(fitted.plans.work.links)
+        start, edge = fitted.demand.draw(load, np.random.default_rng(self.chance.number))
+        parts = self._services, self._replicas, self._conditions, self._work
+        return System(fitted.demand.duration, start, edge, edges, *parts)
 
     def _noise(self, error: np.ndarray) -> np.ndarray:
         return np.asarray(np.exp(error * self._generator.standard_normal(len(error))))

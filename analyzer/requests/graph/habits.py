@@ -6,12 +6,13 @@ import numpy as np
 
 from analyzer.common.arrays import ratio
 from analyzer.requests.calls.log import Log, groups
-from analyzer.requests.fit.clients import Policies, fit_policies
+from analyzer.requests.fit.policies import Kin, Policies, fit_policies
 from analyzer.requests.graph.calls import ANSWERED, CANCELLED, FAILED, NOTICE, TIMED_OUT, Graph
-from analyzer.requests.system.parts import Cancels
+from analyzer.requests.system.parts import NO_LIMIT, Cancels
 from analyzer.trace.spans import NONE, of
 
 UNKNOWN = -1
+_NOT_REPEATABLE = ("POST ", "PATCH ", "INSERT", "UPDATE ")
 _MOSTLY, _ALWAYS = 0.7, 0.95
 _PILE, _LATE = 0.05, 0.004
 """A timer's timeouts lie within this share of its length, or these seconds, of one another."""
@@ -33,8 +34,11 @@ class Habits:
     """For each attempt, whether it was cut off as its caller's caller left."""
     policies: Policies
 
+    def of_part(self, attempts: np.ndarray) -> "Habits":
+        return replace(self, ending=self.ending[attempts], with_caller=self.with_caller[attempts])
 
-def find_habits(graph: Graph, stated: np.ndarray) -> Habits:
+
+def find_habits(graph: Graph, stated: np.ndarray, drops_expired: bool | None = None) -> Habits:
     """`stated` is each edge's timeout, or NaN."""
     attempts, left = graph.attempts, graph.left[graph.attempts.visit]
     open_then = (attempts.start < left - NOTICE / 10) & (attempts.end > left - NOTICE)
@@ -52,8 +56,11 @@ def find_habits(graph: Graph, stated: np.ndarray) -> Habits:
     ending, timeouts = _own_endings(
         graph, np.where(with_caller, CANCELLED, attempts.ending).astype(np.int8), stated
     )
+    cancels = _cancels(graph)
+    if drops_expired is not None:
+        cancels[cancels == UNKNOWN] = Cancels.WAITING if drops_expired else Cancels.NOTHING
     return Habits(
-        inherits, _cancels(graph), _optional(graph), ending, with_caller, _policies(graph, ending, timeouts)
+        inherits, cancels, _optional(graph), ending, with_caller, _policies(graph, ending, timeouts)
     )
 
 
@@ -105,14 +112,18 @@ def _policies(graph: Graph, ending: np.ndarray, stated: np.ndarray) -> Policies:
         previous=attempts.previous,
         weight=np.ones(len(ending)),
     )
-    policies = fit_policies(log.since(origin), stated, [{}] * len(stated), linked=True)
+    writes = np.array([name.upper().startswith(_NOT_REPEATABLE) for name in graph.spans.operations])
+    kin = Kin(np.arange(len(stated)), graph.per_edge(writes[attempts.operation]) == 0)
+    policies = fit_policies(log.since(origin), stated, [{}] * len(stated), True, kin)
     # The edges of a graph belong to different programs, so one's retries say little of another's.
-    edges, most, retried = policies.clients, most_attempts(graph), graph.following != NONE
+    edges, most, retried = policies.edges, most_attempts(graph), graph.following != NONE
     could = (graph.number + 1 < most[graph.edge]) & (retried | np.isinf(graph.left[attempts.visit]))
     for name, kind in (("after_timeout", TIMED_OUT), ("after_failure", FAILED)):
         share = ratio(*(graph.per_edge(each & (ending == kind)) for each in (could & retried, could)))
-        edges[name] = np.where(share < _ALWAYS, share, 1.0)
-    edges["attempts"] = most
+        edges[name] = np.where((share < _ALWAYS) & (edges["most_retrying"] == NO_LIMIT), share, 1.0)
+    # Errors of one length are a callee's own timer, and errors in a row its trouble. Both are in the graph.
+    edges["attempts"], edges["timeout"], edges["trips"] = most, stated, NO_LIMIT
+    edges["cutoff"][~graph.unseen[graph.callee]] = np.inf
     ran_out = graph.per_edge(graph.lost & (ending != CANCELLED) & (graph.number + 1 == most[graph.edge])) > 0
     return replace(policies, attempts_known=ran_out)
 

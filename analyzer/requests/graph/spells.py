@@ -42,9 +42,9 @@ class Spells(NamedTuple):
     error: np.ndarray
     """The standard error of the speed's logarithm."""
 
-    def steps(self, speed: np.ndarray | None = None, origin: float = 0.0) -> Steps:
+    def steps(self, speed: np.ndarray | None = None) -> Steps:
         speed = self.speed if speed is None else speed
-        time = np.maximum(np.r_[0.0, np.column_stack([self.start, self.end]).ravel() - origin], 0)
+        time = np.maximum(np.r_[0.0, np.column_stack([self.start, self.end]).ravel()], 0)
         value = np.r_[1.0, np.column_stack([speed, np.ones(len(speed))]).ravel()]
         kept = np.r_[time[1:] > time[:-1], True]
         return Steps(time[kept], value[kept])

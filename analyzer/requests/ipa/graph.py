@@ -153,10 +153,13 @@ def _turns(
 
 
 class _Smoother:
-    def __init__(self, graph: Graph, habits: Habits, services: Services, events: _Events) -> None:
-        self.graph, self.habits, self.events = graph, habits, events
+    def __init__(
+        self, graph: Graph, habits: Habits, services: Services, events: _Events, counts: np.ndarray
+    ) -> None:
+        """`counts` is how many times each attempt counts."""
+        self.graph, self.habits, self.events, self.counts = graph, habits, events, counts
         attempts, stays, fired = graph.attempts, services.stays, events.fired
-        timeout = habits.policies.clients["timeout"][graph.edge]
+        timeout = habits.policies.edges["timeout"][graph.edge]
         delay = np.array([service.delay for service in services.each])[graph.callee[graph.edge]]
         reply = np.where(fired, of(stays.end, events.stay, np.nan) + delay, attempts.end)
         slack = (reply - attempts.start - timeout) / (_WIDTH * timeout)
@@ -204,8 +207,8 @@ class _Smoother:
             cost[np.where(stay == NONE, events.ends + near, events.leaves + stay)] += rate
             _hand_back(cost, events.order, events.cause, events.factor)
             found.append(
-                graph.per_edge(events.fired, cost[events.ends : events.begins])
-                - np.bincount(graph.edge[near], rate, count)
+                graph.per_edge(events.fired, cost[events.ends : events.begins] * self.counts)
+                - np.bincount(graph.edge[near], rate * self.counts[near], count)
             )
             if len(found) > 1 and np.abs(found[-1] - found[-2]).sum() <= _SETTLED * np.abs(found[-1]).sum():
                 return found[-1], True
@@ -213,19 +216,21 @@ class _Smoother:
         return found[0], False
 
 
-def differentiate(graph: Graph, habits: Habits, services: Services) -> Gradient:
-    events = _Events(graph, habits, services)
+def differentiate(graph: Graph, habits: Habits, services: Services, weight: np.ndarray) -> Gradient:
+    """`weight` is how many times each visit counts, sampling aside."""
+    events, weight = _Events(graph, habits, services), weight * graph.visits.weight
     entries, attempts = np.flatnonzero(graph.visits.entry), graph.attempts
-    requests = max(len(entries), 1)
+    requests, counts = max(weight[entries].sum(), 1), weight[attempts.visit]
     cost = np.zeros(len(events.cause))
-    cost[events.leaves + entries] = 1 / requests
+    cost[events.leaves + entries] = weight[entries] / requests
     _hand_back(cost, events.order, events.cause, events.factor)
     latency = graph.per_edge(events.fired, cost[events.ends : events.begins])
 
-    smoother, late = _Smoother(graph, habits, services, events), (attempts.ending == TIMED_OUT).astype(float)
+    smoother = _Smoother(graph, habits, services, events, counts)
+    late = (attempts.ending == TIMED_OUT).astype(float)
     timeouts, settled = smoother.gradient(late, 0 * late, np.ones(len(latency)), max(late.sum(), 1))
     unanswered = graph.visits.entry & (graph.visits.ending != ANSWERED)
-    fatal = (habits.policies.clients["attempts"] == 1) & ~(habits.optional > 0.5)
+    fatal = (habits.policies.edges["attempts"] == 1) & ~(habits.optional > 0.5)
     turned = (smoother.dooms & unanswered[attempts.visit]).astype(float)
     lost, also = smoother.gradient(0 * late, turned, fatal.astype(float), max(unanswered.sum(), 1))
     return Gradient(latency, -lost / requests, timeouts, settled and also)

@@ -11,7 +11,7 @@ from analyzer.requests.predict.ranges import Ranges
 from analyzer.requests.predict.replay import Forecast
 from analyzer.results.base import Interval, shares
 from analyzer.results.prediction import Outcome
-from analyzer.results.requests import EndpointOutcome, NodeRequests, Requests, RequestsOutcome
+from analyzer.results.requests import EndpointOutcome, Requests, RequestsOutcome
 from analyzer.support.plain import numbers
 
 
@@ -31,14 +31,14 @@ class Outcomes:
     def observed(self, storm: float, within_deadline: float | None = None) -> Outcome:
         whole, each = self._whole, self._whole.per_node.values()
         requests = RequestsOutcome(
-            _exactly(whole.success),
-            _exactly(whole.attempts_per_request),
-            _exactly(whole.p99),
+            exactly(whole.success),
+            exactly(whole.attempts_per_request),
+            exactly(whole.p99),
             storm,
             tuple(one.success for one in each),
-            None if within_deadline is None else _exactly(within_deadline),
+            None if within_deadline is None else exactly(within_deadline),
             {
-                name: EndpointOutcome(_exactly(one.success), _exactly(one.p99))
+                name: EndpointOutcome(exactly(one.success), exactly(one.p99))
                 for name, one in whole.endpoints.items()
             },
         )
@@ -60,7 +60,7 @@ class Outcomes:
             (in_time,) = ranges.shares(forecast, lambda run: run.within_deadline, whole.success, count)
         by_client = _values(
             ranges.shares(
-                forecast, lambda run: run.by(edges.client, len(nodes)), _column(nodes, "success"), count
+                forecast, lambda run: run.by(edges.client, len(nodes)), column(nodes, "success"), count
             )
         )
         requests = RequestsOutcome(
@@ -77,7 +77,7 @@ class Outcomes:
             return np.bincount(edges.client, run.per_edge[row], len(nodes))
 
         # In a sampled log the counts are of rows, and predictions of the whole traffic.
-        real = np.nan if whole.sample_rate else _column(nodes, "timeouts")
+        real = np.nan if whole.sample_rate else column(nodes, "timeouts")
         timeouts = ranges.amounts(forecast, lambda run: of_clients(run, TIMEOUTS), real)
         asked = np.median([of_clients(run, REQUESTS) for run in runs], axis=0)
         answered = asked * np.nan_to_num(by_client)
@@ -92,11 +92,11 @@ class Outcomes:
         success = ranges.shares(
             forecast,
             lambda run: run.by(self._edges.endpoint, count),
-            _column(each, "success"),
-            _column(each, "count"),
+            column(each, "success"),
+            column(each, "count"),
         )
         p99 = ranges.p99s(
-            forecast, lambda run: np.r_[run.group_p99, [np.nan] * count][1 : count + 1], _column(each, "p99")
+            forecast, lambda run: np.r_[run.group_p99, [np.nan] * count][1 : count + 1], column(each, "p99")
         )
         found = zip(self._names, success, p99, strict=True)
         return {
@@ -125,9 +125,9 @@ def _values(intervals: Sequence[Interval]) -> np.ndarray:
     return np.array([one.value for one in intervals])
 
 
-def _column(counts: Sequence[NodeRequests | None], name: str) -> Any:
+def column(counts: Sequence[object], name: str) -> Any:
     return np.array([one and getattr(one, name) for one in counts], float)
 
 
-def _exactly(value: float | None) -> Interval:
+def exactly(value: float | None) -> Interval:
     return Interval(*[float(value or 0.0)] * 3)

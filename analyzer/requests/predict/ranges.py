@@ -27,11 +27,11 @@ class Ranges:
     What no run shows is NaN."""
 
     def __init__(self, replayer: Replayer) -> None:
-        self._replayer = replayer
+        self.replayer = replayer
 
     @cached_property
     def today(self) -> Forecast:
-        return self._replayer.forecast([self._replayer.today])[0]
+        return self.replayer.forecast([self.replayer.today])[0]
 
     def shares(self, forecast: Forecast, of: Measure, real: object, requests: object) -> list[Interval]:
         """Of so many `requests`, those that went well."""
@@ -60,7 +60,7 @@ class Ranges:
         values, today = (
             np.array([np.atleast_1d(of(run)) for run in one.runs]) for one in (forecast, self.today)
         )
-        stormed = self._replayer.observed.storm
+        stormed = self.replayer.observed.storm
         alike, moved = (one.column("storm") == stormed for one in (self.today, forecast))
         anchored = values
         if 2 * alike.sum() > len(alike):

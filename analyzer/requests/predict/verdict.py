@@ -163,7 +163,7 @@ def _of_runs(fitted: Fitted, runs: list[Log]) -> Iterator[Finding]:
     log, duration = fitted.log, fitted.demand.duration
     for name, noun in (("timed_out", "timeouts"), ("failed", "failures")):
         total, *counts = (int(getattr(one, name).sum()) for one in (log, *runs))
-        miss = _outside(total, np.array(counts)) / (total + 20 + 0.005 * log.count)
+        miss = outside(total, np.array(counts)) / (total + 20 + 0.005 * log.count)
         text = (
             f"Replays at today's settings give {min(counts):,} to {max(counts):,} {noun}, and the log has "
             f"{total:,}."
@@ -174,7 +174,7 @@ def _of_runs(fitted: Fitted, runs: list[Log]) -> Iterator[Finding]:
     levels = levels[(1 - levels) * log.answered.sum() >= 10]
     real, *found = (np.quantile(np.r_[one.latency[one.answered], 0.0], levels) for one in (log, *runs))
     misses = [
-        _outside(value, column) / max(value, 0.002)
+        outside(value, column) / max(value, 0.002)
         for value, column in zip(real, np.array(found).T, strict=True)
     ]
     worst = int(np.argmax(misses))
@@ -229,7 +229,7 @@ def _of_crowding(log: Log, runs: list[Log]) -> Iterator[Finding]:
     )
 
 
-def _outside(value: float, others: np.ndarray) -> float:
+def outside(value: float, others: np.ndarray) -> float:
     return float(max(others.min() - value, value - others.max(), 0.0))
 
 
