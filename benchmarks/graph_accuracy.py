@@ -109,11 +109,17 @@ def figures(found: Sequence[Rerun]) -> dict[str, float]:
 
 def line(rerun: Rerun) -> str:
     real, found = rerun.real, rerun.predicted
-    told = f"| {rerun.name} | {real['success_share']:.1%}{', storm' * real['storm']} | {real['latency_p99']:.2f} |"
+    cells = [
+        rerun.name,
+        f"{real['success_share']:.1%}{', storm' * real['storm']}",
+        f"{real['latency_p99']:.2f}",
+    ]
     if found is None:
-        return f"{told} none | | | {rerun.level} |"
-    success = f"{found.success.value:.1%} ({found.success.low:.1%} to {found.success.high:.1%}){' missed' * (rerun.miss > 0)}"
-    return f"{told} {success} | {found.p99.value:.2f} | {found.storm:.0%} | {rerun.level} |"
+        cells += ["none", "", ""]
+    else:
+        success = f"{found.success.value:.1%} ({found.success.low:.1%} to {found.success.high:.1%})"
+        cells += [success + " missed" * (rerun.miss > 0), f"{found.p99.value:.2f}", f"{found.storm:.0%}"]
+    return f"| {' | '.join(cells)} | {rerun.level} |"
 
 
 def main() -> None:

@@ -15,7 +15,9 @@ def configure() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Our matrices are tiny, and its threads spin.
     gc.set_threshold(100_000)  # Imports make many objects and no garbage.
     sys.setswitchinterval(0.0005)  # The reading thread needs the GIL often, and briefly.
-    if capped := memory_cap():  # The allocators reserve gigabytes that they never use, and a cap counts those.
+    if (
+        capped := memory_cap()
+    ):  # The allocators reserve gigabytes that they never use, and a cap counts those.
         os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     if sys.platform == "linux":
         with suppress(OSError, AttributeError):

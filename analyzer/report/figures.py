@@ -129,7 +129,7 @@ def _course(chart: CourseChart) -> Figure:
     axes.stairs(sent / seconds, times, baseline=None, color=_BLUE, linewidth=0.9, label="requests")
     axes.stairs(lost / seconds, times, fill=True, color=_ORANGE, label="unanswered")
     if spans := [(start, end - start) for start, end in chart.incidents]:
-        style = {"color": _SHADE, "alpha": 0.6, "zorder": 0, "label": "incident"}
+        style: dict[str, Any] = {"color": _SHADE, "alpha": 0.6, "zorder": 0, "label": "incident"}
         axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), **style)
     axes.set(ylabel="a second", ylim=(0, 1.05 * (sent / seconds).max()))
     axes.legend(**_LEGEND)

@@ -28,7 +28,8 @@ _LIKELY = 0.5
 
 
 def describe_prediction(result: WhatIf | Tuning, top: int) -> Iterator[Block]:
-    log, before, after = result._log, result.observed.requests, result.predicted and result.predicted.requests
+    log, before = result._log, result.observed.requests
+    after = result.predicted.requests if result.predicted else None
     assert log is not None
     assert before is not None
     command = "tune" if isinstance(result, Tuning) else "whatif"

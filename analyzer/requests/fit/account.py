@@ -97,9 +97,7 @@ class Account:
         """`cancels` are those that stand."""
         likeliest = max(cancels & self.cancels.keys() or self.cancels, key=lambda one: self.cancels[one])
         spells = [
-            count_spells(
-                one.thread.speed(one.thread.least) if one.thread else one.trouble(likeliest)[1].even
-            )
+            count_spells(one.thread.speed(one.thread.least) if one.thread else one.trouble(likeliest)[1].even)
             for one in self.hosts
         ]
         workers = [one.within(one.backend.workers) for one in self.hosts]

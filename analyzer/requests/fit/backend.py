@@ -189,7 +189,9 @@ def _log_likelihood(service: np.ndarray, offset: float, size: np.ndarray) -> flo
     return float(density.sum() + (len(service) - len(positive)) * (np.log(_STRAY) - middle))
 
 
-def _speed(kind: Kind, visits: Visits, workers: int, delay: float, rounds: int = 1) -> tuple[Speed, Served, float]:
+def _speed(
+    kind: Kind, visits: Visits, workers: int, delay: float, rounds: int = 1
+) -> tuple[Speed, Served, float]:
     if not kind.in_order:
         speed = fit_pace(visits, lambda some: kind.serve(some, workers, delay), kind.limited)
         return (

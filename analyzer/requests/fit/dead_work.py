@@ -59,7 +59,14 @@ def _if_it_skips(backend: Backend, visits: Visits) -> Speed:
     # A visit's turn came before any later one was answered, and after a worker had finished an earlier one.
     surely = ~visits.hidden | (np.minimum.accumulate(answers[::-1])[::-1] < visits.end)
     alone = if_aborted(backend, visits._replace(end=np.where(visits.hidden, visits.start, visits.end)))
-    bins = count_work(visits, backend.served, backend.workers, surely, surely | (alone.begins < visits.end), backend.speed.even)
+    bins = count_work(
+        visits,
+        backend.served,
+        backend.workers,
+        surely,
+        surely | (alone.begins < visits.end),
+        backend.speed.even,
+    )
     return fit_speed(bins, backend.speed.mean, backend.dispersion, backend.workers)
 
 

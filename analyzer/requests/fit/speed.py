@@ -95,7 +95,9 @@ def silent_ends(visits: Visits, speed: Steps) -> np.ndarray:
     the start and the end of the silence, and the answer that followed it."""
     since, until = np.maximum.accumulate(visits.end)[:-1], visits.start[1:]
     answered = visits.end[1:]
-    silent = visits.hidden[:-1] & ~visits.hidden[1:] & (until - since > _SILENT * np.diff(visits.start).mean())
+    silent = (
+        visits.hidden[:-1] & ~visits.hidden[1:] & (until - since > _SILENT * np.diff(visits.start).mean())
+    )
     return np.c_[since, until, answered][silent & (speed.at(since) < 1) & (speed.at(answered + 1e-6) == 1)]
 
 

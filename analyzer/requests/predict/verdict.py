@@ -271,8 +271,8 @@ def of_forecast(forecast: Forecast, load: float) -> Iterator[Finding]:
     if forecast.mean("cut"):
         yield Finding(
             "caution",
-            f"In some replays retries ran away, and were cut to {RUNAWAY_ATTEMPTS} attempts. The attempts and "
-            "p99 may be higher still.",
+            f"In some replays retries ran away, and were cut to {RUNAWAY_ATTEMPTS} attempts. The attempts "
+            "and p99 may be higher still.",
         )
     if load > FAR_LOAD:
         yield Finding(

@@ -115,7 +115,8 @@ def _upstream_time(values: list[str], names: list[str]) -> int | None:
     times = {
         at: sum(map(float, re.findall(_SECONDS, value)))
         for at, value in enumerate(values)
-        if names[at] in ("", "request_time") and re.fullmatch(rf"{_SECONDS}(?:(?:, | : )(?:{_SECONDS}|-))*", value)
+        if names[at] in ("", "request_time")
+        and re.fullmatch(rf"{_SECONDS}(?:(?:, | : )(?:{_SECONDS}|-))*", value)
     }
     whole = times.pop(names.index("request_time"), 0.0)
     if len(times) == 1 and _LISTS[1] in names and _LISTS[2] in names:
