@@ -189,7 +189,7 @@ def compare(
     Those are read from `after`, unless the arguments of `whatif` state them. `parameters` are of `before`.
     """
     from analyzer.assess import Reading
-    from analyzer.compare import compare as compare_logs
+    from analyzer.comparing import compare as compare_logs
 
     retries = Retries(attempts, retry_wait, retry_budget, load, hedge, deadline, cancel, set_workers)
     stated = _change(_name(after), Change(timeouts, retries=retries), scale, min_timeout)

@@ -99,6 +99,9 @@ def laid_out(value: Any, indent: str = "", name: str = "") -> str:
 def schema_of(name: str) -> Schema:
     known: Schema = {}
     own = of_class(REPORTS[name], known)
+    if name == "tune":  # Its settings also has each name's timeout and attempts.
+        named = {"timeout": {"type": ["number", "null"]}, "attempts": {"type": "integer"}}
+        known["RequestsSettings"]["additionalProperties"] = {"type": "object", "properties": named}
     return {
         "$schema": "https://json-schema.org/draft/2020-12/schema",
         "title": f"The {name} report, version {FORMAT}",

@@ -103,7 +103,7 @@ def closed(schema):
     if not isinstance(schema, dict):
         return list(map(closed, schema)) if isinstance(schema, list) else schema
     inner = {key: closed(value) for key, value in schema.items()}
-    return inner | ({"additionalProperties": False} if "required" in schema else {})
+    return ({"additionalProperties": False} if "required" in schema else {}) | inner
 
 
 def test_the_python_api():

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from analyzer.common.given import per_node
+from analyzer.common.given import per_name, per_node
 from analyzer.support import documents, progress
 from analyzer.support.errors import InputError, quoted
 from analyzer.support.files import check_output
@@ -19,7 +19,7 @@ from analyzer.trace.trace import Trace, order_nodes
 if TYPE_CHECKING:
     from analyzer.flow.model.system import System
 
-_KINDS = ("fluid", "packet", "requests")
+_KINDS = ("fluid", "packet", "requests", "graph")
 
 
 class Simulation(NamedTuple):
@@ -58,9 +58,14 @@ def _plain(value: Any) -> Any:
 
 
 def _with_timeouts(document: dict[str, Any], timeouts: PerNode, path: Path) -> dict[str, Any]:
-    """The valid `document`, with a table for each node."""
-    if "nodes" not in document:
-        raise InputError(path, "it has no nodes, so set the timeouts in the scenario itself", "timeouts")
+    """The valid `document`, with a table for each node or edge."""
+    if document.get("kind") == "graph":
+        edges = document.get("edges", [])
+        values = per_name(
+            timeouts, "timeout", [(edge["name"],) for edge in edges], str(path), "edge"
+        ).tolist()
+        changed = ({} if math.isnan(value) else {"timeout": value} for value in values)
+        return document | {"edges": list(map(operator.or_, edges, changed))}
     tables = {
         table["name"] + suffix: {key: value for key, value in table.items() if key != "count"}
         for table in document["nodes"]
@@ -86,6 +91,11 @@ def _build(document: dict[str, Any], path: Path, seed: int | None) -> Simulation
             (path,),
             ("time", "event", "node", "seq", "value", "retry_of", "server", "endpoint"),
         )
+    if kind == "graph":
+        from analyzer.requests.system.graph_scenario import build_scenario as build_graph
+
+        graph = build_graph(document, path, seed)
+        return Simulation(graph.seed, graph.trace, (path,))
     from analyzer.flow.simulators.logs import simulate_trace
     from analyzer.flow.simulators.scenario import build_scenario
 
@@ -101,6 +111,10 @@ def _build(document: dict[str, Any], path: Path, seed: int | None) -> Simulation
 def write_simulation(simulation: Simulation, output: Path) -> int:
     check_output(output, simulation.files)
     trace, count = simulation.trace(), 0
+    if trace.spans is not None:
+        from analyzer.importers.spans.stored import write
+
+        return write(trace, output)
     with (
         trace_writer(output, trace.metadata, simulation.columns, trace.servers, trace.endpoints) as writer,
         progress.task("Simulating", trace.rows) as advance,

@@ -19,8 +19,14 @@ SAMPLES = {
     "requests": Sample(
         "checkout.csv.gz",
         "the log of a service's clients, which time out and retry",
-        "log of requests (a table, an access log, a load test's output or spans)",
+        "log of requests (a table, an access log or a load test's output)",
         "requests.csv",
+    ),
+    "graph": Sample(
+        "shop.otlp.jsonl.gz",
+        "the distributed traces of four real services, whose retries multiply",
+        "traces (OTLP, Jaeger, Zipkin or a table of spans)",
+        "traces.jsonl",
     ),
     "tcp": Sample(
         "tcp_stall.pcap.gz",
@@ -49,6 +55,7 @@ def demo(given: Namespace, streams: Streams) -> int:
     from analyzer import api
     from analyzer.report.blocks import Heading, Paragraph, View
     from analyzer.report.describe import describe_analysis
+    from analyzer.report.phrases import listing
 
     sample = SAMPLES[given.sample]
     analysis = replace(api.analyze(sample_path(sample.file)), file=sample.file)
@@ -56,7 +63,7 @@ def demo(given: Namespace, streams: Streams) -> int:
     if given.json:
         streams.json(analysis.to_dict())
         return DONE
-    others = " and ".join(f"'demo {name}'" for name in SAMPLES if name != given.sample)
+    others = listing([f"'demo {name}'" for name in SAMPLES if name != given.sample])
     streams.show(
         [
             Paragraph(f"This sample is {sample.about}. See also {others}.", "aside"),

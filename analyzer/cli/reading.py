@@ -42,14 +42,13 @@ def read_options(given: Namespace) -> ReadOptions:
 
 
 def reading(given: Namespace) -> ReadingArguments:
-    names = ("timeout", "ramp", "floor", "backoff", "cost")
+    names = ("timeout", "ramp", "floor", "backoff", "cost", "workers")
     per_node = {name: dict(getattr(given, name)) or None for name in names}
     arguments = ReadingArguments(
         parameters=Parameters(
             **per_node,
             base_delay=given.base_delay,
             buffer=given.buffer,
-            workers=given.workers,
             drops_expired=given.drops_expired and given.drops_expired == "yes",
         ),
         model=given.model,

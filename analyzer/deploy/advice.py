@@ -7,6 +7,7 @@ from dataclasses import replace
 from analyzer.common.model import refuse_unless_requests
 from analyzer.deploy import TOOLS, Tool, own_tool, write_config
 from analyzer.deploy.plan import Option, Plan, Rule, as_text
+from analyzer.results import end_to_end
 from analyzer.results.advice import Advised, Setting
 from analyzer.results.prediction import Tuning
 from analyzer.support.errors import InputError, quoted
@@ -79,7 +80,7 @@ def _options(tuning: Tuning) -> Iterator[Option]:
 def _promise(tuning: Tuning, deadline: float | None) -> str:
     assert tuning.predicted
     assert tuning.advice
-    before, after = tuning.observed.requests, tuning.predicted.requests
+    before, after = map(end_to_end.of_outcome, (tuning.observed, tuning.predicted))
     assert before
     assert after
     was, will = ((side.within_deadline if deadline else None) or side.success for side in (before, after))

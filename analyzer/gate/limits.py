@@ -90,7 +90,7 @@ def regression(found: Analysis, saved: dict[str, Any], allowed: float, endpoint:
         found.requests
         and found.model != "flow"
         and isinstance(saved.get("requests"), dict)
-        and (parts := list(request_limits.regressions(found, saved["requests"], allowed, endpoint)))
+        and (parts := list(request_limits.regressions(found, saved, allowed, endpoint)))
     ):
         return Judgement(all(passed for passed, _ in parts), "; ".join(message for _, message in parts))
     if endpoint is not None:

@@ -7,8 +7,10 @@ from typing import Any
 
 from analyzer.common.given import named
 from analyzer.requests.calls.safety import outage
+from analyzer.results import end_to_end
 from analyzer.results.analysis import Analysis
 from analyzer.results.base import Interval
+from analyzer.results.graph import Edge, Entry
 from analyzer.results.requests import Headroom, NodeRequests, Requests
 from analyzer.support.errors import quoted
 from analyzer.support.units import parse_duration, show_duration
@@ -77,8 +79,9 @@ KEYS = (*_MEASURED, *_REPLAYED)
 
 def judge(found: Analysis, key: str, limit: Any, endpoint: str | None) -> Verdict:
     """`endpoint` narrows the limits on what was measured. Storms and headroom are of the whole server."""
-    if (requests := found.requests) is None:
+    if found.requests is None:
         return False, "this limit needs a log of requests"
+    requests = end_to_end.of_log(found.requests, found.graph)
     if key in _REPLAYED and (reason := outage(requests)):
         return False, _clause(reason)
     if reason := _undecided(found, requests, key):
@@ -106,12 +109,19 @@ def _undecided(found: Analysis, requests: Requests, key: str) -> str | None:
         return f"it gives no headroom. {' '.join(found.verdict.reasons)}".strip(". ")
     if key.endswith("_headroom") and requests.server and requests.server.workers is None:
         return "it never shows the server at its limit; record more load, or give parameters.workers"
+    if key.endswith("_headroom") and found.graph and (unknown := found.graph.unlimited()):
+        return (
+            f"it never shows {quoted(unknown, 80)} at the limit; record more load, or give parameters.workers"
+        )
     return None
 
 
 def _picked(found: Analysis, pattern: str) -> dict[str, NodeRequests]:
     assert found.requests is not None
     known: dict[str, NodeRequests] = {**found.requests.per_node, **found.requests.endpoints}
+    if graph := found.graph:
+        parts: dict[str, Edge | Entry] = {**graph.edges, **graph.entries}
+        known |= {name: end_to_end.as_endpoint(part) for name, part in parts.items()}
     names = list(known)
     return {
         names[at]: known[names[at]]
@@ -125,18 +135,20 @@ def _of_all(each: Mapping[str, Verdict]) -> Verdict:
     return not failed, "; ".join(f"{quoted(name)}: {text}" for name, (_, text) in (failed or each).items())
 
 
-def regressions(found: Analysis, saved: Any, allowed: float, endpoint: str | None) -> Iterator[Verdict]:
-    """Against the `requests` of a saved report. Each figure may fall by `allowed`, or by what two runs of one
+def regressions(found: Analysis, report: Any, allowed: float, endpoint: str | None) -> Iterator[Verdict]:
+    """Against a saved report. Each figure may fall by `allowed`, or by what two runs of one
     system differ by, if that is more."""
-    requests = found.requests
-    assert requests is not None
+    assert found.requests is not None
+    saved, graph = report["requests"], _table(report, "graph") if found.graph else {}
+    requests = end_to_end.of_log(found.requests, found.graph if graph else None)
     if endpoint is not None:
-        before = {**_table(saved, "per_node"), **_table(saved, "endpoints")}
+        before = _table(saved, "per_node") | _table(saved, "endpoints")
+        before |= _table(graph, "edges") | _table(graph, "entries")
         picked = _picked(found, endpoint).items()
         yield _of_all({name: _kept_success(own, before.get(name), allowed) for name, own in picked})
         return
     if _number(saved, "success") is not None:
-        yield _kept_success(requests, saved, allowed)
+        yield _kept_success(requests, graph or saved, allowed)
     incidents = saved.get("incidents")
     calm = isinstance(incidents, list) and not any(
         isinstance(one, dict) and one.get("outage") for one in incidents

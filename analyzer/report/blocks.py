@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal
 
+from analyzer.results import end_to_end
 from analyzer.results.base import Matrix, Verdict
+from analyzer.results.graph import Edge, Service
 from analyzer.results.pictures import Course, Series
 from analyzer.results.prediction import SweepPoint
 from analyzer.support.units import show_rate
@@ -62,6 +64,15 @@ class HeatMap:
 
 
 @dataclass(frozen=True)
+class Diagram:
+    """A call graph, for a web page."""
+
+    edges: Mapping[str, Edge]
+    services: Mapping[str, Service]
+    storm_starts: str | None
+
+
+@dataclass(frozen=True)
 class RoundTripChart:
     series: Series
     timeouts: Sequence[tuple[str, float]]
@@ -97,7 +108,7 @@ class SweepChart:
         """The values, and the low and the high ends of their intervals."""
         outcomes = [point.predicted for point in self.points]
         if self.of_success:
-            shares = [one.requests.success for one in outcomes if one.requests]
+            shares = [one.success for one in map(end_to_end.of_outcome, outcomes) if one]
             return [[getattr(one, name) for one in shares] for name in ("value", "low", "high")]
         return [[getattr(one, name) for one in outcomes] for name in ("goodput", "low", "high")]
 
@@ -106,7 +117,7 @@ class SweepChart:
 
 
 Chart = RoundTripChart | SweepChart | CourseChart
-Block = Title | Heading | Paragraph | Bullets | Table | HeatMap | Chart
+Block = Title | Heading | Paragraph | Bullets | Table | HeatMap | Diagram | Chart
 
 
 def verdict_blocks(verdict: Verdict, if_trusted: str, subject: str = "Verdict") -> list[Block]:

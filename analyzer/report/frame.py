@@ -1,6 +1,7 @@
 """How every report of `analyze` opens and closes."""
 
 from analyzer.report.blocks import Block, Paragraph, Title, View, note_blocks
+from analyzer.report.graph import repair_notes
 from analyzer.report.roster import Roster
 from analyzer.results.analysis import Analysis
 from analyzer.support.units import plural, show_duration, show_skipped
@@ -17,6 +18,12 @@ def opening(analysis: Analysis, kind: str, answer: str, roster: Roster) -> list[
 
 
 def closing(analysis: Analysis, view: View) -> list[Block]:
+    repairs = repair_notes(analysis.graph) if analysis.graph else []
     return note_blocks(
-        [*analysis.notes, *show_skipped(analysis.skipped), *(analysis.warnings if view.page else ())]
+        [
+            *analysis.notes,
+            *repairs,
+            *show_skipped(analysis.skipped),
+            *(analysis.warnings if view.page else ()),
+        ]
     )

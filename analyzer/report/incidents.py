@@ -6,6 +6,7 @@ from datetime import datetime
 from analyzer.report import phrases
 from analyzer.report.blocks import Block, CourseChart, Heading, Paragraph, Table, Tone
 from analyzer.report.request_phrases import share, span
+from analyzer.results.graph import CallGraph
 from analyzer.results.pictures import Course
 from analyzer.results.requests import Headroom, Incident, Requests
 from analyzer.support.errors import quoted
@@ -20,13 +21,13 @@ _SAFE: dict[str, tuple[str, Tone]] = {
 _CAUSES = {"more demand": "more demand", "slow server": "a slow server", "errors": "quick errors"}
 
 
-def happened(requests: Requests) -> str:
+def happened(requests: Requests, graph: CallGraph | None) -> str:
     """The sentences that open a report."""
     count = plural(requests.count, "request")
     whole = f"the requests, by a sample of {requests.count:,}," if requests.sample_rate else count
-    opening = f"{share(requests.success)} of {whole} were answered."
+    opening = f"{share(requests.success)} of {whole} were answered{' end to end' * bool(graph)}."
     if not requests.incidents:
-        return f"{opening} {_scatter(requests)}"
+        return f"{opening} {_scatter(requests, graph)}"
     worst = max(requests.incidents, key=lambda incident: incident.unanswered)
     text = (
         f"{opening} {phrases.capitalised(_moment(worst, '%Y-%m-%d %H:%M:%S %Z'))}, {_kind(worst)} of "
@@ -35,6 +36,8 @@ def happened(requests: Requests) -> str:
     )
     if worst.cause:
         text += f" Likely cause: {_cause(worst)}."
+    if graph and (edge := dict(zip(requests.incidents, graph.incident_edges, strict=False)).get(worst)):
+        text += f" It began on {quoted(edge, 80)}."
     if others := [incident for incident in requests.incidents if incident is not worst]:
         times = phrases.listing([_moment(incident, _time_format(requests)) for incident in others])
         text += f" {plural(len(others), 'other incident')} "
@@ -42,10 +45,10 @@ def happened(requests: Requests) -> str:
     return text
 
 
-def _scatter(requests: Requests) -> str:
+def _scatter(requests: Requests, graph: CallGraph | None) -> str:
     counts = ((requests.timeouts, "timed out"), (requests.failures, "failed"))
     trouble = phrases.listing([f"{count:,} {verb}" for count, verb in counts if count])
-    attempts = f"Of {plural(requests.attempts, 'attempt')},"
+    attempts = f"Of {plural(requests.attempts, 'attempt')}{' on all edges' * bool(graph)},"
     if not requests.timeouts_shown:
         return f"{attempts} {trouble or 'none failed'}. This log cannot show timeouts."
     if not trouble:
@@ -74,10 +77,12 @@ def _cause(incident: Incident) -> str:
     return _CAUSES.get(incident.cause or "", "unknown")
 
 
-def safety_blocks(requests: Requests) -> Iterator[Block]:
+def safety_blocks(requests: Requests, graph: CallGraph | None) -> Iterator[Block]:
     word, tone = _SAFE[requests.safe]
     limited = requests.server is None or requests.server.workers is not None
     room = _room(requests.headroom) if requests.headroom and limited else ""
+    if graph and graph.storm_starts:
+        room += f" {quoted(graph.storm_starts, 40)} would fall behind first."
     yield Heading("Are we safe?", tone)
     yield Paragraph(f"{word} {requests.safe_reason} {room}".strip())
 

@@ -5,10 +5,12 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from importlib.util import find_spec
 
+from analyzer.report import diagram
 from analyzer.report.blocks import (
     Block,
     Bullets,
     CourseChart,
+    Diagram,
     Heading,
     HeatMap,
     Paragraph,
@@ -117,6 +119,8 @@ def _draw(blocks: Iterable[Block], charts: bool) -> Iterator[str]:
                 yield _table(block)
             case HeatMap():
                 yield _heat_map(block)
+            case Diagram():
+                yield f'<div class="scroll">{diagram.svg(block)}</div>'
             case RoundTripChart() | SweepChart() | CourseChart() if charts:
                 from analyzer.report.figures import svg
 

@@ -67,3 +67,7 @@ def capitalised(text: str) -> str:
 
 def count(value: float | None) -> str:
     return "-" if value is None else f"{value:,.0f}"
+
+
+def signed(value: float) -> str:
+    return f"{round(value):+,}" if round(value) else "0"

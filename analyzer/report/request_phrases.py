@@ -5,6 +5,7 @@ from itertools import islice
 
 from analyzer.report.blocks import Block, Heading, Paragraph, SweepChart, Table
 from analyzer.results.base import Interval
+from analyzer.results.graph import CallGraph
 from analyzer.results.prediction import SweepPoint
 from analyzer.results.requests import Requests
 from analyzer.support.plain import Numbers
@@ -36,7 +37,9 @@ def change(before: str, after: str) -> str:
 
 
 def noun_of(requests: Requests, names: Iterable[str]) -> str:
-    """What heads a column of these names."""
+    """What heads a column of these names. A graph's requests are end to end, and have no clients."""
+    if not requests.per_node:
+        return "Edge"
     kinds = {
         "Endpoint" if name in requests.endpoints else "Client" if name in requests.per_node else "Name"
         for name in names
@@ -59,8 +62,10 @@ def by_name(
         )
 
 
-def source_of(requests: Requests) -> str:
+def source_of(requests: Requests, graph: CallGraph | None) -> str:
     """As in "nginx access log, 4 endpoints"."""
+    if graph:
+        return f"traces of {plural(len(graph.services), 'service')}, {plural(len(graph.edges), 'edge')}"
     tool = requests.source_format or "request"
     each, noun = (requests.endpoints, "endpoint") if requests.endpoints else (requests.per_node, "client")
     return f"{tool}{' log' * ('log' not in tool)}, {plural(len(each), noun)}"

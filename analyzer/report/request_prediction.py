@@ -3,10 +3,12 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+from analyzer.report import graph as graphs
 from analyzer.report import incidents, phrases, request_advice, request_phrases
 from analyzer.report.blocks import Block, Heading, Paragraph, Table, Title, note_blocks, verdict_blocks
 from analyzer.report.request_phrases import bounds, by_name, change, noun_of, share, span
 from analyzer.requests.calls.safety import danger
+from analyzer.results import end_to_end
 from analyzer.results.prediction import Tuning, WhatIf
 from analyzer.results.requests import Requests, RequestsOutcome, RequestsSettings
 from analyzer.support.errors import quoted
@@ -28,16 +30,16 @@ _LIKELY = 0.5
 
 
 def describe_prediction(result: WhatIf | Tuning, top: int) -> Iterator[Block]:
-    log, before = result._log, result.observed.requests
-    after = result.predicted.requests if result.predicted else None
-    assert log is not None
+    before, after = map(end_to_end.of_outcome, (result.observed, result.predicted))
+    assert result._log is not None
     assert before is not None
+    log = end_to_end.of_log(result._log, result._graph)
     command = "tune" if isinstance(result, Tuning) else "whatif"
-    yield Title(result.file, f"{command}, {request_phrases.source_of(log)}")
+    yield Title(result.file, f"{command}, {request_phrases.source_of(log, result._graph)}")
     if after is None:
         wanted = "advice" if isinstance(result, Tuning) else "prediction"
         reason = result.verdict.reasons[0]
-        yield Paragraph(f"{incidents.happened(log)} There is no {wanted}. {reason}", "answer")
+        yield Paragraph(f"{incidents.happened(log, result._graph)} There is no {wanted}. {reason}", "answer")
         yield from _safety(log, before, ())
     elif isinstance(result, Tuning):
         yield from _tuning(result, log, before, after, top)
@@ -71,7 +73,7 @@ def _tuning(
     storms = [request_advice.drill_name(one) for one in drills[1:] if one.advised_storm >= _LIKELY]
     likely = f"With the settings below, a retry storm is likely after {phrases.listing(storms, 'or')}."
     unlikely = "With the settings below, no drill makes a retry storm likely."
-    yield Paragraph(incidents.happened(log), "answer")
+    yield Paragraph(incidents.happened(log, result._graph), "answer")
     yield from _safety(log, before, () if after.storm >= _LIKELY else (likely if storms else unlikely,))
     yield Heading("What should we set?")
     yield from request_advice.first_things(log, advice)
@@ -95,7 +97,7 @@ def _what_if(
     effect = f"{span(after.success, share)} should be answered."
     effect = f"If you {steps}, {effect}" if steps else f"In a rerun with no change, {effect}"
     storm, trust = request_advice.storm_chance(after.storm), request_advice.trust(result.verdict)
-    yield Paragraph(f"{incidents.happened(log)} {effect} {storm} {trust}", "answer")
+    yield Paragraph(f"{incidents.happened(log, result._graph)} {effect} {storm} {trust}", "answer")
     yield from _safety(log, before, ())
     if changed:
         yield Heading("The change")
@@ -127,6 +129,7 @@ def _outcomes(result: WhatIf | Tuning, before: RequestsOutcome, after: RequestsO
     rows = []
     for name, (label, show) in _ROWS.items():
         if (today := getattr(before, name)) is not None:
+            label = label.replace("a request", "a call") if result._graph else label
             then = getattr(after, name, None)
             rows.append([label, show(today.value), *([show(then.value), bounds(then, show)] if then else [])])
     predicted = [f"{result.predicted.timeouts:,}", ""] if result.predicted else []
@@ -152,9 +155,12 @@ def _by_name(
                 pairs.items(), key=lambda item: -abs(item[1][1].success.value - item[1][0].success.value)
             )
         }
-        yield Heading("By endpoint")
-        yield from by_name(["Endpoint", "Answered", "95% range", "p99"], rows, top)
-    if len(result.nodes) > 1:
+        noun = "Entry" if result._graph else "Endpoint"
+        yield Heading(f"By {noun.lower()}")
+        yield from by_name([noun, "Answered", "95% range", "p99"], rows, top)
+    if result.observed.graph and result.predicted and result.predicted.graph:
+        yield from graphs.outcome_blocks(result.observed.graph, result.predicted.graph, top)
+    elif len(result.nodes) > 1:
         each = zip(result.nodes, before.success_per_node, after.success_per_node, strict=True)
         order = sorted(each, key=lambda own: -abs((own[2] or 0.0) - (own[1] or 0.0)))
         yield Heading("By client")
@@ -174,7 +180,7 @@ def _sweep(result: WhatIf) -> Iterator[Block]:
             show_percent(one.storm),
         ]
         for point in result.sweep or ()
-        if (one := point.predicted.requests)
+        if (one := end_to_end.of_outcome(point.predicted))
     ]
     yield Table(["Timeout", "Answered", "95% range", "p99", "Storm"], rows)
 
@@ -186,5 +192,9 @@ def _stops(result: WhatIf | Tuning, log: Requests) -> Iterator[str]:
         if names := [node for node, stop in zip(result.nodes, stops or (), strict=False) if stop == bound]:
             few = phrases.listing([quoted(name, 24) for name in names[:_MOST_NAMED]])
             whose = few if len(names) <= _MOST_NAMED else plural(len(names), "client")
-            subject = "The longest timeout" if len(log.endpoints) > 1 else f"The timeout of {whose}"
+            subject = (
+                "The longest timeout"
+                if len(log.endpoints) > 1 or result._graph
+                else f"The timeout of {whose}"
+            )
             yield f"{subject} stopped at {text}."

@@ -111,7 +111,7 @@ def _slopes(analysis: Analysis, requests: Requests, top: int) -> Iterator[Block]
     ipa, heading = requests.ipa, Heading("What would a slightly longer timeout do?")
     if ipa is None or not requests.timeouts:
         return
-    if ipa.fails:
+    if ipa.fails and not any(ipa.timeouts):
         yield heading
         yield Paragraph(f"No derivative holds here, so go by the replays. {ipa.fails}")
         return
@@ -130,7 +130,10 @@ def _slopes(analysis: Analysis, requests: Requests, top: int) -> Iterator[Block]
     rows = {
         name: [
             show_duration(_STEP * (timeouts[name] or 0.0), sign=True),
-            *(f"{round(count):+,}".replace("+0", "0") for count in effects[name]),
+            *(
+                "-" if slope is None else phrases.signed(count)
+                for slope, count in zip(slopes[name], effects[name], strict=True)
+            ),
         ]
         for name in sorted(effects, key=lambda name: -abs(effects[name][2]))
     }
@@ -141,6 +144,8 @@ def _slopes(analysis: Analysis, requests: Requests, top: int) -> Iterator[Block]
         )
         yield Paragraph(
             "The changes are in the totals of the whole log. They are read from the log itself, by "
-            "perturbation analysis (IPA), and hold for small steps away from a storm.",
+            "perturbation analysis (IPA), and hold for small steps away from a storm."
+            + f" One with - does not hold. {ipa.fails}"
+            * bool(ipa.fails),
             "aside",
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
+from analyzer.report import graph as graphs
 from analyzer.report import incidents, phrases, request_advice, request_phrases
 from analyzer.report.blocks import (
     Block,
@@ -16,6 +17,7 @@ from analyzer.report.blocks import (
 from analyzer.report.frame import closing
 from analyzer.report.request_phrases import by_name, noun_of, share
 from analyzer.report.request_system import system_blocks
+from analyzer.results import end_to_end
 from analyzer.results.analysis import Analysis
 from analyzer.results.requests import NodeRequests, Requests
 from analyzer.support.errors import quoted
@@ -31,20 +33,30 @@ _NEXT_STEPS = (
 
 
 def describe_analysis(analysis: Analysis, view: View) -> Iterator[Block]:
-    requests, pictures = analysis.requests, analysis._pictures
-    assert requests is not None
-    yield Title(analysis.file, f"{request_phrases.source_of(requests)}, {show_length(analysis.duration)}")
-    yield Paragraph(incidents.happened(requests), "answer")
-    yield from incidents.safety_blocks(requests)
+    assert analysis.requests is not None
+    graph, pictures = analysis.graph, analysis._pictures
+    requests = end_to_end.of_log(analysis.requests, graph)
+    yield Title(
+        analysis.file, f"{request_phrases.source_of(requests, graph)}, {show_length(analysis.duration)}"
+    )
+    yield Paragraph(incidents.happened(requests, graph), "answer")
+    yield from incidents.safety_blocks(requests, graph)
     yield Heading("What should we set?")
     yield from _advice(analysis, requests, view.top)
+    if graph:
+        yield from graphs.tree_blocks(graph, view)
+        yield from graphs.finding_blocks(graph, view.top)
     yield from incidents.incident_blocks(requests, pictures.course, view.top)
-    yield from _counts(requests, view.top)
+    yield from graphs.entry_blocks(graph, view.top) if graph else _counts(requests, view.top)
     if advice := requests.advice:
         yield from request_advice.drill_blocks(advice.settings, advice.drills)
     yield from request_phrases.sweep_chart(pictures.sweep, pictures.swept, analysis.parameters.timeout)
-    yield from system_blocks(analysis, requests, view.top)
-    yield from _latencies(analysis, requests, view)
+    if graph:
+        yield from graphs.service_blocks(graph, view.top)
+        yield from graphs.slope_blocks(graph, view.top)
+    else:
+        yield from system_blocks(analysis, requests, view.top)
+        yield from _latencies(analysis, requests, view)
     yield from verdict_blocks(analysis.verdict, request_phrases.PASSED)
     yield from note_blocks(requests.blind_spots, "What this kind of log cannot show")
     yield from closing(analysis, view)

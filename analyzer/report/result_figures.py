@@ -14,6 +14,7 @@ from analyzer.report.figures import _BLUE, _LEGEND, _ORANGE, _SETTINGS, draw
 from analyzer.results.analysis import Analysis
 from analyzer.results.checks import CheckReport
 from analyzer.results.comparison import Comparison
+from analyzer.results.end_to_end import of_outcome
 from analyzer.results.prediction import Tuning, WhatIf
 from analyzer.support.files import printable
 from analyzer.support.units import show_duration, show_percent, show_rate
@@ -83,7 +84,7 @@ def before_and_after(result: WhatIf | Tuning, most: int) -> Figure:
                 for name, values in (("recorded", result.current_timeout), ("predicted", result.timeout))
             }
             _bars(left, "Timeout", [result.nodes[node] for node in shown], timeouts, show_duration)
-        if shares := {name: one.requests.success for name, one in known.items() if one.requests}:
+        if shares := {name: own.success for name, one in known.items() if (own := of_outcome(one))}:
             values = {name: [share.value] for name, share in shares.items()}
             _bars(right, "Requests answered", [""], values, show_percent)
             ends = (shares["predicted"].low, shares["predicted"].high) if "predicted" in shares else None

@@ -37,6 +37,7 @@ _STYLES = {
 }
 _RULED = box.Box("    \n    \n ── \n    \n    \n ── \n    \n    \n")
 _RULED_ASCII = box.Box("    \n    \n -- \n    \n    \n -- \n    \n    \n", ascii=True)
+_GUIDES = str.maketrans("├└│", "++|")
 _GAINS, _LOSSES = ("#d6e6f4", "#92c0e0", "#4f9bcb"), ("#fbe3d4", "#f5b08b", "#ea7a4e")
 """Blue and orange, which all kinds of colour vision tell apart."""
 
@@ -64,7 +65,9 @@ class _Painter:
 
     def text(self, words: str, style: str = "") -> Text:
         words = printable(words)
-        return Text(words.encode("ascii", "backslashreplace").decode() if self.ascii_only else words, style)
+        if self.ascii_only:
+            words = words.translate(_GUIDES).encode("ascii", "backslashreplace").decode()
+        return Text(words, style)
 
     def paint(self, blocks: Iterable[Block]) -> Iterator[RenderableType]:
         for block in blocks:

@@ -29,6 +29,7 @@ from analyzer.requests.roster import Naming
 from analyzer.requests.system.settings import Settings
 from analyzer.results.analysis import Analysis
 from analyzer.results.base import Interval
+from analyzer.results.graph import CallGraph
 from analyzer.results.pictures import Pictures
 from analyzer.results.prediction import Outcome, SweepPoint, Tuning, WhatIf
 from analyzer.results.requests import Requests, RequestsAdvice, RequestsSettings
@@ -49,6 +50,7 @@ class Answers(ABC, Generic[Fit, Named]):
 
     requests: Requests
     _outcomes: Outcomes
+    _found: CallGraph | None = None
 
     def __init__(self, reading: Reading, roster: Named, findings: list[Finding]) -> None:
         self._trace, self._reading, self._roster = reading.stretch.trace, reading, roster
@@ -312,6 +314,7 @@ class Answers(ABC, Generic[Fit, Named]):
             "notes": tuple(self._notes()),
             "attempts": self._attempts(settings),
             "_log": self.requests,
+            "_graph": self._found,
             "settings": replace(shown, current_attempts=self._attempts(self._today)),
         }
 

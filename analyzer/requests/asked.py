@@ -36,11 +36,8 @@ class Names(NamedTuple):
 
 def of_server(trace: Trace, parameters: Parameters) -> Stated:
     noted = trace.metadata.get("server", {})
-    workers = (
-        noted.get("workers")
-        if parameters.workers is None
-        else number(parameters.workers, "--workers", trace.name)
-    )
+    [given] = per_name(parameters.workers, "--workers", [()], trace.name, "service")
+    workers = noted.get("workers") if np.isnan(given) else given
     drops = noted.get("drops_expired") if parameters.drops_expired is None else bool(parameters.drops_expired)
     return Stated(None if workers is None else int(workers), drops, noted.get("queue"))
 

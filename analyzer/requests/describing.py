@@ -94,15 +94,18 @@ def changes(
     policies: Policies, settings: Settings, names: Sequence[Sequence[str]]
 ) -> dict[str, tuple[Setting, Setting]]:
     """By endpoint or by client, whichever the change treats alike, or else by both. `names` has each
-    edge's."""
-    asked = list(map(tuple, np.nan_to_num(np.c_[settings.timeout, settings.attempts]).tolist()))
+    edge's, but for those of a graph's sources, which come last."""
+    count = len(names)
+    asked = list(map(tuple, np.nan_to_num(np.c_[settings.timeout, settings.attempts][:count]).tolist()))
     last, first, both = zip(*((own[-1], own[0], ": ".join(own)) for own in names), strict=True)
     ways = (last, first) if len(set(last)) > 1 or len(set(first)) == 1 else (first,)
     texts = next((one for one in ways if len(set(zip(one, asked, strict=True))) == len(set(one))), both)
     known, place = np.unique(texts, return_inverse=True)
+    place = np.pad(
+        np.where(policies.rate[:count] > 0, place, -1), (0, len(policies.rate) - count), constant_values=-1
+    )
     today, new = (
-        by_name(policies, one, known.tolist(), np.where(policies.rate > 0, place, -1))
-        for one in (Settings.today(len(names)), settings)
+        by_name(policies, one, known.tolist(), place) for one in (Settings.today(len(place)), settings)
     )
     return {name: (today[name], new[name]) for name in today}
 

@@ -148,3 +148,9 @@ class CallGraph(EndToEnd):
     today: GraphOutcome | None = None
     """What was observed, as `requests.advice` has it for the calls of all edges."""
     advised: GraphOutcome | None = None
+
+    def unlimited(self) -> list[str]:
+        """The services that call no other, and never showed a limit. Headroom says nothing of them."""
+        callers = {edge.caller for edge in self.edges.values()}
+        innermost = (edge.callee for edge in self.edges.values() if edge.callee not in callers)
+        return [name for name in dict.fromkeys(innermost) if self.services[name].workers is None]

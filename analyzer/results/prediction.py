@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from analyzer.results.advice import Advised, Drill, Option, Setting
 from analyzer.results.base import Interval, ModelName, Report, Verdict, node_frame
 from analyzer.results.exchanges import Exchanges
-from analyzer.results.graph import GraphOutcome
+from analyzer.results.graph import CallGraph, GraphOutcome
 from analyzer.results.requests import Requests, RequestsOutcome, RequestsSettings
 from analyzer.support.plain import Numbers
 
@@ -66,6 +66,7 @@ class _Prediction(Report):
     settings: RequestsSettings | None = field(default=None, kw_only=True)
     _log: Requests | None = field(default=None, kw_only=True, repr=False, compare=False)
     """What a log of requests shows without a model."""
+    _graph: CallGraph | None = field(default=None, kw_only=True, repr=False, compare=False)
 
     def to_polars(self) -> "pl.DataFrame":
         """A row for each node."""

@@ -119,7 +119,7 @@ class RequestsIpa:
     endpoints: dict[str, Numbers] = field(default_factory=dict)
     """The same three, by each endpoint's timeout."""
     fails: str | None = None
-    """Why they do not hold, if so. All are then None."""
+    """Why some or all do not hold, if so. Those are then None."""
 
 
 @dataclass(frozen=True)

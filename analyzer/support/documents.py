@@ -61,6 +61,10 @@ def parse(text: str, language: str, source: object, place: str | None = None) ->
 def validate(document: Any, name: str, source: object, place: str | None = None) -> None:
     """Refuse a later format version by name, then whatever the schema `name` forbids."""
     import jsonschema  # Slow to import, and most traces carry no metadata.
+    from referencing import Registry, Resource
+
+    def beside(file: str) -> Resource[Any]:
+        return Resource.from_contents(schema(file.removesuffix(".schema.json")))
 
     version = document.get("format") if isinstance(document, dict) else None
     known = schema(name)["properties"]["format"]
@@ -68,7 +72,8 @@ def validate(document: Any, name: str, source: object, place: str | None = None)
     if isinstance(version, int) and version > latest:
         cause = f"format version {version} is later than version {latest}, which this release reads"
         raise InputError(source, f"{cause}; upgrade ipa-analyzer", place)
-    errors = jsonschema.Draft202012Validator(schema(name)).iter_errors(document)
+    registry: Registry[Any] = Registry(retrieve=beside)  # type: ignore[call-arg]
+    errors = jsonschema.Draft202012Validator(schema(name), registry=registry).iter_errors(document)
     if (error := jsonschema.exceptions.best_match(errors)) is not None:
         cause = error.message.replace(repr(error.instance), quoted(error.instance))
         if error.validator == "pattern" and "description" in error.schema:

@@ -24,7 +24,7 @@ class Parameters:
     base_delay: float | str | None = None
     buffer: float | str | None = None
     """Bytes that the link's queue holds."""
-    workers: int | None = None
-    """Requests: how many the server, or each back end, works on at once."""
+    workers: PerNode = None
+    """Requests: how many the server, or each back end, works on at once. In a graph it may be by service."""
     drops_expired: bool | None = None
     """Whether the server or the link skips what timed out while it was queued."""

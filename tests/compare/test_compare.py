@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import analyzer
-from analyzer.compare import noise
+from analyzer.comparing import noise
 from analyzer.results.base import Interval
 from analyzer.results.comparison import Measured
 from analyzer.support import documents

@@ -21,13 +21,9 @@ def test_the_words_are_those_of_requests_and_fit_80_columns(cli, samples, monkey
 
 def test_it_opens_with_the_owners_questions(cli, samples, tmp_path):
     out = cli("analyze", samples / "checkout.csv.gz", "--html", tmp_path / "page.html").out
-    questions = [
-        "Are we safe?",
-        "What should we set?",
-        "What would it buy?",
-        "Requests answered, against the timeout",
-    ]
-    assert [line for line in out.splitlines()[:26] if line in questions] == questions
+    questions = ["Are we safe?", "What should we set?"]
+    assert [line for line in out.splitlines()[:12] if line in questions] == questions
+    assert {"What would it buy?", "Requests answered, against the timeout"} <= set(out.splitlines())
     page = (tmp_path / "page.html").read_text()
     assert (page.count("<svg"), "B/s" in page, "goodput" in page) == (2, False, False)
 

@@ -79,7 +79,9 @@ def restored(spans: Spans, name: str, metadata: Metadata, options: ReadOptions) 
     notes.skipped.update(metadata.get("skipped", {}))
     for warning in metadata.get("warnings", ()):
         notes.add(warning)
-    kept: Metadata = {key: metadata[key] for key in ("source_format", "blind_spots") if key in metadata}
+    kept: Metadata = {
+        key: metadata[key] for key in ("source_format", "blind_spots", "graph") if key in metadata
+    }
     return as_trace(spans, name, kept, notes, options)
 
 

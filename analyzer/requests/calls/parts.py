@@ -83,7 +83,8 @@ def choose_windows(timeline: Timeline, spans: Sequence[Span]) -> list[Window]:
         return [Window(0, 0, sums.bins)]
     around = _around(sums, spans)
     troubled = _sampled(sums, [_fitting(sums, window, spans) for window in around])
-    rough, calm = _calm(sums, around)
+    room = max(WHOLE_ATTEMPTS - sum(map(sums.size, troubled)), _CALM_ATTEMPTS)
+    rough, calm = _calm(sums, around, room)
     fixed, free = ([*troubled, *rough], calm) if calm else (troubled, rough) if rough else ([], troubled)
     held, free_held = (_within(sums.requests, one) @ [w.weight for w in one] for one in (fixed, free))
     if held >= sums.requests[-1] - free_held / 4:  # Too little is left to take up the difference.
@@ -143,9 +144,9 @@ def _sampled(sums: _Sums, windows: list[Window]) -> list[Window]:
     return chosen
 
 
-def _calm(sums: _Sums, taken: Sequence[Window]) -> tuple[list[Window], list[Window]]:
+def _calm(sums: _Sums, taken: Sequence[Window], room: float) -> tuple[list[Window], list[Window]]:
     """Stretches of like size: those for the ones with some trouble, and those for each level of load."""
-    size, blocks = _CALM_ATTEMPTS / (_CALM_PARTS + _ROUGH_PARTS) / 1.2, []
+    size, blocks = room / (_CALM_PARTS + _ROUGH_PARTS) / 1.2, []
     for low, high in zip([0, *(w.high for w in taken)], [*(w.low for w in taken), sums.bins], strict=True):
         if (attempts := sums.attempts[high] - sums.attempts[low]) > 0:
             marks = np.linspace(0, attempts, int(np.ceil(attempts / size)) + 1)[1:-1]

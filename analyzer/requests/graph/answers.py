@@ -1,6 +1,6 @@
 """The model of a call graph."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -30,6 +30,7 @@ from analyzer.requests.predict.verdict import out_of_reach
 from analyzer.requests.system.settings import Settings
 from analyzer.results.analysis import Analysis
 from analyzer.results.base import Verdict
+from analyzer.results.graph import CallGraph
 from analyzer.results.requests import Requests
 from analyzer.support.errors import InputError
 from analyzer.support.parameters import Parameters
@@ -41,6 +42,8 @@ _MOST_POOLS = 3
 
 
 class GraphModel(Answers[Fitted, GraphRoster]):
+    _found: CallGraph
+
     def __init__(self, trace: Trace, graph: Graph, setup: Setup) -> None:
         given = setup.parameters
         self._parameters = replace(given, timeout=None)
@@ -49,7 +52,10 @@ class GraphModel(Answers[Fitted, GraphRoster]):
         roster, services = GraphRoster(trace, graph), [(name,) for name in graph.spans.services]
         self._given = roster.flags.values(given.timeout, "timeout")
         self._workers = per_name(given.workers, "--workers", services, trace.name, "service")
-        self._habits = find_habits(graph, self._given, given.drops_expired)
+        noted = trace.metadata.get("graph", {})
+        self._workers = _or_noted(self._workers, noted.get("workers", {}), graph.spans.services)
+        timeouts = _or_noted(self._given, noted.get("timeouts", {}), graph.names)
+        self._habits = find_habits(graph, timeouts, given.drops_expired)
         self._course, self._sorts = Course(graph, trace.clock), Sorts(trace, graph, roster)
         super().__init__(reading, roster, list(verdict.too_short(self._course.log)))
         self._found = describing.measured(graph, self._habits, self._course)
@@ -151,7 +157,8 @@ class GraphModel(Answers[Fitted, GraphRoster]):
         )
 
     def _deadlines(self, goal: Goal) -> np.ndarray:
-        """Each entry's. Without one, it is the longest that any of its own calls may take today."""
+        """Each entry's. Without one, it is the longest that any of its own calls may take today. Where no
+        timeout shows, the slowest entry speaks for it, since a few quick answers say little of patience."""
         graph, visits = self._graph, self._graph.visits
         if goal.deadline is not None:
             return np.full(len(graph.entries[1]), number(goal.deadline, "--deadline", self._trace.name))
@@ -160,7 +167,7 @@ class GraphModel(Answers[Fitted, GraphRoster]):
         own = np.flatnonzero(visits.entry[graph.attempts.visit] & graph.waited_for)
         entry, edge = graph.entry_number[graph.attempts.visit[own]], graph.edge[own]
         allowed = tuning.longest_request(self._habits.policies, 0.0, np.ones(len(graph.names), bool))
-        np.maximum.at(longest, entry, np.where(allowed[edge] > 0, allowed[edge], 1.5 * longest[entry]))
+        np.maximum.at(longest, entry, np.where(allowed[edge] > 0, allowed[edge], 1.5 * longest.max()))
         return longest
 
     def _out_of_reach(self, fitted: Fitted, bounds: tuning.Bounds) -> Finding | None:
@@ -205,6 +212,11 @@ class GraphModel(Answers[Fitted, GraphRoster]):
 
     def _notes(self) -> list[str]:
         return describing.of_stretches(self._fitted.stretches) if self._fitted else []
+
+
+def _or_noted(given: np.ndarray, noted: Mapping[str, float], names: Sequence[str]) -> np.ndarray:
+    """Flags beat the trace's metadata."""
+    return np.where(np.isnan(given), [noted.get(name, np.nan) for name in names], given)
 
 
 def _between(trace: Trace, graph: Graph, setup: Setup) -> Graph:

@@ -192,9 +192,7 @@ def with_safety(requests: Requests, found: CallGraph, verdict: Verdict) -> Reque
     """It goes by the requests end to end. A service that calls no other must have shown its limit."""
     judged = safety.with_safety(replace(requests, success=found.success, ordinary=None), verdict)
     safe, reason = judged.safe, judged.safe_reason
-    callers = {edge.caller for edge in found.edges.values()}
-    innermost = [edge.callee for edge in found.edges.values() if edge.callee not in callers]
-    unknown = [name for name in dict.fromkeys(innermost) if found.services[name].workers is None]
+    unknown = found.unlimited()
     if unknown and (safe == "yes" or reason.startswith("In replays")):
         safe = "unsure"
         reason = f"The traces never show {quoted(unknown, 80)} at the limit, so the room is unknown."

@@ -15,19 +15,25 @@ from analyzer.support.plain import numbers
 
 _STEP = 0.1
 """Derivatives are read as the effect of timeouts that are longer or shorter by this share."""
+_IMPOSSIBLE = (
+    f"A straight line would have {_STEP:.0%} on the timeouts save more than the log lost: timeouts here feed "
+    "on each other, or are too few."
+)
 
 
 def derivatives(fitted: Fitted, nodes: int, endpoints: Sequence[str]) -> RequestsIpa:
     seen, edges = measure(fitted.observed.requests, fitted.scoring), fitted.known.edges
     gradient = differentiate(fitted)
-    if fails := _why_not(fitted, seen, gradient):
+    if fails := _why_not(fitted, seen):
         gradient[:] = np.nan
+    elif (impossible := _impossible(fitted, seen, gradient)).any():
+        gradient[:, impossible | impossible[TIMEOUTS]], fails = np.nan, _IMPOSSIBLE
     rows = gradient[:, [LOST, ATTEMPTS, TIMEOUTS]] * (
         np.array([-1, 1, seen.requests]) / max(seen.requests, 1)
     )
 
     def summed(group: np.ndarray, count: int) -> np.ndarray:
-        kept, sums = (group >= 0) & ~np.isnan(rows[:, 0]), np.zeros((count, 3))
+        kept, sums = (group >= 0) & ~np.isnan(rows[:, 2]), np.zeros((count, 3))
         np.add.at(sums, group[kept], rows[kept])
         return np.where(np.bincount(group[kept], minlength=count)[:, None], sums, np.nan)
 
@@ -36,7 +42,7 @@ def derivatives(fitted: Fitted, nodes: int, endpoints: Sequence[str]) -> Request
     return RequestsIpa(success, attempts, timeouts, by_endpoint, fails)
 
 
-def _why_not(fitted: Fitted, seen: Measures, gradient: np.ndarray) -> str | None:
+def _why_not(fitted: Fitted, seen: Measures) -> str | None:
     edges = fitted.policies.edges
     if fitted.traffic.sampled:
         return "A sample does not show which attempts held up which."
@@ -44,11 +50,13 @@ def _why_not(fitted: Fitted, seen: Measures, gradient: np.ndarray) -> str | None
         return "In a storm a small change does nothing, and a large one changes everything."
     if (edges["trips"] < NO_LIMIT).any() or (edges["hedge"] < np.inf).any():
         return "A circuit breaker or a hedge turns one timeout into other attempts than the log can show."
-    totals, effects = (
-        seen.per_edge.sum(axis=1),
-        np.nan_to_num(_STEP * edges["timeout"][:, None] * gradient, nan=0.0),
-    )
-    # No more can be saved than there is.
+    return None
+
+
+def _impossible(fitted: Fitted, seen: Measures, gradient: np.ndarray) -> np.ndarray:
+    """For each column. No more can be saved than there is."""
+    totals = seen.per_edge.sum(axis=1)
+    effects = np.nan_to_num(_STEP * fitted.policies.edges["timeout"][:, None] * gradient, nan=0.0)
     there = np.zeros(3)
     there[[TIMEOUTS, ATTEMPTS, LOST]] = (
         totals[FIRED],
@@ -56,9 +64,4 @@ def _why_not(fitted: Fitted, seen: Measures, gradient: np.ndarray) -> str | None
         seen.requests - totals[ANSWERED],
     )
     saved, added = (np.maximum(side * effects, 0).sum(axis=0) for side in (-1, 1))
-    if not (np.maximum(saved, added) <= there + 0.5).all():
-        return (
-            f"A straight line would have {_STEP:.0%} on the timeouts save more than the log lost: timeouts "
-            "here feed on each other, or are too few."
-        )
-    return None
+    return np.asarray(~(np.maximum(saved, added) <= there + 0.5))

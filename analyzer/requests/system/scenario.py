@@ -1,19 +1,17 @@
 """A scenario of requests: a seeded description of clients and a server, from which a log is simulated."""
 
-from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from analyzer.requests.calls.log import Ending
-from analyzer.requests.engine.simulator import TooManyAttemptsError, simulate
 from analyzer.requests.fit.policies import STATED
 from analyzer.requests.system import tables
 from analyzer.requests.system.parts import EDGE, LINK, REPLICA, SERVICE, Conditions, System, Work, joined
 from analyzer.requests.system.tables import Table
 from analyzer.support import documents
-from analyzer.support.errors import InputError, quoted
+from analyzer.support.errors import InputError
 from analyzer.support.units import parse_duration
 from analyzer.trace.metadata import Metadata
 from analyzer.trace.rows import NO_SEQ, Event, concatenate, make_rows
@@ -36,12 +34,7 @@ class RequestsScenario:
     metadata: Metadata
 
     def trace(self) -> Trace:
-        try:
-            log = simulate(self.system, self.seed, record=True).log()
-        except TooManyAttemptsError as error:
-            raise InputError(self.name, str(error)) from None
-        if not log.count:
-            raise InputError(self.name, "no request comes in so short a time", "duration")
+        log = tables.recorded(self.system, self.seed, self.name).log()
         seq, backends = np.arange(log.count), int(self.system.services["replicas"][0])
         node, endpoint = np.divmod(log.edge, max(len(self.endpoints), 1))
         columns = {"retry_of": np.where(log.previous >= 0, log.previous, NO_SEQ)}
@@ -70,18 +63,13 @@ class RequestsScenario:
 def build_scenario(document: Table, source: Path, seed: int | None = None) -> RequestsScenario:
     """`seed` replaces the scenario's own."""
     documents.validate(document, "requests-scenario", source)
-    seed = int(document.get("seed", 0)) if seed is None else seed
-    if seed < 0:
-        raise InputError(source, "the seed must be 0 or more")
-    duration, server = tables.positive(document["duration"], source, "duration"), document["server"]
-    nodes, named = (_by_name(document.get(key, []), key, source) for key in ("nodes", "endpoints"))
+    (seed, duration), server = tables.seed_and_duration(document, source, seed), document["server"]
+    nodes, named = (tables.by_name(document.get(key, []), key, source) for key in ("nodes", "endpoints"))
     nodes = {name: nodes[name] for name in order_nodes(nodes, str(source))}
     endpoints = list(named.values()) or [({}, "server")]
     count, shares = len(endpoints), np.cumsum([table.get("share", 1) for table, _ in endpoints], dtype=float)
     mix = shares.searchsorted((np.arange(_MIX) + 0.5) / _MIX * shares[-1])
-    bursts = tables.episodes(
-        document.get("bursts"), duration, np.random.default_rng([seed, 1]), source, "bursts"
-    )
+    bursts = tables.bursts(document, duration, seed, source)
     edges, starts, whose = EDGE(len(nodes) * count, leaves=duration), [], []
     for number, (node, place) in enumerate(nodes.values()):
         own, generator = edges[number * count :][:count], np.random.default_rng([seed, 2, number])
@@ -105,13 +93,6 @@ def build_scenario(document: Table, source: Path, seed: int | None = None) -> Re
     if document.get("log", {}).get("metadata", True):
         metadata |= _settings(list(nodes), list(named), edges, server)
     return RequestsScenario(str(source), tuple(nodes), tuple(named), system, seed, metadata)
-
-
-def _by_name(listed: list[Table], key: str, source: Path) -> dict[str, tuple[Table, str]]:
-    for name, uses in Counter(table["name"] for table in listed).most_common(1):
-        if uses > 1:
-            raise InputError(source, f"two {key} are named {quoted(name)}", key)
-    return {table["name"]: (table, f"{key}[{number}]") for number, table in enumerate(listed, 1)}
 
 
 def _set_node(

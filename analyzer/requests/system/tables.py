@@ -1,12 +1,13 @@
 """From the tables of a scenario to the parts of a system. `place` names a table in errors."""
 
+from collections import Counter
 from pathlib import Path
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
-from analyzer.requests.engine.simulator import MOST_SIMULATED
+from analyzer.requests.engine.simulator import MOST_SIMULATED, Run, TooManyAttemptsError, simulate
 from analyzer.requests.system.parts import (
     NO_LIMIT,
     REPLICA,
@@ -15,10 +16,11 @@ from analyzer.requests.system.parts import (
     Cancels,
     Conditions,
     Routing,
+    System,
     most_tokens,
 )
 from analyzer.requests.system.steps import Steps
-from analyzer.support.errors import InputError
+from analyzer.support.errors import InputError, quoted
 from analyzer.support.units import parse_duration
 
 _MOST_EPISODES = 1_000_000
@@ -29,6 +31,35 @@ def positive(value: float | str, source: Path, place: str) -> float:
     if (seconds := parse_duration(value)) == 0:
         raise InputError(source, "it must be above 0", place)
     return seconds
+
+
+def seed_and_duration(document: Table, source: Path, seed: int | None) -> tuple[int, float]:
+    seed = int(document.get("seed", 0)) if seed is None else seed
+    if seed < 0:
+        raise InputError(source, "the seed must be 0 or more")
+    return seed, positive(document["duration"], source, "duration")
+
+
+def by_name(listed: list[Table], key: str, source: Path) -> dict[str, tuple[Table, str]]:
+    """Each table with its place."""
+    for name, uses in Counter(table["name"] for table in listed).most_common(1):
+        if uses > 1:
+            raise InputError(source, f"two {key} are named {quoted(name)}", key)
+    return {table["name"]: (table, f"{key}[{number}]") for number, table in enumerate(listed, 1)}
+
+
+def recorded(system: System, seed: int, source: str) -> Run:
+    try:
+        run = simulate(system, seed, record=True)
+    except TooManyAttemptsError as error:
+        raise InputError(source, str(error)) from None
+    if not len(run.attempts):
+        raise InputError(source, "no request comes in so short a time", "duration")
+    return run
+
+
+def bursts(document: Table, duration: float, seed: int, source: Path) -> Steps:
+    return episodes(document.get("bursts"), duration, np.random.default_rng([seed, 1]), source, "bursts")
 
 
 def set_policy(edge: Any, table: Table, rate: float, source: Path, place: str) -> None:
@@ -140,18 +171,13 @@ def episodes(
     )
 
 
-def service_times(server: Table, source: Path, place: str) -> np.ndarray:
-    """Lognormal, but for a share of slow ones, which are uniform."""
-    slow, sigma = round(server.get("slow_share", 0) * SERVICE_POINTS), server.get("sigma", 0.5)
-    usual = np.exp(
-        sigma
-        * np.array(
-            [
-                NormalDist().inv_cdf((one + 0.5) / (SERVICE_POINTS - slow))
-                for one in range(SERVICE_POINTS - slow)
-            ]
-        )
-    )
-    usual *= positive(server["service"], source, f"{place}.service") / usual.mean()
-    least, most = map(parse_duration, server.get("slow", (0, 0)))
+def service_times(
+    table: Table, source: Path, place: str, key: str = "service", count: int = SERVICE_POINTS
+) -> np.ndarray:
+    """Lognormal with the mean at `key`, but for a share of slow ones, which are uniform."""
+    slow, sigma = round(table.get("slow_share", 0) * count), table.get("sigma", 0.5)
+    levels = (np.arange(count - slow) + 0.5) / (count - slow)
+    usual = np.exp(sigma * np.array(list(map(NormalDist().inv_cdf, levels.tolist()))))
+    usual *= positive(table[key], source, f"{place}.{key}") / usual.mean()
+    least, most = map(parse_duration, table.get("slow", (0, 0)))
     return np.r_[usual, np.linspace(least, most, slow)]

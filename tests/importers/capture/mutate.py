@@ -16,6 +16,7 @@ import numpy as np
 
 from analyzer.importers.capture import clock, frames, headers
 from analyzer.support.errors import InputError
+from analyzer.support.jit import kernel
 from analyzer.support.plain import as_json
 from analyzer.tcp.prediction import predict
 from analyzer.trace.rows import Event
@@ -130,9 +131,14 @@ def outcome(path, rng):
     return "refused"
 
 
+@kernel
+def _byte(data, at):
+    return headers._u8(data, at)
+
+
 def bounds_are_checked():
     try:
-        headers._u8(np.frombuffer(bytes(64), np.uint8)[:4], 4)
+        _byte(np.frombuffer(bytes(64), np.uint8)[:4], 4)
     except IndexError:
         return True
     return False

@@ -26,7 +26,7 @@ def measured(part: Any) -> Measured:
 def side_of(analysis: Analysis) -> Side:
     requests = analysis.requests
     assert requests
-    whole = getattr(analysis, "graph", None) or requests
+    whole = analysis.graph or requests
     return Side(
         **vars(measured(whole)),
         file=analysis.file,
@@ -39,7 +39,7 @@ def side_of(analysis: Analysis) -> Side:
 
 
 def parts_of(analysis: Analysis) -> dict[str, tuple[Kind, Measured]]:
-    requests, graph = analysis.requests, getattr(analysis, "graph", None)
+    requests, graph = analysis.requests, analysis.graph
     assert requests
     groups: dict[Kind, Any] = (
         {"endpoint": requests.endpoints} if requests.endpoints else {"client": requests.per_node}
@@ -50,7 +50,7 @@ def parts_of(analysis: Analysis) -> dict[str, tuple[Kind, Measured]]:
 
 
 def ranges_of(outcome: Outcome | None) -> dict[str | None, Ranges]:
-    whole = outcome and (getattr(outcome, "graph", None) or outcome.requests)
+    whole = outcome and (outcome.graph or outcome.requests)
     if not whole:
         return {}
     parts: dict[str | None, Any] = {TOTAL: whole}

@@ -7,9 +7,9 @@ from typing import Any
 
 from analyzer.assess import Reading, fit, open_source
 from analyzer.common.model import Change, Depth, Model
-from analyzer.compare import noise
-from analyzer.compare.settings import as_change, new_settings, settings_of
-from analyzer.compare.sides import TOTAL, Ranges, measured, parts_of, ranges_of, side_of
+from analyzer.comparing import noise
+from analyzer.comparing.settings import as_change, new_settings, settings_of
+from analyzer.comparing.sides import TOTAL, Ranges, measured, parts_of, ranges_of, side_of
 from analyzer.results.analysis import Analysis
 from analyzer.results.base import Interval
 from analyzer.results.comparison import Comparison, Difference, Kind, Measured, NewSetting, Side
