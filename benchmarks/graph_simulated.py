@@ -7,6 +7,7 @@ python benchmarks/graph_simulated.py advice FOLDER
 from its traces, and reruns it with the advice.
 """
 
+import itertools
 import json
 import sys
 from collections.abc import Iterator
@@ -65,6 +66,20 @@ def _rerun(document: Table, edge: str, factor: float, seeds: range) -> np.ndarra
             ((run.requests["end"] - run.requests["opened"]).mean(), run.edges["endings"][:, 1].sum())
         )
     return np.mean(found, axis=0)
+
+
+def calm_graphs(count: int) -> Iterator[Table]:
+    """Random ones that are away from a storm: none of ten runs has one with a tenth less on the timeouts."""
+
+    def is_calm(document: Table) -> bool:
+        made = [build_scenario(document, Path("random"), seed) for seed in range(100, 110)]
+        for each in made:
+            each.system.edges["timeout"] *= 0.9
+        return all(
+            np.mean(simulate(each.system, each.seed).requests["ending"][-400:] == 0) > 0.5 for each in made
+        )
+
+    return itertools.islice(filter(is_calm, map(random_graph, itertools.count())), count)
 
 
 def derivative_errors(document: Table, reruns: int = 12) -> Iterator[tuple[float, float]]:
@@ -154,7 +169,7 @@ def main() -> None:
     if sys.argv[1] == "derivatives":
         count = int(sys.argv[2]) if len(sys.argv) > 2 else 12
         latency, timeouts = np.array(
-            [row for seed in range(count) for row in derivative_errors(random_graph(seed))]
+            [row for each in calm_graphs(count) for row in derivative_errors(each)]
         ).T
         print(
             "| Edges | Latency within 1e-4 | its worst error | Timeouts off by, median |\n|---|---|---|---|"
@@ -164,9 +179,7 @@ def main() -> None:
         )
         return
     print(
-        "| System | Missed today | advised | Saved | With 2% lost, today | advised | Advice |\n"
-        + "|---" * 7
-        + "|"
+        "| System | Missed today | advised | Saved | With 2% lost | advised | Advice |\n" + "|---" * 7 + "|"
     )
     for name, recorded in json.loads((Path(sys.argv[2]) / "expected.json").read_text()).items():
         settings, shares = advice_of(scenario_of(recorded))

@@ -69,6 +69,8 @@ def _kept(advice: Mapping[str, Advised]) -> Iterator[str]:
     for field, what in (("hedge", "a hedge"), ("breaker", "a circuit breaker")):
         if names := [as_text(name) for name, advised in advice.items() if getattr(advised.advised, field)]:
             yield f"The prediction counts on {what} as in the log, which is not set here: {', '.join(names)}."
+    if names := [as_text(name) for name, advised in advice.items() if not advised.advised.attempts_known]:
+        yield f"The log does not show the most attempts, so keep your own in place of these: {', '.join(names)}."
 
 
 def _options(tuning: Tuning) -> Iterator[Option]:
@@ -85,7 +87,7 @@ def _promise(tuning: Tuning, deadline: float | None) -> str:
     assert after
     was, will = ((side.within_deadline if deadline else None) or side.success for side in (before, after))
     within = f" within {show_duration(deadline)}" if deadline else ""
-    same = all(advised.advised == advised.today for advised in tuning.advice.values())
+    same = all(advised.kept for advised in tuning.advice.values())
     return (
         f"From ipa-analyzer. In the log {was.value:.1%} of the requests were answered{within}. With these "
         f"settings{', which are those of today,' * same} it predicts {will.value:.1%} ({will.low:.1%} to "

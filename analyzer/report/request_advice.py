@@ -20,7 +20,8 @@ _NOTICEABLE = 0.001
 def _cells(today: Setting, new: Setting, uncounted: int = 0) -> list[str]:
     """Its timeout and its attempts, of which a tool may leave the first `uncounted`."""
     timeouts = ("unknown" if one.timeout is None else show_duration(one.timeout) for one in (today, new))
-    counts = (f"{one.attempts - uncounted}{'+' * (not one.attempts_known)}" for one in (today, new))
+    sides = today, new if new.attempts_known else today
+    counts = (f"{one.attempts - uncounted}{'+' * (not one.attempts_known)}" for one in sides)
     return [change(*timeouts), change(*counts)]
 
 

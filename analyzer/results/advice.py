@@ -33,8 +33,14 @@ class Setting:
 class Advised:
     today: Setting
     advised: Setting
+    """If its attempts are not known, today's are to be kept, and these are the likeliest."""
     deadline: float
     """A request counts if it is answered within this of its first start."""
+
+    @property
+    def kept(self) -> bool:
+        same = self.advised.attempts == self.today.attempts or not self.advised.attempts_known
+        return same and self.advised.timeout == self.today.timeout
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,8 @@ UNSEEN_LIMIT = 0.125
 """A server that showed no limit may have one just above its busiest moment."""
 DRIFT = 0.03
 """The standard deviation of a real server's speed from one run to the next."""
+SAMPLED_DRIFT = 0.1
+"""In its place for a sample, which shows the load of a few bad seconds by a hundred requests or so."""
 
 TIMEOUT_OVER_LONGEST = {1.1: 3, 1.5: 3, 2.5: 2, 5.0: 1, 15.0: 1}
 """A timeout that never fired lies above the longest answer, and most are set near it."""

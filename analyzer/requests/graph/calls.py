@@ -8,8 +8,8 @@ import numpy as np
 from analyzer.trace.spans import NONE, Ending, Shown, Spans, depths, of, tops
 
 ANSWERED, TIMED_OUT, FAILED, CANCELLED = map(int, Ending)
-NOTICE = 0.02
-"""Seconds in which one side of a call notices what the other did."""
+_NOTICED, _NOTICE = 0.05, (0.002, 0.02)
+"""A share of an attempt's length, and the least and the most seconds."""
 
 
 class Sources(NamedTuple):
@@ -72,6 +72,11 @@ class Graph:
         ending = self.attempts.ending
         gone = np.where((ending == TIMED_OUT) | (ending == CANCELLED), self.attempts.end, np.inf)
         return of(gone, self.visits.attempt, np.inf)
+
+    @cached_property
+    def notice(self) -> np.ndarray:
+        """For each visit, the time in which either side of its call notices what the other did."""
+        return np.clip(_NOTICED * of(self.length, self.visits.attempt, np.inf), *_NOTICE)
 
     @cached_property
     def entries(self) -> tuple[np.ndarray, list[str]]:

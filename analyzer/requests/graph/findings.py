@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from analyzer.requests.graph.calls import NOTICE, TIMED_OUT, Graph
+from analyzer.requests.graph.calls import TIMED_OUT, Graph
 from analyzer.requests.graph.habits import Habits
 from analyzer.requests.system.parts import Cancels
 from analyzer.results.graph import GraphFinding
@@ -33,7 +33,7 @@ def _inversions(graph: Graph, habits: Habits, most: np.ndarray) -> Iterator[Grap
         np.nan_to_num(policies["wait"] * (1 - np.nan_to_num(policies["jitter"]) / 2)),
     )
     needs = most * timeout + (most - 1) * wait
-    outlived = np.flatnonzero(graph.attempts.end > graph.left[graph.attempts.visit] - NOTICE)
+    outlived = np.flatnonzero(graph.attempts.end > (graph.left - graph.notice)[graph.attempts.visit])
     for outer, inner in zip(*graph.nested, strict=True):
         if timeout[outer] < needs[inner]:
             cost = int(
@@ -95,7 +95,7 @@ def _dead_work(graph: Graph) -> Iterator[GraphFinding]:
     above = of(np.where(graph.waited_for, graph.attempts.visit, NONE), visits.attempt, NONE)
     while len(going := np.flatnonzero(above != NONE)):
         left[going], above[going] = np.minimum(left[going], left[above[going]]), above[above[going]]
-    dead = np.maximum(visits.end - np.maximum(visits.start, left + NOTICE), 0)
+    dead = np.maximum(visits.end - np.maximum(visits.start, left + graph.notice), 0)
     spent = np.bincount(graph.service, visits.end - visits.start, len(graph.spans.services))
     seconds = graph.per_edge(graph.served != NONE, dead[graph.served])
     for edge in np.argsort(-seconds, kind="stable"):

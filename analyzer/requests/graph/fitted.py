@@ -16,6 +16,7 @@ from analyzer.requests.graph.course import Stretches, single_attempts
 from analyzer.requests.graph.habits import UNKNOWN, Habits
 from analyzer.requests.graph.plans import Plans, fit_plans
 from analyzer.requests.graph.services import Services, fit_services, lost_share
+from analyzer.requests.graph.spells import Spells
 from analyzer.requests.predict.measures import Observed, Scoring, as_requests
 from analyzer.requests.system.parts import (
     EDGE,
@@ -144,22 +145,21 @@ class _Sample:
             switches=[service.switches for service in each],
         )
         scale = np.exp(fitted.plans.error * [self.chance.normal(f"work {at}") for at in range(len(each))])
+        drawn = [self._pools(at) for at in range(len(each))]
         self._replicas = REPLICA(
             sizes.sum(),
-            workers=np.concatenate([self._workers(at) for at in range(len(each))]),
+            workers=[workers for pools in drawn for workers, _ in pools],
             delay=np.repeat([service.delay for service in each], sizes),
             scale=np.repeat(scale, sizes),
         )
         replayed = fitted.stretches.steps
         self._conditions = tuple(
             Conditions(
-                replayed(
-                    pool.spells.steps(np.minimum(pool.spells.speed * self._noise(pool.spells.error), 1))
-                ),
+                replayed(spells.steps(np.minimum(spells.speed * self._noise(spells.error), 1))),
                 replayed(service.refuses),
             )
-            for service in each
-            for pool in service.pools
+            for service, pools in zip(each, drawn, strict=True)
+            for _, spells in pools
         )
         work, users = fitted.plans.work, fitted.demand.links
         self._work = work._replace(stages=self._stages(), links=joined(self._links(), users))
@@ -175,6 +175,12 @@ class _Sample:
 
     def _noise(self, error: np.ndarray) -> np.ndarray:
         return np.asarray(np.exp(error * self._generator.standard_normal(len(error))))
+
+    def _pools(self, service: int) -> list[tuple[int, Spells]]:
+        pools = self.fitted.services.each[service].pools
+        if pools[0].hidden and service in self.fitted.graph.callee:
+            return [pool.hidden.draw(self.chance, str(service)) for pool in pools if pool.hidden]
+        return list(zip(self._workers(service).tolist(), (pool.spells for pool in pools), strict=True))
 
     def _workers(self, service: int) -> np.ndarray:
         """Replicas of one service are taken to be alike where only some show their limit."""

@@ -7,7 +7,7 @@ import numpy as np
 from analyzer.common.arrays import ratio
 from analyzer.requests.calls.log import Log, groups
 from analyzer.requests.fit.policies import Kin, Policies, fit_policies
-from analyzer.requests.graph.calls import ANSWERED, CANCELLED, FAILED, NOTICE, TIMED_OUT, Graph
+from analyzer.requests.graph.calls import ANSWERED, CANCELLED, FAILED, TIMED_OUT, Graph
 from analyzer.requests.system.parts import NO_LIMIT, Cancels
 from analyzer.trace.spans import NONE, of
 
@@ -41,16 +41,17 @@ class Habits:
 def find_habits(graph: Graph, stated: np.ndarray, drops_expired: bool | None = None) -> Habits:
     """`stated` is each edge's timeout, or NaN."""
     attempts, left = graph.attempts, graph.left[graph.attempts.visit]
-    open_then = (attempts.start < left - NOTICE / 10) & (attempts.end > left - NOTICE)
-    cut = open_then & (attempts.ending != ANSWERED) & (attempts.end < left + NOTICE)
+    notice = graph.notice[attempts.visit]
+    open_then = (attempts.start < left - notice / 10) & (attempts.end > left - notice)
+    cut = open_then & (attempts.ending != ANSWERED) & (attempts.end < left + notice)
     # A timer of the same length as the caller's also ends with it, but then the service goes on calling.
     stops = (
-        ratio(graph.per_caller(cut), graph.per_caller(open_then | (attempts.start > left + NOTICE))) > _MOSTLY
+        ratio(graph.per_caller(cut), graph.per_caller(open_then | (attempts.start > left + notice))) > _MOSTLY
     )
     inherits = stops & (2 * graph.per_caller(cut & (attempts.ending == TIMED_OUT)) > graph.per_caller(cut))
     with_caller = (
         (attempts.ending != ANSWERED)
-        & (np.abs(attempts.end - left) < NOTICE)
+        & (np.abs(attempts.end - left) < notice)
         & stops[graph.caller[graph.edge]]
     )
     ending, timeouts = _own_endings(
@@ -137,13 +138,15 @@ def most_attempts(graph: Graph) -> np.ndarray:
 def _cancels(graph: Graph) -> np.ndarray:
     visits, attempts, left, count = graph.visits, graph.attempts, graph.left, len(graph.spans.services)
 
+    notice = graph.notice
+
     def share(which: np.ndarray, among: np.ndarray) -> np.ndarray:
         return ratio(*(np.bincount(graph.service[each], minlength=count) for each in (which & among, among)))
 
-    running = (visits.start < left) & (visits.end > left - NOTICE / 10)
-    stopped = share((visits.end < left + 2 * NOTICE) & (visits.ending != ANSWERED), running)
-    quiet = share(visits.end < left + NOTICE / 2, running)
-    begun_late = np.bincount(graph.service[visits.start > left + NOTICE], minlength=count)
+    running = (visits.start < left) & (visits.end > left - notice / 10)
+    stopped = share((visits.end < left + 2 * notice) & (visits.ending != ANSWERED), running)
+    quiet = share(visits.end < left + notice / 2, running)
+    begun_late = np.bincount(graph.service[visits.start > left + notice], minlength=count)
     never_begun = graph.per_callee((attempts.ending == TIMED_OUT) & (graph.served == NONE))
     unspanned = ratio(
         graph.per_callee((attempts.ending == ANSWERED) & (graph.served == NONE)),

@@ -138,7 +138,7 @@ class GraphOutcomes(Outcomes):
         assert isinstance(forecast, GraphForecast)
         assert isinstance(ranges.today, GraphForecast)
         found, of_calls = self._found, Ranges(ranges.replayer)
-        of_calls.today, count = ranges.today.calls, forecast.runs[0].requests
+        of_calls.today, count = ranges.today.calls, min(forecast.runs[0].requests, found.count)
         (success,) = ranges.shares(forecast, lambda run: run.success, found.success, count)
         (in_time,) = ranges.shares(forecast, lambda run: run.within_deadline, found.success, count)
         graph = GraphOutcome(

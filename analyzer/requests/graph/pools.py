@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from analyzer.requests.calls.log import in_flight
+from analyzer.requests.graph.samples import Hidden
 from analyzer.requests.graph.spells import Spells
 from analyzer.requests.system.parts import NO_LIMIT
 from analyzer.support.jit import kernel
@@ -38,6 +39,8 @@ class Pool(NamedTuple):
     began: np.ndarray
     """NaN for a stay that left before it got a worker."""
     spells: Spells
+    hidden: Hidden | None = None
+    """Of a sample, in place of the workers and the spells."""
 
 
 def find_pool(load: Load, spells_of: Callable[[np.ndarray], Spells], stated: int | None) -> Pool:

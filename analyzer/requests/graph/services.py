@@ -9,6 +9,7 @@ from analyzer.requests.calls.log import groups, in_flight
 from analyzer.requests.graph.calls import ANSWERED, FAILED, TIMED_OUT, Graph
 from analyzer.requests.graph.habits import Habits
 from analyzer.requests.graph.pools import Load, Pool, find_pool
+from analyzer.requests.graph.samples import find_hidden
 from analyzer.requests.graph.spells import CALM, Pieces, Spells, find_spells
 from analyzer.requests.graph.stays import Stages, Stays, find_stages, find_stays
 from analyzer.requests.system.parts import NO_LIMIT, Routing
@@ -71,7 +72,7 @@ def fit_services(graph: Graph, habits: Habits, workers: np.ndarray) -> Services:
             Pieces(start[good], stages.end[kept], np.unique(kind[kept], return_inverse=True)[1], done[kept])
         )
 
-    fitted, sent = [], groups(graph.callee[graph.edge], count)
+    fitted, sent, sampled = [], groups(graph.callee[graph.edge], count), (stays.weight > 1).any()
     for service, members in enumerate(groups(stays.service, count)):
         members = members[np.argsort(stays.start[members], kind="stable")]
         replica = _replicas(stays.replica[members])
@@ -86,7 +87,13 @@ def fit_services(graph: Graph, habits: Habits, workers: np.ndarray) -> Services:
                 stays.operation[own],
                 stays.cut[own],
             )
-            pool = find_pool(load, partial(spells_of, own, parts), stated)
+            if sampled:
+                leaf = len(parts) == len(own)
+                met = spells_of(own, parts, load.arrived if leaf else load.start)
+                hidden = find_hidden(load.arrived, load.start, load.end, stays.weight[own], met, stated, leaf)
+                pool = Pool(stated or NO_LIMIT, 0, load.start, met, hidden)
+            else:
+                pool = find_pool(load, partial(spells_of, own, parts), stated)
             began[own], calm[own] = pool.began, ~pool.spells.slow(pool.began)
             start = np.where(place[parts] == 0, began[stages.stay[parts]], stages.start[parts])
             work[parts] = np.fmax(pool.spells.work(start, stages.end[parts]), 0)

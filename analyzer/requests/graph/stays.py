@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from analyzer.common.arrays import quantiles
-from analyzer.requests.graph.calls import ANSWERED, CANCELLED, FAILED, NOTICE, TIMED_OUT, Graph
+from analyzer.requests.graph.calls import ANSWERED, CANCELLED, FAILED, TIMED_OUT, Graph
 from analyzer.requests.graph.habits import Habits
+from analyzer.requests.system.parts import Cancels
 from analyzer.support.jit import kernel
 from analyzer.trace.spans import NONE, of
 
@@ -58,10 +59,9 @@ def find_stays(graph: Graph, habits: Habits) -> Stays:
     called = visits.attempt != NONE
     gap = visits.start - of(attempts.start, visits.attempt, np.nan)
     (usual,) = quantiles(graph.service[called], gap[called], count, _QUICKEST)
-    cut = (visits.ending != ANSWERED) & (np.abs(visits.end - graph.left) < 2 * NOTICE) | (
-        visits.ending == CANCELLED
-    )
-    cut |= (habits.cancels[graph.service] == 2) & (visits.end > graph.left - NOTICE / 10)
+    cancels, late = habits.cancels[graph.service], (visits.end - graph.left) / graph.notice
+    cut = (visits.ending != ANSWERED) & (np.abs(late) < 2) & (cancels != Cancels.NOTHING)
+    cut |= (visits.ending == CANCELLED) | ((cancels == Cancels.RUNNING) & (late > -0.1))
     needed = graph.lost & graph.waited_for & ~(habits.optional[graph.edge] > 0.5)
     doomed = np.bincount(attempts.visit[needed], minlength=len(cut)) > 0
     failed = (visits.ending != ANSWERED) | (of(habits.ending, visits.attempt, ANSWERED) == FAILED)

@@ -1,6 +1,7 @@
 """From a search's choice to its result: settings by name, and the options that would do better still."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,12 @@ def advised(choice: Choice, bounds: Bounds, names: Sequence[str]) -> dict[str, A
     deadlines = dict(
         zip((names[one] if one >= 0 else None for one in bounds.name), bounds.deadline.tolist(), strict=True)
     )
+    if any(one.attempts > 1 for one in today.values()):
+        # Where others retry, one that never had to most likely does too. To write down 1 would end that.
+        repeatable = replayer.model.policies.repeatable
+        for name in {names[one] for one in bounds.name[(bounds.name >= 0) & repeatable]} & set(new):
+            if new[name].attempts == 1 and not new[name].attempts_known:
+                new[name] = replace(new[name], attempts=2, retry_timeouts=True, retry_errors=True)
     return {name: Advised(today[name], new[name], deadlines[name]) for name in today}
 
 

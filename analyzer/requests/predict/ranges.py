@@ -69,7 +69,10 @@ class Ranges:
             anchored = values + gap * np.minimum((values + 1e-12) / usual, 1) * moved[:, None]
         value = np.quantile(anchored, 0.5, axis=0, method="higher")
         value = np.where(np.isnan(real), value, real) if forecast is self.today else value
-        low, high = np.quantile(np.array([values, anchored]), (0.025, 0.975), axis=1)
+        # Accounts that storm today are set aside, so those of a sample lean towards spare room.
+        harms = forecast.mean("success") < self.today.mean("success")
+        worst = 1.0 if harms and self.replayer.model.traffic.sampled else 0.975
+        low, high = np.quantile(np.array([values, anchored]), (0.025, worst), axis=1)
         return np.array([value, np.minimum(low.min(axis=0), value), np.maximum(high.max(axis=0), value)])
 
 

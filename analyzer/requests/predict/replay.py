@@ -11,6 +11,7 @@ from analyzer.requests.engine.simulator import Run, simulate
 from analyzer.requests.fit import priors
 from analyzer.requests.fit.chance import Chance, Doubt
 from analyzer.requests.fit.policies import Policies
+from analyzer.requests.fit.traffic import Traffic
 from analyzer.requests.predict.measures import Measures, Observed, Scoring, measure
 from analyzer.requests.system.parts import Cancels, System
 from analyzer.requests.system.settings import Settings, with_services_set
@@ -40,6 +41,9 @@ class Model(Protocol):
 
     @property
     def observed(self) -> Observed: ...
+
+    @property
+    def traffic(self) -> Traffic: ...
 
     def sample(self, chance: Chance) -> Callable[[np.ndarray, float], System]:
         """Settle by `chance` all that the trace leaves open of the services. What is returned makes their
@@ -87,7 +91,8 @@ class Replayer:
         sample, luck = self.samples[place], Chance(place)
         chance = Chance(sample.number)
         system = sample.build(self.model.policies.draw(settings, chance), settings.load)
-        drift = float(np.exp(priors.DRIFT * luck.normal("drift")))
+        spread = priors.SAMPLED_DRIFT if self.model.traffic.sampled else priors.DRIFT
+        drift = float(np.exp(spread * luck.normal("drift")))
         system = with_services_set(system, settings, drift, luck.uniform("when"), luck.uniform("where"))
         settled = () if np.isnan(settings.cancel).any() else (Doubt.DROPS, Doubt.ABORTS)
         choices = {
@@ -126,7 +131,9 @@ class Replayer:
         endings = run.edges["endings"].sum(axis=0)
         requests = run.requests[np.argsort(run.requests["opened"], kind="stable")]
         found = _trouble(requests, self.model.observed.attempts, endings.sum() - endings[Ending.ANSWERED])
-        miss = float(np.abs(np.log(found / self._trouble)).max() / np.log(_ALIKE))
+        # The copies that fill in a sample do not keep the order in which trouble came.
+        apart = np.abs(np.log(found / self._trouble))[: 2 if self.model.traffic.sampled else 3]
+        miss = float(apart.max() / np.log(_ALIKE))
         cancels = Cancels(system.services["cancels"][0])
         return Sample(number, build, chance.taken, cancels, bool(system.limited.any()), miss)
 
