@@ -21,6 +21,8 @@ bench: .venv/.installed-dev
 	$(BIN)/python -m compileall -q analyzer
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/logs.py
+	$(BIN)/python benchmarks/graphs.py
+	$(BIN)/python benchmarks/engine.py
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed")'

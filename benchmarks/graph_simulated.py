@@ -175,7 +175,8 @@ def main() -> None:
             "| Edges | Latency within 1e-4 | its worst error | Timeouts off by, median |\n|---|---|---|---|"
         )
         print(
-            f"| {len(latency)} | {(latency <= 1e-4).sum()} | {latency.max():.1e} | {np.nanmedian(timeouts):.0%} |"
+            f"| {len(latency)} | {(latency <= 1e-4).sum()} | {latency.max():.1e} "
+            f"| {np.nanmedian(timeouts):.0%} |"
         )
         return
     print(

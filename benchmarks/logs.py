@@ -1,22 +1,21 @@
 """Times the reading of logs of requests beside polars, in turns, and prints a Markdown table.
 
-python benchmarks/logs.py [service] [attempts] [lines] [--service LOG] [--keep FOLDER]
+python benchmarks/logs.py [service] [day] [attempts] [lines] [--keep FOLDER]
 
 It writes 4 GB of inputs to a temporary folder. With --keep they stay in FOLDER, for the next run.
 """
 
-import argparse
 import sys
-import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
-from speed import OURS, SAMPLE, Row, against, race, run
+from speed import HERE, OURS, SAMPLE, Row, against, main, race, run
 
 RATE = 1000
 """Requests a second."""
 TIMERS = {"batch": 1.0, "web": 0.6}
 PIECE = 10**6
+READ_CSV = "import polars, sys; polars.read_csv(sys.argv[1])"
 READ = (
     "import sys; from analyzer.importers import ReadOptions, open_trace; from analyzer.cli import runtime\n"
     "runtime.configure()\n"
@@ -83,14 +82,15 @@ def log(folder: Path, kind: str, count: int) -> Path:
     return file
 
 
-def service(file: Path) -> Iterator[Row]:
+def service(_: Path) -> Iterator[Row]:
+    file = SAMPLE.with_name("checkout.csv.gz")
     whole, counted = race([*OURS, "analyze", file], [*OURS, "analyze", file, "--no-replay"])
     yield against(f"`analyze` of `{file.name}`, with headroom", whole, "`--no-replay`", counted, "5 s")
 
 
 def attempts(folder: Path) -> Iterator[Row]:
     large, small = (log(folder, "csv", count) for count in (10**7, 10**6))
-    polars = [sys.executable, "-c", "import polars, sys; polars.read_csv(sys.argv[1])", large]
+    polars = [sys.executable, "-c", READ_CSV, large]
     read, whole, tenth, peer = race(
         [sys.executable, "-c", READ, large],
         [*OURS, "analyze", large],
@@ -113,29 +113,17 @@ def lines(folder: Path) -> Iterator[Row]:
         yield against("the same, 10 million lines", large, "1 million", small, "11×")
 
 
-def main() -> None:
-    parts: dict[str, Callable[[Path], Iterator[Row]]] = {
-        "service": lambda _: service(given.service),
-        "attempts": attempts,
-        "lines": lines,
-    }
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=", ".join(parts))
-    parser.add_argument("--service", type=Path, default=SAMPLE.with_name("checkout.csv.gz"), metavar="LOG")
-    parser.add_argument("--keep", type=Path, metavar="FOLDER")
-    parser.add_argument("--write", nargs=3, metavar=("KIND", "COUNT", "FILE"), help="only write one input")
-    given = parser.parse_args()
-    if given.write:
-        write(given.write[0], int(given.write[1]), Path(given.write[2]))
-        return
-    print("| Work | Time | Peak memory | Peer | Ratio | Target |\n|---|---|---|---|---|---|")
-    with tempfile.TemporaryDirectory() as temporary:
-        folder = given.keep or Path(temporary)
-        folder.mkdir(parents=True, exist_ok=True)
-        for part in given.parts or parts:
-            for work, ours, *rest in parts[part](folder):
-                print(f"| {work} | {ours.seconds:.2f} s | {ours.mebibytes:,.0f} MiB | {' | '.join(rest)} |")
+def day(folder: Path) -> Iterator[Row]:
+    if not (file := folder / "day.csv").exists():
+        run([sys.executable, HERE / "day_log.py", 10**7, made := folder / "unfinished"])
+        made.rename(file)
+    whole, peer = race([*OURS, "analyze", file], [sys.executable, "-c", READ_CSV, file], rounds=3)
+    work = "`analyze`, 10 million lines with 50 endpoints and 10 incidents"
+    yield against(work, whole, "`polars.read_csv`", peer, "6×, 1 GiB")
 
 
 if __name__ == "__main__":
-    main()
+    if sys.argv[1:2] == ["--write"]:
+        write(sys.argv[2], int(sys.argv[3]), Path(sys.argv[4]))
+    else:
+        main(__doc__, service, day, attempts, lines)

@@ -104,7 +104,7 @@ def start(folder: Path) -> Iterator[Row]:
 
 def first(folder: Path) -> Iterator[Row]:
     """Each first run has an empty cache, and is set against the very next one."""
-    for name in ("checkout.csv.gz", "tcp_stall.pcap.gz", "udp_real.parquet"):
+    for name in ("checkout.csv.gz", "shop.otlp.jsonl.gz", "tcp_stall.pcap.gz", "udp_real.parquet"):
         pairs = []
         for _ in range(3):
             with tempfile.TemporaryDirectory(dir=folder) as empty:
@@ -200,11 +200,8 @@ def fleet(folder: Path) -> Iterator[Row]:
                 yield work, timed[-1], f"one worker: {timed[0].seconds:.2f} s", f"{ratio:.2f}×", ""
 
 
-def main() -> None:
-    parts: dict[str, Callable[[Path], Iterator[Row]]] = {
-        one.__name__: one for one in (start, first, rows, scale, nodes, capture, flows, fleet)
-    }
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(about: str, *each: Callable[[Path], Iterator[Row]]) -> None:
+    parts, parser = {one.__name__: one for one in each}, argparse.ArgumentParser(description=about)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     parser.add_argument("--keep", type=Path, metavar="FOLDER")
     given = parser.parse_args()
@@ -222,4 +219,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(__doc__, start, first, rows, scale, nodes, capture, flows, fleet)

@@ -70,7 +70,7 @@ def _kept(advice: Mapping[str, Advised]) -> Iterator[str]:
         if names := [as_text(name) for name, advised in advice.items() if getattr(advised.advised, field)]:
             yield f"The prediction counts on {what} as in the log, which is not set here: {', '.join(names)}."
     if names := [as_text(name) for name, advised in advice.items() if not advised.advised.attempts_known]:
-        yield f"The log does not show the most attempts, so keep your own in place of these: {', '.join(names)}."
+        yield f"The log does not show the most attempts of these, so keep your own: {', '.join(names)}."
 
 
 def _options(tuning: Tuning) -> Iterator[Option]:
