@@ -32,7 +32,7 @@ def simulated(edges: int, count: int):  # noqa: ANN201
 
 
 def write(edges: int, count: int, file: Path) -> None:
-    """As OTLP JSON, with the attributes of OpenTelemetry's HTTP instrumentation, in batches of one service."""
+    """As OTLP JSON, with OpenTelemetry's attributes for HTTP, in batches of one service."""
     spans = simulated(edges, count).spans
     visits, attempts, root = spans.visits, spans.attempts, spans.roots()
     waiting: dict[str, list[dict]] = {name: [] for name in spans.services}

@@ -19,7 +19,6 @@ from analyzer.importers.tables.sheet import Notes
 from analyzer.importers.tables.text import BLOCK_BYTES, Text
 from analyzer.support import progress
 from analyzer.support.errors import InputError
-from analyzer.support.threads import prefetch
 from analyzer.support.units import show_skipped
 from analyzer.trace.metadata import Metadata
 from analyzer.trace.trace import Trace
@@ -33,13 +32,16 @@ _JSON = {
     telling.GO: console,
 }
 
+_BATCH_BYTES = 4 * BLOCK_BYTES
+"""Of JSON. Decoding holds the GIL, so a second thread would only get in its way."""
+
 
 def read_files(parts: Sequence[Path], form: Form, name: str, options: ReadOptions) -> Trace:
     """Each part may have a format of its own. `form` is the first's."""
     repairs = Repairs(name, Notes())
 
     def batches(advance: Callable[[float], None]) -> Iterator[Batch]:
-        waiting: list[object] = []
+        waiting, size = list[object](), 0
         for path in parts:
             notes, own = Notes(), telling.form_of(path, options) if len(parts) > 1 else form
             if own is None:
@@ -56,9 +58,9 @@ def read_files(parts: Sequence[Path], form: Form, name: str, options: ReadOption
                 if own == form and own in _JSON:  # Small files share a batch.
                     for found in documents(text, _JSON[own].DECODER, str(path), notes):
                         waiting += found
-                        if len(parts) == 1 or len(waiting) * path.stat().st_size > BLOCK_BYTES:
+                        if (size := size + min(path.stat().st_size, BLOCK_BYTES)) >= _BATCH_BYTES:
                             yield _JSON[own].batch(waiting)
-                            waiting = []
+                            waiting, size = [], 0
                 else:
                     yield from _of_text(text, own, str(path), notes, options)
                 if text.cut:
@@ -107,7 +109,7 @@ def read_typed(
 
 def _read(batches: Iterator[Batch], form: Form, repairs: Repairs, options: ReadOptions) -> Trace:
     only, answered = telling.asked_for(options).partition("-")[2], tuple(map(str, options.answered))
-    frames = [as_rows(batch, answered) for batch in prefetch(batches) if len(batch.start)]
+    frames = [as_rows(batch, answered) for batch in batches if len(batch.start)]
     spans = None
     if any_span := bool(frames):
         frames = [pl.concat(frames, rechunk=True)]
