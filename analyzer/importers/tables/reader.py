@@ -53,7 +53,6 @@ def read_sheets(
                 else:
                     sheet, found = _forgiving(sheet, read_attempts)
                     log.add(sheet, *found)
-        pa.default_memory_pool().release_unused()
         return events.trace() if True in kinds else log.trace()
 
     kinds: set[bool] = set()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from analyzer.requests.fit import priors
-from analyzer.requests.fit.backend import Backend
+from analyzer.requests.fit.backend import Backend, last_silence
 from analyzer.requests.fit.chance import Chance, Doubt
 from analyzer.requests.fit.dead_work import Accounts
 from analyzer.requests.fit.failures import Errors
@@ -56,6 +56,13 @@ class Host(NamedTuple):
         for number, (since, until, answered) in enumerate(self.silences):
             share = chance.pick(Doubt.RECOVERY, priors.RECOVERY, str(number))
             steps = steps.with_value(since + share * (until - since), answered, 1.0)
+        if self.backend.workers < NO_LIMIT and (silence := last_silence(self.visits)):
+            since, timeout = silence[0] + silence[1] * (1 + bool(abrupt)), silence[1]
+            # One that lasted to the end would be an outage, for which no setting is any help.
+            length = min(chance.pick(Doubt.LINGERS, priors.LINGERS) * timeout, (self.visits.start[-1] - since) / 2)
+            if length > 0:
+                slow = float(np.interp(chance.uniform("lingering speed"), (0, 1), priors.LINGERING_SPEED))
+                steps = steps.with_value(since, since + length, slow)
         return steps
 
 

@@ -215,13 +215,20 @@ def _speed(
     return _with_last_pause(speed, visits, workers), served, dispersion
 
 
+def last_silence(visits: Visits) -> tuple[float, float] | None:
+    """If the log ends in timeouts: the time of its last answer, and their length."""
+    last = int(np.flatnonzero(~visits.hidden)[-1])
+    if len(visits.end) - last <= _FEW:
+        return None
+    return float(visits.end[last]), float(np.median((visits.end - visits.start)[last + 1 :]))
+
+
 def _with_last_pause(speed: Speed, visits: Visits, workers: int) -> Speed:
     """If the log ends in timeouts, no answer shows what began them. A pause of a timeout or two would
     have."""
-    last = int(np.flatnonzero(~visits.hidden)[-1])
-    if len(visits.end) - last <= _FEW or workers == NO_LIMIT:
+    if not (silence := last_silence(visits)) or workers == NO_LIMIT:
         return speed
-    since, timeout = visits.end[last], float(np.median((visits.end - visits.start)[last + 1 :]))
+    since, timeout = silence
     even, abrupt = (
         one.with_value(since, since + times * timeout, 1e-3)
         for one, times in ((speed.even, 1), (speed.abrupt, 2))

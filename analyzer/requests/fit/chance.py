@@ -34,6 +34,7 @@ class Doubt(Enum):
     LOCKS = "how far a lock holds up attempts that do not need it. A log with more load would show it"
     LOCKED_AGAIN = "whether a retry needs the same lock. A log with more retries would show it"
     RECOVERY = "when slow spells ended, since no attempt was sent just then. Steady probes would show it"
+    LINGERS = "how long the trouble that began the last storm went on. A log that outlasts it would show it"
     PAUSE = (
         "whether the server paused or only slowed while attempts timed out. A longer timeout would show it"
     )

@@ -14,6 +14,9 @@ DRIFT = 0.03
 """The standard deviation of a real server's speed from one run to the next."""
 SAMPLED_DRIFT = 0.1
 """In its place for a sample, which shows the load of a few bad seconds by a hundred requests or so."""
+LINGERS = {0.0: 3, 2.0: 3, 4.0: 2, 8.0: 1}
+"""In timeouts. A log that ends with no answers hides for how long its server stayed slow."""
+LINGERING_SPEED = (0.25, 0.5)
 
 TIMEOUT_OVER_LONGEST = {1.1: 3, 1.5: 3, 2.5: 2, 5.0: 1, 15.0: 1}
 """A timeout that never fired lies above the longest answer, and most are set near it."""
