@@ -13,7 +13,7 @@ from tests.conftest import ROOT
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "sample_traces" / "README.md"]
 LAYERS = (
     "version; support; trace results; importers common; flow requests tcp deploy; assess; "
-    "gate fleet compare; report; api; cli; __init__; __main__"
+    "gate fleet comparing; report; api; cli; __init__; __main__"
 )
 """A folder may import itself and those of earlier groups."""
 

@@ -59,7 +59,9 @@ class Host(NamedTuple):
         if self.backend.workers < NO_LIMIT and (silence := last_silence(self.visits)):
             since, timeout = silence[0] + silence[1] * (1 + bool(abrupt)), silence[1]
             # One that lasted to the end would be an outage, for which no setting is any help.
-            length = min(chance.pick(Doubt.LINGERS, priors.LINGERS) * timeout, (self.visits.start[-1] - since) / 2)
+            length = min(
+                chance.pick(Doubt.LINGERS, priors.LINGERS) * timeout, (self.visits.start[-1] - since) / 2
+            )
             if length > 0:
                 slow = float(np.interp(chance.uniform("lingering speed"), (0, 1), priors.LINGERING_SPEED))
                 steps = steps.with_value(since, since + length, slow)

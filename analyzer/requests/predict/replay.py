@@ -143,7 +143,10 @@ def _keep(tried: list[Sample], count: int) -> list[Sample]:
     its share unless it fails much more often than another, since a looser account passes more easily without
     being truer."""
     accounts = [(one.cancels, bool(one.choices.get(Doubt.LOCKS))) for one in tried]
-    sides = [[one for one, own in zip(tried, accounts, strict=True) if own == each] for each in sorted(set(accounts))]
+    sides = [
+        [one for one, own in zip(tried, accounts, strict=True) if own == each]
+        for each in sorted(set(accounts))
+    ]
     passed = np.array([(sum(one.miss <= 1 for one in side) + 0.1) / (len(side) + 0.2) for side in sides])
     weights = np.array(list(map(len, sides))) * np.minimum(_OFTEN * passed / passed.max(), 1)
     least = np.array([min(one.miss for one in side) for side in sides])
