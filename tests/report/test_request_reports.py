@@ -25,7 +25,8 @@ def test_it_opens_with_the_owners_questions(cli, samples, tmp_path):
     assert [line for line in out.splitlines()[:12] if line in questions] == questions
     assert {"What would it buy?", "Requests answered, against the timeout"} <= set(out.splitlines())
     page = (tmp_path / "page.html").read_text()
-    assert (page.count("<svg"), "B/s" in page, "goodput" in page) == (2, False, False)
+    assert (page.count("<svg"), "B/s" in page, "goodput" in page) == (3, False, False)
+    assert "Unanswered requests, by when they were sent" in page
 
 
 @pytest.mark.parametrize("command", COMMANDS, ids=lambda command: command[0])
