@@ -38,8 +38,8 @@ def with_cell(frame, row, column, value):
 
 def test_the_description_matches_the_reader(frame):
     schema = documents.schema("trace")
-    assert set(schema["properties"]) == set(COLUMNS)
-    assert set(schema["properties"]["event"]["enum"]) == set(EVENTS)
+    assert set(schema["properties"]) == {*COLUMNS, "parent", "callee", "replica", "ending", "mark"}
+    assert set(schema["properties"]["event"]["enum"]) == {*EVENTS, "serve"}
     assert set(schema["properties"]["cause"]["enum"]) == {*CAUSES, None}
     for row in frame.unique("event").to_dicts():
         jsonschema.validate(row, schema)
