@@ -114,7 +114,7 @@ class Answers(ABC, Generic[Fit, Named]):
                 return WhatIf(**self._fields(settings, None, shown))
             spared = replayer.model.policies.never_retried | roster.aside
             settings = asked.sparing(spared, roster.endpoints, settings, change)
-            same = settings.key() == self._today.key()
+            same = not replayer.model.policies.are_changed(settings)
             forecast = self._ranges.today if same else replayer.forecast([settings])[0]
             named = ~np.isnan(settings.timeout)
             moved = named if named.any() else ~roster.aside

@@ -30,7 +30,8 @@ class RequestsModel(Answers[Fitted, Roster]):
             raise InputError(trace.name, "it has no tx rows, so it holds no requests", "--model")
         self._server = asked.of_server(trace, setup.parameters)
         reading = Reading(Stretch(trace, setup.since, setup.until), setup.parameters)
-        roster, self._traffic = Roster(reading), join(reading.parts)
+        roster = Roster(reading)
+        self._traffic = join(reading.parts, roster.aside)
         log = self._traffic.log
         findings = [
             *verdict.too_short(log.take(~roster.aside[log.edge])),

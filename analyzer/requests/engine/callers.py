@@ -157,6 +157,7 @@ def decide(state: State, called: int, place: int, ending: int, refused: bool, no
         return NOTHING
     owner.retrying, call.retrying = owner.retrying - call.retrying, False
     slot, chance = (call.sent - 1) * SLOTS, edge.after_timeout if ending == TIMED_OUT else edge.after_failure
+    chance *= state.replicas[call.replica].retried if call.replica >= 0 else 1.0
     if refused or call.sent >= edge.attempts or uniform(counts.seed, call.key, slot + RETRIES) >= chance:
         return CLOSE
     longest = min(edge.wait * edge.growth ** float(call.sent - 1), edge.longest_wait)

@@ -12,6 +12,7 @@ from analyzer.requests.fit.dead_work import Accounts
 from analyzer.requests.fit.failures import Errors
 from analyzer.requests.fit.kinds.kind import Kind, Visits
 from analyzer.requests.fit.service import Again, Services
+from analyzer.requests.fit.silences import Silence, with_silences
 from analyzer.requests.fit.single_thread import SingleThread
 from analyzer.requests.fit.speed import Speed, count_spells
 from analyzer.requests.system.parts import (
@@ -34,7 +35,7 @@ class Host(NamedTuple):
     locks: dict[Cancels, tuple[Steps, Speed]]
     """If it has any: the chance to need one, and the speed that goes with that."""
     thread: SingleThread | None
-    silences: np.ndarray
+    silences: list[Silence]
     peak: int
     """The most attempts that it was seen to hold."""
     bound: int | None = None
@@ -52,10 +53,7 @@ class Host(NamedTuple):
             return self.thread.speed(turn)
         abrupt = speed.abrupt.value.min() == 0 and chance.pick(Doubt.PAUSE, {True: 1, False: 1})
         skipped = chance.uniform("skipped") * (cancels == Cancels.WAITING)
-        steps = speed.abrupt if abrupt else speed.between(skipped)
-        for number, (since, until, answered) in enumerate(self.silences):
-            share = chance.pick(Doubt.RECOVERY, priors.RECOVERY, str(number))
-            steps = steps.with_value(since + share * (until - since), answered, 1.0)
+        steps = with_silences(speed.abrupt if abrupt else speed.between(skipped), self.silences, chance)
         if self.backend.workers < NO_LIMIT and (silence := last_silence(self.visits)):
             since, timeout = silence[0] + silence[1] * (1 + bool(abrupt)), silence[1]
             # One that lasted to the end would be an outage, for which no setting is any help.

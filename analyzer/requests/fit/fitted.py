@@ -14,7 +14,7 @@ from analyzer.requests.fit.account import Account, Drawn
 from analyzer.requests.fit.chance import Chance, Doubt
 from analyzer.requests.fit.demand import Demand, fit_demand
 from analyzer.requests.fit.policies import Kin, Policies, fit_policies
-from analyzer.requests.fit.routes import Routes, find_backends, fit_routes
+from analyzer.requests.fit.routes import Dead, Routes, find_backends, fit_dead, fit_routes
 from analyzer.requests.fit.server import Seen, Stated, fit_server
 from analyzer.requests.fit.service import Table, table
 from analyzer.requests.fit.traffic import Traffic
@@ -29,7 +29,6 @@ from analyzer.requests.system.parts import (
     Work,
     joined,
 )
-from analyzer.requests.system.steps import Steps
 
 
 class Known(NamedTuple):
@@ -56,8 +55,7 @@ class Fitted:
     policies: Policies
     accounts: list[tuple[Account, float]]
     routes: Routes
-    dead: tuple[Conditions, ...]
-    """Of the back ends that answered nothing."""
+    dead: Dead
     aside: dict[int, Table]
     """The latencies of each sort that takes no worker."""
     blur: float
@@ -95,9 +93,9 @@ class Fitted:
     def _with_balancer(self, server: Drawn) -> Drawn:
         for name in ("routing", "switches", "heeds"):
             server.services[name] = getattr(self.routes, name)
-        server.services["replicas"] += len(self.dead)
-        replicas = joined(server.replicas, REPLICA(len(self.dead)))
-        return server._replace(replicas=replicas, conditions=server.conditions + self.dead)
+        server.services["replicas"] += len(self.dead.replicas)
+        replicas = joined(server.replicas, self.dead.replicas)
+        return server._replace(replicas=replicas, conditions=server.conditions + self.dead.conditions)
 
     def _with_aside(self, server: Drawn, chance: Chance) -> Drawn:
         if not self.aside:
@@ -136,7 +134,6 @@ def fit_log(traffic: Traffic, known: Known) -> Fitted:
     backend, alive = find_backends(sent)
     reached = sent.take(backend < alive)
     seen = Seen(reached, backend[backend < alive], sorts[reached.edge], int(sorts.max()) + 1, known.server)
-    refuses = (np.mean(sent.failed[backend == one]) for one in range(alive, backend.max() + 1))
     apart = (np.flatnonzero(aside & (sorts[log.edge] == one)) for one in np.unique(sorts[log.edge[aside]]))
     return Fitted(
         log,
@@ -147,7 +144,7 @@ def fit_log(traffic: Traffic, known: Known) -> Fitted:
         policies,
         fit_server(seen, blur > 0, traffic.sampled),
         fit_routes(sent, backend, len(sorts)),
-        tuple(Conditions(fails=Steps.constant(float(share)), loses=Steps.constant(1)) for share in refuses),
+        fit_dead(sent, backend - alive, policies.edges),
         {int(sorts[log.edge[own[0]]]): table(log.latency[own], log.timed_out[own]) for own in apart},
         blur,
     )

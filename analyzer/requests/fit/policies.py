@@ -21,6 +21,8 @@ STATED = dict(zip(("retry_wait", "retry_growth", "retry_jitter", "retry_cap"), _
     "retry_budget": "budget",
 }
 """The field of an edge that each key of a trace's metadata sets."""
+_SAME = 0.01
+"""A timer that is read from a log lies within this share of its setting."""
 
 
 class Kin(NamedTuple):
@@ -59,6 +61,19 @@ class Policies:
     def attempts(self, settings: Settings) -> tuple[int, ...]:
         """Where the log shows only a lower bound, that."""
         return counts(_over(np.maximum(self.edges["attempts"], 2 * (settings.hedge >= 0)), settings.attempts))
+
+    def are_changed(self, settings: Settings) -> bool:
+        """To state today's settings again changes nothing."""
+        today = Settings.today(len(self.edges))
+        timeouts, waits = self.timeouts(settings), _over(self.edges["wait"], settings.wait)
+        restated = (
+            np.allclose(timeouts, self.edges["timeout"], _SAME, equal_nan=True)
+            and np.allclose(waits, self.edges["wait"], _SAME, equal_nan=True)
+            and self.attempts(settings) == self.attempts(today)
+            and (np.isfinite(timeouts) | ((settings.scale == 1) & (settings.least_timeout == 0))).all()
+        )
+        others = np.concatenate([settings.hedge, settings.deadline, settings.cancel, settings.workers], None)
+        return not (restated and np.isnan(others).all() and settings.budget is None and settings.load == 1)
 
     def draw(self, settings: Settings, chance: Chance) -> np.ndarray:
         edges, busy = self.edges.copy(), self.rate > 0

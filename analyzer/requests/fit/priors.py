@@ -39,6 +39,8 @@ SLOW_AGAIN_IN_A_QUEUE = {0.0: 3, 1.0: 1}
 """Where attempts queue, most slowness is the moment's and not the request's."""
 RECOVERY = dict.fromkeys((0.1, 0.3, 0.5, 0.7, 0.9), 1)
 """A slow spell that ended while no attempt was sent may have ended at any share of that time."""
+ALIKE_SPELLS = 0.5
+"""A server's spells often have one cause, and then all end at about the same share."""
 LOCKS = {True: 3, False: 1}
 """A lock also slows those that do not need it, as its waiters pile up and are cancelled. So some replays take
 its trouble for a slow spell of all."""

@@ -6,9 +6,10 @@ import numpy as np
 
 from analyzer.requests.calls.log import Log, in_flight
 from analyzer.requests.fit.backend import CLEAR
-from analyzer.requests.system.parts import Routing
+from analyzer.requests.system.parts import REPLICA, Conditions, Routing
+from analyzer.requests.system.steps import Steps
 
-_FEWEST_ANSWERS, _FEWEST_ATTEMPTS = 100, 20
+_FEWEST_ANSWERS, _FEWEST_ATTEMPTS, _FEWEST_TIMEOUTS = 100, 20, 5
 _DEAD = 0.02
 """A back end is dead if it answered under this share."""
 _HEEDS = np.linspace(0, 0.99, 12)
@@ -25,6 +26,13 @@ class Routes(NamedTuple):
     heeds: float = 1.0
 
 
+class Dead(NamedTuple):
+    """The back ends that answered nothing."""
+
+    replicas: np.ndarray
+    conditions: tuple[Conditions, ...]
+
+
 def find_backends(log: Log) -> tuple[np.ndarray, int]:
     """Each attempt's back end, from 0, and how many are alive. The dead come last. If the log shows too
     little of some, all that are alive count as one server."""
@@ -38,6 +46,20 @@ def find_backends(log: Log) -> tuple[np.ndarray, int]:
     count = max(int(alive.sum()), 1)
     named = np.where(dead, count + dead.cumsum() - 1, alive.cumsum() - 1)[place]
     return np.where((alive | dead)[place], named, np.arange(log.count) % count), count
+
+
+def fit_dead(log: Log, dead: np.ndarray, edges: np.ndarray) -> Dead:
+    """`dead` is each attempt's back end among them, or negative. If their timeouts were retried less than the
+    others', the `edges` get the others' chance: no timeout may seem to win back what they lose."""
+    refuses = [float(log.failed[dead == one].mean()) for one in range(dead.max() + 1)]
+    could = log.timed_out & (log.number + 1 < edges["attempts"][log.edge])
+    sides, retried = (could & (dead >= 0), could & (dead < 0)), 1.0
+    if min(map(np.sum, sides)) >= _FEWEST_TIMEOUTS:
+        own, others = (float(np.mean(~log.last[side])) for side in sides)
+        if own < others / 2:
+            edges["after_timeout"][edges["after_timeout"] > 0], retried = others, own / others
+    conditions = (Conditions(fails=Steps.constant(share), loses=Steps.constant(1)) for share in refuses)
+    return Dead(REPLICA(len(refuses), retried=retried), tuple(conditions))
 
 
 def fit_routes(log: Log, backend: np.ndarray, edges: int) -> Routes:

@@ -17,15 +17,15 @@ from analyzer.requests.fit.kinds.kind import Kind, Visits
 from analyzer.requests.fit.locks import find_locks, in_place_of_spells
 from analyzer.requests.fit.regimes import chance_over_time
 from analyzer.requests.fit.service import fit_services, met_again, relative_sizes
+from analyzer.requests.fit.silences import find_silences
 from analyzer.requests.fit.single_thread import SingleThread, find_single_thread
-from analyzer.requests.fit.speed import silent_ends
 from analyzer.requests.system.parts import Cancels
 from analyzer.requests.system.steps import Steps
 from analyzer.support.threads import parallel_map
 
 _NOISE = 0.002
 """Of the log-likelihood, for each attempt: the densities are estimates."""
-_ROOM = (1.15, 1.5, 2, 2.5, 3, 3.7, 4.5, 6, 9)
+_ROOM, _USUAL_ROOM = (1.15, 1.5, 2, 2.5, 3, 4, 6), 2.5
 """Factors on the busy workers of a sampled log, for the sizes of pool that are tried."""
 
 
@@ -103,23 +103,18 @@ def _fit_kinds(kinds: list[Kind], visits: Visits, workers: int | None, tick: flo
 def _of_sample(
     seen: Seen, visits: list[Visits], owns: list[np.ndarray], tick: float
 ) -> list[tuple[Account, float]]:
-    """A sample does not show who waited for whom. The size of the pool shows only in how fast backlogs
-    drained: with a wrong one, the speed must change more often."""
+    """A sample does not show who waited for whom, so no fit can rank the sizes of pool, or tell what becomes
+    of attempts that timed out. All are kept, and replays discard those that do not give back the log."""
     log = seen.log
     crowd = float(np.median(in_flight(log.start, log.end, log.start)) + 0.5) / len(visits)
     sizes = [seen.stated.workers] if seen.stated.workers else sorted({int(one * crowd) + 1 for one in _ROOM})
 
-    def fit(size: int) -> list[Backend]:
-        return [_fit_kinds([KINDS["workers"]], some, size, tick)[0] for some in visits]
+    def fit(size: int) -> Account:
+        backends = [_fit_kinds([KINDS["workers"]], some, size, tick)[0] for some in visits]
+        return _complete(seen, backends, visits, owns, sampled=True)
 
-    fits = list(parallel_map(fit, sizes))
-    lost = np.array([sum(one.speed.penalty for one in backends) for backends in fits])
-    weights = np.exp((lost.min() - lost) / (2 * CLEAR))
-    return [
-        (_complete(seen, fits[place], visits, owns), float(weights[place]))
-        for place in np.argsort(lost, kind="stable")
-        if weights[place] > 0.05
-    ]
+    sizes.sort(key=lambda size: abs(np.log(size / crowd / _USUAL_ROOM)))
+    return [(account, 1.0) for account in parallel_map(fit, sizes)]
 
 
 def _host(backend: Backend, visits: Visits, thread: SingleThread | None) -> Host:
@@ -133,7 +128,7 @@ def _host(backend: Backend, visits: Visits, thread: SingleThread | None) -> Host
         served = backend.served._replace(service=visits.end - visits.start)
         backend = replace(backend, served=served, typical=thread.calm & visits.first)
     peak = int(in_flight(visits.start, visits.end, visits.start).max())
-    return Host(backend, visits, accounts, locks, thread, silent_ends(visits, backend.speed.even), peak)
+    return Host(backend, visits, accounts, locks, thread, find_silences(backend, visits), peak)
 
 
 def _complete(
@@ -142,6 +137,7 @@ def _complete(
     visits: list[Visits],
     owns: list[np.ndarray],
     threads: list[SingleThread | None] | None = None,
+    sampled: bool = False,
 ) -> Account:
     log, backend, sort, sorts, stated = seen
     kind, hosts = backends[0].kind, list(map(_host, backends, visits, threads or [None] * len(backends)))
@@ -167,14 +163,15 @@ def _complete(
     service /= scales[backend]
     shown = typical & ~hidden
     relative = service[shown] / size[shown]
-    factor, error = _when_crowded(service[shown], size[shown], crowd[shown], waited[shown] & kind.limited)
+    waited &= kind.limited and not sampled
+    factor, error = _when_crowded(service[shown], size[shown], crowd[shown], waited[shown])
     straggled = typical & log.timed_out & (service > log.latency / 2)
     # A rare sort may have no visit outside the slow spells.
     typical |= log.answered & (np.bincount(sort[shown], minlength=sorts) == 0)[sort]
     return Account(
         kind,
         tuple(hosts),
-        dead_work.weigh([one.accounts for one in hosts], kind.in_order, stated.drops_expired)
+        dead_work.weigh([one.accounts for one in hosts if not sampled], kind.in_order, stated.drops_expired)
         if kind.limited or threads
         else {Cancels.NOTHING: 1.0},
         log.count / max(float(log.start[-1]), 1e-9) / len(backends),

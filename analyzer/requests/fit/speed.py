@@ -26,8 +26,6 @@ _LONG, _TELLING = 20, 3.0
 _BLOCK = 12
 """Bins for each worker over which work is compared with time, since a hidden end may be put in a
 neighbour."""
-_SILENT = 10
-"""A silence lasts so many of the usual gaps between attempts."""
 _LEEWAY = 1.1
 """By so much a server may be faster than usual, with no work skipped."""
 
@@ -88,17 +86,6 @@ def count_spells(speed: Steps) -> tuple[int, float]:
     """How many slow spells there were, and how long they lasted in all."""
     slow = speed.value[:-1] < 1
     return int(np.count_nonzero(np.diff(slow, prepend=False) & slow)), float(np.diff(speed.time)[slow].sum())
-
-
-def silent_ends(visits: Visits, speed: Steps) -> np.ndarray:
-    """Slow spells that ended after timeouts and a silence, as an open circuit breaker makes. A row for each:
-    the start and the end of the silence, and the answer that followed it."""
-    since, until = np.maximum.accumulate(visits.end)[:-1], visits.start[1:]
-    answered = visits.end[1:]
-    silent = (
-        visits.hidden[:-1] & ~visits.hidden[1:] & (until - since > _SILENT * np.diff(visits.start).mean())
-    )
-    return np.c_[since, until, answered][silent & (speed.at(since) < 1) & (speed.at(answered + 1e-6) == 1)]
 
 
 def count_work(
@@ -230,3 +217,17 @@ def steps_from(time: np.ndarray, value: np.ndarray) -> Steps:
     time, value = np.r_[min(time[0], 0.0) - 1, time], np.r_[1.0, value]
     changes = np.diff(value, prepend=np.nan) != 0
     return Steps(time[changes], value[changes])
+
+
+def pooled_speeds(speed: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of spells, with the standard errors of their logarithms. Those that differ by no more than chance are
+    drawn towards their mean, or chance would count twice."""
+    if len(speed) < 2:
+        return speed, error
+    logs, weight = np.log(speed), np.maximum(error, 1e-3) ** -2.0
+    mean = np.average(logs, weights=weight)
+    # DerSimonian and Laird's estimate of how much the true speeds vary.
+    excess = (weight * (logs - mean) ** 2).sum() - (len(logs) - 1)
+    between = max(excess / (weight.sum() - (weight**2).sum() / weight.sum()), 0.0)
+    own = between / (between + 1 / weight)
+    return np.exp(own * logs + (1 - own) * mean), np.sqrt(own / weight + (1 - own) ** 2 / weight.sum())

@@ -34,6 +34,8 @@ def fit_waits(waits: np.ndarray, numbers: np.ndarray) -> tuple[float, float, flo
             )
         elif top < wait * growth**power * (1 - 3 * error):
             return wait, growth, jitter, top
-    if growth > 1 and waits.max() > 4 * wait:
+    if numbers.max() > 3 + np.log2(waits.max() / wait) and growth != 1:  # Doubling would have shown.
+        longest = float(waits.max())
+    elif growth > 1 and waits.max() > 4 * wait:
         longest = np.inf
     return wait, growth, jitter, longest

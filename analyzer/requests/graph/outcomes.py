@@ -153,6 +153,10 @@ class GraphOutcomes(Outcomes):
         requests = outcome.requests and replace(outcome.requests, within_deadline=graph.within_deadline)
         return replace(outcome, requests=requests, graph=graph)
 
+    def _sampled_timeouts(self, ranges: Ranges) -> np.ndarray:
+        """Unknown, since only the entries of a sample are filled in."""
+        return np.full(len(self._size), np.nan)
+
     def _entries(self, ranges: Ranges, forecast: Forecast) -> dict[str, EntryOutcome]:
         names, group = self._graph.entries[1], ranges.replayer.model.scoring.group
         each = [self._found.entries[name] for name in names]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from analyzer.common.arrays import ratio
+from analyzer.requests.fit.speed import pooled_speeds
 from analyzer.requests.system.steps import Steps
 from analyzer.support.jit import kernel
 
@@ -181,17 +182,6 @@ def _beyond_chance(spells: Spells, pieces: Pieces, usual: np.ndarray, judged: np
 
 
 def _pooled(spells: Spells) -> Spells:
-    """Spells that differ by no more than chance are drawn towards their mean, or chance would count twice."""
-    moving = spells.speed > 0
-    if moving.sum() < 2:
-        return spells
-    logs, weight = np.log(spells.speed[moving]), spells.error[moving] ** -2.0
-    mean = np.average(logs, weights=weight)
-    # DerSimonian and Laird's estimate of how much the true speeds vary.
-    excess = (weight * (logs - mean) ** 2).sum() - (len(logs) - 1)
-    between = max(excess / (weight.sum() - (weight**2).sum() / weight.sum()), 0.0)
-    own = between / (between + 1 / weight)
-    speed, error = spells.speed.copy(), spells.error.copy()
-    speed[moving] = np.exp(own * logs + (1 - own) * mean)
-    error[moving] = np.sqrt(own / weight + (1 - own) ** 2 / weight.sum())
+    speed, error, moving = spells.speed.copy(), spells.error.copy(), spells.speed > 0
+    speed[moving], error[moving] = pooled_speeds(speed[moving], error[moving])
     return spells._replace(speed=speed, error=error)

@@ -77,13 +77,17 @@ class Outcomes:
             return np.bincount(edges.client, run.per_edge[row], len(nodes))
 
         # In a sampled log the counts are of rows, and predictions of the whole traffic.
-        real = np.nan if whole.sample_rate else column(nodes, "timeouts")
+        real = self._sampled_timeouts(ranges) if whole.sample_rate else column(nodes, "timeouts")
         timeouts = ranges.amounts(forecast, lambda run: of_clients(run, TIMEOUTS), real)
         asked = np.median([of_clients(run, REQUESTS) for run in runs], axis=0)
         answered = asked * np.nan_to_num(by_client)
         goodputs = [(of_clients(run, ANSWERED) - of_clients(run, TIMEOUTS)) @ self._size for run in runs]
         ends = np.quantile(goodputs, (0.025, 0.975)) / self._duration
         return self._outcome(answered, _values(timeouts), requests, ends)
+
+    def _sampled_timeouts(self, ranges: Ranges) -> np.ndarray:
+        """Each client's, in the whole traffic."""
+        return np.bincount(self._edges.client, ranges.replayer.observed.per_edge[TIMEOUTS], len(self._size))
 
     def _endpoints(self, ranges: Ranges, forecast: Forecast) -> dict[str, EndpointOutcome]:
         if not self._names:

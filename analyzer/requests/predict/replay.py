@@ -139,10 +139,12 @@ class Replayer:
 
 
 def _keep(tried: list[Sample], count: int) -> list[Sample]:
-    """About `count` samples that are like the log. Each way to treat dead work, with locks or without, keeps
-    its share unless it fails much more often than another, since a looser account passes more easily without
-    being truer."""
-    accounts = [(one.cancels, bool(one.choices.get(Doubt.LOCKS))) for one in tried]
+    """About `count` samples that are like the log. Each kind of server and each way to treat dead work, with
+    locks or without, keeps its share unless it fails much more often than another, since a looser account
+    passes more easily without being truer."""
+    accounts = [
+        (one.cancels, bool(one.choices.get(Doubt.LOCKS)), str(one.choices.get(Doubt.KIND))) for one in tried
+    ]
     sides = [
         [one for one, own in zip(tried, accounts, strict=True) if own == each]
         for each in sorted(set(accounts))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from analyzer.requests.fit.policies import Policies
+from analyzer.requests.fit.priors import LONGEST_OVER_FIRST_WAIT
 from analyzer.requests.predict.drills import KINDS, TRIFLE, Effort, Trials
 from analyzer.requests.predict.measures import IN_TIME, REQUESTS
 from analyzer.requests.predict.replay import Replayer
@@ -53,9 +54,8 @@ def longest_request(policies: Policies, longest_seen: float, aside: np.ndarray) 
     edges = policies.edges
     numbers = np.arange(int(edges["attempts"].max()) - 1)[:, None]
     with np.errstate(over="ignore", invalid="ignore"):
-        waits = np.fmin(
-            edges["wait"] * np.nan_to_num(edges["growth"], nan=2.0) ** numbers, edges["longest_wait"]
-        )
+        waits = edges["wait"] * np.nan_to_num(edges["growth"], nan=2.0) ** numbers
+    waits = np.fmin(np.fmin(waits, edges["longest_wait"]), max(LONGEST_OVER_FIRST_WAIT) * edges["wait"])
     allowed = edges["attempts"] * edges["timeout"] + np.nansum(
         waits * (numbers < edges["attempts"] - 1), axis=0
     )

@@ -45,7 +45,7 @@ def out_of_reach(log: Log, deadline: np.ndarray) -> Finding | None:
     quickest = show_duration(float(np.quantile(log.latency[log.answered], _IN_REACH)))
     return Finding(
         "unsupported",
-        f"No setting can meet a deadline of {show_duration(float(deadline.min()))}, so there is no advice: "
+        f"No setting can meet a deadline of {show_duration(float(deadline.min()))}: "
         f"even the quickest {show_percent(_IN_REACH)} of the answers took up to {quickest}.",
     )
 

@@ -111,6 +111,7 @@ REPLICA = Part(
     queue=("i8", NO_LIMIT),  # How many may wait before it rejects more.
     delay=("f8", 0.0),  # The time on the network, which uses no worker.
     scale=("f8", 1.0),  # A factor on all work.
+    retried=("f8", 1.0),  # A factor on the chance that an attempt which it leaves unanswered is retried.
 )
 
 OPERATION = Part(
