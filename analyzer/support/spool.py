@@ -3,7 +3,7 @@
 import io
 import threading
 import weakref
-from typing import IO, cast
+from typing import IO, NamedTuple, cast
 
 import numpy as np
 
@@ -12,15 +12,28 @@ from analyzer.support.files import unnamed_scratch, write_scratch
 MEMORY_BYTES = 48 * 2**20
 
 Columns = dict[str, np.ndarray]
-_Places = dict[str, tuple[int, int, np.dtype]]
-"""For each column: where it lies in the file, its length and its type."""
+_SPARSE, _SAMPLES = 8, 64
+"""A column is written as its exceptions if under one in so many differs from its first value."""
+
+
+class _Place(NamedTuple):
+    offset: int
+    length: int
+    kind: np.dtype
+
+
+class _Sparse(NamedTuple):
+    length: int
+    usual: np.generic
+    places: _Place
+    values: _Place
 
 
 class Spool:
     def __init__(self, source: str) -> None:
         self._source = source
         self._held: list[Columns] = []
-        self._stored: list[_Places] = []
+        self._stored: list[dict[str, _Place | _Sparse]] = []
         self._bytes = self._written = 0
         self._file: IO[bytes] | None = None
         self._lock = threading.Lock()
@@ -33,23 +46,36 @@ class Spool:
         if self._bytes <= MEMORY_BYTES:
             self._held.append(columns)
             return
-        if self._file is None:
-            self._file = unnamed_scratch(self._source)
-            weakref.finalize(self, self._file.close)
-        self._stored.append({})
-        for name, column in columns.items():
-            write_scratch(self._file, np.ascontiguousarray(column).view(np.uint8).data, self._source)
-            self._stored[-1][name] = self._written, len(column), column.dtype
-            self._written += column.nbytes
+        self._stored.append({name: self._store(column) for name, column in columns.items()})
 
     def __getitem__(self, index: int) -> Columns:
         if index < len(self._held):
             return self._held[index]
-        columns = {}
         with self._lock:
-            for name, (offset, length, kind) in self._stored[index - len(self._held)].items():
-                columns[name] = np.empty(length, kind)
-                file = cast(io.RawIOBase, self._file)
-                file.seek(offset)
-                file.readinto(columns[name].view(np.uint8).data)
-        return columns
+            return {name: self._load(place) for name, place in self._stored[index - len(self._held)].items()}
+
+    def _store(self, column: np.ndarray) -> _Place | _Sparse:
+        """Writing is the dearest part of reading a long log, and most of its columns seldom change."""
+        sample = column[:: len(column) // _SAMPLES + 1]
+        if len(column) and _SPARSE * np.count_nonzero(sample != column[0]) < len(sample):
+            others = np.flatnonzero(column != column[0])
+            return _Sparse(len(column), column[0], self._write(others), self._write(column[others]))
+        return self._write(column)
+
+    def _write(self, column: np.ndarray) -> _Place:
+        if self._file is None:
+            self._file = unnamed_scratch(self._source)
+            weakref.finalize(self, self._file.close)
+        write_scratch(self._file, np.ascontiguousarray(column).view(np.uint8).data, self._source)
+        self._written += column.nbytes
+        return _Place(self._written - column.nbytes, len(column), column.dtype)
+
+    def _load(self, place: _Place | _Sparse) -> np.ndarray:
+        if isinstance(place, _Sparse):
+            column = np.full(place.length, place.usual)
+            column[self._load(place.places)] = self._load(place.values)
+            return column
+        column, file = np.empty(place.length, place.kind), cast(io.RawIOBase, self._file)
+        file.seek(place.offset)
+        file.readinto(column.view(np.uint8).data)
+        return column

@@ -186,7 +186,7 @@ def close(state: State, place: int, now: float) -> None:
         plan(state.agenda, counts, now, JOIN, call.parent, parent.generation)
         return
     if call.entered:
-        request = state.requests[call.request]
+        request, counts.closed = state.requests[call.request], counts.closed + 1
         request.opened, request.end, request.ending = call.opened, now, call.ending
         request.attempts, request.timeouts, request.failures = call.sent, call.timeouts, call.failures
         if edge.think >= 0:

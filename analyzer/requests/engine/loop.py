@@ -49,6 +49,8 @@ def run(state: State, margin: int, most: int) -> bool:
     counts, agenda = state.counts[0], state.agenda
     room = min(len(agenda), len(state.calls), len(state.attempts), state.heaps.shape[1]) - margin
     while counts.agenda or counts.begun < len(state.first_start):
+        if counts.closed == counts.requests and not len(state.rows):
+            break  # After a storm much work is left, which only the rows would show.
         used = max(counts.agenda, counts.calls, counts.attempts, counts.fullest)
         if used > room or counts.sent >= most or counts.requests >= len(state.requests):
             return False

@@ -121,7 +121,7 @@ PERIOD = record_type(time="f8", work="f8", speed="f8", fails="f8", loses="f8", l
 """Of a replica's conditions. `work` is what one worker could have done by `time`."""
 COUNTS = Part(
     **dict.fromkeys(
-        ("seed", "begun", "requests", "agenda", "calls", "attempts", "sent", "fullest"), ("i8", 0)
+        ("seed", "begun", "requests", "closed", "agenda", "calls", "attempts", "sent", "fullest"), ("i8", 0)
     ),
     free_call=("i8", -1),
     free_attempt=("i8", -1),

@@ -35,7 +35,6 @@ class Backend:
     workers: int
     plausible_workers: tuple[int, ...]
     delay: float
-    likelihood: float
     served: Served
     """With service times at the usual speed."""
     typical: np.ndarray
@@ -53,15 +52,25 @@ class Guess(NamedTuple):
     speed: Speed
 
 
+class Candidate(NamedTuple):
+    """Enough of a fit to rank its kind."""
+
+    kind: Kind
+    workers: int
+    plausible_workers: tuple[int, ...]
+    delay: float
+    likelihood: float
+
+
 def first_guess(kind: Kind, visits: Visits, workers: int | None, tick: float) -> Guess:
     """`tick` is the step of the log's clock."""
     size, delay, _ = _best_size(kind, visits, _judged(visits), workers, _shortest(visits), tick)
     return Guess(size, delay, _speed(kind, visits, size, delay)[0])
 
 
-def fit_backend(
+def rank_kind(
     kind: Kind, visits: Visits, workers: int | None, tick: float, own: Guess, speeds: list[Speed]
-) -> Backend:
+) -> Candidate:
     """Each kind may use the `speeds` that all have guessed, so that it is not judged by how well it finds
     spells."""
     shown, shortest, judged = ~visits.hidden, _shortest(visits), _judged(visits)
@@ -83,6 +92,12 @@ def fit_backend(
         key=lambda one: on(one[0], one[1], own.workers, [own.delay / max(shortest, 1e-12)])[0],
     )
     likelihood, size, delay, scores = on(*clock, workers)
+    plausible = tuple(sorted(one for one, score in scores.items() if score > scores[size] - CLEAR))
+    return Candidate(kind, size, plausible, delay, likelihood)
+
+
+def fit_backend(candidate: Candidate, visits: Visits, tick: float) -> Backend:
+    kind, size, plausible, delay, _ = candidate
 
     def typical(speed: Speed) -> np.ndarray:
         usual = speed.even._replace(value=(speed.even.value != 1).astype(float)).integral
@@ -92,10 +107,9 @@ def fit_backend(
         return calm & visits.first & (_sure(visits) | (not kind.in_order)) & (served.service > -tick)
 
     speed, served, _ = _speed(kind, visits, size, delay)
-    delay = _balanced_delay(kind, visits, size, typical(speed) & shown, shortest, delay)
+    delay = _balanced_delay(kind, visits, size, typical(speed) & ~visits.hidden, _shortest(visits), delay)
     speed, served, dispersion = _speed(kind, visits, size, delay, rounds=3)
-    plausible = tuple(sorted(one for one, score in scores.items() if score > scores[size] - CLEAR))
-    return Backend(kind, size, plausible, delay, likelihood, served, typical(speed), speed, dispersion)
+    return Backend(kind, size, plausible, delay, served, typical(speed), speed, dispersion)
 
 
 def _shortest(visits: Visits) -> float:

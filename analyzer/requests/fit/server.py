@@ -10,7 +10,7 @@ from analyzer.requests.calls.clock import tick_of
 from analyzer.requests.calls.log import Log, groups, in_flight, rank_correlation
 from analyzer.requests.fit import dead_work
 from analyzer.requests.fit.account import Account, Host
-from analyzer.requests.fit.backend import CLEAR, Backend, first_guess, fit_backend
+from analyzer.requests.fit.backend import CLEAR, Backend, Candidate, first_guess, fit_backend, rank_kind
 from analyzer.requests.fit.failures import find_bound, fit_errors
 from analyzer.requests.fit.kinds import KINDS
 from analyzer.requests.fit.kinds.kind import Kind, Visits
@@ -65,17 +65,17 @@ def fit_server(seen: Seen, blurred: bool, sampled: bool) -> list[tuple[Account, 
         for kind in KINDS.values()
         if (not kind.limited if blurred else kind.limited or stated.workers is None)
     ]
-    each = (_fit_kinds(kinds, some, stated.workers, tick) for some in visits)
+    each = (_rank_kinds(kinds, some, stated.workers, tick) for some in visits)
     fits = [list(backends) for backends in zip(*each, strict=True)]
     scores = np.array([sum(one.likelihood for one in backends) for backends in fits])
     plain = not kinds[0].limited and scores[0] > scores.max() - clear
     if not kinds[0].limited and not blurred:
         threads = [find_single_thread(some, not plain) for some in visits]
         if all(threads):
-            return [(_complete(seen, fits[0], visits, owns, threads), 1.0)]
+            return [(_complete(seen, fits[0], visits, owns, tick, threads), 1.0)]
     return [
         (
-            _complete(seen, fits[place], visits, owns),
+            _complete(seen, fits[place], visits, owns, tick),
             float(np.exp(2 * (scores[place] - scores.max()) / clear)),
         )
         for place in ([0] if plain else np.argsort(-scores, kind="stable"))
@@ -92,12 +92,10 @@ def _first_sizes(seen: Seen) -> np.ndarray:
     return relative_sizes(log.latency[quiet], seen.sort[quiet], seen.sorts)
 
 
-def _fit_kinds(kinds: list[Kind], visits: Visits, workers: int | None, tick: float) -> list[Backend]:
+def _rank_kinds(kinds: list[Kind], visits: Visits, workers: int | None, tick: float) -> list[Candidate]:
     guesses = list(parallel_map(lambda kind: first_guess(kind, visits, workers, tick), kinds))
     speeds, pairs = [one.speed for one in guesses], list(zip(kinds, guesses, strict=True))
-    return list(
-        parallel_map(lambda pair: fit_backend(pair[0], visits, workers, tick, pair[1], speeds), pairs)
-    )
+    return list(parallel_map(lambda pair: rank_kind(pair[0], visits, workers, tick, pair[1], speeds), pairs))
 
 
 def _of_sample(
@@ -110,8 +108,8 @@ def _of_sample(
     sizes = [seen.stated.workers] if seen.stated.workers else sorted({int(one * crowd) + 1 for one in _ROOM})
 
     def fit(size: int) -> Account:
-        backends = [_fit_kinds([KINDS["workers"]], some, size, tick)[0] for some in visits]
-        return _complete(seen, backends, visits, owns, sampled=True)
+        candidates = [_rank_kinds([KINDS["workers"]], some, size, tick)[0] for some in visits]
+        return _complete(seen, candidates, visits, owns, tick, sampled=True)
 
     sizes.sort(key=lambda size: abs(np.log(size / crowd / _USUAL_ROOM)))
     return [(account, 1.0) for account in parallel_map(fit, sizes)]
@@ -133,13 +131,15 @@ def _host(backend: Backend, visits: Visits, thread: SingleThread | None) -> Host
 
 def _complete(
     seen: Seen,
-    backends: list[Backend],
+    candidates: list[Candidate],
     visits: list[Visits],
     owns: list[np.ndarray],
+    tick: float,
     threads: list[SingleThread | None] | None = None,
     sampled: bool = False,
 ) -> Account:
     log, backend, sort, sorts, stated = seen
+    backends = [fit_backend(one, some, tick) for one, some in zip(candidates, visits, strict=True)]
     kind, hosts = backends[0].kind, list(map(_host, backends, visits, threads or [None] * len(backends)))
     rejected, typical, waited = (np.zeros(log.count, bool) for _ in range(3))
     service, crowd, size = np.zeros(log.count), np.zeros(log.count), np.ones(log.count)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from analyzer.common.arrays import ratio
+from analyzer.common.arrays import quantiles, ratio
 from analyzer.requests.calls.log import Log, groups
 from analyzer.requests.fit.policies import Kin, Policies, fit_policies
 from analyzer.requests.graph.calls import ANSWERED, CANCELLED, FAILED, TIMED_OUT, Graph
@@ -13,7 +13,7 @@ from analyzer.trace.spans import NONE, of
 
 UNKNOWN = -1
 _NOT_REPEATABLE = ("POST ", "PATCH ", "INSERT", "UPDATE ")
-_MOSTLY, _ALWAYS = 0.7, 0.95
+_MOSTLY, _ALWAYS, _FEWEST = 0.7, 0.95, 3
 _PILE, _LATE = 0.05, 0.004
 """A timer's timeouts lie within this share of its length, or these seconds, of one another."""
 _PILED, _SHARP = 0.3, 6
@@ -44,25 +44,39 @@ def find_habits(graph: Graph, stated: np.ndarray, drops_expired: bool | None = N
     notice = graph.notice[attempts.visit]
     open_then = (attempts.start < left - notice / 10) & (attempts.end > left - notice)
     cut = open_then & (attempts.ending != ANSWERED) & (attempts.end < left + notice)
-    # A timer of the same length as the caller's also ends with it, but then the service goes on calling.
+    own_timer = _met_own_timer(graph, open_then & (attempts.ending == TIMED_OUT), left)
+    cut &= ~own_timer
     stops = (
         ratio(graph.per_caller(cut), graph.per_caller(open_then | (attempts.start > left + notice))) > _MOSTLY
     )
     inherits = stops & (2 * graph.per_caller(cut & (attempts.ending == TIMED_OUT)) > graph.per_caller(cut))
     with_caller = (
         (attempts.ending != ANSWERED)
+        & ~own_timer
         & (np.abs(attempts.end - left) < notice)
         & stops[graph.caller[graph.edge]]
     )
     ending, timeouts = _own_endings(
         graph, np.where(with_caller, CANCELLED, attempts.ending).astype(np.int8), stated
     )
-    cancels = _cancels(graph)
+    cancels = _cancels(graph, attempts.visit[own_timer])
     if drops_expired is not None:
         cancels[cancels == UNKNOWN] = Cancels.WAITING if drops_expired else Cancels.NOTHING
     return Habits(
         inherits, cancels, _optional(graph), ending, with_caller, _policies(graph, ending, timeouts)
     )
+
+
+def _met_own_timer(graph: Graph, late: np.ndarray, left: np.ndarray) -> np.ndarray:
+    """Of the attempts that timed out `late`, after their caller's caller had `left`. Hops often have timers of
+    one length, which then fire together. But they keep to their length more closely than to that moment."""
+    edge, count = graph.edge[late], len(graph.names)
+    spreads = [
+        np.subtract(*quantiles(edge, values[late], count, 0.75, 0.25))
+        for values in (graph.length, graph.attempts.end - left)
+    ]
+    own = (2 * spreads[0] < spreads[1]) & (graph.per_edge(late) >= _FEWEST)
+    return np.asarray(late & own[graph.edge])
 
 
 def _own_endings(graph: Graph, ending: np.ndarray, stated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -135,17 +149,17 @@ def most_attempts(graph: Graph) -> np.ndarray:
     return most
 
 
-def _cancels(graph: Graph) -> np.ndarray:
+def _cancels(graph: Graph, waited_out: np.ndarray) -> np.ndarray:
+    """The visits `waited_out` a timer of their own after their caller had left, whenever that ended them."""
     visits, attempts, left, count = graph.visits, graph.attempts, graph.left, len(graph.spans.services)
-
-    notice = graph.notice
+    notice, free = graph.notice, np.bincount(waited_out, minlength=len(left)) == 0
 
     def share(which: np.ndarray, among: np.ndarray) -> np.ndarray:
         return ratio(*(np.bincount(graph.service[each], minlength=count) for each in (which & among, among)))
 
     running = (visits.start < left) & (visits.end > left - notice / 10)
-    stopped = share((visits.end < left + 2 * notice) & (visits.ending != ANSWERED), running)
-    quiet = share(visits.end < left + notice / 2, running)
+    stopped = share(free & (visits.end < left + 2 * notice) & (visits.ending != ANSWERED), running)
+    quiet = share(free & (visits.end < left + notice / 2), running)
     begun_late = np.bincount(graph.service[visits.start > left + notice], minlength=count)
     never_begun = graph.per_callee((attempts.ending == TIMED_OUT) & (graph.served == NONE))
     unspanned = ratio(
@@ -155,7 +169,7 @@ def _cancels(graph: Graph) -> np.ndarray:
     skips = (begun_late == 0) & (
         never_begun > 2 + 2 * unspanned * graph.per_callee(attempts.ending == TIMED_OUT)
     )
-    enough = np.bincount(graph.service[running], minlength=count) >= 3
+    enough = np.bincount(graph.service[running], minlength=count) >= _FEWEST
     found = np.select(
         [(stopped > _MOSTLY) | (enough & (quiet > _MOSTLY)), skips, (stopped >= 0) | (begun_late > 0)],
         [Cancels.RUNNING, Cancels.WAITING, Cancels.NOTHING],

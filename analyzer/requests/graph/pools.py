@@ -17,6 +17,8 @@ _WAIT = 0.002
 _FEWEST_WAITS, _FEWEST_QUEUED = 3, 12
 _LOW = 0.1
 """The share of ordinary work that counts as short."""
+_LONGER, _SURE = 0.1, 2.5
+"""Of stays that queued, this share more than half outlast the others' median, and so many standard errors."""
 
 
 class Load(NamedTuple):
@@ -133,7 +135,6 @@ def _is_ordinary(load: Load, began: np.ndarray, spells: Spells | None) -> bool:
     share, count = work / np.maximum(usual, 1e-9), int(queued.sum())
     short = np.count_nonzero(share[queued] <= np.quantile(share[~queued], _LOW))
     noise = np.sqrt(count * _LOW * (1 + count / (~queued).sum()))
-    longer = np.median(((worked - start) / np.maximum(usual, 1e-9))[queued]) > np.quantile(
-        share[~queued], 0.6
-    )
-    return bool(short <= 1.3 * _LOW * count + 2.5 * noise and longer)
+    took = ((worked - start) / np.maximum(usual, 1e-9))[queued]
+    longer = np.mean(took > np.median(share[~queued])) > 0.5 + max(_LONGER, _SURE * 0.5 / np.sqrt(count))
+    return bool(short <= 1.3 * _LOW * count + _SURE * noise and longer)

@@ -73,13 +73,14 @@ class _Events:
         self.freed_by = _freed_by(services)
         began = np.where(self.freed_by == NONE, stays.attempt, self.leaves + self.freed_by)
         stopped = stays.cut & (stays.attempt != NONE)
-        self.cause = np.r_[sent, ended, began, np.where(stopped, self.ends + stays.attempt, opens[last])]
-        self.factor = np.ones(len(self.cause))
-        self.factor[stages.made], self.factor[self.leaves :] = (
-            stretch[stage_of],
-            np.where(stopped, 1, stretch[last]),
-        )
-        self.order = _effects_first(self.cause)
+        cause = np.r_[sent, ended, began, np.where(stopped, self.ends + stays.attempt, opens[last])]
+        self.count, factor = len(cause), np.ones(len(cause))
+        factor[stages.made], factor[self.leaves :] = stretch[stage_of], np.where(stopped, 1, stretch[last])
+        order = _effects_first(cause.astype(np.int32))
+        self._steps = order, cause[order], factor[order]
+
+    def hand_back(self, cost: np.ndarray) -> None:
+        _hand_back(cost, *self._steps)
 
 
 def _freed_by(services: Services) -> np.ndarray:
@@ -121,8 +122,9 @@ def _effects_first(cause: np.ndarray) -> np.ndarray:
 
 @kernel
 def _hand_back(cost: np.ndarray, order: np.ndarray, cause: np.ndarray, factor: np.ndarray) -> None:
-    for event in order:
-        cost[cause[event]] += cost[event] * factor[event]
+    for step, event in enumerate(order):
+        if cost[event]:
+            cost[cause[step]] += cost[event] * factor[step]
 
 
 @kernel
@@ -202,10 +204,10 @@ class _Smoother:
                 graph.per_edge(everyone, value * self.typical), graph.per_edge(everyone, self.typical)
             )
             rate = self.density * np.where(np.isnan(usual), unseen, usual)[graph.edge[near]]
-            cost, stay = np.zeros(len(events.cause)), events.stay[near]
+            cost, stay = np.zeros(events.count), events.stay[near]
             cost[near] -= rate
             cost[np.where(stay == NONE, events.ends + near, events.leaves + stay)] += rate
-            _hand_back(cost, events.order, events.cause, events.factor)
+            events.hand_back(cost)
             found.append(
                 graph.per_edge(events.fired, cost[events.ends : events.begins] * self.counts)
                 - np.bincount(graph.edge[near], rate * self.counts[near], count)
@@ -221,9 +223,9 @@ def differentiate(graph: Graph, habits: Habits, services: Services, weight: np.n
     events, weight = _Events(graph, habits, services), weight * graph.visits.weight
     entries, attempts = np.flatnonzero(graph.visits.entry), graph.attempts
     requests, counts = max(weight[entries].sum(), 1), weight[attempts.visit]
-    cost = np.zeros(len(events.cause))
+    cost = np.zeros(events.count)
     cost[events.leaves + entries] = weight[entries] / requests
-    _hand_back(cost, events.order, events.cause, events.factor)
+    events.hand_back(cost)
     latency = graph.per_edge(events.fired, cost[events.ends : events.begins])
 
     smoother = _Smoother(graph, habits, services, events, counts)

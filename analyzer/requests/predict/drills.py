@@ -20,6 +20,7 @@ _STORM = 0.1
 """What a storm counts for besides the requests that it loses in the run, since it goes on after it."""
 TRIFLE = 0.0005
 """A share of the requests that is not worth a change."""
+_MOST_NOISE = 0.005
 
 
 class Effort(NamedTuple):
@@ -84,7 +85,8 @@ class Trials:
         """The runs are paired, but one storm among few runs must not pass for noise: it is capped."""
         for kind in effort.kinds:
             leads = np.subtract(*map(_worth, self.forecasts([one, other], kind, effort.share)))
-            yield float(leads.mean()), min(float(2 * leads.std() / np.sqrt(len(leads) - 1)), 0.005)
+            noise = 2 * leads.std() / np.sqrt(len(leads) - 1) if len(leads) > 1 else np.inf
+            yield float(leads.mean()), min(float(noise), _MOST_NOISE)
 
 
 def _worth(forecast: Forecast) -> np.ndarray:

@@ -20,6 +20,8 @@ def find_headroom(replayer: Replayer) -> Headroom:
     """Each run has its own threshold. Their median is where a storm has an even chance, and their range is
     the interval."""
     today, longest = replayer.today, LONGEST_PAUSE * replayer.model.scoring.duration
+    coarse = 1 + replayer.large
+    load_step, pause_step = _LOAD_STEP**coarse, _PAUSE_STEP**coarse
     guess = float(np.clip(replayer.observed.p99, longest / 64, longest))
 
     def thresholds(place: int, near: np.ndarray | None = None) -> tuple[float, float]:
@@ -29,11 +31,12 @@ def find_headroom(replayer: Replayer) -> Headroom:
         if not replayer.samples[place].limited and not replayer.observed.storm:
             return np.inf, np.inf
         (load, pause), stride = ((1.0, guess), _LONGEST_STRIDE) if near is None else (near, 4)
-        load = _threshold(lambda load: storms(load=load), load, _LOAD_STEP, stride, _LEAST_LOAD, MOST_LOAD)
+        stride //= coarse
+        load = _threshold(lambda load: storms(load=load), load, load_step, stride, _LEAST_LOAD, MOST_LOAD)
         if load <= 1:
             return load, 0.0
         return load, _threshold(
-            lambda pause: storms(pause=pause), pause, _PAUSE_STEP, stride, longest / 1000, longest
+            lambda pause: storms(pause=pause), pause, pause_step, stride, longest / 1000, longest
         )
 
     places = range(min(max(len(replayer.samples) // 3, 12), len(replayer.samples)))

@@ -19,8 +19,8 @@ from analyzer.support.threads import parallel_map
 
 _ATTEMPTS_PER_SETTING = 500_000
 _FEWEST_RUNS, _MOST_RUNS = 8, 96
-GLANCE = 2
-"""The fewest runs for one setting."""
+_LARGE = 30_000
+"""Attempts. One run of so many has little noise, and searches must make do with few."""
 _OFTEN = 4
 _RUNAWAY = 6
 """A run has run away once it has sent so many times the log's attempts."""
@@ -83,6 +83,7 @@ class Replayer:
         affordable = _ATTEMPTS_PER_SETTING // model.observed.attempts
         count = int(np.clip(affordable // 16 * 16, 2 * _FEWEST_RUNS, _MOST_RUNS))
         count = count if affordable > _FEWEST_RUNS else _FEWEST_RUNS
+        self.large = model.observed.attempts >= _LARGE
         self._trouble = _trouble(*model.observed)
         self.samples = _keep(list(parallel_map(self._sample, range(2 * count))), count)
 
@@ -109,7 +110,7 @@ class Replayer:
         ), choices
 
     def runs_for(self, share: float) -> int:
-        return max(round(share * len(self.samples)), GLANCE)
+        return max(round(share * len(self.samples)), 2 - self.large)
 
     def forecast(
         self, settings: Sequence[Settings], deadline: np.ndarray | None = None, share: float = 1.0

@@ -5,6 +5,7 @@ of attempts, with a column for each name. NaN keeps today's.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -100,10 +101,8 @@ def search(replayer: Replayer, bounds: Bounds, thorough: bool) -> Choice:
     sound = [one for one in order if not inside or not trials.is_worse(space.settings(one), today, _ROUGH)]
     finalists = sound[:_FINALISTS]
     if inside:
-        finalists = [
-            space.kept,
-            *(one for one in finalists if not trials.is_worse(space.settings(one), today, final)),
-        ]
+        passed = (one for one in finalists if not trials.is_worse(space.settings(one), today, final))
+        finalists = [space.kept, *islice(passed, 1 if replayer.large and not thorough else None)]
     settings = list(map(space.settings, finalists))
     first = settings[int(trials.scores(settings, final).argmax())]
     equals = [
