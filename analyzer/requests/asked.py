@@ -9,6 +9,7 @@ import numpy as np
 from analyzer.common.given import by_name, number, per_name
 from analyzer.common.model import Change, Goal
 from analyzer.requests.fit.server import Stated
+from analyzer.requests.predict.tuning import rounded
 from analyzer.requests.system.settings import Settings
 from analyzer.results.requests import RequestsSettings
 from analyzer.support.errors import InputError, quoted
@@ -18,6 +19,11 @@ from analyzer.trace.trace import Trace
 
 _SHORTEST = 0.25
 """`tune` goes down to this share of today's timeout, or to the usual time of an answer if that is less."""
+_HICCUP = 0.1
+"""Seconds for which any host may stall. A calm log does not show that, so a usual time that is shorter gives no
+reason to go below it."""
+PATIENCE = 1.0
+"""The least deadline that is assumed where no timeout shows."""
 
 
 class Names(NamedTuple):
@@ -104,7 +110,7 @@ def of_goal(
     names: Names, goal: Goal, today: np.ndarray, usual: np.ndarray, longest_request: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each edge's least and greatest timeout, and its deadline. Without one, that is the longest that one of
-    its requests may take today."""
+    its requests may take today. A timeout of `today` that is unknown is NaN."""
     if goal.deadline is not None:
         longest_request = np.full(len(today), number(goal.deadline, "--deadline", names.source))
     lower, upper = (names.values(bound, "timeout") for bound in (goal.lower, goal.upper))
@@ -112,7 +118,8 @@ def of_goal(
         place = f"{names.noun} {quoted(names.edges[int(crossed.argmax())][-1])}"
         raise InputError(names.source, "--lower is above --upper", place)
     high = np.where(np.isnan(upper), np.fmax(longest_request, lower), upper)
-    low = np.where(np.isnan(lower), np.fmin(_SHORTEST * np.minimum(today, high), usual), lower)
+    low = rounded(np.fmin(_SHORTEST * np.fmin(today, high), np.fmax(usual, _HICCUP)))
+    low = np.where(np.isnan(lower), np.minimum(low, high), lower)
     if goal.common:
         least, most = np.nanmax(np.r_[lower, 0.0]), np.nanmin(np.r_[upper, np.inf])
         if least > most:

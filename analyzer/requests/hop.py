@@ -98,8 +98,9 @@ class RequestsModel(Answers[Fitted, Roster]):
         calm = log.answered & (log.number == 0)
         usual, middle = quantiles(log.edge[calm], log.latency[calm], len(aside), 0.99, 0.5)
         usual = np.fmin(np.fmin(usual, 8 * middle), self._reference)
-        longest = tuning.longest_request(fitted.policies, float((log.end - log.opened).max()), aside)
-        low, high, deadline = asked.of_goal(self._roster.flags, goal, self._reference, usual, longest)
+        otherwise = max(1.5 * float((log.end - log.opened).max()), asked.PATIENCE)
+        longest = tuning.longest_request(fitted.policies, otherwise, aside)
+        low, high, deadline = asked.of_goal(self._roster.flags, goal, self._timeouts, usual, longest)
         deadline = np.where(aside, np.inf, deadline)
         return tuning.Bounds(self._tuned[1], self._reference, usual, low, high, deadline, goal.common)
 

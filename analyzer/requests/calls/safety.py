@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from analyzer.requests.calls.incidents import MOST
 from analyzer.results.base import Verdict
 from analyzer.results.requests import Requests, Safe
 from analyzer.support.errors import quoted
@@ -41,6 +42,8 @@ def danger(requests: Requests) -> str | None:
     load = requests.headroom and requests.headroom.load
     if reason := outage(requests):
         return reason
+    if (success := (requests.ordinary or requests).success) is not None and success < MOST:
+        return "Most requests went unanswered."
     if requests.dead_backends:
         return f"The back end {quoted(requests.dead_backends[0], 40)} answers almost nothing."
     if (requests.storm or 0.0) > _STORM:

@@ -134,7 +134,7 @@ class GraphModel(Answers[Fitted, GraphRoster]):
         usual = np.fmin(np.fmin(usual, 8 * middle), self._reference[:count])
         of_entries = self._deadlines(goal)
         low, high, deadline = asked.of_goal(
-            roster.flags, goal, self._reference[:count], usual, roster.reached(of_entries)
+            roster.flags, goal, self._timeouts[:count], usual, roster.reached(of_entries)
         )
         deadline = roster.padded(deadline, np.inf)
         deadline[count : count + len(of_entries)] = of_entries
@@ -154,6 +154,7 @@ class GraphModel(Answers[Fitted, GraphRoster]):
             goal.common,
             [name for name in focus if name >= 0],
             None if goal.common else nested,
+            roster.attempts_room,
         )
 
     def _deadlines(self, goal: Goal) -> np.ndarray:
@@ -167,7 +168,8 @@ class GraphModel(Answers[Fitted, GraphRoster]):
         own = np.flatnonzero(visits.entry[graph.attempts.visit] & graph.waited_for)
         entry, edge = graph.entry_number[graph.attempts.visit[own]], graph.edge[own]
         allowed = tuning.longest_request(self._habits.policies, 0.0, np.ones(len(graph.names), bool))
-        np.maximum.at(longest, entry, np.where(allowed[edge] > 0, allowed[edge], 1.5 * longest.max()))
+        otherwise = max(1.5 * longest.max(), asked.PATIENCE)
+        np.maximum.at(longest, entry, np.where(allowed[edge] > 0, allowed[edge], otherwise))
         return longest
 
     def _out_of_reach(self, fitted: Fitted, bounds: tuning.Bounds) -> Finding | None:

@@ -19,6 +19,7 @@ from analyzer.results.base import Verdict, number
 from analyzer.results.graph import CallGraph, Edge, EdgeIpa, Entry, Service
 from analyzer.results.requests import Headroom, Requests
 from analyzer.support.errors import quoted
+from analyzer.support.units import plural
 from analyzer.support.threads import parallel_map
 from analyzer.trace.spans import NONE, Shown
 
@@ -193,9 +194,12 @@ def with_safety(requests: Requests, found: CallGraph, verdict: Verdict) -> Reque
     judged = safety.with_safety(replace(requests, success=found.success, ordinary=None), verdict)
     safe, reason = judged.safe, judged.safe_reason
     unknown = found.unlimited()
-    if unknown and (safe == "yes" or reason.startswith("In replays")):
+    if unknown and safe == "yes":
         safe = "unsure"
-        reason = f"The traces never show {quoted(unknown, 80)} at the limit, so the room is unknown."
+        others = f" or {plural(len(unknown) - 1, 'other service')}" * (len(unknown) > 1)
+        reason = (
+            f"The traces never show {quoted(unknown[0], 40)}{others} at the limit, so the room is unknown."
+        )
     return replace(requests, safe=safe, safe_reason=reason)
 
 

@@ -1,5 +1,6 @@
 """What each service does when a caller leaves or a call fails, and which timeouts were an edge's own."""
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +13,11 @@ from analyzer.requests.system.parts import NO_LIMIT, Cancels
 from analyzer.trace.spans import NONE, of
 
 UNKNOWN = -1
-_NOT_REPEATABLE = ("POST ", "PATCH ", "INSERT", "UPDATE ")
+_WRITES = re.compile(
+    r"^(?i:POST |PATCH |INSERT|UPDATE )|(?:^|[/.])(?:Add|Book|Charge|Compose|Create|Insert|Pay|Place|Publish|"
+    r"Register|Reserve|Send|Ship|Store|Submit|Transfer|Update|Upload|Write)(?:[A-Z]|$)"
+)
+"""Operations that may do harm if they are sent twice: by their method, or by the verb of an RPC's name."""
 _MOSTLY, _ALWAYS, _FEWEST = 0.7, 0.95, 3
 _PILE, _LATE = 0.05, 0.004
 """A timer's timeouts lie within this share of its length, or these seconds, of one another."""
@@ -127,7 +132,7 @@ def _policies(graph: Graph, ending: np.ndarray, stated: np.ndarray) -> Policies:
         previous=attempts.previous,
         weight=np.ones(len(ending)),
     )
-    writes = np.array([name.upper().startswith(_NOT_REPEATABLE) for name in graph.spans.operations])
+    writes = np.array([bool(_WRITES.search(name)) for name in graph.spans.operations])
     kin = Kin(np.arange(len(stated)), graph.per_edge(writes[attempts.operation]) == 0)
     policies = fit_policies(log.since(origin), stated, [{}] * len(stated), True, kin)
     # The edges of a graph belong to different programs, so one's retries say little of another's.

@@ -9,6 +9,7 @@ import numpy as np
 from analyzer.requests.calls.log import in_flight
 from analyzer.requests.graph.samples import Hidden
 from analyzer.requests.graph.spells import Spells
+from analyzer.requests.graph.stays import passed
 from analyzer.requests.system.parts import NO_LIMIT
 from analyzer.support.jit import kernel
 
@@ -58,8 +59,8 @@ def find_pool(load: Load, spells_of: Callable[[np.ndarray], Spells], stated: int
         return Pool(stated, busiest, began, spells_of(began))
     if workers := _plateau(load, present):
         return Pool(workers, busiest, load.start, spells_of(load.start))
-    passed = np.sort(_passed(load.worked, load.end)[~load.cut])
-    least = int(passed[int(0.999 * (len(passed) - 1))]) + 1 if len(passed) else busiest
+    counts = np.sort(passed(load.worked, load.end)[~load.cut])
+    least = int(counts[int(0.999 * (len(counts) - 1))]) + 1 if len(counts) else busiest
     for workers in sorted({*range(least, least + 4), *(round(least * more) for more in (1.25, 1.5, 2))}):
         if np.count_nonzero(present > workers) < _FEWEST_QUEUED:
             break
@@ -82,22 +83,6 @@ def _plateau(load: Load, present: np.ndarray) -> int:
         if held >= _FEWEST_WAITS and held > 2 * through and held > 10 * np.count_nonzero(present > workers):
             return workers
     return 0
-
-
-@kernel
-def _passed(worked: np.ndarray, end: np.ndarray) -> np.ndarray:
-    """How many earlier stays outlasted each one's first work. In a queue that is under the number of
-    workers."""
-    passed, present = np.zeros(len(end), np.int64), [0.0]
-    for stay in range(len(end)):
-        at = len(present)
-        while at > 0 and present[at - 1] > worked[stay]:
-            at -= 1
-        passed[stay], at = len(present) - at, len(present)
-        while at > 0 and present[at - 1] > end[stay]:
-            at -= 1
-        present.insert(at, end[stay])
-    return passed
 
 
 @kernel

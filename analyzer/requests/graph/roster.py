@@ -15,6 +15,8 @@ from analyzer.trace.trace import Trace, renumbering
 
 _WITHIN = 0.95
 """An inner timeout is advised to be at most this share of the one around it."""
+_MOST_MULTIPLIED = 4
+"""Advice adds no attempt with which one request could make more at the end of a chain."""
 
 
 class GraphRoster:
@@ -62,6 +64,14 @@ class GraphRoster:
         for edge, outer in self._nesting:
             if np.isfinite(least := np.minimum(timeouts[outer], room[outer]).min()):
                 room[edge] = rounded(_WITHIN * least)
+        return room
+
+    def attempts_room(self, attempts: np.ndarray) -> np.ndarray:
+        """The most attempts that each edge may make, if those of a chain are not to multiply."""
+        room, around = np.full(len(attempts), np.inf), np.ones(len(attempts))
+        for edge, outer in self._nesting:
+            around[edge] = (around[outer] * np.minimum(attempts[outer], room[outer])).max()
+            room[edge] = max(_MOST_MULTIPLIED // around[edge], 1)
         return room
 
     def reached(self, of_entries: np.ndarray) -> np.ndarray:

@@ -6,8 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from analyzer.requests.calls.log import in_flight
 from analyzer.requests.fit.chance import Chance, Doubt
+from analyzer.requests.fit.regimes import deviance
 from analyzer.requests.graph.spells import Spells
+from analyzer.requests.graph.stays import passed
 from analyzer.requests.system.parts import NO_LIMIT
 
 _SPARE = np.array([0.8, 1.3, 1.9, 2.6, 3.4, 4.4, 6.0, 9.0, 14.0, 25.0])
@@ -18,6 +21,8 @@ _WAIT, _LEAST_WAIT, _FEWEST_WAITS = 0.1, 0.005, 3
 """A gap before a span is a wait if it passes this share of a stay's mean length, and these seconds."""
 _TOGETHER = 4.0
 """Waits come in runs, so that so many say as much as one would alone."""
+_TOGETHER_OVERTAKING = 2.0
+"""Likewise, since one long stay is overtaken by several."""
 _ENDS = 4
 _ERROR = 0.25
 """Of the logarithm of all a replica's speeds, besides each spell's own."""
@@ -70,7 +75,28 @@ def find_hidden(
             there = np.minimum(end[met], until) - np.maximum(arrived[met], since)
             present[at] = weight[met] @ there / (until - since)
     sizes = {stated: 1.0} if stated else _sizes(busy, usual, start - arrived, calm)
+    if leaf and len(spells.end):
+        spell = spells.start.searchsorted(arrived, "right") - 1
+        crowd = np.where(spells.slow(arrived), present[spell], 0.0)
+        fits = _by_overtaking(np.array(list(sizes)), arrived, end, crowd, (end - start)[calm])
+        sizes = {size: chance * fit for (size, chance), fit in zip(sizes.items(), fits.tolist(), strict=True)}
     return Hidden(sizes, spells, ends, output, present)
+
+
+def _by_overtaking(
+    sizes: np.ndarray, arrived: np.ndarray, end: np.ndarray, crowd: np.ndarray, lengths: np.ndarray
+) -> np.ndarray:
+    """The likelihood of each size. A stay can overtake only those that have a worker while it has one. So in a
+    `crowd`, few that overtake show a small pool. `lengths` are of calm stays."""
+    order = np.argsort(arrived, kind="stable")
+    arrived, end, crowd, lengths = arrived[order], end[order], crowd[order], np.sort(lengths)
+    # The chance that what is left of one stay outlasts a whole other.
+    places = np.arange(len(lengths))
+    outlasts = lengths @ (2 * places - places[-1]) / len(lengths) / max(float(lengths.sum()), 1e-9)
+    met, count = in_flight(arrived, end, arrived)[crowd > 0], passed(end, end)[crowd > 0].sum()
+    expected = outlasts * np.minimum((sizes[:, None] - 1) / crowd[crowd > 0], 1) @ met + 1
+    score = -deviance(np.array(count + 1), expected) / _TOGETHER_OVERTAKING
+    return np.asarray(np.exp(score - score.max()))
 
 
 def _sizes(busy: float, usual: float, gap: np.ndarray, calm: np.ndarray) -> dict[int, float]:

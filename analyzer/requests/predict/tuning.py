@@ -41,6 +41,8 @@ class Bounds(NamedTuple):
     """The names that are most worth moving on their own, best first. By default the busiest."""
     nested: Callable[[np.ndarray], np.ndarray] | None = None
     """Given each edge's timeout, the longest that each may have within its callers'."""
+    multiplied: Callable[[np.ndarray], np.ndarray] | None = None
+    """Given each edge's attempts, the most that each may make within its callers' retries."""
 
 
 class Choice(NamedTuple):
@@ -50,8 +52,9 @@ class Choice(NamedTuple):
     effort: Effort
 
 
-def longest_request(policies: Policies, longest_seen: float, aside: np.ndarray) -> np.ndarray:
-    """The time for which each edge's caller may wait today: all its attempts, and the waits between them."""
+def longest_request(policies: Policies, otherwise: float, aside: np.ndarray) -> np.ndarray:
+    """The time for which each edge's caller may wait today: all its attempts, and the waits between them.
+    Where no timeout shows, it is the longest of the others, and at least `otherwise`."""
     edges = policies.edges
     numbers = np.arange(int(edges["attempts"].max()) - 1)[:, None]
     with np.errstate(over="ignore", invalid="ignore"):
@@ -60,9 +63,7 @@ def longest_request(policies: Policies, longest_seen: float, aside: np.ndarray) 
     allowed = edges["attempts"] * edges["timeout"] + np.nansum(
         waits * (numbers < edges["attempts"] - 1), axis=0
     )
-    allowed = np.where(
-        np.isnan(allowed), max(np.nanmax(np.r_[allowed[~aside], 0]), 1.5 * longest_seen), allowed
-    )
+    allowed = np.where(np.isnan(allowed), max(np.nanmax(np.r_[allowed[~aside], 0]), otherwise), allowed)
     return np.minimum(allowed, edges["deadline"])
 
 
@@ -155,7 +156,9 @@ class _Space:
         timeout, attempts = self._filled(choice)
         timeout = np.full(self.count, timeout.max()) if self._bounds.common else timeout
         stays = np.isclose(timeout, self.today) & (self._known | np.isnan(choice[0]))
-        timeout = np.clip(np.where(stays, timeout, rounded(timeout)), self._low, self._high)
+        low = np.where(stays & ~self._known, 0.0, self._low)
+        timeout = np.where(stays, timeout, rounded(np.minimum(timeout, self._high)))
+        timeout = np.clip(timeout, low, self._high)
         if self._bounds.nested and not np.isnan(choice).all():
             of_edges = self._of_edges(timeout)
             room = -self._most(
@@ -165,6 +168,9 @@ class _Space:
                 timeout > room, np.maximum(rounded(np.minimum(room, timeout)), self._low), timeout
             )
         attempts = np.minimum(attempts, self._most_attempts)
+        if self._bounds.multiplied:
+            room = -self._most(-self._bounds.multiplied(np.nan_to_num(self._of_edges(attempts), nan=1)))
+            attempts = np.minimum(attempts, np.maximum(room, self._attempts))
         same = np.isclose(timeout, self.today) & (self._known | stays), attempts == self._attempts
         return np.where(same, np.nan, (timeout, attempts))
 
