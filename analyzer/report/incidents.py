@@ -25,7 +25,8 @@ def happened(requests: Requests, graph: CallGraph | None) -> str:
     """The sentences that open a report."""
     count = plural(requests.count, "request")
     whole = f"the requests, by a sample of {requests.count:,}," if requests.sample_rate else count
-    opening = f"{share(requests.success)} of {whole} {'was' if requests.count == 1 else 'were'} answered{' end to end' * bool(graph)}."
+    were = "was" if requests.count == 1 else "were"
+    opening = f"{share(requests.success)} of {whole} {were} answered{' end to end' * bool(graph)}."
     if not requests.incidents:
         return f"{opening} {_scatter(requests, graph)}"
     worst = max(requests.incidents, key=lambda incident: incident.unanswered)

@@ -297,7 +297,7 @@ class Answers(ABC, Generic[Fit, Named]):
         """The fields that `WhatIf` and `Tuning` share."""
         observed, per_node = self._observed(deadline, rerun), self._roster.per_node
         predicted = forecast and self._outcomes.predicted(self._ranges, forecast, deadline is not None)
-        more = list(verdict.of_forecast(forecast, settings.load)) if forecast else more
+        more = list(verdict.of_forecast(forecast, settings)) if forecast else more
         return self._about() | {
             "method": "replay",
             "current_timeout": numbers(per_node(self._timeouts)),

@@ -2,9 +2,11 @@
 
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
 from analyzer.requests.engine.simulator import simulate
+from analyzer.requests.predict.measures import Scoring, measure
 from analyzer.requests.system.scenario import build_scenario
 
 SPELLS = {"gap": [10, 16], "length": [1.5, 3], "factor": 4}
@@ -21,6 +23,12 @@ def scenario(server, *nodes, duration=90, seed=1, **more):
 
 def log_of(made):
     return simulate(made.system, made.seed, record=True).log()
+
+
+def rerun(made, deadline=None):
+    scoring = Scoring(made.system.duration, np.zeros(len(made.system.edges), int))
+    runs = [measure(simulate(made.system, seed).requests, scoring, deadline) for seed in range(50, 59)]
+    return sorted(runs, key=lambda run: run.success)[4]
 
 
 def table_of(made):

@@ -10,22 +10,14 @@ import pytest
 from pytest import approx  # noqa: PT013
 
 import analyzer
-from analyzer.requests.engine.simulator import simulate
-from analyzer.requests.predict.measures import Scoring, measure
 from analyzer.requests.system.parts import Conditions
 from analyzer.requests.system.scenario import build_scenario
 from analyzer.requests.system.steps import Steps
 from benchmarks import requests_accuracy as accuracy
-from tests.requests.systems import PAUSES, SPELLS, scenario, table_of
+from tests.requests.systems import PAUSES, SPELLS, rerun, scenario, table_of
 
 SERVER = {"workers": 3, "service": 0.05, "spells": SPELLS | {"factor": 3}}
 KNOWN = analyzer.Parameters(drops_expired=False)
-
-
-def rerun(made, deadline=None):
-    scoring = Scoring(made.system.duration, np.zeros(len(made.system.edges), int))
-    runs = [measure(simulate(made.system, seed).requests, scoring, deadline) for seed in range(50, 59)]
-    return sorted(runs, key=lambda run: run.success)[4]
 
 
 @pytest.fixture(scope="module")

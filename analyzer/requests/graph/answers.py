@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -143,6 +143,7 @@ class GraphModel(Answers[Fitted, GraphRoster]):
             kept_unknown = np.isnan(self._timeouts) & (timeouts == self._reference)
             return roster.room(np.where(kept_unknown, np.inf, timeouts))
 
+        misfits = [name for name, each in self._verdicts.items() if each.level == "unsupported"]
         focus = [int(self._tuned[edge]) for edge in describing.ranked(fitted, self._gradient)]
         return tuning.Bounds(
             self._tuned,
@@ -154,7 +155,7 @@ class GraphModel(Answers[Fitted, GraphRoster]):
             goal.common,
             [name for name in focus if name >= 0],
             None if goal.common else nested,
-            roster.attempts_room,
+            partial(roster.attempts_room, misfits=misfits),
         )
 
     def _deadlines(self, goal: Goal) -> np.ndarray:

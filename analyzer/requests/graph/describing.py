@@ -19,8 +19,8 @@ from analyzer.results.base import Verdict, number
 from analyzer.results.graph import CallGraph, Edge, EdgeIpa, Entry, Service
 from analyzer.results.requests import Headroom, Requests
 from analyzer.support.errors import quoted
-from analyzer.support.units import plural
 from analyzer.support.threads import parallel_map
+from analyzer.support.units import plural
 from analyzer.trace.spans import NONE, Shown
 
 _MOST_TRACED = 50

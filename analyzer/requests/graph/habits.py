@@ -73,8 +73,8 @@ def find_habits(graph: Graph, stated: np.ndarray, drops_expired: bool | None = N
 
 
 def _met_own_timer(graph: Graph, late: np.ndarray, left: np.ndarray) -> np.ndarray:
-    """Of the attempts that timed out `late`, after their caller's caller had `left`. Hops often have timers of
-    one length, which then fire together. But they keep to their length more closely than to that moment."""
+    """Of the attempts that timed out `late`, after their caller's caller had `left`. Hops often have equal
+    timers, which then fire together. But they keep to their length more closely than to that moment."""
     edge, count = graph.edge[late], len(graph.names)
     spreads = [
         np.subtract(*quantiles(edge, values[late], count, 0.75, 0.25))

@@ -15,6 +15,8 @@ from analyzer.support.jit import kernel
 
 _WAIT = 0.002
 """Seconds. A shorter gap before a span is no sign of a queue."""
+HANDOVER = 0.002
+"""Seconds by which a span may end after its worker has begun the next."""
 _FEWEST_WAITS, _FEWEST_QUEUED = 3, 12
 _LOW = 0.1
 """The share of ordinary work that counts as short."""
@@ -48,7 +50,8 @@ class Pool(NamedTuple):
 
 def find_pool(load: Load, spells_of: Callable[[np.ndarray], Spells], stated: int | None) -> Pool:
     """`spells_of` gives the spells if the stays began at such times."""
-    present = in_flight(load.start, load.end, load.start) + 1
+    freed = load.end - np.minimum(HANDOVER, (load.end - load.start) / 10)
+    present = in_flight(load.start, freed, load.start) + 1
     busiest = int(present.max())
     if stated is not None:
         began = (

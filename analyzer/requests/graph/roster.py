@@ -1,6 +1,6 @@
 """The names of a graph's edges, and how they nest. A replay has one more edge for each source of work."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -66,12 +66,16 @@ class GraphRoster:
                 room[edge] = rounded(_WITHIN * least)
         return room
 
-    def attempts_room(self, attempts: np.ndarray) -> np.ndarray:
-        """The most attempts that each edge may make, if those of a chain are not to multiply."""
+    def attempts_room(self, attempts: np.ndarray, misfits: Sequence[str]) -> np.ndarray:
+        """The most attempts that each edge may make, if those of a chain are not to multiply. No replay can
+        say what more would do to the services that are `misfits`."""
         room, around = np.full(len(attempts), np.inf), np.ones(len(attempts))
         for edge, outer in self._nesting:
             around[edge] = (around[outer] * np.minimum(attempts[outer], room[outer])).max()
             room[edge] = max(_MOST_MULTIPLIED // around[edge], 1)
+        room[np.flatnonzero(np.isin(self._graph.spans.services, misfits)[self._graph.callee])] = 0
+        for edge, outer in reversed(self._nesting):
+            room[outer] = np.where(room[edge], room[outer], 0)
         return room
 
     def reached(self, of_entries: np.ndarray) -> np.ndarray:

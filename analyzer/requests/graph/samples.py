@@ -86,8 +86,8 @@ def find_hidden(
 def _by_overtaking(
     sizes: np.ndarray, arrived: np.ndarray, end: np.ndarray, crowd: np.ndarray, lengths: np.ndarray
 ) -> np.ndarray:
-    """The likelihood of each size. A stay can overtake only those that have a worker while it has one. So in a
-    `crowd`, few that overtake show a small pool. `lengths` are of calm stays."""
+    """The likelihood of each size. A stay can overtake only those that have a worker while it has one. So
+    in a `crowd`, few that overtake show a small pool. `lengths` are of calm stays."""
     order = np.argsort(arrived, kind="stable")
     arrived, end, crowd, lengths = arrived[order], end[order], crowd[order], np.sort(lengths)
     # The chance that what is left of one stay outlasts a whole other.

@@ -18,6 +18,7 @@ from analyzer.common.arrays import ratio
 from analyzer.requests.calls.log import groups
 from analyzer.requests.graph.calls import ANSWERED, FAILED, TIMED_OUT, Graph
 from analyzer.requests.graph.habits import Habits
+from analyzer.requests.graph.pools import HANDOVER
 from analyzer.requests.graph.services import Services
 from analyzer.requests.system.parts import NO_LIMIT, Cancels
 from analyzer.support.jit import kernel
@@ -26,8 +27,6 @@ from analyzer.trace.spans import NONE, of
 _WIDTH = 0.3
 """Answers within this share of the timeout, on either side, count as close to it."""
 _MOST_PASSES, _SETTLED = 12, 0.02
-_HANDOVER = 0.002
-"""Seconds by which a span may end after its worker has begun the next."""
 _STEEPEST = 20.0
 """The most by which a delay grows as work passes into a slow spell."""
 
@@ -63,7 +62,7 @@ class _Events:
         opens = np.where(joined[:-1] == NONE, self.begins + stages.stay, self.ends + joined[:-1])
         stretch = np.clip(services.stretch, 0, _STEEPEST)
 
-        hedge = attempts.start < of(attempts.end, attempts.previous, 0.0) - _HANDOVER
+        hedge = attempts.start < of(attempts.end, attempts.previous, 0.0) - HANDOVER
         sent = np.where(graph.first, self.begins + attempts.visit, attempts.previous + self.ends * ~hedge)
         sent[stages.made] = opens[stage_of]
         replied = (self.stay != NONE) & ((habits.ending == ANSWERED) | (habits.ending == FAILED))
@@ -96,9 +95,7 @@ def _freed_by(services: Services) -> np.ndarray:
                 own = own[np.argsort(stays.end[own], kind="stable")]
                 ends = stays.end[own]
                 nearest = ((ends[1:] + ends[:-1]) / 2).searchsorted(began[own])
-                waited = (ends[nearest] > stays.arrived[own] + 1e-7) & (
-                    ends[nearest] < began[own] + _HANDOVER
-                )
+                waited = (ends[nearest] > stays.arrived[own] + 1e-7) & (ends[nearest] < began[own] + HANDOVER)
                 freed[own] = np.where(waited & (began[own] > stays.arrived[own] + 1e-7), own[nearest], NONE)
     return freed
 

@@ -35,7 +35,11 @@ class Ranges:
 
     def shares(self, forecast: Forecast, of: Measure, real: object, requests: object) -> list[Interval]:
         """Of so many `requests`, those that went well."""
-        lost = self._quantiles(forecast, lambda run: 1 - of(run), 1 - np.array(real, float, ndmin=1))
+        seen = np.array(real, float, ndmin=1)
+        lost = self._quantiles(forecast, lambda run: 1 - of(run), 1 - seen)
+        if not self.replayer.observed.storm:  # Losses that no replay explains may stay, whatever is set.
+            unexplained = np.min([np.atleast_1d(of(run)) for run in self.today.runs], axis=0) - seen
+            lost[2] = np.fmax(lost[2], unexplained)
         value, high, low = (1 - lost).clip(0, 1)
         few = 3 / np.maximum(np.array(requests, float), 1)
         low, high = (

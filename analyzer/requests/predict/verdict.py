@@ -10,6 +10,7 @@ from analyzer.requests.engine.simulator import RUNAWAY_ATTEMPTS
 from analyzer.requests.fit.chance import Doubt
 from analyzer.requests.fit.fitted import Fitted
 from analyzer.requests.predict.replay import Forecast, Replayer
+from analyzer.requests.system.settings import Settings
 from analyzer.support.errors import quoted
 from analyzer.support.threads import parallel_map
 from analyzer.support.units import plural, show_duration, show_percent
@@ -18,8 +19,8 @@ from analyzer.trace.trace import Trace
 FEWEST_ANSWERS = 30
 _ENOUGH_ATTEMPTS, _ENOUGH_LATENCIES = 500, 10
 _RUNS, _BINS, _MOST_RANKED = 16, 40, 30_000
-_MATTERS = 0.02
-"""A doubt is named if the share of requests answered hangs on it by this much."""
+_MATTERS, _P99_MATTERS = 0.02, 0.4
+"""A doubt is named if the share of requests answered hangs on it by this much, or the logarithm of p99."""
 _EDGE, _FAR_APART, _IN_REACH = 0.2, 0.3, 0.1
 FAR_LOAD = 2.0
 NOT_REPLAYED = Finding("caution", "Without replay, nothing has tested whether the model gives back the log.")
@@ -233,28 +234,30 @@ def outside(value: float, others: np.ndarray) -> float:
     return float(max(others.min() - value, value - others.max(), 0.0))
 
 
-def doubts_that_matter(forecast: Forecast) -> list[Doubt]:
-    """What the log leaves open, where the answer hangs on it."""
-    found = []
-    success = forecast.column("within_deadline")
-    for doubt in Doubt:
-        taken = np.array([str(choices.get(doubt)) for choices in forecast.choices])
-        parts = sorted(
-            (part for one in np.unique(taken) if len(part := success[taken == one]) >= 3), key=np.mean
-        )
-        if len(parts) > 1:
-            noise = np.sqrt(
-                sum(part.var() * len(part) for part in parts)
-                / len(success)
-                * (1 / len(parts[0]) + 1 / len(parts[-1]))
-            )
-            if parts[-1].mean() - parts[0].mean() > max(_MATTERS, 3.5 * noise):
-                found.append(doubt)
-    return found
+def doubts_that_matter(forecast: Forecast, hedged: bool = False) -> list[Doubt]:
+    """What the log leaves open, where the answer hangs on it. A hedge is there for p99, so then that counts
+    too."""
+    figures = [(forecast.column("within_deadline"), _MATTERS)]
+    figures += [(np.log(forecast.column("p99") + 1e-9), _P99_MATTERS)] * hedged
+    return [
+        doubt
+        for doubt in Doubt
+        for taken in [np.array([str(choices.get(doubt)) for choices in forecast.choices])]
+        if any(_hangs_on(taken, *figure) for figure in figures)
+    ]
 
 
-def of_forecast(forecast: Forecast, load: float) -> Iterator[Finding]:
-    for doubt in doubts_that_matter(forecast):
+def _hangs_on(taken: np.ndarray, values: np.ndarray, least: float) -> bool:
+    parts = sorted((part for one in np.unique(taken) if len(part := values[taken == one]) >= 3), key=np.mean)
+    if len(parts) < 2:
+        return False
+    variance = sum(part.var() * len(part) for part in parts) / len(values)
+    noise = np.sqrt(variance * (1 / len(parts[0]) + 1 / len(parts[-1])))
+    return bool(parts[-1].mean() - parts[0].mean() > max(least, 3.5 * noise))
+
+
+def of_forecast(forecast: Forecast, settings: Settings) -> Iterator[Finding]:
+    for doubt in doubts_that_matter(forecast, bool((settings.hedge >= 0).any())):
         yield Finding("caution", f"The range spans what the log cannot tell: {doubt.value}.")
     if _EDGE < (storm := forecast.mean("storm")) < 1 - _EDGE:
         yield Finding(
@@ -274,7 +277,7 @@ def of_forecast(forecast: Forecast, load: float) -> Iterator[Finding]:
             f"In some replays retries ran away, and were cut to {RUNAWAY_ATTEMPTS} attempts. The attempts "
             "and p99 may be higher still.",
         )
-    if load > FAR_LOAD:
+    if settings.load > FAR_LOAD:
         yield Finding(
             "caution", f"Over {FAR_LOAD:g} times the recorded load may meet limits that the log never showed."
         )

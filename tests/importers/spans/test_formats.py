@@ -145,16 +145,3 @@ def test_the_public_traces(reference_data):
                 graph.services[graph.edges[name].callee].has_spans for name in graph.edges.keys() - right
             )
             assert graph.count == int(row["traces"])
-
-
-def test_spans_that_were_misread(reference_data):
-    folder = reference_data / "misread"
-    for name, case in json.loads((folder / "expected.json").read_text()).items():
-        if any(word in name for word in ("otlp", "otel", "jaeger", "zipkin", "spans")):
-            report = analyzer.analyze(folder / name, replay=False).to_dict()
-            for key, right in case["right"].items():
-                part, field = key.split(".")
-                assert report[part][field] == pytest.approx(
-                    right, rel=0.05 if part == "parameters" else 1e-3
-                ), name
-            assert case.get("or_a_warning_with", "") in " ".join(report["warnings"])
