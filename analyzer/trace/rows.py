@@ -101,8 +101,12 @@ def make_rows(time: np.ndarray, event: np.ndarray, **columns: np.ndarray) -> Row
     return Rows(np.asarray(time, np.float64), np.asarray(event, np.int8), *optional)
 
 
-@lru_cache(maxsize=len(ABSENT))
 def absent(name: str, length: int) -> np.ndarray:
+    return _blank(name, 1 << max(length - 1, 0).bit_length())[:length]
+
+
+@lru_cache(maxsize=2 * len(ABSENT))
+def _blank(name: str, length: int) -> np.ndarray:
     column = np.full(length, ABSENT[name])
     column.flags.writeable = False
     return column

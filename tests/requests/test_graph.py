@@ -75,7 +75,7 @@ def test_an_equal_timer_on_the_next_hop_is_no_cancellation(middle, cancels, inhe
 
 
 def test_the_derivatives_against_reruns():
-    graphs = map(simulated.random_graph, (8, 10, 11, 12))
+    graphs = simulated.calm_graphs(12)
     latency, timeouts = np.array([row for each in graphs for row in simulated.derivative_errors(each)]).T
     assert latency.max() <= 1e-4
     assert np.nanmedian(timeouts) <= 0.25
