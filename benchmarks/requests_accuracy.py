@@ -68,7 +68,11 @@ def reruns(folder: Path, group: str = "runs", only: str = "*") -> Iterator[Rerun
             continue
         model, base = fit(file, Reading()), system["runs"]["base"]["settings"]
         for run in ("base", "timeout_x0.5") if calm else sorted(set(runs) - {"base"}):
-            found = model.what_if(change_of(runs[run]["settings"], base, calm), force=False)
+            settings = runs[run]["settings"]
+            if "hedge" in settings and "envoy" in (system["server"]["kind"], system["server"].get("proxy")):
+                # Envoy hedges in place of its per-try timeout, so an attempt lasts until the route's.
+                settings |= {"timeouts": dict.fromkeys(settings["timeouts"], settings["deadline"])}
+            found = model.what_if(change_of(settings, base, calm), force=False)
             predicted = found.predicted and found.predicted.requests
             yield Rerun(f"{name} {run}", runs[run]["total"], predicted, found.verdict.level)
 
