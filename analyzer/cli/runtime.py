@@ -7,6 +7,7 @@ import sys
 from contextlib import suppress
 
 from analyzer.support.memory import memory_cap
+from analyzer.support.threads import cores
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
@@ -15,9 +16,8 @@ def configure() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Our matrices are tiny, and its threads spin.
     gc.set_threshold(100_000)  # Imports make many objects and no garbage.
     sys.setswitchinterval(0.0005)  # The reading thread needs the GIL often, and briefly.
-    if (
-        capped := memory_cap()
-    ):  # The allocators reserve gigabytes that they never use, and a cap counts those.
+    # The allocators reserve gigabytes that they never use, and a cap counts those.
+    if capped := memory_cap():
         os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     if sys.platform == "linux":
         with suppress(OSError, AttributeError):
@@ -25,5 +25,4 @@ def configure() -> None:
             set_option = ctypes.CDLL(None).mallopt
             set_option(_M_MMAP_THRESHOLD, 16 * 2**20)
             set_option(_M_TRIM_THRESHOLD, 64 * 2**20)
-            if capped:
-                set_option(_M_ARENA_MAX, 1)
+            set_option(_M_ARENA_MAX, 1 if capped else cores())  # Each arena keeps pages of its own.
