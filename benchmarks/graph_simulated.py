@@ -11,6 +11,7 @@ import itertools
 import json
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ import numpy as np
 
 import analyzer
 from analyzer.requests.engine.simulator import simulate
-from analyzer.requests.system.graph_scenario import build_scenario
+from analyzer.requests.system.graph_scenario import GraphScenario, build_scenario
 
 Table = dict[str, Any]
 DEADLINE, LOSS = 3.0, 0.02
@@ -55,16 +56,16 @@ def random_graph(seed: int, count: int = 4, duration: float = 120, rate: float =
     }
 
 
-def _rerun(document: Table, edge: str, factor: float, seeds: range) -> np.ndarray:
-    """The mean latency, and the timeouts on all edges."""
+def _slopes(scenarios: list[GraphScenario], edge: str, step: float) -> np.ndarray:
+    """Of the mean latency and of the timeouts on all edges, across a share `step` on each side."""
     found = []
-    for seed in seeds:
-        made = build_scenario(document, Path("random"), seed)
-        made.system.edges["timeout"][made.edges.index(edge)] *= factor
-        run = simulate(made.system, seed)
-        found.append(
-            ((run.requests["end"] - run.requests["opened"]).mean(), run.edges["endings"][:, 1].sum())
-        )
+    for made, side in itertools.product(scenarios, (1, -1)):
+        edges, place = made.system.edges.copy(), made.edges.index(edge)
+        moved = step * edges["timeout"][place]
+        edges["timeout"][place] += side * moved
+        run = simulate(replace(made.system, edges=edges), made.seed)
+        totals = (run.requests["end"] - run.requests["opened"]).mean(), run.edges["endings"][:, 1].sum()
+        found.append(side * np.array(totals) / moved)
     return np.mean(found, axis=0)
 
 
@@ -84,16 +85,12 @@ def calm_graphs(count: int) -> Iterator[Table]:
 
 def derivative_errors(document: Table, reruns: int = 12) -> Iterator[tuple[float, float]]:
     """For each edge: of latency against finite differences, and of timeouts against the slope of reruns."""
-    ipa, seed = analyzer.analyze(analyzer.simulate(document), replay=False).graph.ipa, document["seed"]
-    for edge in document["edges"]:
-        name = edge["name"]
-        latency, timeouts = (
-            (_rerun(document, name, 1 + step, seeds) - _rerun(document, name, 1 - step, seeds))[at]
-            / (2 * step * edge["timeout"])
-            for at, (step, seeds) in enumerate(
-                ((1e-7, range(seed, seed + 1)), (0.05, range(100, 100 + reruns)))
-            )
-        )
+    ipa = analyzer.analyze(analyzer.simulate(document), replay=False).graph.ipa
+    own, *others = (
+        build_scenario(document, Path("random"), seed) for seed in (None, *range(100, 100 + reruns))
+    )
+    for name in (edge["name"] for edge in document["edges"]):
+        latency, timeouts = _slopes([own], name, 1e-7)[0], _slopes(others, name, 0.05)[1]
         yield abs(ipa[name].latency - latency), abs(ipa[name].timeouts / timeouts - 1) if timeouts else np.nan
 
 

@@ -177,6 +177,18 @@ def test_a_stored_version_3_trace_opens_whole():
     assert trace.clock.at(attempts.sent[0]).isoformat() == "2026-03-02T14:25:00+01:00"
 
 
+def test_a_stored_version_3_graph_and_its_scenario_and_rules_open_whole():
+    folder = STORED.with_name("v3")
+    found = analyzer.analyze(folder / "graph.parquet", replay=False)
+    edges = {name: [edge.attempts, edge.timeouts] for name, edge in found.graph.edges.items()}
+    assert ({"count": found.graph.count, "edges": edges}, found.skipped) == (
+        json.loads((folder / "facts.json").read_text()),
+        {},
+    )
+    report = analyzer.check(folder / "rules.toml")
+    assert (report.passed, len(report.checks)) == (True, 3)
+
+
 def test_stored_version_2_traces_open_whole():
     for name, known in json.loads((STORED_2 / "facts.json").read_text()).items():
         found = analyzer.analyze(STORED_2 / name, replay=False).to_dict()
@@ -201,8 +213,9 @@ def test_stored_version_1_scenarios_and_rules_open_whole():
 
 
 @pytest.mark.parametrize("command", ["analyze", "whatif", "tune"])
-def test_the_reports_on_requests_are_described(cli, samples, command):
-    report = json.loads(cli(command, samples / "checkout.csv.gz", "--json").out)
+@pytest.mark.parametrize("file", ["checkout.csv.gz", "shop.otlp.jsonl.gz"])
+def test_the_reports_on_requests_are_described(cli, samples, command, file):
+    report = json.loads(cli(command, samples / file, "--json", "--to", "40s").out)
     assert report["model"] == "requests"
     jsonschema.validate(report, closed(documents.schema(f"{command}-report")))
 

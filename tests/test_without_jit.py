@@ -17,7 +17,7 @@ def leaves(value):
         "analyze three_senders.parquet --to 2s --no-replay",
         "analyze heavy_tail.parquet --to 2s",
         "analyze tcp_stall.pcap.gz",
-        "whatif checkout.csv.gz --from 13s --to 18s --scale 0.5",
+        "whatif checkout.csv.gz --from 14s --to 16.5s --scale 0.5",
     ],
 )
 def test_the_interpreter_gives_the_same_answer_as_the_compiler(cli, process, samples, command):

@@ -87,7 +87,11 @@ def promise(
 def storm_chance(chance: float) -> str:
     if chance >= 0.5:
         return f"Expect a retry storm: its chance is {show_percent(chance)}."
-    return f"The chance of a retry storm is {show_percent(chance)}." if chance else "No replay had a storm."
+    return (
+        f"The chance of a retry storm is {show_percent(chance)}."
+        if chance
+        else "No replay had a lasting storm."
+    )
 
 
 def trust(verdict: Verdict) -> str:

@@ -30,7 +30,7 @@ from analyzer.requests.system.settings import Settings
 from analyzer.results.analysis import Analysis
 from analyzer.results.base import Interval
 from analyzer.results.graph import CallGraph
-from analyzer.results.pictures import Pictures
+from analyzer.results.pictures import Course, Pictures
 from analyzer.results.prediction import Outcome, SweepPoint, Tuning, WhatIf
 from analyzer.results.requests import Requests, RequestsAdvice, RequestsSettings
 from analyzer.support import progress
@@ -99,7 +99,7 @@ class Answers(ABC, Generic[Fit, Named]):
                     stretch,
                     totals.sent.sum() / max(requests.attempts - requests.failures, 1),
                 ),
-                course=self._reading.course(),
+                course=self._drawn(),
                 sweep=sweep,
                 swept=numbers(self._roster.per_node(self._reference)) if fitted else (),
             ),
@@ -207,6 +207,9 @@ class Answers(ABC, Generic[Fit, Named]):
 
     @abstractmethod
     def _open_questions(self, fitted: Fit, of_advice: list[Doubt]) -> Iterable[str]: ...
+
+    def _drawn(self) -> Course:
+        return self._reading.timeline.drawn(self._reading.stretch.origin, self._trace.clock)
 
     def _asked(self, change: Change) -> Settings:
         return asked.of_change(self._roster.flags, change)

@@ -85,6 +85,7 @@ def test_advice_saves_requests_and_bears_losses():
     settings, (today, advised, lossy_today, lossy_advised) = simulated.advice_of(chain())
     assert advised <= 0.4 * today
     assert lossy_advised <= lossy_today
+    assert settings["orders:db"]["attempts"] * settings["web:orders"]["attempts"] <= 4
     assert settings["orders:db"]["timeout"] <= settings["web:orders"]["timeout"]
 
 
@@ -107,6 +108,14 @@ def test_advice_on_calm_traces_is_careful(operation):
     assert min(one.timeout or 1 for one in (outer, inner)) >= 0.1
     assert outer.attempts * inner.attempts <= 4
     assert inner.attempts == 1 or "Get" in operation
+
+
+def test_the_chart_counts_requests_and_not_calls():
+    found = analyzer.analyze(analyzer.simulate(chain()), replay=False)
+    course, graph = found._pictures.course, found.graph
+    assert (course.requests.sum(), course.unanswered.sum()) == approx(
+        (graph.count, graph.count * (1 - graph.success))
+    )
 
 
 def test_convert_gives_the_same_answers(samples, tmp_path):

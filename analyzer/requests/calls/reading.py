@@ -16,7 +16,6 @@ from analyzer.requests.calls.parts import Part, Window, choose_windows
 from analyzer.requests.calls.shelf import Shelf
 from analyzer.requests.calls.timeline import active_span, build_timeline
 from analyzer.requests.calls.totals import Sample, Table, Totals
-from analyzer.results.pictures import Course
 from analyzer.results.requests import Aside, Endpoint, Incident
 from analyzer.support.errors import InputError
 from analyzer.support.parameters import Parameters
@@ -25,8 +24,6 @@ from analyzer.trace.stretch import Stretch
 
 _EXPLAINED = 50
 """Past so many incidents, the causes of the least costly are not looked for."""
-_DRAWN = 2**13
-"""The most bins that charts get."""
 
 
 class Reading:
@@ -84,15 +81,6 @@ class Reading:
     def log(self) -> Log:
         """The worst part's, with each attempt's client in place of its edge."""
         return self.worst.log._replace(edge=self.edges.client[self.worst.log.edge])
-
-    def course(self) -> Course:
-        timeline, origin, clock = self.timeline, self.stretch.origin, self.stretch.trace.clock
-        step = -(-len(timeline.requests) // _DRAWN)
-        firsts = np.arange(0, len(timeline.requests), step)
-        requests, unanswered = np.add.reduceat([timeline.requests, timeline.unanswered], firsts, axis=1)
-        return Course(
-            timeline.start - origin, step * timeline.width, requests, unanswered, clock and clock.at(origin)
-        )
 
     def fields(self) -> dict[str, Any]:
         """Those of `Requests` that were measured."""

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from analyzer.requests.calls.chains import Ended
+from analyzer.results.pictures import Course
+from analyzer.trace.clocks import Clock
 
 _MOST_BINS, _FEWEST_BINS = 2**19, 2**10
 _WIDTH = 0.25
@@ -19,6 +21,8 @@ _MISSING = 30
 """It must lack so many requests, which chance does not explain."""
 _FEW_UNANSWERED = 5
 _ENOUGH = 2**18
+_DRAWN = 2**13
+"""The most bins that charts get."""
 
 
 class Timeline(NamedTuple):
@@ -42,6 +46,14 @@ class Timeline(NamedTuple):
 
     def place(self, time: float) -> int:
         return int(np.clip(round((time - self.start) / self.width), 0, len(self.requests)))
+
+    def drawn(self, origin: float, clock: Clock | None) -> Course:
+        step = -(-len(self.requests) // _DRAWN)
+        firsts = np.arange(0, len(self.requests), step)
+        requests, unanswered = np.add.reduceat([self.requests, self.unanswered], firsts, axis=1)
+        return Course(
+            self.start - origin, step * self.width, requests, unanswered, clock and clock.at(origin)
+        )
 
 
 def build_timeline(batches: Iterable[Ended], since: float, until: float, aside: np.ndarray) -> Timeline:

@@ -1,5 +1,6 @@
 """Runs a system once."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from analyzer.requests.engine.heap import ENTRY
 from analyzer.requests.engine.loop import run
 from analyzer.requests.engine.state import ATTEMPT, CALL, CALLER, COUNTS, HOST, PERIOD, REQUEST, ROW, State
 from analyzer.requests.system.parts import Conditions, System
+from analyzer.requests.system.steps import Steps
 from analyzer.support.jit import frozen, with_room
 
 MOST_ATTEMPTS = 100
@@ -112,6 +114,13 @@ def _grown(state: State, margin: int) -> State:
 
 def _periods(conditions: Conditions) -> np.ndarray:
     """Rows with the fields of `PERIOD`. The last is never reached."""
+    return _cached_periods(*(np.asarray(column, float).tobytes() for steps in conditions for column in steps))
+
+
+@lru_cache(maxsize=256)
+def _cached_periods(*packed: bytes) -> np.ndarray:
+    """A search runs the same conditions hundreds of times."""
+    conditions = Conditions(*map(Steps, map(np.frombuffer, packed[::2]), map(np.frombuffer, packed[1::2])))
     speed, locks = conditions.speed, conditions.locks
     time = np.unique(np.concatenate([one.time for one in conditions]))
     unlocked = locks.time[np.minimum(locks.time.searchsorted(time, "right"), len(locks.time) - 1)]

@@ -28,6 +28,7 @@ from analyzer.requests.predict.measures import measure
 from analyzer.requests.predict.replay import Forecast, Replayer
 from analyzer.requests.predict.verdict import out_of_reach
 from analyzer.requests.system.settings import Settings
+from analyzer.results import pictures
 from analyzer.results.analysis import Analysis
 from analyzer.results.base import Verdict
 from analyzer.results.graph import CallGraph
@@ -155,7 +156,7 @@ class GraphModel(Answers[Fitted, GraphRoster]):
             goal.common,
             [name for name in focus if name >= 0],
             None if goal.common else nested,
-            partial(roster.attempts_room, misfits=misfits),
+            partial(roster.attempts_room, today=fitted.policies.edges["attempts"], misfits=misfits),
         )
 
     def _deadlines(self, goal: Goal) -> np.ndarray:
@@ -184,6 +185,9 @@ class GraphModel(Answers[Fitted, GraphRoster]):
 
     def _open_questions(self, fitted: Fitted, of_advice: list[Doubt]) -> Iterable[str]:
         return (f"The traces cannot tell {doubt.value}." for doubt in of_advice)
+
+    def _drawn(self) -> pictures.Course:
+        return self._course.timeline.drawn(0.0, self._trace.clock)
 
     def _asked(self, change: Change) -> Settings:
         roster, retries = self._roster, change.retries

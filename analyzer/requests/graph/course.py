@@ -81,14 +81,14 @@ class Course:
         self.log = log = single_attempts(start, visits.end[roots], ending, 0 * roots, weight)
         """A request that was lost after any timeout within it has timed out."""
         span = active_span(start, weight, answered, first=start[0], last=start[-1])
-        self._by_size, self._timeline = (
+        self._by_size, self.timeline = (
             build_timeline(
                 [Ended(start, log.latency, answered, log.edge, weight, 1 + more)], *span, np.zeros(1, bool)
             )
             for more in (made, again)
         )
-        self._spans = find_spans(self._timeline)
-        costs = np.array([self._timeline.unanswered[slice(*each)].sum() for each in self._spans])
+        self._spans = find_spans(self.timeline)
+        costs = np.array([self.timeline.unanswered[slice(*each)].sum() for each in self._spans])
         least = np.sort(costs)[-_EXPLAINED:].min(initial=np.inf)
         self.incidents = tuple(map(self._incident, self._spans, costs >= least))
 
@@ -96,12 +96,12 @@ class Course:
         def between(since: float, until: float) -> Log:
             return self.log.take(slice(*self.log.start.searchsorted([since, until])))
 
-        start, end = map(self._timeline.time, span)
+        start, end = map(self.timeline.time, span)
         return Incident(
             start=max(start, 0.0),
             end=end,
             clock=self._clock and self._clock.at(start).isoformat(timespec="seconds"),
-            **causes.explain(self._timeline, span, self._spans, between if explained else None),
+            **causes.explain(self.timeline, span, self._spans, between if explained else None),
         )
 
     def origin_of(self, incident: Incident) -> int:

@@ -198,7 +198,7 @@ def with_safety(requests: Requests, found: CallGraph, verdict: Verdict) -> Reque
         safe = "unsure"
         others = f" or {plural(len(unknown) - 1, 'other service')}" * (len(unknown) > 1)
         reason = (
-            f"The traces never show {quoted(unknown[0], 40)}{others} at the limit, so the room is unknown."
+            f"The traces never show {quoted(unknown[0], 40)}{others} at the limit, so there may be less room."
         )
     return replace(requests, safe=safe, safe_reason=reason)
 

@@ -66,17 +66,18 @@ class GraphRoster:
                 room[edge] = rounded(_WITHIN * least)
         return room
 
-    def attempts_room(self, attempts: np.ndarray, misfits: Sequence[str]) -> np.ndarray:
-        """The most attempts that each edge may make, if those of a chain are not to multiply. No replay can
-        say what more would do to the services that are `misfits`."""
-        room, around = np.full(len(attempts), np.inf), np.ones(len(attempts))
+    def attempts_room(self, attempts: np.ndarray, today: np.ndarray, misfits: Sequence[str]) -> np.ndarray:
+        """The most attempts that each edge may make, if those of a chain are not to multiply. Outer edges get
+        theirs first. No replay can say what more would do to the services that are `misfits`."""
+        kept, (around, within) = np.minimum(attempts, today), np.ones((2, len(attempts)))
+        within[np.flatnonzero(np.isin(self._graph.spans.services, misfits)[self._graph.callee])] = np.inf
+        for edge, outer in reversed(self._nesting):
+            within[outer] = np.maximum(within[outer], kept[edge] * within[edge])
+        room = np.maximum(_MOST_MULTIPLIED // within, today)
         for edge, outer in self._nesting:
             around[edge] = (around[outer] * np.minimum(attempts[outer], room[outer])).max()
-            room[edge] = max(_MOST_MULTIPLIED // around[edge], 1)
-        room[np.flatnonzero(np.isin(self._graph.spans.services, misfits)[self._graph.callee])] = 0
-        for edge, outer in reversed(self._nesting):
-            room[outer] = np.where(room[edge], room[outer], 0)
-        return room
+            room[edge] = max(_MOST_MULTIPLIED // (around[edge] * within[edge]), today[edge])
+        return np.asarray(room)
 
     def reached(self, of_entries: np.ndarray) -> np.ndarray:
         """For each of the graph's edges, the greatest value of the entries that lead to it."""

@@ -103,7 +103,7 @@ def search(replayer: Replayer, bounds: Bounds, thorough: bool) -> Choice:
     finalists = sound[:_FINALISTS]
     if inside:
         passed = (one for one in finalists if not trials.is_worse(space.settings(one), today, final))
-        finalists = [space.kept, *islice(passed, 1 if replayer.large and not thorough else None)]
+        finalists = [space.kept, *islice(passed, None if thorough else 1)]
     settings = list(map(space.settings, finalists))
     first = settings[int(trials.scores(settings, final).argmax())]
     equals = [
@@ -170,7 +170,7 @@ class _Space:
         attempts = np.minimum(attempts, self._most_attempts)
         if self._bounds.multiplied:
             room = -self._most(-self._bounds.multiplied(np.nan_to_num(self._of_edges(attempts), nan=1)))
-            attempts = np.minimum(attempts, np.maximum(room, self._attempts))
+            attempts = np.minimum(attempts, room)
         same = np.isclose(timeout, self.today) & (self._known | stays), attempts == self._attempts
         return np.where(same, np.nan, (timeout, attempts))
 

@@ -1,6 +1,7 @@
 """From the tables of a scenario to the parts of a system. `place` names a table in errors."""
 
 from collections import Counter
+from functools import lru_cache
 from pathlib import Path
 from statistics import NormalDist
 from typing import Any
@@ -171,13 +172,17 @@ def episodes(
     )
 
 
+@lru_cache(maxsize=16)
+def _normal_quantiles(count: int) -> np.ndarray:
+    return np.array([NormalDist().inv_cdf((place + 0.5) / count) for place in range(count)])
+
+
 def service_times(
     table: Table, source: Path, place: str, key: str = "service", count: int = SERVICE_POINTS
 ) -> np.ndarray:
     """Lognormal with the mean at `key`, but for a share of slow ones, which are uniform."""
     slow, sigma = round(table.get("slow_share", 0) * count), table.get("sigma", 0.5)
-    levels = (np.arange(count - slow) + 0.5) / (count - slow)
-    usual = np.exp(sigma * np.array(list(map(NormalDist().inv_cdf, levels.tolist()))))
+    usual = np.exp(sigma * _normal_quantiles(count - slow))
     usual *= positive(table[key], source, f"{place}.{key}") / usual.mean()
     least, most = map(parse_duration, table.get("slow", (0, 0)))
     return np.r_[usual, np.linspace(least, most, slow)]
