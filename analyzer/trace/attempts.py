@@ -3,12 +3,13 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
 from analyzer.support.jit import borrowing_kernel, frozen, inline
 from analyzer.trace.joined import Attempts as Attempts
-from analyzer.trace.rows import NO_SEQ, Event, Rows, concatenate
+from analyzer.trace.rows import NEED_VALUE, NO_SEQ, Event, Rows, absent, concatenate, is_absent
 from analyzer.trace.stretch import Stretch
 
 BATCH_ATTEMPTS = 2**17
@@ -34,6 +35,18 @@ _DUPLICATE_TX, _REUSED_SEQ, _ORPHAN_ACK, _ORPHAN_TIMEOUT, _REPEATED_ANSWER, _PER
 
 _TYPES = "f8 i4 i8 f8 i8 i1 f8 f8 f8 f8 i4 i4 f8 f8 ?"
 NO_ATTEMPTS = Attempts(*(frozen(np.empty(0, code)) for code in _TYPES.split()))
+_RARE = ("retry_of", "cause", "server", "endpoint", "weight")
+"""A plain packet log has none of these columns, and no attempt that stopped. It is spared their copies."""
+_BLOCK = 1024
+"""Rows that are joined at a time, so that their attempts are still in the processor's cache when answered."""
+
+
+class _Table(NamedTuple):
+    waiting: Attempts
+    newest: np.ndarray
+    older: np.ndarray
+    problems: np.ndarray
+    plain: bool
 
 
 class AttemptReader:
@@ -51,25 +64,31 @@ class AttemptReader:
         self._waiting = NO_ATTEMPTS
         self._older = self._newest = np.empty(0, np.int64)
         self._first = self._stop = self.failed = 0
+        self._plain, self._order = True, np.empty(_BLOCK, np.uint64)
 
     def __iter__(self) -> Iterator[Attempts]:
         joined = self._batches.joined() if isinstance(self._batches, Stretch) else None
         for attempts in self._joining() if joined is None else _in_batches(joined):
-            kept = np.isnan(attempts.stopped) | self._keep_stopped
-            self.failed += (failed := len(kept) - int(np.count_nonzero(kept)))
-            if failed < len(kept):
-                yield Attempts(*(frozen(one[kept] if failed else one) for one in attempts))
+            if not (self._keep_stopped or is_absent("value", attempts.stopped)):
+                kept = np.isnan(attempts.stopped)
+                self.failed += len(kept) - int(np.count_nonzero(kept))
+                attempts = attempts if kept.all() else Attempts(*(one[kept] for one in attempts))
+            if len(attempts.sent):
+                yield Attempts(*map(frozen, attempts))
 
     def _joining(self) -> Iterator[Attempts]:
         for rows in self._batches:
-            jumps = (rows.event <= int(Event.RATE)) | rows.are((Event.DEMAND, Event.NODE_CAPACITY))
-            if jumps.any():
+            usual = rows.event.min() >= int(Event.TX) and rows.event.max() <= int(Event.END)
+            if not usual and (jumps := rows.are(NEED_VALUE)).any():
                 self._jumps.append(rows.take(jumps))
             self._reserve(int(np.count_nonzero(rows.event == int(Event.TX))))
-            rows = Rows(*map(frozen, rows))
-            self._stop = _join(
-                rows, self._waiting, self._newest, self._older, self._first, self._stop, self._problems
-            )
+            stops = not usual and rows.are((Event.FAIL, Event.CANCEL)).any()
+            if self._plain and (stops or not all(is_absent(name, getattr(rows, name)) for name in _RARE)):
+                self._plain = False
+                for name, blank in _blanks(1).items():
+                    getattr(self._waiting, name)[:] = blank
+            table = _Table(self._waiting, self._newest, self._older, self._problems, self._plain)
+            self._stop = _join(Rows(*map(frozen, rows)), table, self._first, self._stop, self._order)
             while self._batch_is_settled(rows.time[-1]):
                 yield self._release(BATCH_ATTEMPTS)
         while self._first < self._stop:
@@ -102,7 +121,9 @@ class AttemptReader:
         )
         slots = self._slots(count)
         self._first += count
-        return Attempts(*(one[slots].copy() for one in self._waiting))
+        blanks = _blanks(count) if self._plain else {}
+        columns = self._waiting._asdict().items()
+        return Attempts(**blanks, **{name: one[slots].copy() for name, one in columns if name not in blanks})
 
     def _reserve(self, more: int) -> None:
         needed = max(self._stop - self._first + more, 4 * BATCH_ATTEMPTS)
@@ -118,6 +139,12 @@ class AttemptReader:
         _rehash(grown, self._newest, self._older, self._stop)
 
 
+def _blanks(count: int) -> dict[str, np.ndarray]:
+    """The columns that a plain log leaves empty."""
+    rare = {name: absent(name, count) for name in _RARE}
+    return {**rare, "stopped": absent("value", count), "cancelled": np.zeros(count, bool)}
+
+
 def _in_batches(parts: Iterator[Attempts]) -> Iterator[Attempts]:
     """The same batches as joining would give."""
     held, enough = NO_ATTEMPTS, BATCH_ATTEMPTS + BATCH_ATTEMPTS // _AHEAD
@@ -130,76 +157,104 @@ def _in_batches(parts: Iterator[Attempts]) -> Iterator[Attempts]:
 
 
 @inline
-def _hash(node: int, seq: int, mask: int) -> np.int64:
+def _hash(node: int, seq: int) -> np.int64:
     """Consecutive seqs get neighbouring slots, which keeps the table in the processor's cache."""
     mixed = (((seq >> 12) & 0x3FFFFFF) ^ ((seq >> 38) & 0x3FFFFFF)) * 0x9E3779B1 + np.int64(node) * 0x85EBCA6B
-    return ((seq & 0xFFF) + mixed + (mixed >> 20)) & mask
+    return (seq & 0xFFF) + mixed + (mixed >> 20)
 
 
 @borrowing_kernel
 def _rehash(waiting: Attempts, newest: np.ndarray, older: np.ndarray, count: int) -> None:
     for number in range(count):
-        bucket = _hash(waiting.node[number], waiting.seq[number], len(older) - 1)
+        bucket = _hash(waiting.node[number], waiting.seq[number]) & (len(older) - 1)
         older[number], newest[bucket] = newest[bucket], number
 
 
+@inline
+def _find(table: _Table, first: int, bucket: np.uint64, node: int, seq: int, time: float) -> int:
+    """The newest attempt of that node and seq that was sent by then, or a number below `first`."""
+    waiting, match = table.waiting, table.newest[bucket]
+    while match >= first:
+        slot = _slot(table, match)
+        if waiting.seq[slot] == seq and waiting.node[slot] == node and waiting.sent[slot] <= time:
+            break
+        match = table.older[slot]
+    return int(match)
+
+
+@inline
+def _slot(table: _Table, number: int | np.int64) -> np.uint64:
+    return np.uint64(number & (len(table.older) - 1))  # An unsigned index spares the test for a negative one.
+
+
+@inline
+def _send(rows: Rows, row: np.uint64, table: _Table, first: int, stop: int) -> bool:
+    """Make the row attempt number `stop`, unless it repeats another."""
+    waiting, time, node, seq = table.waiting, rows.time[row], rows.node[row], rows.seq[row]
+    bucket = _slot(table, _hash(node, seq))
+    match = _find(table, first, bucket, node, seq, time)
+    if match >= first:
+        repeats = waiting.sent[_slot(table, match)] == time
+        table.problems[_DUPLICATE_TX if repeats else _REUSED_SEQ] += 1
+        if repeats:
+            return False
+    slot = _slot(table, stop)
+    waiting.sent[slot], waiting.node[slot], waiting.seq[slot] = time, node, seq
+    waiting.size[slot] = rows.size[row]
+    waiting.acked[slot] = waiting.fired[slot] = waiting.timer[slot] = np.nan
+    if not table.plain:
+        waiting.retry_of[slot], waiting.cause[slot] = rows.retry_of[row], rows.cause[row]
+        waiting.server[slot], waiting.endpoint[slot] = rows.server[row], rows.endpoint[row]
+        waiting.weight[slot], waiting.stopped[slot], waiting.cancelled[slot] = rows.weight[row], np.nan, False
+    table.older[slot], table.newest[bucket] = table.newest[bucket], stop
+    return True
+
+
+@inline
+def _answer(rows: Rows, row: np.uint64, table: _Table, first: int) -> None:
+    event, time, node, seq = rows.event[row], rows.time[row], rows.node[row], rows.seq[row]
+    stops = (event == Event.FAIL) | (event == Event.CANCEL)
+    if not (stops or Event.TX < event < Event.END):
+        return
+    if event == Event.RECOVER or seq == NO_SEQ:
+        table.problems[_PERIOD_MARK] += 1
+        return
+    match = _find(table, first, _slot(table, _hash(node, seq)), node, seq, time)
+    waiting, slot = table.waiting, _slot(table, match)
+    if match < first:
+        orphan = _ORPHAN_FAIL if stops else _ORPHAN_TIMEOUT
+        table.problems[_ORPHAN_ACK if event == Event.ACK else orphan] += 1
+    elif stops:
+        waiting.stopped[slot], waiting.cancelled[slot] = time, event == Event.CANCEL
+    elif event == Event.ACK and np.isnan(waiting.acked[slot]):
+        waiting.acked[slot] = time
+    elif event == Event.TIMEOUT and np.isnan(waiting.fired[slot]):
+        waiting.fired[slot] = time
+        waiting.timer[slot] = time - waiting.sent[slot] if np.isnan(rows.value[row]) else rows.value[row]
+    else:
+        table.problems[_REPEATED_ANSWER] += 1
+
+
 @borrowing_kernel
-def _join(
-    rows: Rows,
-    waiting: Attempts,
-    newest: np.ndarray,
-    older: np.ndarray,
-    first: int,
-    stop: int,
-    problems: np.ndarray,
-) -> int:
-    """Add the rows' attempts, then their answers, so that rows of equal time may come in any order."""
-    mask = len(older) - 1
-    for answers in (False, True):
-        for row in range(len(rows.time)):
-            event, time, node, seq = rows.event[row], rows.time[row], rows.node[row], rows.seq[row]
-            stops = (event == Event.FAIL) | (event == Event.CANCEL)
-            if (event != Event.TX) != answers or not (stops or Event.TX <= event < Event.END):
-                continue
-            if event == Event.RECOVER or seq == NO_SEQ:
-                problems[_PERIOD_MARK] += 1
-                continue
-            bucket = _hash(node, seq, mask)
-            match = newest[bucket]
-            while match >= first:
-                slot = match & mask
-                if waiting.seq[slot] == seq and waiting.node[slot] == node and waiting.sent[slot] <= time:
-                    break
-                match = older[slot]
-            slot = match & mask
-            if event == Event.TX:
-                if match >= first and waiting.sent[slot] == time:
-                    problems[_DUPLICATE_TX] += 1
-                    continue
-                problems[_REUSED_SEQ] += match >= first
-                slot = stop & mask
-                waiting.sent[slot], waiting.node[slot], waiting.seq[slot] = time, node, seq
-                waiting.size[slot], waiting.retry_of[slot] = rows.size[row], rows.retry_of[row]
-                waiting.cause[slot], waiting.server[slot] = rows.cause[row], rows.server[row]
-                waiting.endpoint[slot], waiting.weight[slot] = rows.endpoint[row], rows.weight[row]
-                waiting.stopped[slot], waiting.cancelled[slot] = np.nan, False
-                waiting.acked[slot] = waiting.fired[slot] = waiting.timer[slot] = np.nan
-                older[slot], newest[bucket] = newest[bucket], stop
-                stop += 1
-            elif match < first:
-                orphan = _ORPHAN_FAIL if stops else _ORPHAN_TIMEOUT
-                problems[_ORPHAN_ACK if event == Event.ACK else orphan] += 1
-            elif stops:
-                waiting.stopped[slot], waiting.cancelled[slot] = time, event == Event.CANCEL
-            elif event == Event.ACK and np.isnan(waiting.acked[slot]):
-                waiting.acked[slot] = time
-            elif event == Event.TIMEOUT and np.isnan(waiting.fired[slot]):
-                waiting.fired[slot] = time
-                waiting.timer[slot] = (
-                    time - waiting.sent[slot] if np.isnan(rows.value[row]) else rows.value[row]
-                )
-            else:
-                problems[_REPEATED_ANSWER] += 1
+def _join(rows: Rows, table: _Table, first: int, stop: int, order: np.ndarray) -> int:
+    """Add attempts ahead of their answers, so that rows of equal time may come in any order."""
+    count, ahead = len(rows.time), 0
+    for start in range(0, count, _BLOCK):
+        end = min(start + _BLOCK, count)
+        while ahead < end or (ahead < count and rows.time[ahead] == rows.time[end - 1]):
+            found, reach = 0, min(ahead + _BLOCK, count)
+            for row in range(ahead, reach):  # Rows are picked without a branch, which would be mispredicted.
+                order[np.uint64(found)] = row
+                found += rows.event[np.uint64(row)] == Event.TX
+            for row in order[:found]:
+                stop += _send(rows, row, table, first, stop)
+            ahead = reach
+        found = 0
+        for row in range(start, end):
+            order[np.uint64(found)] = row
+            found += rows.event[np.uint64(row)] != Event.TX
+        for row in order[:found]:
+            _answer(rows, row, table, first)
     return stop
 
 

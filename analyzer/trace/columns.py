@@ -9,10 +9,21 @@ import pyarrow as pa
 
 from analyzer.support import limits
 from analyzer.support.errors import InputError, quoted
+from analyzer.support.threads import prefetch
 from analyzer.trace import clocks
 from analyzer.trace.causes import Cause
 from analyzer.trace.metadata import KEY, Metadata, parse_metadata
-from analyzer.trace.rows import ABSENT, NEED_SEQ, NEED_VALUE, NO_NODE, NO_SEQ, Event, Rows, make_rows
+from analyzer.trace.rows import (
+    ABSENT,
+    NEED_SEQ,
+    NEED_VALUE,
+    NO_NODE,
+    NO_SEQ,
+    Event,
+    Rows,
+    is_absent,
+    make_rows,
+)
 from analyzer.trace.trace import BATCH_ROWS, Trace, order_nodes
 
 REQUIRED = ("time", "event", "node")
@@ -47,16 +58,13 @@ def trace_from_columns(
 ) -> Trace:
     """Read the node and event names now; the rest is read and checked whenever the trace is."""
     columns = _check_schema(schema, name, metadata.get("format", 1))
-    found: dict[str, set[str]] = {column: set() for column in NAME_COLUMNS if column in columns}
-    events: set[str] = set()
+    found: dict[str, set[str]] = {column: {""} for column in NAME_COLUMNS if column in columns}
     count = 0
-    for batch in read(["event", *found]):
+    for batch in read(list(found)):
         count += batch.num_rows
-        if "tx" not in events:
-            events.update(word.strip().lower() for word in _distinct(batch["event"], name))
         for column, words in found.items():
-            words.update(_distinct(batch[column], name))
-        if max(map(len, found.values())) > limits.NODES:
+            words.update(_new_words(batch[column], words, name))
+        if max(map(len, found.values())) > limits.NODES + 1:
             break
     if count == 0:
         raise InputError(name, "the trace has no rows")
@@ -83,9 +91,10 @@ def trace_from_columns(
 
     def read_rows() -> Iterator[Rows]:
         decoder = _Decoder(name, index, place, ticks)
-        return (decoder.decode(batch) for batch in read(columns) if batch.num_rows)
+        return (decoder.decode(batch) for batch in prefetch(iter(read(columns))) if batch.num_rows)
 
-    fluid = "tx" not in events
+    events = (word for batch in read(["event"]) for word in _new_words(batch["event"], set(), name))
+    fluid = all(word.strip().lower() != "tx" for word in events)
     return Trace(
         name, nodes, fluid, count, read_rows, metadata, {}, warnings, origin, servers, endpoints, dated
     )
@@ -170,7 +179,13 @@ def _to_numpy(array: pa.Array, absent: np.generic) -> np.ndarray:
         return values.astype(absent.dtype, copy=False)
     valid = np.unpackbits(np.frombuffer(validity, np.uint8), count=end, bitorder="little")[array.offset :]
     with np.errstate(invalid="ignore"):  # A null's slot may hold anything.
-        return np.where(valid.view(bool), values.astype(absent.dtype, copy=False), absent)
+        values = values.astype(absent.dtype, copy=False)
+    # `np.where` would mispredict a branch at every other row, so the bits are picked by arithmetic.
+    blank = absent.view(f"i{absent.itemsize}")
+    picked = values.view(blank.dtype) ^ blank
+    picked *= valid.view(bool)
+    picked ^= blank
+    return np.asarray(picked.view(absent.dtype))
 
 
 def _encoded(array: pa.Array, source: str) -> tuple[list[str], np.ndarray]:
@@ -198,9 +213,10 @@ def _word(value: object) -> str:
     return value.decode() if isinstance(value, bytes) else "" if value is None else str(value)
 
 
-def _distinct(array: pa.Array, source: str) -> list[str]:
+def _new_words(array: pa.Array, known: set[str], source: str) -> list[str]:
+    """A dictionary may list words that no row uses, so the rows are looked at if any word is new."""
     words, indices = _encoded(array, source)
-    return [words[number] for number in np.flatnonzero(np.bincount(indices))]
+    return [] if known.issuperset(words) else [words[each] for each in np.flatnonzero(np.bincount(indices))]
 
 
 class _Decoder:
@@ -272,19 +288,20 @@ class _Decoder:
         if not -most <= rows.time.min() <= rows.time.max() <= most:
             bad = ~(np.abs(rows.time) <= most)
             self.refuse(bad, lambda row: f"time {rows.time[row]} is not a finite number of at most {most:g}")
-        sent, link = event == int(Event.TX), event == int(Event.CAPACITY)
-        bad = (rows.node == NO_NODE) & ~link & (event != int(Event.END))
-        self.refuse(bad, lambda row: f"{named(row)} has no node")
-        bad = (rows.seq == NO_SEQ) & rows.are(NEED_SEQ)
-        self.refuse(bad, lambda row: f"{named(row)} has no seq, so transmissions and ACKs cannot be matched")
-        if not 0 <= rows.size.min() <= rows.size.max() <= most:
-            bad = sent & ~((rows.size >= 0) & (rows.size <= most))
+        if rows.node.min() == NO_NODE:
+            bad = (rows.node == NO_NODE) & ~rows.are((Event.CAPACITY, Event.END))
+            self.refuse(bad, lambda row: f"{named(row)} has no node")
+        if rows.seq.min() == NO_SEQ:
+            cause = "has no seq, so transmissions and ACKs cannot be matched"
+            self.refuse((rows.seq == NO_SEQ) & rows.are(NEED_SEQ), lambda row: f"{named(row)} {cause}")
+        if not is_absent("size", rows.size) and not 0 <= rows.size.min() <= rows.size.max() <= most:
+            bad = rows.are([Event.TX]) & ~((rows.size >= 0) & (rows.size <= most))
             self.refuse(bad, lambda row: f"size {rows.size[row]:g} is negative or not finite")
-        if not 0 < rows.weight.min() <= rows.weight.max() <= most:
-            bad = sent & ~((rows.weight > 0) & (rows.weight <= most))
+        if not is_absent("weight", rows.weight) and not 0 < rows.weight.min() <= rows.weight.max() <= most:
+            bad = rows.are([Event.TX]) & ~((rows.weight > 0) & (rows.weight <= most))
             self.refuse(bad, lambda row: f"weight {rows.weight[row]:g} is not a finite number above 0")
         needed = rows.are(NEED_VALUE)
-        if needed.any() or not np.isnan(rows.value).all():
+        if needed.any() or not is_absent("value", rows.value):
             timed = (event == int(Event.TIMEOUT)) & ~np.isnan(rows.value)
             bad = (needed | timed) & ~((rows.value >= 0) & (rows.value <= most))
             self.refuse(

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from enum import IntEnum
-from functools import lru_cache, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -90,6 +90,8 @@ ABSENT: dict[str, np.generic] = {
     "endpoint": np.int32(NO_NODE),
     "weight": np.float64(1),
 }
+_LONGEST_SHARED = 2**20
+_blanks: dict[str, np.ndarray] = {}
 
 
 def make_rows(time: np.ndarray, event: np.ndarray, **columns: np.ndarray) -> Rows:
@@ -102,14 +104,19 @@ def make_rows(time: np.ndarray, event: np.ndarray, **columns: np.ndarray) -> Row
 
 
 def absent(name: str, length: int) -> np.ndarray:
-    return _blank(name, 1 << max(length - 1, 0).bit_length())[:length]
+    """A read-only part of one shared column."""
+    blank = _blanks.get(name)
+    if blank is None or len(blank) < length:
+        blank = np.full(1 << (length - 1).bit_length(), ABSENT[name])
+        blank.flags.writeable = False
+        if length <= _LONGEST_SHARED:
+            _blanks[name] = blank
+    return blank[:length]
 
 
-@lru_cache(maxsize=2 * len(ABSENT))
-def _blank(name: str, length: int) -> np.ndarray:
-    column = np.full(length, ABSENT[name])
-    column.flags.writeable = False
-    return column
+def is_absent(name: str, column: np.ndarray) -> bool:
+    """Whether `absent` gave the column, which then needs no reading. Other columns may be blank as well."""
+    return name in _blanks and column.base is _blanks[name]
 
 
 def concatenate(batches: Sequence[Rows]) -> Rows:
