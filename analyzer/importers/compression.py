@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import os
 import re
 import sys
 import zlib
@@ -35,19 +36,43 @@ def codec_of(path: Path) -> str | None:
     return next((name for name, magic in _MAGIC.items() if re.match(magic, head)), None)
 
 
-def read_chunks(path: Path, size: int, advance: Callable[[float], None] | None = None) -> Iterator[bytes]:
-    """The decompressed content, in chunks of about `size` bytes. `advance` is told of stored bytes."""
+def read_chunks(
+    path: Path,
+    size: int,
+    advance: Callable[[float], None] | None = None,
+    unused: Callable[[], int] = lambda: 0,
+) -> Iterator[bytes]:
+    """The decompressed content, in chunks of about `size` new bytes. `advance` is told of stored bytes.
+
+    `unused` says how many of the last chunk's final bytes the next is to start with.
+    """
     codec, done = codec_of(path), 0
     try:
         with path.open("rb") as file:
-            plain = iter(lambda: file.read(size), b"")
-            for chunk in _decompressed(file, path, codec, size) if codec else plain:
+            pieces = _decompressed(file, path, codec, size) if codec else None
+            for chunk in _overlapping(pieces, unused) if pieces else _plain(file, size, unused):
                 if advance:
                     advance(file.tell() - done)
                     done = file.tell()
                 yield chunk
     except OSError as error:
         raise InputError(path, f"cannot read it: {reason(error)}") from None
+
+
+def _plain(file: BinaryIO, size: int, unused: Callable[[], int]) -> Iterator[bytes]:
+    """It reads the unused bytes again, since joining them to a chunk would copy all of it."""
+    again = 0
+    while len(chunk := file.read(again + size)) > again:
+        yield chunk
+        if again := unused():
+            file.seek(-again, os.SEEK_CUR)
+
+
+def _overlapping(pieces: Iterator[bytes], unused: Callable[[], int]) -> Iterator[bytes]:
+    rest = b""
+    for piece in pieces:
+        yield (chunk := rest + piece)
+        rest = chunk[len(chunk) - unused() :]
 
 
 def unpack_zstd(data: bytes, source: str) -> bytes:

@@ -14,7 +14,6 @@ from analyzer.importers.capture import is_capture_file
 from analyzer.importers.merge import merge
 from analyzer.importers.options import ReadOptions
 from analyzer.importers.picking import picked
-from analyzer.importers.spans.telling import form_of
 from analyzer.support import progress
 from analyzer.support.errors import InputError
 from analyzer.support.files import check_output
@@ -55,7 +54,7 @@ def convert(sources: Sequence[Path | Trace], output: Path, options: ReadOptions)
     check_output(output, files)
     captures = [path for path in files if is_capture_file(path)]
     # The spans of one request may lie in any of the files.
-    all_spans = len(files) > 1 and not captures and all(form_of(path, options) for path in files)
+    all_spans = len(files) > 1 and not captures and _all_hold_spans(files, options)
     if all_spans or (options.join and len(captures) < len(files)):
         inputs, captures = [(files, list(paths))], []
     traces, frames, duplicates = [source for source in sources if isinstance(source, Trace)], 0, 0
@@ -78,6 +77,12 @@ def convert(sources: Sequence[Path | Trace], output: Path, options: ReadOptions)
         rows=written["rows"],
         warnings=trace.warnings,
     )
+
+
+def _all_hold_spans(files: Sequence[Path], options: ReadOptions) -> bool:
+    from analyzer.importers.spans.telling import form_of  # It imports polars, which is slow.
+
+    return all(form_of(path, options) for path in files)
 
 
 def _write(trace: Trace, output: Path) -> Counter[str]:

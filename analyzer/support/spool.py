@@ -41,12 +41,17 @@ class Spool:
     def __len__(self) -> int:
         return len(self._held) + len(self._stored)
 
+    @property
+    def on_disk(self) -> bool:
+        """Whether later columns are written out, and not kept."""
+        return self._bytes > MEMORY_BYTES
+
     def append(self, columns: Columns) -> None:
         self._bytes += sum(column.nbytes for column in columns.values())
-        if self._bytes <= MEMORY_BYTES:
+        if self.on_disk:
+            self._stored.append({name: self._store(column) for name, column in columns.items()})
+        else:
             self._held.append(columns)
-            return
-        self._stored.append({name: self._store(column) for name, column in columns.items()})
 
     def __getitem__(self, index: int) -> Columns:
         if index < len(self._held):
@@ -59,7 +64,9 @@ class Spool:
         sample = column[:: len(column) // _SAMPLES + 1]
         if len(column) and _SPARSE * np.count_nonzero(sample != column[0]) < len(sample):
             others = np.flatnonzero(column != column[0])
-            return _Sparse(len(column), column[0], self._write(others), self._write(column[others]))
+            return _Sparse(
+                len(column), column[:1].copy()[0], self._write(others), self._write(column[others])
+            )
         return self._write(column)
 
     def _write(self, column: np.ndarray) -> _Place:

@@ -112,6 +112,11 @@ class TraceWriter:
         self, writer: pq.ParquetWriter, metadata: Metadata, names: Mapping[str, Sequence[str]]
     ) -> None:
         self._writer = writer
+        names = {
+            "event": [one.name.lower() for one in Event],
+            "cause": [one.name.lower() for one in Cause],
+            **names,
+        }
         self._others = {column: pa.array(words, pa.string()) for column, words in names.items()}
         self.metadata = metadata
         self._nodes: Sequence[str] = ()
@@ -161,6 +166,7 @@ def trace_writer(
             column_encoding={name: _ENCODINGS[name] for name in columns if name in _ENCODINGS},
             use_dictionary=[name for name in columns if name not in _ENCODINGS],
             max_rows_per_page=BATCH_ROWS,
+            write_batch_size=BATCH_ROWS // 2,
             write_statistics=["time"],
             store_schema=False,  # So that other readers see plain strings.
         ) as file,
@@ -170,28 +176,33 @@ def trace_writer(
         file.add_key_value_metadata({KEY: format_metadata(writer.metadata)})
 
 
-def _arrow_column(rows: Rows, name: str, nodes: pa.Array) -> pa.Array:
+def _arrow_column(rows: Rows, name: str, words: pa.Array) -> pa.Array:
     values = getattr(rows, name)
     if name == "event":
-        return _words(values, [event.name.lower() for event in Event], None)
+        return _words(values, words, None)
     if name in NAME_COLUMNS:
-        absent = values == NO_NODE
-        if (
-            len(nodes) > _FEW_NODES
-        ):  # Each row group stores its whole dictionary, so keep only the names in use.
-            used = np.zeros(len(nodes), bool)
+        given = values != NO_NODE
+        if len(words) > _FEW_NODES:  # Each row group stores its whole dictionary, so keep only what is used.
+            used = np.zeros(len(words), bool)
             used[values] = True
-            values, nodes = (used.cumsum(dtype=np.int32) - 1)[values], nodes.filter(used)
-        return _words(values, nodes, absent)
+            values, words = (used.cumsum(dtype=np.int32) - 1)[values], words.filter(used)
+        return _words(values, words, given)
     if name == "cause":
-        return _words(values, [cause.name.lower() for cause in Cause], values == int(Cause.NONE))
+        return _words(values, words, values != int(Cause.NONE))
     if name in ("size", "weight"):
-        return pa.array(values, mask=rows.event != int(Event.TX))
+        return _array(values, rows.event == int(Event.TX))
     if name == "value":
-        return pa.array(values, mask=np.isnan(values))
-    return pa.array(values, mask=None if name == "time" else values == NO_SEQ)
+        return _array(values, values == values)
+    return _array(values, None if name == "time" else values != NO_SEQ)
 
 
-def _words(indices: np.ndarray, words: Sequence[str] | pa.Array, absent: np.ndarray | None) -> pa.Array:
-    codes = pa.array(indices.astype(np.int32, copy=False), mask=absent)
-    return pa.DictionaryArray.from_arrays(codes, pa.array(words, pa.string()), safe=False)
+def _array(values: np.ndarray, given: np.ndarray | None) -> pa.Array:
+    """Null where not `given`. NumPy packs the bits many times sooner than `pa.array` does a mask."""
+    bits = None if given is None else pa.py_buffer(np.packbits(given, bitorder="little"))
+    data = pa.py_buffer(np.ascontiguousarray(values))
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [bits, data])
+
+
+def _words(indices: np.ndarray, words: pa.Array, given: np.ndarray | None) -> pa.Array:
+    codes = _array(indices.astype(np.int32, copy=False), given)
+    return pa.DictionaryArray.from_arrays(codes, words, safe=False)

@@ -11,7 +11,7 @@ import numpy as np
 from analyzer.importers.capture.records import ACK, FIN, NEAR, NONE, RST, SYN, Record, record_type
 from analyzer.support import limits
 from analyzer.support.errors import InputError
-from analyzer.support.jit import borrowing_kernel, with_room
+from analyzer.support.jit import borrowing_kernel, inline, with_room
 
 MOST_CONNECTIONS = 2 * limits.NODES
 MOST_NETWORKS = 1000
@@ -85,7 +85,7 @@ class Connections:
         return bool(((marks[1:] == marks[:-1]) & (places[1:] != places[:-1])).any())
 
 
-@borrowing_kernel
+@inline
 def _mix(high: int, low: int, port: int, salt: int) -> np.uint64:
     mixed = np.uint64(salt)
     for part in (np.int64(high), np.int64(low), np.int64(port)):
@@ -107,7 +107,7 @@ def _rehash(table: np.ndarray, slots: np.ndarray, salt: int) -> None:
         slots[slot] = number
 
 
-@borrowing_kernel
+@inline
 def _side(entry: Record, segment: Record) -> int:
     """Which end sent the segment, or NONE if it has other addresses or ports."""
     for side in range(2):
@@ -123,12 +123,12 @@ def _side(entry: Record, segment: Record) -> int:
     return NONE
 
 
-@borrowing_kernel
+@inline
 def _distance(one: np.uint32, other: np.uint32) -> int:
     return int(abs(((np.int64(one) - np.int64(other) + 2**31) & 0xFFFFFFFF) - 2**31))
 
 
-@borrowing_kernel
+@inline
 def _fits(entry: Record, side: int, segment: Record) -> bool:
     """Whether its numbers are those of this connection."""
     if segment.control & SYN and not segment.control & ACK:
@@ -144,7 +144,7 @@ def _fits(entry: Record, side: int, segment: Record) -> bool:
     return bool(own)
 
 
-@borrowing_kernel
+@inline
 def _reuses_ports(entry: Record, side: int, segment: Record) -> bool:
     if segment.control & SYN and not segment.control & ACK and entry.closing:
         return True
@@ -156,7 +156,7 @@ def _reuses_ports(entry: Record, side: int, segment: Record) -> bool:
     return bool(segment.payload > 0 and jump > (_LATE_WINDOW if entry.closing else _LARGEST_WINDOW))
 
 
-@borrowing_kernel
+@inline
 def _note(entry: Record, side: int, segment: Record) -> None:
     mark, time = segment.fingerprint, segment.nanoseconds
     if not entry.seen[side]:

@@ -24,8 +24,8 @@ class Controls:
     def __init__(self) -> None:
         self._parts = [np.empty(0, _CONTROL)]
 
-    def add(self, segments: np.ndarray) -> None:
-        which = np.flatnonzero(segments["control"] & (SYN | FIN))
+    def add(self, segments: np.ndarray, which: np.ndarray) -> None:
+        """`which` are the SYNs and FINs among the segments."""
         part = np.empty(len(which), _CONTROL)
         for name in _CONTROL.names or ():
             part[name] = segments[name][which]

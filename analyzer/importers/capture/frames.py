@@ -55,30 +55,29 @@ class FrameReader:
         self.warnings: list[str] = []
         self._found = np.empty(0, FRAME)
         self._pcap: magic.PcapLayout | None = None
-        self._link = 0
+        self._link = self._rest = 0
         self._big_endian: bool | None = None
         self._interfaces = np.zeros(MOST_INTERFACES, _INTERFACE_TYPE)
         self._described = 0
         self._dropped = 0
 
     def __iter__(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        rest, cut = b"", None
+        cut = None
         try:
-            for chunk in read_chunks(self.path, CHUNK_BYTES):
-                content = rest + chunk
+            for content in read_chunks(self.path, CHUNK_BYTES, unused=lambda: self._rest):
                 if len(self._found) <= len(content) // 16:
                     self._found = np.empty(len(content) // 15 + 1, FRAME)
                 data = np.frombuffer(content, np.uint8)
                 count, used = self._scan(content, data)
                 self.frames += count
                 self.offset += used
-                rest = content[used:]
+                self._rest = len(content) - used
                 yield data, self._found[:count]
         except CutShortError as error:
             cut = error.cause
         if not self.offset:
             raise InputError(self.path, cut or "the capture is cut short inside its file header")
-        if cut or rest:
+        if cut or self._rest:
             cut = cut or "the file ends in the middle of a packet"
             self.warnings.append(
                 f"{cut.capitalize()}. What is whole was used: {plural(self.frames, 'frame')}."

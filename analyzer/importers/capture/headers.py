@@ -44,6 +44,7 @@ _ROUTING, _FRAGMENT_HEADER, _AUTHENTICATION = 43, 44, 51
 _EXTENSIONS = (0, _ROUTING, _FRAGMENT_HEADER, _AUTHENTICATION, 60)
 _SEGMENT_ROUTE = 4  # SRv6. Its first address is the last stop.
 _END, _NOP, _WINDOW_SCALE, _SACK_PERMITTED, _SACK, _TIMESTAMPS = 0, 1, 3, 4, 5, 8
+_USUAL_START = _NOP << 24 | _NOP << 16 | _TIMESTAMPS << 8 | 10  # RFC 7323, appendix A.
 _UNIX_TTL, _WINDOWS_TTL = 64, 128
 _TCP_NEEDED = 16  # Up to the window.
 _MAPPED_IPV4 = 0xFFFF << 32
@@ -169,6 +170,9 @@ def _read_ip(data: np.ndarray, at: int, end: int, wire_end: int, segment: Record
 def _read_options(data: np.ndarray, at: int, end: int, segment: Record) -> None:
     segment.stamped, segment.stamp, segment.echo, segment.sacks = False, 0, 0, 0
     segment.stack = 0
+    if at + 12 <= end and _u32(data, at) == _USUAL_START:
+        segment.stamped, segment.stamp, segment.echo = True, _u32(data, at + 4), _u32(data, at + 8)
+        at += 12
     while at + 2 <= end:
         kind, length = _u8(data, at), _u8(data, at + 1)
         if kind == _NOP:

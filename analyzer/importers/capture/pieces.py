@@ -17,11 +17,9 @@ class Pieces:
         self.array = np.empty(0, PIECE)
         self._used = 0
 
-    def make_room(self, senders: np.ndarray, segments: np.ndarray) -> None:
-        """Let every segment become a piece."""
+    def make_room(self, senders: np.ndarray, segments: np.ndarray, flows: np.ndarray) -> None:
+        """Let every segment become a piece. The `flows` with payload have counted theirs in `expected`."""
         now = float(segments["time"][0])
-        flows = np.empty(len(segments), np.int64)
-        flows = flows[: _count_expected(senders, segments, flows)]
         cramped = flows[senders["stop"][flows] + senders["expected"][flows] > senders["limit"][flows]]
         old = self.array
         cramped = cramped[: _slide(senders, cramped, old, now)]
@@ -31,18 +29,6 @@ class Pieces:
             self._used = 0
         self._used = _move(senders, cramped, old, self.array, self._used, now)
         senders["expected"][flows] = 0
-
-
-@borrowing_kernel
-def _count_expected(senders: np.ndarray, segments: np.ndarray, flows: np.ndarray) -> int:
-    count = 0
-    for segment in segments:
-        if segment.payload:
-            if not senders[segment.flow].expected:
-                flows[count] = segment.flow
-                count += 1
-            senders[segment.flow].expected += 1
-    return count
 
 
 @borrowing_kernel

@@ -14,13 +14,23 @@ from analyzer.importers.capture.control import Controls
 from analyzer.importers.capture.decoder import Decoder
 from analyzer.importers.capture.exchanges import Exchanges
 from analyzer.importers.capture.pieces import Pieces
-from analyzer.importers.capture.records import LINUX, OTHER_STACK, RESEND, ROW, SENDER, TALLY, WINDOWS
+from analyzer.importers.capture.records import (
+    FIN,
+    LINUX,
+    OTHER_STACK,
+    RESEND,
+    ROW,
+    SENDER,
+    SYN,
+    TALLY,
+    WINDOWS,
+)
 from analyzer.importers.capture.resends import judge, resend_rows, waits_for_peers
 from analyzer.importers.capture.spill import Spill
 from analyzer.importers.capture.tracker import track
 from analyzer.importers.capture.views import Views
 from analyzer.support.errors import InputError
-from analyzer.support.jit import with_room
+from analyzer.support.jit import borrowing_kernel, with_room
 from analyzer.support.threads import prefetch
 from analyzer.support.units import plural
 from analyzer.trace.causes import Cause
@@ -48,6 +58,28 @@ def _ranks(nodes: np.ndarray) -> np.ndarray:
     ranks = np.empty(len(nodes), np.int64)
     ranks[order] = np.arange(len(nodes)) - nodes[order].searchsorted(nodes[order])
     return ranks
+
+
+@borrowing_kernel
+def _look_over(
+    segments: np.ndarray, senders: np.ndarray, flows: np.ndarray, controls: np.ndarray
+) -> tuple[int, int]:
+    """Measure the segments, and list the flows with payload and the SYNs and FINs. Return the lists' lengths.
+
+    It is one pass, since a batch does not fit the processor's cache.
+    """
+    flow_count = control_count = 0
+    for number, segment in enumerate(segments):
+        sender = senders[segment.flow]
+        vantage.measure(sender, senders[segment.flow ^ 1], segment)
+        if segment.payload:
+            flows[flow_count] = segment.flow
+            flow_count += sender.expected == 0
+            sender.expected += 1
+        if segment.control & (SYN | FIN):
+            controls[control_count] = number
+            control_count += 1
+    return flow_count, control_count
 
 
 class Recording:
@@ -90,14 +122,15 @@ class Recording:
     def _follow(self, segments: np.ndarray) -> None:
         self._senders = with_room(self._senders, 2 * self._connections.count)
         self._resends = with_room(self._resends, int(self._tally["resends"][0]) + len(segments))
-        vantage.measure(segments, self._senders)
-        self._pieces.make_room(self._senders, segments)
+        flows, controls = np.empty((2, len(segments)), np.int64)
+        flow_count, control_count = _look_over(segments, self._senders, flows, controls)
+        self._pieces.make_room(self._senders, segments, flows[:flow_count])
         if len(self._rows) < len(segments) + len(self._pieces.array):  # One ACK may answer every piece.
             self._rows = np.empty(2 * len(segments) + len(self._pieces.array), ROW)
         self._tally["rows"] = 0
         track(segments, self._senders, self._pieces.array, self._resends, self._rows, self._tally)
         self._spill.append(self._rows[: self._tally["rows"][0]])
-        self._controls.add(segments)
+        self._controls.add(segments, controls[:control_count])
         self._exchanges.add(segments, self._senders)
 
     def flow_names(self) -> list[str]:

@@ -1,8 +1,4 @@
-"""The records that the steps of reading a capture hand to each other.
-
-numba's cache is keyed on record types, so it notices a change to one. It does not notice a change to
-the constants here: after one, delete the `__pycache__` folder.
-"""
+"""The records that the steps of reading a capture hand to each other."""
 
 from typing import Any
 

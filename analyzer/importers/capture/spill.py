@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from analyzer.importers.capture.records import ROW
+from analyzer.importers.capture.fields import copied
 from analyzer.support.jit import borrowing_kernel
 from analyzer.support.spool import Spool
 from analyzer.trace.causes import Cause
@@ -17,9 +17,10 @@ class Spill:
         self._spool = Spool(source)
 
     def append(self, rows: np.ndarray) -> None:
+        """The caller may use the array again."""
         for start in range(0, len(rows), BATCH_ROWS):
-            as_bytes = rows[start : start + BATCH_ROWS].view(np.uint8)  # Records are slow to copy.
-            self._spool.append({"rows": as_bytes.copy().view(ROW)})
+            batch = rows[start : start + BATCH_ROWS]
+            self._spool.append({"rows": batch if self._spool.on_disk else copied(batch)})
 
     def read(self, nodes: np.ndarray, first_seq: np.ndarray, others: Rows) -> Iterator[Rows]:
         """The rows of the flows that have a node, merged with `others`, which follow rows of equal time."""

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from analyzer.importers.capture.records import ACK, FIN, LINUX, RST, SYN, USUAL_TIMER, Record
-from analyzer.support.jit import borrowing_kernel, inline
+from analyzer.support.jit import inline
 from analyzer.support.units import plural, show_bytes
 
 _NEAR = 1e-3
@@ -76,26 +76,24 @@ def _on_ip_id(sender: Record, segment: Record) -> None:
     sender.next_ip_id = (np.int64(segment.ip_id) + (0x8000 if offloaded else 1)) & 0xFFFF
 
 
-@borrowing_kernel
-def measure(segments: np.ndarray, senders: np.ndarray) -> None:
-    """Follow handshakes and timestamps, and fill in each segment's `reaction` and `handshake`."""
-    for segment in segments:
-        sender, peer = senders[segment.flow], senders[segment.flow ^ 1]
-        segment.handshake = 0.0
-        _on_ip_id(sender, segment)
-        if segment.control & RST:
-            sender.closed = peer.closed = True
-        elif segment.control & ACK:
-            sender.last_ack = segment.ack
-            if peer.awaits_handshake:
-                peer.awaits_handshake = False
-                segment.handshake = sender.reaction = sender.least_reaction = segment.time - peer.last_control
-            if segment.stamped and not (sender.last_stamp and _precedes(segment.stamp, sender.last_stamp)):
-                _on_timestamps(sender, peer, segment)
-        if segment.control & (SYN | FIN):
-            _on_control(sender, peer, segment)
-        segment.reaction = sender.reaction
-        sender.options_cut += segment.options_cut
+@inline
+def measure(sender: Record, peer: Record, segment: Record) -> None:
+    """Follow handshakes and timestamps, and fill in the segment's `reaction` and `handshake`."""
+    segment.handshake = 0.0
+    _on_ip_id(sender, segment)
+    if segment.control & RST:
+        sender.closed = peer.closed = True
+    elif segment.control & ACK:
+        sender.last_ack = segment.ack
+        if peer.awaits_handshake:
+            peer.awaits_handshake = False
+            segment.handshake = sender.reaction = sender.least_reaction = segment.time - peer.last_control
+        if segment.stamped and not (sender.last_stamp and _precedes(segment.stamp, sender.last_stamp)):
+            _on_timestamps(sender, peer, segment)
+    if segment.control & (SYN | FIN):
+        _on_control(sender, peer, segment)
+    segment.reaction = sender.reaction
+    sender.options_cut += segment.options_cut
 
 
 def distant_hosts(

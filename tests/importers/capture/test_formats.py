@@ -97,6 +97,7 @@ class TestEitherFormat:
         monkeypatch.setattr(frames, "CHUNK_BYTES", size)
         monkeypatch.setattr(clock, "WINDOW", 1)
         assert_eventful(read(content))
+        assert_eventful(read(gzip.compress(content)))
 
     @pytest.mark.parametrize("missing", [1, 30, 70])
     def test_a_file_cut_in_a_packet_is_used_as_far_as_it_is_whole(self, read, content, missing):
