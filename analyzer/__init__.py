@@ -4,16 +4,20 @@ The names in `__all__`, and the fields of the results that they return, are the 
 not.
 """
 
-from analyzer.api import analyze, check, compare, convert, events, pool, simulate, tune, whatif
-from analyzer.importers.options import ReadOptions
-from analyzer.results.analysis import Analysis
-from analyzer.results.checks import CheckReport
-from analyzer.results.comparison import Comparison
-from analyzer.results.pooled import Pooled
-from analyzer.results.prediction import Tuning, WhatIf
+from typing import TYPE_CHECKING, Any
+
 from analyzer.support.errors import InputError
-from analyzer.support.parameters import Parameters
 from analyzer.version import __version__
+
+if TYPE_CHECKING:
+    from analyzer.api import analyze, check, compare, convert, events, pool, simulate, tune, whatif
+    from analyzer.importers.options import ReadOptions
+    from analyzer.results.analysis import Analysis
+    from analyzer.results.checks import CheckReport
+    from analyzer.results.comparison import Comparison
+    from analyzer.results.pooled import Pooled
+    from analyzer.results.prediction import Tuning, WhatIf
+    from analyzer.support.parameters import Parameters
 
 __all__ = [
     "Analysis",
@@ -36,3 +40,17 @@ __all__ = [
     "tune",
     "whatif",
 ]
+
+
+if not TYPE_CHECKING:  # A type checker would take any name as valid.
+
+    def __getattr__(name: str) -> Any:
+        """The command line starts without the classes of the results, which take 0.1 s to define."""
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        from analyzer import api
+
+        return getattr(api, name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

@@ -4,14 +4,13 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack, overload
 
 from analyzer.common.model import Change, Depth, Goal, Model, Retries
 from analyzer.deploy import Tool
 from analyzer.importers.options import ReadOptions
 from analyzer.results.analysis import Analysis
-from analyzer.results.base import ModelName, Report
+from analyzer.results.base import ModelName
 from analyzer.results.checks import CheckReport
 from analyzer.results.comparison import Comparison
 from analyzer.results.pooled import Pooled
@@ -45,15 +44,6 @@ class ReadingArguments(TypedDict, total=False):
     """TCP: the senders' minimum timeout while the trace was recorded. 200 ms by default."""
     model: ModelName | None
     """By default, the one that suits the trace."""
-
-
-def _notebook() -> ModuleType:
-    from analyzer.report import notebook
-
-    return notebook
-
-
-Report._display = _notebook
 
 
 def _name(source: Source) -> object:

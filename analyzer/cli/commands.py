@@ -3,18 +3,19 @@
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from analyzer import api
 from analyzer.cli.demo import demo
 from analyzer.cli.reading import one_trace, read_options, reading
 from analyzer.cli.streams import CHECK_FAILED, DONE, Streams
 from analyzer.fleet.files import find_files
-from analyzer.results.prediction import Tuning, WhatIf
 from analyzer.support.documents import FORMAT
 from analyzer.support.errors import InputError
 from analyzer.support.files import check_output, printable, write_text
 from analyzer.support.units import plural, show_bytes
+
+if TYPE_CHECKING:
+    from analyzer.results.prediction import Tuning, WhatIf
 
 
 def _analyze(given: Namespace, streams: Streams) -> int:
@@ -51,6 +52,8 @@ def _changes(given: Namespace) -> dict[str, Any]:
 
 
 def _whatif(given: Namespace, streams: Streams) -> int:
+    from analyzer import api
+
     changes = _changes(given)
     sweep = given.sweep or not changes
     result = api.whatif(one_trace(given), **changes, sweep=sweep, force=given.force, **reading(given))
@@ -58,6 +61,7 @@ def _whatif(given: Namespace, streams: Streams) -> int:
 
 
 def _compare(given: Namespace, streams: Streams) -> int:
+    from analyzer import api
     from analyzer.report.comparison import describe_comparison
 
     sides = [find_files([str(file)]) if given.join else [file] for file in given.files]
@@ -79,6 +83,8 @@ def _compare(given: Namespace, streams: Streams) -> int:
 
 
 def _tune(given: Namespace, streams: Streams) -> int:
+    from analyzer import api
+
     result = api.tune(
         one_trace(given),
         lower=dict(given.lower) or None,
@@ -103,7 +109,7 @@ def _tune(given: Namespace, streams: Streams) -> int:
     return DONE
 
 
-def _prediction(result: WhatIf | Tuning, given: Namespace, streams: Streams) -> int:
+def _prediction(result: "WhatIf | Tuning", given: Namespace, streams: Streams) -> int:
     from analyzer.report.describe import describe_prediction
 
     streams.warn(result.file, result.warnings, result.skipped)
@@ -115,10 +121,13 @@ def _prediction(result: WhatIf | Tuning, given: Namespace, streams: Streams) -> 
 
 
 def _simulate(given: Namespace, streams: Streams) -> int:
+    from analyzer import api
+
     return _wrote(given, streams, plural(api.simulate(given.file, given.output, seed=given.seed), "row"))
 
 
 def _check(given: Namespace, streams: Streams) -> int:
+    from analyzer import api
     from analyzer.gate.rules import named_files
     from analyzer.report.checks import describe_checks, junit_xml
 
@@ -136,9 +145,10 @@ def _check(given: Namespace, streams: Streams) -> int:
 
 
 def _convert(given: Namespace, streams: Streams) -> int:
-    done = api.convert(
-        one_trace(given) if given.join else given.files, given.output, options=read_options(given)
-    )
+    from analyzer.importers.convert import convert
+
+    files = find_files([str(file) for file in given.files]) if given.join else given.files
+    done = convert(files, given.output, read_options(given))
     streams.warn(given.files[0] if len(given.files) == 1 else "inputs", done.warnings, done.skipped)
     if given.json:
         streams.json({"format": FORMAT, **done.to_dict()})

@@ -2,12 +2,15 @@
 
 from argparse import Namespace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from analyzer.api import ReadingArguments
 from analyzer.fleet.files import find_files
 from analyzer.importers.options import ReadOptions
 from analyzer.support.errors import InputError
 from analyzer.support.parameters import Parameters
+
+if TYPE_CHECKING:
+    from analyzer.api import ReadingArguments
 
 
 def one_trace(given: Namespace) -> list[Path] | Path:
@@ -41,21 +44,21 @@ def read_options(given: Namespace) -> ReadOptions:
     )
 
 
-def reading(given: Namespace) -> ReadingArguments:
+def reading(given: Namespace) -> "ReadingArguments":
     names = ("timeout", "ramp", "floor", "backoff", "cost", "workers")
     per_node = {name: dict(getattr(given, name)) or None for name in names}
-    arguments = ReadingArguments(
-        parameters=Parameters(
+    arguments: ReadingArguments = {
+        "parameters": Parameters(
             **per_node,
             base_delay=given.base_delay,
             buffer=given.buffer,
             drops_expired=given.drops_expired and given.drops_expired == "yes",
         ),
-        model=given.model,
-        options=read_options(given),
-        since=given.since,
-        until=given.until,
-    )
+        "model": given.model,
+        "options": read_options(given),
+        "since": given.since,
+        "until": given.until,
+    }
     if given.current_min_timeout is not None:
         arguments["current_min_timeout"] = given.current_min_timeout
     return arguments

@@ -14,7 +14,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 def configure() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Our matrices are tiny, and its threads spin.
-    gc.set_threshold(100_000)  # Imports make many objects and no garbage.
+    gc.set_threshold(500_000)  # Imports make half as many objects, and no garbage.
     sys.setswitchinterval(0.0005)  # The reading thread needs the GIL often, and briefly.
     # The allocators reserve gigabytes that they never use, and a cap counts those.
     if capped := memory_cap():

@@ -1,8 +1,7 @@
-"""Each result, in the words of the model that answered."""
+"""Each result, in the words of the model that answered. Only that model's words are imported."""
 
 from collections.abc import Iterator
 
-from analyzer.report import flow, prediction, request_prediction, requests, tcp
 from analyzer.report.blocks import Block, View
 from analyzer.results.analysis import Analysis
 from analyzer.results.prediction import Tuning, WhatIf
@@ -10,11 +9,19 @@ from analyzer.results.prediction import Tuning, WhatIf
 
 def describe_analysis(analysis: Analysis, view: View) -> Iterator[Block]:
     if analysis.model in ("requests", None):
-        return requests.describe_analysis(analysis, view)
-    return (tcp if analysis.model == "tcp" else flow).describe_analysis(analysis, view)
+        from analyzer.report.requests import describe_analysis as describe
+    elif analysis.model == "tcp":
+        from analyzer.report.tcp import describe_analysis as describe
+    else:
+        from analyzer.report.flow import describe_analysis as describe
+    return describe(analysis, view)
 
 
 def describe_prediction(result: WhatIf | Tuning, top: int) -> Iterator[Block]:
     if result.model in ("requests", None):
-        return request_prediction.describe_prediction(result, top)
-    return (tcp if result.model == "tcp" else prediction).describe_prediction(result, top)
+        from analyzer.report.request_prediction import describe_prediction as describe
+    elif result.model == "tcp":
+        from analyzer.report.tcp import describe_prediction as describe
+    else:
+        from analyzer.report.prediction import describe_prediction as describe
+    return describe(result, top)

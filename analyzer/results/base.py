@@ -1,9 +1,11 @@
 """What all results share."""
 
 import math
-from collections.abc import Callable, Container, Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, Literal
 
 from analyzer.support.documents import FORMAT
 from analyzer.support.plain import Level, Numbers, as_json, numbers
@@ -23,23 +25,25 @@ class Verdict:
     """What speaks against trusting the answer, gravest first."""
 
 
-class Report:
-    _display: ClassVar[Callable[[], Any]]
-    """Gives the module that words and draws results. `api` sets it, since that module imports this one."""
+def _notebook() -> ModuleType:
+    """It words and draws results. It imports this module, so this one can only fetch it when needed."""
+    return import_module("analyzer.report.notebook")
 
+
+class Report:
     def __init_subclass__(cls) -> None:
         # `dataclass` would write a repr of every field, unless the class has one of its own.
         cls.__repr__ = Report.__repr__  # type: ignore[method-assign]
 
     def __repr__(self) -> str:
-        return str(Report._display().summary(self))
+        return str(_notebook().summary(self))
 
     def _repr_html_(self) -> str:
-        return str(Report._display().as_html(self))
+        return str(_notebook().as_html(self))
 
     def plot(self) -> "Figure":
         """The result's main chart, which needs matplotlib."""
-        return Report._display().plot(self)
+        return _notebook().plot(self)
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON report."""

@@ -16,6 +16,25 @@ from analyzer.cli.demo import SAMPLES
 from tests.conftest import COMMAND, ROOT
 
 
+@pytest.mark.parametrize(
+    ("arguments", "spared"),
+    [
+        (["convert", "tcp_stall.pcap.gz", "-o", "out"], ["polars", "analyzer.results"]),
+        (["analyze", "udp_real.parquet", "--no-replay"], ["polars", "analyzer.requests", "analyzer.tcp"]),
+    ],
+)
+def test_a_command_imports_no_model_or_library_that_it_does_not_use(
+    process, samples, tmp_path, arguments, spared
+):
+    command, file, *flags = arguments
+    done = process(
+        command, samples / file, *flags, cwd=tmp_path, environment={"PYTHONPROFILEIMPORTTIME": "1"}
+    )
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert (done.returncode, "numba" in imported) == (0, True)
+    assert imported.isdisjoint(spared)
+
+
 def test_help_and_version_import_nothing_slow(process):
     done = process("--version", environment={"PYTHONPROFILEIMPORTTIME": "1"})
     assert done.stdout == f"ipa-analyzer {analyzer.__version__}\n"
