@@ -93,7 +93,9 @@ def _what_if(
 ) -> Iterator[Block]:
     assert result.settings is not None
     changed = {name: pair for name, pair in result._changes.items() if request_advice.is_changed(*pair)}
-    steps = phrases.listing([*["set what the table shows"] * bool(changed), *_other_changes(result.settings)])
+    own = ["set what the table shows"] * bool(changed)
+    own += ["change the timeouts that never fired as asked"] * result._moves_unknown
+    steps = phrases.listing([*own, *_other_changes(result.settings)])
     effect = f"{span(after.success, share)} should be answered."
     effect = f"If you {steps}, {effect}" if steps else f"In a rerun with no change, {effect}"
     storm, trust = request_advice.storm_chance(after.storm), request_advice.trust(result.verdict)

@@ -121,7 +121,14 @@ class Answers(ABC, Generic[Fit, Named]):
             sweep = self._sweep(settings, moved, 0.5) if change.sweep else None
             fields = self._fields(settings, forecast, shown)
         changes = describing.changes(replayer.model.policies, settings, roster.flags.edges)
-        return WhatIf(**fields, sweep=sweep, _swept=numbers(self._reference[moved]), _changes=changes)
+        unknown = np.isnan(replayer.model.policies.timeouts(settings)) & ~roster.aside
+        return WhatIf(
+            **fields,
+            sweep=sweep,
+            _swept=numbers(self._reference[moved]),
+            _changes=changes,
+            _moves_unknown=bool((unknown & ((settings.scale != 1) | (settings.least_timeout > 0))).any()),
+        )
 
     def tune(self, goal: Goal, force: bool) -> Tuning:
         with self._within_limits():

@@ -88,6 +88,8 @@ class WhatIf(_Prediction):
     """The timeouts that the sweep's factors are on, if they may not be today's."""
     _changes: dict[str, tuple[Setting, Setting]] = field(default_factory=dict, repr=False, compare=False)
     """For requests, each name's timeout and attempts: today's, and those asked for."""
+    _moves_unknown: bool = field(default=False, repr=False, compare=False)
+    """Whether a factor or a minimum was asked of timeouts that the log does not show."""
 
 
 @dataclass(frozen=True)

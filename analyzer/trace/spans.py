@@ -10,11 +10,13 @@ NONE = -1
 
 
 class Ending(IntEnum):
+    """How an attempt ended, in a span or in a log of requests."""
+
     ANSWERED = 0
     TIMED_OUT = 1
     FAILED = 2
     CANCELLED = 3
-    """Dropped because its own caller had left, or because its twin had the answer."""
+    """Its own caller had left, or its hedged twin had the answer. It is no failure and no timeout."""
 
 
 class Shown(IntEnum):

@@ -7,7 +7,8 @@ from pytest import approx  # noqa: PT013
 import analyzer
 from analyzer.assess import Reading, fit
 from analyzer.common.model import Change, Retries
-from analyzer.requests.calls.log import Ending, in_flight
+from analyzer.requests.calls.log import in_flight
+from analyzer.trace.spans import Ending
 from tests.requests.systems import BURSTS, SPELLS, log_of, rerun, scenario
 
 SLOW = {"kind": "no_queue", "service": 1.0, "sigma": 0}

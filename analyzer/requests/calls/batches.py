@@ -12,11 +12,12 @@ from analyzer.common.messages import MessageTally
 from analyzer.common.tally import Tally
 from analyzer.requests.calls.chains import Chains, Ended
 from analyzer.requests.calls.edges import EdgeNumbers
-from analyzer.requests.calls.log import Edges, Ending, Log
+from analyzer.requests.calls.log import Edges, Log
 from analyzer.support.jit import frozen
 from analyzer.support.parameters import Parameters
 from analyzer.support.threads import prefetch
 from analyzer.trace.attempts import AttemptReader, Attempts
+from analyzer.trace.spans import Ending
 from analyzer.trace.stretch import Stretch
 from analyzer.trace.trace import Trace
 

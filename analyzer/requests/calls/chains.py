@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.requests.calls.log import Ending, Log
+from analyzer.requests.calls.log import Log
 from analyzer.trace.attempts import Attempts
 from analyzer.trace.rows import NO_SEQ
+from analyzer.trace.spans import Ending
 
 _PATIENCE = 600.0
 """Seconds for which an attempt waits for its retry, once over `_FEW` are waiting."""

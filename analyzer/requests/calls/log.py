@@ -1,17 +1,10 @@
 """A log of requests, as columns with an entry for each attempt."""
 
-from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
-
-class Ending(IntEnum):
-    ANSWERED = 0
-    TIMED_OUT = 1
-    FAILED = 2
-    CANCELLED = 3
-    """A hedged twin that lost. It is neither a failure nor a timeout."""
+from analyzer.trace.spans import Ending
 
 
 class Edges(NamedTuple):

@@ -11,7 +11,7 @@ from analyzer.requests.calls.aside import find_aside
 from analyzer.requests.calls.batches import Batches, stated_timeouts
 from analyzer.requests.calls.chains import Ended
 from analyzer.requests.calls.incidents import Span, find_spans
-from analyzer.requests.calls.log import Ending, Log
+from analyzer.requests.calls.log import Log
 from analyzer.requests.calls.parts import Part, Window, choose_windows
 from analyzer.requests.calls.shelf import Shelf
 from analyzer.requests.calls.timeline import active_span, build_timeline
@@ -20,6 +20,7 @@ from analyzer.results.requests import Aside, Endpoint, Incident
 from analyzer.support.errors import InputError
 from analyzer.support.parameters import Parameters
 from analyzer.support.spool import Spool
+from analyzer.trace.spans import Ending
 from analyzer.trace.stretch import Stretch
 
 _EXPLAINED = 50

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from analyzer.requests.calls.chains import Ended
-from analyzer.requests.calls.log import Ending, Log, groups
+from analyzer.requests.calls.log import Log, groups
 from analyzer.results.requests import NodeRequests
+from analyzer.trace.spans import Ending
 
 _MOST_SAMPLES = 2**21
 

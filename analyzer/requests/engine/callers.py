@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from analyzer.requests.calls.log import Ending
 from analyzer.requests.engine.state import (
     ABORT,
     ARRIVE,
@@ -34,6 +33,7 @@ from analyzer.requests.engine.state import (
 )
 from analyzer.requests.system.parts import Cancels
 from analyzer.support.jit import inline
+from analyzer.trace.spans import Ending
 
 ANSWERED, TIMED_OUT, FAILED, CANCELLED = map(int, Ending)
 _ABORTS = int(Cancels.RUNNING)

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.requests.calls.log import Ending, Log
+from analyzer.requests.calls.log import Log
 from analyzer.requests.engine.heap import ENTRY
 from analyzer.requests.engine.loop import run
 from analyzer.requests.engine.state import ATTEMPT, CALL, CALLER, COUNTS, HOST, PERIOD, REQUEST, ROW, State
 from analyzer.requests.system.parts import Conditions, System
 from analyzer.requests.system.steps import Steps
 from analyzer.support.jit import frozen, with_room
+from analyzer.trace.spans import Ending
 
 MOST_ATTEMPTS = 100
 """At one call."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from analyzer.requests.calls.clock import blur_of, spread_out
-from analyzer.requests.calls.log import Edges, Ending, Log
+from analyzer.requests.calls.log import Edges, Log
 from analyzer.requests.fit.account import Account, Drawn
 from analyzer.requests.fit.chance import Chance, Doubt
 from analyzer.requests.fit.demand import Demand, fit_demand
@@ -29,6 +29,7 @@ from analyzer.requests.system.parts import (
     Work,
     joined,
 )
+from analyzer.trace.spans import Ending
 
 
 class Known(NamedTuple):

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.requests.calls.log import Ending, Log, in_flight
+from analyzer.requests.calls.log import Log, in_flight
+from analyzer.trace.spans import Ending
 
 _FEWEST = 5
 _ALIKE = 0.03

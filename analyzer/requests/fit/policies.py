@@ -72,8 +72,9 @@ class Policies:
             and self.attempts(settings) == self.attempts(today)
             and (np.isfinite(timeouts) | ((settings.scale == 1) & (settings.least_timeout == 0))).all()
         )
-        others = np.concatenate([settings.hedge, settings.deadline, settings.cancel, settings.workers], None)
-        return not (restated and np.isnan(others).all() and settings.budget is None and settings.load == 1)
+        others = set(Settings._fields) - {"timeout", "attempts", "wait", "scale", "least_timeout"}
+        pairs = ([np.array(getattr(one, name), float) for one in (settings, today)] for name in others)
+        return not (restated and all(np.allclose(new, old, 0, 0, equal_nan=True) for new, old in pairs))
 
     def draw(self, settings: Settings, chance: Chance) -> np.ndarray:
         edges, busy = self.edges.copy(), self.rate > 0

@@ -14,10 +14,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from analyzer.requests.calls.log import Ending, groups, in_flight
+from analyzer.requests.calls.log import groups, in_flight
 from analyzer.requests.fit.fitted import Fitted
 from analyzer.requests.system.parts import NO_LIMIT, Cancels, Part
 from analyzer.support.jit import borrowing_kernel, record_type
+from analyzer.trace.spans import Ending
 
 BAND = 0.15
 """h."""

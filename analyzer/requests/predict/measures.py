@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from analyzer.common.arrays import ratio
-from analyzer.requests.calls.log import Ending, Log
+from analyzer.requests.calls.log import Log
 from analyzer.requests.engine.state import REQUEST
 from analyzer.requests.system.steps import Steps
 from analyzer.support.jit import borrowing_kernel, frozen
+from analyzer.trace.spans import Ending
 
 REQUESTS, ANSWERED, IN_TIME, TIMEOUTS, FAILURES, ATTEMPTS = range(6)
 """The rows of `Measures.per_edge`."""

@@ -6,7 +6,6 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from analyzer.requests.calls.log import Ending
 from analyzer.requests.engine.simulator import Run, simulate
 from analyzer.requests.fit import priors
 from analyzer.requests.fit.chance import Chance, Doubt
@@ -16,6 +15,7 @@ from analyzer.requests.predict.measures import Measures, Observed, Scoring, meas
 from analyzer.requests.system.parts import Cancels, System
 from analyzer.requests.system.settings import Settings, with_services_set
 from analyzer.support.threads import parallel_map
+from analyzer.trace.spans import Ending
 
 _ATTEMPTS_PER_SETTING = 500_000
 _FEWEST_RUNS, _MOST_RUNS = 8, 96

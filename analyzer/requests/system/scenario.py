@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from analyzer.requests.calls.log import Ending
 from analyzer.requests.fit.policies import STATED
 from analyzer.requests.system import tables
 from analyzer.requests.system.parts import EDGE, LINK, REPLICA, SERVICE, Conditions, System, Work, joined
@@ -15,6 +14,7 @@ from analyzer.support.errors import InputError
 from analyzer.support.units import parse_duration
 from analyzer.trace.metadata import Metadata
 from analyzer.trace.rows import NO_SEQ, Event, concatenate, make_rows
+from analyzer.trace.spans import Ending
 from analyzer.trace.trace import Trace, in_batches, order_nodes
 
 _EVENTS = np.array([Event.ACK, Event.TIMEOUT, Event.FAIL, Event.CANCEL])
