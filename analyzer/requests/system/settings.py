@@ -47,7 +47,8 @@ class Settings(NamedTuple):
 
     def key(self) -> bytes:
         """Equal for settings that are."""
-        return b"".join(np.nan_to_num(np.array(one, float), nan=-1.0).tobytes() for one in self)
+        values = np.concatenate([np.array(one, float) for one in self], None)
+        return np.where(np.isnan(values), -1.0, values).tobytes()
 
 
 def with_services_set(system: System, settings: Settings, drift: float, when: float, where: float) -> System:
@@ -56,7 +57,9 @@ def with_services_set(system: System, settings: Settings, drift: float, when: fl
     services, replicas, conditions = system.services.copy(), system.replicas.copy(), list(system.conditions)
     own = ~services["apart"]
     cancel, workers = (np.where(own, one, np.nan) for one in (settings.cancel, settings.workers))
-    services["cancels"] = np.select([cancel == 1, cancel == 0], [Cancels.RUNNING, 0], services["cancels"])
+    services["cancels"] = np.where(
+        np.isnan(cancel), services["cancels"], (cancel == 1) * int(Cancels.RUNNING)
+    )
     replicas["scale"] *= np.where(system.limited, drift, 1.0)
     workers = np.repeat(workers, services["replicas"])
     replicas["workers"] = np.where(np.isnan(workers), replicas["workers"], workers)
