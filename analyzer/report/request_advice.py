@@ -15,6 +15,7 @@ from analyzer.support.units import show_duration, show_percent
 _MOST_NAMED = 4
 _NOTICEABLE = 0.001
 """A share of the requests that shows in a figure with one decimal."""
+_SMALL = 0.002
 
 
 def _cells(today: Setting, new: Setting, uncounted: int = 0) -> list[str]:
@@ -79,9 +80,11 @@ def promise(
         return f"In a rerun, {text}."
     text = f"Then {text}, against {share(before.value)} in the log."
     best = max(drills, key=lambda drill: drill.advised - drill.today, default=None)
-    if best and best.kind != "log" and after.value - before.value < _NOTICEABLE < best.advised - best.today:
-        text += f" It pays with {drill_name(best)}: {share(best.advised)} against {share(best.today)}."
-    return text
+    if not best or after.value - before.value >= _NOTICEABLE or (gain := best.advised - best.today) <= 0:
+        return text
+    if gain < _SMALL:
+        return f"{text} The gain is small: at best {100 * gain:.2f}% of the requests."
+    return f"{text} It pays with {drill_name(best)}: {share(best.advised)} against {share(best.today)}."
 
 
 def storm_chance(chance: float) -> str:

@@ -5,7 +5,13 @@ import re
 import polars as pl
 import pytest
 
+import analyzer
+from analyzer.report.request_advice import promise
+from analyzer.results.advice import Drill
 from tests.conftest import HOSTILE
+from tests.requests.logs import service_log
+
+pytestmark = pytest.mark.usefixtures("few_replays")
 
 COMMANDS = [["analyze"], ["whatif", "--scale", "0.5", "--attempts", "3", "--sweep"], ["tune"]]
 
@@ -36,3 +42,29 @@ def test_names_stay_text(cli, samples, tmp_path, command):
     done = cli(*command, tmp_path / "log")
     assert HOSTILE[0] in done.out
     assert not re.search("[\x00-\x09\x0b-\x1f]", done.out + done.err)
+
+
+def test_a_factor_on_timeouts_that_never_fired_is_a_change(cli, samples):
+    calm = ("whatif", samples / "checkout.csv.gz", "--to", "8s", "--scale")
+    assert "If you change the timeouts that never fired" in cli(*calm, 0.5).words
+    assert "In a rerun with no change" in cli(*calm, 1).words
+
+
+def test_a_storm_that_passed_is_told_from_the_lasting_one_of_the_headroom(cli, tmp_path):
+    service_log(240, speed=[(30, 8, 0.001)]).write_csv(tmp_path / "log.csv")
+    words = cli("analyze", tmp_path / "log.csv").words
+    assert re.search(
+        "a storm of .* lasting .* One that passes, as in the log, can start with much less", words
+    )
+
+
+def test_advice_whose_gain_does_not_show_in_the_log_says_what_it_buys(samples):
+    advice = analyzer.analyze(samples / "checkout.csv.gz").requests.advice
+
+    def said(gain):
+        drills = [Drill("log", 0, 0.9, 0.9, 0, 0), Drill("lost", 0.02, 0.9, 0.9 + gain, 0, 0)]
+        return promise(advice.settings, advice.today, advice.today, drills)
+
+    assert said(0).endswith("in the log.")
+    assert said(0.0011).endswith("The gain is small: at best 0.11% of the requests.")
+    assert said(0.02).endswith("It pays with 2% of attempts lost: 92.0% against 90.0%.")
