@@ -10,7 +10,7 @@ demo: .venv/.installed
 	$(BIN)/ipa-analyzer demo requests
 
 test: .venv/.installed-dev
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

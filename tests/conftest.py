@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -10,6 +11,8 @@ from hypothesis import HealthCheck, settings
 
 from analyzer.cli import main
 from tests.flow.systems import frame_of, three_nodes
+
+gc.set_threshold(100_000)  # Each collection walks all of numba's objects.
 
 settings.register_profile(
     "seeded",
@@ -45,6 +48,13 @@ def samples():
 def _strict_errors(monkeypatch):
     """An internal error is a failure, and not a polite message."""
     monkeypatch.setenv("IPA_ANALYZER_DEBUG", "1")
+
+
+@pytest.fixture
+def few_replays(monkeypatch):
+    """For tests of words, forms and errors. Those of accuracy replay as often as a user's run does."""
+    monkeypatch.setattr("analyzer.requests.predict.replay._MOST_RUNS", 8)
+    monkeypatch.setattr("analyzer.flow.replay.replayer._MOST_REPEATS", 4)
 
 
 @pytest.fixture

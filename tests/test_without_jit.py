@@ -1,8 +1,14 @@
 """With NUMBA_DISABLE_JIT=1 the kernels are plain Python, and NumPy checks every index."""
 
 import json
+import os
+import subprocess
+import sys
 
 import pytest
+
+RUNS = 16
+"""Replays of requests, for which the interpreter needs a quarter of a second each."""
 
 
 def leaves(value):
@@ -20,10 +26,17 @@ def leaves(value):
         "whatif checkout.csv.gz --from 14s --to 16.5s --scale 0.5",
     ],
 )
-def test_the_interpreter_gives_the_same_answer_as_the_compiler(cli, process, samples, command):
+def test_the_interpreter_gives_the_same_answer_as_the_compiler(cli, monkeypatch, samples, command):
     name, file, *flags = command.split()
     arguments = (name, samples / file, *flags, "--json")
-    plain = process(*arguments, environment={"NUMBA_DISABLE_JIT": "1"})
+    monkeypatch.setattr("analyzer.requests.predict.replay._MOST_RUNS", RUNS)
+    program = "import analyzer.cli, analyzer.requests.predict.replay as replay"
+    plain = subprocess.run(
+        [sys.executable, "-c", f"{program}; replay._MOST_RUNS = {RUNS}; analyzer.cli.run()", *arguments],
+        env=os.environ | {"NUMBA_DISABLE_JIT": "1"},
+        capture_output=True,
+        text=True,
+    )
     assert (plain.returncode, "Warning" in plain.stderr) == (0, False), plain.stderr
     assert leaves(json.loads(plain.stdout)) == pytest.approx(
         leaves(json.loads(cli(*arguments).out)), rel=1e-9

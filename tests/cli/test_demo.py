@@ -4,6 +4,8 @@ import pytest
 
 from analyzer.cli.demo import SAMPLES
 
+pytestmark = pytest.mark.usefixtures("few_replays")
+
 
 @pytest.mark.parametrize("kind", SAMPLES)
 def test_a_demo_runs_anywhere_and_ends_with_the_next_command(cli, tmp_path, monkeypatch, kind):

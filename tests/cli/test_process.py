@@ -73,6 +73,7 @@ def test_a_bad_file_is_named_with_its_cause(cli, samples, tmp_path, command, con
     assert list(tmp_path.iterdir()) == ([] if content is None else [file])
 
 
+@pytest.mark.usefixtures("few_replays")
 def test_damage_anywhere_in_a_parquet_file_is_an_error_or_harmless(cli, samples, tmp_path):
     whole, statuses = (samples / "heavy_tail.parquet").read_bytes(), set()
     for place in range(4, len(whole), 13):
@@ -169,8 +170,17 @@ def test_past_a_limit_the_refusal_needs_little_memory_or_time(process, samples, 
     assert "than the limit of" in done.stderr
 
 
-@pytest.mark.parametrize(("source", "kind"), [("wheel", "flow"), ("git", "requests")])
-def test_an_install_elsewhere_has_its_samples_and_schemas_and_needs_no_cache(tmp_path, samples, source, kind):
+@pytest.mark.parametrize(
+    ("source", "command", "ending"),
+    [
+        ("wheel", "demo flow", f"ipa-analyzer analyze {SAMPLES['flow'].example}\n"),
+        ("git", "simulate three_senders.toml -o out.parquet", " to out.parquet.\n"),
+    ],
+    ids=["wheel", "git"],
+)
+def test_an_install_elsewhere_has_its_samples_and_schemas_and_needs_no_cache(
+    tmp_path, samples, source, command, ending
+):
     def python(*arguments, **options):
         return subprocess.run(
             [sys.executable, *map(str, arguments)], capture_output=True, text=True, **options
@@ -186,6 +196,7 @@ def test_an_install_elsewhere_has_its_samples_and_schemas_and_needs_no_cache(tmp
     python("-m", "pip", "install", *flags, package, check=True)
     # Permissions would not stop root, so a file stands wherever a cache folder could be made.
     (tmp_path / "home").touch()
+    shutil.copy(samples / "three_senders.toml", tmp_path)
     for folder in [path.parent for path in site.rglob("__init__.py")]:
         (folder / "__pycache__").touch()
     environment = {"PYTHONPATH": str(site), "HOME": str(tmp_path / "home"), "PATH": os.environ["PATH"]}
@@ -194,8 +205,8 @@ def test_an_install_elsewhere_has_its_samples_and_schemas_and_needs_no_cache(tmp
     for sample in SAMPLES.values():
         assert (site / "analyzer/samples" / sample.file).read_bytes() == (samples / sample.file).read_bytes()
     assert len(list(site.glob("analyzer/schemas/*.json"))) == len(list(ROOT.glob("schemas/*.json"))) > 0
-    done = python(site / "bin" / "ipa-analyzer", "demo", kind, env=environment, cwd=tmp_path)
+    done = python(site / "bin" / "ipa-analyzer", *command.split(), env=environment, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.endswith(f"ipa-analyzer analyze {SAMPLES[kind].example}\n")
+    assert done.stdout.endswith(ending)
     assert "Compiling" in done.stderr
     assert not list(site.rglob("*.zip"))

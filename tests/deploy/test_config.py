@@ -19,6 +19,8 @@ from tests.conftest import HOSTILE
 from tests.deploy import programs
 from tests.requests.logs import rows_of, service_log
 
+pytestmark = pytest.mark.usefixtures("few_replays")
+
 PROXIES = ("nginx", "haproxy", "envoy")
 ODD = [
     *HOSTILE,

@@ -8,6 +8,8 @@ import pytest
 import analyzer
 from analyzer.report import notebook
 
+pytestmark = pytest.mark.usefixtures("few_replays")
+
 RESULTS = {
     "flow": lambda folder: analyzer.analyze(folder / "udp_real.parquet", replay=False),
     "requests": lambda folder: analyzer.analyze(folder / "checkout.csv.gz", replay=False),

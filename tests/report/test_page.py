@@ -16,6 +16,8 @@ from analyzer.report import figures
 from tests.conftest import HOSTILE
 from tests.flow.systems import frame_of, three_nodes
 
+pytestmark = pytest.mark.usefixtures("few_replays")
+
 
 class Page(HTMLParser):
     def __init__(self, source):

@@ -8,6 +8,8 @@ import analyzer
 from analyzer.support.units import show_rate
 from tests.flow.systems import frame_of, three_nodes
 
+pytestmark = pytest.mark.usefixtures("few_replays")
+
 
 def widest(text):
     return max(map(len, text.splitlines()[1:]))

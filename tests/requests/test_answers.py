@@ -180,6 +180,7 @@ def test_other_traffic_refuses_the_flags_for_requests(cli, samples):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.usefixtures("few_replays")
 def test_odd_logs_are_answered_or_refused(cli, tmp_path, seed):
     generator = np.random.default_rng(seed)
     server = {

@@ -61,6 +61,7 @@ def fitted(made, **arguments):
 
 
 @pytest.mark.parametrize("name", KINDS)
+@pytest.mark.usefixtures("few_replays")
 def test_the_kind_of_server(name):
     made, expected = KINDS[name]
     found = analyzer.analyze(made.trace())

@@ -78,6 +78,7 @@ def test_no_timeout_wins_back_what_a_dead_back_end_loses():
     assert found.success.value == approx(2000 / 2200, abs=0.002)
 
 
+@pytest.mark.usefixtures("few_replays")
 def test_a_thousand_attempts_give_a_possible_deadline():
     starts = np.random.default_rng(0).uniform(0, 0.05, 1000).cumsum()
     endless = rows_of(starts, 0.001, "/items/1", "refused", "stuck", np.arange(1, 1001))
