@@ -54,7 +54,7 @@ def _strict_errors(monkeypatch):
 def few_replays(monkeypatch):
     """For tests of words, forms and errors. Those of accuracy replay as often as a user's run does."""
     monkeypatch.setattr("analyzer.requests.predict.replay._MOST_RUNS", 8)
-    monkeypatch.setattr("analyzer.flow.replay.replayer._MOST_REPEATS", 4)
+    monkeypatch.setattr("analyzer.flow.replay.replayer._MOST_REPEATS", 8)
 
 
 @pytest.fixture

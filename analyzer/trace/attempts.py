@@ -85,8 +85,9 @@ class AttemptReader:
             stops = not usual and rows.are((Event.FAIL, Event.CANCEL)).any()
             if self._plain and (stops or not all(is_absent(name, getattr(rows, name)) for name in _RARE)):
                 self._plain = False
+                slots = np.arange(self._first, self._stop) % len(self._older)
                 for name, blank in _blanks(1).items():
-                    getattr(self._waiting, name)[:] = blank
+                    getattr(self._waiting, name)[slots] = blank
             table = _Table(self._waiting, self._newest, self._older, self._problems, self._plain)
             self._stop = _join(Rows(*map(frozen, rows)), table, self._first, self._stop, self._order)
             while self._batch_is_settled(rows.time[-1]):

@@ -19,8 +19,6 @@ from tests.conftest import HOSTILE
 from tests.deploy import programs
 from tests.requests.logs import rows_of, service_log
 
-pytestmark = pytest.mark.usefixtures("few_replays")
-
 PROXIES = ("nginx", "haproxy", "envoy")
 ODD = [
     *HOSTILE,
@@ -218,6 +216,7 @@ def test_a_log_names_its_own_tool():
     assert [*map(own_tool, formats)] == ["nginx", "haproxy", "envoy", "grpc", None, None]
 
 
+@pytest.mark.usefixtures("few_replays")
 def test_the_command_prints_the_config_alone(cli, samples, tmp_path):
     done = cli("tune", samples / "checkout.csv.gz", "--to", "30s", "--config", "nginx")
     assert (done.status, done.out[:19]) == (0, "# From ipa-analyzer")

@@ -29,12 +29,14 @@ def failed(samples, tmp_path):
     return failed
 
 
+@pytest.mark.usefixtures("few_replays")
 def test_more_attempts_lose_headroom_before_they_lose_requests(failed):
     assert failed(LIMITS) == set()
     assert {"min_load_headroom", "min_pause_headroom"} & failed(LIMITS, "attempts = 2", "attempts = 6")
     assert len(failed(LIMITS, "workers = 4", "workers = 2")) == 6
 
 
+@pytest.mark.usefixtures("few_replays")
 def test_a_baseline_guards_success_and_headroom(cli, failed, samples, tmp_path):
     analyzer.simulate(samples / "service.toml", tmp_path / "log.parquet")
     assert json.loads(pq.read_metadata(tmp_path / "log.parquet").metadata[b"ipa_analyzer"])["format"] == 2
@@ -78,6 +80,7 @@ def judged(tmp_path):
     return judged
 
 
+@pytest.mark.usefixtures("few_replays")
 def test_an_outage_that_passed_fails_every_limit_on_storms(judged):
     limits = "max_storm = 0.9\nmin_load_headroom = 0.1\nmin_pause_headroom = 0\nmin_success = 0.5"
     found = judged(service_log(120, speed=[(30, 15, 0.001)], attempts=1), limits)
@@ -93,6 +96,7 @@ def test_headroom_follows_the_bad_end_of_its_range():
     assert not judge(found, "min_load_headroom", load.value, None)[0]
 
 
+@pytest.mark.usefixtures("few_replays")
 def test_a_limit_that_the_log_cannot_decide_fails(judged):
     assert (
         "never shows the server"

@@ -8,8 +8,6 @@ import analyzer
 from analyzer.support.units import show_rate
 from tests.flow.systems import frame_of, three_nodes
 
-pytestmark = pytest.mark.usefixtures("few_replays")
-
 
 def widest(text):
     return max(map(len, text.splitlines()[1:]))
@@ -56,6 +54,7 @@ def test_the_report_opens_with_the_answer(cli, samples):
     ],
     ids=lambda value: " ".join(value) if isinstance(value, list) else "",
 )
+@pytest.mark.usefixtures("few_replays")
 def test_every_report_fits_80_columns_in_any_locale(cli, samples, monkeypatch, locale, arguments, expected):
     monkeypatch.chdir(samples)
     monkeypatch.setenv("LC_ALL", locale)
@@ -82,6 +81,7 @@ def test_tune_says_where_it_stopped_and_why_it_differs_from_analyze(cli, samples
 
 
 @pytest.mark.parametrize("count", [1, 500])
+@pytest.mark.usefixtures("few_replays")
 def test_one_node_or_many(cli, tmp_path, count):
     crowd = {"name": "sender", "count": count, "timeout": 0.1, "ramp": 1e6 / count, "floor": 1e5 / count}
     frame_of(three_nodes(20, packets={"size": 50}) | {"nodes": [crowd]}).write_parquet(tmp_path / "trace")
@@ -102,6 +102,7 @@ def test_a_quiet_trace_says_how_close_it_came(cli, tmp_path):
 
 
 @pytest.mark.parametrize("command", [["analyze", "--jacobian", "--events"], ["whatif"], ["tune"]], ids=str)
+@pytest.mark.usefixtures("few_replays")
 def test_names_stay_text(cli, hostile, command):
     done = cli(*command, hostile)
     assert done.status == 0

@@ -61,13 +61,12 @@ def fitted(made, **arguments):
 
 
 @pytest.mark.parametrize("name", KINDS)
-@pytest.mark.usefixtures("few_replays")
 def test_the_kind_of_server(name):
     made, expected = KINDS[name]
-    found = analyzer.analyze(made.trace())
+    found, verdict = analyzer.analyze(made.trace(), replay=False), analyzer.whatif(made.trace()).verdict
     assert {key: getattr(found.requests.server, key) for key in expected} == expected
     assert (found.model, found.requests.clients.users[0]) == ("requests", None)
-    assert found.verdict.level == "trusted", found.verdict.reasons
+    assert verdict.level == "trusted", verdict.reasons
 
 
 def test_time_on_the_network_is_no_work():

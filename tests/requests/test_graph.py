@@ -135,6 +135,7 @@ def test_the_gate_takes_a_graph(cli, samples, tmp_path):
         assert cli("check", tmp_path / "rules.toml").status == status
 
 
+@pytest.mark.usefixtures("few_replays")
 def test_names_stay_text_in_the_tree_and_on_the_page(cli, tmp_path):
     analyzer.simulate(chain(names=HOSTILE) | {"duration": 40}, tmp_path / "trace")
     done = cli("analyze", tmp_path / "trace", "--html", tmp_path / "page.html")
