@@ -32,7 +32,7 @@ def analyse_file(path: Path, job: Job, started: HeadStart | None = None) -> Anal
         return InputError(path, "this folder holds no file that could be a trace")
     try:
         trace = (
-            started.trace()
+            started.result()
             if started
             else open_source([path, *job.more_parts] if job.more_parts else path, job.reading)
         )

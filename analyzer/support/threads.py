@@ -6,8 +6,6 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-_AHEAD = 3
-
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -16,11 +14,11 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def prefetch(items: Iterator[Item]) -> Iterator[Item]:
-    """Produce the next items in a thread while the caller works on this one. No item may be None."""
+def prefetch(items: Iterator[Item], count: int = 3) -> Iterator[Item]:
+    """Produce the next `count` items in a thread while the caller works on this one. No item may be None."""
     pool = ThreadPoolExecutor(1)
     try:
-        ahead = deque(pool.submit(next, items, None) for _ in range(_AHEAD))
+        ahead = deque(pool.submit(next, items, None) for _ in range(count))
         while (item := ahead.popleft().result()) is not None:
             ahead.append(pool.submit(next, items, None))
             yield item

@@ -9,7 +9,6 @@ import pyarrow as pa
 
 from analyzer.support import limits
 from analyzer.support.errors import InputError, quoted
-from analyzer.support.threads import prefetch
 from analyzer.trace import clocks
 from analyzer.trace.causes import Cause
 from analyzer.trace.metadata import KEY, Metadata, parse_metadata
@@ -91,7 +90,7 @@ def trace_from_columns(
 
     def read_rows() -> Iterator[Rows]:
         decoder = _Decoder(name, index, place, ticks)
-        return (decoder.decode(batch) for batch in prefetch(iter(read(columns))) if batch.num_rows)
+        return (decoder.decode(batch) for batch in read(columns) if batch.num_rows)
 
     events = (word for batch in read(["event"]) for word in _new_words(batch["event"], set(), name))
     fluid = all(word.strip().lower() != "tx" for word in events)

@@ -56,7 +56,7 @@ def test_a_head_start_changes_nothing(cli, samples, tmp_path, monkeypatch, in_or
     (rows if in_order else rows.reverse()).write_parquet(tmp_path / "trace", row_group_size=5000)
     plain = cli("analyze", tmp_path / "trace", "--json", "--no-replay", "--flow", "80")
     monkeypatch.setattr(ahead, "_LARGE_BYTES", 0)
-    monkeypatch.setattr(ahead, "_MOST_ROWS", 12_000)
+    monkeypatch.setattr(ahead, "_HELD_BYTES", 10**7)
     assert cli("analyze", tmp_path / "trace", "--json", "--no-replay", "--flow", "80").out == plain.out
     assert "apply only to captures" in plain.err
 
