@@ -108,6 +108,8 @@ def closed(schema):
 
 def test_the_python_api():
     assert set(analyzer.__all__) == {*FUNCTIONS, *CLASSES, "__version__"}
+    assert all(name in dir(analyzer) and hasattr(analyzer, name) for name in analyzer.__all__)
+    assert not hasattr(analyzer, "Depth")
     assert {name: signature(getattr(analyzer, name)) for name in FUNCTIONS} == FUNCTIONS
     assert (
         " ".join(ReadingArguments.__annotations__)

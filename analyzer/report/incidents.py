@@ -83,7 +83,7 @@ def safety_blocks(requests: Requests, graph: CallGraph | None) -> Iterator[Block
     limited = requests.server is None or requests.server.workers is not None
     room = _room(requests.headroom) if requests.headroom and limited else ""
     if "lasting" in room and any(one.storm and not one.ongoing for one in requests.incidents):
-        room += " One that passes, as in the log, can start with much less."
+        room += " One that passes, as in the log, can start sooner."
     if graph and graph.storm_starts:
         room += f" {quoted(graph.storm_starts, 40)} would fall behind first."
     yield Heading("Are we safe?", tone)

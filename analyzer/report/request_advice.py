@@ -16,6 +16,7 @@ _MOST_NAMED = 4
 _NOTICEABLE = 0.001
 """A share of the requests that shows in a figure with one decimal."""
 _SMALL = 0.002
+"""A gain that two such figures would barely tell apart."""
 
 
 def _cells(today: Setting, new: Setting, uncounted: int = 0) -> list[str]:
@@ -83,7 +84,7 @@ def promise(
     if not best or after.value - before.value >= _NOTICEABLE or (gain := best.advised - best.today) <= 0:
         return text
     if gain < _SMALL:
-        return f"{text} The gain is small: at best {100 * gain:.2f}% of the requests."
+        return f"{text} The gain is small: at best {max(100 * gain, 0.01):.2f}% of the requests."
     return f"{text} It pays with {drill_name(best)}: {share(best.advised)} against {share(best.today)}."
 
 

@@ -21,13 +21,11 @@ _KEPT = 4
 def folder() -> Path | None:
     """None if no place can be written."""
     digest = hashlib.sha256()
-    for place, folders, names in os.walk(_PACKAGE):  # pathlib takes twice as long, at every start.
+    for place, folders, names in os.walk(_PACKAGE):  # Every run does this, and pathlib is slower.
         folders[:] = sorted(set(folders) - {"__pycache__"})
         for name in sorted(name for name in names if name.endswith(".py")):
-            with (
-                suppress(OSError),
-                open(f"{place}/{name}", "rb") as file,
-            ):  # An editor's lock links to nothing.
+            # An editor's lock may be a link to nothing.
+            with suppress(OSError), open(f"{place}/{name}", "rb") as file:
                 digest.update(file.read())
     users = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     for base in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), str(_PACKAGE / "__pycache__"), users)):

@@ -53,9 +53,7 @@ def test_a_factor_on_timeouts_that_never_fired_is_a_change(cli, samples):
 def test_a_storm_that_passed_is_told_from_the_lasting_one_of_the_headroom(cli, tmp_path):
     service_log(240, speed=[(30, 8, 0.001)]).write_csv(tmp_path / "log.csv")
     words = cli("analyze", tmp_path / "log.csv").words
-    assert re.search(
-        "a storm of .* lasting .* One that passes, as in the log, can start with much less", words
-    )
+    assert re.search("a storm of .* lasting .* One that passes, as in the log, can start sooner", words)
 
 
 def test_advice_whose_gain_does_not_show_in_the_log_says_what_it_buys(samples):
