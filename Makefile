@@ -1,8 +1,9 @@
 # Each target sets up what it needs in .venv. It takes Python 3.11 or later: make PYTHON=python3.12 picks one.
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-long lint bench
 
 demo: .venv/.installed
 	$(BIN)/ipa-analyzer analyze sample_traces/udp_real.parquet
@@ -10,7 +11,10 @@ demo: .venv/.installed
 	$(BIN)/ipa-analyzer demo requests
 
 test: .venv/.installed-dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(PYTEST) --dist loadfile -m "not long"
+
+test-long: .venv/.installed-dev
+	$(PYTEST) -m long
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

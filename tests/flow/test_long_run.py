@@ -44,6 +44,7 @@ def drawn(seed):
     return three_nodes(300, seed=seed) | {"kind": "fluid", "nodes": nodes}
 
 
+@pytest.mark.long
 def test_random_systems_have_the_slope_of_reruns():
     together, holding = [], []
     for seed in range(90):

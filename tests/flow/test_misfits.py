@@ -111,6 +111,7 @@ def test_senders_that_back_off_in_another_way_get_no_answer_from_the_audit():
     assert (found.method, found.predicted) == ("replay", None)
 
 
+@pytest.mark.long
 def test_real_reruns_through_a_shallow_buffer(reference_data):
     file = reference_data / "kernel" / "udp_shallow.parquet"
     assert analyzer.analyze(file, replay=False).parameters.buffer == 60 * 200
@@ -130,6 +131,7 @@ def test_real_reruns_through_a_shallow_buffer(reference_data):
         ("slows_under_load", 1.8, 17_700),
     ],
 )
+@pytest.mark.long
 def test_logs_of_an_independent_simulator(reference_data, name, scale, real):
     found = analyzer.whatif(reference_data / "misfit" / f"{name}.parquet", scale=scale)
     assert found.predicted.goodput == pytest.approx(real, abs=3000)

@@ -72,6 +72,7 @@ def test_windows_of_a_long_trace_give_the_slope_of_the_whole(monkeypatch):
     assert np.subtract(part.slope.high, part.slope.low).sum() > np.subtract(whole.high, whole.low).sum()
 
 
+@pytest.mark.long
 def test_slopes_of_an_independent_simulator(reference_data):
     errors, held = [], []
     for name, known in json.loads((reference_data / "packet" / "expected.json").read_text()).items():
@@ -86,6 +87,7 @@ def test_slopes_of_an_independent_simulator(reference_data):
 
 
 @pytest.mark.parametrize("name", ["udp_1", "udp_2"])
+@pytest.mark.long
 def test_whatif_predicts_real_reruns(reference_data, name):
     for real in json.loads((reference_data / "kernel" / "expected.json").read_text())[name]["reruns"]:
         found = analyzer.whatif(reference_data / "kernel" / f"{name}.parquet", real["timeout"])

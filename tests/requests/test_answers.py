@@ -78,6 +78,7 @@ def test_a_longer_timeout_may_save_none_or_all_of_an_unseen_tail():
     assert "longer timeout would show it" in " ".join(found.verdict.reasons)
 
 
+@pytest.mark.long
 def test_derivatives_and_headroom_against_reruns():
     errors = []
     for seed in (0, 6, 8, 12, 20):
@@ -120,6 +121,7 @@ def test_the_pause_that_starts_a_storm():
     [SERVER, {"kind": "no_queue", "service": 0.03, "slow_share": 0.1, "slow": [2, 5], "failure_share": 0.05}],
     ids=["queue", "tail"],
 )
+@pytest.mark.long
 def test_tune_rivals_a_grid(server):
     def answered(timeout, attempts):
         return rerun(
@@ -202,6 +204,7 @@ def test_odd_logs_are_answered_or_refused(cli, tmp_path, seed):
     )
 
 
+@pytest.mark.long
 def test_real_services(reference_data):
     found = accuracy.summary(list(accuracy.reruns(reference_data / "requests")))
     assert found["predicted"] >= 0.9 * found["reruns"]

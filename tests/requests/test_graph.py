@@ -74,6 +74,7 @@ def test_an_equal_timer_on_the_next_hop_is_no_cancellation(middle, cancels, inhe
     assert (found.cancels, found.inherits_deadline) == (cancels, inherits)
 
 
+@pytest.mark.long
 def test_the_derivatives_against_reruns():
     graphs = simulated.calm_graphs(12)
     latency, timeouts = np.array([row for each in graphs for row in simulated.derivative_errors(each)]).T

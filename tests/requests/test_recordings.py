@@ -31,7 +31,9 @@ def test_a_proxys_one_line_for_each_request_shows_its_attempts():
     assert success.low <= real["timeout_x2"]["total"]["success_share"] <= success.high
 
 
-@pytest.mark.parametrize("kept", [True, False], ids=["kept", "reference"])
+@pytest.mark.parametrize(
+    "kept", [True, pytest.param(False, marks=pytest.mark.long)], ids=["kept", "reference"]
+)
 def test_call_graphs(request, kept):
     folder = RECORDINGS if kept else request.getfixturevalue("reference_data")
     found = graph_accuracy.figures(list(graph_accuracy.reruns(folder / "chains")))

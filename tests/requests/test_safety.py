@@ -92,6 +92,7 @@ def test_a_deadline_that_nothing_meets_gets_no_advice(samples):
     assert "No setting can meet a deadline of 1 ms" in found.verdict.reasons[0]
 
 
+@pytest.mark.long
 def test_the_reference_day(reference_data):
     folder = reference_data / "incidents"
     real = json.loads((folder / "day.json").read_text())

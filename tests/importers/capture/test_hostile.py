@@ -20,6 +20,7 @@ PACKETS = eventful().packets
 OPENED = Section().interface().packets(PACKETS[:2]).content
 
 
+@pytest.mark.long
 def test_mutated_captures_never_crash_hang_or_read_out_of_bounds(tmp_path):
     environment = {**os.environ, "NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     environment.pop("NUMBA_DISABLE_JIT", None)
