@@ -1,7 +1,7 @@
-"""pcap and pcapng captures of TCP or DNS, read as traces.
+"""pcap and pcapng captures of TCP, or of a protocol over UDP, read as traces.
 
     bytes ─frames─▶ FRAME ─headers─▶ SEGMENT ─clock, connections, vantage─▶ SEGMENT ─tracker─▶ rows and RESEND
-                      ▲        └───▶ PACKET ─dns─▶ rows                 RESEND ─causes, resends─▶ more rows
+                      ▲        └───▶ PACKET ─udp─▶ rows                 RESEND ─causes, resends─▶ more rows
                       └─tunnels, fragments─┘
 
 `reader` runs these steps. They import numba, so they are loaded only when a capture is read.
@@ -19,7 +19,7 @@ __all__ = ["DNS_FORMAT", "holds_dns", "is_capture_file", "read_capture"]
 
 def holds_dns(trace: Trace) -> bool:
     """Whether it is the TCP of a capture that has DNS too."""
-    return trace.tcp and any(text.endswith(DNS_HINT) for text in trace.warnings)
+    return trace.tcp and any(DNS_HINT in text for text in trace.warnings)
 
 
 def is_capture_file(path: Path) -> bool:
@@ -27,7 +27,7 @@ def is_capture_file(path: Path) -> bool:
 
 
 def read_capture(path: Path, options: ReadOptions) -> Trace:
-    """The TCP segments with payload in one capture, their ACKs and their timeouts; or its DNS."""
+    """The TCP segments with payload in one capture, their ACKs and their timeouts; or its main UDP."""
     from analyzer.importers.capture.reader import read_captures
 
     return read_captures([path], options)[0].trace

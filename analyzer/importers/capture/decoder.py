@@ -1,4 +1,4 @@
-"""Peels frames, layer by layer, down to their TCP or their DNS, and counts what is left over."""
+"""Peels frames, layer by layer, down to their TCP or their UDP, and counts what is left over."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -6,12 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from analyzer.importers.capture import headers, protocols, tunnels
-from analyzer.importers.capture.fields import Fields, joined, mixed, taken
+from analyzer.importers.capture import headers, tunnels
+from analyzer.importers.capture.fields import joined, mixed, taken
 from analyzer.importers.capture.fragments import Fragments
 from analyzer.importers.capture.frames import FrameReader
-from analyzer.importers.capture.protocols import DNS, ETHER, FRAGMENT, LONGEST_LLC, UDP
+from analyzer.importers.capture.protocols import ETHER, FRAGMENT, LONGEST_LLC, READ_OVER_UDP, TCP, UDP
 from analyzer.importers.capture.records import FRAME, NONE
+from analyzer.importers.capture.udp.description import Batch
+from analyzer.importers.capture.udp.recognition import Recogniser
 from analyzer.support.errors import InputError
 
 MOST_LAYERS = 16
@@ -19,8 +21,6 @@ MOST_LAYERS = 16
 NEVER = 2**63
 _OVERLAP = 0.02
 """A file continues another if it starts no more than this many seconds before the other's end."""
-_LOCAL_NAME_PORTS = (137, 5353, 5355)
-"""NetBIOS, mDNS and LLMNR look like DNS, but ask the whole link and often expect no answer."""
 
 Waiting = list[tuple[int, Path]]
 """Files that are yet to be read, each with the time of its first frame, in that order."""
@@ -30,7 +30,10 @@ class Decoder:
     """One pass over a stream of frames, from one file or from several in a row."""
 
     def __init__(
-        self, waiting: Waiting, listen: Callable[[np.ndarray, np.ndarray], None] | None = None
+        self,
+        waiting: Waiting,
+        recogniser: Recogniser,
+        listen: Callable[[np.ndarray, np.ndarray], None] | None = None,
     ) -> None:
         """`listen` is given the bytes and the `PACKET`s of all that is not TCP."""
         self.name = str(waiting[0][1])
@@ -42,6 +45,8 @@ class Decoder:
         """Of the frames that gave no segment."""
         self.skipped: Counter[str] = Counter()
         self.warnings: list[str] = []
+        self._segments = 0
+        self._recogniser = recogniser
         self._listen = listen
         self._fragments = Fragments(self.name)
 
@@ -54,7 +59,10 @@ class Decoder:
             for data, frames in reader:
                 self.latest = int(frames["nanoseconds"][-1]) if len(frames) else self.latest
                 segments, packets = headers.decode(data, frames)
-                yield self._with_inner(data, segments, packets, 0)[0] if len(packets) else segments
+                if len(packets):
+                    segments, _ = self._with_inner(data, segments, packets, 0)
+                self._segments += len(segments)
+                yield segments
                 advance(reader.offset - done)
                 done = reader.offset
             self.frames += reader.frames
@@ -65,6 +73,20 @@ class Decoder:
             ]
         self.kinds[FRAGMENT] += self._fragments.unused
 
+    def all_kinds(self) -> Counter[int]:
+        """How many frames of each kind were read, with TCP's."""
+        return self.kinds + Counter({TCP: self._segments})
+
+    def _classify(self, data: np.ndarray, packets: np.ndarray) -> np.ndarray:
+        """Make the kinds more exact. Return the target port of each packet that may be a tunnel over UDP."""
+        kinds, ports = packets["kind"], np.full(len(packets), NONE)
+        kinds[(kinds >= ETHER) & (kinds < LONGEST_LLC)] = LONGEST_LLC
+        if len(which := np.flatnonzero(kinds == UDP)):
+            batch = Batch(data, taken(packets, which))
+            kinds[which] = found = self._recogniser.kinds(batch)
+            ports[which] = np.where(found >= min(READ_OVER_UDP), NONE, batch.target_port)
+        return ports
+
     def _with_inner(
         self, data: np.ndarray, segments: np.ndarray, packets: np.ndarray, depth: int
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -72,7 +94,7 @@ class Decoder:
         plain = np.ones(len(segments) + len(packets), bool)
         plain[packets["frame"]] = False
         parts = [(segments, np.flatnonzero(plain))]
-        link, offset, network = tunnels.open_up(data, packets, _classify(data, packets))
+        link, offset, network = tunnels.open_up(data, packets, self._classify(data, packets))
         wraps, pieces = link != NONE, packets["kind"] == FRAGMENT
         if wraps.any():
             if depth == MOST_LAYERS:
@@ -117,35 +139,3 @@ def _frames(outer: np.ndarray, link: np.ndarray, offset: np.ndarray) -> np.ndarr
     frames["start"], frames["link"] = start, link
     frames["captured"], frames["wire"] = outer["end"] - start, outer["wire_end"] - start
     return frames
-
-
-def _classify(data: np.ndarray, packets: np.ndarray) -> np.ndarray:
-    """Make the kinds more exact. Return the target port of each packet that may be a tunnel over UDP."""
-    kinds, ports = packets["kind"], np.full(len(packets), NONE)
-    kinds[(kinds >= ETHER) & (kinds < LONGEST_LLC)] = LONGEST_LLC
-    if len(which := np.flatnonzero(kinds == UDP)):
-        udp = Fields(data, taken(packets, which))
-        source, target = udp.u16(0), udp.u16(2)
-        named = protocols.udp_kinds(source, target)
-        if len(maybe := np.flatnonzero(udp.u16(12) == 1)):  # One question. DNS may use any port.
-            dns = Fields(data, taken(packets, which[maybe]))
-            asks = (dns.u16(10) & 0xFECF == 0) & (dns.u32(14) == 0) & (dns.u16(18) <= 2)
-            answers = (dns.u16(10) & 0xF840 == 0x8000) & (dns.u8(14) | dns.u8(16) | dns.u8(18) == 0)
-            local = np.isin(source[maybe], _LOCAL_NAME_PORTS) | np.isin(target[maybe], _LOCAL_NAME_PORTS)
-            local &= (source[maybe] == target[maybe]) | _is_multicast(data, taken(packets, which[maybe]))
-            named[maybe[(asks | answers) & ~local & _has_question(dns)]] = DNS
-        kinds[which], ports[which] = named, np.where(named == DNS, NONE, target)
-    return ports
-
-
-def _is_multicast(data: np.ndarray, packets: np.ndarray) -> np.ndarray:
-    ip = Fields(data, packets, "ip")
-    return np.where(ip.u8(0) >> 4 == 4, (ip.u8(16) >= 224) | (ip.u8(19) == 255), ip.u8(24) == 255)
-
-
-def _has_question(udp: Fields) -> np.ndarray:
-    """Whether a name follows DNS's header, and then a type and the class of the Internet."""
-    at = np.full(len(udp.sent), 20)
-    while (going := ((length := udp.u8(at)) > 0) & (length < 64) & (at < 275)).any():
-        at += going * (length + 1)
-    return np.asarray((length == 0) & (udp.u16(at + 1) > 0) & (udp.u16(at + 3) == 1))

@@ -4,11 +4,11 @@ import numpy as np
 
 
 class Fields:
-    """Offsets count from each packet's `start`. Past what was captured, a field reads as zeros."""
+    """Offsets count from `skip` bytes after each packet's `start`. What was not captured reads as zeros."""
 
-    def __init__(self, data: np.ndarray, packets: np.ndarray, start: str = "start") -> None:
+    def __init__(self, data: np.ndarray, packets: np.ndarray, start: str = "start", skip: int = 0) -> None:
         self._data = data
-        self._start = np.ascontiguousarray(packets[start])
+        self._start = packets[start] + skip
         self.captured = packets["end"] - self._start
         self.sent = packets["wire_end"] - self._start
 

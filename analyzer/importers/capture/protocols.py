@@ -9,7 +9,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from analyzer.importers.capture.magic import DNS_HINT
+from analyzer.importers.capture.magic import DNS_FORMAT, DNS_HINT
+from analyzer.importers.capture.udp.description import Lookup, Protocol
+from analyzer.importers.capture.udp.formats import PROTOCOLS
 
 ETHER, LINK, _OVER_UDP = 0x10000, 0x20000, 0x30000
 ICMP, TCP, UDP, ICMPV6 = 1, 6, 17, 58
@@ -19,7 +21,8 @@ ETHERNET, RAW_IP = 1, 101
 LONGEST_LLC = ETHER + 1500
 """Up to here, an EtherType is a length, and an LLC header follows."""
 OTHER_THAN_IP = ETHER + 0xFFFF
-DNS = _OVER_UDP + 53
+READ_OVER_UDP = {0x40000 + number: protocol for number, protocol in enumerate(PROTOCOLS)}
+"""The kinds of the datagrams that a description has recognised."""
 CUT, MALFORMED, FRAGMENT, LATER_FRAGMENT = range(-1, -5, -1)
 
 NOT_TCP = "frames that are not TCP"
@@ -80,14 +83,25 @@ _NAMES = {
     ETHER + 0x88CC: "LLDP",
     ETHER + 0x88E5: "MACsec",
     ETHER + 0x88F7: "PTP",
-    DNS: "DNS",
+    _OVER_UDP + 67: "DHCP",
+    _OVER_UDP + 123: "NTP",
+    _OVER_UDP + 161: "SNMP",
     _OVER_UDP + 443: "QUIC",
     _OVER_UDP + 1194: "OpenVPN",
     _OVER_UDP + 1701: "L2TP",
+    _OVER_UDP + 3478: "STUN",
+    _OVER_UDP + 5353: "mDNS",
+    _OVER_UDP + 5684: "CoAP in DTLS",
     **_ENCRYPTED,
 }
 _NAMED_PORTS = [kind - _OVER_UDP for kind in _NAMES if kind > _OVER_UDP]
 _MOST_NAMED = 8
+_LOOKUP_WEIGHT = 0.5
+"""Lookups come with any other traffic, so they are the main one only with twice its frames."""
+
+
+def kind_of(protocol: Protocol) -> int:
+    return next(kind for kind, known in READ_OVER_UDP.items() if known is protocol)
 
 
 def udp_kinds(source_port: np.ndarray, target_port: np.ndarray) -> np.ndarray:
@@ -96,6 +110,8 @@ def udp_kinds(source_port: np.ndarray, target_port: np.ndarray) -> np.ndarray:
 
 
 def _name(kind: int) -> str:
+    if kind in READ_OVER_UDP:
+        return READ_OVER_UDP[kind].name
     if kind in _NAMES:
         return _NAMES[kind]
     return f"EtherType {kind - ETHER:#06x}" if kind >= ETHER else f"IP protocol {kind}"
@@ -128,6 +144,26 @@ def by_protocol(kinds: Counter[int]) -> str:
     return ", ".join(f"{name}: {count:,}" for name, count in listed)
 
 
+def readable(kinds: Counter[int]) -> dict[str, int]:
+    """The kinds among these that can be analysed, by their name for --format. The main traffic is first."""
+    weights = {TCP: 1.0} | {
+        kind: _LOOKUP_WEIGHT if isinstance(protocol, Lookup) else 1.0
+        for kind, protocol in READ_OVER_UDP.items()
+    }
+    held = sorted((kind for kind in weights if kinds[kind]), key=lambda kind: -kinds[kind] * weights[kind])
+    return {_name(kind).lower(): kind for kind in held}
+
+
+def how_to_pick(kinds: Counter[int], beside_tcp: bool = False) -> str:
+    """Sentences that name the flag for each kind that can be analysed, each after a space."""
+    return "".join(
+        f" {DNS_HINT}"
+        if beside_tcp and flag == DNS_FORMAT
+        else f" To analyse its {_name(kind)} instead, pass --format {flag}."
+        for flag, kind in readable(kinds).items()
+    )
+
+
 def left_out(kinds: Counter[int], skipped: Counter[str]) -> Iterator[str]:
     """The warnings of a capture that is read for its TCP."""
     for text, count in skipped.items():
@@ -135,4 +171,6 @@ def left_out(kinds: Counter[int], skipped: Counter[str]) -> Iterator[str]:
             yield f"Left out, with any TCP in them: {text}: {count:,}."
     if listed := by_protocol(kinds):
         hidden = " Any TCP inside an encrypted tunnel is unseen." * any(kinds[kind] for kind in _ENCRYPTED)
-        yield f"Frames that are not TCP were left out ({listed}).{hidden}" + f" {DNS_HINT}" * (kinds[DNS] > 0)
+        yield f"Frames that are not TCP were left out ({listed}).{hidden}" + how_to_pick(
+            kinds, beside_tcp=True
+        )

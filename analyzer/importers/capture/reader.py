@@ -1,18 +1,22 @@
-"""Turns captures into traces: of their TCP or, if they have none or it is asked for, of their DNS."""
+"""Turns captures into traces: of their main traffic, or of the protocol that --format names."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
-from analyzer.importers.capture import names
+from analyzer.importers.capture import names, protocols
 from analyzer.importers.capture.decoder import NEVER, Decoder, Waiting
 from analyzer.importers.capture.frames import FrameReader
-from analyzer.importers.capture.magic import DNS_FORMAT, is_capture
-from analyzer.importers.capture.protocols import DNS
+from analyzer.importers.capture.magic import is_capture
 from analyzer.importers.capture.recording import Capture, Recording
+from analyzer.importers.capture.udp.description import Protocol
+from analyzer.importers.capture.udp.formats import PROTOCOLS
+from analyzer.importers.capture.udp.recognition import Recogniser
 from analyzer.importers.capture.views import Views
 from analyzer.importers.options import ReadOptions
 from analyzer.support import progress
+from analyzer.support.errors import InputError
 from analyzer.support.files import read_head
 from analyzer.support.threads import prefetch
 
@@ -20,14 +24,25 @@ from analyzer.support.threads import prefetch
 def read_captures(paths: Sequence[Path], options: ReadOptions) -> list[Capture]:
     """Files that follow one another in time, as `tcpdump -C` writes them, are read as one capture."""
     files = [(0, paths[0])] if len(paths) == 1 else sorted((_first_time(path), path) for path in paths)
-    if (options.format or "").lower() == DNS_FORMAT:
-        return _read_dns(files, options)
+    asked = (options.format or "").lower()
+    named = next((protocol for protocol in PROTOCOLS if protocol.name.lower() == asked), None)
+    recogniser = Recogniser(named)
+    if named:
+        return _read_udp(named, files, recogniser, options)
     recordings, waiting = [], files
     while waiting:
-        recordings.append(_record(waiting))
+        recordings.append(_record(waiting, recogniser))
         waiting = recordings[-1].decoder.waiting
-    if all(each.empty and each.decoder.kinds[DNS] for each in recordings):
-        return _read_dns(files, options)
+    kinds = sum((recording.decoder.all_kinds() for recording in recordings), Counter[int]())
+    if all(recording.empty for recording in recordings):
+        del kinds[protocols.TCP]
+    main = next(iter(protocols.readable(kinds).values()), protocols.TCP)
+    if asked == "tcp" or main == protocols.TCP:
+        return _finish_tcp(recordings, options)
+    return _read_udp(protocols.READ_OVER_UDP[main], files, recogniser, options)
+
+
+def _finish_tcp(recordings: list[Recording], options: ReadOptions) -> list[Capture]:
     picked = names.pick([each.flow_names() for each in recordings], options.flows, recordings[0].name)
     kept = [(each, chosen) for each, chosen in zip(recordings, picked, strict=True) if chosen.any()]
     for recording, chosen in zip(recordings, picked, strict=True):
@@ -36,32 +51,36 @@ def read_captures(paths: Sequence[Path], options: ReadOptions) -> list[Capture]:
     return [recording.finish(chosen, options.group) for recording, chosen in kept]
 
 
-def _record(waiting: Waiting) -> Recording:
+def _record(waiting: Waiting, recogniser: Recogniser) -> Recording:
     """Only a capture that shows signs of several views is searched for them, and then read again."""
-    recording = Recording(Decoder(waiting))
+    recording = Recording(Decoder(waiting, recogniser))
     with _reading(waiting) as advance:
         recording.read(advance)
     if recording.may_be_seen_twice():
         with _reading(waiting) as advance:
-            views = Views(prefetch(Decoder(waiting).segments(advance)))
+            views = Views(prefetch(Decoder(waiting, recogniser).segments(advance)))
         if views:
-            recording = Recording(Decoder(waiting), views)
+            recording = Recording(Decoder(waiting, recogniser), views)
             with _reading(waiting) as advance:
                 recording.read(advance)
     return recording
 
 
-def _read_dns(waiting: Waiting, options: ReadOptions) -> list[Capture]:
-    from analyzer.importers.capture.dns.trace import Lookups
+def _read_udp(
+    protocol: Protocol, waiting: Waiting, recogniser: Recogniser, options: ReadOptions
+) -> list[Capture]:
+    from analyzer.importers.capture.udp.trace import Traffic
 
     found = []
     while waiting:
         with _reading(waiting) as advance:
-            found.append(Lookups(waiting, advance))
-        waiting = found[-1].decoder.waiting
+            found.append(traffic := Traffic(protocol, waiting, recogniser, advance))
+        if cause := traffic.why_unreadable():
+            raise InputError(traffic.decoder.name, cause)
+        waiting = traffic.decoder.waiting
     picked = names.pick([each.flow_names() for each in found], options.flows, found[0].decoder.name)
     return [
-        Capture(each.trace(chosen), each.decoder.frames, each.duplicates)
+        Capture(each.trace(chosen, options.group), each.decoder.frames, each.duplicates)
         for each, chosen in zip(found, picked, strict=True)
         if chosen.any()
     ]

@@ -153,7 +153,7 @@ class Recording:
             )
         reasons = ", ".join(f"{text}: {count:,}" for text, count in self._skipped.items())
         listed = protocols.by_protocol(self.decoder.kinds)
-        return f"the capture holds no TCP or DNS that can be read ({reasons}{f'; {listed}' * bool(listed)})"
+        return f"the capture holds no TCP or UDP that can be read ({reasons}{f'; {listed}' * bool(listed)})"
 
     def _count(self, flows: np.ndarray) -> int:
         """Their segments with payload."""

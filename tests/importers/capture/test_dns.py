@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 import analyzer
-from analyzer.importers.capture.dns import trace
+from analyzer.importers.capture.udp import trace
 from analyzer.support.errors import InputError
 from analyzer.trace.rows import NO_SEQ, Event
 from tests.importers.capture.build import FLOW, eventful, pcap, together
@@ -206,9 +206,9 @@ def test_no_name_reaches_a_report_or_a_trace(cli, tmp_path):
 
 def test_what_is_not_dns_is_refused_by_name(read):
     multicast = Resolver().ask(0, port=5353, server=("224.0.0.251", 5353))
-    with pytest.raises(InputError, match=r"no TCP or DNS .*UDP: 2"):
+    with pytest.raises(InputError, match=r"no TCP or UDP .*UDP: 1, mDNS: 1"):
         read(pcap([multicast, udp(1, (HOST, 9), (HOST, 7), bytes(40))]))
-    with pytest.raises(InputError, match=r"no DNS query over UDP \(TCP: \d+\)"):
+    with pytest.raises(InputError, match=r"no DNS over UDP"):
         read(eventful(), format="dns")
 
 

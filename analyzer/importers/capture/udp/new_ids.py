@@ -10,8 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.importers.capture.dns.attempts import LONGEST_TIMER, Attempt
+from analyzer.importers.capture.udp.attempts import Attempt
 
+LONGEST_TIMER = 31.0
+"""glibc waits for at most 30 s, and other resolvers for less."""
 _SHORTEST_TIMER = 0.04
 _AFTER_AN_ERROR = 0.02
 """A resolver that gets an error tries its next server within this time."""
@@ -37,7 +39,7 @@ def link_new_ids(attempts: Sequence[Attempt]) -> int:
     asked: dict[bytes, dict[int, list[Attempt]]] = defaultdict(lambda: defaultdict(list))
     for attempt in attempts:
         if not attempt.before and not attempt.after:
-            asked[attempt.client][attempt.question].append(attempt)
+            asked[attempt.ends.source][attempt.message.content].append(attempt)
     linked = 0
     for questions in asked.values():
         names = [

@@ -1,0 +1,63 @@
+"""One sending of a message, and what the two ways of matching answers to them have in common."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from math import inf
+
+from analyzer.importers.capture.udp.datagrams import Datagram, Ends
+from analyzer.importers.capture.udp.description import Message
+from analyzer.trace.metadata import Metadata
+
+SEEN_TWICE = "messages that were captured twice"
+UNASKED = "answers to no request in the capture"
+
+
+@dataclass(slots=True, eq=False)
+class Attempt:
+    sent: float
+    ends: Ends
+    """Its target is the server that answered, if it went to several at once."""
+    message: Message
+    ended: float = inf
+    """When its answer or error came, in time or not."""
+    fired: float = inf
+    """When its timer did."""
+    failed: bool = False
+    partial: bool = False
+    unwanted: bool = False
+    """Its client had closed the socket when the answer came."""
+    fast: bool = False
+    """It was sent before the timer fired, because later messages were answered."""
+    before: "Attempt | None" = None
+    after: "Attempt | None" = None
+    rank: int = 0
+    """How many attempts of its request came before it."""
+
+    def follow(self, earlier: "Attempt") -> None:
+        self.before, earlier.after = earlier, self
+
+    def answered_by(self, time: float) -> bool:
+        return self.ended <= time and not self.failed
+
+
+class Matcher:
+    """Makes attempts of messages, which it is given in time order."""
+
+    def __init__(self) -> None:
+        self.attempts: list[Attempt] = []
+        self.skipped: Counter[str] = Counter()
+
+    def add(self, time: float, datagram: Datagram, message: Message) -> None:
+        raise NotImplementedError
+
+    def finish(self, end: float) -> None:
+        """Settle what needs the whole capture, which ends at `end`: links, answers and timers."""
+        raise NotImplementedError
+
+    def metadata(self, attempts: Sequence[Attempt]) -> Metadata:
+        """For a trace of these attempts."""
+        raise NotImplementedError
+
+    def warnings(self, attempts: Sequence[Attempt]) -> Iterator[str]:
+        raise NotImplementedError

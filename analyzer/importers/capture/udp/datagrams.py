@@ -1,0 +1,91 @@
+"""Takes UDP datagrams out of packets, and out of the ICMP errors that quote them."""
+
+import struct
+from collections.abc import Iterator
+from functools import lru_cache
+from ipaddress import ip_address
+from typing import NamedTuple
+
+import numpy as np
+
+from analyzer.importers.capture.protocols import ICMP, ICMPV6, UDP
+from analyzer.importers.capture.udp.description import UDP_HEADER
+
+_PORTS_AND_LENGTH = struct.Struct(">HHH")
+_UNREACHABLE = {ICMP: 3, ICMPV6: 1}
+_TOO_BIG = 4
+_SEEN_AGAIN, _SEEN_ELSEWHERE = 0.001, 3.0
+"""Seconds within which a packet is captured again: at the same place, and at another."""
+
+
+class Ends(NamedTuple):
+    source: bytes
+    source_port: int
+    target: bytes
+    target_port: int
+
+    def back(self) -> "Ends":
+        return Ends(self.target, self.target_port, self.source, self.source_port)
+
+
+class Datagram(NamedTuple):
+    nanoseconds: int
+    ends: Ends
+    place: int = 0
+    """Differs between sightings of one packet."""
+    ip_id: int = 0
+    ttl: int = 0
+    fragmented: bool = False
+
+    def was_seen_as(self, earlier: "Datagram", may_repeat: bool = False) -> bool:
+        """Whether it is a second sighting: on a mirror port, on another interface, or past a router's NAT."""
+        if self.ip_id != earlier.ip_id:
+            return False
+        age, alike = (self.nanoseconds - earlier.nanoseconds) / 1e9, self.ends == earlier.ends
+        if self.place == earlier.place:
+            return alike and age <= _SEEN_AGAIN and not (may_repeat and not self.ip_id)
+        return age <= _SEEN_ELSEWHERE and (alike or self.ttl != earlier.ttl)
+
+
+def read_datagrams(data: np.ndarray, packets: np.ndarray) -> Iterator[tuple[Datagram, bytes, int]]:
+    """Each with its payload as far as it was captured, and the payload's size as sent."""
+    content = data.data
+    for time, ip, start, end, wire_end, _, _, _, interface, vantage in packets.tolist():
+        udp = bytes(content[start:end]).ljust(UDP_HEADER, b"\0")
+        source_port, target_port, length = _PORTS_AND_LENGTH.unpack_from(udp)
+        source, target, ip_id, ttl = _addresses(bytes(content[ip : ip + 40]))
+        ends = _shared(source, source_port, target, target_port)
+        place = vantage ^ interface << 32 ^ ttl << 48
+        datagram = Datagram(time, ends, place, ip_id, ttl, fragmented=length > wire_end - start)
+        yield datagram, udp[UDP_HEADER:], length - UDP_HEADER
+
+
+def read_bounces(data: np.ndarray, packets: np.ndarray) -> Iterator[tuple[Datagram, bytes]]:
+    """The datagrams that ICMP calls unreachable, each with what it quotes of their payload."""
+    errors = packets[np.isin(packets["kind"], list(_UNREACHABLE))]
+    for time, kind, start, end in errors[["nanoseconds", "kind", "start", "end"]].tolist():
+        icmp = bytes(data.data[start:end])
+        quoted = icmp[8:]
+        if len(quoted) < 28 or icmp[0] != _UNREACHABLE[kind] or (kind, icmp[1]) == (ICMP, _TOO_BIG):
+            continue
+        protocol, at = (quoted[9], max(quoted[0] & 15, 5) * 4) if quoted[0] >> 4 == 4 else (quoted[6], 40)
+        if protocol == UDP and len(quoted) >= at + 4:
+            source, target, _, _ = _addresses(quoted)
+            source_port, target_port = struct.unpack_from(">HH", quoted, at)
+            yield Datagram(time, Ends(source, source_port, target, target_port)), quoted[at + UDP_HEADER :]
+
+
+_shared = lru_cache(2**12)(Ends)
+"""One object for the many datagrams of a socket saves memory."""
+
+
+def _addresses(header: bytes) -> tuple[bytes, bytes, int, int]:
+    """With the IP ID and the TTL."""
+    if header[0] >> 4 == 4:
+        return header[12:16], header[16:20], header[4] << 8 | header[5], header[8]
+    return header[8:24], header[24:40], 0, header[7]
+
+
+@lru_cache(2**16)
+def host_name(address: bytes) -> str:
+    return str(ip_address(address))

@@ -1,0 +1,55 @@
+"""KCP, as ikcp.c writes it. A datagram holds segments, and an ACK echoes the time stamp of one copy."""
+
+import struct
+from collections.abc import Iterator
+
+import numpy as np
+
+from analyzer.importers.capture.udp.description import Batch, CutError, Message, Role, Rules, Transfer
+
+_SEGMENT = struct.Struct("<IB3xIIII")
+"""Conversation, command, time stamp, number, the first number not yet received, and the data's length."""
+_PUSH, _ACK, _LAST_COMMAND = 81, 82, 84
+
+
+def _fits(batch: Batch) -> np.ndarray:
+    command = batch.payload.u8(4)
+    fits = (command >= _PUSH) & (command <= _LAST_COMMAND) & (batch.size >= _SEGMENT.size)
+    if fits.any():
+        maybe = batch.take(fits)
+        kcp = maybe.payload
+        length = kcp.little_u16(20) | kcp.little_u16(22) << 16
+        following = _SEGMENT.size + length
+        same_conversation = (kcp.u32(following) == kcp.u32(0)) | (kcp.captured < following + 4)
+        goes_on = (maybe.size >= following + _SEGMENT.size) & same_conversation
+        data_if_push = (length > 0) == (command[fits] == _PUSH)
+        fits[fits] = (kcp.captured >= _SEGMENT.size) & data_if_push & ((maybe.size == following) | goes_on)
+    return np.asarray(fits)
+
+
+def _read(payload: bytes, size: int) -> Iterator[Message]:
+    at = 0
+    while at + _SEGMENT.size <= len(payload):
+        session, command, stamp, number, awaited, length = _SEGMENT.unpack_from(payload, at)
+        at += _SEGMENT.size + length
+        if command == _PUSH and at <= size:
+            yield Message(Role.REQUEST, number, length, session, stamp, header=_SEGMENT.size, size=length)
+        elif command == _ACK:
+            yield Message(Role.ANSWER, number, session=session, stamp=stamp)
+    unseen = size - at
+    only_acks_unseen = at > 0 and command == _ACK and unseen % _SEGMENT.size == 0  # `awaited` covers them.
+    if at == 0 or (unseen >= _SEGMENT.size and not only_acks_unseen):
+        raise CutError
+    yield Message(Role.ANSWERS_BELOW, awaited, session=session)
+
+
+KCP = Transfer(
+    name="KCP",
+    fits=_fits,
+    read=_read,
+    distinctive=True,
+    setting="rx_minrto",
+    rules={"": Rules(resends=19)},  # At 20 copies, ikcp.c calls the link dead.
+    adaptive=True,
+    windowed=True,
+)

@@ -1,0 +1,35 @@
+"""RADIUS (RFC 2865, 2866 and 5176). Ids are one byte, and a resend keeps its request's authenticator."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from analyzer.importers.capture.udp.description import Batch, CutError, Lookup, Message, Role
+
+_HEADER = 20
+_REQUESTS = (1, 4, 12, 40, 43)
+_ANSWERS = (2, 3, 5, 11, 41, 42, 44, 45)
+
+
+def _fits(batch: Batch) -> np.ndarray:
+    whole = (batch.payload.u16(2) == batch.size) & (batch.size >= _HEADER)
+    return np.asarray(whole & np.isin(batch.payload.u8(0), _REQUESTS + _ANSWERS))
+
+
+def _read(payload: bytes, size: int) -> Iterator[Message]:
+    if len(payload) < _HEADER:
+        raise CutError
+    yield Message(Role.REQUEST if payload[0] in _REQUESTS else Role.ANSWER, payload[1], hash(payload[4:20]))
+
+
+RADIUS = Lookup(
+    name="RADIUS",
+    fits=_fits,
+    read=_read,
+    ports=(1645, 1646, 1812, 1813, 3799),
+    usual_timer=3.0,  # Of radclient and pam_radius.
+    blind_spots=(
+        "A reject or a challenge counts as an answer.",
+        "A resend whose content changed, as by Acct-Delay-Time, counts as a new request.",
+    ),
+)

@@ -1,0 +1,30 @@
+"""TFTP's transfers (RFC 1350), which run between random ports. Each block is resent until its ACK comes."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from analyzer.importers.capture.udp.description import Batch, CutError, Message, Role, Transfer
+
+_HEADER = 4
+_DATA, _ACK = 3, 4
+
+
+def _fits(batch: Batch) -> np.ndarray:
+    code = batch.payload.u16(0)
+    return np.asarray(
+        np.where(code == _DATA, batch.size >= _HEADER, (code == _ACK) & (batch.size == _HEADER))
+    )
+
+
+def _read(payload: bytes, size: int) -> Iterator[Message]:
+    if len(payload) < _HEADER:
+        raise CutError
+    block = int.from_bytes(payload[2:4])
+    if payload[1] == _DATA:
+        yield Message(Role.REQUEST, block, hash(payload), header=_HEADER, size=size - _HEADER)
+    else:
+        yield Message(Role.REPEATED_ANSWER, block)
+
+
+TFTP = Transfer(name="TFTP", fits=_fits, read=_read, setting="timeout")

@@ -1,0 +1,202 @@
+"""Reads one protocol from a capture's UDP, and writes each attempt and its end as rows."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
+from math import inf
+
+import numpy as np
+
+from analyzer.importers.capture import names, protocols
+from analyzer.importers.capture.decoder import Decoder, Waiting
+from analyzer.importers.capture.fields import taken
+from analyzer.importers.capture.udp.attempts import SEEN_TWICE, Attempt, Matcher
+from analyzer.importers.capture.udp.datagrams import Datagram, Ends, host_name, read_bounces, read_datagrams
+from analyzer.importers.capture.udp.description import CutError, Lookup, Message, Protocol, Role, Transfer
+from analyzer.importers.capture.udp.lookups import NO_ID, Lookups
+from analyzer.importers.capture.udp.recognition import Recogniser
+from analyzer.importers.capture.udp.transfers import Transfers
+from analyzer.support.errors import InputError
+from analyzer.trace.causes import Cause
+from analyzer.trace.rows import NO_SEQ, Event, Rows, concatenate, make_rows
+from analyzer.trace.trace import Trace, in_batches, order_nodes, renumbering
+
+MOST_MESSAGES = 5_000_000
+_MOST_CUT = 0.01
+"""The share of datagrams that may be too short to read. Each makes a false loss or hides a resend."""
+_CUT = "datagrams that were cut too short to read"
+
+
+class Traffic:
+    """One protocol's messages in one stream of frames."""
+
+    def __init__(
+        self, protocol: Protocol, waiting: Waiting, recogniser: Recogniser, advance: Callable[[float], None]
+    ) -> None:
+        self._protocol = protocol
+        self._kind = protocols.kind_of(protocol)
+        self._messages: list[tuple[Datagram, Message]] = []
+        self._cut: list[int] = []
+        """How many bytes were captured of each payload that could not be read."""
+        self.decoder = Decoder(waiting, recogniser, self._listen)
+        for _ in self.decoder.segments(advance):
+            pass
+        self._messages.sort(key=lambda pair: pair[0].nanoseconds)
+        sent = (pair[0] for pair in self._messages if pair[1].role in (Role.REQUEST, Role.ONE_WAY))
+        self._origin = next((datagram.nanoseconds for datagram in sent), 0)
+        self._end = (self.decoder.latest - self._origin) / 1e9
+        self._matcher = _matcher_for(protocol)
+        for datagram, message in self._messages:
+            self._matcher.add((datagram.nanoseconds - self._origin) / 1e9, datagram, message)
+        self._messages.clear()
+        self._matcher.finish(self._end)
+        self._flows: dict[Attempt, str] = {}
+        for attempt in self._matcher.attempts:
+            self._flows[attempt] = self._flows[attempt.before] if attempt.before else self._flow(attempt.ends)
+
+    @property
+    def duplicates(self) -> int:
+        return self._matcher.skipped[SEEN_TWICE]
+
+    def _listen(self, data: np.ndarray, packets: np.ndarray) -> None:
+        for datagram, payload, size in read_datagrams(data, taken(packets, packets["kind"] == self._kind)):
+            try:
+                self._messages += [(datagram, message) for message in self._protocol.read(payload, size)]
+            except CutError:
+                self._cut += [len(payload)] * (len(payload) < size)
+        for datagram, payload in read_bounces(data, packets):
+            try:
+                number = next((message.id for message in self._protocol.read(payload, len(payload))), NO_ID)
+            except CutError:
+                number = NO_ID
+            self._messages.append((datagram, Message(Role.UNREACHABLE, number)))
+        if len(self._messages) > MOST_MESSAGES:
+            cause = f"more {self._protocol.name} messages than the limit of {MOST_MESSAGES:,}"
+            raise InputError(self.decoder.name, f"{cause}; cut it with editcap")
+
+    def _flow(self, ends: Ends) -> str:
+        """A sender's port is left open, unless each of its sockets has a window of its own."""
+        own_window = isinstance(self._protocol, Transfer) and self._protocol.windowed
+        source = _end(ends.source, ends.source_port if own_window else "*")
+        return f"{source}>{_end(ends.target, ends.target_port)}"
+
+    def flow_names(self) -> list[str]:
+        """By sender and first receiver."""
+        return sorted(set(self._flows.values()))
+
+    def why_unreadable(self) -> str | None:
+        name, count, attempts = self._protocol.name, self.decoder.kinds[self._kind], self._matcher.attempts
+        if len(self._cut) > _MOST_CUT * count:
+            return (
+                f"{len(self._cut):,} of {count:,} {name} datagrams were cut off, at {max(self._cut):,} bytes "
+                "of payload, before their ids; capture whole packets, with tcpdump -s 0"
+            )
+        if not count:
+            return f"the capture holds no {name} over UDP"
+        if not attempts:
+            return (
+                f"the capture holds {name}, but no message that awaits an answer; if it saw only one "
+                "direction, capture both"
+            )
+        if isinstance(self._protocol, Transfer) and all(attempt.ended == inf for attempt in attempts):
+            return (
+                f"none of the {len(attempts):,} {name} messages has an answer, so nothing shows what "
+                "arrived; if the capture saw only one direction, capture both"
+            )
+        return None
+
+    def trace(self, chosen: np.ndarray, group: str) -> Trace:
+        name, flows = self.decoder.name, set(np.array(self.flow_names())[chosen].tolist())
+        attempts = [attempt for attempt, flow in self._flows.items() if flow in flows]
+        senders = self._senders(attempts, group)
+        labels = {"node": senders}
+        if isinstance(self._protocol, Lookup):
+            labels["server"] = [_end(attempt.ends.target, attempt.ends.target_port) for attempt in attempts]
+        if attempts[0].message.kind:
+            labels["endpoint"] = [attempt.message.kind for attempt in attempts]
+        distinct = {column: order_nodes(texts, name) for column, texts in labels.items()}
+        numbers = {column: renumbering(texts, distinct[column])[:-1] for column, texts in labels.items()}
+        rows = _rows(attempts, numbers, self._end)
+        return Trace(
+            name,
+            distinct["node"],
+            fluid=False,
+            rows=len(rows.time),
+            read=lambda: in_batches(rows),
+            metadata={"source_format": self._protocol.name, **self._matcher.metadata(attempts)},
+            skipped=dict(self._skipped(unpicked=len(self._flows) - len(attempts))),
+            warnings=(*self.decoder.warnings, *self._left_out(), *self._matcher.warnings(attempts)),
+            origin=self._origin / 1e9,
+            servers=distinct.get("server", ()),
+            endpoints=distinct.get("endpoint", ()),
+        )
+
+    def _senders(self, attempts: Sequence[Attempt], group: str) -> list[str]:
+        """The node of each attempt: its host, or its flow if that host keeps several windows."""
+        hosts = [host_name(attempt.ends.source) for attempt in attempts]
+        if group == "host" or not (isinstance(self._protocol, Transfer) and self._protocol.windowed):
+            return hosts
+        flows: dict[str, set[str]] = defaultdict(set)
+        for host, attempt in zip(hosts, attempts, strict=True):
+            flows[host].add(self._flows[attempt])
+        return [
+            self._flows[attempt] if len(flows[host]) > 1 else host
+            for host, attempt in zip(hosts, attempts, strict=True)
+        ]
+
+    def _other_kinds(self) -> Counter[int]:
+        kinds = self.decoder.all_kinds()
+        del kinds[self._kind]
+        return kinds
+
+    def _skipped(self, unpicked: int) -> Counter[str]:
+        name = self._protocol.name
+        own = self._matcher.skipped + Counter(
+            {_CUT: len(self._cut), "messages that were not picked": unpicked}
+        )
+        others = protocols.by_reason(self._other_kinds(), f"frames that are not {name}")
+        return self.decoder.skipped + others + Counter({f"{name} {text}": n for text, n in own.items()})
+
+    def _left_out(self) -> Iterator[str]:
+        others = self._other_kinds()
+        if listed := protocols.by_protocol(others):
+            yield (
+                f"Frames that are not {self._protocol.name} over UDP were left out ({listed})."
+                + protocols.how_to_pick(others)
+            )
+        if self._cut:
+            yield f"Left out: {_CUT}: {len(self._cut):,}. Capture whole packets, with tcpdump -s 0."
+
+
+def _matcher_for(protocol: Protocol) -> Matcher:
+    if isinstance(protocol, Lookup):
+        return Lookups(protocol)
+    assert isinstance(protocol, Transfer)
+    return Transfers(protocol)
+
+
+def _rows(attempts: Sequence[Attempt], columns: dict[str, np.ndarray], end: float) -> Rows:
+    """In time order. `columns` holds each attempt's node, and what else its `tx` row names."""
+    seqs = {attempt: seq for seq, attempt in enumerate(attempts)}
+    sent, fired, ended = np.array([(each.sent, each.fired, each.ended) for each in attempts]).T
+    failed = np.array([attempt.failed for attempt in attempts])
+    ids = {"node": columns["node"], "seq": np.arange(len(attempts))}
+    sendings = make_rows(
+        sent,
+        np.full(len(sent), Event.TX),
+        size=np.array([max(attempt.message.size, 1) for attempt in attempts]),
+        retry_of=np.array([seqs[attempt.before] if attempt.before else NO_SEQ for attempt in attempts]),
+        cause=np.array([Cause.FAST if attempt.fast else Cause.NONE for attempt in attempts]),
+        **(ids | columns),
+    )
+    timeouts = make_rows(fired, np.full(len(sent), Event.TIMEOUT), value=fired - sent, **ids)
+    answers = make_rows(ended, np.where(failed, Event.FAIL, Event.ACK), **ids)
+    failed_late = failed & (fired < inf)
+    rows = concatenate([sendings, timeouts.take(fired < inf), answers.take((ended < inf) & ~failed_late)])
+    rows = rows.take(np.lexsort((rows.seq, rows.time)))
+    return concatenate([rows, make_rows(np.array([max(end, rows.time[-1])]), np.array([Event.END]))])
+
+
+@lru_cache(2**16)
+def _end(address: bytes, port: int | str) -> str:
+    return f"{names.bracketed(host_name(address))}:{port}"
