@@ -77,10 +77,11 @@ def by_name(
         places.setdefault(name, []).append(at)
     picks = []
     for key, value in given.items():
-        found = places.get(str(key)) or (
-            range(len(names)) if key == "*" else named(str(key), names, flag, source, noun)
-        )
-        picks.append((str(key) in places, {owners[at] for at in found}, value))
+        if key == "*" and key not in places:
+            things = set(range(len(known)))  # Also those without a name, such as the one server of a hop.
+        else:
+            things = {owners[at] for at in places.get(str(key)) or named(str(key), names, flag, source, noun)}
+        picks.append((str(key) in places, things, value))
     picks.sort(key=lambda pick: (pick[0], -len(pick[1])))
     return {thing: value for _, things, value in picks for thing in things}
 
