@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack, overload
 
 from analyzer.common.model import Change, Depth, Goal, Model, Retries
-from analyzer.deploy import Tool
+from analyzer.common.tools import Tool
 from analyzer.importers.options import ReadOptions
 from analyzer.results.analysis import Analysis
 from analyzer.results.base import ModelName
@@ -143,16 +143,16 @@ def tune(
     one timeout. `selfish` adds where the timeouts settle if each node follows only its own goodput.
 
     For requests, it is the timeouts and attempts with the most requests answered within `deadline`. `config`
-    names the tool whose settings the result's `config` holds: by default the one that wrote the log.
+    names the tool that is to carry them out, by default the one that wrote the log. The advice keeps to what
+    that tool can do, and the result's `config` holds its settings.
     """
-    from analyzer.assess import Reading, open_source
     from analyzer.common.given import duration
-    from analyzer.deploy.advice import tool_for, with_config
+    from analyzer.deploy.config import check_tool, with_config
 
-    goal = Goal(lower, upper, min_share, common, selfish, duration(deadline, "--deadline", _name(source)))
-    trace = open_source(source, Reading(**reading))
-    tool = tool_for(trace.name, config, trace.metadata.get("source_format"))
-    return with_config(_fit(trace, reading).tune(goal, force), tool, config is not None, goal.deadline)
+    check_tool(_name(source), config)
+    within = duration(deadline, "--deadline", _name(source))
+    goal = Goal(lower, upper, min_share, common, selfish, within, config)
+    return with_config(_fit(source, reading).tune(goal, force), config, within)
 
 
 def compare(

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
+from analyzer.common.tools import Tool
 from analyzer.results.analysis import Analysis
 from analyzer.results.prediction import Tuning, WhatIf
 from analyzer.support.errors import InputError
@@ -60,6 +61,8 @@ class Goal:
     common: bool = False
     selfish: bool = False
     deadline: float | None = None
+    tool: Tool | None = None
+    """The one that is to carry out the advice. By default it is the one that wrote the log, if any."""
 
 
 class Model(Protocol):

@@ -1,217 +1,163 @@
-"""The advice as Envoy's routes, and as Istio's VirtualServices, which become such routes."""
+"""The advice as keys of Envoy's virtual hosts and routes, and of Istio's, which become such routes."""
 
-import re
-from collections import defaultdict
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import yaml
 
-from analyzer.deploy.plan import (
-    ENVOY_WAIT,
-    SERVER_ERRORS,
-    UNSAFE,
-    Config,
-    Plan,
-    Rule,
-    as_text,
-    comment,
-    option_notes,
-    seconds,
-    sort_rules,
-)
+from analyzer.common.tools import ABILITIES, LONGEST_OVER_FIRST_WAIT, WAIT_GROWTH
+from analyzer.deploy.rules import SERVER_ERRORS, UNSAFE, Rule, Syntax, seconds
+from analyzer.results.advice import ConfigPart
 
-Table = dict[str, Any]
-_TYPE = "type.googleapis.com/envoy.extensions.filters."
-_SHORT_PATTERN = 50
-"""Longer patterns may pass Envoy's default limit on the size of a compiled one."""
-_NEVER_SENT = "connect-failure,refused-stream"
-_LABEL = re.compile(r"[a-z0-9]([a-z0-9.-]{0,61}[a-z0-9])?")
+Keys = dict[str, Any]
+_DEFAULT_WAIT = ABILITIES["envoy"].retry_wait
+_NEVER_SENT = ("connect-failure", "refused-stream")
+_SLACK = 0.1
+"""Seconds that the limit on all tries leaves for connecting, which no try's own timer counts."""
 
 
-def write_envoy(plan: Plan) -> Config:
-    matched, rest, notes = sort_rules(plan, "Envoy", knows_edges=True)
-    routes = [_envoy_route(rule) for rule in (*matched, rest)]
-    manager = {
-        "@type": _TYPE + "network.http_connection_manager.v3.HttpConnectionManager",
-        "stat_prefix": "app",
-        "http_filters": [{"name": "router", "typed_config": {"@type": _TYPE + "http.router.v3.Router"}}],
-        "route_config": {"virtual_hosts": [{"name": "app", "domains": ["*"], "routes": routes}]},
-    }
-    hosts = [{"lb_endpoints": [{"endpoint": _address(8080)}]}]
-    whole: Table = {
-        "static_resources": {
-            "clusters": [{"name": "app", "load_assignment": {"cluster_name": "app", "endpoints": hosts}}],
-            "listeners": [
-                _address(10000)
-                | {"filter_chains": [{"filters": [{"name": "http", "typed_config": manager}]}]}
-            ],
-        }
-    }
-    longest = max((len(rule.route.pattern()) for rule in matched if rule.route), default=0)
-    if longest > _SHORT_PATTERN:
-        limit = {"re2.max_program_size.error_level": 10 * longest}
-        whole["layered_runtime"] = {"layers": [{"name": "patterns", "static_layer": limit}]}
-        notes.append("Some paths are long, so copy layered_runtime too.")
-    if any(rule.edge for rule in matched):
-        notes.append(
-            "An edge is matched by its callee as the host, and by its caller in x-envoy-downstream-service-"
-            "cluster. In the caller's own Envoy, drop that header's match. Name each callee's cluster."
-        )
-    if any(rule.retries for rule in (*matched, rest)):
-        notes.append(
-            "A cluster allows 3 retries at once unless circuit_breakers.thresholds.max_retries says "
-            "otherwise. Keep yours as it was while the log was recorded."
-        )
-    notes += _traps([*matched, rest], "num_retries")
-    notes += option_notes(
-        plan.options,
-        "Envoy",
-        budget="the cluster's circuit_breakers.thresholds.retry_budget.budget_percent.value: {percent}, "
-        "which counts requests in progress, not their rate",
-        hedge="per_try_timeout: {seconds} and hedge_policy.hedge_on_per_try_timeout: true",
-    )
-    about = (
-        "Copy the routes into your virtual host. The rest is only there to make a file that Envoy accepts."
-    )
-    return _config([plan.promise, about], notes, [whole])
+def _as_yaml(keys: Keys) -> str:
+    return str(yaml.safe_dump(keys, sort_keys=False))
 
 
-def _address(port: int) -> Table:
-    return {"address": {"socket_address": {"address": "127.0.0.1", "port_value": port}}}
-
-
-def _envoy_route(rule: Rule) -> Table:
-    match: Table = {"prefix": "/"}
-    headers = []
-    if route := rule.route:
-        match = {"path": route.path} if route.exact else {"safe_regex": {"regex": route.pattern()}}
-        headers += [_header(":method", exact=route.method)] if route.method else []
-    if rule.edge:
-        caller, callee = map(_dns_name, rule.edge)
-        headers.append(_header(":authority", safe_regex={"regex": callee.replace(".", "[.]") + "([.:].*)?"}))
-        headers.append(_header("x-envoy-downstream-service-cluster", exact=caller))
-    action: Table = {"cluster": "app"} | _overall(rule)
-    if causes := _causes(rule):
-        policy: Table = {"retry_on": causes, "num_retries": max(rule.retries, 1)}
-        if rule.retries and rule.timeout is not None:
-            policy["per_try_timeout"] = seconds(rule.timeout)
-        if causes.endswith("codes"):
-            policy["retriable_status_codes"] = list(SERVER_ERRORS)
-        if wait := _wait(rule):
-            policy["retry_back_off"] = {"base_interval": wait}
-        if _any_method(rule):
-            unsafe = _header(":method", safe_regex={"regex": "|".join(UNSAFE)})
-            policy["retriable_request_headers"] = [unsafe | {"invert_match": True}]
-        action["retry_policy"] = policy
-    name = as_text(rule.name)[1:-1]
-    return {"name": name, "match": match | ({"headers": headers} if headers else {}), "route": action}
-
-
-def _header(name: str, **match: object) -> Table:
-    return {"name": name, "string_match": match}
-
-
-def write_istio(plan: Plan) -> Config:
-    matched, rest, notes = sort_rules(plan, "Istio", knows_edges=True)
-    by_host: dict[str, list[Rule]] = defaultdict(list)
-    for rule in matched:
-        by_host[_dns_name(rule.edge[1]) if rule.edge else "app"].append(rule)
-    if any(rule.edge for rule in matched):
-        about = "A VirtualService for each callee. A caller is told by its label app."
-        if odd := sorted({name for rule in matched for name in rule.edge or () if _dns_name(name) != name}):
-            notes.append(f"Put in the hosts and labels of these by hand: {', '.join(map(as_text, odd))}.")
-    else:
-        about = "Put your service's host in place of app."
-        by_host["app"].append(rest)
-    services = [
-        {
-            "apiVersion": "networking.istio.io/v1",
-            "kind": "VirtualService",
-            "metadata": {"name": host},
-            "spec": {"hosts": [host], "http": [*_istio_routes(host, rules)]},
-        }
-        for host, rules in by_host.items()
-    ]
-    notes += _traps([rule for rules in by_host.values() for rule in rules], "attempts")
-    notes += option_notes(
-        plan.options, "Istio", budget="trafficPolicy.retryBudget.percent: {percent} in a DestinationRule"
-    )
-    return _config([plan.promise, about], notes, services)
-
-
-def _istio_routes(host: str, rules: list[Rule]) -> Iterator[Table]:
-    def entry(match: Table) -> Table:
-        return ({"match": [match]} if match else {}) | {"route": [{"destination": {"host": host}}]}
-
-    for rule in rules:
-        match: Table = {"sourceLabels": {"app": _dns_name(rule.edge[0])}} if rule.edge else {}
-        if route := rule.route:
-            match["uri"] = {"exact": route.path} if route.exact else {"regex": route.pattern()}
-            match |= {"method": {"exact": route.method}} if route.method else {}
-        if _any_method(rule):
-            once = {"timeout": seconds(rule.timeout)} if rule.timeout else {}
-            yield entry(match | {"method": {"regex": "|".join(UNSAFE)}}) | once | {"retries": {"attempts": 0}}
-        retries: Table = {"attempts": 0}
-        if causes := _causes(rule):
-            causes = causes.replace("retriable-status-codes", ",".join(map(str, SERVER_ERRORS)))
-            retries = {"attempts": max(rule.retries, 1), "retryOn": causes}
-            retries |= {"perTryTimeout": seconds(rule.timeout)} if rule.retries and rule.timeout else {}
-            retries |= {"backoff": wait} if (wait := _wait(rule)) else {}
-        yield entry(match) | _overall(rule) | {"retries": retries}
-    if rules[-1].edge:  # Without a last route, other callers would get a 404.
-        yield entry({})
-
-
-def _any_method(rule: Rule) -> bool:
-    """Whether its retries would reach a POST that the log does not show."""
-    return rule.retries > 0 and not rule.edge and not (rule.route and rule.route.method)
-
-
-def _causes(rule: Rule) -> str:
-    """A timeout of one try counts as a reset, and 5xx includes resets."""
-    if rule.unsafe and not rule.retries:
-        return ""
-    if rule.resends_errors:
-        return _NEVER_SENT + (",5xx" if rule.retry_timeouts else ",retriable-status-codes")
-    return _NEVER_SENT + ",reset" * rule.resends_timeouts
+def _causes(rule: Rule, statuses: Sequence[str]) -> str:
+    """A try that times out counts as a reset. gRPC's errors come with the status 200."""
+    causes = [*_NEVER_SENT]
+    if rule.retry_timeouts:
+        causes.append("reset")
+    if rule.retry_errors:
+        causes += statuses
+    if rule.retries and (rule.rpcs or rule.any_rpc):
+        causes.append("unavailable")
+    return ",".join(causes)
 
 
 def _wait(rule: Rule) -> str | None:
     """None if it is about Envoy's default."""
-    wait = rule.retry_wait or 0.0
-    return seconds(wait) if rule.retries and wait > 1.5 * ENVOY_WAIT else None
+    return seconds(rule.retry_wait) if rule.retry_wait > 1.5 * _DEFAULT_WAIT else None
 
 
-def _overall(rule: Rule) -> Table:
-    return {} if rule.overall is None else {"timeout": seconds(rule.overall)}
+def _all_tries(rule: Rule) -> Keys:
+    """The route's timeout: room for every try and the longest waits, or today's limit if that is sooner."""
+    if rule.timeout is None or rule.attempts is None:
+        return {}
+    if not rule.retries:
+        return {"timeout": seconds(rule.timeout)}
+    factors = (min(WAIT_GROWTH**retry, LONGEST_OVER_FIRST_WAIT) for retry in range(rule.retries))
+    waits = max(rule.retry_wait, _DEFAULT_WAIT) * sum(factors)
+    return {"timeout": seconds(min(rule.attempts * rule.timeout + waits + _SLACK, rule.deadline or math.inf))}
 
 
-def _dns_name(name: str) -> str:
-    return (
-        name if _LABEL.fullmatch(name) else re.sub(r"[^a-z0-9]+", "-", name.lower())[:63].strip("-") or "app"
-    )
+def _retriable_requests(rule: Rule) -> list[Keys]:
+    """A request is retried if it has any of these headers. Every gRPC call is a POST."""
+    spared = "|".join(method for method in UNSAFE if method not in rule.unsafe_methods)
+    headers: list[Keys] = [
+        {"name": ":method", "string_match": {"safe_regex": {"regex": spared}}, "invert_match": True},
+        *(
+            {"name": ":path", "string_match": {"exact": f"/{service}/{method}"}}
+            for service, method in rule.rpcs
+        ),
+    ]
+    if rule.any_rpc:
+        headers.append({"name": "content-type", "string_match": {"prefix": "application/grpc"}})
+    return headers
 
 
-def _traps(rules: list[Rule], count: str) -> Iterator[str]:
-    yield f"{count} leaves out the first try, and timeout covers all tries and waits."
-    if any(not rule.retries and not rule.unsafe for rule in rules):
-        yield "Where the advice is one attempt, the retry is only for a request that never reached a server."
-    if any(rule.edge and rule.retries for rule in rules):
-        yield "An edge's retries apply to every method."
+def _retry_policy(rule: Rule) -> Keys:
+    policy: Keys = {}
+    if rule.timeout is not None:
+        policy["per_try_timeout"] = seconds(rule.timeout)
+    if rule.attempts is not None:
+        policy["num_retries"] = max(rule.retries, 1)
+        policy["retry_on"] = _causes(rule, ["retriable-status-codes"])
+    if rule.retry_errors:
+        policy["retriable_status_codes"] = list(SERVER_ERRORS)
+    if wait := _wait(rule):
+        policy["retry_back_off"] = {"base_interval": wait}
+    if rule.retries:
+        policy["retriable_request_headers"] = _retriable_requests(rule)
+    return {"retry_policy": policy}
 
 
-class _Dumper(yaml.SafeDumper):
-    """Envoy and Kubernetes would read a bare y or 1e3 as no text, so all but plain words get quotes."""
-
-    def represent_text(self, text: str) -> yaml.ScalarNode:
-        plain = re.fullmatch(r"[A-Za-z/][\w./,-]+|[\d.]+s", text, re.A)
-        return self.represent_scalar("tag:yaml.org,2002:str", text, None if plain else '"')
+def _envoy_host(rule: Rule) -> str:
+    return _as_yaml(_retry_policy(rule))
 
 
-_Dumper.add_representer(str, _Dumper.represent_text)
+def _envoy_route(rule: Rule, server: Rule | None = None) -> str:
+    return _as_yaml(_all_tries(rule) | _retry_policy(rule))
 
 
-def _config(head: list[str], notes: list[str], documents: list[Table]) -> Config:
-    body = yaml.dump_all(documents, Dumper=_Dumper, sort_keys=False, width=2**20)
-    return Config("\n".join([*comment([*head, *notes]), body]), tuple(notes))
+def _envoy_elsewhere(server: Rule | None, rules: Sequence[Rule]) -> Iterator[ConfigPart]:
+    if server and (limit := _all_tries(server)):
+        place = (
+            "A route's own timeout covers all tries, and is 15 s by default. Where it is shorter, raise it to"
+        )
+        yield ConfigPart((), place, _as_yaml(limit))
+    if limits := [rule.most_retrying for rule in rules if rule.most_retrying]:
+        place = "The prediction is for clusters that retry so many requests at once. Envoy's default is 3"
+        yield ConfigPart(
+            (), place, _as_yaml({"circuit_breakers": {"thresholds": [{"max_retries": min(limits)}]}})
+        )
+
+
+def _istio_entry(rule: Rule, server: Rule | None = None) -> str:
+    retries: Keys = {}
+    if rule.timeout is not None:
+        retries["perTryTimeout"] = seconds(rule.timeout)
+    if rule.attempts is not None:
+        retries["attempts"] = max(rule.retries, 1)
+        retries["retryOn"] = _causes(rule, [str(status) for status in SERVER_ERRORS])
+    if wait := _wait(rule):
+        retries["backoff"] = wait
+    return _as_yaml(_all_tries(rule) | {"retries": retries})
+
+
+def _traps(rules: Sequence[Rule], count: str) -> Iterator[str]:
+    if any(rule.retries for rule in rules):
+        yield f"{count} leaves out the first try."
+    if any(rule.attempts == 1 for rule in rules):
+        yield "With connect-failure and refused-stream alone, a request that reached a server is tried once."
+
+
+def _envoy_traps(rules: Sequence[Rule]) -> Iterator[str]:
+    yield "A route that has a retry_policy of its own takes nothing from its virtual host's."
+    yield from _traps(rules, "num_retries")
+
+
+def _istio_traps(rules: Sequence[Rule]) -> Iterator[str]:
+    yield "Add these to the VirtualService that you have: a second one for the same host conflicts with it."
+    yield from _traps(rules, "attempts")
+    if any(rule.retries for rule in rules):
+        yield "An entry's retries apply to every method that it serves, POST too."
+    if any(map(_wait, rules)):
+        yield "backoff needs Istio 1.26."
+
+
+ENVOY = Syntax(
+    server_place="In your virtual host, beside its domains",
+    server_lines=_envoy_host,
+    endpoint_place="Beside the cluster of the route that already serves {names}, and no other method or path",
+    endpoint_lines=_envoy_route,
+    edge_place="In the Envoy of {caller}, beside the cluster of the route to {callee}",
+    edge_lines=_envoy_route,
+    other_parts=_envoy_elsewhere,
+    traps=_envoy_traps,
+    options={
+        "budget": "the cluster's circuit_breakers.thresholds.retry_budget.budget_percent.value: {percent}, "
+        "which counts requests in progress, not their rate",
+        "hedge": "per_try_timeout: {seconds} and hedge_policy.hedge_on_per_try_timeout: true",
+    },
+    separator="---",
+)
+ISTIO = Syntax(
+    server_place="In each entry of your VirtualService's http that serves no WebSocket or stream",
+    server_lines=_istio_entry,
+    endpoint_place="In the entry of http that already serves {names}, and no other method or path",
+    endpoint_lines=_istio_entry,
+    edge_place="In the VirtualService of {callee}, in the entry of http that serves {caller} alone",
+    edge_lines=_istio_entry,
+    traps=_istio_traps,
+    options={"budget": "trafficPolicy.retryBudget.percent: {percent} in a DestinationRule"},
+    separator="---",
+)

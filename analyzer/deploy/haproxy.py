@@ -1,77 +1,74 @@
 """The advice as lines of a backend, for HAProxy 2.4 and later."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-from analyzer.deploy.plan import (
-    SERVER_ERRORS,
-    UNSAFE,
-    Config,
-    Plan,
-    Rule,
-    as_text,
-    cannot_wait,
-    comment,
-    milliseconds,
-    option_notes,
-    sort_rules,
-)
+from analyzer.deploy.rules import SERVER_ERRORS, UNSAFE, Rule, Syntax, as_lines, milliseconds
+
+_KEEP_TUNNELS = "http-request set-timeout tunnel 1h if { be_tunnel_timeout eq 0 }"
+"""Without a timeout for tunnels, `timeout server` closes idle WebSockets. The user's own is left as it is."""
 
 
-def write(plan: Plan) -> Config:
-    matched, rest, notes = sort_rules(plan, "HAProxy")
-    rules = [*matched, rest]
-    retried = [rule for rule in rules if rule.retries]
+def _retries(rule: Rule, resent: Sequence[str]) -> Iterator[str]:
+    """`resent` are the unsafe methods that may be sent again."""
+    if rule.attempts is None:
+        return
     causes = ["conn-failure"]
-    causes += ["response-timeout"] * any(rule.resends_timeouts for rule in retried)
-    causes += [*map(str, SERVER_ERRORS)] * bool(retried and all(rule.retry_errors for rule in retried))
-    on_timeouts = "response-timeout" in causes
-
-    def resent(rule: Rule) -> bool:
-        return len(causes) > 1 and (rule.resends_timeouts if on_timeouts else rule.resends_errors)
-
-    retries = min((rule.retries for rule in rules if resent(rule)), default=1)
-    lines = ["mode http"]
-    if rest.timeout is not None:
-        lines += [f"timeout {kind} {milliseconds(rest.timeout)}ms" for kind in ("connect", "server")]
-    lines += [f"retries {retries}", f"retry-on {' '.join(causes)}", "option redispatch 1"]
-    if len(causes) > 1 and resent(rest):
-        lines.append(f"http-request set-var(txn.resend) bool(1) unless {{ method {' '.join(UNSAFE)} }}")
-    for rule in reversed(matched):  # The last rule that matches wins.
-        lines += comment([as_text(rule.name)])
-        if rule.timeout is not None:
-            lines.append(f"http-request set-timeout server {milliseconds(rule.timeout)}ms if {_match(rule)}")
-        if len(causes) > 1:
-            match = _match(rule, resent(rule))
-            lines.append(f"http-request set-var(txn.resend) bool({resent(rule):d}) if {match}")
-    if len(causes) > 1:
-        lines.append("http-request disable-l7-retry unless { var(txn.resend) -m bool }")
-    if cut := [
-        rule
-        for rule in retried
-        if not resent(rule) or rule.retries > retries or (rule.retry_errors and "500" not in causes)
-    ]:
-        names = ", ".join(map(str, cut))
-        notes.append(f"A backend has one count and one list of causes, so these get fewer retries: {names}.")
-    notes += [*_traps(rules), *option_notes(plan.options, "HAProxy")]
-    head = comment([plan.promise, "For a backend.", *notes])
-    return Config("".join(f"    {line}\n" for line in [*head, *lines]), tuple(notes))
+    if rule.retry_timeouts:
+        causes.append("response-timeout")
+    if rule.retry_errors:
+        causes += ["empty-response", *map(str, SERVER_ERRORS)]
+    if rule.retries:
+        yield f"retries {rule.retries}"
+    yield f"retry-on {' '.join(causes)}"
+    if rule.retries:
+        spared = " ".join(method for method in UNSAFE if method not in resent)
+        yield f"http-request disable-l7-retry if {{ method {spared} }}"
 
 
-def _match(rule: Rule, only_safe: bool = False) -> str:
-    route = rule.route
-    assert route
-    path = f"{{ path {route.path} }}" if route.exact else f"{{ path_reg '^{route.pattern()}$' }}"
-    if route.method:
-        return f"{{ method {route.method} }} {path}"
-    return f"!{{ method {' '.join(UNSAFE)} }} {path}" if only_safe else path
-
-
-def _traps(rules: list[Rule]) -> Iterator[str]:
-    yield (
-        "retries leaves out the first try. Where the advice is one attempt, only a connection that fails is "
-        "tried again. timeout server measures silence, so an answer that trickles can take longer, and the "
-        "time in HAProxy's own queue is limited by timeout queue, which defaults to timeout connect."
+def _backend(rule: Rule, resent: Sequence[str] = ()) -> str:
+    timeout = (
+        [] if rule.timeout is None else [f"timeout server {milliseconds(rule.timeout)}ms", _KEEP_TUNNELS]
     )
-    if any(rule.retries and rule.deadline for rule in rules):
-        yield "HAProxy has no deadline across attempts."
-    yield from cannot_wait(rules, "HAProxy")
+    return as_lines([*timeout, *_retries(rule, resent)])
+
+
+def _own_backend(rule: Rule) -> str:
+    return _backend(rule, (*rule.unsafe_methods, *(["POST"] if rule.rpcs else [])))
+
+
+def _endpoint(rule: Rule, server: Rule | None) -> str:
+    """A backend has one count of retries, so an endpoint with another needs a backend of its own."""
+    shares_retries = server is not None and (
+        rule.retries == 0 or (rule.retries == server.retries and not (rule.unsafe_methods or rule.rpcs))
+    )
+    if not shares_retries:
+        return "# In a backend that serves nothing else:\n" + _own_backend(rule)
+    assert server is not None
+    lines = []
+    if rule.timeout not in (None, server.timeout):
+        lines.append(f"http-request set-timeout server {milliseconds(rule.timeout or 0)}ms if YOUR_ACL")
+    if server.retries and rule.attempts == 1:
+        lines.append("http-request disable-l7-retry if YOUR_ACL")
+    return as_lines(lines)
+
+
+def _traps(rules: Sequence[Rule]) -> Iterator[str]:
+    yield (
+        "timeout server measures silence, so an answer that trickles can take longer. The wait in HAProxy's "
+        "own queue comes on top. Unless you have a timeout tunnel, WebSockets get an hour."
+    )
+    if any(rule.retries for rule in rules):
+        yield "retries leaves out the first try."
+    if any(rule.attempts == 1 for rule in rules):
+        yield "With conn-failure alone, only a connection that fails is tried again."
+
+
+SYNTAX = Syntax(
+    server_place="In your backend, in place of any lines that set the same",
+    server_lines=_backend,
+    endpoint_place="For {names}, which you pick out by method and path",
+    endpoint_lines=_endpoint,
+    edge_place="In the backend through which {caller} reaches {callee}",
+    edge_lines=_own_backend,
+    traps=_traps,
+)

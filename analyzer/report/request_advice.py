@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from analyzer.deploy import own_names, own_settings, own_tool
+from analyzer.common.tools import own_tool
+from analyzer.deploy import own_names
 from analyzer.report import phrases
 from analyzer.report.blocks import Block, Heading, Paragraph, Table
 from analyzer.report.request_phrases import by_name, change, share, span
@@ -115,10 +116,7 @@ def deploying(advice: Mapping[str, Advised], source_format: str | None) -> Itera
     if any(one.advised.attempts == 1 and one.advised.retry_errors for one in changed):
         texts.append("Do still retry a refused connection.")
     if changed and (tool := own_tool(source_format)):
-        plain = own_names(source_format) == own_names(None)
-        texts.append(
-            own_settings(source_format) or "" if plain else f"tune --config {tool} prints the config."
-        )
+        texts.append(f"tune --config {tool} prints the config.")
     if texts:
         yield Paragraph(" ".join(texts), "aside")
 

@@ -1,7 +1,7 @@
 """Answers the three questions for requests, over one hop or through a graph."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
@@ -13,6 +13,7 @@ from analyzer.common.arrays import counts
 from analyzer.common.given import timeouts_alone
 from analyzer.common.model import Change, Depth, Goal
 from analyzer.common.tally import goodput_of, round_trip_of
+from analyzer.common.tools import own_tool, wrote
 from analyzer.common.verdict import Finding, judge, of_input
 from analyzer.requests import asked, describing
 from analyzer.requests.calls.reading import Reading
@@ -20,6 +21,7 @@ from analyzer.requests.calls.safety import with_safety
 from analyzer.requests.engine.simulator import TooManyAttemptsError
 from analyzer.requests.fit.chance import Doubt
 from analyzer.requests.predict import advice, tuning, verdict
+from analyzer.requests.predict.for_tool import Searched, ToolLimits
 from analyzer.requests.predict.headroom import find_headroom
 from analyzer.requests.predict.measures import measure
 from analyzer.requests.predict.outcomes import Outcomes
@@ -27,6 +29,7 @@ from analyzer.requests.predict.ranges import Ranges
 from analyzer.requests.predict.replay import Forecast, Model, Replayer
 from analyzer.requests.roster import Naming
 from analyzer.requests.system.settings import Settings
+from analyzer.results.advice import ServerWide
 from analyzer.results.analysis import Analysis
 from analyzer.results.base import Interval
 from analyzer.results.graph import CallGraph
@@ -37,8 +40,11 @@ from analyzer.support import progress
 from analyzer.support.errors import InputError
 from analyzer.support.parameters import Parameters
 from analyzer.support.plain import numbers
+from analyzer.trace.trace import LEFT_OUT
 
 _SWEEP = tuple(2 ** (step / 2) for step in range(-5, 5))
+_ALL_RUNS = 1.0
+"""What is shown of today and of the advice comes from every replay, so that all commands show the same."""
 
 
 Fit = TypeVar("Fit", bound=Model)
@@ -138,10 +144,12 @@ class Answers(ABC, Generic[Fit, Named]):
             shown = RequestsSettings(None, deadline=numbers(per_node(bounds.deadline)))
             if out_of_reach := self._out_of_reach(fitted, bounds):
                 return Tuning(**self._fields(self._today, None, shown, more=[out_of_reach]))
-            choice = tuning.search(self._replayer, bounds, thorough=True)
+            limits = self._limits(fitted, goal)
+            choice, bounds, findings = self._search(limits, bounds, thorough=True)
             rerun, forecast = self._before_and_after(choice, bounds)
             options = advice.options(choice, bounds, names, self._pools(fitted))
-            shared = self._fields(choice.settings, forecast, shown, rerun, bounds.deadline)
+            shared = self._fields(choice.settings, forecast, shown, rerun, bounds.deadline, findings)
+            server_wide = self._server_wide(limits, choice, bounds) if limits else None
         chosen, low, high = map(per_node, (choice.settings.timeout, bounds.low, bounds.high))
         stops = np.select([chosen >= 0.9 * high, chosen <= low], ["upper", "lower"], "").tolist()
         shared["notes"] = (*describing.of_tuning(goal, bounds, names, forecast), *shared["notes"])
@@ -149,11 +157,52 @@ class Answers(ABC, Generic[Fit, Named]):
             **shared,
             at_bound=tuple(stop or None for stop in stops),
             advice=advice.advised(choice, bounds, names),
-            drills=choice.trials.drills(choice.settings, choice.effort.share),
+            drills=choice.trials.drills(choice.settings, _ALL_RUNS),
             options=options,
-            _aside={
-                name: seen.p99 for name, seen in self.requests.endpoints.items() if seen.aside and seen.p99
-            },
+            server_wide=server_wide,
+            _operations={name: self._operations(name) for name in names},
+        )
+
+    def _search(self, limits: ToolLimits | None, bounds: tuning.Bounds, thorough: bool) -> Searched:
+        if limits:
+            return limits.search(self._replayer, bounds, thorough)
+        return Searched(tuning.search(self._replayer, bounds, thorough), bounds)
+
+    def _limits(self, fitted: Fit, goal: Goal) -> ToolLimits | None:
+        """Those of the tool that was asked for, or else of the one that wrote the log."""
+        source_format = self.requests.source_format
+        if (tool := goal.tool or own_tool(source_format)) is None:
+            return None
+        return ToolLimits(
+            tool=tool,
+            wrote_log=wrote(tool, source_format),
+            policies=fitted.policies,
+            names=self._names,
+            by_client=self._found is None and set(self._names) <= set(self._trace.nodes),
+            one_server=self._found is None,
+            names_endpoints=bool(self._trace.endpoints),
+            is_partial=LEFT_OUT in self._trace.skipped,
+            has_errors=self.requests.failures > 0,
+            lower_given=goal.lower is not None,
+            servers=self._servers(fitted),
+        )
+
+    def _server_wide(
+        self, limits: ToolLimits, choice: tuning.Choice, bounds: tuning.Bounds
+    ) -> ServerWide | None:
+        if (settings := limits.server_wide(choice, bounds)) is None:
+            return None
+        (forecast,) = choice.trials.forecasts([settings], "log", _ALL_RUNS)
+        predicted = self._outcomes.predicted(self._ranges, forecast, has_deadline=True).requests
+        assert predicted is not None
+        each = advice.by_name(limits.policies, settings, self._names, bounds.name).values()
+        return ServerWide(
+            setting=max(each, key=lambda setting: (setting.attempts_known, setting.attempts)),
+            is_whole_advice=settings is choice.settings,
+            success=predicted.success,
+            within_deadline=predicted.within_deadline,
+            p99=predicted.p99,
+            storm=predicted.storm,
         )
 
     @property
@@ -215,6 +264,14 @@ class Answers(ABC, Generic[Fit, Named]):
     @abstractmethod
     def _open_questions(self, fitted: Fit, of_advice: list[Doubt]) -> Iterable[str]: ...
 
+    @abstractmethod
+    def _servers(self, fitted: Fit) -> np.ndarray:
+        """How many servers each edge's attempts went to."""
+
+    @abstractmethod
+    def _operations(self, name: str) -> tuple[str, ...]:
+        """The endpoints that the requests of one of the `_names` ask for."""
+
     def _drawn(self) -> Course:
         return self._reading.timeline.drawn(self._reading.stretch.origin, self._trace.clock)
 
@@ -226,7 +283,7 @@ class Answers(ABC, Generic[Fit, Named]):
         return self._reading.timeouts.of_clients
 
     def _before_and_after(self, choice: tuning.Choice, bounds: tuning.Bounds) -> list[Forecast]:
-        return choice.trials.forecasts([self._today, choice.settings], "log", choice.effort.share)
+        return choice.trials.forecasts([self._today, choice.settings], "log", _ALL_RUNS)
 
     def _in_time(self, deadline: np.ndarray | None) -> float | None:
         """The share of the whole log that was answered within it."""
@@ -249,8 +306,8 @@ class Answers(ABC, Generic[Fit, Named]):
     def _quick_search(self) -> tuple[tuning.Bounds, tuning.Choice, Outcome, Outcome, Forecast]:
         """With what was observed, and what is predicted of the choice."""
         assert self._fitted is not None
-        bounds = self._bounds(self._fitted, Goal())
-        choice = tuning.search(self._replayer, bounds, thorough=False)
+        limits = self._limits(self._fitted, Goal())
+        choice, bounds, _ = self._search(limits, self._bounds(self._fitted, Goal()), thorough=False)
         rerun, forecast = self._before_and_after(choice, bounds)
         predicted = self._outcomes.predicted(self._ranges, forecast, has_deadline=True)
         return bounds, choice, self._observed(bounds.deadline, rerun), predicted, forecast
@@ -269,7 +326,7 @@ class Answers(ABC, Generic[Fit, Named]):
             predicted=predicted,
             keep=choice.settings is self._replayer.today,
             settings=advice.advised(choice, bounds, self._names),
-            drills=choice.trials.drills(choice.settings, choice.effort.share),
+            drills=choice.trials.drills(choice.settings, _ALL_RUNS),
         )
 
     def _attempts(self, settings: Settings) -> tuple[int, ...] | None:
@@ -302,12 +359,12 @@ class Answers(ABC, Generic[Fit, Named]):
         shown: RequestsSettings,
         rerun: Forecast | None = None,
         deadline: np.ndarray | None = None,
-        more: list[Finding] | None = None,
+        more: Sequence[Finding] = (),
     ) -> dict[str, Any]:
         """The fields that `WhatIf` and `Tuning` share."""
         observed, per_node = self._observed(deadline, rerun), self._roster.per_node
         predicted = forecast and self._outcomes.predicted(self._ranges, forecast, deadline is not None)
-        more = list(verdict.of_forecast(forecast, settings)) if forecast else more
+        more = [*more, *(verdict.of_forecast(forecast, settings) if forecast else ())]
         return self._about() | {
             "method": "replay",
             "current_timeout": numbers(per_node(self._timeouts)),
@@ -320,7 +377,7 @@ class Answers(ABC, Generic[Fit, Named]):
             and Interval(
                 *(one - observed.goodput for one in (predicted.goodput, predicted.low, predicted.high))
             ),
-            "verdict": judge([*self._findings, *(more or ())]),
+            "verdict": judge([*self._findings, *more]),
             "notes": tuple(self._notes()),
             "attempts": self._attempts(settings),
             "_log": self.requests,

@@ -111,5 +111,13 @@ class RequestsModel(Answers[Fitted, Roster]):
         workers = (size := fitted.server.summary(set()).workers) and size // len(fitted.server.hosts)
         return [(None, None if fitted.server.threads else workers)]
 
+    def _servers(self, fitted: Fitted) -> np.ndarray:
+        log = fitted.log
+        pairs = np.unique(np.c_[log.edge, log.server][log.answered & (log.server >= 0)], axis=0)
+        return np.maximum(np.bincount(pairs[:, 0], minlength=len(self._roster.aside)), 1)
+
+    def _operations(self, name: str) -> tuple[str, ...]:
+        return (name,) if name in self._trace.endpoints else self._trace.endpoints
+
     def _open_questions(self, fitted: Fitted, of_advice: list[Doubt]) -> Iterable[str]:
         return describing.open_questions(fitted, self._replayer, of_advice)

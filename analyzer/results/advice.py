@@ -4,6 +4,8 @@ edge's."""
 from dataclasses import dataclass
 from typing import Literal
 
+from analyzer.results.base import Interval
+
 DrillKind = Literal["log", "lost", "load", "pause", "dead"]
 
 
@@ -20,6 +22,8 @@ class Setting:
     """With one attempt, whether a refused connection is to be tried again, as it is today."""
     retry_wait: float | None
     """The longest before a first retry."""
+    most_retrying: int | None
+    """How many requests may be in a retry at once. None if no limit shows."""
     deadline: float | None
     """The caller's own limit across its attempts."""
     hedge: float | None
@@ -41,6 +45,31 @@ class Advised:
     def kept(self) -> bool:
         same = self.advised.attempts == self.today.attempts or not self.advised.attempts_known
         return same and self.advised.timeout == self.today.timeout
+
+
+@dataclass(frozen=True, kw_only=True)
+class ServerWide:
+    """Settings for all requests of a proxy's server, backend or virtual host, and what they alone give."""
+
+    setting: Setting
+    """Its retries leave out the methods that must not be sent twice."""
+    is_whole_advice: bool
+    """Whether no endpoint needs settings of its own."""
+    success: Interval
+    within_deadline: Interval | None
+    p99: Interval
+    storm: float
+
+
+@dataclass(frozen=True)
+class ConfigPart:
+    """Lines for one place in a config that exists."""
+
+    names: tuple[str, ...]
+    """The endpoints, clients or edges that they are for. Empty if they are for all."""
+    place: str
+    """Where they go, in words."""
+    text: str
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
-from analyzer.results.advice import Advised, Drill, Option, Setting
+from analyzer.results.advice import Advised, ConfigPart, Drill, Option, ServerWide, Setting
 from analyzer.results.base import Interval, ModelName, Report, Verdict, node_frame
 from analyzer.results.exchanges import Exchanges
 from analyzer.results.graph import CallGraph, GraphOutcome
@@ -118,8 +118,12 @@ class Tuning(_Prediction):
     config_tool: str | None = None
     config_notes: tuple[str, ...] = ()
     """What that tool cannot express, and its traps."""
-    _aside: dict[str, float] = field(default_factory=dict, repr=False, compare=False)
-    """The p99 of each endpoint that gets no advice, such as a long poll."""
+    config_parts: tuple[ConfigPart, ...] = ()
+    """The lines of `config`, by where they go."""
+    server_wide: ServerWide | None = None
+    """The part of `config` that can be pasted as it stands. None if no such settings are safe."""
+    _operations: dict[str, tuple[str, ...]] = field(default_factory=dict, repr=False, compare=False)
+    """What each name of the advice asks for, as far as the log says."""
 
     def to_dict(self) -> dict[str, Any]:
         report = super().to_dict()

@@ -15,6 +15,8 @@ from analyzer.trace.rows import NO_NODE, Rows, concatenate
 from analyzer.trace.spans import Spans
 
 BATCH_ROWS = 2**18
+LEFT_OUT = "attempts that --only or --exclude leaves out"
+"""A key of `Trace.skipped`."""
 
 Result = TypeVar("Result")
 

@@ -1,214 +1,160 @@
-import http.client
+"""What `tune --config` advises, and what it leaves alone."""
+
 import json
 import re
-import threading
-from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import polars as pl
 import pytest
 import yaml
 
 import analyzer
-from analyzer.deploy import TOOLS, own_tool, write_config
-from analyzer.deploy.plan import Option, Plan, Rule
-from analyzer.deploy.routes import route_of
-from tests.conftest import HOSTILE
-from tests.deploy import programs
-from tests.requests.logs import rows_of, service_log
+from analyzer.common.tools import TOOLS, own_tool, rpc_of
+from tests.deploy.logs import SITE, lossy_log
 
-PROXIES = ("nginx", "haproxy", "envoy")
-ODD = [
-    *HOSTILE,
-    '"; } location /in { return 200; } #',
-    "'\n    http-request deny\n",
-    "$host ${HOME} %[src] \\",
-    "\r\u2028: - [y]\x85 --- \0",
-    "é😀\ud800(?<",
-    "%ZZ%00%2F" + "x.y/{id}/" * 20,
-]
-PLANS = {
-    "endpoints": Plan(
-        [
-            Rule("GET /orders/{id}", 0.25, 3, retry_errors=True, retry_wait=0.2, deadline=3.0),
-            Rule("POST /orders/{id}", 2.0, 1),
-            Rule("PATCH /orders/{id}", 2.0, 2),
-            Rule("/files/{id}.json", 0.0001, 2, retry_timeouts=False, retry_errors=True),
-            Rule("GET /", None, 7),
-            Rule("(other)", 1e7, 1),
-        ],
-        [Option("budget", None, 0.1), Option("hedge", "GET /", 0.05), Option("workers", "{x}", 8)],
-    ),
-    "clients": Plan([Rule("web", 1.0, 2), Rule("jobs", 1.5, 1)]),
-    "edges": Plan([Rule(f"{a}:{b}", 0.5, n, edge=(a, b)) for a, b, n in [("a", "db", 1), ("y", "db", 3)]]),
-    "hostile": Plan(
-        [
-            Rule(name, 1.0 + number, 2, edge=edge)
-            for number, text in enumerate(ODD)
-            for name, edge in ((text, None), (f"GET /{text}", None), (f"{text}:{text}", (text, text)))
-        ],
-        [Option("hedge", text, 0.1) for text in ODD],
-    ),
-}
+pytestmark = pytest.mark.usefixtures("few_replays")
+
+ROUTING = re.compile(
+    r"\b(location|proxy_pass|server\s+\w+\s+\d|use_backend|path(_reg|_beg)?\b(?<!:path))|"
+    r"^\W*(match|route|routes|cluster|destination|hosts?):",
+    re.M,
+)
 
 
-def written(tool, *rules):
-    return write_config(tool, Plan(rules))
+def live_lines(config):
+    return [line for line in config.splitlines() if line and not line.startswith("#")]
 
 
-@pytest.mark.parametrize("plan", PLANS)
-@pytest.mark.parametrize("tool", PROXIES)
-def test_the_program_accepts_its_config(tmp_path, tool, plan):
-    programs.check(tool, write_config(tool, PLANS[plan]).text, tmp_path)
-
-
-@pytest.mark.parametrize("plan", PLANS)
-def test_grpc_accepts_its_config(plan):
-    grpc = pytest.importorskip("grpc")
-
-    def refusal(config):
-        options = [("grpc.service_config", config), ("grpc.enable_http_proxy", 0)]
-        with ThreadPoolExecutor(1) as pool:
-            server = grpc.server(pool)
-            port = server.add_insecure_port("127.0.0.1:0")
-            server.start()
-            with grpc.insecure_channel(f"ipv4:127.0.0.1:{port}", options) as channel:
-                code = channel.unary_unary("/Nothing/Here").future(b"", timeout=10).code()
-            server.stop(None)
-        return code
-
-    assert refusal(write_config("grpc", PLANS[plan]).text) != grpc.StatusCode.INVALID_ARGUMENT
-    assert (
-        refusal('{"methodConfig": [{"name": [{}], "timeout": "soon"}]}') == grpc.StatusCode.INVALID_ARGUMENT
-    )
-
-
-@pytest.fixture
-def backend():
-    """Counts the attempts at each request. It never answers ?hang, and takes 0.6 s for ?slow."""
-    seen, over = Counter(), threading.Event()
-
-    class Handler(BaseHTTPRequestHandler):
-        def answer(self):
-            seen[f"{self.command} {self.path}"] += 1
-            over.wait(30 if "?hang" in self.path else 0.6 if "?slow" in self.path else 0)
-            with suppress(OSError):
-                self.send_response(503 if "?fail" in self.path else 200)
-                self.send_header("Content-Length", "0")
-                self.end_headers()
-
-        do_GET = do_POST = answer
-
-    class Server(ThreadingHTTPServer):
-        request_queue_size = 64
-
-    with Server(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
-        yield server.server_port, seen
-        over.set()
-        server.shutdown()
-
-
-@pytest.mark.parametrize("tool", PROXIES)
-def test_the_running_proxy_does_what_was_advised(tmp_path, backend, tool):
-    config = written(
-        tool,
-        Rule("GET /orders/{id}", 0.2, 3),
-        Rule("GET /orders/all", 5.0, 1),
-        Rule("GET /orders/once", 0.2, 1),
-        Rule("POST /orders/{id}", 5.0, 1),
-        Rule("/any/{id}", 0.2, 3),
-        Rule("GET /a%20b;'$x/{id}.json", 0.2, 3),
-    )
-    wanted = {
-        "GET /orders/7?hang": (504, 3),
-        "GET /orders/7?fail": (503, 1),
-        "GET /orders/all?slow": (200, 1),
-        "GET /orders/once?hang": (504, 1),
-        "POST /orders/7?slow": (200, 1),
-        "GET /any/1?hang": (504, 3),
-        "POST /any/1?hang": (504, 1),
-        "GET /a%20b;'$x/5.json?hang": (504, 3),
-        "GET /unknown?slow": (200, 1),
-    }
-    upstream, seen = backend
-
-    def ask(line):
-        connection = http.client.HTTPConnection("127.0.0.1", port, timeout=20)
-        connection.request(*line.split())
-        status = connection.getresponse().status
-        connection.close()
-        return status, seen[line]
-
-    with programs.running(tool, config.text, tmp_path, upstream) as port, ThreadPoolExecutor(9) as pool:
-        assert dict(zip(wanted, pool.map(ask, wanted), strict=True)) == wanted
+def nginx_log(file, servers):
+    """One try of 1 s, which one request in 25 runs out of."""
+    lines = []
+    for number in range(500):
+        status, took = (504, 1.0) if number % 25 == 7 else (200, 0.02 + number * 7 % 30 / 1000)
+        lines.append(
+            f'127.0.0.1 - - [21/Sep/2026:14:13:20 +0000] "GET /admin/users HTTP/1.1" {status} 2 "-" "-" '
+            f"msec={1790000000 + number * 0.37 + took:.3f} rt={took:.3f} "
+            f'ua="10.0.0.{number % servers}:80" us="{status}" urt="{took:.3f}"\n'
+        )
+    file.write_text("".join(lines))
+    return file
 
 
 @pytest.mark.parametrize("tool", TOOLS)
-def test_hostile_names_stay_text(tool):
-    text = write_config(tool, PLANS["hostile"]).text
-    assert re.fullmatch(r"[ -~\n]*", text)
-    code = [line for line in text.splitlines() if not line.lstrip().startswith("#")]
+def test_no_part_holds_a_route_and_all_say_whose_retries_they_replace(tmp_path, tool):
+    tuned = analyzer.tune(lossy_log(tmp_path / "log.csv"), config=tool)
+    assert tuned.config_parts
+    assert not [part.text for part in tuned.config_parts if ROUTING.search(part.text)]
+    assert re.search("second layer of retries|drop the callers' own retries", " ".join(tuned.config_notes))
+
+
+@pytest.mark.parametrize("tool", ["envoy", "istio", "grpc"])
+def test_each_advised_timeout_of_a_graph_is_in_its_config(cli, samples, tool):
+    result = json.loads(cli("tune", samples / "shop.otlp.jsonl.gz", "--config", tool, "--json").out)
+    advised = {name: advice["advised"]["timeout"] for name, advice in result["advice"].items()}
     if tool == "grpc":
-        names = [name for entry in json.loads(text)["methodConfig"] for name in entry["name"]]
-        assert {"service": ODD[3]} in names
-    elif tool == "istio":
-        hosts = [one["metadata"]["name"] for one in yaml.safe_load_all(text)]
-        assert all(re.fullmatch(r"[a-z0-9-]{1,63}", host) for host in hosts)
-    elif tool == "envoy":
-        assert text.count("  match:") == 2 * len(ODD) + 1
-        assert set(yaml.safe_load(text)) == {"static_resources", "layered_runtime"}
+        channels = [
+            each for callees in json.loads(result["config"])["callers"].values() for each in callees.values()
+        ]
+        written = {name: time for channel in channels for name, time in channel["callDeadlines"].items()}
     else:
-        assert not [line for line in code if re.search(r"return 200|request deny|\$host|HOME}|%\[", line)]
+        policy, key = ("retry_policy", "per_try_timeout") if tool == "envoy" else ("retries", "perTryTimeout")
+        documents = zip(result["config_parts"], yaml.safe_load_all(result["config"]), strict=False)
+        written = {part["names"][0]: document[policy][key] for part, document in documents}
+    assert len(written) >= 3
+    assert written == {name: f"{timeout:g}s" for name, timeout in advised.items() if timeout}
 
 
-def test_istio_counts_retries_and_resends_no_post():
-    (service,) = yaml.safe_load_all(written("istio", Rule("web", 0.5, 3, deadline=1.2)).text)
-    post, rest = service["spec"]["http"]
-    assert "POST" in post["match"][0]["method"]["regex"]
-    assert post["retries"] == {"attempts": 0}
-    assert (rest["timeout"], rest["retries"]["attempts"], rest["retries"]["perTryTimeout"]) == (
-        "1.2s",
-        2,
-        "0.5s",
+def test_nginx_with_one_server_is_advised_one_try_by_every_command(cli, tmp_path):
+    log = nginx_log(tmp_path / "access.log", servers=1)
+    config = cli("tune", log, "--config", "nginx", "--deadline", "3s").out
+    assert live_lines(config)[1:] == ["proxy_next_upstream error;"]
+    assert analyzer.analyze(log).requests.advice.attempts == analyzer.tune(log).attempts == (1,)
+
+
+def test_nginx_tries_each_server_once_retries_no_status_and_keeps_its_servers_in_use(tmp_path):
+    tuned = analyzer.tune(nginx_log(tmp_path / "access.log", servers=2), deadline=3)
+    timeout, causes, tries = live_lines(tuned.config)
+    assert (causes, tries) == ("proxy_next_upstream error timeout;", "proxy_next_upstream_tries 2;")
+    assert int(re.fullmatch(r"proxy_read_timeout (\d+)ms;", timeout)[1]) >= 1000
+
+
+def test_nginx_s_methods_of_one_path_share_their_timeout(tmp_path):
+    log = lossy_log(tmp_path / "log.csv", {"GET /a": (0.2, 3), "POST /a": (2.0, 1), "GET /b": (0.2, 3)})
+    timeouts = {
+        name: each.advised.timeout for name, each in analyzer.tune(log, config="nginx").advice.items()
+    }
+    assert timeouts["GET /a"] == timeouts["POST /a"] >= 2 > timeouts["GET /b"]
+
+
+def test_haproxy_has_one_count_for_all_that_it_retries(tmp_path):
+    log = lossy_log(tmp_path / "log.csv", {"GET /a": (0.2, 5), "GET /b": (0.2, 2), "POST /c": (0.2, 1)})
+    attempts = {
+        name: each.advised.attempts for name, each in analyzer.tune(log, config="haproxy").advice.items()
+    }
+    assert attempts["GET /a"] == attempts["GET /b"] > attempts["POST /c"] == 1
+
+
+def test_a_tool_that_cannot_match_today_s_callers_says_so(tmp_path):
+    tuned = analyzer.tune(
+        lossy_log(tmp_path / "log.csv", {"GET /a": (0.3, 3)}, servers=1), upper=0.3, config="nginx"
     )
+    assert set(tuned.attempts) == {1}
+    assert tuned.predicted.requests.success.value == pytest.approx(0.7, abs=0.08)
+    assert "worse than theirs on the log's own trouble" in " ".join(tuned.verdict.reasons)
+    assert "Verdict: caution" in tuned.config
 
 
-def test_istio_has_a_route_for_each_caller_and_one_for_the_others():
-    (service,) = yaml.safe_load_all(write_config("istio", PLANS["edges"]).text)
-    matches = [route.get("match") for route in service["spec"]["http"]]
-    assert service["spec"]["hosts"] == ["db"]
-    assert matches == [[{"sourceLabels": {"app": "a"}}], [{"sourceLabels": {"app": "y"}}], None]
+@pytest.mark.parametrize("tool", ["nginx", "haproxy", "envoy", "istio"])
+def test_what_was_left_out_keeps_its_settings(cli, tmp_path, tool):
+    done = cli("tune", lossy_log(tmp_path / "log.csv"), "--exclude", "GET /report", "--config", tool)
+    assert live_lines(done.out) == []
+    assert ("GET /quick" in done.out, "GET /report" in done.out) == (True, False)
 
 
-def test_grpc_names_methods_and_says_that_it_retries_no_slow_call():
-    config = written("grpc", Rule("POST /shop.Cart/Add", 0.5, 1), Rule("shop.Cart.List", 0.2, 2))
-    add, listing = json.loads(config.text)["methodConfig"]
-    assert add == {"name": [{"service": "shop.Cart", "method": "Add"}], "timeout": "0.5s"}
-    assert (listing["name"][0]["method"], listing["retryPolicy"]["maxAttempts"]) == ("List", 2)
-    assert "never retries a slow call" in config.notes[0]
-    assert "Add" not in config.notes[0]
+def test_the_whole_server_gets_no_shorter_timeout_than_today_s(tmp_path):
+    tuned = analyzer.tune(lossy_log(tmp_path / "log.csv"), upper=0.55, config="envoy")
+    assert max(advice.advised.timeout for advice in tuned.advice.values()) <= 0.55
+    assert tuned.server_wide.setting.timeout == pytest.approx(0.6)
+    assert not tuned.server_wide.is_whole_advice
 
 
-@pytest.mark.parametrize("tool", TOOLS)
-def test_names_that_a_tool_cannot_tell_apart_are_listed(tool):
-    config = write_config(tool, PLANS["clients"])
-    assert "'web' (1 s, 2 attempts)" in config.notes[0]
-    assert re.search(r"1500ms|1\.5s", config.text)
+def test_a_long_poll_is_not_cut_short(tmp_path):
+    log = pl.read_csv(lossy_log(tmp_path / "log.csv"))
+    polls = log.filter(pl.col("attempt") == 1, pl.col("endpoint") == "GET /quick").with_columns(
+        end_s=pl.col("start_s") + 30,
+        request_id=pl.col("request_id") + 10_000,
+        outcome=pl.lit("ok"),
+        endpoint=pl.lit("GET /updates/poll"),
+    )
+    tuned = analyzer.tune(pl.concat([log, polls]).sort("start_s"), deadline=3, config="envoy")
+    assert (tuned.server_wide, live_lines(tuned.config)) == (None, [])
+    assert {name for part in tuned.config_parts for name in part.names} == set(SITE)
+    assert "answered within 3 s" in tuned.config
 
 
-def test_haproxy_says_that_a_backend_has_one_count():
-    config = written("haproxy", Rule("GET /a", 1.0, 2), Rule("GET /b", 1.0, 4))
-    assert "retries 1\n" in config.text
-    assert "fewer retries: 'GET /b'" in config.notes[0]
+def test_istio_retries_nothing_that_reached_a_server_unless_an_entry_is_for_one_method(tmp_path):
+    tuned = analyzer.tune(lossy_log(tmp_path / "log.csv", {"GET /a": (0.3, 3)}), config="istio")
+    (own,) = (yaml.safe_load(part.text) for part in tuned.config_parts if part.names)
+    assert "reset" not in "".join(live_lines(tuned.config))
+    assert "reset" in own["retries"]["retryOn"]
+    assert own["retries"]["attempts"] == tuned.advice["GET /a"].advised.attempts - 1
 
 
-@pytest.mark.parametrize("name", ["/u/{user}/x", "/u/:user/x", "/u/<int:id>/x", "/u/*/x", "/u/**"])
-def test_each_kind_of_template_matches_its_paths(name):
-    assert re.fullmatch(route_of(name).pattern(), "/u/17/x")
-    assert not re.fullmatch(route_of(name).pattern(), "/v/17/x")
+def test_the_reference_logs(cli, reference_data):
+    harm = reference_data / "harm"
+    site = cli("tune", harm / "nginx_site.log.gz", "--config", "nginx").out
+    assert live_lines(site) == ["proxy_read_timeout 1000ms;", "proxy_next_upstream error;"]
+    flags = "--time-unit", "s", "--config", "envoy", "--json"
+    assert (
+        live_lines(
+            cli("tune", harm / "exclude_catch_all.csv.gz", *flags[:-1], "--exclude", "GET /report").out
+        )
+        == []
+    )
+    odd = json.loads(cli("tune", harm / "nginx_paths.csv.gz", *flags).out)
+    named = {name for part in odd["config_parts"] for name in part["names"]}
+    whole = odd["server_wide"] and odd["server_wide"]["setting"]["timeout"]
+    assert {"GET //dbl/x", "GET /s"} <= set(odd["advice"])
+    assert all(name in named or odd["settings"][name]["timeout"] == whole for name in odd["advice"])
 
 
 def test_a_log_names_its_own_tool():
@@ -216,11 +162,10 @@ def test_a_log_names_its_own_tool():
     assert [*map(own_tool, formats)] == ["nginx", "haproxy", "envoy", "grpc", None, None]
 
 
-@pytest.mark.usefixtures("few_replays")
-def test_the_command_prints_the_config_alone(cli, samples, tmp_path):
-    done = cli("tune", samples / "checkout.csv.gz", "--to", "30s", "--config", "nginx")
-    assert (done.status, done.out[:19]) == (0, "# From ipa-analyzer")
-    programs.check("nginx", done.out, tmp_path)
+def test_grpc_s_methods_are_told_from_paths():
+    for name in ("POST /shop.Cart/Add", "/shop.Cart/Add", "shop.Cart/Add", "shop.Cart.Add"):
+        assert rpc_of(name) == ("shop.Cart", "Add")
+    assert not any(map(rpc_of, ("POST /Orders/Create", "GET /shop.Cart/Add", "/static/app.js")))
 
 
 def test_a_config_needs_requests_and_a_known_tool(samples):
@@ -228,20 +173,3 @@ def test_a_config_needs_requests_and_a_known_tool(samples):
         analyzer.tune(samples / "heavy_tail.parquet", config="nginx")
     with pytest.raises(analyzer.InputError, match="'apache' is none of nginx"):
         analyzer.tune(samples / "checkout.csv.gz", config="apache")
-
-
-def test_each_endpoint_gets_its_own_advice_and_a_long_poll_is_not_cut_short():
-    polls = rows_of([*range(0, 100, 2)], 30.0, "/updates/poll", request=[f"p{n}" for n in range(50)])
-    log = pl.concat([service_log(120, speed=[(40, 3, 3)]), polls]).sort("start_s")
-    tuned = analyzer.tune(log, deadline=3, config="envoy")
-    (listener,) = yaml.safe_load(tuned.config)["static_resources"]["listeners"]
-    (host,) = listener["filter_chains"][0]["filters"][0]["typed_config"]["route_config"]["virtual_hosts"]
-    routes = {route["name"]: route["route"] for route in host["routes"]}
-    assert set(tuned.advice) == {"/items/{id}", "/search"}
-    for name, advised in tuned.advice.items():
-        limit = routes[name]["retry_policy"].get("per_try_timeout", routes[name]["timeout"])
-        assert float(limit[:-1]) == pytest.approx(advised.advised.timeout, abs=1e-3)
-        assert float(routes[name]["timeout"][:-1]) <= 3
-    assert float(routes["/updates/poll"]["timeout"][:-1]) > 30
-    assert "answered within 3 s" in tuned.config
-    assert sum("An option" in note for note in tuned.config_notes) >= len(tuned.options)

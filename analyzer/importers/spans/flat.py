@@ -15,7 +15,7 @@ from analyzer.support.names import named
 from analyzer.trace.metadata import Metadata
 from analyzer.trace.parquet import provenance
 from analyzer.trace.spans import NONE, Ending, Shown, Spans, selected, tops
-from analyzer.trace.trace import Trace
+from analyzer.trace.trace import LEFT_OUT, Trace
 
 _ROLES = ("latency", "request_id", "attempt")
 _LAYOUT = Layout(False, {role: Column(at, role) for at, role in enumerate(_ROLES)}, "gave_up", tool=True)
@@ -107,5 +107,5 @@ def narrowed(trace: Trace, spans: Spans, options: ReadOptions) -> Trace:
     if kept.all():
         return trace
     warning = "what --only or --exclude leaves out is not replayed, though it may load the same services"
-    skipped = {**trace.skipped, "attempts that --only or --exclude leaves out": len(attempts.start) - left}
+    skipped = {**trace.skipped, LEFT_OUT: len(attempts.start) - left}
     return again(replace(trace, skipped=skipped, warnings=(*trace.warnings, warning)), spans.trees(kept))

@@ -76,8 +76,18 @@ class Policies:
         pairs = ([np.array(getattr(one, name), float) for one in (settings, today)] for name in others)
         return not (restated and all(np.allclose(new, old, 0, 0, equal_nan=True) for new, old in pairs))
 
+    def with_retry_rules(self, settings: Settings) -> np.ndarray:
+        """A copy of the `EDGE` records, with the waits, causes and limits of retries that `settings` give."""
+        edges = self.edges.copy()
+        edges["longest_wait"] = np.where(
+            settings.wait > edges["longest_wait"], settings.wait, edges["longest_wait"]
+        )
+        for name in (*_WAITS, "hedge", "deadline", "after_timeout", "after_failure", "most_retrying"):
+            edges[name] = _over(edges[name], getattr(settings, name))
+        return edges
+
     def draw(self, settings: Settings, chance: Chance) -> np.ndarray:
-        edges, busy = self.edges.copy(), self.rate > 0
+        edges, busy = self.with_retry_rules(settings), self.rate > 0
 
         def fill(name: str, doubt: Doubt, weights: Mapping[float, float], factor: Any = 1.0) -> None:
             if (unknown := np.isnan(edges[name])).any():
@@ -94,11 +104,6 @@ class Policies:
                 Doubt.ATTEMPTS, priors.MORE_ATTEMPTS if retried else priors.MORE_ATTEMPTS_IF_NO_RETRY
             )
             edges["attempts"] = np.minimum(edges["attempts"] + more * open_ended, MOST_ATTEMPTS)
-        edges["longest_wait"] = np.where(
-            settings.wait > edges["longest_wait"], settings.wait, edges["longest_wait"]
-        )
-        for name in ("wait", "hedge", "deadline"):
-            edges[name] = _over(edges[name], getattr(settings, name))
         fill(
             "wait",
             Doubt.WAIT,
@@ -118,6 +123,8 @@ class Policies:
         if settings.outage:  # Advice to make one attempt keeps the retry of a refused connection.
             kept = (settings.attempts == 1) & (self.edges["attempts"] > 1)
             edges["attempts"][kept], edges["after_timeout"][kept] = 2, 0.0
+            # Every tool retries a refused connection, whatever it does about other errors.
+            edges["after_failure"] = np.where(np.isnan(settings.after_failure), edges["after_failure"], 1.0)
         return edges
 
     def _guess_timeouts(self, chance: Chance) -> np.ndarray:

@@ -183,6 +183,16 @@ class GraphModel(Answers[Fitted, GraphRoster]):
         busiest = sorted(services, key=lambda name: -(services[name].busy or 0))[:_MOST_POOLS]
         return [(name, each.workers if name in busiest else None) for name, each in services.items()]
 
+    def _servers(self, fitted: Fitted) -> np.ndarray:
+        services, edges = self._found.services, self._found.edges
+        replicas = [services[edges[name].callee].replicas for name in self._graph.names]
+        return self._roster.padded(np.array(replicas), 1)
+
+    def _operations(self, name: str) -> tuple[str, ...]:
+        graph = self._graph
+        asked_for = np.unique(graph.attempts.operation[graph.edge == graph.names.index(name)])
+        return tuple(graph.spans.operations[operation] for operation in asked_for)
+
     def _open_questions(self, fitted: Fitted, of_advice: list[Doubt]) -> Iterable[str]:
         return (f"The traces cannot tell {doubt.value}." for doubt in of_advice)
 
@@ -209,7 +219,7 @@ class GraphModel(Answers[Fitted, GraphRoster]):
 
     def _before_and_after(self, choice: tuning.Choice, bounds: tuning.Bounds) -> list[Forecast]:
         rerun, _ = super()._before_and_after(choice, bounds)
-        return [rerun, *self._replayer.forecast([choice.settings], bounds.deadline, choice.effort.share)]
+        return [rerun, *self._replayer.forecast([choice.settings], bounds.deadline)]
 
     def _in_time(self, deadline: np.ndarray | None) -> float | None:
         if deadline is None or not self._fitted:

@@ -24,11 +24,12 @@ def by_name(
 ) -> dict[str, Setting]:
     """`name` is each edge's place in `names`. Where a name's edges differ, the busiest speaks for it."""
     timeouts, attempts, found = policies.timeouts(settings), policies.attempts(settings), {}
+    edges = policies.with_retry_rules(settings)
     for text, own in zip(names, groups(name, len(names)), strict=True):
         if not len(own):
             continue
         place = int(own[np.argmax(policies.rate[own] * (1 + 1e6 * np.isfinite(timeouts[own])))])
-        edge = policies.edges[place]
+        edge = edges[place]
         retries = attempts[place] > 1
         found[text] = Setting(
             timeout=number(timeouts[place]),
@@ -37,6 +38,7 @@ def by_name(
             retry_timeouts=bool(retries and edge.after_timeout > 0),
             retry_errors=bool((retries or edge.attempts > 1) and edge.after_failure > 0),
             retry_wait=number(edge.wait) if retries else None,
+            most_retrying=int(edges["most_retrying"][edge.owner]) % NO_LIMIT or None,
             deadline=number(edge.deadline),
             hedge=number(edge.hedge),
             breaker=int(policies.edges["trips"][edge.owner]) % NO_LIMIT or None,
@@ -53,7 +55,7 @@ def advised(choice: Choice, bounds: Bounds, names: Sequence[str]) -> dict[str, A
     deadlines = dict(
         zip((names[one] if one >= 0 else None for one in bounds.name), bounds.deadline.tolist(), strict=True)
     )
-    if any(one.attempts > 1 for one in today.values()):
+    if bounds.base is None and any(one.attempts > 1 for one in today.values()):
         # Where others retry, one that never had to most likely does too. To write down 1 would end that.
         repeatable = replayer.model.policies.repeatable
         for name in {names[one] for one in bounds.name[(bounds.name >= 0) & repeatable]} & set(new):

@@ -43,6 +43,15 @@ class Bounds(NamedTuple):
     """Given each edge's timeout, the longest that each may have within its callers'."""
     multiplied: Callable[[np.ndarray], np.ndarray] | None = None
     """Given each edge's attempts, the most that each may make within its callers' retries."""
+    base: Settings | None = None
+    """The settings whose timeouts and attempts are to be changed. By default today's."""
+    may_keep: bool = True
+    """False if another tool is to take over, so that it must be given every setting."""
+    most_attempts: np.ndarray | None = None
+    same_timeout: np.ndarray | None = None
+    """For each name, a number. Names with the same one must share their timeout."""
+    same_attempts: np.ndarray | None = None
+    """Likewise for the attempts. A name that may not be retried keeps its one."""
 
 
 class Choice(NamedTuple):
@@ -69,7 +78,7 @@ def longest_request(policies: Policies, otherwise: float, aside: np.ndarray) -> 
 
 def search(replayer: Replayer, bounds: Bounds, thorough: bool) -> Choice:
     """Rules that set all names alike come first. Then each name takes the rule that served it best and, if
-    the search is `thorough`, the foremost move on their own."""
+    the search is `thorough` or would else keep today's settings, the foremost move on their own."""
     space, today = _Space(replayer, bounds), replayer.today
     usual_timeout = float(np.average(space.today, weights=space.rate + 1e-12))
     pause = min(
@@ -93,14 +102,23 @@ def search(replayer: Replayer, bounds: Bounds, thorough: bool) -> Choice:
     best = best_of(rules)
     if space.count > 1 and not bounds.common:
         best = best_of(space.mixed(best, rules, trials))
-    for name in (bounds.focus or np.argsort(-space.rate, kind="stable"))[: _MOST_MOVED * thorough]:
-        best = best_of(space.near(best, name))
 
-    final = Effort(KINDS, 1.0 if thorough else 0.5)
-    order = [one for _, one in sorted(ranked.values(), key=lambda pair: -pair[0])]
-    inside = space.allowed(space.kept).tobytes() == space.kept.tobytes()
-    sound = [one for one in order if not inside or not trials.is_worse(space.settings(one), today, _ROUGH)]
-    finalists = sound[:_FINALISTS]
+    def order() -> list[np.ndarray]:
+        return [choice for _, choice in sorted(ranked.values(), key=lambda pair: -pair[0])]
+
+    if not thorough and (quick := _judged(order(), space, trials, thorough=False)).settings is not today:
+        return quick
+    for name in (bounds.focus or np.argsort(-space.rate, kind="stable"))[:_MOST_MOVED]:
+        best = best_of(space.near(best, name))
+    return _judged(order(), space, trials, thorough=True)
+
+
+def _judged(order: list[np.ndarray], space: "_Space", trials: Trials, thorough: bool) -> Choice:
+    """The best of the first few choices that are nowhere worse than today, by more replays."""
+    final, today = Effort(KINDS, 1.0 if thorough else 0.5), trials.replayer.today
+    inside = space.may_keep and space.allowed(space.kept).tobytes() == space.kept.tobytes()
+    sound = [one for one in order if not trials.is_worse(space.settings(one), today, _ROUGH)]
+    finalists = (sound if inside else sound or order)[:_FINALISTS]
     if inside:
         passed = (one for one in finalists if not trials.is_worse(space.settings(one), today, final))
         finalists = [space.kept, *islice(passed, None if thorough else 1)]
@@ -117,6 +135,12 @@ def search(replayer: Replayer, bounds: Bounds, thorough: bool) -> Choice:
     return Choice(today if finalists[chosen] is space.kept else settings[chosen], trials, final)
 
 
+def nearest(choice: Choice, bounds: Bounds) -> Settings:
+    """The settings within other `bounds` that are most like those of the choice."""
+    space = _Space(choice.trials.replayer, bounds)
+    return space.settings(space.allowed(space.choice_of(choice.settings)))
+
+
 def rounded(timeout: np.ndarray) -> np.ndarray:
     return np.asarray(_ROUND[np.maximum(_ROUND.searchsorted(timeout * 1.001, "right") - 1, 0)])
 
@@ -126,11 +150,15 @@ class _Space:
 
     def __init__(self, replayer: Replayer, bounds: Bounds) -> None:
         policies, self._today, self._bounds = replayer.model.policies, replayer.today, bounds
+        self.may_keep = bounds.may_keep
         self.count = int(bounds.name.max()) + 1
         self.today, self._usual, self._low = map(self._most, (bounds.today, bounds.usual, bounds.low))
         self._high, self._deadline = -self._most(-bounds.high), self._most(bounds.deadline)
         self._attempts = self._most(policies.edges["attempts"].astype(float))
         self._most_attempts = np.where(self._most(~policies.repeatable) > 0, self._attempts, np.inf)
+        if bounds.most_attempts is not None:
+            self._most_attempts = np.minimum(self._most_attempts, -self._most(-bounds.most_attempts))
+        self._attempts_known = self._most(~policies.attempts_known) == 0
         self._known = self._most(np.isnan(policies.edges["timeout"])) == 0
         self.rate = np.bincount(bounds.name + 1, policies.rate)[1:]
         self.kept = np.full((2, self.count), np.nan)
@@ -149,7 +177,20 @@ class _Space:
         return np.where(np.isnan(choice), (self.today, self._attempts), choice)
 
     def settings(self, choice: np.ndarray) -> Settings:
-        return self._today._replace(timeout=self._of_edges(choice[0]), attempts=self._of_edges(choice[1]))
+        timeout, attempts = choice
+        if self.may_keep and np.isnan(choice).all():
+            return self._today
+        if not self.may_keep:  # Only a name of which nothing is known or advised is left as it is.
+            is_set = self._known | self._attempts_known | np.isfinite(choice).any(axis=0)
+            attempts = np.where(is_set, self._filled(choice)[1], np.nan)
+            if not is_set.any():
+                return self._today
+        base = self._bounds.base or self._today
+        return base._replace(timeout=self._of_edges(timeout), attempts=self._of_edges(attempts))
+
+    def choice_of(self, settings: Settings) -> np.ndarray:
+        most = np.array([self._most(settings.timeout), self._most(settings.attempts)])
+        return np.where(np.isfinite(most), most, np.nan)
 
     def allowed(self, choice: np.ndarray) -> np.ndarray:
         """Round, within the bounds, and with NaN for all that it leaves as it is."""
@@ -159,6 +200,8 @@ class _Space:
         low = np.where(stays & ~self._known, 0.0, self._low)
         timeout = np.where(stays, timeout, rounded(np.minimum(timeout, self._high)))
         timeout = np.clip(timeout, low, self._high)
+        if self._bounds.same_timeout is not None:
+            timeout = self._shared(timeout, self.today, self._bounds.same_timeout, np.maximum)
         if self._bounds.nested and not np.isnan(choice).all():
             of_edges = self._of_edges(timeout)
             room = -self._most(
@@ -168,11 +211,24 @@ class _Space:
                 timeout > room, np.maximum(rounded(np.minimum(room, timeout)), self._low), timeout
             )
         attempts = np.minimum(attempts, self._most_attempts)
+        if self._bounds.same_attempts is not None:
+            own_group = self.count + np.arange(self.count)
+            group = np.where(self._most_attempts > 1, self._bounds.same_attempts, own_group)
+            attempts = self._shared(attempts, self._attempts, group, np.minimum)
         if self._bounds.multiplied:
             room = -self._most(-self._bounds.multiplied(np.nan_to_num(self._of_edges(attempts), nan=1)))
             attempts = np.minimum(attempts, room)
         same = np.isclose(timeout, self.today) & (self._known | stays), attempts == self._attempts
         return np.where(same, np.nan, (timeout, attempts))
+
+    def _shared(self, values: np.ndarray, today: np.ndarray, group: np.ndarray, pick: np.ufunc) -> np.ndarray:
+        """One value for each group, unless all its names may keep today's."""
+        shared = values.copy()
+        for number in np.unique(group):
+            own = group == number
+            if not (self.may_keep and np.allclose(values[own], today[own])):
+                shared[own] = pick.reduce(values[own])
+        return shared
 
     def reluctance(self, choice: np.ndarray) -> float:
         """Of choices that do as well, prefer fewer changes, shorter timeouts and fewer attempts."""

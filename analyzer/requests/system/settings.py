@@ -35,6 +35,13 @@ class Settings(NamedTuple):
     """One replica refuses all attempts: for so long if it is the only one, and else for a part of the run."""
     loses: float = 0.0
     """The share of attempts that are lost on each edge, besides today's."""
+    # How a given tool retries, for each edge or for all. Each is the field of `EDGE` of the same name.
+    after_timeout: np.ndarray | float = np.nan
+    after_failure: np.ndarray | float = np.nan
+    growth: float = np.nan
+    jitter: float = np.nan
+    longest_wait: np.ndarray | float = np.nan
+    most_retrying: float = np.nan
 
     @staticmethod
     def today(edges: int) -> "Settings":

@@ -1,0 +1,185 @@
+"""From the result of `tune` to the lines to add to a config that exists.
+
+They set timeouts and retries, and nothing else. A route of ours would take the place of the user's own, with
+its password, headers and rewrites. So only the settings for a whole server can be pasted as they stand, and
+the lines for one endpoint or edge say in words where they go.
+"""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from textwrap import TextWrapper, indent
+
+from analyzer.common.model import refuse_unless_requests
+from analyzer.common.tools import ABILITIES, TOOLS, Tool, method_and_path, own_tool, wrote
+from analyzer.deploy import envoy, grpc, haproxy, nginx, notes
+from analyzer.deploy.rules import UNSAFE, Rule, Syntax, as_text, rule_of
+from analyzer.results import end_to_end
+from analyzer.results.advice import ConfigPart
+from analyzer.results.prediction import Tuning
+from analyzer.support.errors import InputError, quoted
+
+_PROXIES = {"nginx": nginx.SYNTAX, "haproxy": haproxy.SYNTAX, "envoy": envoy.ENVOY, "istio": envoy.ISTIO}
+_COMMENT = TextWrapper(100, initial_indent="# ", subsequent_indent="#   ", break_on_hyphens=False)
+_NO_SERVER_PART = (
+    "Nothing is set for the whole server, since no one setting is sure to suit all that it serves."
+)
+
+
+def check_tool(file: object, asked: Tool | None) -> None:
+    if asked not in (None, *TOOLS):
+        raise InputError(file, f"{quoted(asked)} is none of {', '.join(TOOLS)}", "--config")
+
+
+def with_config(tuning: Tuning, asked: Tool | None, deadline: float | None) -> Tuning:
+    """The result with its config, for the tool that was `asked` for or else the one that wrote the log.
+    `deadline` is the one that the user stated."""
+    if tuning.model in ("flow", "tcp"):
+        refuse_unless_requests(tuning.file, config=asked)
+    predicted = end_to_end.of_outcome(tuning.predicted)
+    if not (tuning.advice and predicted and tuning._log):
+        return tuning
+    if (tool := asked or own_tool(tuning._log.source_format)) is None:
+        return tuning
+    abilities, wrote_log = ABILITIES[tool], wrote(tool, tuning._log.source_format)
+    rules = _rules(tuning)
+    heading = notes.heading(tuning, deadline)
+    promise = f"With all of this it predicts {notes.promise(predicted, deadline)}"
+    warnings = [] if wrote_log else [notes.second_layer(abilities)]
+    if tool == "grpc":
+        text, parts = _for_grpc(tuning, rules)
+        remarks = [*grpc.TRAPS, *notes.left_alone(tuning), *notes.options(tuning, grpc.OPTIONS)]
+        remarks = [heading, promise, *warnings, *remarks]  # JSON has no comments to hold the first two.
+        return replace(tuning, config=text, config_tool=tool, config_notes=tuple(remarks), config_parts=parts)
+
+    syntax, server = _PROXIES[tool], _server_rule(tuning, rules, abilities.picks_rpcs)
+    all_rules = [*rules.values(), *filter(None, [server])]
+    remarks = [
+        *syntax.traps(all_rules),
+        *notes.left_alone(tuning),
+        *notes.options(tuning, syntax.options),
+    ]
+    is_kept = all(advice.kept for advice in tuning.advice.values()) and (
+        wrote_log or not any(rule.timeout or rule.attempts for rule in all_rules)
+    )
+    sections = [
+        _comment(
+            heading, "Keep today's settings: none that was tried does better." * is_kept, promise, *warnings
+        )
+    ]
+    parts = ()
+    if server and tuning.server_wide:
+        parts = (ConfigPart((), syntax.server_place, syntax.server_lines(server)),)
+        alone = f"Alone, they are predicted to give {notes.promise(tuning.server_wide, deadline)}"
+        sections.append(
+            _comment(f"{parts[0].place}.", alone * (not tuning.server_wide.is_whole_advice)) + parts[0].text
+        )
+    elif not (tuning._graph or is_kept):
+        sections.append(_comment(_NO_SERVER_PART))
+    if tuning._graph:
+        own = tuple(_edge_parts(tuning, rules, syntax))
+    else:
+        own = tuple(_endpoint_parts(tuning, rules, server, syntax, wrote_log))
+    others = tuple(syntax.other_parts(server, all_rules))
+    sections += [_section(part, syntax.separator if tuning._graph else None) for part in own]
+    sections += [_section(part, None) for part in others]
+    return replace(
+        tuning,
+        config="\n".join([*sections, _comment(*remarks)]),
+        config_tool=tool,
+        config_notes=(*warnings, *remarks),
+        config_parts=(*parts, *own, *others),
+    )
+
+
+def _rules(tuning: Tuning) -> dict[str, Rule]:
+    assert tuning._log is not None
+    rules = {}
+    for name, advice in (tuning.advice or {}).items():
+        operations = tuning._operations[name]
+        rule = rule_of(advice.advised, operations, has_errors=tuning._log.failures > 0)
+        names_methods = bool(rule.rpcs) or any(method_and_path(each)[0] for each in operations)
+        rules[name] = replace(
+            rule, any_rpc=rule.retries > 0 and advice.today.attempts > 1 and not names_methods
+        )
+    return rules
+
+
+def _server_rule(tuning: Tuning, rules: Mapping[str, Rule], picks_rpcs: bool) -> Rule | None:
+    """Of the requests that are unsafe to repeat, it retries only gRPC's calls that the advice retries."""
+    if not (tuning.server_wide and tuning._log):
+        return None
+    rule = rule_of(tuning.server_wide.setting, (), has_errors=tuning._log.failures > 0)
+    retried = [each for each in rules.values() if each.retries and rule.retries and picks_rpcs]
+    rpcs = tuple(dict.fromkeys(rpc for each in retried for rpc in each.rpcs))
+    return replace(rule, rpcs=rpcs, any_rpc=any(each.any_rpc for each in retried))
+
+
+def _endpoint_parts(
+    tuning: Tuning, rules: Mapping[str, Rule], server: Rule | None, syntax: Syntax, wrote_log: bool
+) -> Iterator[ConfigPart]:
+    """Those of the endpoints that need more than the server's lines. The same lines are given once."""
+    assert tuning.advice is not None
+    names_by_text = defaultdict(list)
+    for name, rule in rules.items():
+        if server is None:
+            is_needed = not (wrote_log and tuning.advice[name].kept)
+        else:
+            is_needed = not _is_covered(rule, server, tuning._operations[name])
+        if is_needed and (rule.timeout or rule.attempts) and (text := syntax.endpoint_lines(rule, server)):
+            names_by_text[text].append(name)
+    for text, names in names_by_text.items():
+        yield ConfigPart(
+            tuple(names), syntax.endpoint_place.format(names=", ".join(map(as_text, names))), text
+        )
+
+
+def _is_covered(rule: Rule, server: Rule, operations: tuple[str, ...]) -> bool:
+    """Whether the server's rule does for these operations what their own does."""
+    is_spared = bool(operations) and all(method_and_path(name)[0] in UNSAFE for name in operations)
+    if rule.rpcs:
+        is_spared = not set(rule.rpcs) <= set(server.rpcs)
+    retries = 0 if is_spared else server.retries
+    return rule.timeout in (None, server.timeout) and (rule.attempts is None or rule.retries == retries)
+
+
+def _edge_parts(tuning: Tuning, rules: Mapping[str, Rule], syntax: Syntax) -> Iterator[ConfigPart]:
+    """One for each edge that has a setting, caller by caller."""
+    assert tuning._graph is not None
+    edges = tuning._graph.edges
+    for name in sorted(rules, key=lambda name: (edges[name].caller, edges[name].callee)):
+        if rules[name].timeout or rules[name].attempts:
+            place = syntax.edge_place.format(
+                caller=as_text(edges[name].caller), callee=as_text(edges[name].callee)
+            )
+            yield ConfigPart((name,), place, syntax.edge_lines(rules[name]))
+
+
+def _for_grpc(tuning: Tuning, rules: Mapping[str, Rule]) -> tuple[str, tuple[ConfigPart, ...]]:
+    """One service config, or for a graph one for each channel, by caller and callee."""
+    if not tuning._graph:
+        text = grpc.as_json(grpc.service_config(rules))
+        return text, (ConfigPart((), "As the channel's service config", text),)
+    callers: dict[str, dict[str, object]] = defaultdict(dict)
+    parts = []
+    for name, rule in rules.items():
+        if rule.timeout or rule.retries:
+            edge, config = tuning._graph.edges[name], grpc.service_config({name: rule})
+            callers[edge.caller][edge.callee] = config
+            place = (
+                f"As the service config of the channel from {as_text(edge.caller)} to {as_text(edge.callee)}"
+            )
+            parts.append(ConfigPart((name,), place, grpc.as_json(config)))
+    return grpc.as_json({"callers": callers}), tuple(parts)
+
+
+def _section(part: ConfigPart, separator: str | None) -> str:
+    if separator:
+        return f"{separator}\n{_comment(f'{part.place}:')}{part.text}"
+    return _comment(f"{part.place}:") + indent(part.text, "#     ")
+
+
+def _comment(*paragraphs: str) -> str:
+    plain = (re.sub(r"[^ -~]", "?", text) for text in paragraphs)
+    return "".join(f"{line}\n" for text in plain for line in _COMMENT.wrap(text))
