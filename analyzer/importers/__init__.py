@@ -76,10 +76,11 @@ def _kind(path: Path) -> str:
 
 def _open_captures(parts: Sequence[Path], options: ReadOptions) -> "Trace":
     from analyzer.importers.capture import read_capture
+    from analyzer.importers.capture.reader import check_format, read_captures
 
+    check_format(parts[0], options)
     if len(parts) == 1:
         return read_capture(parts[0], options)
-    from analyzer.importers.capture.reader import read_captures
     from analyzer.importers.merge import merge
 
     traces = [capture.trace for capture in read_captures(parts, options)]

@@ -59,8 +59,10 @@ def convert(sources: Sequence[Path | Trace], output: Path, options: ReadOptions)
         inputs, captures = [(files, list(paths))], []
     traces, frames, duplicates = [source for source in sources if isinstance(source, Trace)], 0, 0
     if captures:
-        from analyzer.importers.capture.reader import read_captures  # It imports numba, which is slow.
+        from analyzer.importers.capture.reader import check_format, read_captures  # numba is slow to import.
 
+        if len(captures) == len(files):
+            check_format(captures[0], options)
         for capture in read_captures(captures, options):
             traces.append(capture.trace)
             frames, duplicates = frames + capture.frames, duplicates + capture.duplicates

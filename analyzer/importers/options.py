@@ -29,7 +29,7 @@ class ReadOptions:
     date_order: Literal["dmy", "mdy"] | None = None
     """Tables: how to read 01/02/2024, where the file does not show it."""
     format: str | None = None
-    """Logs: the tool that wrote it, such as nginx, or `table` for none. Without it, the content tells."""
+    """A log's tool (nginx, or `table` for none), or a capture's protocol. Without it, the content tells."""
     log_format: str | None = None
     """Logs: nginx's `log_format`, as one string with its $variables."""
     join: bool = False

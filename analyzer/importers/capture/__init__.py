@@ -9,17 +9,24 @@
 
 from pathlib import Path
 
-from analyzer.importers.capture.magic import DNS_FORMAT, DNS_HINT, is_capture
+from analyzer.importers.capture.magic import DNS_FORMAT, DNS_HINT, TCP_FORMAT, is_capture
 from analyzer.importers.compression import read_chunks
 from analyzer.importers.options import ReadOptions
 from analyzer.trace.trace import Trace
 
-__all__ = ["DNS_FORMAT", "holds_dns", "is_capture_file", "read_capture"]
+__all__ = ["DNS_FORMAT", "format_for_model", "holds_dns", "is_capture_file", "read_capture"]
+
+
+def format_for_model(trace: Trace, model: str | None) -> str | None:
+    """The --format with which to read a capture again, if it left out the traffic that this model takes."""
+    warnings = " ".join(trace.warnings)
+    if model == "requests" and trace.tcp and DNS_HINT in warnings:
+        return DNS_FORMAT
+    return TCP_FORMAT if model == "tcp" and f"--format {TCP_FORMAT}" in warnings else None
 
 
 def holds_dns(trace: Trace) -> bool:
-    """Whether it is the TCP of a capture that has DNS too."""
-    return trace.tcp and any(DNS_HINT in text for text in trace.warnings)
+    return format_for_model(trace, "requests") is not None
 
 
 def is_capture_file(path: Path) -> bool:

@@ -46,7 +46,7 @@ class Decoder:
         self.skipped: Counter[str] = Counter()
         self.warnings: list[str] = []
         self._segments = 0
-        self._recogniser = recogniser
+        self.recogniser = recogniser
         self._listen = listen
         self._fragments = Fragments(self.name)
 
@@ -83,7 +83,7 @@ class Decoder:
         kinds[(kinds >= ETHER) & (kinds < LONGEST_LLC)] = LONGEST_LLC
         if len(which := np.flatnonzero(kinds == UDP)):
             batch = Batch(data, taken(packets, which))
-            kinds[which] = found = self._recogniser.kinds(batch)
+            kinds[which] = found = self.recogniser.kinds(batch)
             ports[which] = np.where(found >= min(READ_OVER_UDP), NONE, batch.target_port)
         return ports
 

@@ -1,8 +1,8 @@
-"""How a capture is told: by its first bytes, and by `--format` for its DNS."""
+"""How a capture is told: by its first bytes, and by `--format` for one of its protocols."""
 
 from typing import NamedTuple
 
-DNS_FORMAT = "dns"
+DNS_FORMAT, TCP_FORMAT = "dns", "tcp"
 DNS_HINT = "To analyse its DNS instead, read the capture with --model requests or --format dns."
 
 

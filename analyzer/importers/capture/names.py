@@ -13,6 +13,10 @@ from analyzer.importers.capture.tunnels import network_name
 from analyzer.support.errors import InputError, quoted
 
 
+class NoSuchFlowError(InputError):
+    """A pattern matches no flow of one protocol. It may match another's."""
+
+
 def number_hosts(connections: np.ndarray) -> tuple[list[str], np.ndarray]:
     """The distinct addresses as text, and for each flow the number of the one that sends it."""
     high, low = connections["high"].ravel(), connections["low"].ravel()
@@ -78,7 +82,9 @@ def pick(captures: Sequence[list[str]], patterns: Sequence[str], source: str) ->
         matches = np.array([any(map(match, _parts(name))) for name in names], bool)
         if not matches.any():
             some = ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
-            raise InputError(source, f"no flow with payload matches {quoted(pattern)}; its flows are {some}")
+            raise NoSuchFlowError(
+                source, f"no flow with payload matches {quoted(pattern)}; its flows are {some}"
+            )
         chosen |= matches
     return np.split(chosen, np.cumsum([len(capture) for capture in captures])[:-1])
 

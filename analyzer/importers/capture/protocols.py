@@ -164,13 +164,16 @@ def how_to_pick(kinds: Counter[int], beside_tcp: bool = False) -> str:
     )
 
 
-def left_out(kinds: Counter[int], skipped: Counter[str]) -> Iterator[str]:
+def unread_udp(kinds: Counter[int]) -> int:
+    return kinds[UDP] + sum(kinds[_OVER_UDP + port] for port in _NAMED_PORTS)
+
+
+def left_out(kinds: Counter[int], skipped: Counter[str], about_unread: str) -> Iterator[str]:
     """The warnings of a capture that is read for its TCP."""
     for text, count in skipped.items():
         if text.startswith((*_FAULTS.values(), UNSUPPORTED, UNTIMED)):
             yield f"Left out, with any TCP in them: {text}: {count:,}."
     if listed := by_protocol(kinds):
         hidden = " Any TCP inside an encrypted tunnel is unseen." * any(kinds[kind] for kind in _ENCRYPTED)
-        yield f"Frames that are not TCP were left out ({listed}).{hidden}" + how_to_pick(
-            kinds, beside_tcp=True
-        )
+        hints = how_to_pick(kinds, beside_tcp=True) + about_unread
+        yield f"Frames that are not TCP were left out ({listed}).{hidden}{hints}"

@@ -8,7 +8,7 @@ from pathlib import Path
 from analyzer.importers.capture import names, protocols
 from analyzer.importers.capture.decoder import NEVER, Decoder, Waiting
 from analyzer.importers.capture.frames import FrameReader
-from analyzer.importers.capture.magic import is_capture
+from analyzer.importers.capture.magic import TCP_FORMAT, is_capture
 from analyzer.importers.capture.recording import Capture, Recording
 from analyzer.importers.capture.udp.description import Protocol
 from analyzer.importers.capture.udp.formats import PROTOCOLS
@@ -16,7 +16,7 @@ from analyzer.importers.capture.udp.recognition import Recogniser
 from analyzer.importers.capture.views import Views
 from analyzer.importers.options import ReadOptions
 from analyzer.support import progress
-from analyzer.support.errors import InputError
+from analyzer.support.errors import InputError, quoted
 from analyzer.support.files import read_head
 from analyzer.support.threads import prefetch
 
@@ -36,10 +36,24 @@ def read_captures(paths: Sequence[Path], options: ReadOptions) -> list[Capture]:
     kinds = sum((recording.decoder.all_kinds() for recording in recordings), Counter[int]())
     if all(recording.empty for recording in recordings):
         del kinds[protocols.TCP]
-    main = next(iter(protocols.readable(kinds).values()), protocols.TCP)
-    if asked == "tcp" or main == protocols.TCP:
-        return _finish_tcp(recordings, options)
-    return _read_udp(protocols.READ_OVER_UDP[main], files, recogniser, options)
+    held = [] if asked == TCP_FORMAT else list(protocols.readable(kinds).values())
+    refusals = []
+    for kind in held or [protocols.TCP]:  # The main traffic, unless --flow names flows of another.
+        try:
+            if kind == protocols.TCP:
+                return _finish_tcp(recordings, options)
+            return _read_udp(protocols.READ_OVER_UDP[kind], files, recogniser, options)
+        except names.NoSuchFlowError as refusal:
+            refusals.append(refusal)
+    raise refusals[0]
+
+
+def check_format(path: Path, options: ReadOptions) -> None:
+    """Refuse a --format that names no protocol."""
+    known = sorted([TCP_FORMAT, *(protocol.name.lower() for protocol in PROTOCOLS)])
+    if options.format and options.format.lower() not in known:
+        cause = f"it is a capture, and {quoted(options.format)} is none of {', '.join(known)}"
+        raise InputError(path, cause, "--format")
 
 
 def _finish_tcp(recordings: list[Recording], options: ReadOptions) -> list[Capture]:
@@ -75,8 +89,7 @@ def _read_udp(
     while waiting:
         with _reading(waiting) as advance:
             found.append(traffic := Traffic(protocol, waiting, recogniser, advance))
-        if cause := traffic.why_unreadable():
-            raise InputError(traffic.decoder.name, cause)
+        traffic.check()
         waiting = traffic.decoder.waiting
     picked = names.pick([each.flow_names() for each in found], options.flows, found[0].decoder.name)
     return [

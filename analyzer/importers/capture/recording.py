@@ -136,10 +136,15 @@ class Recording:
     def flow_names(self) -> list[str]:
         """The flows that carry payload or, if none does, those whose SYN timed out."""
         if self.empty:
-            raise InputError(self.name, self._why_empty())
+            more = self._about_unread() + protocols.how_to_pick(self.decoder.kinds)
+            raise InputError(self.name, self._why_empty() + f".{more}" * bool(more))
         self._addresses, self._hosts = names.number_hosts(self._connections.table)
         self._names = names.flow_names(self._connections.table, self._addresses, self._hosts, self._flows)
         return self._names
+
+    def _about_unread(self) -> str:
+        analysed = 0 if self.empty else self.decoder.all_kinds()[protocols.TCP]
+        return self.decoder.recogniser.about_unread(self.decoder.kinds, analysed)
 
     def _why_empty(self) -> str:
         if not self.decoder.frames:
@@ -231,7 +236,7 @@ class Recording:
         distant = vantage.distant_hosts(senders, resends, hosts, flows)
         warnings = (
             *self.decoder.warnings,
-            *protocols.left_out(self.decoder.kinds, skipped),
+            *protocols.left_out(self.decoder.kinds, skipped, self._about_unread()),
             *self._clock.warnings(),
             *(self._views.warnings() if self._views else ()),
             *vantage.vantage_warnings(

@@ -26,25 +26,6 @@ from tests.importers.capture.lookups import (
 from tests.importers.capture.reading import save
 
 
-@pytest.fixture
-def story(read):
-    """For each attempt: when it was sent, the attempt that it repeats, and what became of it and when."""
-
-    def tell(resolver):
-        reading = read(pcap(resolver.packets))
-        sent = reading.of(Event.TX)
-        lines = {
-            seq: f"{ms:g}" + f" repeats {before}" * (before != NO_SEQ)
-            for seq, ms, before in zip(sent.seq, reading.ms(Event.TX), sent.retry_of.tolist(), strict=True)
-        }
-        for event in (Event.TIMEOUT, Event.ACK, Event.FAIL):
-            for seq, ms in zip(reading.of(event).seq, reading.ms(event), strict=True):
-                lines[seq] += f", {event.name.lower()} {ms:g}"
-        return list(lines.values())
-
-    return tell
-
-
 def counts(path, **options):
     requests = analyzer.analyze(path, replay=False, **options).requests
     return requests.count, requests.attempts, requests.timeouts, round(requests.median, 6)

@@ -9,9 +9,6 @@ from analyzer.importers.capture.udp.datagrams import Datagram, Ends
 from analyzer.importers.capture.udp.description import Message
 from analyzer.trace.metadata import Metadata
 
-SEEN_TWICE = "messages that were captured twice"
-UNASKED = "answers to no request in the capture"
-
 
 @dataclass(slots=True, eq=False)
 class Attempt:
@@ -47,6 +44,10 @@ class Matcher:
     def __init__(self) -> None:
         self.attempts: list[Attempt] = []
         self.skipped: Counter[str] = Counter()
+        self.duplicates = 0
+        """Messages that were captured twice."""
+        self.unasked = 0
+        """Answers to nothing in the capture."""
 
     def add(self, time: float, datagram: Datagram, message: Message) -> None:
         raise NotImplementedError

@@ -37,13 +37,12 @@ def assign_answers(exchanges: Sequence[Exchange]) -> None:
     doubtful: list[tuple[float, list[Attempt]]] = []
     for exchange in exchanges:
         free = [copy for copy in exchange.copies if copy.ended == inf]
-        for time in exchange.answers if len(exchange.answers) < len(free) else ():
-            if possible := _sent_by(free, time):
-                doubtful.append((time, possible))
         if len(exchange.answers) >= len(free):
             waiting = iter(exchange.answers)
             for copy in free:
                 copy.ended = next((time for time in waiting if time >= copy.sent), inf)
+        else:
+            doubtful += [(time, sent) for time in exchange.answers if (sent := _sent_by(free, time))]
     if not doubtful:
         return
     certain = [(copy.ended, [copy]) for each in exchanges for copy in each.copies if copy.ended < inf]

@@ -14,7 +14,7 @@ from analyzer.importers.capture.udp.description import UDP_HEADER
 _PORTS_AND_LENGTH = struct.Struct(">HHH")
 _UNREACHABLE = {ICMP: 3, ICMPV6: 1}
 _TOO_BIG = 4
-_SEEN_AGAIN, _SEEN_ELSEWHERE = 0.001, 3.0
+_SEEN_AGAIN, SEEN_ELSEWHERE = 0.001, 3.0
 """Seconds within which a packet is captured again: at the same place, and at another."""
 
 
@@ -23,6 +23,14 @@ class Ends(NamedTuple):
     source_port: int
     target: bytes
     target_port: int
+
+    @property
+    def hosts(self) -> tuple[bytes, bytes]:
+        return self.source, self.target
+
+    @property
+    def receiver(self) -> tuple[bytes, int]:
+        return self.target, self.target_port
 
     def back(self) -> "Ends":
         return Ends(self.target, self.target_port, self.source, self.source_port)
@@ -44,7 +52,7 @@ class Datagram(NamedTuple):
         age, alike = (self.nanoseconds - earlier.nanoseconds) / 1e9, self.ends == earlier.ends
         if self.place == earlier.place:
             return alike and age <= _SEEN_AGAIN and not (may_repeat and not self.ip_id)
-        return age <= _SEEN_ELSEWHERE and (alike or self.ttl != earlier.ttl)
+        return age <= SEEN_ELSEWHERE and (alike or self.ttl != earlier.ttl)
 
 
 def read_datagrams(data: np.ndarray, packets: np.ndarray) -> Iterator[tuple[Datagram, bytes, int]]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from math import inf
 from statistics import median
 
-from analyzer.importers.capture.udp.attempts import SEEN_TWICE, UNASKED, Attempt, Matcher
+from analyzer.importers.capture.udp.attempts import Attempt, Matcher
 from analyzer.importers.capture.udp.datagrams import Datagram, Ends, host_name
 from analyzer.importers.capture.udp.description import Lookup, Message, Role
 from analyzer.importers.capture.udp.new_ids import LONGEST_TIMER, link_new_ids
@@ -51,7 +51,7 @@ class Lookups(Matcher):
         elif socket := self._sockets.get(datagram.ends.back(), {}).get(message.id):
             self._on_answer(time, datagram, socket, failed=message.role is Role.ERROR)
         else:
-            self.skipped[UNASKED] += 1
+            self.unasked += 1
 
     def _on_query(self, time: float, datagram: Datagram, query: Message) -> None:
         sockets = self._sockets.setdefault(datagram.ends, {})
@@ -59,7 +59,7 @@ class Lookups(Matcher):
         sighted = self._sighted.get((query.id, query.content))
         ended = earlier is not None and earlier.ended <= time
         if sighted and datagram.was_seen_as(sighted) and not (ended and datagram.place == sighted.place):
-            self.skipped[SEEN_TWICE] += 1
+            self.duplicates += 1
             sockets.setdefault(query.id, _Socket([]))  # Behind NAT, its answer is a copy too.
             return
         self._sighted[query.id, query.content] = datagram
@@ -85,7 +85,7 @@ class Lookups(Matcher):
 
     def _on_answer(self, time: float, answer: Datagram, socket: _Socket, failed: bool) -> None:
         if not socket.attempts or (socket.last and answer.was_seen_as(socket.last, len(socket.attempts) > 1)):
-            self.skipped[SEEN_TWICE] += 1
+            self.duplicates += 1
             return
         socket.last = answer
         socket.answers += 1
@@ -110,7 +110,7 @@ class Lookups(Matcher):
                 if bounced_query and attempt.ended == inf and time - attempt.sent <= LONGEST_TIMER:
                     attempt.ended, attempt.failed = time, True
                 elif not bounced_query and quoted_id in (number, NO_ID) and sockets[number].answers == 1:
-                    attempt.unwanted |= attempt.ends[2:] == quoted[:2]
+                    attempt.unwanted |= attempt.ends.receiver == ends.receiver
 
     def finish(self, end: float) -> None:
         if self._protocol.new_ids:

@@ -5,6 +5,7 @@ must fit. Unless the port is the protocol's usual one or the header is distincti
 seen to match a request.
 """
 
+from collections import Counter
 from contextlib import suppress
 
 import numpy as np
@@ -15,8 +16,24 @@ from analyzer.importers.capture.udp.description import Batch, CutError, Protocol
 from analyzer.importers.capture.udp.formats import PROTOCOLS
 
 _PORTS = 2**16
+_NEARLY_ALL = 0.9
+"""The share that must fit where only the usual port speaks for a protocol. Much text fits CoAP's header."""
 _MOST_TRIED = 5000
 """Datagrams of a batch that are searched for a matching answer, which is slow."""
+_LONGEST_HEADER = 24
+"""Bytes of payload that it takes to recognise any of the protocols."""
+_CUT = "Its payloads were cut off, so no protocol can be told: capture with tcpdump -s 0."
+_UNANSWERED = (
+    "It looks like {}, but no answer matches a message: if the capture saw only one direction, capture both, "
+    "or else pass --format {}."
+)
+_EVENT_LOG = (
+    f"The protocols read from UDP are {', '.join(sorted(protocol.name for protocol in PROTOCOLS))}. To "
+    "analyse another, make an event log of it: a CSV file with the header time,event,node,seq,size,retry_of, "
+    "and times in seconds. Write a tx row for each copy sent, with a seq of its own, and an ack row with "
+    "that seq for its answer. For a resend, write a timeout row for the copy before, and put that copy's seq "
+    "in retry_of. docs/captures.md does this with tshark."
+)
 
 
 class Recogniser:
@@ -26,11 +43,16 @@ class Recogniser:
         """The user has `named` a protocol, which then needs no answer to show it."""
         self._named = named
         self._known = {protocol.name: np.zeros(_PORTS, bool) for protocol in PROTOCOLS}
+        self._unread = np.zeros(_PORTS, np.int64)
+        """The datagrams of no known kind, by target port."""
+        self._signs: Counter[str] = Counter()
+        """How many of those show each sign of why they were not read."""
 
     def kinds(self, batch: Batch) -> np.ndarray:
         """The kind of each datagram, as `protocols` numbers them."""
         kinds = protocols.udp_kinds(batch.source_port, batch.target_port)
         free = np.ones(len(kinds), bool)
+        signs = {_CUT: batch.payload.captured < np.minimum(batch.size, _LONGEST_HEADER)}
         for protocol in PROTOCOLS:
             if (fits := protocol.fits(batch) & free).any():
                 known = self._known[protocol.name]
@@ -39,14 +61,31 @@ class Recogniser:
                 found = fits & (known[batch.source_port] | known[batch.target_port])
                 kinds[found] = protocols.kind_of(protocol)
                 free &= ~found
+                signs[_UNANSWERED.format(protocol.name, protocol.name.lower())] = fits
+        if (unread := kinds == protocols.UDP).any():
+            self._unread += _count(batch.target_port[unread])
+            self._signs.update({text: np.count_nonzero(shown & unread) for text, shown in signs.items()})
         return kinds
+
+    def about_unread(self, kinds: Counter[int], analysed: int) -> str:
+        """Sentences on the UDP that no description covers, if it outnumbers the frames that are analysed."""
+        if protocols.unread_udp(kinds) <= analysed:
+            return ""
+        text = " Most of the traffic is UDP that is not read."
+        if 2 * kinds[protocols.UDP] > protocols.unread_udp(kinds):
+            text += f" Its busiest port is {self._unread.argmax()}."
+            for sign, count in self._signs.most_common(1):
+                text += f" {sign}" * bool(2 * count > self._unread.sum())
+        return f"{text} {_EVENT_LOG}"
 
     def _new_ports(self, protocol: Protocol, batch: Batch, fits: np.ndarray, new: np.ndarray) -> list[int]:
         source, target = batch.source_port, batch.target_port
-        mostly = 2 * (_count(source[fits]) + _count(target[fits])) > _count(source) + _count(target)
+        fitting = _count(source[fits]) + _count(target[fits])
+        total = _count(source) + _count(target)
+        mostly = 2 * fitting > total
         if protocol.distinctive or protocol is self._named:
-            return np.flatnonzero(mostly).tolist()  # type: ignore[no-any-return]
-        usual = [port for port in protocol.ports if mostly[port]]
+            return list(np.flatnonzero(mostly))
+        usual = [port for port in protocol.ports if fitting[port] > _NEARLY_ALL * total[port]]
         both_ways = mostly & (_count(source[new]) > 0) & (_count(target[new]) > 0)
         both_ways[usual] = False
         tried = np.flatnonzero(new & both_ways[source] & both_ways[target])[:_MOST_TRIED]

@@ -10,7 +10,7 @@ import numpy as np
 from analyzer.importers.capture import names, protocols
 from analyzer.importers.capture.decoder import Decoder, Waiting
 from analyzer.importers.capture.fields import taken
-from analyzer.importers.capture.udp.attempts import SEEN_TWICE, Attempt, Matcher
+from analyzer.importers.capture.udp.attempts import Attempt, Matcher
 from analyzer.importers.capture.udp.datagrams import Datagram, Ends, host_name, read_bounces, read_datagrams
 from analyzer.importers.capture.udp.description import CutError, Lookup, Message, Protocol, Role, Transfer
 from analyzer.importers.capture.udp.lookups import NO_ID, Lookups
@@ -56,7 +56,7 @@ class Traffic:
 
     @property
     def duplicates(self) -> int:
-        return self._matcher.skipped[SEEN_TWICE]
+        return self._matcher.duplicates
 
     def _listen(self, data: np.ndarray, packets: np.ndarray) -> None:
         for datagram, payload, size in read_datagrams(data, taken(packets, packets["kind"] == self._kind)):
@@ -72,31 +72,44 @@ class Traffic:
             self._messages.append((datagram, Message(Role.UNREACHABLE, number)))
         if len(self._messages) > MOST_MESSAGES:
             cause = f"more {self._protocol.name} messages than the limit of {MOST_MESSAGES:,}"
-            raise InputError(self.decoder.name, f"{cause}; cut it with editcap")
+            raise InputError(
+                self.decoder.name, f"{cause}; cut it with editcap, or pick another protocol with --format"
+            )
 
     def _flow(self, ends: Ends) -> str:
         """A sender's port is left open, unless each of its sockets has a window of its own."""
         own_window = isinstance(self._protocol, Transfer) and self._protocol.windowed
         source = _end(ends.source, ends.source_port if own_window else "*")
-        return f"{source}>{_end(ends.target, ends.target_port)}"
+        return f"{source}>{_end(*ends.receiver)}"
 
     def flow_names(self) -> list[str]:
         """By sender and first receiver."""
         return sorted(set(self._flows.values()))
 
-    def why_unreadable(self) -> str | None:
+    def check(self) -> None:
+        """Refuse a capture that cannot give a true trace, and say what else it holds."""
+        if cause := self._why_unreadable():
+            others = self._other_kinds()
+            if listed := protocols.by_protocol(others):
+                cause += f". It {'also ' * bool(self.decoder.kinds[self._kind])}holds {listed}."
+            raise InputError(self.decoder.name, cause + protocols.how_to_pick(others) + self._about_unread())
+
+    def _about_unread(self) -> str:
+        return self.decoder.recogniser.about_unread(self.decoder.kinds, self.decoder.kinds[self._kind])
+
+    def _why_unreadable(self) -> str | None:
         name, count, attempts = self._protocol.name, self.decoder.kinds[self._kind], self._matcher.attempts
         if len(self._cut) > _MOST_CUT * count:
             return (
                 f"{len(self._cut):,} of {count:,} {name} datagrams were cut off, at {max(self._cut):,} bytes "
-                "of payload, before their ids; capture whole packets, with tcpdump -s 0"
+                "of payload, which hides their ids; capture whole packets, with tcpdump -s 0"
             )
         if not count:
             return f"the capture holds no {name} over UDP"
         if not attempts:
             return (
-                f"the capture holds {name}, but no message that awaits an answer; if it saw only one "
-                "direction, capture both"
+                f"none of the {count:,} {name} datagrams awaits an answer, so they have no timeout; if the "
+                "capture saw only one direction, capture both"
             )
         if isinstance(self._protocol, Transfer) and all(attempt.ended == inf for attempt in attempts):
             return (
@@ -111,7 +124,7 @@ class Traffic:
         senders = self._senders(attempts, group)
         labels = {"node": senders}
         if isinstance(self._protocol, Lookup):
-            labels["server"] = [_end(attempt.ends.target, attempt.ends.target_port) for attempt in attempts]
+            labels["server"] = [_end(*attempt.ends.receiver) for attempt in attempts]
         if attempts[0].message.kind:
             labels["endpoint"] = [attempt.message.kind for attempt in attempts]
         distinct = {column: order_nodes(texts, name) for column, texts in labels.items()}
@@ -151,11 +164,15 @@ class Traffic:
 
     def _skipped(self, unpicked: int) -> Counter[str]:
         name = self._protocol.name
-        own = self._matcher.skipped + Counter(
-            {_CUT: len(self._cut), "messages that were not picked": unpicked}
-        )
+        one, many = ("query", "queries") if isinstance(self._protocol, Lookup) else ("message", "messages")
+        own = {
+            f"{name} messages that were captured twice": self._matcher.duplicates,
+            f"{name} answers to no {one} in the capture": self._matcher.unasked,
+            f"{many} that were not picked": unpicked,
+            _CUT: len(self._cut),
+        }
         others = protocols.by_reason(self._other_kinds(), f"frames that are not {name}")
-        return self.decoder.skipped + others + Counter({f"{name} {text}": n for text, n in own.items()})
+        return self.decoder.skipped + others + self._matcher.skipped + Counter(own)
 
     def _left_out(self) -> Iterator[str]:
         others = self._other_kinds()
@@ -163,6 +180,7 @@ class Traffic:
             yield (
                 f"Frames that are not {self._protocol.name} over UDP were left out ({listed})."
                 + protocols.how_to_pick(others)
+                + self._about_unread()
             )
         if self._cut:
             yield f"Left out: {_CUT}: {len(self._cut):,}. Capture whole packets, with tcpdump -s 0."

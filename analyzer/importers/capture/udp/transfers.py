@@ -1,15 +1,18 @@
 """Matches answers to messages that queue at a link, and describes their senders for the flow model."""
 
-from collections import Counter, defaultdict, deque
+from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from math import inf
 from statistics import median
 
-from analyzer.importers.capture.udp.attempts import SEEN_TWICE, UNASKED, Attempt, Matcher
+from analyzer.importers.capture.names import bracketed
+from analyzer.importers.capture.udp.attempts import Attempt, Matcher
 from analyzer.importers.capture.udp.copies import Exchange, assign_answers
-from analyzer.importers.capture.udp.datagrams import Datagram, Ends, host_name
+from analyzer.importers.capture.udp.datagrams import SEEN_ELSEWHERE, Datagram, Ends, host_name
 from analyzer.importers.capture.udp.description import UDP_HEADER, Message, Role, Transfer
+from analyzer.importers.capture.udp.fast import mark_fast_resends
+from analyzer.support.units import plural
 from analyzer.trace.metadata import Metadata
 
 _LONGEST_TIMER = 100.0
@@ -18,6 +21,8 @@ _LONGEST_AFTER_ANSWER = 10.0
 """An answer may be lost beyond the capture point. A copy that comes later than this is a new message."""
 _IP_HEADERS = {4: 20, 16: 40}
 """By the length of an address."""
+_CROSSING = 0.02
+"""Seconds. A sender may resend this long after the answer passed, before it has read that answer."""
 _UNTIMED = "messages of senders that await no answer"
 
 
@@ -25,10 +30,11 @@ _UNTIMED = "messages of senders that await no answer"
 class _Session:
     """What one end has sent to another."""
 
-    exchanges: dict[int, Exchange] = field(default_factory=dict)
+    exchanges: list[Exchange] = field(default_factory=list)
+    by_id: dict[int, Exchange] = field(default_factory=dict)
     """The latest with each id."""
-    in_order: deque[Exchange] | None = None
-    """Those that no cumulative answer has covered yet, if the protocol has such answers."""
+    covered: int = 0
+    """How many of the exchanges a cumulative answer has covered."""
     newest_answered: float = -inf
     """When the latest message that has an answer was first sent."""
 
@@ -42,67 +48,7 @@ class _Session:
         moved_on = self.newest_answered > earlier.answered
         return not moved_on and time - last.sent <= _LONGEST_AFTER_ANSWER
 
-    def note_answer(self, time: float, exchange: Exchange) -> None:
-        exchange.answered = min(exchange.answered, time)
-        self.newest_answered = max(self.newest_answered, exchange.copies[0].sent)
-
-
-class Transfers(Matcher):
-    def __init__(self, protocol: Transfer) -> None:
-        super().__init__()
-        self._protocol = protocol
-        self._sessions: dict[tuple[object, ...], _Session] = {}
-        self._exchanges: list[Exchange] = []
-        self._sighted: dict[tuple[object, Message], Datagram] = {}
-
-    def _key(self, ends: Ends, message: Message) -> tuple[object, ...]:
-        if self._protocol.answers_any_port:
-            return ends.source, ends.target, message.session
-        return ends, message.session
-
-    def add(self, time: float, datagram: Datagram, message: Message) -> None:
-        if message.role is Role.UNREACHABLE:
-            return
-        if message.role is Role.ANSWERS_BELOW:
-            if session := self._sessions.get(self._key(datagram.ends.back(), message)):
-                _answer_below(time, session, message.id)
-        elif self._was_seen(datagram, message):
-            self.skipped[SEEN_TWICE] += 1
-        elif message.role is Role.ONE_WAY:
-            self.attempts.append(Attempt(time, datagram.ends, message))
-        elif message.role is Role.REQUEST:
-            self._on_request(Attempt(time, datagram.ends, message))
-        else:
-            self._on_answer(time, datagram.ends.back(), message)
-
-    def _was_seen(self, datagram: Datagram, message: Message) -> bool:
-        key = datagram.ip_id or datagram.ends, message  # NAT changes the ends, and keeps the IP ID.
-        if (earlier := self._sighted.get(key)) and datagram.was_seen_as(earlier):
-            return True
-        self._sighted[key] = datagram
-        return False
-
-    def _on_request(self, attempt: Attempt) -> None:
-        self.attempts.append(attempt)
-        key = self._key(attempt.ends, attempt.message)
-        if not (session := self._sessions.get(key)):
-            session = self._sessions[key] = _Session(in_order=deque() if self._protocol.windowed else None)
-        earlier = session.exchanges.get(attempt.message.id)
-        if earlier and session.is_resend(attempt.sent, attempt.message, earlier):
-            attempt.follow(earlier.copies[-1])
-            earlier.copies[-1].fired = attempt.sent
-            earlier.copies.append(attempt)
-            return
-        exchange = session.exchanges[attempt.message.id] = Exchange([attempt])
-        self._exchanges.append(exchange)
-        if session.in_order is not None:
-            session.in_order.append(exchange)
-
-    def _on_answer(self, time: float, ends: Ends, answer: Message) -> None:
-        session = self._sessions.get(self._key(ends, answer))
-        if not session or not (exchange := session.exchanges.get(answer.id)):
-            self.skipped[UNASKED] += 1
-            return
+    def answer(self, time: float, exchange: Exchange, answer: Message) -> None:
         if answer.stamp is not None:
             for copy in exchange.copies:
                 if copy.message.stamp == answer.stamp:
@@ -111,13 +57,92 @@ class Transfers(Matcher):
             exchange.answers.append(time)
             exchange.first_answer = answer
         elif answer.role is Role.ANSWER and answer == exchange.first_answer:
-            exchange.answers.append(time)
-        session.note_answer(time, exchange)
+            exchange.answers.append(time)  # The same answer again shows that another copy arrived.
+        self._note_answer(time, exchange)
+
+    def _note_answer(self, time: float, exchange: Exchange) -> None:
+        exchange.answered = min(exchange.answered, time)
+        self.newest_answered = max(self.newest_answered, exchange.copies[0].sent)
+
+    def answer_below(self, time: float, awaited: int) -> None:
+        while self.covered < len(self.exchanges):
+            exchange = self.exchanges[self.covered]
+            if not 0 < (awaited - exchange.copies[0].message.id) % 2**32 < 2**31:
+                break
+            self.covered += 1
+            if exchange.answered == inf:
+                exchange.answers.append(time)
+                self._note_answer(time, exchange)
+
+
+class Transfers(Matcher):
+    def __init__(self, protocol: Transfer) -> None:
+        super().__init__()
+        self._protocol = protocol
+        self._sessions: dict[tuple[object, ...], _Session] = {}
+        self._fast_resend: int | None = None
+        self._sighted: OrderedDict[tuple[object, Message], Datagram] = OrderedDict()
+
+    def _key(self, ends: Ends, message: Message) -> tuple[object, ...]:
+        if self._protocol.answers_any_port:
+            return ends.hosts, message.session
+        return ends, message.session
+
+    def add(self, time: float, datagram: Datagram, message: Message) -> None:
+        if message.role is Role.UNREACHABLE:
+            return
+        if message.role not in (Role.REQUEST, Role.ONE_WAY):
+            self._on_answer(time, datagram, message)
+        elif self._was_seen(datagram, message):
+            self.duplicates += 1
+        elif message.role is Role.ONE_WAY:
+            self.attempts.append(Attempt(time, datagram.ends, message))
+        else:
+            self._on_request(Attempt(time, datagram.ends, message))
+
+    def _was_seen(self, datagram: Datagram, message: Message) -> bool:
+        key = datagram.ip_id or datagram.ends, message  # NAT changes the ends, and keeps the IP ID.
+        if (earlier := self._sighted.get(key)) and datagram.was_seen_as(earlier):
+            return True
+        self._sighted[key] = datagram
+        self._sighted.move_to_end(key)
+        while datagram.nanoseconds - next(iter(self._sighted.values())).nanoseconds > SEEN_ELSEWHERE * 1e9:
+            self._sighted.popitem(last=False)
+        return False
+
+    def _on_request(self, attempt: Attempt) -> None:
+        self.attempts.append(attempt)
+        key = self._key(attempt.ends, attempt.message)
+        if not (session := self._sessions.get(key)):
+            session = self._sessions[key] = _Session()
+        earlier = session.by_id.get(attempt.message.id)
+        if earlier and session.is_resend(attempt.sent, attempt.message, earlier):
+            attempt.follow(earlier.copies[-1])
+            earlier.copies[-1].fired = attempt.sent
+            earlier.copies.append(attempt)
+            return
+        session.exchanges.append(Exchange([attempt]))
+        session.by_id[attempt.message.id] = session.exchanges[-1]
+
+    def _on_answer(self, time: float, datagram: Datagram, answer: Message) -> None:
+        session = self._sessions.get(self._key(datagram.ends.back(), answer))
+        if answer.role is Role.ANSWERS_BELOW:
+            if session:
+                session.answer_below(time, answer.id)
+        elif not session or not (exchange := session.by_id.get(answer.id)):
+            self.unasked += 1
+        elif self._was_seen(datagram, answer):
+            self.duplicates += 1
+        else:
+            session.answer(time, exchange, answer)
 
     def finish(self, end: float) -> None:
-        assign_answers(self._exchanges)
-        timed = {exchange.copies[0].ends[::2] for exchange in self._exchanges}
-        kept = [attempt for attempt in self.attempts if attempt.ends[::2] in timed]
+        sessions = [session.exchanges for session in self._sessions.values()]
+        assign_answers([exchange for exchanges in sessions for exchange in exchanges])
+        if self._protocol.windowed:
+            self._fast_resend = mark_fast_resends(sessions)
+        timed = {exchanges[0].copies[0].ends.hosts for exchanges in sessions}
+        kept = [attempt for attempt in self.attempts if attempt.ends.hosts in timed]
         self.skipped[_UNTIMED] += len(self.attempts) - len(kept)
         self.attempts = kept
 
@@ -135,25 +160,31 @@ class Transfers(Matcher):
             "header_bytes": _IP_HEADERS[len(first.ends.source)] + UDP_HEADER + first.message.header,
             "ordered_window": protocol.windowed,
             "messages": kinds,
+            **({"fast_resend": self._fast_resend} if self._fast_resend else {}),
         }
 
     def warnings(self, attempts: Sequence[Attempt]) -> Iterator[str]:
-        pairs = {(attempt.ends.source, attempt.ends.target) for attempt in attempts}
-        if two_way := sorted(pair for pair in pairs if pair[0] != pair[1] and pair[::-1] in pairs):
-            one, other = map(host_name, two_way[0])
+        pairs = {attempt.ends.hosts for attempt in attempts}
+        if two_way := [
+            (source, target) for source, target in pairs if source < target and (target, source) in pairs
+        ]:
+            one, other = map(host_name, min(two_way))
             yield (
                 f"Messages go both ways, as between {one} and {other}, and the two directions do not share "
-                "a queue. Pick one with --flow, as in --flow 'SENDER:*>*'."
+                f"a queue. Pick one, as with --flow '{bracketed(one)}:*>*'."
             )
-
-
-def _answer_below(time: float, session: _Session, awaited: int) -> None:
-    waiting = session.in_order
-    while waiting and 0 < (awaited - waiting[0].copies[0].message.id) % 2**32 < 2**31:
-        exchange = waiting.popleft()
-        if exchange.answered == inf:
-            exchange.answers.append(time)
-            session.note_answer(time, exchange)
+        if unheard := pairs - {attempt.ends.hosts for attempt in attempts if attempt.ended < inf}:
+            source, target = map(host_name, min(unheard))
+            yield (
+                f"No answer was seen between {plural(len(unheard), 'pair')} of hosts, such as {source} and "
+                f"{target}. If the capture missed that direction, their losses are false."
+            )
+        lags = [attempt.fired - attempt.ended for attempt in attempts if attempt.fired < inf]
+        if 2 * (needless := sum(lag > _CROSSING for lag in lags)) > len(lags):
+            yield (
+                f"{needless:,} of {plural(len(lags), 'resend')} came after their answer, so the capture "
+                "seems to be near the receivers, and to miss the queue. Capture at the senders."
+            )
 
 
 def _sequels(attempts: Sequence[Attempt]) -> dict[str, Metadata]:
