@@ -1,5 +1,7 @@
 """Works on many packets at once: reads one field of each, hashes them, and copies their records."""
 
+from functools import cache
+
 import numpy as np
 
 
@@ -24,6 +26,16 @@ class Fields:
 
     def little_u16(self, offset: np.ndarray | int) -> np.ndarray:
         return self.u8(offset + 1) << 8 | self.u8(offset)
+
+
+def is_among(field: np.ndarray, values: tuple[int, ...]) -> np.ndarray:
+    """As `np.isin` for a field of up to 16 bits, but several times as fast."""
+    return _marks(values).take(field)
+
+
+@cache
+def _marks(values: tuple[int, ...]) -> np.ndarray:
+    return np.isin(np.arange(2**16), values)
 
 
 def mixed(*columns: np.ndarray) -> np.ndarray:

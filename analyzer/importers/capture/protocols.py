@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from analyzer.importers.capture.fields import is_among
 from analyzer.importers.capture.magic import DNS_FORMAT, DNS_HINT
 from analyzer.importers.capture.udp.description import Lookup, Protocol
 from analyzer.importers.capture.udp.formats import PROTOCOLS
@@ -94,7 +95,7 @@ _NAMES = {
     _OVER_UDP + 5684: "CoAP in DTLS",
     **_ENCRYPTED,
 }
-_NAMED_PORTS = [kind - _OVER_UDP for kind in _NAMES if kind > _OVER_UDP]
+_NAMED_PORTS = tuple(kind - _OVER_UDP for kind in _NAMES if kind > _OVER_UDP)
 _MOST_NAMED = 8
 _LOOKUP_WEIGHT = 0.5
 """Lookups come with any other traffic, so they are the main one only with twice its frames."""
@@ -105,8 +106,8 @@ def kind_of(protocol: Protocol) -> int:
 
 
 def udp_kinds(source_port: np.ndarray, target_port: np.ndarray) -> np.ndarray:
-    kinds = np.where(np.isin(source_port, _NAMED_PORTS), _OVER_UDP + source_port, UDP)
-    return np.where(np.isin(target_port, _NAMED_PORTS), _OVER_UDP + target_port, kinds)
+    kinds = np.where(is_among(source_port, _NAMED_PORTS), _OVER_UDP + source_port, UDP)
+    return np.where(is_among(target_port, _NAMED_PORTS), _OVER_UDP + target_port, kinds)
 
 
 def _name(kind: int) -> str:

@@ -55,6 +55,13 @@ def test_stray_udp_beside_tcp_is_named_and_can_be_picked(read, protocol):
     assert read(content, format=protocol).nodes == (SENDER,)
 
 
+def test_naming_a_protocol_takes_in_no_random_udp(read):
+    rng = random.Random(1)
+    noise = [udp(ms, ("10.0.0.9", 20_000 + ms), (RECEIVER, 9), rng.randbytes(30)) for ms in range(2000)]
+    content = pcap(sorted(steady("CoAP").packets + noise, key=lambda packet: packet.ms))
+    assert read(content, format="coap").nodes == read(content).nodes == (SENDER,)
+
+
 def test_stray_tcp_beside_dns(read):
     assert read(pcap(together(troubled(), Connection().open().send(0, 0).ack(50, 1)))).nodes == (HOST,)
 

@@ -1,5 +1,6 @@
 """One sending of a message, and what the two ways of matching answers to them have in common."""
 
+from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -38,7 +39,7 @@ class Attempt:
         return self.ended <= time and not self.failed
 
 
-class Matcher:
+class Matcher(ABC):
     """Makes attempts of messages, which it is given in time order."""
 
     def __init__(self) -> None:
@@ -49,16 +50,18 @@ class Matcher:
         self.unasked = 0
         """Answers to nothing in the capture."""
 
+    @abstractmethod
     def add(self, time: float, datagram: Datagram, message: Message) -> None:
-        raise NotImplementedError
+        """`time` is in seconds after the first request."""
 
+    @abstractmethod
     def finish(self, end: float) -> None:
         """Settle what needs the whole capture, which ends at `end`: links, answers and timers."""
-        raise NotImplementedError
 
+    @abstractmethod
     def metadata(self, attempts: Sequence[Attempt]) -> Metadata:
         """For a trace of these attempts."""
-        raise NotImplementedError
 
+    @abstractmethod
     def warnings(self, attempts: Sequence[Attempt]) -> Iterator[str]:
-        raise NotImplementedError
+        """For a trace of these attempts."""

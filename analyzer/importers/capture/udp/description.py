@@ -62,6 +62,8 @@ class Batch:
         self.size = header.u16(4) - UDP_HEADER
         """Of the payload as it was sent, with all its fragments."""
         self.payload = Fields(data, packets, skip=UDP_HEADER)
+        self.opening = self.payload.u16(0)
+        """The payload's first two bytes, by which most protocols rule out most datagrams."""
 
     def take(self, which: np.ndarray) -> "Batch":
         return Batch(self.data, taken(self.packets, which))

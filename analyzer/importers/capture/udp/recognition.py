@@ -18,6 +18,8 @@ from analyzer.importers.capture.udp.formats import PROTOCOLS
 _PORTS = 2**16
 _NEARLY_ALL = 0.9
 """The share that must fit where only the usual port speaks for a protocol. Much text fits CoAP's header."""
+_FEWEST_NAMED = 4
+"""Datagrams that a port needs if only --format speaks for it. Fewer may all fit by chance."""
 _MOST_TRIED = 5000
 """Datagrams of a batch that are searched for a matching answer, which is slow."""
 _LONGEST_HEADER = 24
@@ -74,18 +76,21 @@ class Recogniser:
         text = " Most of the traffic is UDP that is not read."
         if 2 * kinds[protocols.UDP] > protocols.unread_udp(kinds):
             text += f" Its busiest port is {self._unread.argmax()}."
-            for sign, count in self._signs.most_common(1):
-                text += f" {sign}" * bool(2 * count > self._unread.sum())
+            total = self._unread.sum()
+            if self._signs[_CUT] > (1 - _NEARLY_ALL) * total:
+                return f"{text} {_CUT}"
+            text += "".join(f" {sign}" for sign, count in self._signs.items() if count > _NEARLY_ALL * total)
         return f"{text} {_EVENT_LOG}"
 
     def _new_ports(self, protocol: Protocol, batch: Batch, fits: np.ndarray, new: np.ndarray) -> list[int]:
         source, target = batch.source_port, batch.target_port
-        fitting = _count(source[fits]) + _count(target[fits])
-        total = _count(source) + _count(target)
+        fitting = _count(np.r_[source[fits], target[fits]])
+        total = _count(np.r_[source, target])
         mostly = 2 * fitting > total
-        if protocol.distinctive or protocol is self._named:
+        if protocol.distinctive or not mostly.any():
             return list(np.flatnonzero(mostly))
-        usual = [port for port in protocol.ports if fitting[port] > _NEARLY_ALL * total[port]]
+        vouched = np.flatnonzero(total >= _FEWEST_NAMED).tolist() if protocol is self._named else []
+        usual = [port for port in (*protocol.ports, *vouched) if fitting[port] > _NEARLY_ALL * total[port]]
         both_ways = mostly & (_count(source[new]) > 0) & (_count(target[new]) > 0)
         both_ways[usual] = False
         tried = np.flatnonzero(new & both_ways[source] & both_ways[target])[:_MOST_TRIED]

@@ -46,9 +46,10 @@ class Traffic:
         self._origin = next((datagram.nanoseconds for datagram in sent), 0)
         self._end = (self.decoder.latest - self._origin) / 1e9
         self._matcher = _matcher_for(protocol)
-        for datagram, message in self._messages:
+        self._messages.reverse()
+        while self._messages:  # Each makes room for what the matcher keeps.
+            datagram, message = self._messages.pop()
             self._matcher.add((datagram.nanoseconds - self._origin) / 1e9, datagram, message)
-        self._messages.clear()
         self._matcher.finish(self._end)
         self._flows: dict[Attempt, str] = {}
         for attempt in self._matcher.attempts:

@@ -4,22 +4,30 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from analyzer.importers.capture.fields import is_among
 from analyzer.importers.capture.udp.description import Batch, CutError, Message, Role, Rules, Transfer
 
-_HEADER, _LONGEST_TOKEN = 4, 8
+_VERSION, _HEADER, _LONGEST_TOKEN = 1, 4, 8
 _CONFIRMABLE, _NON_CONFIRMABLE, _ACK, _RESET = range(4)
-_LAST_METHOD = 7
-_RESPONSE_CLASSES = (2, 4, 5)
+_EMPTY, _METHODS, _RESPONSES = [0], range(1, 8), [*range(2 << 5, 3 << 5), *range(4 << 5, 6 << 5)]
+_CODES = {
+    _CONFIRMABLE: [*_EMPTY, *_METHODS, *_RESPONSES],
+    _NON_CONFIRMABLE: [*_METHODS, *_RESPONSES],
+    _ACK: [*_EMPTY, *_RESPONSES],
+    _RESET: _EMPTY,
+}
+_OPENINGS = tuple(
+    _VERSION << 14 | kind << 12 | token << 8 | code
+    for kind, codes in _CODES.items()
+    for code in codes
+    for token in range(_LONGEST_TOKEN + 1 if code else 1)
+)
 
 
 def _fits(batch: Batch) -> np.ndarray:
-    first, code = batch.payload.u8(0), batch.payload.u8(1)
-    version, kind, token = first >> 6, first >> 4 & 3, first & 15
-    empty = (code == 0) & (token == 0) & (batch.size == _HEADER)
-    request = (code > 0) & (code <= _LAST_METHOD) & (kind < _ACK)
-    response = np.isin(code >> 5, _RESPONSE_CLASSES) & (kind != _RESET)
-    has_token = (token <= _LONGEST_TOKEN) & (batch.size >= _HEADER + token)
-    return np.asarray((version == 1) & has_token & (empty | request | response))
+    first, code = batch.opening >> 8, batch.opening & 255
+    whole = np.where(code == 0, batch.size == _HEADER, batch.size >= _HEADER + (first & 15))
+    return np.asarray(is_among(batch.opening, _OPENINGS) & whole)
 
 
 def _read(payload: bytes, size: int) -> Iterator[Message]:

@@ -5,23 +5,24 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from analyzer.importers.capture.fields import is_among
 from analyzer.importers.capture.udp.description import Batch, CutError, Message, Role, Rules, Transfer
 
 _SEGMENT = struct.Struct("<IB3xIIII")
 """Conversation, command, time stamp, number, the first number not yet received, and the data's length."""
-_PUSH, _ACK, _LAST_COMMAND = 81, 82, 84
+_COMMANDS = _PUSH, _ACK, _ASK_WINDOW, _TELL_WINDOW = 81, 82, 83, 84
 
 
 def _fits(batch: Batch) -> np.ndarray:
     command = batch.payload.u8(4)
-    fits = (command >= _PUSH) & (command <= _LAST_COMMAND) & (batch.size >= _SEGMENT.size)
+    fits = is_among(command, _COMMANDS) & (batch.size >= _SEGMENT.size)
     if fits.any():
         maybe = batch.take(fits)
         kcp = maybe.payload
         length = kcp.little_u16(20) | kcp.little_u16(22) << 16
         following = _SEGMENT.size + length
-        same_conversation = (kcp.u32(following) == kcp.u32(0)) | (kcp.captured < following + 4)
-        goes_on = (maybe.size >= following + _SEGMENT.size) & same_conversation
+        next_fits = (kcp.u32(following) == kcp.u32(0)) & is_among(kcp.u8(following + 4), _COMMANDS)
+        goes_on = (maybe.size >= following + _SEGMENT.size) & (next_fits | (kcp.captured <= following + 4))
         data_if_push = (length > 0) == (command[fits] == _PUSH)
         fits[fits] = (kcp.captured >= _SEGMENT.size) & data_if_push & ((maybe.size == following) | goes_on)
     return np.asarray(fits)

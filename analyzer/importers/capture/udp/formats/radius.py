@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from analyzer.importers.capture.fields import is_among
 from analyzer.importers.capture.udp.description import Batch, CutError, Lookup, Message, Role
 
 _HEADER = 20
@@ -13,7 +14,7 @@ _ANSWERS = (2, 3, 5, 11, 41, 42, 44, 45)
 
 def _fits(batch: Batch) -> np.ndarray:
     whole = (batch.payload.u16(2) == batch.size) & (batch.size >= _HEADER)
-    return np.asarray(whole & np.isin(batch.payload.u8(0), _REQUESTS + _ANSWERS))
+    return np.asarray(whole & is_among(batch.opening >> 8, _REQUESTS + _ANSWERS))
 
 
 def _read(payload: bytes, size: int) -> Iterator[Message]:

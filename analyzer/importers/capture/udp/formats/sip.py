@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from analyzer.importers.capture.fields import is_among
 from analyzer.importers.capture.udp.description import Batch, CutError, Message, Role, Rules, Transfer
 
 _T2 = 4.0
@@ -16,10 +17,10 @@ _RULES = {
     **dict.fromkeys(_OTHER_METHODS.split(), Rules(growth=2, cap=_T2, resends=10)),
 }
 _STATUS_LINE = b"SIP/2.0 "
-_OPENINGS = [_STATUS_LINE] + [
-    f"{method} {scheme}".encode() for method in _RULES for scheme in ("sip:", "sips:", "tel:", "urn:")
-]
-_FIRST_WORDS = sorted({int.from_bytes(opening[:4]) for opening in _OPENINGS})
+_SCHEMES = ("sip:", "sips:", "tel:", "urn:")
+_OPENINGS = (_STATUS_LINE, *(f"{method} {scheme}".encode() for method in _RULES for scheme in _SCHEMES))
+_LONGEST_OPENING = max(map(len, _OPENINGS))
+_FIRST_LETTERS = tuple(int.from_bytes(opening[:2]) for opening in _OPENINGS)
 _VIA = re.compile(rb"(?i)\n(?:via|v)[ \t]*:((?:[^,\r\n]|\r?\n[ \t])*)[,\r\n]")
 _BRANCH = re.compile(rb"(?i);\s*branch\s*=\s*([^;\s]+)")
 _CALL = re.compile(rb"(?i)\n(?:call-id|i)[ \t]*:\s*(\S+)\s")
@@ -27,11 +28,10 @@ _CSEQ = re.compile(rb"(?i)\ncseq[ \t]*:\s*(\d+)\s+(\w+)\s")
 
 
 def _fits(batch: Batch) -> np.ndarray:
-    fits = np.isin(batch.payload.u32(0), _FIRST_WORDS)
+    fits = is_among(batch.opening, _FIRST_LETTERS)
     if fits.any():
-        text = batch.take(fits).payload
-        starts = np.stack([text.u8(at) for at in range(16)], axis=1).astype(np.uint8).view("S16")
-        fits[fits] = np.char.startswith(starts, _OPENINGS).any(axis=1)
+        starts = batch.take(fits).payload.u8(np.arange(_LONGEST_OPENING)[:, None]).astype(np.uint8).T
+        fits[fits] = [bytes(start).startswith(_OPENINGS) for start in starts]
     return fits
 
 

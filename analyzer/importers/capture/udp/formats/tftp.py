@@ -11,7 +11,7 @@ _DATA, _ACK = 3, 4
 
 
 def _fits(batch: Batch) -> np.ndarray:
-    code = batch.payload.u16(0)
+    code = batch.opening
     return np.asarray(
         np.where(code == _DATA, batch.size >= _HEADER, (code == _ACK) & (batch.size == _HEADER))
     )
