@@ -42,12 +42,17 @@ def compare(earlier: Any, later: Any, stated: Change, reading: Reading, force: b
     def difference(name: str | None, kind: Kind, was: Measured | None, now: Measured | None) -> Difference:
         key = TOTAL if list(were) == [name] else name
         rerun, promise = reruns.get(key, Ranges()), promised.get(key, Ranges())
+        if not (was and now):
+            trends = dict.fromkeys(("success", "p99", "timeouts", "failures"))
+            return Difference(kind=kind, before=was, after=now, predicted=promise.success, **trends)
         return Difference(
             kind=kind,
             before=was,
             after=now,
-            success=noise.of_success(was, now, rerun.success, promise.success) if was and now else None,
-            p99=noise.of_p99(was, now, rerun.p99, promise.p99) if was and now else None,
+            success=noise.of_success(was, now, rerun, promise),
+            p99=noise.of_p99(was, now, rerun, promise),
+            timeouts=noise.of_ending("timeouts", was, now, rerun),
+            failures=noise.of_ending("failures", was, now, rerun),
             predicted=promise.success,
         )
 
@@ -58,11 +63,20 @@ def compare(earlier: Any, later: Any, stated: Change, reading: Reading, force: b
         for name, (kind, _) in (were | are).items()
     }
     notes = [*_of_settings(settings, bool(settings_of(after))), *_of_demand(old, new, differences)]
+    rerun = reruns.get(TOTAL, Ranges()).success
+    if (
+        rerun
+        and total.success != "noise"
+        and total.failures != "worse"
+        and rerun.low <= (new.success or 0) <= rerun.high
+    ):
+        notes.append("The earlier settings are at an edge, where a rerun could differ as much by luck alone.")
     if not reruns:
         notes.append(
             "Without a prediction, noise is judged as if requests were lost independently. They are lost in "
             "bunches, so a small difference may still be noise."
         )
+    came_true, reason = noise.came_true(old, new, reruns.get(TOTAL, Ranges()), promised.get(TOTAL, Ranges()))
     return Comparison(
         before=old,
         after=new,
@@ -71,7 +85,8 @@ def compare(earlier: Any, later: Any, stated: Change, reading: Reading, force: b
         total=total,
         differences=differences,
         predicted=predicted,
-        came_true=_holds(total.predicted, new.success),
+        came_true=came_true,
+        came_true_reason=reason,
         verdict=prediction.verdict,
         notes=tuple(notes),
     )
@@ -94,12 +109,6 @@ def _load(before: Analysis, after: Analysis, old: Side, new: Side) -> float:
     if all(users):
         return users[1] / users[0]
     return new.rate / old.rate if old.rate and new.rate else 1.0
-
-
-def _holds(interval: Interval | None, value: float | None) -> bool | None:
-    if interval is None or value is None:
-        return None
-    return interval.low - 1e-9 <= value <= interval.high + 1e-9
 
 
 def _spanning(first: Any, second: Any) -> Any:

@@ -17,6 +17,8 @@ SAME_TIMER = 0.05
 """Timers are read from a log to within this share."""
 _SAME = {"retry_wait": 0.5, "deadline": 2 * SAME_TIMER, "hedge": 2 * SAME_TIMER}
 """The longest of a few waits with jitter is a rough figure."""
+_FEWEST_RAN_OUT = 3
+"""Requests. One or two may stop early for other reasons, such as a deadline."""
 
 
 def settings_of(analysis: Analysis) -> Mapping[str, Setting]:
@@ -34,17 +36,26 @@ def new_settings(before: Analysis, after: Analysis, stated: Change) -> dict[str,
     attempts = per_name(stated.retries.attempts, "--attempts", known, before.file)
     found = {}
     for (name, setting), timeout, most in zip(old.items(), timeouts, attempts, strict=True):
-        new = _as_shown(setting, shown.get(name))
+        new = _as_shown(setting, shown.get(name), _timeouts_of(before, name), _timeouts_of(after, name))
+        if np.isnan(timeout) and setting.timeout and (stated.scale != 1 or stated.min_timeout):
+            timeout = max(setting.timeout, stated.min_timeout or 0.0) * stated.scale
         if not np.isnan(timeout):
             new = replace(new, timeout=float(timeout), source="flag")
-        elif setting.timeout and (stated.scale != 1 or stated.min_timeout):
-            scaled = max(setting.timeout, stated.min_timeout or 0.0) * stated.scale
-            new = replace(new, timeout=scaled, source="flag")
-        found[name] = new if np.isnan(most) else replace(new, attempts=int(most))
+        if not np.isnan(most):
+            new = replace(new, attempts=int(most), old_attempts=setting.attempts)
+        found[name] = replace(new, changed=_has_changed(setting, new))
     return found
 
 
-def _as_shown(old: Setting, new: Setting | None) -> NewSetting:
+def _timeouts_of(analysis: Analysis, name: str) -> int:
+    assert analysis.requests is not None
+    parts = (
+        analysis.graph.edges if analysis.graph else analysis.requests.per_node | analysis.requests.endpoints
+    )
+    return parts[name].timeouts if name in parts else 0
+
+
+def _as_shown(old: Setting, new: Setting | None, old_timeouts: int, new_timeouts: int) -> NewSetting:
     same = NewSetting(
         timeout=old.timeout,
         attempts=old.attempts,
@@ -52,6 +63,7 @@ def _as_shown(old: Setting, new: Setting | None) -> NewSetting:
         old_attempts=old.attempts,
         source="before",
         others={},
+        changed=False,
     )
     if new is None:
         return same
@@ -66,8 +78,22 @@ def _as_shown(old: Setting, new: Setting | None) -> NewSetting:
         for name, share in _SAME.items()
         if differ(getattr(old, name), getattr(new, name), share)
     }
-    attempts = new.attempts if new.attempts_known else max(new.attempts, old.attempts)
-    return replace(same, attempts=attempts, others=others)
+    # A log shows the most attempts only where its own requests ran out of them. Else it shows a least number.
+    fewer, its_timeouts = (old, old_timeouts) if old.attempts < new.attempts else (new, new_timeouts)
+    if fewer.attempts_known and its_timeouts >= _FEWEST_RAN_OUT * fewer.attempts:
+        return replace(same, attempts=new.attempts, others=others)
+    most = max(old.attempts, new.attempts)
+    return replace(same, attempts=most, old_attempts=most, others=others)
+
+
+def _has_changed(old: Setting, new: NewSetting) -> bool:
+    """A timeout, a wait or a deadline that the earlier log does not show may have been there all along."""
+    if old.timeout is None and new.source != "flag":
+        timeout_changed = new.timeout is not None and new.timeout < old.longest_answer
+    else:
+        timeout_changed = new.timeout != old.timeout
+    others_changed = any(name == "hedge" or getattr(old, name) is not None for name in new.others)
+    return timeout_changed or others_changed or new.attempts != new.old_attempts
 
 
 def as_change(settings: Mapping[str, NewSetting], stated: Change, load: float, beyond: float = 1.0) -> Change:

@@ -18,7 +18,7 @@ def describe_comparison(result: Comparison, top: int) -> Iterator[Block]:
     yield Paragraph(" ".join(_answer(result)), "answer")
     yield Heading("Outcome")
     yield _outcome(result)
-    if changed := {name: new for name, new in result.settings.items() if _changed(new)}:
+    if changed := {name: new for name, new in result.settings.items() if new.changed}:
         yield Heading("Settings that changed")
         yield from _settings(changed, top)
     for kind, heading in _HEADINGS.items():
@@ -35,10 +35,6 @@ def describe_comparison(result: Comparison, top: int) -> Iterator[Block]:
     yield from note_blocks([*result.notes, *skipped])
 
 
-def _changed(new: NewSetting) -> bool:
-    return (new.timeout, new.attempts, new.others) != (new.old_timeout, new.old_attempts, {})
-
-
 def _answer(result: Comparison) -> Iterator[str]:
     before, after, total = result.before, result.after, result.total
     yield (
@@ -46,10 +42,14 @@ def _answer(result: Comparison) -> Iterator[str]:
         f"{_judged(total.success)}, and p99 from {show_duration(before.p99)} to {show_duration(after.p99)}"
         f"{_judged(total.p99)}."
     )
+    for ending, noun in (("timeouts", "Timeouts"), ("failures", "Errors")):
+        if (trend := getattr(total, ending)) in ("better", "worse"):
+            was, now = (share(getattr(side, ending) / side.attempts) for side in (before, after))
+            yield f"{noun} {'rose' if trend == 'worse' else 'fell'} from {was} to {now} of the attempts."
     worse = sum(row.success == "worse" for row in result.differences.values())
     if worse and total.success != "worse":
         yield f"Fewer were answered for {worse:,} of the {len(result.differences):,} names below."
-    changed = sum(map(_changed, result.settings.values()))
+    changed = sum(new.changed for new in result.settings.values())
     load = "the same" if abs(result.load - 1) < _SAME_LOAD else f"{result.load:.2f} times as high"
     settings = (
         f"{plural(changed, 'timeout')} or retry rule{'s' * (changed != 1)}" if changed else "no setting"
@@ -58,16 +58,12 @@ def _answer(result: Comparison) -> Iterator[str]:
     if total.predicted is None or after.success is None:
         yield "The earlier log cannot support a prediction, for the reasons under the verdict below."
         return
-    side = "better" if after.success > total.predicted.high else "worse"
-    outcome = "came true" if result.came_true else f"did not come true: the run was {side} than that"
-    yield f"From the earlier log alone, the prediction is {span(total.predicted, share)}. It {outcome}."
-    errors = [side.failures / max(side.attempts, 1) for side in (before, after)]
-    if not result.came_true and errors[1] - errors[0] > (total.predicted.low - after.success) / 2 > 0:
-        yield f"Errors rose from {share(errors[0])} to {share(errors[1])} of the attempts."
+    yield f"From the earlier log alone, the prediction is {span(total.predicted, share)}."
+    yield result.came_true_reason
 
 
 def _judged(trend: Trend | None) -> str:
-    return {None: "", "noise": " (within noise)"}.get(trend, f" ({trend}, beyond noise)")
+    return {None: "", "noise": " (within noise)"}.get(trend, f" ({trend})")
 
 
 def _outcome(result: Comparison) -> Table:

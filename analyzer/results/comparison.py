@@ -45,8 +45,11 @@ class Difference:
     """None if only the other log has it, as is after."""
     after: Measured | None
     success: Trend | None
-    """noise if a rerun with nothing changed could differ as much. None if that cannot be told, as for p99."""
+    """noise if it is small, and a rerun with nothing changed could differ as much. None if nothing tells."""
     p99: Trend | None
+    timeouts: Trend | None
+    """Of their share of the attempts, as is failures."""
+    failures: Trend | None
     predicted: Interval | None
     """The share answered."""
 
@@ -63,6 +66,8 @@ class NewSetting:
     """Of the timeout. One that never fired is at least the longest answer, if that is over the old one."""
     others: dict[str, float]
     """retry_wait, deadline and hedge, where the log shows that they changed."""
+    changed: bool
+    """False also where BEFORE may have had the same settings without showing them."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,7 +84,9 @@ class Comparison(Report):
     predicted: Outcome | None
     """For AFTER's settings and load, from BEFORE alone."""
     came_true: bool | None
-    """Whether AFTER's share answered lies in the predicted range. None without a prediction."""
+    """Whether AFTER's share answered lies in the predicted range, with no errors or p99 that belie it. None
+    without a prediction, or if its range is too wide to tell."""
+    came_true_reason: str
     verdict: Verdict
     """On the prediction."""
     notes: tuple[str, ...]

@@ -6,10 +6,12 @@ import pytest
 
 import analyzer
 from analyzer.comparing import noise
+from analyzer.comparing.sides import Ranges
 from analyzer.results.base import Interval
 from analyzer.results.comparison import Measured
 from analyzer.support import documents
 from tests.conftest import HOSTILE, RECORDINGS
+from tests.deploy.logs import lossy_log
 from tests.report.test_page import Page
 
 SYSTEMS = RECORDINGS / "systems"
@@ -59,7 +61,8 @@ def test_errors_belie_the_prediction_and_names_stay_text(cli, tmp_path):
     assert (done.status, "\x1b" in done.out) == (0, False)
     assert not {"script", "b"} & set(found.tags)
     for text in (done.words, found.text):
-        assert "It did not come true: the run was worse than that. Errors rose from 0% to" in text
+        assert "It did not come true: the run was worse than that." in text
+        assert "Errors rose from 0% to" in text
         assert HOSTILE[0] in text
 
 
@@ -108,7 +111,57 @@ def test_a_difference_must_pass_both_the_replays_and_chance(count, after, predic
         Measured(count=count, attempts=count, timeouts=0, failures=0, success=share, median=1, p99=1)
         for share in (0.95, after)
     ]
-    assert noise.of_success(*sides, Interval(0.95, 0.93, 0.97), Interval(predicted[0], *predicted)) == trend
+    rerun, promised = Ranges(Interval(0.95, 0.93, 0.97)), Ranges(Interval(predicted[0], *predicted))
+    assert noise.of_success(*sides, rerun, promised) == trend
+
+
+def changed_sample(samples, folder, **columns):
+    """The sample is so near a storm that its range spans 15% to 100%."""
+    pl.read_csv(samples / "checkout.csv.gz").with_columns(**columns).write_csv(after := folder / "after.csv")
+    return samples / "checkout.csv.gz", after
+
+
+def test_a_collapse_into_errors_is_no_noise_and_belies_a_range_that_holds_it(cli, samples, tmp_path):
+    outcome = pl.when(pl.int_range(pl.len()) % 10 < 7).then(pl.lit("error")).otherwise("outcome")
+    found = json.loads(cli("compare", *changed_sample(samples, tmp_path, outcome=outcome), "--json").out)
+    assert found["total"]["predicted"]["low"] < found["after"]["success"] < 0.3
+    assert (found["total"]["success"], found["total"]["failures"], found["came_true"]) == (
+        "worse",
+        "worse",
+        False,
+    )
+    assert not any(new["changed"] for new in found["settings"].values())
+
+
+def test_a_range_too_wide_to_tell_leaves_it_undecided(cli, samples, tmp_path):
+    words = cli("compare", *changed_sample(samples, tmp_path)).words
+    assert "92.6% to 92.6% (within noise)" in words
+    assert "too wide to tell whether it came true" in words
+
+
+@pytest.mark.parametrize(
+    ("count", "p99", "trend"), [(3000, 4.0, "worse"), (3000, 1.4, "noise"), (50, 4.0, "noise")]
+)
+def test_a_far_longer_p99_is_no_noise_however_wide_the_range(count, p99, trend):
+    sides = [
+        Measured(count=count, attempts=count, timeouts=0, failures=0, success=1, median=1, p99=each)
+        for each in (1.1, p99)
+    ]
+    wide = Ranges(p99=Interval(1.1, 1.0, 5.0))
+    assert noise.of_p99(*sides, wide, wide) == trend
+
+
+@pytest.mark.usefixtures("few_replays")
+def test_attempts_have_changed_only_if_requests_ran_out_of_them(tmp_path):
+    calm, lossy, fewer = (
+        lossy_log(tmp_path / f"{lost}{attempts}.csv", {"GET /a": (0.3, attempts)}, lost=lost)
+        for lost, attempts in ((0.01, 4), (0.5, 4), (0.5, 2))
+    )
+    for pair in ((calm, lossy), (lossy, calm)):
+        new = analyzer.compare(*pair).settings["GET /a"]
+        assert (new.old_attempts, new.attempts, new.changed) == (4, 4, False)
+    new = analyzer.compare(lossy, fewer).settings["GET /a"]
+    assert (new.old_attempts, new.attempts, new.changed) == (4, 2, True)
 
 
 def test_the_reference_pool(reference_data):
