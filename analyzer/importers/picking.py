@@ -1,18 +1,20 @@
-"""The flags that apply to a trace of any source: --only, --exclude and --sample-rate."""
+"""What applies to a trace of any source: clean names, and the flags --only, --exclude and --sample-rate."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from analyzer.importers.cleaning import cleaned
 from analyzer.importers.options import LOOKS_SAMPLED, RAREST, ReadOptions
 from analyzer.support.errors import InputError, quoted
 from analyzer.support.names import named
 from analyzer.trace.rows import NO_SEQ, Event, Rows
-from analyzer.trace.trace import Trace, renumbering
+from analyzer.trace.trace import LEFT_OUT, Trace, renumbering
 
 
 def picked(trace: Trace, options: ReadOptions) -> Trace:
+    trace = cleaned(trace)
     if options.sample_rate is not None:
         trace = _weighted(trace, options.sample_rate)
     if not options.only and not options.exclude:
@@ -86,7 +88,7 @@ def _narrowed(trace: Trace, options: ReadOptions) -> Trace:
         endpoints=left["endpoint"],
         rows=round(trace.rows * (1 - len(dropped) / total)),
         read=read,
-        skipped={**trace.skipped, "attempts that --only or --exclude leaves out": len(dropped)},
+        skipped={**trace.skipped, LEFT_OUT: len(dropped)},
         warnings=(*trace.warnings, warning),
     )
 

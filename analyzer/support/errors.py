@@ -4,13 +4,8 @@ import os
 import re
 
 from analyzer.support.memory import memory_cap
+from analyzer.support.secrets import without_secrets
 
-_SECRET = re.compile(
-    r"""(?i)(://)[^\s/@'"]*@|(/[^\s/?'"]*+)\?[^\s'"]+|([\w/])[?#][^\s='"]*+=[^\s'"]*|"""
-    r"""((?:token|secret|password|api.?key|signature)(?:=|": ?")|bearer )[^\s'"]+"""
-)
-"""A URL's password, its query, and a value whose name says that it is secret."""
-_LONGEST = 4000
 _STARVED = re.compile(r"(?i)alloc|memory|thread|shared object|map segment|^ImportError|^Panic|'plr'")
 """How libraries word it when they cannot load or go on for want of memory."""
 
@@ -28,13 +23,9 @@ class InputError(ValueError):
         return ": ".join(part for part in (self.source, self.place, self.cause) if part)
 
 
-def without_secrets(text: str) -> str:
-    return _SECRET.sub(r"\1\2\3\4", text[:_LONGEST])
-
-
 def quoted(value: object, most: int = 60) -> str:
     """A value from the input, made short and safe for a message."""
-    text = without_secrets(repr(value))
+    text = without_secrets(repr(without_secrets(value) if isinstance(value, str) else value))
     return text if len(text) <= most else text[: most - 3] + "..."
 
 

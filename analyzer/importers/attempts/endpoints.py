@@ -9,15 +9,15 @@ import numpy as np
 import polars as pl
 
 from analyzer.support import limits
-from analyzer.support.errors import without_secrets
+from analyzer.support.secrets import ID, without_secrets
 
-ID, POOLED = "{id}", "(other)"
+POOLED = "(other)"
 _MOST_KNOWN = 20_000
 """Distinct names that are kept until the end of the log."""
 _LONGEST = 200
 _MANY_ROWS = 50_000
 _PATH = re.compile(
-    r"(?s)(?:([A-Z]{3,10}) +)?(?:[a-z][a-z0-9+]*://[^/?#\s]*|(?=/))([^?#;]*?)(?:[?#;].*| HTTP/\S+)?"
+    r"(?s)(?:([A-Z]{3,10}) +)?(?:[A-Za-z][A-Za-z0-9+]*://[^/?#\s]*|(?=/))([^?#;]*?)(?:[?#;].*| HTTP/\S+)?"
 )
 _ID = re.compile(
     r"\d[\d.:,_T-]*Z?|(?=.*\d)[0-9a-f-]{8,}|[0-9a-f-]{20,}|.*\d{4}.*|.*(?:@|%40).*\..*|"
@@ -134,15 +134,16 @@ def _are_ids(words: Counter[str]) -> bool:
 
 
 def _route(method: str, text: str, collapse: bool = True) -> Route:
+    text = without_secrets(text)  # Before names are counted, so that those which differ in a secret are one.
     if not text or not (path := _PATH.fullmatch(text)):
-        return (without_secrets(text or method),)
+        return (text or method,)
     segments = path[2].split("/")[1:] or [""]
     return (path[1] or method.upper(), *(map(_collapsed, segments) if collapse else segments))
 
 
 def _collapsed(segment: str) -> str:
     stem = _EXTENSION.sub("", segment) if "@" not in segment else segment
-    return ID + segment[len(stem) :] if _ID.fullmatch(stem[:_LONGEST]) else segment
+    return ID + segment[len(stem) :] if ID in stem or _ID.fullmatch(stem[:_LONGEST]) else segment
 
 
 def _fits(route: Route, template: Route) -> bool:

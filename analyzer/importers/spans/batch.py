@@ -12,6 +12,7 @@ import numpy as np
 import polars as pl
 
 from analyzer.importers.tables.outcomes import says_timeout
+from analyzer.support.secrets import CREDENTIALS
 
 NO_TIME = 0
 MESSAGES = (
@@ -198,7 +199,8 @@ def as_rows(batch: Batch, answered: Collection[str]) -> pl.DataFrame:
     kind = pl.col("tagged_kind").replace_strict(
         {kind.name.lower(): int(kind) for kind in Kind}, default=pl.col("kind"), return_dtype=pl.Int8
     )
-    host, port, url = pl.col("host"), pl.col("port"), pl.col("url").str.split("?").list.first()
+    host, port = pl.col("host"), pl.col("port")
+    url = pl.col("url").str.replace(CREDENTIALS, "://").str.split("?").list.first()
     is_try = pl.col("tries").is_not_null() | pl.col("name").str.starts_with("Attempt.")
     rows = frame.lazy().select(
         *(_hashed(name) for name in ("trace", "id", "parent")),

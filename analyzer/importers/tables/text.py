@@ -13,7 +13,8 @@ import pyarrow as pa
 
 from analyzer.importers.compression import CutShortError
 from analyzer.support import limits
-from analyzer.support.errors import InputError, quoted, without_secrets
+from analyzer.support.errors import InputError, quoted
+from analyzer.support.secrets import without_secrets
 
 BLOCK_BYTES = 4 * 2**20
 HEAD_BYTES = 2**17

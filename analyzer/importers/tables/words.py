@@ -11,7 +11,7 @@ import polars as pl
 from analyzer.importers.tables.numbers import MISSING
 from analyzer.importers.tables.sheet import Sheet
 from analyzer.support import limits
-from analyzer.support.errors import without_secrets
+from analyzer.support.secrets import without_passwords
 
 _INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\u200b\u2060\ufeff]")
 _SAMPLE = 2000
@@ -27,7 +27,7 @@ def read_names(sheet: Sheet, role: str, named: pl.Series | None = None) -> pl.Se
     }
     if all(re.fullmatch(r"-?\d+\.0", cell) for cell in distinct):  # As pandas writes integers with gaps.
         names = {cell: cell.removesuffix(".0") for cell in distinct}
-    names = {cell: name and without_secrets(name) for cell, name in names.items()}
+    names = {cell: name and without_passwords(name) for cell, name in names.items()}
     if role == "server":
         names = {cell: None if name in ("-", "") else name for cell, name in names.items()}
     choices = sorted({name for name in names.values() if name})

@@ -24,13 +24,13 @@ def name(draft: Draft, repairs: Repairs) -> None:
     """Give each attempt its `callee`, its `address`, and as `target` what its retries have in common."""
     attempts, table, served = draft.attempts, draft.table, draft.served()
     words = draft.words(attempts, "name", "url", "statement", "address", "peer", "system")
-    host = pl.col("url").str.extract(r"^(?:\w+://(?:[^/]*@)?([^/@#]+)|([\w.-]+:\d+)(?:/|$))", 0)
+    host = pl.col("url").str.extract(r"^(?:\w+://([^/@#;]+)|([\w.-]+:\d+)(?:/|$))", 0)
     words = words.with_columns(
         caller=attempts.service,
         callee=pl.Series(
             np.where(served == NONE, attempts.callee, of(draft.visits.service, served, NONE))
         ).replace(NONE, None),
-        address=pl.coalesce("address", host.str.replace(r"^\w+://(.*@)?", "").str.strip_suffix("/")),
+        address=pl.coalesce("address", host.str.replace(r"^\w+://", "").str.strip_suffix("/")),
     )
     if words["callee"].has_nulls():
         words = _from_others(_from_others(words, ["caller", "address"]), ["address"])

@@ -1,0 +1,58 @@
+"""Takes secrets out of a trace's names, whichever importer read it."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from analyzer.support.secrets import without_secrets
+from analyzer.trace.trace import Trace
+
+
+def cleaned(trace: Trace) -> Trace:
+    """The trace with `without_secrets` applied to each name. Names that differed still do."""
+    spans = trace.spans
+    groups = [trace.nodes, trace.servers, trace.endpoints]
+    if spans:
+        groups += [spans.services, spans.operations, spans.addresses]
+    if not (new_names := _new_names(name for group in groups for name in group)):
+        return trace
+
+    def renamed(names: Iterable[str]) -> tuple[str, ...]:
+        return tuple(new_names.get(name, name) for name in names)
+
+    return replace(
+        trace,
+        nodes=renamed(trace.nodes),
+        servers=renamed(trace.servers),
+        endpoints=renamed(trace.endpoints),
+        metadata=_with_names(trace.metadata, new_names),
+        spans=spans
+        and replace(
+            spans,
+            services=renamed(spans.services),
+            operations=renamed(spans.operations),
+            addresses=renamed(spans.addresses),
+        ),
+    )
+
+
+def _new_names(names: Iterable[str]) -> dict[str, str]:
+    """For each name that holds a secret. Where several come out alike, the later ones are numbered."""
+    clean = {name: without_secrets(name) for name in dict.fromkeys(names)}
+    uses = Counter(name for name, new in clean.items() if name == new)
+    new_names = {}
+    for name, new in clean.items():
+        if new != name:
+            uses[new] += 1
+            new_names[name] = new if uses[new] == 1 else f"{new} ({uses[new]})"
+    return new_names
+
+
+def _with_names(value: Any, new_names: Mapping[str, str]) -> Any:
+    """Metadata, with the new names in its keys and values."""
+    if isinstance(value, dict):
+        return {new_names.get(key, key): _with_names(part, new_names) for key, part in value.items()}
+    if isinstance(value, list):
+        return [_with_names(part, new_names) for part in value]
+    return new_names.get(value, value) if isinstance(value, str) else value
