@@ -6,7 +6,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
 .PHONY: demo test test-long lint bench
 
 demo: .venv/.installed
-	$(BIN)/ipa-analyzer analyze sample_traces/udp_real.parquet
+	$(BIN)/ipa-analyzer demo tcp
 	@echo
 	$(BIN)/ipa-analyzer demo requests
 

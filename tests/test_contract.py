@@ -164,10 +164,10 @@ def test_stored_version_1_traces_open_whole():
         assert found.goodput.per_node == pytest.approx(known["goodput"], rel=1e-9)
 
 
-def test_force_gives_a_capture_the_flow_models_derivatives():
-    forced, flow = (analyzer.analyze(STORED / "tcp.parquet", force=True, model=one) for one in (None, "flow"))
-    assert (forced.model, forced.ipa.gradient, forced.slope) == ("tcp", flow.ipa.gradient, flow.slope)
-    assert "does not describe TCP" in forced.warnings[-1]
+def test_a_stored_capture_has_derivatives_of_its_own_with_or_without_force():
+    plain, forced = (analyzer.analyze(STORED / "tcp.parquet", force=force) for force in (False, True))
+    assert (forced.model, forced.ipa, forced.slope) == ("tcp", plain.ipa, plain.slope)
+    assert plain.slope.together.value > 0  # All its timeouts are spurious.
 
 
 def test_a_stored_version_3_trace_opens_whole():

@@ -1,14 +1,14 @@
 """Picks the model for a trace. Each is imported when its kind of traffic turns up."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, TypeVar, get_args
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, get_args
 
 from analyzer.assess.moments import Moment, read_moments
 from analyzer.common.given import duration
 from analyzer.common.model import Change, Depth, Goal, Model, Setup
 from analyzer.importers import open_trace
-from analyzer.importers.capture import DNS_FORMAT, holds_dns
+from analyzer.importers.capture import format_for_model
 from analyzer.importers.options import ReadOptions
 from analyzer.results.analysis import Analysis
 from analyzer.results.base import ModelName
@@ -19,6 +19,8 @@ from analyzer.support.parameters import Parameters
 from analyzer.trace.trace import Trace, in_time_order
 
 if TYPE_CHECKING:
+    import polars as pl
+
     from analyzer.flow.answers import FlowModel
     from analyzer.flow.study import Study
 
@@ -41,6 +43,30 @@ def fit(source: Any, reading: Reading) -> Model:
     return _read(source, reading, lambda trace, setup: _pick(trace, setup, reading.model))
 
 
+class Events(NamedTuple):
+    frame: "pl.DataFrame"
+    warnings: tuple[str, ...]
+    skipped: Mapping[str, int]
+
+
+def list_events(source: Any, reading: Reading, force: bool) -> Events:
+    """The timers of TCP or, whatever other traffic it is, the flow model's sequence of events."""
+
+    def of_trace(trace: Trace, setup: Setup) -> Events:
+        if trace.tcp and reading.model in (None, "tcp"):
+            from analyzer.tcp.answers import TcpModel
+
+            model = TcpModel(trace, setup)
+            return Events(model.events(force), model.about["warnings"], model.about["skipped"])
+        from analyzer.flow.events import event_frame
+        from analyzer.flow.study import Study
+
+        study = Study(trace, setup)
+        return Events(event_frame(study, force), study.rebuilt.warnings, study.rebuilt.skipped)
+
+    return _read(source, reading, of_trace)
+
+
 def flow_study(source: Any, reading: Reading) -> "Study":
     """Only the flow model has a sequence of events, so they come from it whatever the traffic."""
     from analyzer.flow.study import Study
@@ -56,8 +82,7 @@ def _pick(trace: Trace, setup: Setup, named: ModelName | None) -> Model:
     if trace.tcp and named in (None, "tcp"):
         from analyzer.tcp.answers import TcpModel
 
-        tcp = TcpModel(trace, setup)
-        return tcp if named else _Forcible(tcp, lambda: _flow(trace, setup))
+        return TcpModel(trace, setup)
     if not trace.of_requests and named != "requests":
         return _flow(trace, setup)
     if trace.spans and named != "flow":
@@ -86,11 +111,14 @@ def _flow(trace: Trace, setup: Setup) -> "FlowModel":
     return FlowModel(trace, setup)
 
 
-class _Amended:
-    """A model to whose analysis another adds."""
+class _Counted:
+    """A log of requests gets their counts, whichever model answers."""
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
+    def __init__(self, model: Model, requests: Requests) -> None:
+        self._model, self._requests = model, requests
+
+    def analyze(self, depth: Depth) -> Analysis:
+        return replace(self._model.analyze(depth), requests=self._requests)
 
     def what_if(self, change: Change, force: bool) -> WhatIf:
         return self._model.what_if(change, force)
@@ -99,40 +127,13 @@ class _Amended:
         return self._model.tune(goal, force)
 
 
-class _Counted(_Amended):
-    """A log of requests gets their counts, whichever model answers."""
-
-    def __init__(self, model: Model, requests: Requests) -> None:
-        super().__init__(model)
-        self._requests = requests
-
-    def analyze(self, depth: Depth) -> Analysis:
-        return replace(self._model.analyze(depth), requests=self._requests)
-
-
-class _Forcible(_Amended):
-    """`--force` promises derivatives, and TCP has none but the flow model's."""
-
-    def __init__(self, model: Model, flow: Callable[[], Model]) -> None:
-        super().__init__(model)
-        self._flow = flow
-
-    def analyze(self, depth: Depth) -> Analysis:
-        found = self._model.analyze(depth)
-        if not depth.force or not any(found.counts.bytes):
-            return found
-        forced = self._flow().analyze(depth)
-        warning = "The forced derivatives in the JSON are the flow model's, which does not describe TCP."
-        return replace(found, ipa=forced.ipa, slope=forced.slope, warnings=(*found.warnings, warning))
-
-
 def open_source(source: Any, reading: Reading) -> Trace:
-    """The requests of a capture are its DNS, if it has any."""
+    """A capture is read for its main traffic, unless the model that is named needs another part of it."""
     if isinstance(source, Trace):
         return source
     trace = open_trace(source, reading.options)
-    if reading.model == "requests" and holds_dns(trace):
-        return open_trace(source, replace(reading.options, format=DNS_FORMAT))
+    if wanted := format_for_model(trace, reading.model):
+        return open_trace(source, replace(reading.options, format=wanted))
     return trace
 
 

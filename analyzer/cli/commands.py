@@ -29,15 +29,13 @@ def _analyze(given: Namespace, streams: Streams) -> int:
 
 
 def _events(given: Namespace, streams: Streams) -> int:
-    from analyzer.assess import Reading, flow_study
-    from analyzer.flow.events import event_frame
+    from analyzer.assess import Reading, list_events
     from analyzer.trace.parquet import write_table
 
     source = one_trace(given)
     check_output(given.output, source if isinstance(source, list) else [source])
-    found = flow_study(source, Reading(**reading(given)))
-    streams.warn(given.files[0], found.rebuilt.warnings, found.rebuilt.skipped)
-    frame = event_frame(found, given.force)
+    frame, warnings, skipped = list_events(source, Reading(**reading(given)), given.force)
+    streams.warn(given.files[0], warnings, dict(skipped))
     write_table(frame.to_arrow(), given.output)
     return _wrote(given, streams, plural(len(frame), "event"))
 

@@ -16,6 +16,12 @@ class Sample(NamedTuple):
 
 
 SAMPLES = {
+    "tcp": Sample(
+        "tcp_lossy.pcap.gz",
+        "a capture of three real iperf3 flows of Linux TCP, which lose 22%, 16% and 8% of their packets",
+        "capture, best taken at the sender",
+        "capture.pcap",
+    ),
     "requests": Sample(
         "checkout.csv.gz",
         "the log of a service's clients, which time out and retry",
@@ -27,12 +33,6 @@ SAMPLES = {
         "the distributed traces of four real services, whose retries multiply",
         "traces (OTLP, Jaeger, Zipkin or a table of spans)",
         "traces.jsonl",
-    ),
-    "tcp": Sample(
-        "tcp_stall.pcap.gz",
-        "a capture of three real Linux TCP flows, over a link that freezes now and then",
-        "capture, best taken at the sender",
-        "capture.pcap",
     ),
     "flow": Sample(
         "udp_real.parquet",

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from analyzer.assess import Reading, fit, flow_study, open_source
+from analyzer.assess import Reading, fit, list_events, open_source
 from analyzer.common.model import Depth
 from analyzer.importers.ahead import HeadStart
 from analyzer.importers.stored import dataset_parts
@@ -38,9 +38,7 @@ def analyse_file(path: Path, job: Job, started: HeadStart | None = None) -> Anal
         )
         result = fit(trace, job.reading).analyze(job.depth)
         if job.events:
-            from analyzer.flow.events import event_frame  # It imports polars, which is slow.
-
-            events = event_frame(flow_study(trace, job.reading), job.depth.force)
+            events = list_events(trace, job.reading, job.depth.force).frame
             return replace(result, _pictures=replace(result._pictures, events=events))
         return result
     except Exception as error:

@@ -9,6 +9,7 @@ from analyzer.report.blocks import (
     Block,
     Bullets,
     Heading,
+    HeatMap,
     Paragraph,
     RoundTripChart,
     SweepChart,
@@ -24,9 +25,14 @@ from analyzer.report.roster import Roster
 from analyzer.results.analysis import Analysis
 from analyzer.results.audit import Command, TimerAudit
 from analyzer.results.prediction import Outcome, Tuning, WhatIf
+from analyzer.results.tcp import NEGLIGIBLE
 from analyzer.support.units import plural, show_bytes, show_duration, show_percent, show_rate, show_skipped
 
 _PASSED = "The capture shows why each timer fired, and enough of them did."
+_FLAT = (
+    "A slightly longer or shorter minimum timeout leaves goodput as it is: no timer that it sets held up a "
+    "flow that had more to send."
+)
 _EXCHANGE = "An exchange runs from a request's first byte to its response's last, as far as the capture sees."
 _ROUND = "A round is the exchanges that a client starts together: it lasts until the slowest ends."
 
@@ -39,12 +45,14 @@ def describe_analysis(analysis: Analysis, view: View) -> Iterator[Block]:
         analysis.file, f"TCP, {plural(len(analysis.nodes), 'sender')}, {show_duration(analysis.duration)}"
     )
     yield Paragraph(tcp_words.analysis_answer(analysis, audit), "answer")
+    roster.shown = _notable(analysis, audit, roster.shown) if view.top else roster.shown
+    yield from _derivatives(analysis, roster)
+    yield from roster.key()
     yield from _timers(audit)
     yield from verdict_blocks(analysis.verdict, _PASSED)
     yield from _advice(audit.advice[1:])
     if any(analysis.counts.transmissions or ()):
-        yield from roster.key()
-        yield from describe_audit(audit, roster)
+        yield from describe_audit(audit, roster, brief=True)
         yield from _senders(analysis, roster)
     if pictures.whole is not None and pictures.whole.has_round_trips:
         yield Heading("Time to an ACK, against the timers")
@@ -52,9 +60,76 @@ def describe_analysis(analysis: Analysis, view: View) -> Iterator[Block]:
     if pictures.sweep:
         yield Heading("Delivered bytes a second at other minimums, with their plausible range")
         yield SweepChart(pictures.sweep, minimum=audit.current_min_timeout)
+    if view.jacobian or view.page:
+        yield from _jacobian(analysis, roster)
     yield from describe_events(analysis, roster, view.top)
     yield from note_blocks([*audit.caveats, *(effect.caveats if effect else ())], "Limits")
     yield from closing(analysis, view)
+
+
+def _notable(analysis: Analysis, audit: TimerAudit, nodes: list[int]) -> list[int]:
+    """Without those that hardly sent and never timed out, such as iperf3's control connections."""
+    sent = analysis.counts.bytes
+    least = NEGLIGIBLE * max(sent)
+    return [node for node in nodes if sent[node] >= least or audit.timeouts[node]] or nodes
+
+
+def _effect(analysis: Analysis, node: int, derivative: float | None) -> str:
+    """Of a step in that node's minimum, as a share of the total goodput."""
+    minimum = analysis.parameters.timeout[node]
+    if derivative is None or minimum is None:
+        return "-"
+    return show_percent(derivative * tcp_words.STEP * minimum / analysis.goodput.total, sign=True)
+
+
+def _derivatives(analysis: Analysis, roster: Roster) -> Iterator[Block]:
+    ipa, together, goodput = analysis.ipa, tcp_words.together(analysis), analysis.goodput.total
+    found = analysis.slope or (ipa and ipa.long_run)
+    if not (ipa and found and together and goodput > 0):
+        return
+    if not any(found.gradient):
+        yield Paragraph(_FLAT, "aside")
+        return
+    several, local = len(analysis.nodes) > 1, (analysis.slope or ipa).local
+
+    def cells(node: int) -> list[str]:
+        value, low, high = (
+            _effect(analysis, node, part[node]) for part in (found.gradient, found.low, found.high)
+        )
+        own = [_effect(analysis, node, local[node])] if several and local else []
+        per_ms = None if (slope := found.gradient[node]) is None else slope / 1000
+        minimum = show_duration(analysis.parameters.timeout[node])
+        return [minimum, show_rate(per_ms, sign=True), value, tcp_words.span(low, high), *own]
+
+    value, low, high = (
+        show_percent(tcp_words.STEP * part / goodput, sign=True)
+        for part in (together.value, together.low, together.high)
+    )
+    step = f"{tcp_words.STEP:.0%} longer"
+    yield Heading("What a longer minimum timeout would do to goodput")
+    yield Table(
+        ["Node", "Minimum", "Total, for\neach ms", f"Total, if\n{step}", "95%\ninterval"]
+        + [f"Its own, if\n{step}"] * several,
+        roster.rows(cells),
+        ["all", "", "", value, tcp_words.span(low, high), ""] if several else None,
+    )
+    method = "From the recorded timers, rerun longer and shorter." if analysis.slope else "By IPA."
+    yield Paragraph(f"{method} Percentages are of today's total.", "aside")
+
+
+def _jacobian(analysis: Analysis, roster: Roster) -> Iterator[Block]:
+    found = analysis.slope or analysis.ipa
+    if not (found and (whole := found.jacobian) and analysis.goodput.total > 0):
+        return
+    values = tuple(tuple(whole[row][column] for column in roster.shown) for row in roster.shown)
+    cells = [[_effect(analysis, node, whole[row][node]) for node in roster.shown] for row in roster.shown]
+    yield Heading("What each minimum timeout does to each node")
+    yield HeatMap([*map(roster.label, roster.shown)], values, cells)
+    yield Paragraph(
+        "This is the Jacobian: a row is a node's goodput, and a column a minimum that is "
+        f"{tcp_words.STEP:.0%} longer. Percentages are of today's total.",
+        "aside",
+    )
 
 
 def _timers(audit: TimerAudit) -> Iterator[Block]:
@@ -120,7 +195,7 @@ def describe_prediction(result: WhatIf | Tuning, top: int) -> Iterator[Block]:
     yield from verdict_blocks(result.verdict, _PASSED)
     yield from _advice([*result.notes, *show_skipped(result.skipped)], "Advice" if tuning else "Notes")
     if isinstance(result, WhatIf) and result.sweep:
-        minimum = result.current_min_timeout
+        minimum = result.current_min_timeout if len(set(result.current_timeout)) == 1 else None
         yield Heading("Delivered bytes a second at other minimums")
         yield SweepChart(result.sweep, minimum=minimum)
         yield _sweep(
@@ -139,7 +214,8 @@ def describe_prediction(result: WhatIf | Tuning, top: int) -> Iterator[Block]:
 
     yield Heading("Senders")
     yield Table(
-        ["Node", "Timer", "Delivered", *(["New timer", "Would deliver"] if after else [])], roster.rows(cells)
+        ["Node", "Minimum", "Delivered", *(["New minimum", "Would deliver"] if after else [])],
+        roster.rows(cells),
     )
     yield from roster.remark("that delivered most")
 
@@ -157,7 +233,10 @@ def _outcome(before: Outcome, after: Outcome | None) -> Table:
         return rows | {
             "Delivered a second": (show_rate(outcome.goodput), span),
             "Delivered in all": (show_bytes(outcome.delivered_bytes), ""),
-            "Timeouts": (phrases.count(outcome.timeouts), ""),
+            "Timeouts": (
+                phrases.count(outcome.timeouts),
+                tcp_words.span(*map(phrases.count, tcp_words.timeouts_range(outcome))),
+            ),
             "Waiting after losses": (
                 show_duration(tcp_words.waits(outcome)[0]),
                 tcp_words.span(*map(show_duration, tcp_words.wait_range(outcome))),

@@ -4,11 +4,17 @@ from collections.abc import Iterator
 
 from analyzer.report import phrases
 from analyzer.results.analysis import Analysis
-from analyzer.results.audit import TcpOutcome, TimerAudit
-from analyzer.results.base import Verdict
+from analyzer.results.audit import TimerAudit
+from analyzer.results.base import Interval, Verdict
 from analyzer.results.exchanges import Exchanges
 from analyzer.results.prediction import Outcome, Tuning, WhatIf
+from analyzer.results.tcp import TcpOutcome
 from analyzer.support.units import plural, show_duration, show_percent, show_rate
+
+_NOTABLE = 0.75
+"""A range that reaches below this share of today's goodput is worth a word, even around no change."""
+STEP = 0.1
+"""Derivatives are shown as the effect of a minimum that is longer by this share."""
 
 
 def rounds(outcome: Outcome) -> Exchanges | None:
@@ -23,6 +29,17 @@ def waits(outcome: Outcome) -> tuple[float, float]:
 def wait_range(outcome: Outcome) -> tuple[float, float]:
     found = outcome.timer_wait_range if isinstance(outcome, TcpOutcome) else None
     return found or (waits(outcome)[0], waits(outcome)[0])
+
+
+def timeouts_range(outcome: Outcome) -> tuple[int, int]:
+    found = outcome.timeouts_range if isinstance(outcome, TcpOutcome) else None
+    return found or (outcome.timeouts, outcome.timeouts)
+
+
+def together(analysis: Analysis) -> Interval | None:
+    """The one derivative by all minimums that a report gives: the slope, or without replay IPA's."""
+    found = analysis.slope or (analysis.ipa and analysis.ipa.long_run)
+    return found.together if found else None
 
 
 def span(low: str, high: str) -> str:
@@ -42,10 +59,17 @@ def analysis_answer(analysis: Analysis, audit: TimerAudit) -> str:
             f"{phrases.listing(timers)}."
         )
     happened = f"TCP delivered {show_rate(analysis.goodput.total)}, with {_timeouts(audit)}."
+    if syn and syn.count:
+        syns = f"{plural(syn.count, 'SYN')} timed out, after {show_duration(syn.wait)} of waiting in all"
+        delivered = f"TCP delivered {show_rate(analysis.goodput.total)}"
+        happened = (
+            f"{happened} Also, {syns}." if any(audit.timeouts) else f"{delivered}. {syns}; no data did."
+        )
     if (probes := audit.lone_probes) and probes.needed:
         happened += (
             f" {plural(probes.needed, 'loss probe')} of a lone packet waited {show_duration(probes.wait)}."
         )
+    happened += _derivative(analysis)
     effect, minimum, current = audit.recommendation, audit.recommended_min_timeout, audit.current_min_timeout
     if effect is None:
         return f"{happened} This capture cannot support a change of timer; the advice below says what would."
@@ -59,6 +83,16 @@ def analysis_answer(analysis: Analysis, audit: TimerAudit) -> str:
         f"{'Raise' if minimum > current else 'Lower'} the minimum timeout{since} to {show_duration(minimum)}."
     )
     return f"{happened} {step} {_effect(effect.observed, effect.predicted)} {_trust(analysis.verdict)}"
+
+
+def _derivative(analysis: Analysis) -> str:
+    slope, goodput = together(analysis), analysis.goodput.total
+    if not (slope and slope.value and goodput > 0):
+        return ""
+    value, low, high = (
+        show_percent(STEP * part / goodput, True) for part in (slope.value, slope.low, slope.high)
+    )
+    return f" A minimum timeout {STEP:.0%} longer changes that by {value} (95% interval {low} to {high})."
 
 
 def _timeouts(audit: TimerAudit) -> str:
@@ -90,7 +124,9 @@ def timer_remarks(audit: TimerAudit) -> Iterator[str]:
 
 def prediction_answer(result: WhatIf | Tuning) -> str:
     before, after, tuning = result.observed, result.predicted, isinstance(result, Tuning)
-    happened = f"TCP delivered {show_rate(before.goodput)}, with {plural(before.timeouts, 'timeout')}."
+    happened = (
+        f"TCP delivered {show_rate(before.goodput)}, with {plural(before.timeouts, 'timeout')} of data."
+    )
     if after is None:
         wanted = "recommendation" if tuning else "prediction"
         return f"{happened} The capture cannot support a {wanted}, for the reasons under the verdict below."
@@ -100,7 +136,7 @@ def prediction_answer(result: WhatIf | Tuning) -> str:
         kept = "Keep the minimum timeout as it is; the advice says why." if tuning else "No timer is changed."
         return " ".join(filter(None, [happened, _pace(before), kept, _trust(result.verdict)]))
     else:
-        step = scaled
+        step = scaled.replace("timeout", "minimum timeout", 1)
     change = f"{phrases.capitalised(step)}." if tuning else f"Suppose that you {step}."
     return f"{happened} {change} {_effect(before, after)} {_trust(result.verdict)}"
 
@@ -129,11 +165,15 @@ def _effect(before: Outcome, after: Outcome) -> str:
     elif old:
         parts.append(f"{_subject(before)} should still take {show_duration(old.mean)} on average.")
     timeouts, (own, peers) = phrases.about(after.timeouts, "timeout"), waits(before)
-    if before.goodput > 0 and (after.low, after.high) != (before.goodput, before.goodput):
-        shares = (
-            show_percent(each / before.goodput - 1, True) for each in (after.goodput, after.low, after.high)
+    if before.goodput > 0 and (after.goodput != before.goodput or after.low < _NOTABLE * before.goodput):
+        mean_range = after.mean_goodput_range if isinstance(after, TcpOutcome) else None
+        change, least, most, low, high = (
+            show_percent(goodput / before.goodput - 1, True)
+            for goodput in (after.goodput, *(mean_range or (after.low, after.high)), after.low, after.high)
         )
-        parts.append(f"Delivered bytes should change by {_ranged(*shares)}, with {timeouts}.")
+        parts.append(f"Delivered bytes should change by {_ranged(change, least, most)}, with {timeouts}.")
+        if (least, most) != (low, high):
+            parts.append(f"By chance, one rerun may show {low} to {high}.")
     else:
         more = _ranged(
             *(show_duration(each - own, sign=True) for each in (waits(after)[0], *wait_range(after)))

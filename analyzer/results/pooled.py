@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from analyzer.results.base import Report
+from analyzer.results.base import Interval, Report
 from analyzer.support.plain import Numbers
 
 
@@ -25,6 +25,8 @@ class PooledSlope:
     gradient: Numbers
     low: Numbers
     high: Numbers
+    together: Interval
+    """By a factor on all timeouts, in bytes/s."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Pooled(Report):
     """The number of traces."""
     left_out: int
     nodes: tuple[str, ...]
+    """For TCP, with * for the port that a client picks anew in each run."""
     timeout: Numbers
     goodput: float
     ipa: PooledIpa

@@ -8,11 +8,14 @@ import numpy as np
 from analyzer.common.arrays import ratio
 from analyzer.common.audit import MOSTLY, NEEDED, SPURIOUS, summary
 from analyzer.results.audit import TimerPrediction
-from analyzer.support.units import show_bytes, show_duration, show_percent
-from analyzer.tcp.evidence import ACK_DELAYS, WINDOWS_MIN_TIMEOUTS, TcpAudit
-from analyzer.tcp.prediction import change_to, predict
+from analyzer.support.units import plural, show_bytes, show_duration, show_percent
+from analyzer.tcp.evidence import TcpAudit
+from analyzer.tcp.minimum import WINDOWS_MIN_TIMEOUTS
+from analyzer.tcp.prediction import predict
+from analyzer.tcp.ranges import bounds, mean_range
 from analyzer.tcp.rerun import Rerun
 from analyzer.tcp.settings import how_to_set
+from analyzer.tcp.trap import ACK_DELAYS
 from analyzer.tcp.verdict import FEW_TIMEOUTS, NOTICEABLE, minimum_mismatch, telling
 from analyzer.trace.causes import Cause
 
@@ -31,13 +34,15 @@ _BETTER_EVIDENCE = (
 
 def advise(audit: TcpAudit) -> TcpAudit:
     if obstacle := _obstacle(audit):
-        return replace(audit, advice=(*summary(audit), obstacle))
-    current = audit.evidence.minimum
+        return replace(audit, advice=(_summary(audit), obstacle))
+    current = audit.current_min_timeout or float(audit.evidence.minimum.seconds[0])
     minimum = wanted = _best_minimum(audit, current)
     if audit.stack == "windows" and wanted > WINDOWS_MIN_TIMEOUTS[1]:
         minimum = _best_minimum(audit, current, WINDOWS_MIN_TIMEOUTS[1])
     recommended = audit.current_min_timeout if minimum == current else minimum
-    effect = predict(audit, min_timeout=recommended)
+    effect = replace(
+        predict(audit, min_timeout=None if minimum == current else minimum), min_timeout=recommended
+    )
     advice = list(_keep(audit, current) if minimum == current else _change(audit, current, minimum, effect))
     if minimum != wanted:
         refused = (
@@ -47,8 +52,15 @@ def advise(audit: TcpAudit) -> TcpAudit:
             [*advice, refused] if minimum != current else [f"Keep the minimum timeout as it is. {refused}"]
         )
     return replace(
-        audit, advice=(*summary(audit), *advice), recommended_min_timeout=recommended, recommendation=effect
+        audit, advice=(_summary(audit), *advice), recommended_min_timeout=recommended, recommendation=effect
     )
+
+
+def _summary(audit: TcpAudit) -> str:
+    syns = audit.syn_timeouts.count if audit.syn_timeouts else 0
+    if syns and not any(audit.timeouts):
+        return f"The trace shows {plural(syns, 'timeout')} of a SYN, and none of data."
+    return " ".join(summary(audit))
 
 
 def _obstacle(audit: TcpAudit) -> str | None:
@@ -69,15 +81,17 @@ def _obstacle(audit: TcpAudit) -> str | None:
 
 def _best_minimum(audit: TcpAudit, current: float, most: float = np.inf) -> float:
     evidence, fired = audit.evidence, audit.evidence.firings
-    waited = Rerun(evidence, change_to(audit, current)).if_unknown_are_needed.wait
+    waited = evidence.per_flow(fired.timer * (fired.kind != SPURIOUS))
     rate = np.nan_to_num(ratio(evidence.delivered, evidence.busy))
 
     def worth(minimum: float) -> float:
         """In bytes. To a flow that is not bulk, a wait is worth what it could send meanwhile."""
-        rerun = Rerun(evidence, change_to(audit, minimum))
-        effect = rerun.if_unknown_are_needed
+        rerun = Rerun(evidence, np.full(len(rate), minimum))
+        if rerun.trap_risk[1].any():
+            return 0.0
+        effect = rerun.likely(unknown_are_lost=True)
         finite = float((effect.saved - rate * (effect.wait - waited))[~evidence.bulk].sum())
-        if minimum < current and finite + rerun.bounds().bytes[0] <= 0:
+        if minimum < current and finite + mean_range(rerun, bounds(rerun).bytes)[0] <= 0:
             return 0.0  # The link may be full already, and then a shorter wait gains nothing.
         return finite + float(effect.gain[evidence.bulk].sum())
 
@@ -86,7 +100,7 @@ def _best_minimum(audit: TcpAudit, current: float, most: float = np.inf) -> floa
     # A receiver that sets off today's timer by delaying its ACK would set off a shorter one more.
     delays = np.count_nonzero(fired.why == Cause.DELAYED_ACK) > NOTICEABLE * losses
     worthwhile = _WORTH_THE_RISK * evidence.delivered.sum()
-    shortest = ACK_DELAYS[0] if evidence.additive else WINDOWS_MIN_TIMEOUTS[0]
+    shortest = ACK_DELAYS[0] if evidence.minimum.additive else WINDOWS_MIN_TIMEOUTS[0]
     gains = {}
     for factors, enough, least in (
         # Clients that wait for answers would pay for a longer one at each future loss.
@@ -94,7 +108,9 @@ def _best_minimum(audit: TcpAudit, current: float, most: float = np.inf) -> floa
         (_SHORTER, losses >= FEW_TIMEOUTS and not delays, worthwhile),
     ):
         for factor in factors if enough else ():
-            minimum = round(factor * current, 6 if evidence.additive else 2)  # Windows counts in tens of ms.
+            minimum = round(
+                factor * current, 6 if evidence.minimum.additive else 2
+            )  # Windows counts in tens of ms.
             if min(shortest, current) <= minimum <= most and (gain := worth(minimum)) > least:
                 gains[minimum] = gain
     return next(

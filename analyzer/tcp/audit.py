@@ -9,21 +9,19 @@ from analyzer.common.arrays import counts, quantiles, ratio
 from analyzer.common.audit import NEEDED, NUDGE, SPURIOUS, UNKNOWN
 from analyzer.common.trips import RoundTrips
 from analyzer.results.audit import Cost, LoneProbes
+from analyzer.results.base import number
+from analyzer.results.tcp import NEGLIGIBLE
 from analyzer.support.plain import numbers
 from analyzer.support.units import plural
 from analyzer.tcp import competition, exchanges
 from analyzer.tcp.estimator import FLOW, follow, new_flows
-from analyzer.tcp.evidence import (
-    ACK_DELAYS,
-    LINUX_MIN_TIMEOUT,
-    WINDOWS_MIN_TIMEOUTS,
-    Silences,
-    TcpAudit,
-    TcpEvidence,
-)
-from analyzer.tcp.flows import Flows
+from analyzer.tcp.evidence import TcpAudit, TcpEvidence
+from analyzer.tcp.flows import Flows, hosts_of
 from analyzer.tcp.marks import Marks
-from analyzer.tcp.runs import BY_TIMER, KINDS, NOTABLE, Firings, Told, collisions, latest_before, link, luck
+from analyzer.tcp.minimum import Minimum, read_minimum
+from analyzer.tcp.outages import find_outages
+from analyzer.tcp.runs import BY_TIMER, KINDS, NOTABLE, Firings, Silences, Told, latest_before, link
+from analyzer.tcp.trap import ACK_DELAYS, find_trap
 from analyzer.trace.attempts import Attempts
 from analyzer.trace.causes import Cause
 from analyzer.trace.rows import Event, Rows
@@ -33,7 +31,9 @@ _MOST_SILENCES = 2**17
 _TICK = 0.002
 """The resolution in time of the bytes that arrive."""
 _BULK_BUSY, _BULK_SHARE, _BULK_SEGMENTS = 0.5, 0.1, 100
-"""A bulk flow has data in flight for half the trace, and delivers a tenth of such flows' average."""
+"""A bulk flow has data in flight for half the trace, its waits for a timer aside. Unless they starve it, it
+delivers a tenth of such flows' average."""
+_FEW_EXCHANGES = 10
 _NOT_DOUBLED = 1.3
 _RESENDS = (Cause.TIMEOUT, Cause.FAST, Cause.RECOVERY, Cause.PROBE, Cause.KEEP_ALIVE, Cause.AMBIGUOUS)
 _STACKS: tuple[Literal["linux", "windows", "other"], ...] = ("linux", "windows", "other")
@@ -76,10 +76,14 @@ class TcpTally:
 
         ticks = np.flatnonzero(np.diff(np.floor(attempts.sent / _TICK), prepend=-np.inf))
         self._times.append(attempts.sent[ticks])
-        self._arrived.append(np.add.reduceat(np.where(np.isnan(attempts.acked), 0, attempts.size), ticks))
+        # A timer's resend ends a wait, and would pass for another flow's use of it.
+        counted = ~np.isnan(attempts.acked) & ~np.isin(attempts.cause, BY_TIMER)
+        self._arrived.append(np.add.reduceat(attempts.size * counted, ticks))
 
-    def finish(self, start: float, end: float, marks: Marks, minimum: float | None) -> TcpAudit:
-        """`minimum` is the one that the user states."""
+    def finish(
+        self, start: float, end: float, marks: Marks, stated: np.ndarray, source: np.ndarray
+    ) -> TcpAudit:
+        """`stated` is each node's minimum timeout if the user gave it, and `source` says how."""
         causes, probes = (
             Told(self._number(rows), rows.seq, rows.value, rows.cause)
             for rows in (marks.of(Event.TIMEOUT), marks.of(Event.WAIT, *KINDS))
@@ -92,9 +96,8 @@ class TcpTally:
             return np.bincount(node, amounts, len(names))
 
         firings = link(np.concatenate(self._notable), flows["last_ack"], causes, probes)
-        timeouts = Firings(*(column[~firings.probe] for column in firings))
+        timeouts = firings.take(~firings.probe)
         stack = next((name for name in _STACKS if name == self._trace.metadata.get("stack")), None)
-        minimum = _usual_minimum(firings, stack) if minimum is None else minimum
         timed = node[timeouts.flow]
         unheard, distant = np.isinf(flows["last_ack"]) & (flows["sent_bytes"] > 0), self._distant()
         all_unheard = (per_node(unheard) > 0) & (per_node(np.isfinite(flows["last_ack"])) == 0)
@@ -103,17 +106,24 @@ class TcpTally:
         )
         first_timers = np.where(np.isnan(timeouts.previous), timeouts.timer, np.nan)
         (measured,) = quantiles(timed, first_timers, len(names), 0.5)
-        floor = np.nan if minimum is None else minimum
-        assumed = np.maximum(mean, floor) if stack == "windows" else mean + floor
+        hidden, bulk = unheard | distant[node], self._bulk(end - start, part_flow, firings)
+        routes = np.unique([">".join(hosts_of(name)) for name in names], return_inverse=True)[1]
+        minimum = read_minimum(
+            firings.take(~hidden[firings.flow]), stack, routes[node], stated[node], source[node]
+        )
+        known = np.where(minimum.source == "unknown", np.nan, minimum.seconds)[: len(names)]
+        assumed = mean + known if minimum.additive else np.maximum(mean, known)
         timer = np.where(np.isnan(measured), assumed, measured)
         spurious, needed, unknown = (
             _cost(timeouts, timed, kind, len(names)) for kind in (SPURIOUS, NEEDED, UNKNOWN)
         )
         resends = {cause.name.lower(): per_node(flows["causes"][:, cause]) for cause in _RESENDS}
         resends["timeout"] = resends["timeout"] + resends.pop("ambiguous")
-        hidden, bulk = unheard | distant[node], self._bulk(end - start, part_flow)
         streams = np.isin(parts.time, parts.time[bulk[part_flow]])
-        dialogue = exchanges.dialogue(parts.take(~streams), part_flow[~streams])
+        noticed = ~streams & ~self._incidental(part_flow[~streams], bulk)
+        dialogue = exchanges.dialogue(parts.take(noticed), part_flow[noticed])
+        far = distant[node] & ~unheard
+        far &= flows["sent_bytes"][far].sum() > NEGLIGIBLE * flows["sent_bytes"].sum()
         repairing = firings.probe & (firings.kind == NEEDED)
         return TcpAudit(
             nodes=names,
@@ -121,8 +131,8 @@ class TcpTally:
             duration=end - start,
             timer=numbers(timer),
             timer_source=tuple(
-                "measured" if fired else "assumed" if known else None
-                for fired, known in zip(
+                "measured" if fired else "assumed" if guessed else None
+                for fired, guessed in zip(
                     np.isfinite(measured).tolist(), np.isfinite(timer).tolist(), strict=True
                 )
             ),
@@ -147,8 +157,9 @@ class TcpTally:
                 int(firings.probe.sum()), int(repairing.sum()), float(firings.timer[repairing].sum())
             ),
             exchanges=exchanges.summary(dialogue.length),
-            current_min_timeout=minimum,
-            caveats=tuple(_caveats(timeouts, int(unheard.sum()), int((distant[node] & ~unheard).sum()))),
+            current_min_timeout=_commonest(known, per_node(flows["sent_bytes"])),
+            min_timeout=numbers(known),
+            caveats=tuple(_caveats(timeouts, int(unheard.sum()), int(far.sum()))),
             evidence=self._evidence(firings, dialogue, bulk, hidden, marks, minimum),
         )
 
@@ -159,7 +170,7 @@ class TcpTally:
         bulk: np.ndarray,
         hidden: np.ndarray,
         marks: Marks,
-        minimum: float | None,
+        minimum: Minimum,
     ) -> TcpEvidence:
         flows, metadata = self._flows, self._trace.metadata
         part = dialogue.holding(firings.flow, firings.fired - firings.timer)
@@ -177,14 +188,14 @@ class TcpTally:
         answered = dialogue.past_end(part, silences.end) & ~np.append(dialogue.asks, True)[part]
         delayed = silences.length - silences.trip <= ACK_DELAYS[0] + 2 * _TICK
 
+        trap = find_trap(firings, silences, bulk & (not minimum.additive))
         growth = ratio(firings.timer, firings.previous)
         guessed = metadata.get("guessed_resends")
         return TcpEvidence(
-            minimum=LINUX_MIN_TIMEOUT if minimum is None else minimum,
+            minimum=minimum,
             firings=firings,
             exchange=exchange,
-            collided=collisions(firings) & ~bulk[firings.flow],  # Bulk flows keep a queue full for long.
-            luck=luck(firings, flows["causes"].sum(axis=0)),
+            outages=find_outages(firings, flows["causes"], bulk),
             silences=silences,
             ack_withheld=answered | (silences.lone & delayed),
             dialogue=dialogue,
@@ -194,56 +205,68 @@ class TcpTally:
             sends=bool(flows["causes"].any()),
             probes=bool(metadata.get("loss_probes", flows["causes"][:, Cause.PROBE].any())),
             linear=bool(np.count_nonzero(growth < _NOT_DOUBLED) > np.count_nonzero(growth >= _NOT_DOUBLED)),
-            additive=metadata.get("stack") != "windows",
+            trap=trap,
+            demand_noise=dialogue.noise(),
             node=self._numbers.nodes(),
             delivered=flows["delivered"].copy(),
+            trip=np.nan_to_num(self._trips.mean())[self._numbers.nodes()],
+            least_trip=flows["least_trip"].copy(),
+            losses=flows["causes"][:, Cause.FAST].copy(),
             busy=flows["busy"].copy(),
             bulk=bulk,
             hidden=hidden,
             hidden_share=float(flows["sent_bytes"][hidden].sum() / max(flows["sent_bytes"].sum(), 1)),
-            competition=self._competition(firings, bulk),
+            competition=self._competition(firings, bulk, trap.caught),
         )
 
     def _distant(self) -> np.ndarray:
         hosts = set(self._trace.metadata.get("distant_hosts", ()))
         return np.array(
-            [bool(hosts) and not hosts.isdisjoint(("*", _host(name))) for name in self._trace.nodes], bool
+            [bool(hosts) and not hosts.isdisjoint(("*", hosts_of(name)[0])) for name in self._trace.nodes],
+            bool,
         )
 
-    def _bulk(self, duration: float, part_flow: np.ndarray) -> np.ndarray:
+    def _bulk(self, duration: float, part_flow: np.ndarray, firings: Firings) -> np.ndarray:
         """`part_flow` lists each flow once for each of its exchanges."""
         delivered, segments = self._flows["delivered"], self._flows["causes"][:, Cause.NONE]
         segments = segments / np.bincount(part_flow, minlength=len(segments)).clip(1)
-        busy = (self._flows["busy"] >= _BULK_BUSY * duration) & (segments >= _BULK_SEGMENTS)
-        return busy & (delivered > _BULK_SHARE * delivered[busy].sum() / max(busy.sum(), 1))
+        waited = np.bincount(firings.flow, firings.timer * firings.lost, len(segments))
+        busy = self._flows["busy"] - waited >= _BULK_BUSY * (duration - waited)
+        busy &= segments >= _BULK_SEGMENTS
+        starved = waited > _BULK_BUSY * self._flows["busy"]
+        return busy & (starved | (delivered > _BULK_SHARE * delivered[busy].sum() / max(busy.sum(), 1)))
 
-    def _competition(self, timeouts: Firings, bulk: np.ndarray) -> competition.Competition:
-        waits = (timeouts.kind == NEEDED) & bulk[timeouts.flow]
+    def _incidental(self, part_flow: np.ndarray, bulk: np.ndarray) -> np.bool_:
+        """Whether these exchanges only accompany bulk flows, as those on iperf3's control connections do."""
+        talking, sent = np.unique(part_flow), self._flows["sent_bytes"]
+        few = len(part_flow) < _FEW_EXCHANGES * len(talking)
+        return np.bool_(few and sent[talking].sum() < NEGLIGIBLE * sent[bulk].sum())
+
+    def _competition(
+        self, timeouts: Firings, bulk: np.ndarray, trapped: np.ndarray
+    ) -> competition.Competition:
+        waits = ((timeouts.kind == NEEDED) | trapped) & bulk[timeouts.flow]
         first = (timeouts.first & (timeouts.lead < 0))[waits]
+        start, end, flow = (
+            (timeouts.fired - timeouts.timer)[waits],
+            timeouts.fired[waits],
+            timeouts.flow[waits],
+        )
+        sending = self._flows["busy"] - np.bincount(flow, end - start, len(bulk))
+        rate = np.nan_to_num(ratio(self._flows["delivered"], sending)) * bulk
         return competition.measure(
             busy=self._flows["busy"][bulk],
             share=float(self._flows["delivered"][bulk].sum() / max(self._flows["delivered"].sum(), 1)),
-            waits=competition.Waits((timeouts.fired - timeouts.timer)[waits], timeouts.fired[waits], first),
+            waits=competition.Waits(start, end, first, rate[flow] / (rate.sum() or 1)),
             times=np.concatenate(self._times),
             arrived=np.concatenate(self._arrived),
         )
 
 
-def _usual_minimum(firings: Firings, stack: str | None) -> float | None:
-    """Only Linux has one default. Another system's is what its shorter timers show, if any fired."""
-    if stack in ("linux", None):
-        return LINUX_MIN_TIMEOUT
-    timers = (firings.base - firings.trip * (stack != "windows"))[~firings.probe]
-    if not len(timers):
-        return None
-    shown = max(round(float(np.quantile(timers, 0.25)), 2), WINDOWS_MIN_TIMEOUTS[0])
-    return min(shown, WINDOWS_MIN_TIMEOUTS[1]) if stack == "windows" else shown
-
-
-def _host(node: str) -> str:
-    """The sender's address, in the name of a flow or of a host."""
-    name = node.partition(" ")[0]
-    return name.partition(">")[0].rpartition(":")[0].strip("[]") if ">" in name else name
+def _commonest(minimums: np.ndarray, sent: np.ndarray) -> float | None:
+    """The minimum under which most bytes were sent, if it is known."""
+    values, which = np.unique(minimums, return_inverse=True)
+    return number(values[np.bincount(which, sent).argmax()])
 
 
 def _cost(timeouts: Firings, node: np.ndarray, kind: int, nodes: int) -> Cost:

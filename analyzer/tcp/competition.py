@@ -1,10 +1,10 @@
 """How bulk flows that lose data affect each other, as a birth-death chain on the number that wait.
 
-With k of n flows sending, timeouts start at a rate proportional to k^(1 + crowding), and the flows deliver
-1 - (1 - slack)(1 - k/n) of their full rate, or nothing when k = 0. Flows on separate paths have no crowding
-and no slack. Flows that fill one link have slack 1, and crowding up to 2: loss grows as k² and the chance
-that it ends in a timeout as k. Both are measured from the trace. The chain's balance depends only on the
-mean wait: waits that are r times as long make the state in which j flows wait r^j times as likely.
+With k of n flows sending, timeouts start at a rate proportional to k^(1 + crowding), and the flows take up
+the share `slack` of the room that the others leave. Flows on separate paths have no crowding and no slack.
+Flows that fill one link have slack 1, and crowding up to 2: loss grows as k² and the chance that it ends in a
+timeout as k. Both are measured from the trace. The chain's balance depends only on the mean wait: waits that
+are r times as long make the state in which j flows wait r^j times as likely.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ import numpy as np
 _CROWDINGS = np.linspace(0, 2, 41)
 _SLACKS = np.linspace(0, 1, 201)
 _FEWEST_STRETCHES = 10
-_MOST_WAITING = 0.99
+_MOST_WAITING, _LEAST_WAIT = 0.99, 1e-6
 _WAITS_PER_BLOCK = 50
 """Stretches are compared only within blocks this many mean waits long, because flows come and go."""
 
@@ -27,6 +27,8 @@ class Waits(NamedTuple):
     end: np.ndarray
     first: np.ndarray
     """Whether it is the first of its run."""
+    room: np.ndarray
+    """Its flow's share of what the bulk flows deliver while they send."""
 
 
 class Range(NamedTuple):
@@ -42,16 +44,25 @@ class Competition(NamedTuple):
     """Seconds for which 0, 1, ..., n flows waited."""
     mean_wait: float = 0.0
 
+    def shared(self, slack: float) -> float:
+        """The part of today's bytes that go by the link, and not by how much of its time each flow sends."""
+        if self.occupancy is None:
+            return slack
+        sending = np.linspace(1, 0, len(self.occupancy))
+        by_link = slack * self.occupancy[:-1].sum()
+        return float(by_link / ((by_link + (1 - slack) * self.occupancy @ sending) or 1))
+
     def respond(
-        self, busy: np.ndarray, waited: np.ndarray, wait: np.ndarray, crowding: float, slack: float
+        self, busy: np.ndarray, waited: np.ndarray, wait: np.ndarray, crowding: float
     ) -> tuple[np.ndarray, float]:
-        """The factor on each flow's losses, and the one on all delivered bytes.
+        """The factor on each flow's losses, and the one on the time in which any of them sends.
 
         The flows `waited` for some of their `busy` seconds. New timers make the same losses take `wait`.
         """
         flows = len(busy)
-        if not waited.any() or not wait.any() or wait.sum() == waited.sum():
+        if not waited.any() or np.array_equal(wait, waited):
             return np.ones(flows), 1.0
+        wait = np.maximum(wait, _LEAST_WAIT * waited)
         shares = np.minimum(waited / busy, _MOST_WAITING)
         waiting = np.arange(flows + 1)
         births = flows * (1 - waiting[:-1] / flows) ** (1 + crowding)
@@ -66,7 +77,6 @@ class Competition(NamedTuple):
             )
         before, longer = _balance(weights), wait.sum() / waited.sum()
         after = _balance(weights + waiting * np.log(longer))
-        rate = np.where(waiting < flows, 1 - (1 - slack) * waiting / flows, 0)
 
         # The odds that each flow waits grow with its own timer, times a factor that all share.
         odds = shares / (1 - shares) * np.divide(wait, waited, out=np.ones(flows), where=waited > 0)
@@ -77,7 +87,7 @@ class Competition(NamedTuple):
             after = _balance(_calibrated(weights, independent))
         common = np.exp(_solve(lambda log: (odds / (odds + np.exp(-log))).sum(), after @ waiting))
         losses = common / (1 + common * odds) / (1 - shares)
-        return losses, float(after @ rate / (before @ rate))
+        return losses, float(after[:-1].sum() / before[:-1].sum())
 
 
 def _balance(log_weights: np.ndarray) -> np.ndarray:
@@ -118,11 +128,15 @@ def measure(
         return seen
     onsets = np.bincount(edges.searchsorted(starts[waits.first]), minlength=len(edges))[1:][sending]
     sent = np.diff(np.interp(edges, times, arrived.cumsum()))[sending]
-    idle, lengths = waiting[sending] / flows, lengths[sending]
+    left, retaken = (
+        np.bincount(edges.searchsorted(moments), waits.room, len(edges)) for moments in (starts, ends)
+    )
+    room, lengths = (left - retaken).cumsum()[:-1][sending], lengths[sending]
     blocks = np.floor((edges[:-1][sending] - edges[0]) / max(_WAITS_PER_BLOCK * seen.mean_wait, 1e-9))
     block = np.unique(blocks, return_inverse=True)[1]
     return seen._replace(
-        crowding=_crowding(1 - idle, lengths, block, onsets), slack=_slack(idle, lengths, block, sent, share)
+        crowding=_crowding(1 - waiting[sending] / flows, lengths, block, onsets),
+        slack=_slack(room, lengths, block, sent, share),
     )
 
 

@@ -12,6 +12,7 @@ FLOW = record_type(
     **dict.fromkeys(("sent_bytes", "delivered", "unconfirmed", "busy", "last_ack", "busy_until"), "f8"),
     # Linux's srtt, mdev, mdev_max and rttvar, as they would be with a minimum of 0.
     **dict.fromkeys(("trip", "deviation", "peak", "margin"), "f8"),
+    least_trip="f8",
     **dict.fromkeys(("sampled", "round_began", "earlier_trip", "earlier_margin"), "f8"),
     **dict.fromkeys(("next_repair", "next_new", "next_resend"), "f8"),
     causes=f"({len(Cause)},)i8",
@@ -78,6 +79,7 @@ def _estimate(flow: np.record, sent: float, acked: float) -> None:
     """RFC 6298, as tcp_rtt_estimator has it: the margin rises at once, and falls only once a round trip."""
     sample = acked - sent
     flow.sampled, flow.earlier_trip, flow.earlier_margin = acked, flow.trip, flow.margin
+    flow.least_trip = min(flow.least_trip, sample) if flow.trip else sample
     if flow.trip == 0:
         flow.trip, flow.deviation, flow.margin = sample, 2 * sample, 2 * sample
         return
@@ -114,8 +116,10 @@ def _follow(attempts: Attempts, flow_of: np.ndarray, flows: np.ndarray, steps: n
             flow.delivered, flow.unconfirmed = flow.delivered + flow.unconfirmed, 0.0
         armed = max(sent, flow.busy_until)
         until = attempts.fired[number] if np.isnan(acked) else acked
-        if until > armed:
-            flow.busy, flow.busy_until = flow.busy + until - armed, until
+        if not first and flow.busy_until > -np.inf:  # Its data has been in flight since an earlier copy left.
+            flow.busy += armed - flow.busy_until
+        flow.busy_until = until if until > armed else armed
+        flow.busy += flow.busy_until - armed
         if acked > flow.last_ack:
             flow.last_ack = acked
         if (step.sample > 0 or (not first and acked > sent)) and acked > flow.sampled:

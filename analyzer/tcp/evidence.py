@@ -1,49 +1,27 @@
 """What an audit keeps for predictions."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
 from analyzer.results.audit import TimerAudit
+from analyzer.support.plain import Numbers
 from analyzer.tcp.competition import Competition
 from analyzer.tcp.exchanges import Dialogue
-from analyzer.tcp.runs import Firings
-
-LINUX_MIN_TIMEOUT = 0.2
-WINDOWS_MIN_TIMEOUTS = (0.02, 0.3)
-"""What its MinRtoMs accepts."""
-ACK_DELAYS = (0.044, 0.2)
-"""For how long receivers hold back the ACK of a lone packet: Linux with a tick of its clock, and others."""
-
-
-class Silences(NamedTuple):
-    """The longest waits for an ACK that no timeout cut short."""
-
-    flow: np.ndarray
-    end: np.ndarray
-    length: np.ndarray
-    trip: np.ndarray
-    margin: np.ndarray
-    size: np.ndarray
-    lone: np.ndarray
-    may_probe: np.ndarray
-
-    def take(self, which: np.ndarray) -> "Silences":
-        return Silences(*(column[which] for column in self))
+from analyzer.tcp.minimum import Minimum
+from analyzer.tcp.outages import Outages
+from analyzer.tcp.runs import Firings, Silences
+from analyzer.tcp.timers import Change
+from analyzer.tcp.trap import Trap
 
 
 @dataclass(frozen=True, kw_only=True)
 class TcpEvidence:
-    minimum: float
-    """The senders' minimum timeout: stated, shown by their timers, or assumed."""
+    minimum: Minimum
     firings: Firings
     exchange: np.ndarray
     """For each firing, the exchange that it held up if something was lost, or -1."""
-    collided: np.ndarray
-    """For each firing, whether its run lost to other senders' resends, which rules out an outage."""
-    luck: float
-    """The share of timeouts in a row that the ordinary rate of loss explains."""
+    outages: Outages
     silences: Silences
     ack_withheld: np.ndarray
     """For each silence, whether the data had arrived, so that any resend would have drawn the ACK."""
@@ -59,11 +37,17 @@ class TcpEvidence:
     """Whether the senders send loss probes."""
     linear: bool
     """Whether their first timeouts in a row do not double the timer."""
-    additive: bool
-    """Whether the minimum is added to the round trip, as on Linux, and not a floor under the timer."""
+    trap: Trap
+    demand_noise: float
+    """By what share the number of exchanges differs by chance between two runs: one standard deviation."""
     node: np.ndarray
-    """Per flow, as are the next four."""
+    """Per flow, as are the others below."""
     delivered: np.ndarray
+    trip: np.ndarray
+    """The mean round trip."""
+    least_trip: np.ndarray
+    losses: np.ndarray
+    """Segments that were resent with no timeout."""
     busy: np.ndarray
     """Seconds with data in flight."""
     bulk: np.ndarray
@@ -74,7 +58,27 @@ class TcpEvidence:
     """Of the bytes sent."""
     competition: Competition
 
+    @property
+    def idle(self) -> np.ndarray:
+        """For each firing, for how many times its timer it kept its flow from sending."""
+        return np.asarray(self.firings.lost + self.trap.held)
+
+    @property
+    def finite(self) -> np.ndarray:
+        """Which flows are taken to have a set amount to send: they are not bulk, and do not ask on and on."""
+        return np.asarray(~self.bulk & ~self.dialogue.loops(len(self.bulk)))
+
+    def per_flow(self, amounts: np.ndarray) -> np.ndarray:
+        """Sums what is given for each firing."""
+        return np.bincount(self.firings.flow, amounts, len(self.node)).astype(float)
+
+    def change(self, minimums: np.ndarray) -> Change:
+        """To these minimums, one for each flow."""
+        return Change(self.minimum.seconds, minimums, self.minimum.additive)
+
 
 @dataclass(frozen=True, kw_only=True)
 class TcpAudit(TimerAudit):
+    min_timeout: Numbers = field(repr=False)
+    """Each node's minimum timeout. `current_min_timeout` is that of most bytes."""
     evidence: TcpEvidence = field(repr=False, compare=False)

@@ -11,6 +11,7 @@ from analyzer.trace.rows import FLOW_SHIFT, NO_SEQ, Rows
 
 _FEWEST_TO_LOOP = 5
 """A connection with fewer exchanges is taken to have a set amount to ask."""
+_STRETCHES = 20
 _SLIP = 1e-6
 """Lengths are stored apart from the times, so sums of them are not exact."""
 
@@ -50,17 +51,28 @@ class Dialogue(NamedTuple):
     def loops(self, flows: int) -> np.ndarray:
         return np.asarray(np.bincount(self.flow, minlength=flows) >= _FEWEST_TO_LOOP)
 
-    def pace(self, length: np.ndarray, flows: int, closure: float) -> np.ndarray:
-        """The factor on each flow's exchanges a second, if they took `length`."""
-        longer = (self.round_lengths(length) - self.round_lengths(self.length))[self.round[self.part_of]]
+    def spans(self, flows: int) -> np.ndarray:
+        """For each flow that loops, the seconds from its first request to its last response. Else 0."""
         first, last = np.full(flows, np.inf), np.full(flows, -np.inf)
         np.minimum.at(first, self.flow, self.start[self.part_of])
         np.maximum.at(last, self.flow, (self.start + self.length)[self.part_of])
-        loops = self.loops(flows)
-        span, pace = (last - first)[loops], np.ones(flows)
-        more = closure * np.bincount(self.flow, longer, flows)[loops]
-        pace[loops] = span / np.maximum(span + more, span / 1000)
-        return pace
+        return np.where(self.loops(flows), last - first, 0.0)
+
+    def pace(self, length: np.ndarray, flows: int, closure: float) -> np.ndarray:
+        """The factor on each flow's exchanges a second, if they took `length`."""
+        longer = (self.round_lengths(length) - self.round_lengths(self.length))[self.round[self.part_of]]
+        span, more = self.spans(flows), closure * np.bincount(self.flow, longer, flows)
+        return np.divide(span, np.maximum(span + more, span / 1000), out=np.ones(flows), where=span > 0)
+
+    def noise(self) -> float:
+        """By what share two runs differ in their number of exchanges: one standard deviation.
+
+        It comes from the steps between neighbouring stretches of time, which a trend hardly moves.
+        """
+        if len(self.start) < _STRETCHES * _FEWEST_TO_LOOP:
+            return 0.0
+        counts = np.histogram(self.start, _STRETCHES)[0]
+        return float(np.sqrt(np.mean(np.diff(counts) ** 2) / _STRETCHES) / counts.mean())
 
     def closure(self, slow: np.ndarray) -> float:
         """How much of a slow exchange's delay passes on to the next request.

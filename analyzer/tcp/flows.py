@@ -31,3 +31,11 @@ class Flows:
     def nodes(self) -> np.ndarray:
         """The node of each flow."""
         return np.r_[np.arange(self._nodes), np.fromiter(self._others, np.int64) >> _RANK_BITS]
+
+
+def hosts_of(node: str) -> tuple[str, str]:
+    """The sender's and the receiver's address in a flow's name. A host's name has no receiver."""
+    sender, arrow, receiver = node.partition(" ")[0].partition(">")
+    if not arrow:
+        return sender, ""
+    return sender.rpartition(":")[0].strip("[]"), receiver.rpartition(":")[0].strip("[]")

@@ -1,6 +1,6 @@
 """Sets aside the rows that attempts do not carry: `wait` rows, and the causes of `timeout` rows."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -14,8 +14,9 @@ _LISTED_TIMERS = 8
 class Marks:
     """Passes the other rows on. `of` holds once it has been iterated to the end."""
 
-    def __init__(self, batches: Iterable[Rows]) -> None:
-        self._batches = batches
+    def __init__(self, batches: Iterable[Rows], unopened: Mapping[str, float]) -> None:
+        """`unopened` has the count and the wait of SYN timeouts that have no rows, as no data followed."""
+        self._batches, self._unopened = batches, unopened
         self._kept: list[Rows] = []
 
     def __iter__(self) -> Iterator[Rows]:
@@ -33,4 +34,6 @@ class Marks:
 
     def control_timeouts(self, cause: Cause) -> ControlTimeouts:
         timers = self.of(Event.WAIT, cause).value
-        return ControlTimeouts(len(timers), float(timers.sum()), tuple(timers[:_LISTED_TIMERS].tolist()))
+        more = self._unopened if cause == Cause.SYN else {}
+        count, wait = len(timers) + int(more.get("count", 0)), float(timers.sum() + more.get("wait", 0))
+        return ControlTimeouts(count, wait, tuple(timers[:_LISTED_TIMERS].tolist()))

@@ -15,8 +15,6 @@ NOTABLE = np.dtype(
 )
 """An attempt that timed out, that was sent because of a timeout, or that is a loss probe."""
 BY_TIMER = (Cause.TIMEOUT, Cause.AMBIGUOUS)
-_SAME_MOMENT = 0.008
-"""Two ticks of the clock at 250 Hz."""
 KINDS = {
     Cause.DATA_LOST: NEEDED,
     Cause.ACK_LOST: NEEDED,
@@ -69,6 +67,37 @@ class Firings(NamedTuple):
     def first(self) -> np.ndarray:
         return np.asarray(self.run == np.arange(len(self.run)))
 
+    @property
+    def lost(self) -> np.ndarray:
+        """1 where the data or its ACK was lost, 0 where it was late, and a half where that is unknown."""
+        return np.asarray((self.kind == NEEDED) + (self.kind == UNKNOWN) / 2)
+
+    def per_run(self, values: np.ndarray) -> np.ndarray:
+        """The greatest value in each one's run."""
+        most = np.full(len(values), -np.inf)
+        np.maximum.at(most, self.run, values)
+        return most[self.run]
+
+    def take(self, which: np.ndarray) -> "Firings":
+        """`run` and `lead` still refer to the whole."""
+        return Firings(*(column[which] for column in self))
+
+
+class Silences(NamedTuple):
+    """The longest waits for an ACK that no timeout cut short."""
+
+    flow: np.ndarray
+    end: np.ndarray
+    length: np.ndarray
+    trip: np.ndarray
+    margin: np.ndarray
+    size: np.ndarray
+    lone: np.ndarray
+    may_probe: np.ndarray
+
+    def take(self, which: np.ndarray) -> "Silences":
+        return Silences(*(column[which] for column in self))
+
 
 def link(notable: np.ndarray, last_ack: np.ndarray, timeouts: Told, probes: Told) -> Firings:
     """`last_ack` is each flow's latest."""
@@ -94,29 +123,6 @@ def link(notable: np.ndarray, last_ack: np.ndarray, timeouts: Told, probes: Told
         margin=sent["margin"],
     )
     return Firings(*map(np.concatenate, zip(linked, lone, strict=True)))
-
-
-def collisions(firings: Firings) -> np.ndarray:
-    """Which belong to a run of which a resend was lost while another, sent at the same moment, arrived."""
-    last = np.zeros(len(firings.run))
-    np.maximum.at(last, firings.run, firings.elapsed)
-    final, needed = firings.elapsed == last[firings.run], firings.kind == NEEDED
-    arrived = np.sort(firings.fired[final & needed & ~np.isin(np.arange(len(last)), firings.lead)])
-    near = _SAME_MOMENT + firings.trip
-    beside = arrived.searchsorted(firings.fired + near) > arrived.searchsorted(firings.fired - near)
-    return np.isin(firings.run, firings.run[needed & ~final & beside])
-
-
-def luck(firings: Firings, causes: np.ndarray) -> float:
-    """The rate of loss, over that of the resends made by timeouts. `causes` counts the segments by cause."""
-    needed = (firings.kind == NEEDED) & ~firings.probe
-    again = np.count_nonzero(needed & ~firings.first) / max(int(needed.sum()), 1)
-    losses = (
-        causes[Cause.FAST]
-        + causes[Cause.RECOVERY]
-        + np.count_nonzero(firings.first & (firings.kind == NEEDED))
-    )
-    return float(min(losses / max(causes[Cause.NONE], 1) / again, 1.0)) if again else 1.0
 
 
 def _kinds(why: np.ndarray) -> np.ndarray:

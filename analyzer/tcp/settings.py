@@ -1,19 +1,23 @@
 """How to set a minimum timeout on the senders' system, and how to take it back."""
 
+import textwrap
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from ipaddress import IPv4Address, IPv6Address, ip_address
 
 from analyzer.results.audit import Command, TimerAudit
-from analyzer.tcp.evidence import LINUX_MIN_TIMEOUT
+from analyzer.tcp.flows import hosts_of
+from analyzer.tcp.minimum import LINUX_MIN_TIMEOUT
 
 Address = IPv4Address | IPv6Address
 
+_MOST_PEERS, _PEERS_WIDTH = 24, 62
 _UNREADABLE = (
     r"s/_min lock/_min/; s/([0-9])sec/\1/",
-    r"/nhid/s/ (nexthop .*|via( inet6)? \S+|dev \S+)//g",
-    r"/nhid/s/ onlink//; s/ (linkdown|rt_offload)\b//g",
+    r"/nhid/s/ (nexthop .*|via( inet6)? \S+)//g",
+    r"/nhid/s/ (onlink|dev \S+)//g",
+    r"s/ (linkdown|rt_offload)\b//g",
 )
 """Edits for what `ip` prints but refuses to read. A route with an `nhid` takes its next hops from that."""
 
@@ -32,10 +36,26 @@ def how_to_set(audit: TimerAudit, minimum: float) -> Iterator[str]:
 
 
 def _on_linux(audit: TimerAudit, minimum: float) -> Iterator[str]:
-    peer, own = _busiest_peer(audit)
-    where = "On the sending Linux host" if audit.stack else "If the sender runs Linux, then on that host"
+    routes = _routes(audit)
+    where = "each sending host" if len({sender for sender, _ in routes}) > 1 else "the sending host"
+    where = f"On {where}" if audit.stack else f"If the senders run Linux, then on {where}"
     setting, sysctl = f"rto_min {1000 * minimum:g}ms", f"net.ipv4.tcp_rto_min_us={round(1e6 * minimum)}"
-    if isinstance(peer, IPv6Address) and peer.is_loopback:
+    own = {_address(peer) for sender, peer in routes if sender == peer}
+    peers = [address for peer in dict.fromkeys(peer for _, peer in routes) if (address := _address(peer))]
+    own_ipv6 = [peer for peer in peers if peer.version == 6 and (peer.is_loopback or peer in own)]
+    if len(peers) > _MOST_PEERS:
+        yield (
+            f"The gain assumes the change for all {len(peers):,} receivers. The commands name the "
+            f"{_MOST_PEERS} that met most timeouts. The others may share their routes; if not, add them."
+        )
+    for version in (4, 6):
+        if named := [
+            peer for peer in peers[:_MOST_PEERS] if peer.version == version and peer not in own_ipv6
+        ]:
+            yield from _change_routes(where, named, setting)
+    if not peers:
+        yield from _change_routes(where, [], setting)
+    if any(peer.is_loopback for peer in own_ipv6):
         yield (
             f"{where}, as root, add a route with rto_min, since the kernel's own route to ::1 cannot be "
             "changed. It acts on all traffic from ::1 to ::1, until a reboot."
@@ -43,15 +63,13 @@ def _on_linux(audit: TimerAudit, minimum: float) -> Iterator[str]:
         yield Command(f"ip -6 route replace local ::1 from ::1 dev lo {setting}")
         yield "The way back:"
         yield Command("ip -6 route del local ::1 from ::1 dev lo")
-    elif isinstance(peer, IPv6Address) and own:
+    if not all(peer.is_loopback for peer in own_ipv6):
         yield (
-            "The receiver is the sender's own IPv6 address, whose route cannot be changed. From Linux 6.11, "
+            "A receiver is the sender's own IPv6 address, whose route cannot be changed. From Linux 6.11, "
             f"set {sysctl} for all new sockets, having noted its present value as the way back. The kernel's "
             "docs recommend at most 200000."
         )
         return
-    else:
-        yield from _change_route(where, peer, setting)
     scope = "It acts on new sockets only, and a route's rto_min overrides it."
     if minimum > LINUX_MIN_TIMEOUT:
         yield (
@@ -65,40 +83,49 @@ def _on_linux(audit: TimerAudit, minimum: float) -> Iterator[str]:
         )
 
 
-def _change_route(where: str, peer: Address | None, setting: str) -> Iterator[str]:
-    ip = "ip -6" if isinstance(peer, IPv6Address) else "ip"
-    whose = "" if peer else " First set the shell variable peer to the receiver's address."
+def _change_routes(where: str, peers: list[Address], setting: str) -> Iterator[str]:
+    """The peers are all IPv4 or all IPv6. Each kind keeps its way back in a variable of its own."""
+    ip, old = ("ip -6", "old6") if peers and peers[0].version == 6 else ("ip", "old")
+    whose = "" if peers else " First set the shell variable peers to the receivers' addresses."
     yield (
-        f"{where}, in bash as root, list the routes to the receiver, save the one in use, and set rto_min on "
-        f"it. All else in the route stays. It acts on all that takes this route, until a reboot.{whose}"
+        f"{where}, in bash as root, save the routes to the receivers, and set rto_min on them. All else in "
+        f"them stays. It acts on all that takes these routes, until a reboot.{whose}"
     )
-    if peer:
-        yield Command(f"peer={peer}")
-    yield Command(f'{ip} route show to match "$peer"')
-    yield Command(f'old=$({ip} route get fibmatch "$peer" | xargs)')
+    for number, line in enumerate(textwrap.wrap(" ".join(map(str, peers)), _PEERS_WIDTH)):
+        yield Command(f'peers="{"$peers " * (number > 0)}{line}"')
+    yield Command(f'{old}=$(for to in $peers; do {ip} -o route get fibmatch "$to"; done)')
+    yield Command(f"{old}=$(echo \"${old}\" | tr -s '\\\\\\t ' ' ' | sed 's/ $//' | sort -u)")
     for edit in _UNREADABLE:
-        yield Command(f"old=$(echo $old | sed -E '{edit}')")
-    yield Command("new=$(echo $old | sed -E 's/ rto_min [^ ]+//')")
-    yield Command(f"{ip} route change {setting} $new")
+        yield Command(f"{old}=$(echo \"${old}\" | sed -E '{edit}')")
+    yield Command(f"new=$(echo \"${old}\" | sed -E 's/ rto_min [^ ]+//')")
+    yield Command(f'echo "$new" | xargs -r -L1 {ip} route change {setting}')
     yield "The way back, in the same shell (mtu 0 changes nothing, but some routes need it):"
     # Given no metric at all, Linux leaves a route with an nhid as it is. An mtu in $old beats this one.
-    yield Command(f"{ip} route change mtu 0 $old")
+    yield Command(f'echo "${old}" | xargs -r -L1 {ip} route change mtu 0')
 
 
-def _busiest_peer(audit: TimerAudit) -> tuple[Address | None, bool]:
-    """The receiver of most timeouts, then of most bytes, and whether it sends to itself. Only a valid address
-    reaches a shell."""
-    timeouts: Counter[str] = Counter()
-    size: Counter[str] = Counter()
-    own = set()
-    for name, count, delivered in zip(audit.nodes, audit.timeouts, audit.delivered_bytes, strict=True):
-        sender, host = (
-            end.rpartition(":")[0].strip("[]") for end in name.partition(" ")[0].partition(">")[::2]
-        )
-        timeouts[host] += count
-        size[host] += round(delivered or 0)
-        own |= {host} & {sender}
-    host = max(timeouts, key=lambda host: (timeouts[host], size[host]))
+def _routes(audit: TimerAudit) -> list[tuple[str, str]]:
+    """The senders and receivers that the advice is for, by their timeouts and then their bytes.
+
+    Where data goes both ways, the same commands cannot serve both ends, so the first direction holds.
+    """
+    timeouts: Counter[tuple[str, str]] = Counter()
+    delivered: Counter[tuple[str, str]] = Counter()
+    for name, count, size in zip(audit.nodes, audit.timeouts, audit.delivered_bytes, strict=True):
+        timeouts[hosts_of(name)] += count
+        delivered[hosts_of(name)] += round(size or 0)
+    routes, senders, receivers = [], set(), set()
+    for sender, peer in sorted(timeouts, key=lambda route: (timeouts[route], delivered[route]), reverse=True):
+        if sender == peer or not (peer in senders or sender in receivers):
+            routes.append((sender, peer))
+            if sender != peer:
+                senders.add(sender)
+                receivers.add(peer)
+    return routes
+
+
+def _address(host: str) -> Address | None:
+    """Only a valid address reaches a shell."""
     with suppress(ValueError):
-        return None if "%" in host else ip_address(host), host in own  # An IPv6 scope may hold any text.
-    return None, False
+        return None if "%" in host else ip_address(host)  # An IPv6 scope may hold any text.
+    return None

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from analyzer.common.arrays import ratio
+from analyzer.tcp.runs import Firings
 
 _LONGEST_TIMER = 120.0
 """Linux's ceiling."""
@@ -19,11 +20,24 @@ AT_MINIMUM = 1.5
 
 @dataclass(frozen=True)
 class Change:
-    current_min_timeout: float
-    min_timeout: float
-    scale: float
-    additive: bool = True
-    """Linux adds its minimum to the round trip. RFC 6298 and Windows make it a floor under the timer."""
+    """The arrays that its methods take have an entry for each of its own."""
+
+    current_min_timeout: np.ndarray
+    min_timeout: np.ndarray
+    additive: bool
+
+    def take(self, which: np.ndarray) -> "Change":
+        return Change(self.current_min_timeout[which], self.min_timeout[which], self.additive)
+
+    @property
+    def moved(self) -> np.ndarray:
+        return np.asarray(self.min_timeout != self.current_min_timeout)
+
+    def of_firings(self, fired: Firings) -> np.ndarray:
+        """What their timers become before back-off. The change has an entry for each flow."""
+        each = self.take(fired.flow)
+        as_probe = each.probe(fired.base, fired.trip, fired.margin, fired.probe)
+        return np.where(fired.probe, as_probe, each.timer(fired.base, fired.trip, fired.margin))
 
     def _minimums(self, trip: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The least that a timer adds to the round trip, before and after."""
@@ -31,9 +45,7 @@ class Change:
         return (self.current_min_timeout - included).clip(0), (self.min_timeout - included).clip(0)
 
     def _bounded(self, moved: np.ndarray, timer: np.ndarray) -> np.ndarray:
-        return np.clip(
-            self.scale * moved, np.minimum(timer, _SHORTEST_TIMER), np.maximum(timer, _LONGEST_TIMER)
-        )
+        return np.clip(moved, np.minimum(timer, _SHORTEST_TIMER), np.maximum(timer, _LONGEST_TIMER))
 
     def expected(self, trip: np.ndarray, margin: np.ndarray) -> np.ndarray:
         """Today's timer, by tcp_set_rto: the smoothed round trip, plus the margin or the minimum."""
@@ -51,14 +63,12 @@ class Change:
         at_minimum = timer - trip <= AT_MINIMUM * current
         added = np.where(at_minimum, np.clip(np.minimum(margin, timer - trip), current, None), timer - trip)
         rise = np.maximum(new - added, 0)
-        fall = np.clip(current - np.maximum(new, margin), 0, np.maximum(timer - trip - new, 0))
+        fall = np.clip(current - np.maximum(new, margin), 0, np.maximum(timer - trip, 0))
         return self._bounded(timer + np.where(new >= current, rise, -fall * at_minimum), timer)
 
     def probe(self, timer: np.ndarray, trip: np.ndarray, margin: np.ndarray, lone: np.ndarray) -> np.ndarray:
         """What the timer of a loss probe becomes."""
-        after = Change(self.min_timeout, self.min_timeout, 1.0, self.additive).expected_probe(
-            trip, margin, lone
-        )
+        after = Change(self.min_timeout, self.min_timeout, self.additive).expected_probe(trip, margin, lone)
         moved = timer + after - self.expected_probe(trip, margin, lone)
         return self._bounded(np.maximum(moved, np.minimum(timer, after)), timer)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from analyzer.common.audit import MOSTLY, NEEDED, UNKNOWN
 from analyzer.common.verdict import Finding
+from analyzer.results.tcp import NEGLIGIBLE
 from analyzer.support.units import plural, show_duration, show_percent
 from analyzer.tcp.evidence import TcpAudit
 from analyzer.tcp.timers import AT_MINIMUM
@@ -30,7 +31,9 @@ def findings(audit: TcpAudit) -> Iterator[Finding]:
             "the server is up and that no firewall drops the SYNs.",
         )
         return
-    if evidence.hidden_share > NOTICEABLE or evidence.hidden[fired.flow].any():
+    if evidence.hidden_share > NOTICEABLE or (
+        evidence.hidden_share > NEGLIGIBLE and evidence.hidden[fired.flow].any()
+    ):
         yield Finding(
             "unsupported" if evidence.hidden_share > MOSTLY else "caution",
             f"For {show_percent(evidence.hidden_share)} of the bytes, the capture shows no ACKs or lies "
@@ -55,8 +58,8 @@ def findings(audit: TcpAudit) -> Iterator[Finding]:
         system = "look like Windows" if audit.stack == "windows" else "do not look like Linux"
         yield Finding(
             "caution",
-            f"The senders {system}, and the rules here are checked only against Linux. Which resend was a "
-            "loss probe is a guess, and so is the minimum unless --current-min-timeout gives it.",
+            f"The senders {system}, and the rules here are checked only against Linux and ns-3. Which resend "
+            "was a loss probe is a guess. So is the minimum, unless --current-min-timeout gives it.",
         )
     elif audit.stack is None and _irregular(audit):
         yield Finding(
@@ -83,20 +86,21 @@ def _irregular(audit: TcpAudit) -> bool:
 
 def minimum_mismatch(audit: TcpAudit) -> str | None:
     """A sentence, if the timers that fired do not fit the minimum that they are said to have had."""
-    evidence, fired, current = audit.evidence, audit.evidence.firings, audit.evidence.minimum
+    evidence, fired = audit.evidence, audit.evidence.firings
     first = np.isnan(fired.previous) & ~evidence.hidden[fired.flow]
     if not first.any():
         return None
     timer, trip = fired.timer[first], fired.trip[first]
-    too_short = np.quantile(timer, 0.75) < 0.9 * current
-    excess = (timer - trip - fired.margin[first]).min()
-    too_long = excess > AT_MINIMUM * current * (1 if len(timer) >= 3 else 4)
+    current = np.maximum(evidence.minimum.seconds[fired.flow[first]], 1e-6)
+    too_short = np.quantile(timer / current, 0.75) < 0.9
+    excess = ((timer - trip - fired.margin[first]) / current).min()
+    too_long = excess > AT_MINIMUM * (1 if len(timer) >= 3 else 4)
     # The deviation may explain long timers, but then they would vary with it.
     alike = len(timer) >= _FEWEST_ALIKE and np.ptp(timer) < _ALIKE * timer.min()
-    if not (too_short or too_long or (alike and timer.min() - trip.min() > AT_MINIMUM * current)):
+    if not (too_short or too_long or (alike and timer.min() - trip.min() > AT_MINIMUM * current.max())):
         return None
     return (
         f"The timers that fired ran for about {show_duration(float(np.median(timer)))}, which does not fit "
-        f"the minimum that was assumed ({show_duration(current)}) plus the round trip. Give the senders' "
+        f"the minimum that was assumed ({show_duration(float(np.median(current)))}). Give the senders' "
         "minimum with --current-min-timeout."
     )

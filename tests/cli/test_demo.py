@@ -20,5 +20,5 @@ def test_a_demo_runs_anywhere_and_ends_with_the_next_command(cli, tmp_path, monk
 def test_a_demo_is_the_analysis_of_its_sample(cli, samples, monkeypatch):
     monkeypatch.chdir(samples)
     report = json.loads(cli("demo", "tcp", "--json").out)
-    assert report == json.loads(cli("analyze", "tcp_stall.pcap.gz", "--json").out)
+    assert report == json.loads(cli("analyze", "tcp_lossy.pcap.gz", "--json").out)
     assert report["model"] == "tcp"

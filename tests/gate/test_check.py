@@ -48,7 +48,7 @@ def test_each_limit_passes_and_fails(check, key, passing, failing):
 def test_a_verdict_and_a_limit_that_cannot_be_decided(check):
     short = 'trace = "udp_real.parquet"\nto = "3s"\nverdict = '
     assert [check(f'{short}"{level}"').status for level in ("trusted", "caution")] == [1, 0]
-    done = check('trace = "tcp_stall.pcap.gz"\nmax_elasticity = 100')
+    done = check('trace = "tcp_stall.pcap.gz"\nmodel = "flow"\nmax_elasticity = 100')
     assert done.status == 1
     assert "gives no expected slope" in done.words
 

@@ -92,8 +92,23 @@ def test_no_route_is_offered_for_the_hosts_own_ipv6_address(commands):
 
 @pytest.mark.parametrize("node", ["a>$(true):1", "a>[fe80::1%$(true)]:1", "10.0.0.1"])
 def test_only_an_address_reaches_the_shell(commands, node):
-    assert not any(line.startswith("peer=") or "true" in line for line in commands(node))
+    assert not any(line.startswith("peers=") or "true" in line for line in commands(node))
 
 
 def test_every_command_fits_a_line(commands):
     assert max(map(len, commands("[::1]:1>[" + ":".join(["abcd"] * 8) + "]:2"))) < 80
+
+
+def test_every_receiver_gets_the_minimum_and_a_shared_route_is_put_back_once(in_namespace, audit):
+    peers = ["198.51.100.6", "198.51.100.7", "203.0.113.9", "[2001:db8::6]"]
+    nodes = (*(f"10.0.0.1:80>{peer}:5000" for peer in peers), "203.0.113.9:5000>10.0.0.1:80")
+    found = replace(audit(sender([60])), nodes=nodes, timeouts=(1, 1, 1, 1, 0), delivered_bytes=(9,) * 5)
+    lines = [line for line in how_to_set(found, 0.05) if isinstance(line, Command)]
+    back = [line for line in lines if line.endswith("mtu 0")]
+    routes = ["ip route add default via 10.0.0.254", "ip route add 203.0.113.9 via 10.0.0.253 rto_min 400ms"]
+    routes.append("ip -6 route add default via fe80::1 dev va")
+    show = "echo $(ip -o route show table all; echo) >&2"
+    change = [line for line in lines if line not in back]
+    before, changed, restored = in_namespace(*routes, show, *change, show, *back, show).stderr.splitlines()
+    assert changed.count("rto_min lock 50ms") == 3
+    assert restored.count("rto_min") == before.count("rto_min") == restored.count("rto_min lock 400ms") == 1

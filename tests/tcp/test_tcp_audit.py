@@ -112,7 +112,7 @@ class TestAdvice:
     def test_stalls_raise_the_minimum_and_name_the_setting(self, audit):
         found = audit(sender([600, 700, 640, 720], calm=40))
         assert (found.recommended_min_timeout, found.recommendation.predicted.timeouts) == (0.8, 0)
-        assert "ip route change rto_min 800ms $new" in found.advice
+        assert any(line.endswith("ip route change rto_min 800ms") for line in found.advice)
         assert "tcp_rto_min_us=" not in " ".join(found.advice)
         assert "at most 200000" in found.advice[-1]
 
@@ -146,5 +146,5 @@ class TestAdvice:
     @pytest.mark.parametrize("minimum", [50, 1000])
     def test_timers_that_do_not_fit_the_stated_minimum_stop_it(self, audit, minimum):
         timeline = sender(["loss"] * 4, minimum=minimum)
-        assert "--current-min-timeout" in audit(timeline).advice[-1]
+        assert "--current-min-timeout" in audit(timeline, current_min_timeout=0.2).advice[-1]
         assert audit(timeline, current_min_timeout=minimum / 1000).recommended_min_timeout is not None

@@ -15,6 +15,8 @@ def test_the_same_timer_changes_nothing(audit):
     found = predict(audit(sender([*STALLS, "loss", "loss"])), min_timeout=0.2)
     assert vars(found.predicted) == vars(found.observed) | {
         "wait": pytest.approx(0.5),
+        "mean_goodput_range": (found.observed.goodput,) * 2,
+        "timeouts_range": (found.observed.timeouts,) * 2,
         "timer_wait": pytest.approx(0.5),
         "timer_wait_range": pytest.approx((0.5, 0.5)),
     }
@@ -32,9 +34,9 @@ def test_a_stall_fires_the_new_timer_as_often_as_it_outlasts_it(audit, minimum):
     assert any("extrapolation" in note for note in found.caveats) == (minimum < 200)
 
 
-def test_a_scale_multiplies_the_whole_timer(audit):
-    found = predict(audit(sender(STALLS)), scale=2.2)
-    assert found.timer == pytest.approx((0.55,))
+def test_a_scale_multiplies_the_minimum(audit):
+    found = predict(audit(sender(STALLS)), scale=2.5)
+    assert found.timer == pytest.approx((0.5,))
     assert found.predicted.timeouts == sum(audit(sender(STALLS, minimum=500)).timeouts)
 
 
@@ -86,7 +88,10 @@ def test_a_far_change_widens_the_range_and_leaves_the_verdict(audit):
     found = audit(sender(["loss"], until=20_000))
     near, far = (predict(found, min_timeout=minimum) for minimum in (0.25, 3.0))
     assert (near.level, far.level) == ("trusted", "trusted")
-    assert far.predicted.high - far.predicted.low > 5 * (near.predicted.high - near.predicted.low)
+    near_width, far_width = (
+        (each.high - each.low) / each.goodput for each in (near.predicted, far.predicted)
+    )
+    assert far_width > 2 * near_width
 
 
 def test_mostly_unknown_timeouts_are_unsupported(audit):
@@ -109,18 +114,17 @@ def test_impossible_timers_are_refused(audit, change):
 class TestCompetition:
     """Two flows that each wait for a fifth of the time, and then for four times as long at each loss."""
 
-    def respond(self, crowding, slack):
-        return Competition().respond(np.full(2, 100.0), np.full(2, 20.0), np.full(2, 80.0), crowding, slack)
+    def respond(self, crowding):
+        return Competition().respond(np.full(2, 100.0), np.full(2, 20.0), np.full(2, 80.0), crowding)
 
     def test_independent_flows_follow_renewal_theory(self):
-        losses, rate = self.respond(0, 0)
-        assert [*losses, rate] == pytest.approx([100 / 160] * 3)
+        assert self.respond(0)[0] == pytest.approx([100 / 160] * 2)
 
     def test_a_shared_link_idles_only_while_all_wait(self):
-        assert self.respond(0, 1)[1] == pytest.approx((1 - 0.5**2) / (1 - 0.2**2))
+        assert self.respond(0)[1] == pytest.approx((1 - 0.5**2) / (1 - 0.2**2))
 
     def test_crowding_means_fewer_losses_still(self):
-        assert self.respond(2, 1)[0][0] < self.respond(0, 1)[0][0]
+        assert self.respond(2)[0][0] < self.respond(0)[0][0]
 
     @pytest.mark.parametrize(("crowding", "slack"), [(0, 0), (1, 0.5), (2, 1)])
     def test_both_are_recovered_from_a_simulated_chain(self, crowding, slack):
@@ -132,7 +136,12 @@ class TestCompetition:
             if draw < 4 * step * active ** (1 + crowding):
                 until[until.argmin()] = now + 0.305
                 starts.append(now)
-        waits = Waits(np.array(starts), np.array(starts) + 0.305, np.ones(len(starts), bool))
+        waits = Waits(
+            np.array(starts),
+            np.array(starts) + 0.305,
+            np.ones(len(starts), bool),
+            np.full(len(starts), 1 / flows),
+        )
         found = measure(np.full(flows, 600.0), 1.0, waits, times, np.array(arrived))
         assert found.crowding.best == pytest.approx(crowding, abs=0.25)
         assert found.slack.best == pytest.approx(slack, abs=0.1)

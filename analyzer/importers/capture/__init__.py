@@ -14,7 +14,7 @@ from analyzer.importers.compression import read_chunks
 from analyzer.importers.options import ReadOptions
 from analyzer.trace.trace import Trace
 
-__all__ = ["DNS_FORMAT", "format_for_model", "holds_dns", "is_capture_file", "read_capture"]
+__all__ = ["format_for_model", "is_capture_file", "read_capture"]
 
 
 def format_for_model(trace: Trace, model: str | None) -> str | None:
@@ -23,10 +23,6 @@ def format_for_model(trace: Trace, model: str | None) -> str | None:
     if model == "requests" and trace.tcp and DNS_HINT in warnings:
         return DNS_FORMAT
     return TCP_FORMAT if model == "tcp" and f"--format {TCP_FORMAT}" in warnings else None
-
-
-def holds_dns(trace: Trace) -> bool:
-    return format_for_model(trace, "requests") is not None
 
 
 def is_capture_file(path: Path) -> bool:

@@ -11,6 +11,8 @@ from analyzer.trace.causes import Cause
 
 _GAIN = 1 / 8  # RFC 6298.
 _SMALLEST_SEGMENT = 536
+_FULL_WINDOW = 4
+"""With more packets in flight, the ACKs come spread over the round trip."""
 _ELSEWHERE_WINDOW, _SAME_ID_WINDOW, _NO_ID_WINDOW, _AT_ONCE = 3.0, 0.1, 1e-3, 2e-5
 """How soon a second sighting of a packet follows the first."""
 _CLOCK_SLIP = 0.01
@@ -345,8 +347,12 @@ def _on_new_data(sender: Record, segment: Record, start: int, pieces: np.ndarray
     sender.stop += 1
     if sender.unacked >= sender.high:
         sender.armed = time
-    elif not sender.no_sack and time - max(sender.last_sent, sender.last_heard) > 1.5 * sender.trip + PROMPT:
-        sender.possible_probe = time
+    elif not sender.no_sack:
+        # A probe waits two round trips, but no longer than the oldest packet's timer. In a full window, that
+        # packet left a round trip before the last ACK came.
+        trips = 0.5 if sender.stop - sender.head > _FULL_WINDOW else 1.5
+        if time - max(sender.last_sent, sender.last_heard) > trips * sender.trip + PROMPT:
+            sender.possible_probe = time
     sender.high, sender.last_sent = max(sender.high, piece.end), time
 
 

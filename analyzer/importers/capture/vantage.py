@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from analyzer.importers.capture.records import ACK, FIN, LINUX, RST, SYN, USUAL_TIMER, Record
+from analyzer.results.tcp import NEGLIGIBLE
 from analyzer.support.jit import inline
 from analyzer.support.units import plural, show_bytes
 
@@ -96,19 +97,27 @@ def measure(sender: Record, peer: Record, segment: Record) -> None:
     sender.options_cut += segment.options_cut
 
 
+def _far(senders: np.ndarray, flows: np.ndarray) -> np.ndarray:
+    """Which flows' senders take longer to react than their data takes to be acknowledged."""
+    reaction, least_trip, trip, lag_sum, lags = (
+        senders[name][flows] for name in ("least_reaction", "least_trip", "trip", "lag_sum", "lags")
+    )
+    slow = reaction > np.maximum(_NEAR, 2 * least_trip)
+    return np.asarray(slow | (lag_sum > lags * np.maximum(_OWN_QUEUE, 2 * trip)))
+
+
 def distant_hosts(
     senders: np.ndarray, resends: np.ndarray, hosts: np.ndarray, flows: np.ndarray
 ) -> np.ndarray:
     """The hosts that, in most of their flows, lie further from the capture point than their receivers do."""
-    reaction, least_trip, trip, lag_sum, lags = (
-        senders[name][flows] for name in ("least_reaction", "least_trip", "trip", "lag_sum", "lags")
+    reaction, least_trip, lag_sum = (
+        senders[name][flows] for name in ("least_reaction", "least_trip", "lag_sum")
     )
-    far = (reaction > np.maximum(_NEAR, 2 * least_trip)) | (lag_sum > lags * np.maximum(_OWN_QUEUE, 2 * trip))
     # At the sender, a resend follows a copy that was seen. Beyond the loss, it fills a gap instead.
     resent = np.bincount(resends["flow"], minlength=len(senders))[flows]
     beyond_loss = senders["gaps_filled"][flows] > np.maximum(resent, _STRAY_GAPS)
     measured = beyond_loss | ((least_trip > 0) & ((reaction > 0) | (lag_sum > 0)))
-    votes = np.where(far | beyond_loss, 1, -1)[measured]
+    votes = np.where(_far(senders, flows) | beyond_loss, 1, -1)[measured]
     return np.flatnonzero(np.bincount(hosts[flows][measured], votes) > 0)
 
 
@@ -118,7 +127,10 @@ def vantage_warnings(senders: np.ndarray, flows: np.ndarray, distant: int) -> It
     def share(count: int) -> str:
         return f"{count:,} of {plural(len(flows), 'flow')}"
 
-    if distant:
+    # The receivers of bulk flows say a little too, as iperf3's do. That is no reason to capture elsewhere.
+    sent = (senders["high"] - senders["first_byte"])[flows]
+    unsure = _far(senders, flows) | (senders["gaps_filled"][flows] > _STRAY_GAPS) | ~senders["heard"][flows]
+    if distant and sent[unsure].sum() >= NEGLIGIBLE * sent.sum():
         yield (
             f"The capture was taken near the receiver of {share(distant)}, or behind a long queue. It "
             "cannot show their round trips, or segments lost on the way, so their timeouts are "

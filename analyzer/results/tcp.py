@@ -1,0 +1,25 @@
+"""TCP's outcome."""
+
+from dataclasses import dataclass
+
+from analyzer.results.audit import TimerOutcome
+from analyzer.results.exchanges import Exchanges
+
+NEGLIGIBLE = 0.005
+"""Flows with under this share of the bytes say nothing of goodput. iperf3's control connections are such."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class TcpOutcome(TimerOutcome):
+    rounds: Exchanges | None = None
+    """Where an aggregator asks several senders at once: from its first request to its last response."""
+    mean_goodput_range: tuple[float, float] | None = None
+    """Of a prediction: the goodput to expect on average. `low` and `high` add the luck of a single rerun."""
+    timeouts_range: tuple[int, int] | None = None
+    """Of a prediction: how many timeouts a rerun may plausibly have."""
+    timer_wait: float = 0.0
+    """Seconds that these senders waited for a timer after a loss, loss probes included."""
+    timer_wait_range: tuple[float, float] | None = None
+    """Of a prediction. It is open where timeouts in a row may have been bad luck or an outage."""
+    peer_wait: float = 0.0
+    """About so many seconds went on the timers of their peers, which a change here leaves alone."""
