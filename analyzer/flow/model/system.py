@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from analyzer.flow.model.senders import MESSAGE_KIND, Arrivals, default_senders
+
 
 class TooManyEventsError(Exception):
     """A run would pass the limit on simulated events."""
@@ -61,7 +63,7 @@ class Capacity(NamedTuple):
 
 
 class Jumps(NamedTuple):
-    """Sending rates set from outside, in time order."""
+    """Sending rates set from outside, in time order. For a node with a window, they are its limits."""
 
     time: np.ndarray = np.empty(0)
     node: np.ndarray = np.empty(0, np.int64)
@@ -105,6 +107,11 @@ class Extras:
     """Packets only: whether the queue skips those whose timer has fired."""
     slowdown: float = 0.0
     """Packets only: the share by which service takes longer for each packet that waits."""
+    senders: np.ndarray | None = None
+    """Packets only: each node's `SENDER` record, unless all are the paper's."""
+    arrivals: Arrivals = field(default_factory=Arrivals)
+    """The demand of nodes that keep no rate. One with a window and no arrivals has endless data."""
+    message_kinds: np.ndarray = field(default_factory=lambda: np.empty(0, MESSAGE_KIND))
 
     @property
     def shapes_flow(self) -> bool:
@@ -136,8 +143,8 @@ class Extras:
 
     @property
     def needs_packets(self) -> bool:
-        """Whether the queue does something for which there is no fluid model."""
-        return self.drops_expired or self.slowdown != 0
+        """Whether the queue or a node does something for which there is no fluid model."""
+        return self.drops_expired or self.slowdown != 0 or self.senders is not None
 
 
 @dataclass(frozen=True)
@@ -168,6 +175,11 @@ class System:
     def resends(self) -> np.ndarray:
         count = self.extras.resends
         return np.zeros(len(self.start_rate), np.int64) if count is None else count
+
+    @property
+    def senders(self) -> np.ndarray:
+        given = self.extras.senders
+        return default_senders(len(self.start_rate)) if given is None else given
 
     def with_extras(self, **changes: Any) -> "System":
         return replace(self, extras=replace(self.extras, **changes))

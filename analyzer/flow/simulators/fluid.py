@@ -34,7 +34,7 @@ _STOP_COUNTING = 3  # What a node sends within one timeout of the end cannot tim
 def run_fluid(system: System, blocks: int = 1) -> Ledger:
     if system.extras.shapes_flow:
         books = follow_system(system, Task(np.linspace(system.start, system.end, blocks + 1))).books
-        return Ledger(books.sent.real, books.late.real, books.periods)
+        return Ledger(books.sent.real, books.late.real, books.periods, (books.sent - books.late).real)
     return _run(system, blocks, np.empty(0, _LOG))[0]
 
 
@@ -63,7 +63,7 @@ def _run(system: System, blocks: int, log: np.ndarray) -> tuple[Ledger, int]:
     )
     if logged < 0:
         raise TooManyEventsError(f"the run has more events than the limit of {limits.FLUID_EVENTS:,}")
-    return ledger, logged
+    return ledger._replace(delivered=ledger.sent - ledger.late), logged
 
 
 @inline

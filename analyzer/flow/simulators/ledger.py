@@ -4,18 +4,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-SENT = np.dtype([("time", "f8"), ("node", "i8"), ("seq", "i8"), ("acked", "f8")])
-"""A simulated packet. One that is never answered has an infinite `acked`."""
+SENT = np.dtype(
+    [(name, "f8") for name in ("time", "size", "acked", "fired")]
+    + [(name, "i8") for name in ("node", "seq", "retry_of")]
+)
+"""A simulated packet. A time that never came is infinite, and `retry_of` is negative for a first copy."""
 
 
 class Ledger(NamedTuple):
-    """Bytes by block of sending time (rows) and node (columns). The blocks divide the run equally."""
+    """Bytes by block of time (rows) and node (columns). The blocks divide the run equally."""
 
     sent: np.ndarray
     late: np.ndarray
     """Bytes whose timer fired before the run ended."""
     periods: np.ndarray
     """Timeout periods begun."""
+    delivered: np.ndarray
+    """Bytes of the messages that were answered, each counted once."""
 
     @property
     def good(self) -> np.ndarray:
@@ -23,4 +28,4 @@ class Ledger(NamedTuple):
 
 
 def empty_ledger(blocks: int, nodes: int) -> Ledger:
-    return Ledger(*np.zeros((3, blocks, nodes)))
+    return Ledger(*np.zeros((4, blocks, nodes)))

@@ -13,7 +13,7 @@ from analyzer.flow.simulators.scenario import Scenario
 from analyzer.support import limits
 from analyzer.support.errors import InputError
 from analyzer.trace.metadata import Metadata
-from analyzer.trace.rows import Event, Rows, concatenate, make_rows
+from analyzer.trace.rows import NO_SEQ, Event, Rows, concatenate, make_rows
 from analyzer.trace.trace import Trace, in_batches
 
 
@@ -119,16 +119,14 @@ def _packet_rows(scenario: Scenario, packets: Packets) -> Iterator[Rows]:
     system = scenario.system
     ahead, count = _merged(_outside_rows(scenario)), 0
     for sent in _sent(scenario, packets):
-        deadline = sent["time"] + system.policies.timeout[sent["node"]]
-        late = sent["acked"] > deadline
-        fired = late & (deadline <= system.end)
-        answered = (sent["acked"] <= system.end) & (~late | scenario.log_late_acks)
+        fired = sent["fired"] < np.inf
+        answered = (sent["acked"] <= system.end) & (~fired | scenario.log_late_acks)
+        linked = (sent["retry_of"] >= 0) & (system.extras.senders is not None)
+        retry_of = {"retry_of": np.where(linked, sent["retry_of"], NO_SEQ)} if linked.any() else {}
         parts = [
             ahead,
-            _rows(
-                Event.TX, sent["time"], node=sent["node"], seq=sent["seq"], size=packets.size[sent["node"]]
-            ),
-            _rows(Event.TIMEOUT, deadline[fired], node=sent["node"][fired], seq=sent["seq"][fired]),
+            _rows(Event.TX, sent["time"], node=sent["node"], seq=sent["seq"], size=sent["size"], **retry_of),
+            _rows(Event.TIMEOUT, sent["fired"][fired], node=sent["node"][fired], seq=sent["seq"][fired]),
             _rows(Event.ACK, sent["acked"][answered], node=sent["node"][answered], seq=sent["seq"][answered]),
         ]
         rows = _merged(parts)

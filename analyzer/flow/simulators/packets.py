@@ -1,201 +1,358 @@
-"""A packet simulator: paced nodes with a timer on each packet, behind one first-come-first-served queue.
+"""The packet simulator: senders with a timer on each packet, behind one queue.
 
-A node sends whenever the integral of its rate has grown by a packet (even pacing), or by an exponential
-amount (Poisson pacing). It backs off at the deadline of a late packet, and ramps again from its next timely
-ACK. A packet's fate is known when it joins the queue, so only those two turns need scheduling.
+Each turn of its loop takes one event, which sends at most one packet. What else the event leads to is put on
+the agenda. An answer that comes just at its deadline is timely, and events from outside come before others of
+the same time.
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from analyzer.flow.model.system import Capacity, Jumps, Packets, System, TooManyEventsError
-from analyzer.flow.simulators.extended_packets import run_extended, send_extended
-from analyzer.flow.simulators.ledger import SENT, Ledger, empty_ledger
+from analyzer.flow.model import senders
+from analyzer.flow.model.senders import NO_KIND, Control
+from analyzer.flow.model.system import Packets, System, TooManyEventsError
+from analyzer.flow.simulators import agenda, bottleneck, controls
+from analyzer.flow.simulators.agenda import ANSWER, FAST_RESEND, FILL_WINDOW, FOLLOW, TIMER, WAKE
+from analyzer.flow.simulators.ledger import SENT, Ledger
+from analyzer.flow.simulators.state import ARRIVAL, DEMAND_JUMP, NONE, Run, prepare
 from analyzer.support import limits
 from analyzer.support.jit import borrowing_kernel, inline
 
-_CHUNK = 2**20
-_TURNS = 32  # A node with this many turns ahead of it ignores further chatter until one has passed.
-_NODE = np.dtype(
-    [
-        (name, "f8")
-        for name in ("timeout", "ramp", "floor", "backoff", "cost", "size", "rate", "growth", "since")
-    ]
-    + [("credit_needed", "f8"), ("send_time", "f8"), ("next_time", "f8"), ("turn_time", "f8", _TURNS)]
-    # Even turns start a timeout period and odd ones end it.
-    + [(name, "i8") for name in ("turns_taken", "turns_known", "jump", "jump_stop", "seq")]
-    + [("poisson", "?")],
-    align=True,
-)
-_LINK = np.dtype(
-    [(name, "f8") for name in ("free", "base_delay", "burst", "jitter", "loss")] + [("piece", "i8")]
-)
-
-
-class _Run(NamedTuple):
-    nodes: np.ndarray
-    heap: np.ndarray
-    """Node indices, as a binary heap on `next_time`."""
-    link: np.ndarray
-    capacity: Capacity
-    jumps: Jumps
-    """Sorted by node, and then by time."""
-    start: float
-    end: float
-    ledger: Ledger
+_CHUNK = 2**17
+_PAUSED, _OUT_OF_ROOM, _DONE = range(3)
+_MOST_PROMISED = 64
+"""Sends that one event schedules. Each of those schedules more, if the window still has room."""
+_RATE, _GROWING, _UNCONTROLLED = int(Control.RATE), int(Control.GROWING), int(Control.NONE)
 
 
 def run_packets(system: System, packets: Packets, seed: int, blocks: int = 1) -> Ledger:
-    if not system.extras.plain:
-        return run_extended(system, packets, seed, blocks)
-    rng = np.random.default_rng(seed)
-    run = _prepare(system, packets, rng, blocks)
-    for _ in range(limits.SIMULATED_EVENTS // _CHUNK):
-        if _simulate(run, rng, np.empty(0, SENT), _CHUNK) < _CHUNK:
-            return run.ledger
-    raise TooManyEventsError(f"the run has more packets than the limit of {limits.SIMULATED_EVENTS:,}")
+    *_, run = _stages(system, packets, seed, blocks, np.empty(0, SENT))
+    ledger = run.ledger
+    return ledger._replace(delivered=np.where(run.nodes["listens"], ledger.delivered, ledger.sent - ledger.late))
 
 
 def send_packets(system: System, packets: Packets, seed: int) -> Iterator[np.ndarray]:
     """Chunks of `SENT` records in sending order."""
-    if not system.extras.plain:
-        sent = send_extended(system, packets, seed)
-        yield from (sent[first : first + _CHUNK // 8] for first in range(0, len(sent), _CHUNK // 8))
-        return
+    log = np.empty(_CHUNK, SENT)
+    for run in _stages(system, packets, seed, 1, log):
+        if logged := run.link["logged"][0]:
+            yield log[:logged].copy()
+
+
+def _stages(system: System, packets: Packets, seed: int, blocks: int, log: np.ndarray) -> Iterator[Run]:
+    """The run after each chunk of packets, which `log` then holds unless it is empty."""
     rng = np.random.default_rng(seed)
-    run = _prepare(system, packets, rng, 1)
-    while count := _simulate(run, rng, log := np.empty(_CHUNK // 8, SENT), len(log)):
-        yield log[:count]
-
-
-def _prepare(system: System, packets: Packets, rng: np.random.Generator, blocks: int) -> _Run:
-    count = len(system.start_rate)
-    nodes = np.zeros(count, _NODE)
-    for name, column in system.policies._asdict().items():
-        nodes[name] = column
-    nodes["size"], nodes["poisson"] = packets.size, packets.poisson
-    nodes["rate"], nodes["growth"] = system.start_rate, system.policies.ramp
-    nodes["since"] = nodes["next_time"] = system.start
-    nodes["send_time"] = np.inf
-    nodes["credit_needed"] = packets.size * rng.random(count)
-    order = np.argsort(system.jumps.node, kind="stable")
-    jumps = Jumps(*(column[order] for column in system.jumps))
-    nodes["jump"] = jumps.node.searchsorted(np.arange(count))
-    nodes["jump_stop"] = jumps.node.searchsorted(np.arange(count), "right")
-    link = np.array(
-        [(system.start, system.base_delay, packets.burst, packets.jitter, packets.loss, 0)], _LINK
-    )
-    ledger = empty_ledger(blocks, count)
-    return _Run(
-        nodes, np.arange(count), link, system.capacity, jumps, float(system.start), float(system.end), ledger
-    )
+    run, status = prepare(system, packets, rng, blocks), _PAUSED
+    while status != _DONE:
+        if run.link["count"][0] >= limits.SIMULATED_EVENTS:
+            raise TooManyEventsError(f"the run has more packets than the limit of {limits.SIMULATED_EVENTS:,}")
+        if status == _OUT_OF_ROOM:
+            if len(run.ring) > limits.FLUID_EVENTS // 4:
+                raise TooManyEventsError(f"more packets are in flight than the limit of {len(run.ring):,}")
+            run = run.with_more_room()
+        status = _simulate(run, rng, log)
+        yield run
 
 
 @inline
-def _serve(link: Any, times: np.ndarray, rates: np.ndarray, now: float, work: float) -> float:
-    """When a packet that arrives now leaves the queue."""
-    piece, last = link["piece"], len(times) - 1
-    free = link["free"]
-    if free < now:
-        while piece < last and times[piece + 1] <= now:
-            piece += 1
-        free = max(free, now - link["burst"] / rates[piece]) if rates[piece] > 0 else now
-    while piece < last and work > rates[piece] * (times[piece + 1] - free):
-        work -= rates[piece] * (times[piece + 1] - free)
-        piece += 1
-        free = times[piece]
-    link["free"], link["piece"] = free + work / rates[piece] if rates[piece] > 0 else np.inf, piece
-    return max(link["free"], now)
+def _packet(run: Run, number: int) -> Any:
+    return run.ring[number & (len(run.ring) - 1)]
 
 
 @inline
-def _next_turn(node: Any) -> float:
-    return (
-        node["turn_time"][node["turns_taken"] % _TURNS]
-        if node["turns_taken"] < node["turns_known"]
-        else np.inf
-    )
+def _is_open(run: Run, packet: Any) -> bool:
+    """Whether the packet's message still waits for its answer."""
+    return packet["message"] >= run.link[0]["oldest"] and _packet(run, packet["message"])["open"]
 
 
 @inline
-def _note_fate(node: Any, late: bool, time: float) -> None:
-    """Schedule a turn at `time` if this packet's fate differs from the last one's."""
-    known = node["turns_known"]
-    if late != (known % 2 == 1) and known - node["turns_taken"] < _TURNS:
-        node["turn_time"][known % _TURNS] = (
-            max(time, node["turn_time"][(known - 1) % _TURNS]) if known else time
-        )
-        node["turns_known"] = known + 1
+def _hold(run: Run, time: float, what: int, number: int) -> None:
+    packet = _packet(run, number)
+    packet["holds"] += 1
+    agenda.schedule(run.agenda, time, what, packet["node"], number)
 
 
 @inline
-def _take_turn(node: Any) -> None:
-    if node["turns_taken"] % 2 == 0:
-        node["rate"], node["growth"] = node["floor"] + node["backoff"] * node["rate"], 0.0
+def _timer(node: Any, rng: np.random.Generator) -> float:
+    if not node["listens"]:
+        return node["timeout"]
+    timer = senders.first_timer_step(node["timer"], node["timeout"], node["smoothed"], node["deviation"])
+    return timer * (1 + (node["random_factor"] - 1) * rng.random())
+
+
+@inline
+def _new_packet(
+    run: Run, index: int, now: float, size: float, kind: int, original: int, rng: np.random.Generator
+) -> None:
+    """Write the next packet into the ring. `original` is the packet that it repeats, or `NONE`."""
+    node, number = run.nodes[index], run.link[0]["count"]
+    packet = _packet(run, number)
+    packet["sent"] = now
+    packet["size"] = size
+    packet["node"] = index
+    packet["kind"] = kind
+    packet["seq"] = node["seq"]
+    packet["acked"] = np.inf
+    packet["message"] = number
+    packet["retry_of"] = NONE
+    packet["round"] = packet["holds"] = 0
+    packet["waiting"] = packet["open"] = packet["fired"] = False
+    packet["armed"] = kind == NO_KIND or not run.kinds[kind]["one_way"]
+    if original == NONE:
+        packet["timer"] = _timer(node, rng) if packet["armed"] else np.inf
     else:
-        node["growth"] = node["ramp"]
-    node["turns_taken"] += 1
+        earlier = _packet(run, original)
+        longer = earlier["timer"] * (node["timer_backoff"] if earlier["fired"] else 1.0)
+        packet["timer"] = min(longer, max(node["max_timer"], earlier["timer"]))
+        packet["round"] = earlier["round"] + 1
+        packet["retry_of"] = earlier["seq"]
+        if _is_open(run, earlier):
+            packet["message"] = earlier["message"]
+    if node["listens"] and packet["armed"] and packet["message"] == number:
+        controls.open_message(node, run.ring, number)
+    packet["deadline"] = now + packet["timer"]
+    if node["tick"] > 0 and packet["deadline"] < np.inf:
+        packet["deadline"] += (node["tick_phase"] - packet["deadline"]) % node["tick"]
+    node["seq"] += 1
+    run.link[0]["count"] += 1
 
 
 @inline
-def _sift_down(heap: np.ndarray, nodes: np.ndarray) -> None:
-    moved, at = heap[0], 0
-    while 2 * at + 1 < len(heap):
-        child = 2 * at + 1
-        if child + 1 < len(heap):
-            child += nodes[heap[child + 1]]["next_time"] < nodes[heap[child]]["next_time"]
-        if nodes[heap[child]]["next_time"] >= nodes[moved]["next_time"]:
-            break
-        heap[at], at = heap[child], child
-    heap[at] = moved
+def _offer(run: Run, number: int, rng: np.random.Generator) -> None:
+    """Put a new packet into the queue, or lose it. Its timer is set unless its fate is about to be known."""
+    link, packet = run.link[0], _packet(run, number)
+    node = run.nodes[packet["node"]]
+    lost = link["loss"] > 0 and rng.random() < link["loss"]
+    lost = lost or not bottleneck.has_room(link, packet["size"] * node["cost"], packet["sent"])
+    if not lost:
+        bottleneck.enqueue(link, node, run.ring, number)
+        node["admitted"] += packet["armed"]
+    if (lost or not link["plain"]) and packet["deadline"] < np.inf:
+        _hold(run, packet["deadline"], TIMER, number)
+    if lost and packet["deadline"] < np.inf:
+        node["last_missed"] = packet["deadline"]
+        if node["fast_resend"]:
+            packet["admitted_before"] = node["admitted"]
+            packet["next_lost"] = NONE
+            if node["first_lost"] == NONE:
+                node["first_lost"] = number
+            else:
+                _packet(run, node["last_lost"])["next_lost"] = number
+            node["last_lost"] = number
+
+
+@inline
+def _serve_next(run: Run, rng: np.random.Generator) -> None:
+    """Settle the fate of the packet whose turn it is."""
+    link, times, rates = run.link[0], run.capacity_time, run.capacity_rate
+    if link["proportional"]:
+        number = bottleneck.next_in_proportion(run.nodes, run.ring, times, rates, link["free"])
+    else:
+        number = bottleneck.next_in_order(link, run.ring)
+    packet = _packet(run, number)
+    node = run.nodes[packet["node"]]
+    acked = bottleneck.serve(link, node, packet, times, rates) + node["delay"]
+    if packet["kind"] != NO_KIND and run.kinds[packet["kind"]]["one_way"]:
+        return
+    acked += link["jitter"] * rng.random() if link["jitter"] else 0.0
+    if node["control"] != _RATE and acked < np.inf:  # One connection's answers keep their order.
+        acked = node["last_answer"] = max(acked, np.nextafter(node["last_answer"], np.inf))
+    packet["acked"] = acked
+    timely = acked <= packet["deadline"]
+    may_end_period = timely and node["last_timely"] <= node["last_missed"]
+    if acked < np.inf and (node["listens"] or may_end_period):
+        _hold(run, acked, ANSWER, number)
+    if timely:
+        node["last_timely"] = acked
+    else:
+        node["last_missed"] = max(node["last_missed"], packet["deadline"])
+        if link["plain"]:
+            _hold(run, packet["deadline"], TIMER, number)
+
+
+@inline
+def _on_timer(run: Run, node: Any, packet: Any, now: float, block: int) -> bool:
+    """Return whether the packet is to be sent again at once."""
+    settled = not _is_open(run, packet) if node["listens"] else False
+    fires = packet["armed"] and packet["acked"] > now and not settled
+    packet["armed"] = False
+    if not fires:
+        return False
+    packet["fired"] = True
+    run.ledger.late[block, packet["node"]] += packet["size"]
+    if not node["backed_off"]:
+        node["backed_off"] = True
+        run.ledger.periods[block, packet["node"]] += 1
+        controls.back_off_rate(node)
+    if node["control"] == _GROWING:
+        senders.cut_window(node, now, packet["sent"])
+    again = packet["round"] < node["resends"]
+    if node["listens"] and not (again and node["late_answer_counts"]):
+        controls.close_message(node, run.ring, packet["message"])
+    if node["resends"] == 0 and (node["demand"] < np.inf or node["control"] != _RATE):
+        node["backlog"] += packet["size"]
+    return again
+
+
+@inline
+def _on_answer(run: Run, node: Any, packet: Any, now: float, block: int) -> None:
+    if node["backed_off"] and not packet["fired"]:
+        node["backed_off"] = False
+        node["ramp_now"] = node["ramp"]
+    if not node["listens"]:
+        return
+    node["answered"] += 1
+    senders.note_round_trip(node, now - packet["sent"])
+    if not _is_open(run, packet):
+        return
+    run.ledger.delivered[block, packet["node"]] += packet["size"]
+    if controls.close_message(node, run.ring, packet["message"]) and node["control"] == _GROWING:
+        senders.grow_window(node)
+    for kind in range(len(run.kinds)):
+        if packet["kind"] != NO_KIND and run.kinds[kind]["follows"] == packet["kind"]:
+            agenda.schedule(run.agenda, now, FOLLOW, packet["node"], kind)
+
+
+@inline
+def _find_skipped(run: Run, node: Any, now: float) -> None:
+    """Schedule a fast resend of the oldest lost packet, if enough later ones have been answered."""
+    while node["first_lost"] != NONE:
+        number = node["first_lost"]
+        packet = _packet(run, number)
+        if packet["armed"] and node["answered"] < packet["admitted_before"] + node["fast_resend"]:
+            return
+        node["first_lost"] = packet["next_lost"]
+        if packet["armed"]:
+            _hold(run, now, FAST_RESEND, number)
+            return
+
+
+@inline
+def _on_fast_resend(run: Run, node: Any, packet: Any, now: float) -> bool:
+    """Return whether the packet is still to be sent again."""
+    again = packet["armed"] and _is_open(run, packet)
+    packet["armed"] = False
+    if again and node["control"] == _GROWING:
+        senders.halve_window(node, now, packet["sent"])
+    return again
+
+
+@inline
+def _from_outside(node: Any, event: Any) -> bool:
+    """Return whether the event is a message to be sent at once."""
+    if event["what"] == ARRIVAL:
+        node["backlog"] += event["value"]
+        return node["control"] == _UNCONTROLLED
+    if event["what"] == DEMAND_JUMP:
+        node["demand"] = event["value"]
+    elif node["control"] == _RATE:
+        node["rate"] = min(event["value"], node["max_rate"])
+    else:
+        node["window"] = event["value"]
+    return False
+
+
+@inline
+def _plan(run: Run, index: int, now: float, rng: np.random.Generator) -> None:
+    """Schedule the node's next new messages."""
+    node = run.nodes[index]
+    if node["control"] == _RATE:
+        wake_time = controls.plan_rate(node, now)
+        if wake_time != node["wake_time"] and wake_time < np.inf:
+            agenda.schedule(run.agenda, wake_time, WAKE, index, 0)
+        node["wake_time"] = wake_time
+    elif node["control"] != _UNCONTROLLED:
+        for _ in range(int(min(controls.window_room(node, run.ring) - node["promised"], _MOST_PROMISED))):
+            node["promised"] += 1
+            agenda.schedule(run.agenda, now + 2 * node["pause"] * rng.random(), FILL_WINDOW, index, 0)
+
+
+@inline
+def _take_event(run: Run, now: float, rng: np.random.Generator) -> None:
+    link, ledger = run.link[0], run.ledger
+    block = min(int((now - link["start"]) / (link["end"] - link["start"]) * len(ledger.sent)), len(ledger.sent) - 1)
+    event = run.outside[link["outside"]]
+    what, index, ticket = (NONE, event["node"], 0) if event["time"] == now else agenda.take_next(run.agenda)
+    node = run.nodes[index]
+    if what == WAKE and now != node["wake_time"]:  # The node has changed its plan since.
+        return
+    if node["control"] == _RATE:
+        controls.advance_rate(node, now)
+
+    sends, size, kind, original = False, node["size"], NO_KIND, NONE
+    if what == NONE:
+        link["outside"] += 1
+        sends, size, kind = _from_outside(node, event), event["value"], event["kind"]
+    elif what == WAKE:
+        node["wake_time"] = np.inf
+        sends = now == node["send_time"]
+        if sends:
+            node["credit_needed"] = size * (rng.standard_exponential() if node["poisson"] else 1.0)
+    elif what == FILL_WINDOW:
+        node["promised"] -= 1
+        sends = controls.window_room(node, run.ring) >= 1
+    elif what == FOLLOW:
+        sends, size, kind = True, run.kinds[ticket]["size"], ticket
+    else:
+        packet = _packet(run, ticket)
+        packet["holds"] -= 1
+        size, kind, original = packet["size"], packet["kind"], ticket
+        if what == ANSWER:
+            _on_answer(run, node, packet, now, block)
+        elif what == TIMER:
+            sends = _on_timer(run, node, packet, now, block)
+        else:
+            sends = _on_fast_resend(run, node, packet, now)
+        _find_skipped(run, node, now)
+
+    if sends:
+        if original == NONE:
+            node["backlog"] = max(node["backlog"] - size, 0.0)
+        ledger.sent[block, index] += size
+        _new_packet(run, index, now, size, kind, original, rng)
+        _offer(run, link["count"] - 1, rng)
+    _plan(run, index, now, rng)
+
+
+@inline
+def _retire(run: Run, log: np.ndarray, ended: bool) -> None:
+    """Free the slots of packets whose story is over, up to a chunk of them."""
+    link = run.link[0]
+    while link["oldest"] < link["count"] and link["logged"] < _CHUNK:
+        packet = _packet(run, link["oldest"])
+        if not ended and (packet["holds"] or packet["waiting"] or packet["open"]):
+            return
+        if len(log):
+            entry = log[link["logged"]]
+            entry["time"] = packet["sent"]
+            entry["node"] = packet["node"]
+            entry["seq"] = packet["seq"]
+            entry["retry_of"] = packet["retry_of"]
+            entry["size"] = packet["size"]
+            entry["acked"] = packet["acked"]
+            entry["fired"] = packet["deadline"] if packet["fired"] else np.inf
+        link["logged"] += 1
+        link["oldest"] += 1
 
 
 @borrowing_kernel
-def _simulate(run: _Run, rng: np.random.Generator, log: np.ndarray, most: int) -> int:
-    """Go on for at most `most` packets, of which `log` takes as many as fit, and return their number."""
-    nodes, heap, link, jumps, ledger = run.nodes, run.heap, run.link[0], run.jumps, run.ledger
-    times, rates = run.capacity
-    blocks_per_second = len(ledger.sent) / (run.end - run.start)
-    count = 0
-    while count < most and nodes[heap[0]]["next_time"] < run.end:
-        index = heap[0]
-        node = nodes[index]
-        now = node["next_time"]
-        block = min(int((now - run.start) * blocks_per_second), len(ledger.sent) - 1)
-        span = now - node["since"]
-        node["credit_needed"] -= (node["rate"] + node["growth"] * span / 2) * span
-        node["rate"] += node["growth"] * span
-        node["since"] = now
-
-        if now == node["send_time"]:
-            acked = np.inf
-            if link["loss"] == 0 or rng.random() >= link["loss"]:
-                acked = _serve(link, times, rates, now, node["cost"] * node["size"]) + link["base_delay"]
-                acked += link["jitter"] * rng.random() if link["jitter"] else 0.0
-            deadline = now + node["timeout"]
-            _note_fate(node, acked > deadline, min(acked, deadline))
-            ledger.sent[block, index] += node["size"]
-            if acked > deadline and deadline <= run.end:
-                ledger.late[block, index] += node["size"]
-            if count < len(log):
-                entry = log[count]
-                entry["time"], entry["node"], entry["seq"], entry["acked"] = now, index, node["seq"], acked
-            count += 1
-            node["seq"] += 1
-            node["credit_needed"] = node["size"] * (rng.standard_exponential() if node["poisson"] else 1.0)
-        elif now == _next_turn(node):
-            ledger.periods[block, index] += node["turns_taken"] % 2 == 0
-            _take_turn(node)
-        elif node["jump"] < node["jump_stop"] and jumps.time[node["jump"]] <= now:
-            node["rate"] = jumps.rate[node["jump"]]
-            node["jump"] += 1
-
-        needed = max(node["credit_needed"], 0.0)
-        pace = node["rate"] + (node["rate"] ** 2 + 2 * node["growth"] * needed) ** 0.5
-        node["send_time"] = now + 2 * needed / pace if pace > 0 else np.inf
-        jump_time = max(jumps.time[node["jump"]], now) if node["jump"] < node["jump_stop"] else np.inf
-        node["next_time"] = min(node["send_time"], _next_turn(node), jump_time)
-        _sift_down(heap, nodes)
-    return count
+def _simulate(run: Run, rng: np.random.Generator, log: np.ndarray) -> int:
+    """Go on until the run ends, a chunk of packets is retired, or the ring or the agenda is full."""
+    link = run.link[0]
+    link["logged"] = 0
+    most_entries = len(run.agenda) - _MOST_PROMISED - len(run.kinds) - 8
+    while True:
+        now = min(agenda.next_time(run.agenda), run.outside[link["outside"]]["time"])
+        if link["count"] - link["oldest"] == len(run.ring) or agenda.length(run.agenda) > most_entries:
+            return _OUT_OF_ROOM
+        if link["waiting"] and (link["plain"] or link["free"] <= min(now, link["end"])):
+            _serve_next(run, rng)
+            continue
+        _retire(run, log, now >= link["end"])
+        if link["logged"] == _CHUNK:
+            return _PAUSED
+        if now >= link["end"]:
+            return _DONE
+        _take_event(run, now, rng)

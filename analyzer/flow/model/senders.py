@@ -1,0 +1,140 @@
+"""Real senders: a demand, a control and a timer. The paper's sender is endless, a rate, and fixed.
+
+The simulator and the fit to a log both move a window and a timer with the steps in this file.
+"""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from analyzer.support.jit import inline
+
+ENDLESS_RESENDS = 1000
+"""The resends of a sender that never gives a message up."""
+NO_KIND = -1
+SAME_INSTANT = 1e-3
+"""Timers that fire within so many seconds were found in one sweep, and cut the window once."""
+_LEAST_THRESHOLD = 2.0
+_MEAN_GAIN = 1 / 8
+_DEVIATION_GAIN = 1 / 4
+_DEVIATIONS = 4
+"""These three are RFC 6298's, and KCP's."""
+
+
+class Control(IntEnum):
+    """What decides when a new message is sent."""
+
+    RATE = 0
+    """The paper's ramp and back-off."""
+    FIXED = 1
+    """A window of constant size."""
+    GROWING = 2
+    """A window that grows with each answer, and is cut at a timeout."""
+    NONE = 3
+    """Each message is sent as it arrives."""
+
+
+class Timer(IntEnum):
+    """What a node's timeout means."""
+
+    FIXED = 0
+    ADAPTIVE = 1
+    """The timer follows the round trips, and the timeout is its floor."""
+    ADDED = 2
+    """The timer is the smoothed round trip plus at least the timeout, as in Linux."""
+
+
+SENDER_DEFAULTS: dict[str, Any] = {
+    "control": int(Control.RATE),
+    "window": np.inf,  # In messages: the size of a fixed window, or the limit of a growing one.
+    "start_window": 1.0,
+    "growth": 1.0,  # Messages that a growing window gains in each round trip.
+    "growth_per_answer": 0.0,  # What it gains with each answer, on top of that.
+    "cut": 0.5,  # The share of it that is left after a timeout. At least one message is.
+    "slow_start": 0.0,  # The share of it up to which it then gains a whole message with each answer.
+    "cuts_once": True,  # Whether timeouts of messages sent before the last cut are passed over.
+    "from_oldest": False,  # Whether the window counts from the oldest unanswered message.
+    "fast_resend": 0,  # Answers to later packets after which a lost one is sent again; 0 for never.
+    "pause": 0.0,  # Mean seconds from room in the window to the message that fills it.
+    "late_answer_counts": False,  # Whether an answer after the timeout still ends its message.
+    "timer": int(Timer.FIXED),
+    "random_factor": 1.0,  # A message's first timer is drawn from 1 to this many times its length.
+    "tick": 0.0,  # Seconds between the sender's looks at its timers.
+    "timer_backoff": 1.0,  # The factor from one timer of a message to its next.
+    "max_timer": np.inf,  # Seconds at which that growth stops.
+}
+"""A sender's settings, by their names in scenarios, metadata and reports."""
+
+SENDER = np.dtype([(name, type(value)) for name, value in SENDER_DEFAULTS.items()], align=True)
+WINDOW_STATE = [(name, "f8") for name in ("allowed", "threshold", "cut_time")]
+TIMER_STATE = [("smoothed", "f8"), ("deviation", "f8")]
+"""The fields that the steps below need in a node's record, beside those of `SENDER`."""
+
+
+class Arrivals(NamedTuple):
+    """Messages that come from outside, in time order."""
+
+    time: np.ndarray = np.empty(0)
+    node: np.ndarray = np.empty(0, np.int64)
+    size: np.ndarray = np.empty(0)
+    kind: np.ndarray = np.empty(0, np.int64)
+    """An index into the system's kinds of message, or `NO_KIND`."""
+
+
+MESSAGE_KIND = np.dtype([("size", "f8"), ("follows", "i8"), ("one_way", "?")], align=True)
+"""A message that `follows` a kind is sent when one of that kind is answered, as SIP's BYE follows an
+INVITE. One that is `one_way` has no answer and no timer."""
+
+
+def default_senders(count: int) -> np.ndarray:
+    return np.full(count, np.array(tuple(SENDER_DEFAULTS.values()), SENDER))
+
+
+@inline
+def grow_window(node: Any) -> None:
+    """Take in an answer that moved the window on."""
+    if node["allowed"] < node["threshold"]:
+        gain = 1.0
+    else:
+        gain = node["growth"] / node["allowed"] + node["growth_per_answer"]
+    node["allowed"] = min(node["allowed"] + gain, node["window"])
+
+
+@inline
+def cut_window(node: Any, now: float, sent: float) -> None:
+    """Take in the timeout of a packet that was sent at `sent`."""
+    if now < node["cut_time"] + SAME_INSTANT or (node["cuts_once"] and sent < node["cut_time"]):
+        return
+    node["threshold"] = max(node["slow_start"] * node["allowed"], _LEAST_THRESHOLD * (node["slow_start"] > 0))
+    node["allowed"] = max(node["cut"] * node["allowed"], 1.0)
+    node["cut_time"] = now
+
+
+@inline
+def halve_window(node: Any, now: float, sent: float) -> None:
+    """Take in a fast resend. The answers that showed the loss have left the network, so they are added."""
+    if sent >= node["cut_time"]:
+        node["threshold"] = max(node["allowed"] / 2, _LEAST_THRESHOLD)
+        node["allowed"] = min(node["threshold"] + node["fast_resend"], node["window"])
+        node["cut_time"] = now
+
+
+@inline
+def note_round_trip(node: Any, round_trip: float) -> None:
+    if node["smoothed"] == 0:
+        node["smoothed"] = round_trip
+        node["deviation"] = round_trip / 2
+    else:
+        node["deviation"] += _DEVIATION_GAIN * (abs(round_trip - node["smoothed"]) - node["deviation"])
+        node["smoothed"] += _MEAN_GAIN * (round_trip - node["smoothed"])
+
+
+def first_timer(kind: Any, timeout: Any, smoothed: Any, deviation: Any) -> Any:
+    """A new message's timer before its random factor, for numbers or arrays."""
+    margin = _DEVIATIONS * deviation * (kind != Timer.FIXED.value)
+    inside = smoothed * (kind == Timer.ADAPTIVE.value)
+    return np.maximum(timeout, inside + margin) + smoothed * (kind == Timer.ADDED.value)
+
+
+first_timer_step = inline(first_timer)

@@ -1,0 +1,160 @@
+"""The records of a run of the packet simulator, and how a system fills them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from analyzer.flow.model.senders import SENDER, TIMER_STATE, WINDOW_STATE, Control, Timer
+from analyzer.flow.model.system import Packets, System
+from analyzer.flow.simulators import agenda
+from analyzer.flow.simulators.ledger import Ledger, empty_ledger
+
+NONE = -1
+JUMP, DEMAND_JUMP, ARRIVAL = range(3)
+"""What comes from outside. A `JUMP` sets a rate, or the limit of a window."""
+_FIRST_ROOM = 2**10
+
+_NODE = np.dtype(
+    [(name, SENDER[name]) for name in SENDER.names or ()]
+    + WINDOW_STATE
+    + TIMER_STATE
+    + [(name, "f8") for name in ("timeout", "ramp", "floor", "backoff", "cost", "size", "delay", "max_rate")]
+    # A rate. `ramp_now` is 0 in a timeout period, and `backlog` is the bytes that are ready to be sent.
+    + [(name, "f8") for name in ("rate", "ramp_now", "since", "credit_needed", "demand", "backlog")]
+    + [(name, "f8") for name in ("send_time", "limit_time", "wake_time")]
+    # `head` and `speed` are u_n and B_n, where the link is shared in proportion.
+    + [(name, "f8") for name in ("head", "speed", "byte_work")]
+    + [(name, "f8") for name in ("last_answer", "last_timely", "last_missed", "tick_phase")]
+    + [(name, "i8") for name in ("resends", "seq", "piece", "last_piece")]
+    # Counts of messages, of sends that are scheduled, and of packets that were let in and that came back.
+    + [(name, "i8") for name in ("opened", "open", "promised", "admitted", "answered")]
+    # The ends of three lists of packets: those in the queue, the first copies of messages, and the lost.
+    + [(name, "i8") for name in ("first_queued", "last_queued", "first_open", "last_open")]
+    + [(name, "i8") for name in ("first_lost", "last_lost")]
+    # A node that `listens` acts on every answer. The paper's needs only those that end a timeout period.
+    + [("poisson", "?"), ("backed_off", "?"), ("listens", "?")],
+    align=True,
+)
+_PACKET = np.dtype(
+    [(name, "f8") for name in ("sent", "size", "timer", "deadline", "acked")]
+    + [(name, "i8") for name in ("seq", "retry_of", "message", "ordinal", "admitted_before")]
+    + [(name, "i8") for name in ("next_queued", "next_open", "next_lost")]
+    # `holds` counts the entries of the agenda that name the packet.
+    + [(name, "i4") for name in ("node", "kind", "round", "holds")]
+    # A message is `open` in its first copy. A packet is `armed` until its timer fires or it is sent again.
+    + [(name, "?") for name in ("waiting", "open", "armed", "fired")],
+    align=True,
+)
+_LINK = np.dtype(
+    [(name, "f8") for name in ("free", "waiting_work", "serving_work", "burst", "jitter", "loss")]
+    + [(name, "f8") for name in ("buffer", "slowdown", "start", "end")]
+    # Packet numbers: the next to be sent, the next to be served, and the oldest in the ring.
+    + [(name, "i8") for name in ("count", "head", "oldest", "waiting", "outside", "logged")]
+    # In a `plain` queue, a packet's fate is known as it joins.
+    + [("proportional", "?"), ("drops_expired", "?"), ("plain", "?")],
+    align=True,
+)
+_OUTSIDE = np.dtype([("time", "f8"), ("value", "f8"), ("node", "i8"), ("what", "i8"), ("kind", "i8")])
+
+
+class Run(NamedTuple):
+    nodes: np.ndarray
+    link: np.ndarray
+    ring: np.ndarray
+    """Packet number i is held in slot i, modulo the ring's length, until its story is over."""
+    agenda: np.ndarray
+    capacity_time: np.ndarray
+    """The link's steps, and then those of each node that has its own."""
+    capacity_rate: np.ndarray
+    outside: np.ndarray
+    """In time order, and ending with one that never comes."""
+    kinds: np.ndarray
+    ledger: Ledger
+
+    def with_more_room(self) -> "Run":
+        """The same run, with a ring and an agenda of twice the length."""
+        ring = np.concatenate([self.ring, self.ring])  # Each packet is then in its new slot too.
+        return self._replace(ring=ring, agenda=np.concatenate([self.agenda, self.agenda]))
+
+
+def prepare(system: System, packets: Packets, rng: np.random.Generator, blocks: int) -> Run:
+    nodes, extras = _nodes(system, packets, rng), system.extras
+    count = len(nodes)
+    order = np.argsort(extras.node_capacity.node, kind="stable")
+    first, stop = (
+        extras.node_capacity.node[order].searchsorted(np.arange(count), side) for side in ("left", "right")
+    )
+    shared, has_own = len(system.capacity.time), stop > first
+    nodes["piece"] = np.where(has_own, shared + first, 0)
+    nodes["last_piece"] = np.where(has_own, shared + stop - 1, shared - 1)
+    nodes["byte_work"] = np.where(has_own, 1.0, system.policies.cost)
+
+    link = np.zeros(1, _LINK)
+    link["free"] = link["start"] = system.start
+    link["end"] = system.end
+    for name in ("burst", "jitter", "loss"):
+        link[name] = getattr(packets, name)
+    for name in ("buffer", "slowdown", "proportional", "drops_expired"):
+        link[name] = getattr(extras, name)
+    link["plain"] = extras.buffer == np.inf and not (extras.slowdown or extras.proportional)
+
+    entries = np.zeros(2 * count + 4 * _FIRST_ROOM, agenda.ENTRY)
+    entries["ticket"][0] = count
+    entries["time"][1 : count + 1] = system.start
+    entries["node"][1 : count + 1] = np.arange(count)
+    return Run(
+        nodes,
+        link,
+        np.empty(_FIRST_ROOM, _PACKET),
+        entries,
+        np.r_[system.capacity.time, extras.node_capacity.time[order]],
+        np.r_[system.capacity.rate, extras.node_capacity.rate[order]],
+        _outside(system),
+        extras.message_kinds,
+        empty_ledger(blocks, count),
+    )
+
+
+def _nodes(system: System, packets: Packets, rng: np.random.Generator) -> np.ndarray:
+    senders = system.senders
+    nodes = np.zeros(len(senders), _NODE)
+    for name in SENDER.names or ():
+        nodes[name] = senders[name]
+    for name, column in system.policies._asdict().items():
+        nodes[name] = column
+    nodes["size"] = packets.size
+    nodes["poisson"] = packets.poisson
+    nodes["delay"] = system.delays
+    nodes["max_rate"] = system.max_rate
+    nodes["resends"] = system.resends
+    nodes["rate"] = np.minimum(system.start_rate, system.max_rate)
+    nodes["ramp_now"] = system.policies.ramp
+    nodes["credit_needed"] = packets.size * rng.random(len(nodes))
+    nodes["since"] = nodes["wake_time"] = nodes["head"] = system.start
+    nodes["send_time"] = nodes["limit_time"] = nodes["demand"] = np.inf
+    nodes["cut_time"] = nodes["last_answer"] = nodes["last_missed"] = -np.inf
+    nodes["last_timely"] = system.start
+    for name in ("first_queued", "first_open", "first_lost"):
+        nodes[name] = NONE
+    if system.extras.senders is not None:
+        paced = senders["control"] == Control.RATE
+        steady = (senders["timer"] == Timer.FIXED) & (senders["random_factor"] == 1) & (senders["tick"] == 0)
+        nodes["listens"] = ~(paced & steady) | senders["late_answer_counts"] | (senders["fast_resend"] > 0)
+        nodes["listens"] |= senders["timer_backoff"] != 1
+        nodes["allowed"] = np.where(senders["control"] == Control.GROWING, senders["start_window"], np.inf)
+        nodes["tick_phase"] = senders["tick"] * rng.random(len(nodes))
+        endless = ~paced & ~np.isin(np.arange(len(nodes)), system.extras.arrivals.node)
+        nodes["backlog"][endless] = np.inf
+    return nodes
+
+
+def _outside(system: System) -> np.ndarray:
+    jumps, demand, arrivals = system.jumps, system.extras.demand, system.extras.arrivals
+    lengths = [len(jumps.time), len(demand.time), len(arrivals.time), 1]
+    outside = np.zeros(sum(lengths), _OUTSIDE)
+    outside["time"] = np.maximum(np.r_[jumps.time, demand.time, arrivals.time, np.inf], system.start)
+    outside["node"] = np.r_[jumps.node, demand.node, arrivals.node, 0]
+    outside["value"] = np.r_[jumps.rate, demand.rate, arrivals.size, 0]
+    outside["what"] = np.repeat([JUMP, DEMAND_JUMP, ARRIVAL, JUMP], lengths)
+    outside["kind"][-1 - len(arrivals.time) : -1] = arrivals.kind
+    return outside[np.argsort(outside["time"], kind="stable")]
