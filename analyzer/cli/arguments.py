@@ -12,7 +12,7 @@ from analyzer.version import __version__
 
 _INPUT = "a log of requests, spans, a table, a capture or a trace (Parquet); - for standard input"
 _FORCE = "give numbers even if the verdict is unsupported"
-_NODE_VALUE, _NAME_TIME = "[NODE=]VALUE", "[NAME=]TIME"
+_NODE_VALUE, _NODE_KIND, _NAME_TIME = "[NODE=]VALUE", "[NODE=]KIND", "[NAME=]TIME"
 
 
 def _duration(text: str) -> float:
@@ -95,7 +95,7 @@ class _Groups:
         )
         self.logs = group("reading logs and tables")
         self.tcp = group("TCP captures")
-        self.flow = group("senders that ramp up and back off", "A NODE is one sender.")
+        self.flow = group("senders that share a link", "A NODE is one sender.")
 
 
 def _importing(add: _Groups) -> None:
@@ -152,6 +152,17 @@ def _reading(add: _Groups) -> None:
         help="whether the server, or the senders' link, skips queued work that has timed out",
     )
     add.tcp("--current-min-timeout", type=_duration, metavar="TIME", help="while recorded (default 200ms)")
+    _per_node(
+        add.flow,
+        "--control",
+        _NODE_KIND,
+        "what decides when it sends: rate, a fixed or growing window, or none",
+    )
+    _per_node(add.flow, "--window", _NODE_VALUE, "messages in a fixed window, or the limit of a growing one")
+    _per_node(
+        add.flow, "--timer", _NODE_KIND, "fixed or random; or adaptive or added, with the timeout as minimum"
+    )
+    _per_node(add.flow, "--timer-backoff", _NODE_VALUE, "the factor from one timer of a message to its next")
     _per_node(add.flow, "--ramp", _NODE_VALUE, "growth of the sending rate, in bytes/s per second")
     _per_node(add.flow, "--floor", _NODE_VALUE, "the sending rate after a timeout, in bytes/s")
     _per_node(add.flow, "--backoff", _NODE_VALUE, "the share of its rate that it keeps, on top of its floor")

@@ -45,7 +45,18 @@ def read_options(given: Namespace) -> ReadOptions:
 
 
 def reading(given: Namespace) -> "ReadingArguments":
-    names = ("timeout", "ramp", "floor", "backoff", "cost", "workers")
+    names = (
+        "timeout",
+        "ramp",
+        "floor",
+        "backoff",
+        "cost",
+        "workers",
+        "control",
+        "window",
+        "timer",
+        "timer_backoff",
+    )
     per_node = {name: dict(getattr(given, name)) or None for name in names}
     arguments: ReadingArguments = {
         "parameters": Parameters(

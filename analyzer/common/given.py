@@ -28,6 +28,8 @@ _RANGES = {
     ),
     "--deadline": ("above 0", lambda value: value > 0),
     "--hedge": ("above 0", lambda value: value > 0),
+    "--window": ("at least 1", lambda value: value >= 1),
+    "--timer-backoff": ("from 1 to 100", lambda value: 1 <= value <= 100),
     "cost": ("above 0", lambda value: value > 0),
 }
 _RANGES["--set-workers"] = _RANGES["--workers"]

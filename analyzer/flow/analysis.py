@@ -1,25 +1,25 @@
 """From a study to the report of `analyze`."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from analyzer.common.model import Depth
 from analyzer.common.tally import CLOSE, goodput_of, round_trip_of
 from analyzer.common.verdict import judge
-from analyzer.flow import verdict
-from analyzer.flow.ipa import derivatives, extended
+from analyzer.flow.ipa import derivatives, extended, senders
 from analyzer.flow.long_run import long_run_of
 from analyzer.flow.outcomes import about, interval, sweep
+from analyzer.flow.parameters import parameters_of
 from analyzer.flow.pictures import draw
 from analyzer.flow.rebuild.rebuilt import Rebuilt
 from analyzer.flow.replay.forecast import Forecaster
+from analyzer.flow.senders.recording import Recording
 from analyzer.flow.slope import MOST_NODES_MOVED, choose_moved, expected_slope, first_step
 from analyzer.flow.study import Study, within_limits
-from analyzer.results.analysis import Analysis, ParameterValues
-from analyzer.results.base import Interval, matrix, number
-from analyzer.results.derivatives import Advice, Ipa, Slope, Tangent
+from analyzer.results.analysis import Analysis, Collapse
+from analyzer.results.base import Interval, matrix
+from analyzer.results.derivatives import Advice, Ipa, LongRun, Slope, Tangent
 from analyzer.results.prediction import SweepPoint
 from analyzer.support.plain import Numbers, numbers
 from analyzer.support.units import plural
@@ -51,12 +51,14 @@ def analyse(study: Study, depth: Depth) -> Analysis:
         slope = _flat_slope(rebuilt, round_trip.closest, with_jacobian)
     elif ipa is not None and rebuilt.cycles:
         notes.append("Without replay, the verdict lacks its test of the whole model.")
-    parameters = _parameters(rebuilt)
-    allowed_only = len(rebuilt.path.system.extras.demand.time) > 0  # The path has φ, and not what was sent.
+    parameters = parameters_of(rebuilt)
+    # With demand the path has the rates φ that were allowed, and real senders have none.
+    has_rates = not len(rebuilt.path.system.extras.demand.time) and rebuilt.recording is None
+    collapse = rebuilt.recording and rebuilt.recording.collapse()
     pictures = draw(
         rebuilt,
         capacity=parameters.capacity is not None,
-        node_rates=detail and study.supported and not allowed_only,
+        node_rates=detail and study.supported and has_rates,
     )
     if ipa is not None and not with_jacobian and jacobian is not False:
         limit = (
@@ -76,6 +78,10 @@ def analyse(study: Study, depth: Depth) -> Analysis:
         ipa=ipa,
         slope=slope,
         advice=advice,
+        delivered_bytes=round(rebuilt.delivered.sum()),
+        collapse=Collapse(*(time - rebuilt.origin for time in collapse), collapse[1] == rebuilt.end)
+        if collapse
+        else None,
         verdict=judge(study.findings),
         audit=study.audit,
         notes=tuple(notes),
@@ -102,6 +108,8 @@ def _replayed(
 
 def _ipa(study: Study, jacobian: bool, notes: list[str]) -> Ipa:
     rebuilt = study.rebuilt
+    if rebuilt.recording is not None:
+        return _ipa_of_senders(study, rebuilt.recording, jacobian)
     method = extended if rebuilt.path.system.extras.shapes_flow else derivatives
     with within_limits(rebuilt.name):
         found = method.differentiate(rebuilt.path, rebuilt.start, rebuilt.end, jacobian)
@@ -137,6 +145,29 @@ def _ipa(study: Study, jacobian: bool, notes: list[str]) -> Ipa:
     )
 
 
+def _ipa_of_senders(study: Study, recording: Recording, jacobian: bool) -> Ipa:
+    """Their derivative is of the expected goodput, so it is the long run's as well."""
+    rebuilt, found = study.rebuilt, senders.differentiate(recording, jacobian)
+    value, reach = found.gradient
+    doubt = None
+    if not study.supported:
+        doubt = "the trace does not fit the model"
+    elif not np.linalg.norm(reach) <= np.linalg.norm(value):
+        doubt = "its interval is wider than the derivative itself"
+    bounds = numbers(value - reach), numbers(value + reach)
+    lasting = LongRun(numbers(value), *bounds, interval(found.together), 0.0, doubt is None, doubt)
+    return Ipa(
+        numbers(value),
+        numbers(found.local),
+        None if found.jacobian is None else matrix(found.jacobian),
+        numbers(rebuilt.elasticity(value)),
+        matrix(found.windows),
+        0,
+        (),
+        lasting if rebuilt.cycles else None,
+    )
+
+
 def _flat_slope(rebuilt: Rebuilt, closest: float | None, jacobian: bool) -> Slope | None:
     """With no timeouts the slope is zero, if timeouts a tenth shorter would not have fired either."""
     if closest is None or closest >= CLOSE:
@@ -144,30 +175,3 @@ def _flat_slope(rebuilt: Rebuilt, closest: float | None, jacobian: bool) -> Slop
     zeros: Numbers = numbers(np.where(np.isfinite(rebuilt.timeouts), 0.0, np.nan))
     rows = (zeros,) * len(zeros) if jacobian else None
     return Slope(zeros, zeros, zeros, zeros, zeros, zeros, zeros, rows, interval((0.0, 0.0)), None)
-
-
-def _parameters(rebuilt: Rebuilt) -> ParameterValues:
-    system, sources = rebuilt.path.system, rebuilt.sources
-    values: dict[str, Any] = {
-        name: numbers(np.where(np.array(sources[name]) == "unknown", np.nan, column))
-        for name, column in system.policies._asdict().items()
-    }
-    measured = rebuilt.hidden is None or not rebuilt.hidden.mask.all()
-    one_queue = rebuilt.evidence.disorder <= verdict.SEPARATE_QUEUES
-    extras = system.extras
-    more: dict[str, Any] = {
-        "node_base_delay": None if extras.delay is None else numbers(system.delays),
-        "max_rate": None if extras.max_rate is None else numbers(extras.max_rate),
-        "resends": None if extras.resends is None else tuple(extras.resends.tolist()),
-        "buffer": number(extras.buffer),
-        "drops_expired": extras.drops_expired if extras.drops_expired or "drops_expired" in sources else None,
-        "slowdown": extras.slowdown or None,
-    }
-    found = {name: sources.get(name, ("inferred",))[0] for name, value in more.items() if value is not None}
-    return ParameterValues(
-        **values,
-        **more,
-        base_delay=system.base_delay if sources["base_delay"] != ("unknown",) else None,
-        capacity=number(system.capacity.mean(rebuilt.start, rebuilt.end)) if measured and one_queue else None,
-        source={**sources, "base_delay": sources["base_delay"][0], **found},
-    )

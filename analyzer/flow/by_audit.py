@@ -28,7 +28,8 @@ def applies(study: Study) -> bool:
         not study.supported
         and rebuilt.evidence.answered
         and not backs_off
-        and path.system.extras.resends is None
+        and not path.system.resends.any()
+        and rebuilt.recording is None
     )
 
 

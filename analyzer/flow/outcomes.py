@@ -8,6 +8,7 @@ import numpy as np
 from analyzer.common.intervals import Estimate
 from analyzer.common.verdict import Finding, grade, judge
 from analyzer.flow import verdict
+from analyzer.flow.model.senders import Control
 from analyzer.flow.rebuild.rebuilt import Rebuilt
 from analyzer.flow.replay.forecast import Forecast, Forecaster
 from analyzer.flow.replay.rivals import Rival
@@ -33,6 +34,8 @@ _RIVALS = {
     "buffer ends there, "
     "{effect}. Give --buffer.",
     Rival.MAX_RATE: "These timeouts let some nodes send faster than the log shows. If they cannot, {effect}.",
+    Rival.ADAPTIVE: "The log does not show whether the timers follow the round trips once their timeout is "
+    "shorter. If they do, {effect}. Give --timer.",
     Rival.DROPS_EXPIRED: "The log has no late ACKs, and does not show whether the queue skips packets "
     "that have timed "
     "out. If it does, {effect}. Give --drops-expired.",
@@ -47,7 +50,7 @@ def interval(estimate: tuple[Any, Any]) -> Interval:
 def observed(rebuilt: Rebuilt) -> Outcome:
     totals, goodput = rebuilt.totals, float(rebuilt.goodput.sum())
     timeouts = totals.periods if totals.timeouts is None else totals.timeouts
-    delivered = round((totals.sent - totals.late).sum())
+    delivered = round(rebuilt.delivered.sum())
     return Outcome(
         goodput,
         goodput,
@@ -63,7 +66,7 @@ def predicted(rebuilt: Rebuilt, forecast: Forecast) -> Outcome:
     late = forecast.late * rebuilt.duration
     timeouts = forecast.periods if rebuilt.packets is None else (late / rebuilt.packets.size).sum()
     goodput, per_node = Interval(*forecast.bounds(forecast.goodput)), forecast.per_node
-    delivered = round((forecast.sent * rebuilt.duration - late).sum())
+    delivered = round(forecast.delivered.sum() * rebuilt.duration)
     return Outcome(
         goodput.value,
         goodput.low,
@@ -75,13 +78,19 @@ def predicted(rebuilt: Rebuilt, forecast: Forecast) -> Outcome:
     )
 
 
+def _longest_timeout(rebuilt: Rebuilt) -> np.ndarray:
+    """Senders that grow until they time out must do so often in the trace. Others need not."""
+    grows = np.isin(rebuilt.path.system.senders["control"], (Control.RATE, Control.GROWING))
+    return rebuilt.duration / np.where(grows, _TIMEOUTS_PER_TRACE, 1)
+
+
 def safe_range(rebuilt: Rebuilt) -> tuple[np.ndarray, np.ndarray]:
     """The shortest and longest timeouts that a recommendation may take. Today's are always inside."""
     today, delay = rebuilt.timeouts, rebuilt.path.system.delays
     least = delay + np.maximum(verdict.LEAST_PACKET_TIMES * rebuilt.path.packet_time, 0.05 * (today - delay))
     # How a node that never timed out would back off is unknown, so its timeout must not begin to fire.
-    unproven = np.array(rebuilt.sources["floor"]) == "unknown"
-    most = np.maximum(today, rebuilt.duration / _TIMEOUTS_PER_TRACE)
+    unproven = rebuilt.unproven
+    most = np.maximum(today, _longest_timeout(rebuilt))
     return np.where(unproven, today, np.minimum(least, today)), np.where(unproven, today, most)
 
 
@@ -110,13 +119,16 @@ def of_setting(rebuilt: Rebuilt, timeouts: np.ndarray) -> Iterator[Finding]:
     def first(nodes: np.ndarray) -> str:
         return quoted(rebuilt.nodes[int(nodes.argmax())])
 
-    unproven = np.array(rebuilt.sources["floor"]) == "unknown"
+    unproven = rebuilt.unproven
     if (blind := changed & unproven & ~(timeouts >= rebuilt.totals.longest_round_trip)).any():
-        text = (
-            f"{first(blind)} never timed out, so the trace does not show how it would back off. Give --floor."
+        text = f"{first(blind)} never timed out, so the trace does not show how it would back off."
+        hint = (
+            " Give --floor."
+            if rebuilt.recording is None
+            else " Give --timeout." * bool(np.isinf(today).any())
         )
-        yield Finding("unsupported", text)
-    longest = np.maximum(NEAR * today, rebuilt.duration / _TIMEOUTS_PER_TRACE)
+        yield Finding("unsupported", text + hint)
+    longest = np.maximum(NEAR * today, _longest_timeout(rebuilt))
     if (endless := changed & (timeouts > longest) & (rebuilt.totals.periods > 0)).any():
         yield Finding(
             "unsupported",
@@ -199,6 +211,7 @@ def unchanged(rebuilt: Rebuilt) -> Forecast:
         rebuilt.timeouts,
         totals.sent / span,
         totals.late / span,
+        rebuilt.delivered / span,
         goodput,
         Estimate(zero, zero),
         totals.periods.sum(),

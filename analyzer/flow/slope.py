@@ -7,7 +7,8 @@ import numpy as np
 from analyzer.common.intervals import Estimate
 from analyzer.flow.outcomes import interval, safe_range
 from analyzer.flow.rebuild.rebuilt import Rebuilt
-from analyzer.flow.replay.forecast import STEP, Forecast, Forecaster, Slopes
+from analyzer.flow.replay.forecast import Forecast, Forecaster, Slopes
+from analyzer.flow.senders.recording import STEP
 from analyzer.results.base import matrix
 from analyzer.results.derivatives import Ipa, Slope
 from analyzer.support.errors import quoted
@@ -43,7 +44,9 @@ def expected_slope(rebuilt: Rebuilt, slopes: Slopes, ipa: Ipa, jacobian: bool) -
         *with_bounds(local, local_reach),
         matrix(spread_out(slopes.per_node.value)) if jacobian else None,
         interval(slopes.together),
-        _disagreement(rebuilt.nodes, np.array(ipa.gradient, np.float64), gradient, reach),
+        None
+        if rebuilt.recording  # Their IPA is of the long run, and has an interval of its own.
+        else _disagreement(rebuilt.nodes, np.array(ipa.gradient, np.float64), gradient, reach),
     )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 from analyzer.common.messages import MessageAudit, MessageTally
 from analyzer.common.model import Setup
@@ -11,7 +12,9 @@ from analyzer.flow.rebuild.fluid import rebuild_fluid
 from analyzer.flow.rebuild.given import gather
 from analyzer.flow.rebuild.packets import rebuild_packets
 from analyzer.flow.replay.forecast import Forecaster
+from analyzer.flow.senders.rebuild import read_senders
 from analyzer.support.errors import InputError
+from analyzer.support.plain import numbers
 from analyzer.trace.trace import Trace
 
 
@@ -27,6 +30,9 @@ class Study:
                 trace, given, setup.since, setup.until, lambda: MessageTally(trace)
             )
             self.audit = tally.finish(self.rebuilt.start, self.rebuilt.end)
+        self.rebuilt = read_senders(trace, setup, given, self.rebuilt)
+        if self.audit and self.rebuilt.recording:
+            self.audit = replace(self.audit, delivered_bytes=numbers(self.rebuilt.delivered))
         self.findings = [*verdict.of_protocol(trace), *verdict.of_trace(self.rebuilt)]
 
     @property

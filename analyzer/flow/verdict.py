@@ -8,6 +8,7 @@ from analyzer.common.verdict import NO_TIMEOUT, UNANSWERED, Finding, grade, of_i
 from analyzer.flow.rebuild.rebuilt import Rebuilt
 from analyzer.flow.replay.forecast import Reproduction
 from analyzer.flow.replay.rivals import FOREIGN
+from analyzer.flow.senders.windows import FITS
 from analyzer.support.errors import quoted
 from analyzer.support.units import plural, show_duration, show_percent
 from analyzer.trace.trace import Trace
@@ -34,6 +35,13 @@ def of_trace(rebuilt: Rebuilt) -> list[Finding]:
     findings = [of_input(rebuilt.evidence.unmatched_share)]
     if not rebuilt.cycles:
         return [*findings, NO_TIMEOUT, *_of_fluid_log(rebuilt)]
+    if rebuilt.recording is not None:
+        return [
+            *findings,
+            *_of_senders(rebuilt),
+            *_of_queue(rebuilt),
+            *of_timeouts(rebuilt, rebuilt.timeouts),
+        ]
     if rebuilt.cycles < ENOUGH_CYCLES:
         text = (
             f"The trace holds only {plural(rebuilt.cycles, 'cycle')} of ramp and back-off; record "
@@ -102,27 +110,47 @@ def _of_queue(rebuilt: Rebuilt) -> Iterator[Finding]:
         yield Finding("caution", text)
 
 
+def _weighed(rebuilt: Rebuilt, measure: np.ndarray, weights: np.ndarray) -> tuple[float, str]:
+    """The weighted mean, and the node that adds most to it."""
+    worst = quoted(rebuilt.nodes[int((measure * weights).argmax())])
+    return float(measure @ weights / (weights.sum() or 1.0)), worst
+
+
+def _of_senders(rebuilt: Rebuilt) -> Iterator[Finding]:
+    evidence, totals = rebuilt.evidence, rebuilt.totals
+    assert totals.timeouts is not None  # Every packet log has them.
+    if (count := int(totals.timeouts.sum())) < ENOUGH_CYCLES:
+        text = f"The trace holds only {plural(count, 'timeout')}; record {ENOUGH_CYCLES} or more."
+        yield Finding("caution", text)
+    stray, node = _weighed(rebuilt, evidence.timer_spread, totals.timeouts)
+    yield Finding(
+        grade(stray, 0.15, 0.5),
+        f"{show_percent(stray)} of the timers follow no rule that the model has, those of {node} most. It "
+        "knows fixed, random and adaptive timers.",
+    )
+    misfit, node = _weighed(rebuilt, evidence.misfit, totals.sent)
+    yield Finding(
+        grade(misfit, FITS, 2 * FITS),
+        f"The windows that were found miss {show_percent(misfit)} of what was in flight, that of {node} "
+        "most. If nodes start or stop, pick a stretch with --from and --to.",
+    )
+
+
 def _of_nodes(rebuilt: Rebuilt) -> Iterator[Finding]:
     evidence, totals = rebuilt.evidence, rebuilt.totals
-
-    def weighed(measure: np.ndarray, weights: np.ndarray) -> tuple[float, str]:
-        """The weighted mean, and the node that adds most to it."""
-        worst = quoted(rebuilt.nodes[int((measure * weights).argmax())])
-        return float(measure @ weights / (weights.sum() or 1.0)), worst
-
-    spread, node = weighed(evidence.timer_spread, totals.periods)
+    spread, node = _weighed(rebuilt, evidence.timer_spread, totals.periods)
     yield Finding(
         grade(spread, 0.08, 0.3),
         f"Timers stray {show_percent(spread)} from the timeouts in use, those of {node} most. The model "
         "gives each node one fixed timeout.",
     )
-    misfit, node = weighed(evidence.misfit, totals.sent)
+    misfit, node = _weighed(rebuilt, evidence.misfit, totals.sent)
     yield Finding(
         grade(misfit, 0.03, OTHER_POLICY),
         f"The nodes do not just ramp up and back off: that policy misses {show_percent(misfit)} of the bytes "
         f"sent, those of {node} most. If nodes start or stop, pick a stretch with --from and --to.",
     )
-    doubt, node = weighed(evidence.backoff_doubt, totals.sent)
+    doubt, node = _weighed(rebuilt, evidence.backoff_doubt, totals.sent)
     yield Finding(
         grade(doubt, 0.1),
         f"{node} always timed out at much the same rate, so its floor and its back-off factor cannot be told "

@@ -5,6 +5,7 @@ import numpy as np
 from analyzer.common.given import per_node
 from analyzer.common.model import Change
 from analyzer.flow import by_audit, outcomes
+from analyzer.flow.model.senders import Timer
 from analyzer.flow.study import Study, within_limits
 from analyzer.results.prediction import WhatIf
 from analyzer.support.errors import InputError, quoted
@@ -22,7 +23,9 @@ def what_if(study: Study, change: Change, force: bool) -> WhatIf:
     setting = np.where(
         is_named, named, change.scale * np.maximum(rebuilt.timeouts, change.min_timeout or 0.0)
     )
-    if (short := (setting <= rebuilt.path.system.delays) & (setting != rebuilt.timeouts)).any():
+    senders = rebuilt.path.system.senders
+    hopeless = (senders["timer"] == Timer.FIXED) & ~senders["late_answer_counts"]
+    if (short := hopeless & (setting <= rebuilt.path.system.delays) & (setting != rebuilt.timeouts)).any():
         cause = "that timeout is no longer than the base delay, so all that the node sent would time out"
         raise InputError(rebuilt.name, cause, f"node {quoted(rebuilt.nodes[int(short.argmax())])}")
     doubts = list(outcomes.of_setting(rebuilt, setting))

@@ -15,6 +15,57 @@ if TYPE_CHECKING:
     import polars as pl
 
 
+@dataclass(frozen=True, kw_only=True)
+class Sender:
+    """A real sender's demand, control and timer. Windows are in messages. None is a setting that the sender
+    has no use for, or no limit."""
+
+    demand: Literal["endless", "arrivals"]
+    control: Literal["fixed", "growing", "none"]
+    window: float | None
+    """The size of a fixed window, or the limit of a growing one."""
+    growth: float | None
+    """What the window gains in each round trip."""
+    growth_per_answer: float | None
+    """What it gains with each answer, on top of that."""
+    rounds_up: bool | None
+    """Whether it is rounded up once it has gained a message, and so grows by two."""
+    cut: float | None
+    """The share of it that is left after a timeout. At least one message is."""
+    slow_start: float | None
+    """The share of it up to which it then gains a whole message with each answer."""
+    cuts_once: bool | None
+    """Whether timeouts of messages sent before the last cut are passed over."""
+    from_oldest: bool | None
+    """Whether the window counts from the oldest unanswered message."""
+    pause: float | None
+    """Mean seconds from room in the window to the message that fills it."""
+    fast_resend: int
+    """Answers to later packets after which a lost one is sent again; 0 for never."""
+    resends: int | None
+    """How often a message is sent again as its timer fires. With 0 it waits for its turn."""
+    late_answer_counts: bool
+    timer: Literal["fixed", "random", "adaptive", "added"]
+    random_factor: float
+    """A message's first timer is drawn from 1 to this many times its length."""
+    tick: float
+    """Seconds between the sender's looks at its timers."""
+    timer_backoff: float
+    """The factor from one timer of a message to its next."""
+    max_timer: float | None
+
+
+@dataclass(frozen=True)
+class Collapse:
+    """A stretch in which resends kept the link so full that most messages timed out. Seconds since the first
+    row."""
+
+    start: float
+    end: float
+    lasting: bool
+    """Whether the trace ends in it."""
+
+
 @dataclass(frozen=True)
 class ParameterValues:
     timeout: Numbers
@@ -39,6 +90,14 @@ class ParameterValues:
     """Whether the queue skips packets that have timed out."""
     slowdown: float | None = None
     """The share by which service takes longer for each packet that waits."""
+    control: tuple[str, ...] | None = None
+    """For the flow model, what decides when each node sends: rate, fixed or growing (window), or none."""
+    timer: tuple[str, ...] | None = None
+    """What its timeout means: a fixed or random timer, or the minimum of an adaptive or added one."""
+    senders: tuple[Sender, ...] | None = None
+    """All their settings, unless the nodes keep the paper's rate."""
+    timeout_name: str | None = None
+    """What the senders' protocol calls the timeout, such as T1."""
 
 
 @dataclass(frozen=True)
@@ -83,6 +142,9 @@ class Analysis(Report):
     ipa: Ipa | None = None
     slope: Slope | None = None
     advice: Advice | None = None
+    delivered_bytes: int | None = None
+    """For the flow model: bytes of the messages that were answered, each counted once."""
+    collapse: Collapse | None = None
     verdict: Verdict
     audit: TimerAudit | None
     requests: Requests | None = None

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 PerNode = float | str | Mapping[str, float | str] | Collection[float | str] | None
 """One value for all nodes; values by node name, where the name "*" stands for all the others; or a list or
 an array in the order of the nodes."""
+CONTROLS = ("rate", "fixed", "growing", "none")
+TIMERS = ("fixed", "random", "adaptive", "added")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,3 +30,11 @@ class Parameters:
     """Requests: how many the server, or each back end, works on at once. In a graph it may be by service."""
     drops_expired: bool | None = None
     """Whether the server or the link skips what timed out while it was queued."""
+    control: str | Mapping[str, str] | None = None
+    """What decides when a sender sends: one of `CONTROLS`."""
+    window: PerNode = None
+    """Messages: the size of a fixed window, or the limit of a growing one."""
+    timer: str | Mapping[str, str] | None = None
+    """What a sender's timeout means: one of `TIMERS`."""
+    timer_backoff: PerNode = None
+    """The factor from one timer of a message to its next."""

@@ -49,8 +49,10 @@ SENDER_DEFAULTS: dict[str, Any] = {
     "control": int(Control.RATE),
     "window": np.inf,  # In messages: the size of a fixed window, or the limit of a growing one.
     "start_window": 1.0,
+    "start_threshold": 0.0,  # The size up to which it starts by gaining a whole message with each answer.
     "growth": 1.0,  # Messages that a growing window gains in each round trip.
     "growth_per_answer": 0.0,  # What it gains with each answer, on top of that.
+    "rounds_up": False,  # Whether it is rounded up once it has gained a message, and so grows by two, as KCP's.
     "cut": 0.5,  # The share of it that is left after a timeout. At least one message is.
     "slow_start": 0.0,  # The share of it up to which it then gains a whole message with each answer.
     "cuts_once": True,  # Whether timeouts of messages sent before the last cut are passed over.
@@ -67,7 +69,7 @@ SENDER_DEFAULTS: dict[str, Any] = {
 """A sender's settings, by their names in scenarios, metadata and reports."""
 
 SENDER = np.dtype([(name, type(value)) for name, value in SENDER_DEFAULTS.items()], align=True)
-WINDOW_STATE = [(name, "f8") for name in ("allowed", "threshold", "cut_time")]
+WINDOW_STATE = [(name, "f8") for name in ("allowed", "earned", "threshold", "cut_time")]
 TIMER_STATE = [("smoothed", "f8"), ("deviation", "f8")]
 """The fields that the steps below need in a node's record, beside those of `SENDER`."""
 
@@ -82,23 +84,51 @@ class Arrivals(NamedTuple):
     """An index into the system's kinds of message, or `NO_KIND`."""
 
 
-MESSAGE_KIND = np.dtype([("size", "f8"), ("follows", "i8"), ("one_way", "?")], align=True)
+MESSAGE_KIND = np.dtype([("size", "f8"), ("untimed", "f8"), ("follows", "i8"), ("one_way", "?")], align=True)
 """A message that `follows` a kind is sent when one of that kind is answered, as SIP's BYE follows an
-INVITE. One that is `one_way` has no answer and no timer."""
+INVITE. One that is `one_way` has no answer and no timer. `untimed` is the share that the sender does not
+repeat though they are overdue, since something that the log does not show has ended them."""
 
 
 def default_senders(count: int) -> np.ndarray:
     return np.full(count, np.array(tuple(SENDER_DEFAULTS.values()), SENDER))
 
 
+def from_words(table: dict[str, Any]) -> dict[str, Any]:
+    """The settings in a node's table of a scenario or of metadata, as the values of a `SENDER` record."""
+    settings = {name: value for name, value in table.items() if name in SENDER_DEFAULTS and value is not None}
+    if "control" in settings:
+        settings["control"] = Control[settings["control"].upper()]
+    if "timer" in settings:  # A random timer is a fixed one with a random factor.
+        settings["timer"] = Timer[settings["timer"].replace("random", "fixed").upper()]
+    return settings
+
+
+def to_words(sender: np.void) -> dict[str, Any]:
+    """The inverse of `from_words`, with None for a limit that is infinite."""
+    table = {name: None if sender[name] == np.inf else sender[name].item() for name in SENDER_DEFAULTS}
+    random = sender["timer"] == Timer.FIXED and sender["random_factor"] > 1
+    timer = "random" if random else Timer(sender["timer"]).name.lower()
+    return table | {"control": Control(sender["control"]).name.lower(), "timer": timer}
+
+
+@inline
+def _set_window(node: Any, size: float) -> None:
+    size = np.floor(size) if node["rounds_up"] else size
+    node["allowed"] = node["earned"] = max(min(size, node["window"]), 1.0)
+
+
 @inline
 def grow_window(node: Any) -> None:
     """Take in an answer that moved the window on."""
-    if node["allowed"] < node["threshold"]:
-        gain = 1.0
-    else:
-        gain = node["growth"] / node["allowed"] + node["growth_per_answer"]
-    node["allowed"] = min(node["allowed"] + gain, node["window"])
+    if node["allowed"] + 1 <= node["threshold"]:
+        _set_window(node, node["allowed"] + 1)
+        return
+    node["earned"] += node["growth"] / node["earned"] + node["growth_per_answer"]
+    if not node["rounds_up"]:
+        _set_window(node, node["earned"])
+    elif node["earned"] >= node["allowed"] + 1:
+        node["allowed"] = min(np.ceil(node["earned"]), node["window"])
 
 
 @inline
@@ -107,7 +137,7 @@ def cut_window(node: Any, now: float, sent: float) -> None:
     if now < node["cut_time"] + SAME_INSTANT or (node["cuts_once"] and sent < node["cut_time"]):
         return
     node["threshold"] = max(node["slow_start"] * node["allowed"], _LEAST_THRESHOLD * (node["slow_start"] > 0))
-    node["allowed"] = max(node["cut"] * node["allowed"], 1.0)
+    _set_window(node, node["cut"] * node["allowed"])
     node["cut_time"] = now
 
 
@@ -116,7 +146,7 @@ def halve_window(node: Any, now: float, sent: float) -> None:
     """Take in a fast resend. The answers that showed the loss have left the network, so they are added."""
     if sent >= node["cut_time"]:
         node["threshold"] = max(node["allowed"] / 2, _LEAST_THRESHOLD)
-        node["allowed"] = min(node["threshold"] + node["fast_resend"], node["window"])
+        _set_window(node, node["threshold"] + node["fast_resend"])
         node["cut_time"] = now
 
 

@@ -24,6 +24,8 @@ class Given:
     warnings: tuple[str, ...]
     extras: Extras
     """Those that were given have an entry in `sources`, under their name in the report."""
+    resends: np.ndarray
+    """NaN where nothing is given."""
 
     def sources_with(self, **fallbacks: np.ndarray | str) -> dict[str, tuple[str, ...]]:
         """The sources, with those of the values that were not given filled in."""
@@ -59,9 +61,14 @@ def gather(trace: Trace, parameters: Parameters) -> Given:
             raise InputError(trace.name, _TOO_SHORT, f"node {quoted(trace.nodes[short.argmax()])}")
         base_delay, sources["base_delay"] = extras.delay.min(), np.array(["metadata"])
         extras = replace(extras, delay=extras.delay - base_delay)
-    return Given(
-        Policies(**columns), None if base_delay is None else float(base_delay), sources, warnings, extras
-    )
+    resends = np.array([stored.get(node, {}).get("resends") for node in trace.nodes], np.float64)
+    if not np.isnan(resends).all():
+        sources["resends"] = np.array(["metadata"])
+        extras = replace(
+            extras, resends=np.nan_to_num(resends).astype(np.int64) if np.nansum(resends) else None
+        )
+    delay = None if base_delay is None else float(base_delay)
+    return Given(Policies(**columns), delay, sources, warnings, extras, resends)
 
 
 def _extras(trace: Trace, parameters: Parameters, sources: dict[str, np.ndarray]) -> Extras:
@@ -82,11 +89,10 @@ def _extras(trace: Trace, parameters: Parameters, sources: dict[str, np.ndarray]
         sources["buffer"] = np.array(["metadata" if parameters.buffer is None else "flag"])
     if parameters.drops_expired is not None and not trace.fluid:
         sources["drops_expired"] = np.array(["flag"])
-    shared, resends = trace.metadata.get("base_delay") or 0.0, column("resends", 0, "resends")
+    shared = trace.metadata.get("base_delay") or 0.0
     return Extras(
         delay=column("base_delay", shared, "node_base_delay") if parameters.base_delay is None else None,
         max_rate=column("max_rate", np.inf, "max_rate"),
-        resends=None if resends is None else resends.astype(np.int64),
         buffer=float(buffer or np.inf),
         proportional=trace.metadata.get("sharing") == "proportional",
         drops_expired=bool(parameters.drops_expired),

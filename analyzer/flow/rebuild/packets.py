@@ -73,14 +73,14 @@ class _Pass(Generic[Watcher]):
         nodes = len(stretch.trace.nodes)
         for attempts, jumps in prefetch((batch, self.reader.jumps()) for batch in self.reader):
             if end is not None:
-                attempts = _with_deadlines(attempts, given.policies.timeout, end)
+                attempts = with_deadlines(attempts, given.policies.timeout, end)
             if self.quickest is None:
                 self.queue = QueueMeter(attempts, given, link)
                 self.link = self.queue.link
                 self.resends = given.extras.resends
                 self.at_once = max(self.link.packet_time / 4, clock_tick(attempts))
-                if self.resends is None and end is None:
-                    self.resends = fit_resends(first_few(attempts), nodes, self.at_once)
+                if np.isnan(given.resends).any() and end is None:
+                    self.resends = fit_resends(first_few(attempts), given.resends, self.at_once)
                 self.tally, self.segmenter = Tally(nodes, stretch.start), Segmenter(nodes, stretch.start)
                 self.meter = ServiceMeter(self.link, stretch.start)
                 self.quickest = attempts
@@ -139,7 +139,7 @@ class _Pass(Generic[Watcher]):
         fit.misfit[runs_dry & ~np.isnan(given.policies.ramp + given.policies.floor)] = (
             0.0  # Replay tests those.
         )
-        capacity, hidden = _with_logged_capacity(service, outside)
+        capacity, hidden = with_logged_capacity(service, outside)
         own_capacity = jumps_of(outside, Event.NODE_CAPACITY)
         # Where the log states how the link serves each node, the gaps between ACKs tell nothing more.
         stated_link = Event.CAPACITY in outside.event and (
@@ -201,6 +201,7 @@ class _Pass(Generic[Watcher]):
             hidden,
             self.tally.opening,
             Unseen(queue.least_buffer, self.queue.may_drop_expired) if queue.buffer == np.inf else Unseen(),
+            self.derived,
         )
 
     def _evidence(
@@ -239,7 +240,7 @@ class _Pass(Generic[Watcher]):
             raise InputError(self.stretch.trace.name, cause, "base_delay")
 
 
-def _with_deadlines(attempts: Attempts, timeout: np.ndarray, end: float) -> Attempts:
+def with_deadlines(attempts: Attempts, timeout: np.ndarray, end: float) -> Attempts:
     timer = timeout[attempts.node]
     deadline = attempts.sent + timer
     late = ~(attempts.acked <= deadline) & (deadline <= end)
@@ -248,7 +249,7 @@ def _with_deadlines(attempts: Attempts, timeout: np.ndarray, end: float) -> Atte
     )
 
 
-def _with_logged_capacity(service: Service, rows: Rows) -> tuple[Capacity, Hidden]:
+def with_logged_capacity(service: Service, rows: Rows) -> tuple[Capacity, Hidden]:
     """From the first `capacity` row on, the log's word replaces what was recovered."""
     logged = rows.take(rows.event == int(Event.CAPACITY))
     if not len(logged.time):

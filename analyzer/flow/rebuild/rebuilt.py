@@ -8,8 +8,10 @@ import numpy as np
 from analyzer.common.tally import Totals
 from analyzer.common.timeline import Opening, Timeline
 from analyzer.flow.model.path import FlowPath
+from analyzer.flow.model.senders import Control
 from analyzer.flow.model.system import Packets
 from analyzer.flow.rebuild.gaps import Hidden
+from analyzer.flow.senders.recording import Recording
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,8 @@ class Unseen:
     least_buffer: float | None = None
     """If no buffer showed, the smallest that there may be."""
     may_drop_expired: bool = False
+    may_adapt: bool = False
+    """Whether the timers could be adaptive ones that never left their floor."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +78,12 @@ class Rebuilt:
     hidden: Hidden | None = None
     opening: Opening | None = None
     unseen: Unseen = Unseen()
+    deadlines_derived: bool = False
+    """Whether the log has no timeout rows, so that packets were timed out by the given timeouts."""
+    recording: Recording | None = None
+    """For real senders, which keep a window or nothing in place of the paper's rate."""
+    timeout_name: str | None = None
+    """What their protocol calls the timeout."""
 
     @property
     def duration(self) -> float:
@@ -86,6 +96,21 @@ class Rebuilt:
     @property
     def goodput(self) -> np.ndarray:
         return self.totals.goodput(self.duration)
+
+    @cached_property
+    def delivered(self) -> np.ndarray:
+        """Each node's bytes in answered messages, with each message counted once."""
+        if self.recording is None:
+            return self.totals.sent - self.totals.late
+        return self.recording.log.delivered(len(self.nodes))
+
+    @property
+    def unproven(self) -> np.ndarray:
+        """The nodes of which nothing shows or says how they would back off."""
+        if self.recording is None:
+            return np.array(self.sources["floor"]) == "unknown"
+        grows = self.path.system.senders["control"] == Control.GROWING
+        return np.isinf(self.timeouts) | (grows & (self.totals.periods == 0))
 
     def overload(self, goodput: np.ndarray) -> float:
         """By how much the nodes' goodputs are surely more than the link can serve."""

@@ -10,12 +10,18 @@ _ALWAYS = 0.85
 _LEAST_TIMEOUTS = 10
 
 
-def fit_resends(attempts: Attempts, count: int, within: float) -> np.ndarray | None:
-    """How often each node resends a packet. A resend is told by its time, so the log need not link them."""
+def fit_resends(attempts: Attempts, stated: np.ndarray, within: float) -> np.ndarray | None:
+    """How often each node resends a packet, where `stated` is NaN; or None if no node does."""
+    resends = np.where(np.isnan(stated), _seen_resends(attempts, len(stated), within), stated)
+    return resends.astype(np.int64) if resends.any() else None
+
+
+def _seen_resends(attempts: Attempts, count: int, within: float) -> np.ndarray:
+    """A resend is told by its time, so the log need not link them."""
     fired = np.flatnonzero(attempts.fired < attempts.sent[-1])
     if len(fired) < _LEAST_TIMEOUTS:
-        return None
-    follower = _followers(attempts, within)
+        return np.zeros(count, np.int64)
+    follower = find_followers(attempts, within)
     resends, going = np.zeros(count, np.int64), np.ones(count, bool)
     fresh = np.ones(len(follower), bool)
     fresh[follower[follower >= 0]] = False
@@ -31,14 +37,14 @@ def fit_resends(attempts: Attempts, count: int, within: float) -> np.ndarray | N
         resends += going
         current = follower[current[followed & going[node]]]
         current = current[attempts.fired[current] < attempts.sent[-1]]
-    return resends if resends.any() else None
+    return resends
 
 
 def find_paced(attempts: Attempts, resends: np.ndarray | None, within: float) -> np.ndarray:
     """Which attempts are no resends."""
     rounds = np.zeros(len(attempts.sent), np.int64)
     if resends is not None:
-        follower = _followers(attempts, within)
+        follower = find_followers(attempts, within)
         parents = np.flatnonzero(follower >= 0)
         # A packet in its last round has no resend, so what follows it is paced. Each pass settles one more
         # link.
@@ -50,7 +56,7 @@ def find_paced(attempts: Attempts, resends: np.ndarray | None, within: float) ->
     return rounds == 0
 
 
-def _followers(attempts: Attempts, within: float) -> np.ndarray:
+def find_followers(attempts: Attempts, within: float) -> np.ndarray:
     """For each attempt, its node's packet that was sent nearest to its timeout, if `within` that; or else
     -1."""
     follower, fired = np.full(len(attempts.sent), -1), np.flatnonzero(~np.isnan(attempts.fired))

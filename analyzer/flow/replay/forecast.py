@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from analyzer.common.intervals import Estimate, estimate
+from analyzer.flow.model.senders import Control
 from analyzer.flow.rebuild.rebuilt import Rebuilt
 from analyzer.flow.replay.replayer import Replayer
 from analyzer.flow.replay.rivals import Rival, rivals
+from analyzer.flow.senders.recording import STEP
 from analyzer.flow.simulators.ledger import Ledger
 
-STEP = 0.1
-"""The expected slope is the central difference across each timeout ± this share."""
 _MOST_CORRECTION = 2.0
 _AT_DOUBLE = 0.03
 """The share of goodput that is held in doubt, for causes that nothing here foresees, where a timeout is
@@ -26,6 +26,7 @@ class Forecast(NamedTuple):
     timeouts: np.ndarray
     sent: np.ndarray
     late: np.ndarray
+    delivered: np.ndarray
     goodput: Estimate
     gain: Estimate
     """Over today's timeouts on the same link, which is surer than the difference of two goodputs."""
@@ -104,7 +105,7 @@ class Forecaster:
     def goodputs(self, settings: Sequence[np.ndarray], repeats: range) -> np.ndarray:
         """A quick, rough goodput of each node (columns) at each setting (rows)."""
         runs = zip(settings, self.replayer.run(settings, repeats), strict=True)
-        return np.array([sent - 2 * late for sent, late in (self._anchored(*run) for run in runs)])
+        return np.array([sent - 2 * late for sent, late, _ in (self._anchored(*run) for run in runs)])
 
     def slopes(self, moved: np.ndarray) -> Slopes:
         timeouts = self.rebuilt.timeouts
@@ -139,11 +140,13 @@ class Forecaster:
         return float(np.abs(np.log(timeouts[timed] / self.rebuilt.timeouts[timed])).max(initial=0))
 
     def _anchored(self, timeouts: np.ndarray, ledger: Ledger) -> np.ndarray:
-        """Bytes sent and late: today's, changed in the ratio that the replays changed.
+        """Bytes sent, late and delivered: today's, changed in the ratio that the replays changed.
 
         Today's are the observed ones, less the luck of this one path. Luck is what of their distance from the
         replays is within the replays' own scatter, and it wears off as other timeouts shift the sawtooth.
         """
+        if self.rebuilt.recording is not None:
+            return self._corrected(ledger)
         runs = np.array([self._today.sent, self._today.late]).mean(axis=2)
         replayed, today = np.array([ledger.sent, ledger.late]).mean(axis=(1, 2)), runs.mean(axis=1)
         observed, shift = np.array([self._sent, self._late]), self.rebuilt.cycles * self._distance(timeouts)
@@ -152,10 +155,29 @@ class Forecaster:
             anchor = observed + (today - observed) * self.replayer.share * luck * -np.expm1(-shift)
             ratio = np.clip(np.nan_to_num(anchor / today, nan=1.0), 1 / _MOST_CORRECTION, _MOST_CORRECTION)
         sent, late = np.maximum(anchor + ratio * (replayed - today), 0.0)
-        return np.array([sent, np.minimum(late, sent)])
+        late = np.minimum(late, sent)
+        return np.array([sent, late, sent - late])
+
+    def _corrected(self, ledger: Ledger) -> np.ndarray:
+        """The same for real senders, which may be at the edge of a collapse. There today's replays can be far
+        from the trace, while those at other timeouts are right. So what today's miss is added only as far as
+        the new ones have as many timeouts. A miss in what windows send is the link's, and holds everywhere."""
+        replayed, today = (
+            np.array([one.sent, one.late, one.delivered]).mean(axis=(1, 2)) for one in (ledger, self._today)
+        )
+        observed = np.array([self._sent, self._late, self.rebuilt.delivered / self.rebuilt.duration])
+        windowed = self.rebuilt.path.system.senders["control"] != Control.NONE
+        if today[0] @ windowed > 0:
+            scale = np.where(windowed, (observed[0] @ windowed) / (today[0] @ windowed), 1.0)
+            replayed, today = scale * replayed, scale * today
+        fewer, more = sorted((replayed[1].sum(), today[1].sum()))
+        sent, late, delivered = np.maximum(
+            replayed + (fewer / more if more else 1.0) * (observed - today), 0.0
+        )
+        return np.array([sent, np.minimum(late, sent), np.minimum(delivered, sent)])
 
     def _forecast(self, timeouts: np.ndarray, ledger: Ledger) -> Forecast:
-        sent, late = self._anchored(timeouts, ledger)
+        sent, late, delivered = self._anchored(timeouts, ledger)
         goodput = (sent - 2 * late).sum()
         changes = (ledger.good - self._today.good).sum(axis=2)
         distance = self._distance(timeouts)
@@ -167,7 +189,13 @@ class Forecaster:
         gain = Estimate(goodput - self.rebuilt.goodput.sum(), change.reach)
         periods = float(ledger.periods.mean(axis=(0, 1)).sum() * self.rebuilt.duration)
         return Forecast(
-            timeouts, sent, late, Estimate(goodput, np.maximum(level.reach, change.reach)), gain, periods
+            timeouts,
+            sent,
+            late,
+            delivered,
+            Estimate(goodput, np.maximum(level.reach, change.reach)),
+            gain,
+            periods,
         )
 
     def _reproduction(self) -> Reproduction:
@@ -180,11 +208,17 @@ class Forecaster:
             unseen = (1 - self.replayer.share) * runs.mean(axis=0).var(ddof=1) / runs.shape[1]
             return float(np.sqrt(runs.mean(axis=1).var() + unseen))
 
+        good_edge = late_edge = 0.0
+        if self.rebuilt.recording is not None:
+            # At the edge of a collapse, a link that is read a little wrongly acts as another timeout would.
+            up, down = self.replayer.run([self.rebuilt.timeouts * (1 + sign * STEP) for sign in (1, -1)])
+            good_edge = abs((up.good - down.good).sum(axis=2).mean()) / 2
+            late_edge = abs((up.late - down.late).sum(axis=2).mean()) / 2
         return Reproduction(
             float((good.mean() - self.rebuilt.goodput.sum()) / sent),
-            float(3 * scatter(good) / sent + one_cycle),
+            float((3 * scatter(good) + good_edge) / sent + one_cycle),
             float((late.mean() - self._late.sum()) / most_late),
-            float(3 * scatter(late) / most_late + one_cycle),
+            float((3 * scatter(late) + late_edge) / most_late + one_cycle),
         )
 
 

@@ -27,6 +27,8 @@ _STEPS_PER_EXTENDED_PACKET = 3
 _STEPS_PER_STREAM = 8
 """An event of the extended fluid model looks at every node."""
 _CYCLES_PER_BLOCK = 12
+_LEAST_SENDER_BLOCKS = 8
+"""Real senders may spend a whole trace in one timeout period, so their cycles are no guide to its length."""
 _FINE = 20
 """Evenly paced packets act as a fluid once this many are sent within a timeout, even at the floor."""
 
@@ -54,10 +56,13 @@ class Replayer:
             steps *= _STEPS_PER_STREAM * len(rebuilt.nodes)
         pairs = effort * _STEPS_PER_SETTING / (2 * steps)
         self.share = min(max(pairs, effort * _LEAST_CYCLES / cycles), most_cycles / cycles, 1.0)
-        if len(path.system.extras.demand.time) or len(path.system.extras.node_capacity.time):
+        extras = path.system.extras
+        if len(extras.demand.time) or len(extras.node_capacity.time) or len(extras.arrivals.time):
             self.share = 1.0  # A backlog carries over from one window to the next.
         self.repeats = 2 * int(np.clip(pairs / self.share, 1, effort * _MOST_REPEATS // 2))
         self.blocks = int(np.clip(self.share * cycles // _CYCLES_PER_BLOCK, 4, 20))
+        if rebuilt.recording is not None:
+            self.blocks = max(self.blocks, _LEAST_SENDER_BLOCKS)
         self._systems: dict[int, System] = {}
 
     @property
@@ -99,17 +104,22 @@ class Replayer:
             capacity = self._resampler.draw(rng) if self._resampler and repeat % 2 else self._whole.capacity
             start_rate = self._low + phase * (self._peak - self._low)
             whole = replace(self._whole, start_rate=start_rate, capacity=capacity)
+            if whole.extras.senders is not None:  # Windows that start alike would go through the same cycles.
+                senders = whole.extras.senders.copy()
+                senders["start_window"] += 2 * rng.random(len(senders))
+                whole = whole.with_extras(senders=senders)
             self._systems[repeat] = join_windows(whole, self.blocks, self.share)
         return self._systems[repeat]
 
 
 def _fitted_system(rebuilt: Rebuilt) -> System:
     system, start, nodes = rebuilt.path.system, rebuilt.start, np.arange(len(rebuilt.nodes))
+    if rebuilt.recording is not None:
+        return system
     jumps = Jumps(*(column[system.jumps.time >= start] for column in system.jumps))
     start_rate = rebuilt.path.node_rate(nodes, np.full(len(nodes), start))[0]
     # A node that never timed out never showed its floor. The rate that it started at stands in.
-    unknown = np.array(rebuilt.sources["floor"]) == "unknown"
-    policies = system.policies._replace(floor=np.where(unknown, start_rate, system.policies.floor))
+    policies = system.policies._replace(floor=np.where(rebuilt.unproven, start_rate, system.policies.floor))
     return replace(
         system, policies=policies, start=start, end=rebuilt.end, start_rate=start_rate, jumps=jumps
     )
@@ -117,6 +127,8 @@ def _fitted_system(rebuilt: Rebuilt) -> System:
 
 def _sawtooth(rebuilt: Rebuilt, start_rate: np.ndarray) -> list[np.ndarray]:
     """Each node's mean rate just after its timeouts, and just before them."""
+    if rebuilt.recording is not None:
+        return [start_rate, start_rate]
     path, count = rebuilt.path, len(start_rate)
     drops = path.changes.kind == Kind.TIMEOUT_START
     periods = np.maximum(np.bincount(path.changes.node[drops], minlength=count), 1)

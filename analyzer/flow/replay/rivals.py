@@ -7,6 +7,7 @@ from enum import Enum, auto
 import numpy as np
 
 from analyzer.flow.model.path import Kind
+from analyzer.flow.model.senders import Timer
 from analyzer.flow.model.system import Packets, Policies, System
 from analyzer.flow.rebuild.rebuilt import Rebuilt
 
@@ -21,6 +22,8 @@ class Rival(Enum):
     MAX_RATE = auto()
     """Each node can send no faster than it did."""
     DROPS_EXPIRED = auto()
+    ADAPTIVE = auto()
+    """The timers follow the round trips, and today's timeouts are floors that they never left."""
     HASTY_STRANGER = auto()
     """The traffic that is not in the log is a node like the others, with the shortest of today's timeouts."""
     STRANGER = auto()
@@ -38,6 +41,10 @@ def rivals(rebuilt: Rebuilt, timeouts: np.ndarray) -> Iterator[Rival]:
     factors = timeouts[timed] / rebuilt.timeouts[timed]
     if factors.max() > 1 and rebuilt.unseen.least_buffer:
         yield Rival.BUFFER
+    if factors.min() < 1 and rebuilt.unseen.may_adapt:
+        yield Rival.ADAPTIVE
+    if rebuilt.recording is not None:
+        return
     if factors.max() > min(1.0, 1.01 * factors.min()) and np.isinf(rebuilt.path.system.max_rate).any():
         yield Rival.MAX_RATE
     if rebuilt.unseen.may_drop_expired:
@@ -52,6 +59,10 @@ def as_rival(rebuilt: Rebuilt, rival: Rival, system: System, packets: Packets) -
         return system.with_extras(buffer=rebuilt.unseen.least_buffer), packets
     if rival is Rival.DROPS_EXPIRED:
         return system.with_extras(drops_expired=True), packets
+    if rival is Rival.ADAPTIVE:
+        senders = system.senders.copy()
+        senders["timer"] = Timer.ADAPTIVE
+        return system.with_extras(senders=senders), packets
     if rival is Rival.MAX_RATE:
         path, highest = rebuilt.path, np.zeros(len(rebuilt.nodes))
         drops = path.changes.kind == Kind.TIMEOUT_START

@@ -17,14 +17,16 @@ def join_windows(system: System, count: int, share: float) -> System:
     def moved(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         index = starts.searchsorted(times, "right") - 1
         kept = (index >= 0) & (times - starts[index] < share * block)
-        return (times - (1 - share) * block * index)[kept], kept
+        index = np.maximum(index, 0)
+        return np.minimum(times, starts[index] + share * block) - (1 - share) * block * index, kept
 
     times = np.union1d(system.capacity.time, starts)
     capacity_time, kept = moved(times)
     jump_time, jumps_kept = moved(system.jumps.time)
+    jumps_kept |= system.extras.senders is not None  # A window's limit holds from then on.
     return replace(
         system,
         end=system.start + share * system.duration,
-        capacity=Capacity(np.maximum.accumulate(capacity_time), system.capacity.at(times[kept])),
-        jumps=Jumps(jump_time, system.jumps.node[jumps_kept], system.jumps.rate[jumps_kept]),
+        capacity=Capacity(np.maximum.accumulate(capacity_time[kept]), system.capacity.at(times[kept])),
+        jumps=Jumps(jump_time[jumps_kept], system.jumps.node[jumps_kept], system.jumps.rate[jumps_kept]),
     )

@@ -30,7 +30,9 @@ _RATE, _GROWING, _UNCONTROLLED = int(Control.RATE), int(Control.GROWING), int(Co
 def run_packets(system: System, packets: Packets, seed: int, blocks: int = 1) -> Ledger:
     *_, run = _stages(system, packets, seed, blocks, np.empty(0, SENT))
     ledger = run.ledger
-    return ledger._replace(delivered=np.where(run.nodes["listens"], ledger.delivered, ledger.sent - ledger.late))
+    return ledger._replace(
+        delivered=np.where(run.nodes["listens"], ledger.delivered, ledger.sent - ledger.late)
+    )
 
 
 def send_packets(system: System, packets: Packets, seed: int) -> Iterator[np.ndarray]:
@@ -47,7 +49,9 @@ def _stages(system: System, packets: Packets, seed: int, blocks: int, log: np.nd
     run, status = prepare(system, packets, rng, blocks), _PAUSED
     while status != _DONE:
         if run.link["count"][0] >= limits.SIMULATED_EVENTS:
-            raise TooManyEventsError(f"the run has more packets than the limit of {limits.SIMULATED_EVENTS:,}")
+            raise TooManyEventsError(
+                f"the run has more packets than the limit of {limits.SIMULATED_EVENTS:,}"
+            )
         if status == _OUT_OF_ROOM:
             if len(run.ring) > limits.FLUID_EVENTS // 4:
                 raise TooManyEventsError(f"more packets are in flight than the limit of {len(run.ring):,}")
@@ -101,7 +105,8 @@ def _new_packet(
     packet["waiting"] = packet["open"] = packet["fired"] = False
     packet["armed"] = kind == NO_KIND or not run.kinds[kind]["one_way"]
     if original == NONE:
-        packet["timer"] = _timer(node, rng) if packet["armed"] else np.inf
+        untimed = not packet["armed"] or (kind != NO_KIND and rng.random() < run.kinds[kind]["untimed"])
+        packet["timer"] = np.inf if untimed else _timer(node, rng)
     else:
         earlier = _packet(run, original)
         longer = earlier["timer"] * (node["timer_backoff"] if earlier["fired"] else 1.0)
@@ -272,7 +277,9 @@ def _plan(run: Run, index: int, now: float, rng: np.random.Generator) -> None:
 @inline
 def _take_event(run: Run, now: float, rng: np.random.Generator) -> None:
     link, ledger = run.link[0], run.ledger
-    block = min(int((now - link["start"]) / (link["end"] - link["start"]) * len(ledger.sent)), len(ledger.sent) - 1)
+    block = min(
+        int((now - link["start"]) / (link["end"] - link["start"]) * len(ledger.sent)), len(ledger.sent) - 1
+    )
     event = run.outside[link["outside"]]
     what, index, ticket = (NONE, event["node"], 0) if event["time"] == now else agenda.take_next(run.agenda)
     node = run.nodes[index]

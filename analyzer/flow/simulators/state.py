@@ -142,6 +142,8 @@ def _nodes(system: System, packets: Packets, rng: np.random.Generator) -> np.nda
         nodes["listens"] = ~(paced & steady) | senders["late_answer_counts"] | (senders["fast_resend"] > 0)
         nodes["listens"] |= senders["timer_backoff"] != 1
         nodes["allowed"] = np.where(senders["control"] == Control.GROWING, senders["start_window"], np.inf)
+        nodes["earned"] = senders["start_window"]
+        nodes["threshold"] = senders["start_threshold"]
         nodes["tick_phase"] = senders["tick"] * rng.random(len(nodes))
         endless = ~paced & ~np.isin(np.arange(len(nodes)), system.extras.arrivals.node)
         nodes["backlog"][endless] = np.inf

@@ -1,0 +1,63 @@
+"""The fitted system, as the `parameters` of a report."""
+
+from typing import Any
+
+import numpy as np
+
+from analyzer.flow import verdict
+from analyzer.flow.model.senders import ENDLESS_RESENDS, SENDER_DEFAULTS, Control, to_words
+from analyzer.flow.rebuild.rebuilt import Rebuilt
+from analyzer.results.analysis import ParameterValues, Sender
+from analyzer.results.base import number
+from analyzer.support.plain import numbers
+
+_OF_ANY_WINDOW = ("window", "from_oldest", "pause")
+_OF_A_GROWING_WINDOW = ("growth", "growth_per_answer", "rounds_up", "cut", "slow_start", "cuts_once")
+_OF_A_START = ("start_window", "start_threshold")
+
+
+def parameters_of(rebuilt: Rebuilt) -> ParameterValues:
+    system, sources = rebuilt.path.system, rebuilt.sources
+    values: dict[str, Any] = {
+        name: numbers(np.where(np.array(sources[name]) == "unknown", np.nan, column))
+        for name, column in system.policies._asdict().items()
+    }
+    measured = rebuilt.hidden is None or not rebuilt.hidden.mask.all()
+    one_queue = rebuilt.evidence.disorder <= verdict.SEPARATE_QUEUES
+    extras = system.extras
+    real = rebuilt.recording is not None
+    shows_resends = not real and (extras.resends is not None or "resends" in sources)
+    senders = tuple(map(_sender, system.senders, system.resends.tolist())) if real else None
+    count = len(rebuilt.nodes)
+    more: dict[str, Any] = {
+        "node_base_delay": None if extras.delay is None else numbers(system.delays),
+        "max_rate": None if extras.max_rate is None else numbers(extras.max_rate),
+        "resends": tuple(system.resends.tolist()) if shows_resends else None,
+        "buffer": number(extras.buffer),
+        "drops_expired": extras.drops_expired if extras.drops_expired or "drops_expired" in sources else None,
+        "slowdown": extras.slowdown or None,
+    }
+    found = {name: sources.get(name, ("inferred",))[0] for name, value in more.items() if value is not None}
+    return ParameterValues(
+        **values,
+        **more,
+        control=tuple(sender.control for sender in senders) if senders else ("rate",) * count,
+        timer=tuple(sender.timer for sender in senders) if senders else ("fixed",) * count,
+        senders=senders,
+        timeout_name=rebuilt.timeout_name,
+        base_delay=system.base_delay if sources["base_delay"] != ("unknown",) else None,
+        capacity=number(system.capacity.mean(rebuilt.start, rebuilt.end)) if measured and one_queue else None,
+        source={**sources, "base_delay": sources["base_delay"][0], **found},
+    )
+
+
+def _sender(record: np.void, resends: int) -> Sender:
+    """With None for the settings that its control has no use for."""
+    unused = _OF_A_START + _OF_A_GROWING_WINDOW * bool(record["control"] != Control.GROWING)
+    unused += _OF_ANY_WINDOW * bool(record["control"] == Control.NONE)
+    settings = to_words(record) | dict.fromkeys(unused)
+    return Sender(
+        **{name: settings[name] for name in SENDER_DEFAULTS if name not in _OF_A_START},
+        demand="arrivals" if record["control"] == Control.NONE else "endless",
+        resends=resends if resends < ENDLESS_RESENDS else None,
+    )

@@ -1,0 +1,226 @@
+"""Reads a packet log as the work of real senders, where the paper's rate does not describe it."""
+
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+
+from analyzer.common.arrays import ratio
+from analyzer.common.model import Setup
+from analyzer.flow.model.senders import ENDLESS_RESENDS, NO_KIND, SENDER_DEFAULTS, Arrivals, Control
+from analyzer.flow.model.system import Extras, Packets, System
+from analyzer.flow.rebuild import habits
+from analyzer.flow.rebuild.given import Given
+from analyzer.flow.rebuild.link import Link, calibrate
+from analyzer.flow.rebuild.packets import with_deadlines, with_logged_capacity
+from analyzer.flow.rebuild.rebuilt import Evidence, Rebuilt, Unseen
+from analyzer.flow.rebuild.service import Service, ServiceMeter
+from analyzer.flow.senders.drops import Drops, find_drops
+from analyzer.flow.senders.messages import NONE, MessageLog, join_messages
+from analyzer.flow.senders.recording import Recording
+from analyzer.flow.senders.stated import Stated, read_stated, says_rate
+from analyzer.flow.senders.timers import Timers, fit_timers
+from analyzer.flow.senders.windows import FITS, Windows, fit_windows
+from analyzer.support.errors import InputError
+from analyzer.support.jit import frozen
+from analyzer.trace.attempts import AttemptReader, Attempts
+from analyzer.trace.stretch import Stretch
+from analyzer.trace.trace import Trace
+
+_RATE_FITS = 0.01
+"""Where the paper's policy misses less than this share of the bytes, no other is tried."""
+_MOST_PACKETS = 5_000_000
+"""The log is held whole, and this many packets take about 2 GB while it is read."""
+
+
+def read_senders(trace: Trace, setup: Setup, given: Given, as_rate: Rebuilt) -> Rebuilt:
+    """The trace with its real senders, or `as_rate` if it shows none. The first batch decides."""
+    stated = read_stated(trace, setup.parameters)
+    rate = says_rate(trace, setup.parameters, stated)
+    if rate is False and (trace.fluid or trace.tcp):
+        raise InputError(trace.name, "windows and timers are read from a log of messages only", "control")
+    if rate or trace.fluid or trace.tcp or not as_rate.evidence.answered:
+        return as_rate
+    known = rate is False or "messages" in trace.metadata
+    sent, evidence = as_rate.totals.sent, as_rate.evidence
+    if not known and as_rate.cycles and evidence.misfit @ sent <= _RATE_FITS * sent.sum():
+        return as_rate
+
+    reader = AttemptReader(Stretch(trace, setup.since, setup.until))
+    batches = iter(reader)
+    if as_rate.deadlines_derived:
+        batches = (with_deadlines(batch, given.policies.timeout, as_rate.end) for batch in batches)
+    first = next(batches)
+    log, windows = _read_windows(first, stated, given, as_rate.end)
+    if not known and not _shows_real_senders(log, windows, trace.of_requests):
+        return as_rate
+    assert as_rate.totals.transmissions is not None
+    if (count := int(as_rate.totals.transmissions.sum())) > len(first.sent):
+        if count > _MOST_PACKETS:
+            cause = (
+                f"senders with windows are read from at most {_MOST_PACKETS:,} packets, and it has {count:,}"
+            )
+            raise InputError(trace.name, f"{cause}; pick a stretch with --from and --to")
+        whole = Attempts(
+            *(frozen(np.concatenate(parts)) for parts in zip(*chain([first], batches), strict=True))
+        )
+        log, windows = _read_windows(whole, stated, given, as_rate.end)
+    rebuilt = _rebuilt(as_rate, log, windows, stated, given, reader)
+    return replace(rebuilt, timeout_name=trace.metadata.get("timer", {}).get("setting"))
+
+
+def _read_windows(attempts: Attempts, stated: Stated, given: Given, end: float) -> tuple[MessageLog, Windows]:
+    senders, fixed = stated.senders.copy(), stated.fixed
+    counts = bool(senders["late_answer_counts"].any()) if fixed["late_answer_counts"].all() else None
+    log = join_messages(
+        attempts, _of_kind(stated.kinds["one_way"], attempts), counts, (given.resends == 0).all()
+    )
+    for name, found in (("late_answer_counts", log.late_answer_counts), ("fast_resend", _fast_resend(log))):
+        senders[name] = np.where(fixed[name], senders[name], found)
+    return log, fit_windows(log, senders, fixed, end)
+
+
+def _of_kind(flags: np.ndarray, attempts: Attempts) -> np.ndarray:
+    """For each packet, the flag of its kind. A packet of no kind has index -1, and gets False."""
+    return np.r_[flags, False][attempts.endpoint]
+
+
+def _fast_resend(log: MessageLog) -> int:
+    """How many later packets of its node are usually answered before a copy is sent with no timeout."""
+    attempts = log.attempts
+    copies = np.flatnonzero((log.previous != NONE) & ~log.fired[log.previous])
+    skips = []
+    for copy in copies[:: len(copies) // 200 + 1].tolist():
+        between = slice(log.previous[copy] + 1, copy)
+        own = attempts.node[between] == attempts.node[copy]
+        skips.append(np.count_nonzero(own & (attempts.acked[between] <= attempts.sent[copy])))
+    return int(np.quantile(skips, 0.25, method="lower")) if len(skips) >= 3 else 0
+
+
+def _shows_real_senders(log: MessageLog, windows: Windows, of_requests: bool) -> bool:
+    """Whether most packets come from windows that fit, or from nodes that resend and never slow down. A log
+    of requests has a model of its own for all but growing windows."""
+    node, control = log.attempts.node, windows.senders["control"]
+    fits = windows.misfit <= FITS
+    if of_requests:
+        fits &= control == Control.GROWING
+    elif not ((log.previous != NONE) & (log.attempts.retry_of >= 0)).any():
+        fits &= control != Control.NONE
+    return bool(fits[node].mean() > 0.5)
+
+
+def _rebuilt(
+    as_rate: Rebuilt, log: MessageLog, windows: Windows, stated: Stated, given: Given, reader: AttemptReader
+) -> Rebuilt:
+    count, old = len(as_rate.nodes), as_rate.path.system
+    timers = fit_timers(log, windows.senders, stated.fixed, given.policies.timeout)
+    cost = np.nan_to_num(given.policies.cost, nan=1.0)
+    link, drops, service, left = _read_link(log, stated, given, old.extras.delay, cost, as_rate.start)
+    capacity, hidden = with_logged_capacity(service, reader.jumps())
+    most = log.most_resends()
+    resends = most if most is not None else stated.usual_resends or ENDLESS_RESENDS
+    arrivals, kinds = _demand(log, timers, stated.kinds)
+    extras = Extras(
+        delay=old.extras.delay,
+        resends=np.nan_to_num(given.resends, nan=resends).astype(np.int64),
+        buffer=drops.buffer,
+        drops_expired=given.extras.drops_expired,
+        senders=timers.senders,
+        arrivals=arrivals,
+        message_kinds=kinds,
+    )
+    none = np.zeros(count)
+    policies = old.policies._replace(timeout=timers.timeout, ramp=none, floor=none, backoff=none, cost=cost)
+    system = System(
+        as_rate.start, as_rate.end, policies, link.base_delay, capacity, none, windows.limits, extras
+    )
+    evidence = Evidence(
+        disorder=as_rate.evidence.disorder,
+        unmatched_share=as_rate.evidence.unmatched_share,
+        clock_tick=as_rate.evidence.clock_tick,
+        timer_spread=timers.misfit,
+        misfit=windows.misfit,
+    )
+    assert as_rate.packets is not None
+    return replace(
+        as_rate,
+        path=replace(
+            as_rate.path,
+            system=system,
+            busy_start=service.busy_start,
+            busy_end=service.busy_end,
+            packet_time=link.packet_time,
+        ),
+        sources=_sources(as_rate, stated, given, log, most is not None),
+        evidence=evidence,
+        packets=Packets(as_rate.packets.size, np.zeros(count, bool), link.burst, link.jitter, drops.loss),
+        hidden=hidden,
+        unseen=Unseen(drops.longest_backlog if drops.buffer == np.inf else None, may_adapt=timers.may_adapt),
+        recording=Recording(log, system, drops.served, left, timers.estimates),
+    )
+
+
+def _read_link(
+    log: MessageLog, stated: Stated, given: Given, delay: np.ndarray | None, cost: np.ndarray, start: float
+) -> tuple[Link, Drops, Service, np.ndarray]:
+    """The last result is when each packet left the queue, or would have."""
+    attempts = habits.without_delays(log.attempts, delay)
+    link = calibrate(attempts, given.base_delay, cost)
+    left = np.fmin(attempts.acked, attempts.next_ack) - link.base_delay - link.jitter / 2
+    work = attempts.size * cost[attempts.node]
+    drops = find_drops(log, left, work, _of_kind(stated.silent, attempts), given.extras.buffer)
+    # The meter would take a served packet with a timeout and no answer for a lost one.
+    served = attempts._replace(fired=np.where(np.isnan(attempts.acked), np.nan, attempts.fired))
+    meter = ServiceMeter(link, start)
+    meter.add(Attempts(*(frozen(column[drops.served]) for column in served)))
+    answered = ~np.isnan(attempts.acked)
+    served_work = np.cumsum(work * drops.served)
+    # Past the last answer, the link goes on at its usual pace.
+    tail = np.maximum(served_work - served_work[answered][-1], 0.0) * link.packet_time / (work.mean() or 1.0)
+    left = np.interp(served_work, served_work[answered], left[answered]) + tail
+    return link, drops, meter.finish(), np.maximum(left, attempts.sent)
+
+
+def _demand(log: MessageLog, timers: Timers, kinds: np.ndarray) -> tuple[Arrivals, np.ndarray]:
+    """The messages of the nodes with no control, but for those that an answer brought about."""
+    attempts, kinds = log.attempts, kinds.copy()
+    uncontrolled = (log.previous == NONE) & (timers.senders["control"] == Control.NONE)[attempts.node]
+    kind = attempts.endpoint.astype(np.int64)
+    named = uncontrolled & (kind != NO_KIND)
+    sizes = ratio(
+        *(np.bincount(kind[named], weights, len(kinds)) for weights in (attempts.size[named], None))
+    )
+    kinds["size"] = np.nan_to_num(sizes)
+    waited = np.fmin(attempts.acked, attempts.sent[-1]) - attempts.sent
+    overdue = named & (log.fired | (waited > 2 * timers.timeout[attempts.node]))
+    fired = ratio(
+        *(np.bincount(kind[overdue], weights, len(kinds)) for weights in (log.fired[overdue], None))
+    )
+    kinds["untimed"] = 1 - np.nan_to_num(fired, nan=1.0)
+    # Only kinds that arrive may bring others about, so that no chain of them is endless.
+    leads = np.r_[kinds["follows"] == NO_KIND, False][kinds["follows"]]
+    kinds["follows"] = np.where(leads & (kinds["size"] > 0), kinds["follows"], NO_KIND)
+    chosen = uncontrolled & ~_of_kind(kinds["follows"] != NO_KIND, attempts)
+    node = attempts.node.astype(np.int64)
+    return Arrivals(attempts.sent[chosen], node[chosen], attempts.size[chosen], kind[chosen]), kinds
+
+
+def _sources(
+    as_rate: Rebuilt, stated: Stated, given: Given, log: MessageLog, shows_resends: bool
+) -> dict[str, tuple[str, ...]]:
+    def sources(known: np.ndarray, shown: bool) -> tuple[str, ...]:
+        return tuple(np.where(known == "", "inferred" if shown else "default", known).tolist())
+
+    shown = dict.fromkeys(SENDER_DEFAULTS, True)
+    shown |= dict.fromkeys(("timer", "random_factor", "late_answer_counts"), bool(log.fired.any()))
+    shown["timer_backoff"] = bool((log.fired & (log.round > 0)).any())
+    none = ("unknown",) * len(as_rate.nodes)
+    return {
+        **as_rate.sources,
+        **{name: sources(known, shown[name]) for name, known in stated.sources.items()},
+        "resends": sources(np.where(np.isnan(given.resends), "", "metadata"), shows_resends),
+        "cost": sources(given.sources["cost"], False),
+        "ramp": none,
+        "floor": none,
+        "backoff": none,
+    }

@@ -1,0 +1,89 @@
+"""The recorded path of real senders: their packets, with what the fit found of each."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from analyzer.flow.model.senders import Control, first_timer
+from analyzer.flow.model.system import System
+from analyzer.flow.senders.messages import NONE, MessageLog
+
+STEP = 0.1
+"""Slopes are central differences across each timeout ± this share."""
+_COLLAPSED = 0.7
+_COLLAPSE_TIMERS = 8
+"""In a collapse, this share of new messages gets no timely answer, for at least so many timers on end."""
+
+
+@dataclass(frozen=True)
+class Recording:
+    """Arrays have an entry for each packet."""
+
+    log: MessageLog
+    system: System
+    served: np.ndarray
+    """Whether it passed the queue."""
+    left: np.ndarray
+    """When it left the queue, or would have. Between answered packets, that is interpolated."""
+    estimates: np.ndarray
+    """Two rows: the smoothed round trip as its message was first sent, and the deviation of that."""
+
+    @cached_property
+    def control(self) -> np.ndarray:
+        return self.system.senders["control"][self.log.attempts.node]
+
+    def timers(self, factor: float = 1.0) -> np.ndarray:
+        """Its timer before chance and the clock's tick, with this factor on all timeouts."""
+        node = self.log.attempts.node
+        senders = self.system.senders
+        first = first_timer(
+            senders["timer"][node], factor * self.system.policies.timeout[node], *self.estimates
+        )
+        with np.errstate(over="ignore"):
+            grown = first * senders["timer_backoff"][node] ** self.log.round
+        return np.minimum(grown, np.maximum(senders["max_timer"][node], first))
+
+    @cached_property
+    def pull(self) -> np.ndarray:
+        """The share of its timer that grows with the timeout: 0 for one that is well above its floor."""
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num((self.timers(1 + STEP) - self.timers(1 - STEP)) / (2 * STEP * self.timers()))
+
+    @cached_property
+    def leads(self) -> np.ndarray:
+        """Whether it is the first of a group of its node's packets that were late or lost together. The
+        others were already in flight when the node found out."""
+        log, attempts = self.log, self.log.attempts
+        noticed = attempts.fired.copy()
+        copies = np.flatnonzero(log.previous != NONE)
+        noticed[log.previous[copies]] = np.fmin(noticed[log.previous[copies]], attempts.sent[copies])
+        leads, last = np.zeros(len(noticed), bool), np.full(len(self.system.start_rate), -np.inf)
+        for index in np.flatnonzero(~np.isnan(noticed) & log.opens).tolist():
+            if attempts.sent[index] >= last[attempts.node[index]]:
+                leads[index] = True
+                last[attempts.node[index]] = noticed[index]
+        return leads
+
+    def collapse(self) -> tuple[float, float] | None:
+        """The longest stretch in which resends kept the link so full that nearly every message timed out.
+        Windows that are cut do not collapse."""
+        log, attempts = self.log, self.log.attempts
+        chosen = log.opens & (self.control != Control.GROWING)
+        if not (chosen & log.fired).any() or not log.resends_at_once:
+            return None
+        width = 2 * float(np.median(attempts.timer[chosen & log.fired]))
+        width = max(width, self.system.duration / len(chosen))
+        slot = ((attempts.sent[chosen] - self.system.start) / width).astype(np.int64)
+        overdue = log.fired | ~(attempts.acked - attempts.sent <= self.timers())
+        bad = np.bincount(slot, overdue[chosen]) > _COLLAPSED * np.bincount(slot)
+        starts, stops = np.flatnonzero(np.diff(bad, prepend=False, append=False)).reshape(-1, 2).T
+        if not len(starts) or 2 * (stops - starts).max() < _COLLAPSE_TIMERS:
+            return None
+        longest = (stops - starts).argmax()
+        start, end = self.system.start + width * np.array([starts[longest], stops[longest]])
+        # In an outage nothing is answered. In a collapse the link is busy, and its answers come too late.
+        within = (attempts.acked > start) & (attempts.acked < end)
+        if len(np.unique((attempts.acked[within] - start) // width)) < _COLLAPSED * (stops - starts).max():
+            return None
+        return float(start), self.system.end if stops[longest] == len(bad) else float(end)

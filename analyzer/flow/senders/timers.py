@@ -1,0 +1,198 @@
+"""Reads each node's timer from when its timers fired, and from the answers that they waited for.
+
+Each kind of timer gives a length for each message. The real one lies between that and a little more, by a
+random factor or by the sender's clock tick. Kind, timeout and width are those of greatest likelihood.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from analyzer.common.arrays import quantiles, ratio
+from analyzer.flow.model import senders as steps
+from analyzer.flow.model.senders import TIMER_STATE, Timer
+from analyzer.flow.senders.messages import NONE, MessageLog
+from analyzer.support.jit import borrowing_kernel, frozen
+
+_SAMPLE = 1500
+"""Timers that fired, and as many that did not, on which candidates are judged."""
+_WIDTHS = np.array([0.004, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8, 1.0])
+"""As shares of the timer."""
+_SHARES = np.array([1.0, 0.99, 0.97, 0.94, 0.9, 0.85, 0.8, 0.75, 0.7, 0.6, 0.5])
+"""The candidates for a node's timeout, as shares of the longest that its timers allow."""
+_BLUR = 0.003
+_ESTIMATE_BLUR = 0.04
+"""The edges of a timer's range are this unsure: by the clock, and where it follows an estimate of the round
+trip, which the sender may keep a little differently."""
+_STRAY = 0.02
+"""The share of timers that may fit no rule, as when the host stalls."""
+_EVIDENCE = 6.0
+"""The log-likelihood ratio from which on a simpler or more usual reading is given up."""
+_RANDOM = 0.2
+"""A range wider than this share is a random factor, unless the sender is as slow to react to answers."""
+_LEAST_PAIRS = 3
+
+
+class Timers(NamedTuple):
+    senders: np.ndarray
+    timeout: np.ndarray
+    """Infinite for a node that has none which is stated or shown."""
+    misfit: np.ndarray
+    """For each node, the share of its timers that its rule does not explain."""
+    may_adapt: bool
+    """Whether timers that are read as fixed could as well be adaptive ones that never left their floor."""
+    estimates: np.ndarray
+    """Two rows: the smoothed round trip as each packet's message was first sent, and its deviation."""
+
+
+def fit_timers(
+    log: MessageLog, senders: np.ndarray, stated: dict[str, np.ndarray], timeout: np.ndarray
+) -> Timers:
+    """`senders` holds what is stated, and else what is usual for the protocol. `timeout` is NaN unless it is
+    stated."""
+    attempts, count, senders = log.attempts, len(senders), senders.copy()
+    estimates = _estimates(log, count)
+    first_fired = log.opens & log.fired
+    (shortest,) = quantiles(attempts.node[first_fired], attempts.timer[first_fired], count, 0.02)
+    misfit, may_adapt = np.zeros(count), bool((senders["timer"] == Timer.FIXED).any())
+    if first_fired.any():
+        fit = _Likelihoods(log, estimates, shortest, timeout)
+        kind, width, found, may_adapt = fit.choose(senders, stated)
+        misfit = fit.misfit(kind, width, found)
+        timeout = np.where(np.isnan(timeout), found, timeout)
+        senders["timer"] = kind
+        random = (width > _RANDOM) & ((width * found > 4 * senders["pause"]) | (senders["random_factor"] > 1))
+        random = np.where(stated["random_factor"], senders["random_factor"] > 1, random)
+        tick = np.nan_to_num(width * found) * (~random & (width > _WIDTHS[0]))
+        for name, value in (("random_factor", np.where(random, 1 + width, 1.0)), ("tick", tick)):
+            senders[name] = np.where(stated[name], senders[name], value)
+    _fit_backoff(log, senders, stated)
+
+    timeout = np.nan_to_num(timeout, nan=np.inf)
+    may_adapt = may_adapt and not stated["timer"].all()
+    return Timers(senders, timeout, misfit, may_adapt, estimates[:, log.first])
+
+
+def _estimates(log: MessageLog, count: int) -> np.ndarray:
+    attempts = log.attempts
+    answered = np.flatnonzero(~np.isnan(attempts.acked))
+    order = answered[np.argsort(attempts.acked[answered], kind="stable")]
+    estimates = np.zeros((2, len(attempts.sent)))
+    columns = map(frozen, (attempts.sent, attempts.acked, attempts.node))
+    _follow_estimates(*columns, order, np.zeros(count, TIMER_STATE), estimates)
+    return estimates
+
+
+@borrowing_kernel
+def _follow_estimates(
+    sent: np.ndarray,
+    acked: np.ndarray,
+    node: np.ndarray,
+    order: np.ndarray,
+    nodes: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    heard = 0
+    for index in range(len(sent)):
+        while heard < len(order) and acked[order[heard]] <= sent[index]:
+            answer = order[heard]
+            steps.note_round_trip(nodes[node[answer]], acked[answer] - sent[answer])
+            heard += 1
+        out[0, index] = nodes[node[index]]["smoothed"]
+        out[1, index] = nodes[node[index]]["deviation"]
+
+
+class _Likelihoods:
+    """Of a sample of first timers. One that did not fire shows that it was longer than the round trip."""
+
+    def __init__(
+        self, log: MessageLog, estimates: np.ndarray, shortest: np.ndarray, stated: np.ndarray
+    ) -> None:
+        attempts, self._count = log.attempts, len(shortest)
+        waited = np.where(log.fired, attempts.timer, attempts.acked - attempts.sent)
+        telling = log.opens & ~log.fired & (waited > _SHARES[-1] * shortest[attempts.node])
+        fired = np.flatnonzero(log.opens & log.fired)
+        stride = max(len(fired) // _SAMPLE, 1)
+        _, firsts = np.unique(attempts.node[fired], return_index=True)
+        quiet = np.flatnonzero(telling)[::stride]
+        quiet = quiet[np.argsort(waited[quiet] / shortest[attempts.node[quiet]])[-_SAMPLE:]]
+        chosen = np.r_[np.union1d(fired[::stride], fired[firsts]), quiet]
+        self._node, self._fired = attempts.node[chosen], log.fired[chosen]
+        self._waited, self._estimates = np.maximum(waited[chosen], 1e-9), estimates[:, chosen]
+        (margin,) = quantiles(attempts.node[fired], (waited - estimates[0])[fired], self._count, 0.02)
+        longest = np.maximum([shortest, shortest, np.where(margin > 0, margin, shortest)], 1e-9)
+        self._timeouts = np.where(np.isnan(stated), longest[:, None] * _SHARES[:, None], stated)
+        """The candidates, by kind, share and node."""
+
+    def choose(
+        self, senders: np.ndarray, stated: dict[str, np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
+        """Each node's kind, width and timeout; and whether a floor fits as well as fixed timers that were
+        chosen. Nodes share their kind, width and timeout unless the log speaks against that."""
+        nodes = np.arange(self._count)
+        table = np.array(
+            [
+                [[self._by_node(kind, width, one) for one in self._timeouts[kind]] for width in _WIDTHS]
+                for kind in Timer
+            ]
+        )
+        table[:, :, 1:] -= 1e-6  # Of timeouts that fit alike, the longest.
+        best = table.max(axis=2)
+        usual_width = _WIDTHS[np.abs(_WIDTHS - senders["random_factor"].max() + 1).argmin()]
+        usual_kind = np.arange(len(Timer)) == senders["timer"].max()
+        prior = _EVIDENCE * (usual_kind[:, None] + 0.5 * (_WIDTHS == usual_width))
+        pooled = best.sum(axis=2) + prior
+        common = pooled == pooled.max()
+        score = best + 2 * _EVIDENCE * common[..., None] + prior[..., None] / 100
+        ruled_out = stated["timer"] & (np.arange(len(Timer))[:, None] != senders["timer"])
+        score = np.where(ruled_out[:, None], -np.inf, score)
+        kind, column = np.unravel_index(score.reshape(-1, self._count).argmax(axis=0), best.shape[:2])
+        width = _WIDTHS[column]
+        timeout = self._timeouts[kind, table[kind, column, :, nodes].argmax(axis=1), nodes]
+        shared = np.where(np.isnan(timeout), np.nan, np.nanmedian(timeout))
+        alike = self._by_node(kind, width, shared) > best[kind, column, nodes] - _EVIDENCE
+        fixed, floor = best.sum(axis=2).max(axis=1)[[Timer.FIXED, Timer.ADAPTIVE]]
+        may_adapt = bool((kind == Timer.FIXED).all() and floor > fixed - _EVIDENCE)
+        return kind, width, np.where(alike, shared, timeout), may_adapt
+
+    def misfit(self, kind: np.ndarray, width: np.ndarray, timeout: np.ndarray) -> np.ndarray:
+        excess, _ = self._excess(kind, timeout)
+        slack = 3 * _ESTIMATE_BLUR
+        wrong = (excess > width[self._node] + slack) | (self._fired & (excess < -slack))
+        cases = np.bincount(self._node, self._fired | wrong, self._count)
+        return np.nan_to_num(ratio(np.bincount(self._node, wrong, self._count), cases))
+
+    def _excess(self, kind: np.ndarray | int, timeout: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The share by which each wait passed its timer, and how unsure that is."""
+        own = timeout[self._node]
+        length = steps.first_timer(np.broadcast_to(kind, self._count)[self._node], own, *self._estimates)
+        return self._waited / length - 1, np.where(length > own, _ESTIMATE_BLUR, _BLUR)
+
+    def _by_node(self, kind: np.ndarray | int, width: np.ndarray | float, timeout: np.ndarray) -> np.ndarray:
+        """Each node's log-likelihood, for a uniform range with soft edges."""
+        excess, blur = self._excess(kind, timeout)
+        width = np.broadcast_to(width, self._count)[self._node]
+        begun, left = excess / blur, (width - excess) / blur
+        density = (np.tanh(begun / 2) + np.tanh(left / 2)) / (2 * width) * (1 + excess)
+        survival = (np.logaddexp(0, left) - np.logaddexp(0, -begun)) * blur / width
+        likelihood = np.where(self._fired, density, survival) * (1 - _STRAY) + _STRAY
+        return np.bincount(self._node, np.log(likelihood), self._count)
+
+
+def _fit_backoff(log: MessageLog, senders: np.ndarray, stated: dict[str, np.ndarray]) -> None:
+    """Set the factor between a message's timers, from its first two, and the length at which that stops."""
+    attempts = log.attempts
+    later = np.flatnonzero(log.fired & (log.previous != NONE) & log.fired[log.previous])
+    tick = senders["tick"][attempts.node[later]] / 2
+    timer, before = attempts.timer[later] - tick, attempts.timer[log.previous[later]] - tick
+    second = (log.round[later] == 1) & (before > 0)
+    if second.sum() < _LEAST_PAIRS:
+        return
+    factors = timer[second] / before[second]
+    (own,) = quantiles(attempts.node[later][second], factors, len(senders), 0.5)
+    enough = np.bincount(attempts.node[later][second], minlength=len(senders)) >= _LEAST_PAIRS
+    factor = np.maximum(np.round(np.where(enough, own, np.median(factors)), 1), 1.0)
+    senders["timer_backoff"] = np.where(stated["timer_backoff"], senders["timer_backoff"], factor)
+    capped = timer < 0.8 * before * senders["timer_backoff"][attempts.node[later]]
+    if capped.sum() >= _LEAST_PAIRS and np.median(timer[capped]) > 0.9 * np.quantile(timer, 0.99):
+        senders["max_timer"][~stated["max_timer"]] = np.median(timer[capped])
