@@ -54,7 +54,7 @@ IMPORTING = (
 )
 READING = (
     f"--from --to --timeout --ramp --floor --backoff --cost --base-delay --current-min-timeout "
-    f"--buffer --workers --drops-expired --model {IMPORTING}"
+    f"--buffer --control --window --timer --timer-backoff --workers --drops-expired --model {IMPORTING}"
 )
 FLAGS = {
     "analyze": (
@@ -119,7 +119,8 @@ def test_the_python_api():
         " ".join(field.name for field in fields(one)) for one in (analyzer.Parameters, analyzer.ReadOptions)
     ]
     assert names == [
-        "timeout ramp floor backoff cost base_delay buffer workers drops_expired",
+        "timeout ramp floor backoff cost base_delay buffer workers drops_expired control window timer "
+        "timer_backoff",
         "flows group columns time_unit encoding decimal date_order format log_format join only exclude "
         "routes answered sample_rate",
     ]

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from analyzer.flow.model.system import System
 
 _KINDS = ("fluid", "packet", "requests", "graph")
+_COLUMNS = ("time", "event", "node", "seq", "size", "value")
 
 
 class Simulation(NamedTuple):
@@ -27,7 +28,7 @@ class Simulation(NamedTuple):
     trace: Callable[[], Trace]
     files: tuple[Path, ...]
     """All that it was read from."""
-    columns: tuple[str, ...] = ("time", "event", "node", "seq", "size", "value")
+    columns: tuple[str, ...] = _COLUMNS
     fluid: "System | None" = None
 
 
@@ -100,12 +101,9 @@ def _build(document: dict[str, Any], path: Path, seed: int | None) -> Simulation
     from analyzer.flow.simulators.scenario import build_scenario
 
     flow = build_scenario(document, path, seed)
-    return Simulation(
-        flow.seed,
-        lambda: simulate_trace(flow),
-        flow.files,
-        fluid=flow.system if flow.packets is None else None,
-    )
+    columns = _COLUMNS + ("retry_of",) * (flow.system.extras.senders is not None)
+    fluid = flow.system if flow.packets is None else None
+    return Simulation(flow.seed, lambda: simulate_trace(flow), flow.files, columns, fluid)
 
 
 def write_simulation(simulation: Simulation, output: Path) -> int:

@@ -110,7 +110,8 @@ def _importing(add: _Groups) -> None:
     add.logs(
         "--format",
         metavar="NAME",
-        help="the tool that wrote the log, as in nginx or k6, or table (default: told from the content)",
+        help="the tool that wrote the log, as in nginx or k6, or table; or a capture's protocol, as in tcp "
+        "or sip (default: told from the content)",
     )
     add.logs("--log-format", metavar="TEXT", help="nginx's log_format, as one string with its $variables")
     add.logs(

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from analyzer.common.arrays import counts, ratio
-from analyzer.common.audit import MOSTLY, NEEDED, NUDGE, SPURIOUS, UNKNOWN, summary
+from analyzer.common.audit import MOSTLY, NEEDED, SPURIOUS, UNKNOWN, summary
 from analyzer.common.trips import RoundTrips
 from analyzer.results.audit import Cost, TimerAudit
 from analyzer.support.jit import borrowing_kernel, record_type
@@ -18,7 +18,7 @@ from analyzer.trace.rows import NO_SEQ
 from analyzer.trace.trace import Trace
 
 _NODE = record_type(
-    **dict.fromkeys(("attempts", "sent_bytes", "delivered", "barely_late_bytes"), "f8"),
+    **dict.fromkeys(("attempts", "sent_bytes", "delivered"), "f8"),
     **dict.fromkeys(("first_timeouts", "first_timers"), "f8"),  # Of attempts that repeat none.
     **dict.fromkeys(("earlier_timers", "later_timers"), "f8"),  # Of timeouts in a row for one message.
 )
@@ -56,20 +56,15 @@ class MessageTally:
         given = self._trace.metadata.get("nodes", {})
         stated = np.array([given.get(name, {}).get("timeout") for name in self._trace.nodes], np.float64)
         timer, tail = np.where(np.isnan(stated), measured, stated), trips.quantile(0.99)
-        bytes_slopes = (
-            0 - ratio(nodes["barely_late_bytes"], NUDGE * timer),
-            np.zeros(len(timer)),
-            np.where(costs[UNKNOWN]["timeouts"] > 0, np.nan, 0),
-        )
         spurious, needed, unknown = (
             Cost(
                 count=counts(cost["timeouts"]),
                 bytes=tuple(cost["bytes"].tolist()),
                 wait=tuple(cost["wait"].tolist()),
-                bytes_slope=numbers(np.where(cost["timeouts"] > 0, slope, 0)),
-                wait_slope=numbers(np.where(cost["timeouts"] > 0, ratio(cost["wait"], measured), 0)),
+                bytes_slope=(None,) * len(timer),
+                wait_slope=(None,) * len(timer),
             )
-            for cost, slope in zip(costs, bytes_slopes, strict=True)
+            for cost in costs
         )
         audit = MessageAudit(
             nodes=self._trace.nodes,
@@ -165,11 +160,9 @@ def _tally(attempts: Attempts, nodes: np.ndarray, costs: np.ndarray, recent: np.
             node.delivered += 0.0 if np.isnan(acked) else size
             continue
         timer, retry_of = attempts.timer[number], attempts.retry_of[number]
+        kind = SPURIOUS
         if np.isnan(acked):
             kind = NEEDED if attempts.next_ack[number] < np.inf else UNKNOWN
-        else:
-            kind = SPURIOUS
-            node.barely_late_bytes += size if acked - attempts.fired[number] <= NUDGE * timer else 0.0
         cost = costs[kind, index]
         cost.timeouts += 1
         cost.bytes += size

@@ -54,7 +54,6 @@ def analyse(study: Study, depth: Depth) -> Analysis:
     parameters = parameters_of(rebuilt)
     # With demand the path has the rates φ that were allowed, and real senders have none.
     has_rates = not len(rebuilt.path.system.extras.demand.time) and rebuilt.recording is None
-    collapse = rebuilt.recording and rebuilt.recording.collapse()
     pictures = draw(
         rebuilt,
         capacity=parameters.capacity is not None,
@@ -79,14 +78,19 @@ def analyse(study: Study, depth: Depth) -> Analysis:
         slope=slope,
         advice=advice,
         delivered_bytes=round(rebuilt.delivered.sum()),
-        collapse=Collapse(*(time - rebuilt.origin for time in collapse), collapse[1] == rebuilt.end)
-        if collapse
-        else None,
+        collapse=_collapse(rebuilt),
         verdict=judge(study.findings),
         audit=study.audit,
         notes=tuple(notes),
         _pictures=replace(pictures, sweep=points),
     )
+
+
+def _collapse(rebuilt: Rebuilt) -> Collapse | None:
+    if rebuilt.recording is None or (found := rebuilt.recording.collapse()) is None:
+        return None
+    start, end = found
+    return Collapse(start - rebuilt.origin, end - rebuilt.origin, lasting=end == rebuilt.end)
 
 
 def _replayed(

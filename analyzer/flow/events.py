@@ -5,7 +5,7 @@ import polars as pl
 
 from analyzer.flow.analysis import MANY_NODES
 from analyzer.flow.ipa import extended
-from analyzer.flow.ipa.events import NO_NODE, event_sequence
+from analyzer.flow.ipa.events import NO_NODE, event_sequence, sender_sequence
 from analyzer.flow.slope import choose_moved
 from analyzer.flow.study import Study, within_limits
 from analyzer.support import progress
@@ -22,12 +22,14 @@ def event_frame(study: Study, force: bool) -> pl.DataFrame:
         )
     sequence = extended.event_sequence if rebuilt.path.system.extras.shapes_flow else event_sequence
     with within_limits(rebuilt.name):
-        found = sequence(rebuilt.path, movers)
+        recording = rebuilt.recording
+        found = sender_sequence(recording, movers) if recording else sequence(rebuilt.path, movers)
     shift = np.where(np.isfinite(found.shift), found.shift, np.nan)
     if not study.supported and not force:
         shift[:] = np.nan
         progress.notice(
-            "The verdict on this trace is unsupported, so the derivatives are null. --force gives them."
+            "The flow model does not describe this trace, so its events have no derivatives. "
+            "--force gives them."
         )
     names = pl.Series("node", [*rebuilt.nodes, None], pl.String)
     frame = pl.DataFrame(

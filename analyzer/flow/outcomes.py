@@ -197,6 +197,7 @@ def fields(
         "predicted": shown and predicted(rebuilt, shown),
         "gain": shown and Interval(*shown.bounds(shown.gain)),
         "verdict": judged,
+        "_real_senders": rebuilt.recording is not None,
         "notes": tuple(
             one.text for one in (_of_rivals(rebuilt, shown) if shown else ()) if one.level == "trusted"
         ),

@@ -5,15 +5,19 @@ from typing import Any
 import numpy as np
 
 from analyzer.flow import verdict
-from analyzer.flow.model.senders import ENDLESS_RESENDS, SENDER_DEFAULTS, Control, to_words
+from analyzer.flow.model.senders import (
+    ENDLESS_RESENDS,
+    GROWING_SETTINGS,
+    SENDER_DEFAULTS,
+    START_SETTINGS,
+    WINDOW_SETTINGS,
+    Control,
+    to_words,
+)
 from analyzer.flow.rebuild.rebuilt import Rebuilt
 from analyzer.results.analysis import ParameterValues, Sender
 from analyzer.results.base import number
 from analyzer.support.plain import numbers
-
-_OF_ANY_WINDOW = ("window", "from_oldest", "pause")
-_OF_A_GROWING_WINDOW = ("growth", "growth_per_answer", "rounds_up", "cut", "slow_start", "cuts_once")
-_OF_A_START = ("start_window", "start_threshold")
 
 
 def parameters_of(rebuilt: Rebuilt) -> ParameterValues:
@@ -44,6 +48,7 @@ def parameters_of(rebuilt: Rebuilt) -> ParameterValues:
         control=tuple(sender.control for sender in senders) if senders else ("rate",) * count,
         timer=tuple(sender.timer for sender in senders) if senders else ("fixed",) * count,
         senders=senders,
+        loss=rebuilt.packets.loss if real and rebuilt.packets else None,
         timeout_name=rebuilt.timeout_name,
         base_delay=system.base_delay if sources["base_delay"] != ("unknown",) else None,
         capacity=number(system.capacity.mean(rebuilt.start, rebuilt.end)) if measured and one_queue else None,
@@ -53,11 +58,11 @@ def parameters_of(rebuilt: Rebuilt) -> ParameterValues:
 
 def _sender(record: np.void, resends: int) -> Sender:
     """With None for the settings that its control has no use for."""
-    unused = _OF_A_START + _OF_A_GROWING_WINDOW * bool(record["control"] != Control.GROWING)
-    unused += _OF_ANY_WINDOW * bool(record["control"] == Control.NONE)
-    settings = to_words(record) | dict.fromkeys(unused)
+    unused: tuple[str, ...] = GROWING_SETTINGS * bool(record["control"] != Control.GROWING)
+    unused += WINDOW_SETTINGS * bool(record["control"] == Control.NONE)
+    settings: dict[str, Any] = to_words(record) | dict.fromkeys(unused)
     return Sender(
-        **{name: settings[name] for name in SENDER_DEFAULTS if name not in _OF_A_START},
+        **{name: settings[name] for name in SENDER_DEFAULTS if name not in START_SETTINGS},
         demand="arrivals" if record["control"] == Control.NONE else "endless",
         resends=resends if resends < ENDLESS_RESENDS else None,
     )

@@ -3,6 +3,7 @@ are."""
 
 from analyzer.report import phrases
 from analyzer.report.derivatives import effect_on
+from analyzer.report.senders import collapse_sentence
 from analyzer.results.analysis import Analysis
 from analyzer.support.plain import Numbers
 from analyzer.support.units import show_duration, show_percent, show_rate
@@ -17,6 +18,8 @@ def answer(analysis: Analysis) -> str:
         )
     late = sum(counts.timed_out_bytes) / (sum(counts.bytes) or 1)
     happened = f"{goodput}, and {show_percent(late)} of the bytes sent timed out."
+    if analysis.collapse:
+        happened += f" {collapse_sentence(analysis.collapse)}"
     if analysis.ipa is None:
         reason = analysis.verdict.reasons[0].split(". ")[0].removesuffix(".")
         return f"{happened} The trace does not fit the flow model, so no change is recommended. {reason}."
@@ -26,11 +29,14 @@ def answer(analysis: Analysis) -> str:
     return f"{happened} {_change(analysis)} {sure}"
 
 
-def why_shorter_helps(before: Numbers, after: Numbers) -> str:
-    """For a change that gains. Empty, unless it mostly shortens timeouts."""
+def why_shorter_helps(before: Numbers, after: Numbers, by_rate: bool) -> str:
+    """For a change that gains. Empty, unless it mostly shortens timeouts.
+    The paper's senders go `by_rate`."""
     moves = [new / old - 1 for old, new in zip(before, after, strict=True) if old and new]
     if sum(moves) >= 0:
         return ""
+    if not by_rate:
+        return " Shorter helps because the nodes wait less for what was lost."
     return (
         " Shorter helps because the nodes fill the queue themselves: they back off sooner, so less is late."
     )
@@ -66,10 +72,9 @@ def _change(analysis: Analysis) -> str:
             "Keep the timeouts: making them 20% longer or shorter brings no sure gain. The command tune "
             "searches further."
         )
-    return (
-        f"{phrases.capitalised(step)}: goodput should change by "
-        f"{phrases.gain(advice.gain, analysis.goodput.total)}.{why_shorter_helps(today, advice.timeout)}"
-    )
+    why = why_shorter_helps(today, advice.timeout, by_rate=not analysis.parameters.senders)
+    gain = phrases.gain(advice.gain, analysis.goodput.total)
+    return f"{phrases.capitalised(step)}: goodput should change by {gain}.{why}"
 
 
 def _by_ipa(analysis: Analysis) -> str:
@@ -88,5 +93,5 @@ def _by_ipa(analysis: Analysis) -> str:
         f"Make all timeouts 10% {'longer' if step > 0 else 'shorter'}: by IPA alone, goodput should "
         "change by "
         f"{show(step * together.value)} (95% interval {show(low)} to {show(high)})."
-        f"{why_shorter_helps((1.0,), (1 + step,))}"
+        f"{why_shorter_helps((1.0,), (1 + step,), not analysis.parameters.senders)}"
     )

@@ -6,10 +6,8 @@ from analyzer.report import phrases
 from analyzer.report.blocks import Block, Heading, Paragraph, Table, note_blocks
 from analyzer.report.roster import Roster
 from analyzer.results.audit import Cost, TimerAudit
-from analyzer.support.plain import Numbers
 from analyzer.support.units import show_bytes, show_duration, show_percent
 
-_LONGER = 0.01
 _RESENDS = {
     "timeout": "on a timeout",
     "fast": "by fast retransmit",
@@ -55,25 +53,19 @@ def describe_audit(audit: TimerAudit, roster: Roster, brief: bool = False) -> It
 
 
 def _costs(audit: TimerAudit, kinds: dict[str, Cost], roster: Roster) -> Iterator[Block]:
-    def if_longer(slopes: Numbers, node: int) -> float | None:
-        return None if (slope := slopes[node]) is None else slope * _LONGER
-
     rows = [
         [
             roster.label(node),
             name.lower(),
             show_bytes(cost.bytes[node]),
             show_duration(cost.wait[node]),
-            show_bytes(if_longer(cost.bytes_slope, node), sign=True),
-            show_duration(if_longer(cost.wait_slope, node), sign=True),
         ]
         for node in roster.shown
         for name, cost in kinds.items()
         if cost.count[node]
     ]
     yield Heading("What the timeouts cost")
-    more = f"if timer is\n{show_duration(_LONGER)} longer"
-    yield Table(["Node", "Kind", "Bytes", "Waiting", f"Bytes\n{more}", f"Waiting\n{more}"], rows, texts=2)
+    yield Table(["Node", "Kind", "Bytes", "Waiting"], rows, texts=2)
 
 
 def describe_advice(audit: TimerAudit) -> Iterator[Block]:

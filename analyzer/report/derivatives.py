@@ -127,6 +127,11 @@ def _replayed(slope: Slope, effects: _Effects, roster: Roster, several: bool) ->
     yield Paragraph(text + " Percentages are of today's total." * several, "aside")
 
 
+def _is_expected(ipa: Ipa) -> bool:
+    """Whether the derivative is of the expected goodput, so that the recording has no other of its own."""
+    return ipa.long_run is not None and ipa.long_run.gradient == ipa.gradient
+
+
 def _ipa_table(ipa: Ipa, effects: _Effects, roster: Roster, several: bool, page: bool) -> Table:
     def over_windows(node: int) -> str:
         values = [value for window in ipa.windows if (value := window[node]) is not None]
@@ -136,11 +141,13 @@ def _ipa_table(ipa: Ipa, effects: _Effects, roster: Roster, several: bool, page:
     if lasting := ipa.long_run:
         columns["In the\nlong run"] = lambda node: effects.of(node, lasting.gradient[node])
         columns["95%\ninterval"] = lambda node: effects.span(node, lasting.low[node], lasting.high[node])
-    columns["In this\nrecording"] = lambda node: effects.of(node, ipa.gradient[node])
+    if not _is_expected(ipa):
+        columns["In this\nrecording"] = lambda node: effects.of(node, ipa.gradient[node])
     if ipa.windows and page:
         columns[f"Over its\n{len(ipa.windows)} parts"] = over_windows
     if several and (local := ipa.local):
-        columns["Its own, in\nthis recording"] = lambda node: effects.of(node, local[node])
+        header = "Its own\ngoodput" if _is_expected(ipa) else "Its own, in\nthis recording"
+        columns[header] = lambda node: effects.of(node, local[node])
     rows = roster.rows(lambda node: [cell(node) for cell in columns.values()])
     return Table(
         ["Node", *columns], rows, effects.footer(lasting.together, len(columns) - 3) if lasting else None
@@ -155,7 +162,8 @@ def _about_ipa(ipa: Ipa, replayed: bool, several: bool) -> Iterator[str]:
         which = "figures for single nodes do" if several else "figure does"
         yield f"Its long-run {which} not hold here: {ipa.long_run.doubt}."
         yield "Act on the replays." if replayed else "Leave out --no-replay for figures that do."
-    yield "The figures for this recording depend on where it ends, so they are no guide to the next."
+    if not _is_expected(ipa):
+        yield "The figures for this recording depend on where it ends, so they are no guide to the next."
 
 
 def _tangents(ipa: Ipa, roster: Roster) -> str:

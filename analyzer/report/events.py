@@ -15,6 +15,8 @@ def describe_events(analysis: Analysis, roster: Roster, top: int) -> Iterator[Bl
     if frame is None:
         return
     columns = {roster.label(node): f"d_time_d_timeout[{analysis.nodes[node]}]" for node in roster.shown}
+    if analysis.model == "flow" and analysis.ipa is None:  # The verdict withholds all derivatives.
+        columns = {}
     columns = dict([pair for pair in columns.items() if pair[1] in frame.columns][:_MOST_COLUMNS])
     shown = frame.head(_EVENTS_PER_TOP * top) if top else frame
     labels = {name: roster.label(node) for node, name in enumerate(analysis.nodes)}

@@ -21,6 +21,7 @@ from analyzer.report.derivatives import describe_derivatives, describe_jacobian
 from analyzer.report.events import describe_events
 from analyzer.report.frame import closing, opening, roster_of
 from analyzer.report.roster import Roster
+from analyzer.report.senders import describe_senders, window_cell
 from analyzer.results.analysis import Analysis, ParameterValues
 from analyzer.support.units import plural, show_bytes, show_duration, show_percent, show_rate
 
@@ -36,7 +37,11 @@ _NAMES = {
     "node_base_delay": "each node's base delay",
     "max_rate": "highest rate",
     "drops_expired": "skipping",
+    "timer_backoff": "the timer's back-off",
+    "control": "window",
 }
+_OF_SENDERS = ("timeout", "control", "timer", "timer_backoff", "base_delay", "node_base_delay", "buffer")
+"""The settings of real senders whose source is worth a word."""
 
 
 def describe_analysis(analysis: Analysis, view: View) -> Iterator[Block]:
@@ -64,13 +69,17 @@ def describe_analysis(analysis: Analysis, view: View) -> Iterator[Block]:
 
 def _passed(analysis: Analysis) -> str:
     tests = ["the logged timeouts follow from the parameters"]
-    if analysis.kind != "fluid":
+    enough = f"{plural(analysis._pictures.cycles, 'cycle')} of that are enough"
+    if analysis.parameters.senders:
+        tests = ["the nodes share one queue", "their sending and their timers follow the rules above"]
+        enough = f"{plural(sum(analysis.counts.timeouts or ()), 'timeout')} are enough"
+    elif analysis.kind != "fluid":
         tests = [
             "the nodes share one queue",
             "timeouts come from delay" + (" or a full buffer" if analysis.parameters.buffer else ""),
             "each node ramps up and backs off as fitted",
         ]
-    tests.append(f"{plural(analysis._pictures.cycles, 'cycle')} of that are enough")
+    tests.append(enough)
     if analysis.slope is not None:
         tests.append("a replay at today's timeouts reproduces the trace")
     return f"{phrases.capitalised(phrases.listing(tests))}."
@@ -81,8 +90,12 @@ def _nodes(analysis: Analysis, roster: Roster) -> Iterator[Block]:
     yield Heading("Nodes")
     columns = {}
     columns["Timeout"] = lambda node: show_duration(values.timeout[node])
-    columns["Ramp\nper second"] = lambda node: show_rate(values.ramp[node])
-    columns["Floor"] = lambda node: show_rate(values.floor[node])
+    if senders := values.senders:
+        columns["Timer"] = lambda node: senders[node].timer
+        columns["Window"] = lambda node: window_cell(senders[node])
+    else:
+        columns["Ramp\nper second"] = lambda node: show_rate(values.ramp[node])
+        columns["Floor"] = lambda node: show_rate(values.floor[node])
     if any(values.backoff):
         columns["Back-\noff"] = lambda node: show_percent(values.backoff[node])
     if any(cost != 1 for cost in values.cost):
@@ -96,15 +109,18 @@ def _nodes(analysis: Analysis, roster: Roster) -> Iterator[Block]:
     rows = roster.rows(lambda node: [cell(node) for cell in columns.values()])
     yield Table(["Node", *columns], rows, ["all", *totals] if len(analysis.nodes) > 1 else None)
     yield from roster.remark("that lost most bytes to timeouts, then sent most")
-    yield Paragraph(" ".join(_meanings(values)), "aside")
+    yield Paragraph(" ".join(_meanings(values, roster)), "aside")
     yield from _limits(values, roster)
     yield Paragraph(" ".join([*_link(values), *_provenance(values)]), "aside")
 
 
-def _meanings(values: ParameterValues) -> Iterator[str]:
+def _meanings(values: ParameterValues, roster: Roster) -> Iterator[str]:
     yield "Goodput is the bytes sent, less twice those that timed out."
     kept = ", plus its back-off share of the rate," if any(values.backoff) else ""
-    yield f"A node's rate grows by its ramp each second, and drops to its floor{kept} at a timeout."
+    if values.senders:
+        yield from describe_senders(values, roster)
+    else:
+        yield f"A node's rate grows by its ramp each second, and drops to its floor{kept} at a timeout."
     if any(cost != 1 for cost in values.cost):
         yield "Its cost is the capacity that one of its bytes takes."
 
@@ -130,6 +146,8 @@ def _link(values: ParameterValues) -> Iterator[str]:
         yield f"The link's mean capacity is {show_rate(values.capacity)}."
     if values.buffer is not None:
         yield f"Its buffer holds {show_bytes(values.buffer)}."
+    if values.loss:
+        yield f"It loses {show_percent(values.loss)} of the packets{' that find room' * bool(values.buffer)}."
     if values.drops_expired:
         yield "It skips packets that have timed out."
     if values.slowdown:
@@ -139,13 +157,16 @@ def _link(values: ParameterValues) -> Iterator[str]:
 def _provenance(values: ParameterValues) -> Iterator[str]:
     by_source: dict[str, list[str]] = {}
     for name, given in values.source.items():
+        if values.senders and name not in _OF_SENDERS:
+            continue
         found = {given} if isinstance(given, str) else set(given)
-        for source in sorted(found & set(_SOURCES)):
+        assumed = {"default"} if values.senders and name != "cost" else set()
+        for source in sorted(found & (set(_SOURCES) | assumed)):
             by_source.setdefault(source, []).append(
                 _NAMES.get(name, name) + (" (some)" if len(found) > 1 else "")
             )
     for source, names in by_source.items():
-        yield f"{phrases.capitalised(_SOURCES[source])}: {', '.join(names)}."
+        yield f"{phrases.capitalised(_SOURCES.get(source, 'assumed'))}: {', '.join(names)}."
 
 
 def _round_trips(analysis: Analysis, roster: Roster, whole_too: bool) -> Iterator[Block]:

@@ -20,7 +20,9 @@ from analyzer.support.errors import quoted
 from analyzer.support.units import plural, show_bytes, show_duration, show_percent, show_rate, show_skipped
 
 _MOST_NAMED = 4
-_MEANING = "Goodput is the bytes sent, less twice those that timed out. Delivered are those answered in time."
+_MEANING = (
+    "Goodput is the bytes sent, less twice those that timed out. Delivered counts each answered message once."
+)
 _LEVEL = " This interval also allows for another stretch of the link, so it is wider than that of the change."
 _METHODS = {"replay": "by replay of the flow model", "audit": "from the timer audit"}
 _PASSED = {
@@ -83,8 +85,11 @@ def _answer(result: WhatIf | Tuning) -> str:
         f"change of {phrases.gain(result.gain, before.goodput, _interval_name(result))}"
     )
     change = f"{phrases.capitalised(step)}, and it {effect}." if tuning else f"If you {step}, it {effect}."
+    if result._real_senders and before.delivered_bytes:
+        more = show_percent(after.delivered_bytes / before.delivered_bytes - 1, sign=True)
+        change += f" Delivered bytes change by {more}."
     if result.method == "replay" and result.gain.low > 0:
-        change += why_shorter_helps(result.current_timeout, result.timeout)
+        change += why_shorter_helps(result.current_timeout, result.timeout, not result._real_senders)
     return f"{happened} {change} {sure}"
 
 

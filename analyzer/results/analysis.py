@@ -96,6 +96,8 @@ class ParameterValues:
     """What its timeout means: a fixed or random timer, or the minimum of an adaptive or added one."""
     senders: tuple[Sender, ...] | None = None
     """All their settings, unless the nodes keep the paper's rate."""
+    loss: float | None = None
+    """For real senders, the share of packets that are lost though the buffer has room."""
     timeout_name: str | None = None
     """What the senders' protocol calls the timeout, such as T1."""
 

@@ -13,7 +13,8 @@ Values = tuple[float, ...]
 
 @dataclass(frozen=True, kw_only=True)
 class Cost:
-    """The timeouts of one kind. A slope is per second added to the node's timer, before back-off."""
+    """The timeouts of one kind. A slope is per second added to the node's timer, before back-off. Only TCP
+    has them: other senders react to a timer in ways that an audit cannot see, so `ipa` and `slope` answer."""
 
     count: Counts
     bytes: Values
@@ -107,7 +108,7 @@ class TimerAudit:
     """The attempt, or its ACK, was lost."""
     unknown: Cost
     delivered_bytes: Numbers
-    """For TCP, acknowledged payload with each byte counted once. Otherwise, bytes acknowledged in time."""
+    """For TCP, acknowledged payload with each byte counted once. Otherwise, bytes of answered messages."""
     resends: dict[str, Counts]
     """For TCP, by cause: timeout, fast, recovery, probe and keep_alive."""
     caveats: tuple[str, ...]

@@ -26,7 +26,7 @@ class Outcome:
     timeouts: int
     """Timers that fired. In a fluid log, timeout periods."""
     delivered_bytes: int
-    """Bytes answered in time. For TCP, bytes acknowledged."""
+    """Bytes of the messages that were answered, each counted once. Some senders ignore late answers."""
     exchanges: Exchanges | None = None
     requests: RequestsOutcome | None = None
     graph: GraphOutcome | None = None
@@ -67,6 +67,8 @@ class _Prediction(Report):
     _log: Requests | None = field(default=None, kw_only=True, repr=False, compare=False)
     """What a log of requests shows without a model."""
     _graph: CallGraph | None = field(default=None, kw_only=True, repr=False, compare=False)
+    _real_senders: bool = field(default=False, kw_only=True, repr=False, compare=False)
+    """Whether the flow model's nodes keep a window or nothing, and not the paper's rate."""
 
     def to_polars(self) -> "pl.DataFrame":
         """A row for each node."""

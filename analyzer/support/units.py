@@ -22,6 +22,8 @@ _PLAINER = {
 }
 """Reasons for skipping rows, which the JSON gives in the trace format's terms."""
 _DURATION = re.compile(r"\s*((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([a-zµμ]*)\s*")
+_LARGEST_SHARE = 1000
+"""Past this, the digits of a percentage say nothing more."""
 
 
 def parse_duration(value: str | float) -> float:
@@ -72,6 +74,8 @@ def show_rate(rate: float | None, sign: bool = False) -> str:
 def show_percent(share: float | None, sign: bool = False) -> str:
     if share is None or not math.isfinite(share):
         return "-"
+    if abs(share) >= _LARGEST_SHARE:
+        return f"{'over +' if share > 0 else 'under -'}{100 * _LARGEST_SHARE:,}%"
     digits = 0 if abs(share) >= 0.0995 or share == 0 else 1 if abs(share) >= 0.00095 else 2
     return f"{100 * share:{'+' if sign and share else ''},.{digits}f}%"
 

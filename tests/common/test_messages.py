@@ -49,12 +49,9 @@ def test_kinds_and_their_costs():
     assert "still on its way" in found.advice[-1]
 
 
-def test_slopes_are_finite_differences():
-    before, nudged, longer = (audit(TRIPS, timer) for timer in (0.1, 0.101, 0.12))
-    for kind in ("spurious", "needed"):
-        cost = getattr(before, kind)
-        assert cost.wait_slope[0] == approx((getattr(nudged, kind).wait[0] - cost.wait[0]) / 0.001)
-        assert cost.bytes_slope[0] == approx((getattr(longer, kind).bytes[0] - cost.bytes[0]) / 0.02)
+def test_the_audit_gives_no_slope_that_ignores_how_senders_react():
+    found = audit(TRIPS, 0.1)
+    assert found.spurious.bytes_slope == found.needed.wait_slope == (None,)
 
 
 def test_back_off_is_measured_along_retries():

@@ -8,6 +8,8 @@ from analyzer.flow.ipa.recursion import Response, forward
 from analyzer.flow.ipa.tape import record
 from analyzer.flow.model import queue
 from analyzer.flow.model.path import FlowPath, Kind
+from analyzer.flow.model.senders import Control
+from analyzer.flow.senders.recording import Recording
 
 NO_NODE = -1
 
@@ -41,6 +43,24 @@ def event_sequence(path: FlowPath, movers: np.ndarray) -> EventSequence:
         for column, mover in enumerate(movers.tolist()):
             shift[:, column] = np.concatenate(lemma.shifts(mover))[order]
     return EventSequence(time[order], event[order], node[order], shift + 0.0)
+
+
+def sender_sequence(recording: Recording, movers: np.ndarray) -> EventSequence:
+    """The timeouts of real senders, and the cuts of their windows. Each moves by all the timers that its
+    message has run, with the message's first copy held where it was."""
+    log, attempts = recording.log, recording.log.attempts
+    moved = np.nan_to_num(attempts.timer) * recording.pull / recording.system.policies.timeout[attempts.node]
+    for round_ in range(1, int(log.round.max()) + 1):
+        copies = np.flatnonzero(log.round == round_)
+        moved[copies] += moved[log.previous[copies]]
+    fired = np.flatnonzero(log.fired)
+    cuts = fired[(recording.leads & (recording.control == Control.GROWING))[fired]]
+    packets = np.r_[fired, cuts]
+    event = np.repeat(np.array(["timeout", "window_cut"], object), [len(fired), len(cuts)])
+    order = np.argsort(attempts.fired[packets], kind="stable")
+    packets, node = packets[order], attempts.node[packets[order]]
+    shift = moved[packets, None] * (node[:, None] == movers)
+    return EventSequence(attempts.fired[packets], event[order], node, shift)
 
 
 class _Lemma:

@@ -130,7 +130,8 @@ def _block_sums(recording: Recording) -> np.ndarray:
     cycle, cycle_slope = np.zeros((2, len(node)))
     cycle[cuts], cycle_slope[cuts] = _cycle(senders[node[cuts]], in_flight[cuts])
 
-    # A window that counts from its oldest message waits whole, once for a group of losses. Others lose a place.
+    # A window that counts from its oldest message waits whole, once for a group of losses.
+    # Any other window loses one place.
     needed = log.fired & ~recording.served & (recording.control != Control.NONE)
     share = np.where(senders["from_oldest"][node], recording.leads[log.first], 1 / in_flight)
     stalled = needed * share * attempts.timer * recording.pull
@@ -188,8 +189,8 @@ def _of_resends(sums: _Sums) -> _Part:
 
 
 def _of_cuts(sums: _Sums, share: np.ndarray) -> _Part:
-    """A timer that gains on the round trips cuts the window less often, so the window grows, and with it the
-    round trips. All changes here are of logarithms, and `lead` is that of a timer over the round trips."""
+    """A timer that gains on the round trips cuts the window less often, so the window grows, and with it
+    the round trips. All changes here are of logarithms, and `lead` is a timer over the round trips."""
     late = sums.spurious
     steepness = np.nan_to_num(ratio(late, np.maximum(sums.excess, _LEAST_EXCESS * late)))
     cycle_by_window = np.maximum(np.nan_to_num(ratio(sums.cycle_slope, sums.cycle)), 1.0)
@@ -204,7 +205,7 @@ def _of_cuts(sums: _Sums, share: np.ndarray) -> _Part:
 
 
 def _of_stalls(recording: Recording, sums: _Sums, share: np.ndarray) -> _Part:
-    """A longer wait after a loss costs the node its sending. Others take the room, unless the link is idle."""
+    """A longer wait after a loss costs the node its sending. Others take the room, if any have data."""
     system = recording.system
     stalled = np.minimum(sums.stalled, 1.0)
     idle = np.nan_to_num(ratio(sums.stalled_when_idle, sums.stalled))

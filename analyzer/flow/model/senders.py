@@ -52,7 +52,7 @@ SENDER_DEFAULTS: dict[str, Any] = {
     "start_threshold": 0.0,  # The size up to which it starts by gaining a whole message with each answer.
     "growth": 1.0,  # Messages that a growing window gains in each round trip.
     "growth_per_answer": 0.0,  # What it gains with each answer, on top of that.
-    "rounds_up": False,  # Whether it is rounded up once it has gained a message, and so grows by two, as KCP's.
+    "rounds_up": False,  # Whether it is rounded up once it has gained a message, and so grows by two.
     "cut": 0.5,  # The share of it that is left after a timeout. At least one message is.
     "slow_start": 0.0,  # The share of it up to which it then gains a whole message with each answer.
     "cuts_once": True,  # Whether timeouts of messages sent before the last cut are passed over.
@@ -67,6 +67,19 @@ SENDER_DEFAULTS: dict[str, Any] = {
     "max_timer": np.inf,  # Seconds at which that growth stops.
 }
 """A sender's settings, by their names in scenarios, metadata and reports."""
+WINDOW_SETTINGS = ("window", "from_oldest", "pause")
+START_SETTINGS = ("start_window", "start_threshold")
+GROWING_SETTINGS = (
+    *START_SETTINGS,
+    "growth",
+    "growth_per_answer",
+    "rounds_up",
+    "cut",
+    "slow_start",
+    "cuts_once",
+)
+USUAL_RANDOM_FACTOR = 1.5
+"""RFC 7252's, for a timer that is said to be random and no more."""
 
 SENDER = np.dtype([(name, type(value)) for name, value in SENDER_DEFAULTS.items()], align=True)
 WINDOW_STATE = [(name, "f8") for name in ("allowed", "earned", "threshold", "cut_time")]

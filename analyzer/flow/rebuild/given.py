@@ -49,7 +49,10 @@ def gather(trace: Trace, parameters: Parameters) -> Given:
     if parameters.base_delay is not None:
         base_delay, source = number(parameters.base_delay, "base_delay", trace.name), "flag"
     sources["base_delay"] = np.array(["" if base_delay is None else source])
-    if base_delay is not None and (short := columns["timeout"] <= base_delay).any():
+    # The minimum of a timer that follows the round trips may be below them.
+    words = [parameters.timer or stored.get(node, {}).get("timer") for node in trace.nodes]
+    timers = np.where([word in (None, "fixed", "random") for word in words], columns["timeout"], np.inf)
+    if base_delay is not None and (short := timers <= base_delay).any():
         raise InputError(trace.name, _TOO_SHORT, f"node {quoted(trace.nodes[short.argmax()])}")
     strangers = sorted(set(stored) - set(trace.nodes))
     warnings = (
@@ -57,7 +60,7 @@ def gather(trace: Trace, parameters: Parameters) -> Given:
     )
     extras = _extras(trace, parameters, sources)
     if extras.delay is not None:
-        if (short := columns["timeout"] <= extras.delay).any():
+        if (short := timers <= extras.delay).any():
             raise InputError(trace.name, _TOO_SHORT, f"node {quoted(trace.nodes[short.argmax()])}")
         base_delay, sources["base_delay"] = extras.delay.min(), np.array(["metadata"])
         extras = replace(extras, delay=extras.delay - base_delay)

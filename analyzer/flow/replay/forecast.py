@@ -161,7 +161,7 @@ class Forecaster:
     def _corrected(self, ledger: Ledger) -> np.ndarray:
         """The same for real senders, which may be at the edge of a collapse. There today's replays can be far
         from the trace, while those at other timeouts are right. So what today's miss is added only as far as
-        the new ones have as many timeouts. A miss in what windows send is the link's, and holds everywhere."""
+        the new ones have as many timeouts. A miss in what windows send is the link's, and always holds."""
         replayed, today = (
             np.array([one.sent, one.late, one.delivered]).mean(axis=(1, 2)) for one in (ledger, self._today)
         )

@@ -56,8 +56,8 @@ def find_drops(
             rough = sizes[np.argmax(evidence)]
             met = backlogs(rough)
             overflows = np.flatnonzero((fate == _LOST) & (met >= _FULL * rough))
-            # Once packets of unsure fate overflow, the backlog is what it was assumed to be. So only the first
-            # losses of each overflow count.
+            # Once packets of unsure fate overflow, the backlog is what it was assumed to be. So only the
+            # first losses of each overflow count.
             opening = np.diff(overflows, prepend=-np.inf) > rough / work.mean()
             early = np.convolve(opening, np.ones(_FIRST_LOSSES))[: len(opening)] > 0
             # A lost packet did not fit, so it overshot the buffer by half of itself on average.

@@ -9,6 +9,7 @@ from analyzer.flow.model.senders import (
     MESSAGE_KIND,
     NO_KIND,
     SENDER_DEFAULTS,
+    USUAL_RANDOM_FACTOR,
     Control,
     Timer,
     default_senders,
@@ -18,8 +19,6 @@ from analyzer.support.errors import InputError, quoted
 from analyzer.support.parameters import CONTROLS, TIMERS, Parameters
 from analyzer.trace.trace import Trace
 
-_USUAL_RANDOM_FACTOR = 1.5
-"""RFC 7252's, for a timer that is said to be random where the log does not show by how much."""
 _OF_A_RATE = ("ramp", "floor", "backoff")
 
 
@@ -49,7 +48,7 @@ def read_stated(trace: Trace, parameters: Parameters) -> Stated:
 
     def state(node: int, settings: dict[str, Any], source: str) -> None:
         if settings.get("timer") == "random" and senders["random_factor"][node] == 1:
-            senders["random_factor"][node] = _USUAL_RANDOM_FACTOR
+            senders["random_factor"][node] = USUAL_RANDOM_FACTOR
         if settings.get("timer") == "fixed":
             settings = {"random_factor": 1.0} | settings
         for name, value in from_words(settings).items():
@@ -93,8 +92,11 @@ def says_rate(trace: Trace, parameters: Parameters, stated: Stated) -> bool | No
     real = bool((given & (control != Control.RATE)).any())
     of_rate = [name for name in _OF_A_RATE if getattr(parameters, name) is not None]
     of_real = [name for name in ("timer", "window", "timer_backoff") if getattr(parameters, name) is not None]
-    if rated and real:
-        raise InputError(trace.name, "senders with a rate cannot be read beside senders with none", "control")
+    if rated and real and parameters.control is not None:
+        raise InputError(
+            trace.name, "senders with a rate cannot be read beside senders with none", "--control"
+        )
+    real &= not rated  # The verdict says how far the paper's policy describes such a mixture.
     if of_rate and (real or of_real):
         raise InputError(trace.name, "it applies only to senders that keep a rate", f"--{of_rate[0]}")
     if of_real and rated:

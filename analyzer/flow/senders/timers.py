@@ -78,8 +78,8 @@ def _estimates(log: MessageLog, count: int) -> np.ndarray:
     answered = np.flatnonzero(~np.isnan(attempts.acked))
     order = answered[np.argsort(attempts.acked[answered], kind="stable")]
     estimates = np.zeros((2, len(attempts.sent)))
-    columns = map(frozen, (attempts.sent, attempts.acked, attempts.node))
-    _follow_estimates(*columns, order, np.zeros(count, TIMER_STATE), estimates)
+    sent, acked, node = map(frozen, (attempts.sent, attempts.acked, attempts.node))
+    _follow_estimates(sent, acked, node, order, np.zeros(count, TIMER_STATE), estimates)
     return estimates
 
 
@@ -140,7 +140,7 @@ class _Likelihoods:
         best = table.max(axis=2)
         usual_width = _WIDTHS[np.abs(_WIDTHS - senders["random_factor"].max() + 1).argmin()]
         usual_kind = np.arange(len(Timer)) == senders["timer"].max()
-        prior = _EVIDENCE * (usual_kind[:, None] + 0.5 * (_WIDTHS == usual_width))
+        prior = _EVIDENCE * (usual_kind[:, None] + 0.5 * (usual_width == _WIDTHS))
         pooled = best.sum(axis=2) + prior
         common = pooled == pooled.max()
         score = best + 2 * _EVIDENCE * common[..., None] + prior[..., None] / 100

@@ -189,9 +189,8 @@ def _fit_growing(
     for group in [nodes] * bool(nodes.any()) + alone * (len(alone) > 1):
         chosen = {key: part[group[part["node"]]] for key, part in events.items()}
         trial = _with(senders, stated, _search(chosen, senders, stated).settings)
-        missed, used = sum(
-            _follow(part[trial["from_oldest"][part["node"]] == key], trial) for key, part in chosen.items()
-        )
+        own = [part[trial["from_oldest"][part["node"]] == key] for key, part in chosen.items()]
+        missed, used = _follow(np.concatenate(own), trial)
         better = group & (ratio(missed, used) < _CLEARLY_BETTER * misfit)
         fitted[better], misfit[better] = trial[better], ratio(missed, used)[better]
     return fitted, misfit
@@ -265,7 +264,7 @@ def _with(senders: np.ndarray, stated: dict[str, np.ndarray], settings: dict[str
 
 
 def _follow(events: np.ndarray, senders: np.ndarray) -> np.ndarray:
-    """Two rows by node: the messages by which its window missed what it had in flight, and those in flight."""
+    """Two rows by node: the messages by which its window missed those in flight, and the sum of those."""
     nodes = np.zeros(len(senders), _STATE)
     nodes[list(SENDER.names or ())] = senders
     sums = np.zeros((2, len(senders)))

@@ -12,7 +12,7 @@ SENT = np.dtype(
 
 
 class Ledger(NamedTuple):
-    """Bytes by block of time (rows) and node (columns). The blocks divide the run equally."""
+    """Bytes by block of sending time (rows) and node (columns). The blocks divide the run equally."""
 
     sent: np.ndarray
     late: np.ndarray

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from analyzer.flow.model.path import Kind
+from analyzer.flow.model.senders import Control, to_words
 from analyzer.flow.model.system import Extras, Jumps, Packets, System, TooManyEventsError
 from analyzer.flow.simulators.fluid import fluid_changes, run_fluid
 from analyzer.flow.simulators.packets import send_packets
@@ -39,10 +40,13 @@ def simulate_trace(scenario: Scenario) -> Trace:
 
 
 def _estimate_rows(system: System, packets: Packets) -> float:
+    full = 2 * system.capacity.mean(system.start, system.end) * system.duration / packets.size.mean()
+    if system.extras.senders is not None:
+        return full if not len(system.extras.arrivals.time) else 2.0 * len(system.extras.arrivals.time)
     try:
         ledger = run_fluid(replace(system, extras=Extras(system.extras.delay)))
     except TooManyEventsError:  # So many crossings mean a link that is kept full.
-        return 2 * system.capacity.mean(system.start, system.end) * system.duration / packets.size.mean()
+        return full
     return float(((2 * ledger.sent + ledger.late) / packets.size).sum())
 
 
@@ -67,6 +71,10 @@ def _metadata(scenario: Scenario) -> Metadata:
         node: {name: column[index] for name, column in columns.items() if column[index] < np.inf}
         for index, node in enumerate(scenario.nodes)
     }
+    for table, sender in zip(nodes.values(), () if extras.senders is None else extras.senders, strict=False):
+        table |= {"resends": 0} | table | to_words(sender)
+        for name in ("ramp", "floor", "backoff") if sender["control"] != Control.RATE else ():
+            del table[name]
     metadata: Metadata = {"base_delay": system.base_delay, "nodes": nodes}
     metadata |= {"buffer": extras.buffer} if extras.buffer < np.inf else {}
     metadata |= {"sharing": "proportional"} if extras.proportional else {}

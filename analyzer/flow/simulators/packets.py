@@ -91,7 +91,8 @@ def _new_packet(
     run: Run, index: int, now: float, size: float, kind: int, original: int, rng: np.random.Generator
 ) -> None:
     """Write the next packet into the ring. `original` is the packet that it repeats, or `NONE`."""
-    node, number = run.nodes[index], run.link[0]["count"]
+    link, node = run.link[0], run.nodes[index]
+    number = link["count"]
     packet = _packet(run, number)
     packet["sent"] = now
     packet["size"] = size
@@ -120,8 +121,11 @@ def _new_packet(
     packet["deadline"] = now + packet["timer"]
     if node["tick"] > 0 and packet["deadline"] < np.inf:
         packet["deadline"] += (node["tick_phase"] - packet["deadline"]) % node["tick"]
+    block = int((now - link["start"]) * link["blocks_per_second"])
+    packet["block"] = min(block, len(run.ledger.sent) - 1)
+    run.ledger.sent[packet["block"], index] += size
     node["seq"] += 1
-    run.link[0]["count"] += 1
+    link["count"] += 1
 
 
 @inline
@@ -178,7 +182,7 @@ def _serve_next(run: Run, rng: np.random.Generator) -> None:
 
 
 @inline
-def _on_timer(run: Run, node: Any, packet: Any, now: float, block: int) -> bool:
+def _on_timer(run: Run, node: Any, packet: Any, now: float) -> bool:
     """Return whether the packet is to be sent again at once."""
     settled = not _is_open(run, packet) if node["listens"] else False
     fires = packet["armed"] and packet["acked"] > now and not settled
@@ -186,10 +190,10 @@ def _on_timer(run: Run, node: Any, packet: Any, now: float, block: int) -> bool:
     if not fires:
         return False
     packet["fired"] = True
-    run.ledger.late[block, packet["node"]] += packet["size"]
+    run.ledger.late[packet["block"], packet["node"]] += packet["size"]
     if not node["backed_off"]:
         node["backed_off"] = True
-        run.ledger.periods[block, packet["node"]] += 1
+        run.ledger.periods[packet["block"], packet["node"]] += 1
         controls.back_off_rate(node)
     if node["control"] == _GROWING:
         senders.cut_window(node, now, packet["sent"])
@@ -202,7 +206,7 @@ def _on_timer(run: Run, node: Any, packet: Any, now: float, block: int) -> bool:
 
 
 @inline
-def _on_answer(run: Run, node: Any, packet: Any, now: float, block: int) -> None:
+def _on_answer(run: Run, node: Any, packet: Any, now: float) -> None:
     if node["backed_off"] and not packet["fired"]:
         node["backed_off"] = False
         node["ramp_now"] = node["ramp"]
@@ -212,7 +216,7 @@ def _on_answer(run: Run, node: Any, packet: Any, now: float, block: int) -> None
     senders.note_round_trip(node, now - packet["sent"])
     if not _is_open(run, packet):
         return
-    run.ledger.delivered[block, packet["node"]] += packet["size"]
+    run.ledger.delivered[packet["block"], packet["node"]] += packet["size"]
     if controls.close_message(node, run.ring, packet["message"]) and node["control"] == _GROWING:
         senders.grow_window(node)
     for kind in range(len(run.kinds)):
@@ -276,16 +280,15 @@ def _plan(run: Run, index: int, now: float, rng: np.random.Generator) -> None:
 
 @inline
 def _take_event(run: Run, now: float, rng: np.random.Generator) -> None:
-    link, ledger = run.link[0], run.ledger
-    block = min(
-        int((now - link["start"]) / (link["end"] - link["start"]) * len(ledger.sent)), len(ledger.sent) - 1
-    )
+    link = run.link[0]
     event = run.outside[link["outside"]]
     what, index, ticket = (NONE, event["node"], 0) if event["time"] == now else agenda.take_next(run.agenda)
     node = run.nodes[index]
     if what == WAKE and now != node["wake_time"]:  # The node has changed its plan since.
         return
-    if node["control"] == _RATE:
+    # Most timers of a rate fire when it has already backed off, and change nothing of its plan.
+    replans = node["listens"] or what != TIMER or not node["backed_off"] or node["demand"] < np.inf
+    if replans and node["control"] == _RATE:
         controls.advance_rate(node, now)
 
     sends, size, kind, original = False, node["size"], NO_KIND, NONE
@@ -307,9 +310,9 @@ def _take_event(run: Run, now: float, rng: np.random.Generator) -> None:
         packet["holds"] -= 1
         size, kind, original = packet["size"], packet["kind"], ticket
         if what == ANSWER:
-            _on_answer(run, node, packet, now, block)
+            _on_answer(run, node, packet, now)
         elif what == TIMER:
-            sends = _on_timer(run, node, packet, now, block)
+            sends = _on_timer(run, node, packet, now)
         else:
             sends = _on_fast_resend(run, node, packet, now)
         _find_skipped(run, node, now)
@@ -317,10 +320,10 @@ def _take_event(run: Run, now: float, rng: np.random.Generator) -> None:
     if sends:
         if original == NONE:
             node["backlog"] = max(node["backlog"] - size, 0.0)
-        ledger.sent[block, index] += size
         _new_packet(run, index, now, size, kind, original, rng)
         _offer(run, link["count"] - 1, rng)
-    _plan(run, index, now, rng)
+    if replans:
+        _plan(run, index, now, rng)
 
 
 @inline

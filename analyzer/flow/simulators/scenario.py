@@ -7,7 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from analyzer.flow.model.system import Extras, Jumps, Packets, Policies, System
+from analyzer.flow.model.senders import (
+    GROWING_SETTINGS,
+    NO_KIND,
+    USUAL_RANDOM_FACTOR,
+    WINDOW_SETTINGS,
+    Arrivals,
+    Control,
+    default_senders,
+    from_words,
+)
+from analyzer.flow.model.system import Capacity, Extras, Jumps, Packets, Policies, System
 from analyzer.flow.simulators.links import draw_capacity
 from analyzer.support import documents, limits
 from analyzer.support.errors import InputError, quoted
@@ -16,6 +26,13 @@ from analyzer.trace.trace import order_nodes
 
 _CURVES = ("demand", "capacity")
 """The keys of a node that take a table like `[capacity]`, or one rate."""
+_DURATIONS = ("pause", "tick", "max_timer")
+_CONTROLS_OF_KEYS: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(("ramp", "floor", "backoff", "start_rate", "jumps", "max_rate"), ("rate",)),
+    **dict.fromkeys(WINDOW_SETTINGS, ("fixed", "growing")),
+    **dict.fromkeys(GROWING_SETTINGS, ("growing",)),
+}
+"""The keys of a node that only some controls have a use for."""
 
 
 @dataclass(frozen=True)
@@ -55,9 +72,7 @@ def build_scenario(document: dict[str, Any], source: Path, seed: int | None = No
     policies = Policies(
         column("timeout"), column("ramp"), column("floor"), column("backoff"), column("cost", 1.0)
     )
-    start_rate = np.array(
-        [tables[node].get("start_rate", tables[node]["floor"]) for node in nodes], np.float64
-    )
+    start_rate = np.where(np.isnan(column("start_rate", np.nan)), policies.floor, column("start_rate"))
     jumps = [
         (time, index, rate)
         for index, node in enumerate(nodes)
@@ -83,6 +98,10 @@ def build_scenario(document: dict[str, Any], source: Path, seed: int | None = No
         *(source.parent / one["file"] for one in curves if isinstance(one, dict) and "file" in one),
     )
     if document["kind"] == "fluid":
+        if system.extras.senders is not None:
+            raise InputError(
+                source, 'a fluid has no windows and only fixed timers; use kind = "packet"', "nodes"
+            )
         if clash := system.extras.fluid_clash():
             raise InputError(source, f'{clash}; use kind = "packet"', "queue")
         return Scenario(str(source), nodes, system, None, seed, files, log_capacity=True)
@@ -95,6 +114,7 @@ def build_scenario(document: dict[str, Any], source: Path, seed: int | None = No
         float(table.get("loss", 0)),
     )
     choices = log.get("late_acks", True), log.get("capacity", False), log.get("metadata", True)
+    system = _with_arrivals(system, packets, seed, source)
     return Scenario(str(source), nodes, system, packets, seed, files, *choices)
 
 
@@ -136,6 +156,50 @@ def _extras(
         queue.get("sharing") == "proportional",
         queue.get("drops_expired", False),
         float(queue.get("slowdown", 0)),
+        _senders(tables, source),
+    )
+
+
+def _senders(tables: list[dict[str, Any]], source: Path) -> np.ndarray | None:
+    """None if all are the paper's."""
+    senders = default_senders(len(tables))
+    for sender, table in zip(senders, tables, strict=True):
+        control = table.get("control", "rate")
+        if idle := [key for key in table if control not in _CONTROLS_OF_KEYS.get(key, (control,))]:
+            cause = f'it does not apply to a node with control = "{control}"'
+            raise InputError(source, cause, f"nodes[{table['number']}].{idle[0]}")
+        if table.get("timer") == "random":
+            sender["random_factor"] = USUAL_RANDOM_FACTOR
+        for name, value in from_words(table).items():
+            sender[name] = parse_duration(value) if name in _DURATIONS else value
+    return None if (senders == default_senders(len(tables))).all() else senders
+
+
+def _with_arrivals(system: System, packets: Packets, seed: int, source: Path) -> System:
+    """The demand of nodes that keep no rate, cut into messages by their pacing."""
+    demand = system.extras.demand
+    whole = (system.senders["control"] != Control.RATE)[demand.node]
+    times, nodes, total = [np.empty(0)], [np.empty(0, np.int64)], 0.0
+    for node in np.unique(demand.node[whole]).tolist():
+        curve = Capacity(demand.time[demand.node == node], demand.rate[demand.node == node])
+        count = curve.mean(system.start, system.end) * system.duration / packets.size[node]
+        if (total := total + count) > limits.FLUID_EVENTS:
+            raise InputError(
+                source, f"more messages arrive than the limit of {limits.FLUID_EVENTS:,}", "nodes"
+            )
+        rng = np.random.default_rng([seed, 4, node])
+        if packets.poisson[node]:
+            places = np.sort(rng.uniform(0, count, rng.poisson(count)))
+        else:
+            places = np.arange(rng.random(), count)
+        # One arrival that never comes marks even a node with no demand as not endless.
+        times.append(np.r_[curve.time_to_serve(places * packets.size[node]), np.inf])
+        nodes.append(np.full(len(times[-1]), node))
+    order = np.argsort(np.concatenate(times), kind="stable")
+    time, owner = np.concatenate(times)[order], np.concatenate(nodes)[order]
+    return system.with_extras(
+        demand=Jumps(*(column[~whole] for column in demand)),
+        arrivals=Arrivals(time, owner, packets.size[owner], np.full(len(owner), NO_KIND)),
     )
 
 
@@ -153,7 +217,7 @@ def _node_tables(entries: list[dict[str, Any]], base_delay: float, source: Path)
     for number, (entry, count) in enumerate(zip(entries, counts, strict=True), 1):
         table = {**entry, "timeout": parse_duration(entry["timeout"]), "number": number}
         table["base_delay"] = parse_duration(entry.get("base_delay", base_delay))
-        if table["timeout"] <= table["base_delay"]:
+        if table["timeout"] <= table["base_delay"] and table.get("timer") not in ("adaptive", "added"):
             cause = "it must be longer than the base delay, or every packet would time out"
             raise InputError(source, cause, f"nodes[{number}].timeout")
         suffixes = map(str, range(1, count + 1)) if "count" in entry else [""]

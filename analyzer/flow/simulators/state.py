@@ -40,14 +40,14 @@ _PACKET = np.dtype(
     + [(name, "i8") for name in ("seq", "retry_of", "message", "ordinal", "admitted_before")]
     + [(name, "i8") for name in ("next_queued", "next_open", "next_lost")]
     # `holds` counts the entries of the agenda that name the packet.
-    + [(name, "i4") for name in ("node", "kind", "round", "holds")]
+    + [(name, "i4") for name in ("node", "kind", "round", "holds", "block")]
     # A message is `open` in its first copy. A packet is `armed` until its timer fires or it is sent again.
     + [(name, "?") for name in ("waiting", "open", "armed", "fired")],
     align=True,
 )
 _LINK = np.dtype(
     [(name, "f8") for name in ("free", "waiting_work", "serving_work", "burst", "jitter", "loss")]
-    + [(name, "f8") for name in ("buffer", "slowdown", "start", "end")]
+    + [(name, "f8") for name in ("buffer", "slowdown", "start", "end", "blocks_per_second")]
     # Packet numbers: the next to be sent, the next to be served, and the oldest in the ring.
     + [(name, "i8") for name in ("count", "head", "oldest", "waiting", "outside", "logged")]
     # In a `plain` queue, a packet's fate is known as it joins.
@@ -92,6 +92,7 @@ def prepare(system: System, packets: Packets, rng: np.random.Generator, blocks: 
     link = np.zeros(1, _LINK)
     link["free"] = link["start"] = system.start
     link["end"] = system.end
+    link["blocks_per_second"] = blocks / system.duration
     for name in ("burst", "jitter", "loss"):
         link[name] = getattr(packets, name)
     for name in ("buffer", "slowdown", "proportional", "drops_expired"):
