@@ -248,13 +248,13 @@ class Recording:
                 f"{plural(duplicates, 'segment')} had been captured before, as on a mirror port or on two "
                 "interfaces. Such duplicates are left out, and are not retransmissions.",
             )
-        if unopened := int(
-            np.count_nonzero(~np.isin(self._syn_timeouts.node, self._flows) & (self._syn_timeouts.value > 0))
-        ):
-            warnings += (
-                f"A SYN timed out {plural(unopened, 'time')} in flows without payload, which are not listed.",
-            )
         metadata: Metadata = {"protocol": "tcp", **self._habits(flows, resends, causes)}
+        syns = self._syn_timeouts
+        if count := len(unopened := syns.value[~np.isin(syns.node, self._flows) & (syns.value > 0)]):
+            metadata["unopened_syn_timeouts"] = {"count": count, "wait": float(unopened.sum())}
+            warnings += (
+                f"A SYN timed out {plural(count, 'time')} in flows without payload, which are not listed.",
+            )
         if len(distant):
             listed = [self._addresses[host] for host in distant.tolist()]
             metadata["distant_hosts"] = listed if len(listed) <= _MOST_LISTED_HOSTS else ["*"]

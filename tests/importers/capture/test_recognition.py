@@ -100,3 +100,8 @@ def test_damaged_payloads_are_read_or_refused(read, protocol):
         except InputError:
             outcomes.append(0)
     assert max(outcomes) > 15
+
+
+def test_a_model_picks_its_own_traffic(cli, tmp_path):
+    path = save(tmp_path / "input", pcap(together(steady("KCP"), eventful())))
+    assert FLOW in cli("analyze", path, "--model", "tcp", "--json").out
