@@ -206,7 +206,14 @@ class _Goodput:
         value = saved - lost
         # An outage may end anywhere in a timer, so over a real change its waits may not grow at all.
         in_outages = summed(losses * np.maximum(evidence.outages.share, 1 - evidence.outages.luck)).clip(0)
-        return _Estimate(value, value - below, value + above + in_outages)
+        # If the flows did nothing but wait, goodput would fall as one over the minimum, and no faster.
+        steepest = np.zeros(len(lost))
+        np.maximum.at(
+            steepest, group, evidence.delivered.sum() * weight / evidence.minimum.seconds.clip(1e-3)
+        )
+        return _Estimate(
+            value, np.maximum(value - below, np.minimum(value, -steepest)), value + above + in_outages
+        )
 
 
 def _by_chance(total: np.ndarray, squares: np.ndarray, unseen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

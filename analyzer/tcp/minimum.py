@@ -19,6 +19,8 @@ _FEWEST_TIMERS = 3
 """Fewer show no minimum of their own: a timer may be mismeasured, or still be backed off."""
 _WHEEL, _TICKS = 1 / 8, 0.01
 """Linux's timers fire late: by up to this share of their length, and by some ticks of its clock."""
+_UNSEEN_PROBE = 1.4
+"""A loss probe that the capture missed makes the timer after it seem up to so much longer."""
 _ROUND_NUMBERS = np.outer(10.0 ** np.arange(-3, 3), (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8)).ravel().round(6)
 _NEARLY = 0.12
 """People set round numbers, so a minimum within this share of one is taken to be it."""
@@ -135,11 +137,14 @@ def _added(excess: np.ndarray, assumed: float) -> float:
     votes = explained(ordered)
     # Our estimate of the round trip is not quite the sender's, so `assumed` gets the benefit of the doubt.
     for_assumed = explained(assumed * np.array([1 - _NEARLY / 2, 1])).max()
-    needed = max(_FEWEST_TIMERS, 2 * for_assumed + 1, len(excess) / 5)
-    if votes.max(initial=0) < needed:
+    too_short = ordered[ordered < assumed * (1 - _NEARLY)]
+    if votes.max(initial=0) >= max(_FEWEST_TIMERS, 2 * for_assumed + 1, len(excess) / 5):
+        shown = _rounded(ordered[votes.argmax()] / (1 + _WHEEL / 4))
+    elif len(too_short) >= max(_FEWEST_TIMERS, 3 * for_assumed + 1, len(excess) / 3):
+        shown = _rounded(np.quantile(too_short, 0.25))  # The deviation set most, so this is an upper bound.
+    else:
         return np.nan
-    shown = _rounded(ordered[votes.argmax()] / (1 + _WHEEL / 4))
-    return np.nan if shown == assumed else shown
+    return np.nan if assumed <= shown < _UNSEEN_PROBE * assumed else shown
 
 
 def _rounded(seconds: float) -> float:

@@ -122,11 +122,11 @@ def timeouts_range(rerun: Rerun) -> tuple[int, int]:
         return round(best), round(best)
     counts = [best, *(float(effect.timeouts.sum()) for effect in rerun.extremes)]
     sizes = np.bincount(fired.run[~fired.probe])
-    clump = max(sizes @ sizes / max(sizes.sum(), 1), 1)
+    clump = max(float(sizes @ sizes / max(sizes.sum(), 1)), 1)
     factors = np.maximum(change.min_timeout, 1e-3) / np.maximum(change.current_min_timeout, 1e-3)
     doubt = _COUNT_DOUBT * float(np.abs(np.log(factors)).max())
     # The root of a count of clumps has a standard deviation of a half, so this reach is two of them.
-    growth = min(max(best, 1) / max(sizes.sum(), 1), _MOST_GROWTH)
+    growth = min(max(best, 1) / max(int(sizes.sum()), 1), _MOST_GROWTH)
     reach = np.sqrt(clump * (1 + growth))
     low = max(np.sqrt(np.min(counts) * np.exp(-doubt)) - reach, 0) ** 2
     high = (np.sqrt(np.max(counts) * np.exp(doubt) + 1) + reach) ** 2

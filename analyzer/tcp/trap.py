@@ -57,14 +57,14 @@ def find_trap(firings: Firings, silences: Silences, bulk: np.ndarray) -> Trap:
 
 
 def _chains(firings: Firings, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each firing, how many of `among` follow each other with it, each within two timers of the last. And
+    """For each firing, how many of `among` follow each other with it, with no time to send much between. And
     how many of its timers have passed since the last, or 1 for the first."""
     which = np.flatnonzero(among)
     which = which[np.lexsort((firings.fired[which], firings.flow[which]))]
     same_flow = np.diff(firings.flow[which], prepend=-1) == 0
-    since = ratio(np.diff(firings.fired[which], prepend=-np.inf), firings.timer[which])
-    follows = same_flow & (since < 2)
+    gap, timer = np.diff(firings.fired[which], prepend=-np.inf), firings.timer[which]
+    follows = same_flow & (gap < timer + np.minimum(timer, 2 * firings.trip[which]))
     chain = np.cumsum(~follows)
     length, cycle = np.zeros((2, len(among)))
-    length[which], cycle[which] = np.bincount(chain)[chain], np.where(follows, since, 1)
+    length[which], cycle[which] = np.bincount(chain)[chain], np.where(follows, ratio(gap, timer), 1)
     return length, cycle
