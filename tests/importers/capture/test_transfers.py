@@ -155,8 +155,8 @@ def test_a_call(story, read, compact):
     trace = read(pcap(talk.packets)).capture.trace
     kinds = trace.metadata["messages"]
     assert trace.endpoints == ("ACK", "BYE", "INVITE")
-    assert kinds["ACK"] == {"answered": False, "follows": "INVITE", "delay": pytest.approx(0.02), "share": 1}
-    assert (kinds["BYE"]["delay"], kinds["BYE"]["cap"]) == (pytest.approx(2), 4)
+    assert kinds["ACK"] == {"answered": False, "follows": "INVITE"}
+    assert (kinds["BYE"]["follows"], kinds["BYE"]["cap"]) == ("INVITE", 4)
     assert "follows" not in kinds["INVITE"]
 
 

@@ -89,13 +89,17 @@ def test_kcp_is_what_tsharks_payloads_hold():
     assert firsts == [seen.setdefault(push, seq) for seq, push in enumerate(pushes)]
 
 
-@pytest.mark.parametrize(("name", "skips"), [("kcp_fast", 2), ("kcp_open", None)])
-def test_kcps_timeouts_are_those_that_it_counted_itself(name, skips):
+@pytest.mark.parametrize("name", ["kcp_fast", "kcp_open"])
+def test_kcps_timeouts_are_those_that_it_counted_itself(name):
     reading = read_file(RECORDINGS / f"{name}.pcap.gz")
     assert len(reading.timers) == EXPECTED[name]["base"]["timeouts"]
-    assert reading.capture.trace.metadata.get("fast_resend") == skips
     sent = reading.of(Event.TX)
     assert (sent.retry_of != NO_SEQ).sum() == len(reading.timers) + (sent.cause == Cause.FAST).sum()
+
+
+def test_tftp_blocks_that_are_resent_in_going_back_did_not_time_out():
+    timer = EXPECTED["tftp"]["base"]["timeouts_ms"][0]
+    assert read_file(RECORDINGS / "tftp.pcap.gz").timers == pytest.approx([timer] * 3, rel=0.05)
 
 
 def test_radius_is_a_log_of_requests_though_its_ids_are_used_again():

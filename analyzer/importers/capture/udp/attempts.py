@@ -26,7 +26,7 @@ class Attempt:
     unwanted: bool = False
     """Its client had closed the socket when the answer came."""
     fast: bool = False
-    """It was sent before the timer fired, because later messages were answered."""
+    """It was sent before the timer fired, because of an answer to another message."""
     before: "Attempt | None" = None
     after: "Attempt | None" = None
     rank: int = 0

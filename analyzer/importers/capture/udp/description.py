@@ -1,7 +1,7 @@
 """What a protocol's description holds: how to recognise it, how to read a message, and its timer's rules."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -41,9 +41,8 @@ class Message(NamedTuple):
     """Differs between the copies of a request, and is echoed by the answer."""
     kind: str = ""
     """A key of the protocol's `rules`, and so never text from the capture."""
-    header: int = 0
-    """Bytes of the protocol's own that `size` leaves out."""
     size: int = 0
+    """Bytes that it counts as in a packet log."""
 
 
 class CutError(Exception):
@@ -112,10 +111,13 @@ class Transfer(Protocol):
 
     setting: str
     """What its users call the timeout."""
-    rules: Mapping[str, Rules] = field(default_factory=lambda: {"": Rules()})
+    rules: Mapping[str, Rules]
+    """By the kind of message, or under "" if there is only one."""
     adaptive: bool = False
     """The timer follows the round trips, and the setting is its floor."""
     windowed: bool = False
     """Each session has a window, counted from its oldest unanswered message, and may resend early."""
+    goes_back: bool = False
+    """Once a resent message is answered, those after it are sent again, with no wait for a timer."""
     answers_any_port: bool = False
     """An answer need not come back between the request's ports."""

@@ -32,8 +32,8 @@ class _Resent(NamedTuple):
     """To its resend, from each answer that skipped it, in flush intervals."""
 
 
-def mark_fast_resends(sessions: Sequence[Sequence[Exchange]]) -> int | None:
-    """Take the timeout off each copy that was resent early. Return the skips that this takes, if any do."""
+def mark_fast_resends(sessions: Sequence[Sequence[Exchange]]) -> None:
+    """Take the timeout off each copy that was resent early."""
     resent = [found for exchanges in sessions for found in _resent(exchanges)]
     # Versions of KCP differ in which answers skip a later copy, and mere reordering skips one that arrives.
     lost_first = [skips for copy, skips in resent if not copy.before and copy.ended == inf]
@@ -47,7 +47,6 @@ def mark_fast_resends(sessions: Sequence[Sequence[Exchange]]) -> int | None:
         if best and copy.after and len(skips) >= best and skips[-1] <= _SLACK:
             copy.fired = inf
             copy.after.fast = True
-    return best
 
 
 def _resent(exchanges: Sequence[Exchange]) -> Iterator[_Resent]:

@@ -1,16 +1,15 @@
 """Matches answers to messages that queue at a link, and describes their senders for the flow model."""
 
-from collections import Counter, OrderedDict, defaultdict
+from collections import Counter, OrderedDict
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from math import inf
-from statistics import median
 
 from analyzer.importers.capture.names import bracketed
 from analyzer.importers.capture.udp.attempts import Attempt, Matcher
 from analyzer.importers.capture.udp.copies import Exchange, assign_answers
 from analyzer.importers.capture.udp.datagrams import SEEN_ELSEWHERE, Datagram, Ends, host_name
-from analyzer.importers.capture.udp.description import UDP_HEADER, Message, Role, Transfer
+from analyzer.importers.capture.udp.description import Message, Role, Transfer
 from analyzer.importers.capture.udp.fast import mark_fast_resends
 from analyzer.support.units import plural
 from analyzer.trace.metadata import Metadata
@@ -19,10 +18,8 @@ _LONGEST_TIMER = 100.0
 """Seconds. CoAP's last timer may be 48 s by default, and KCP's 60 s."""
 _LONGEST_AFTER_ANSWER = 10.0
 """An answer may be lost beyond the capture point. A copy that comes later than this is a new message."""
-_IP_HEADERS = {4: 20, 16: 40}
-"""By the length of an address."""
-_CROSSING = 0.02
-"""Seconds. A sender may resend this long after the answer passed, before it has read that answer."""
+_REACTION = 0.02
+"""Seconds. A sender may take this long to read an answer, and act on it."""
 _UNTIMED = "messages of senders that await no answer"
 
 
@@ -47,6 +44,13 @@ class _Session:
             return time - last.sent <= _LONGEST_TIMER
         moved_on = self.newest_answered > earlier.answered
         return not moved_on and time - last.sent <= _LONGEST_AFTER_ANSWER
+
+    def is_going_back(self, resend: Attempt) -> bool:
+        """Whether the message before it was resent, and has just been answered."""
+        previous = self.by_id.get(resend.message.id - 1)
+        return bool(
+            previous and len(previous.copies) > 1 and 0 <= resend.sent - previous.answered <= _REACTION
+        )
 
     def answer(self, time: float, exchange: Exchange, answer: Message) -> None:
         if answer.stamp is not None:
@@ -80,7 +84,6 @@ class Transfers(Matcher):
         super().__init__()
         self._protocol = protocol
         self._sessions: dict[tuple[object, ...], _Session] = {}
-        self._fast_resend: int | None = None
         self._sighted: OrderedDict[tuple[object, Message], Datagram] = OrderedDict()
 
     def _key(self, ends: Ends, message: Message) -> tuple[object, ...]:
@@ -118,7 +121,8 @@ class Transfers(Matcher):
         earlier = session.by_id.get(attempt.message.id)
         if earlier and session.is_resend(attempt.sent, attempt.message, earlier):
             attempt.follow(earlier.copies[-1])
-            earlier.copies[-1].fired = attempt.sent
+            attempt.fast = self._protocol.goes_back and session.is_going_back(attempt)
+            earlier.copies[-1].fired = inf if attempt.fast else attempt.sent
             earlier.copies.append(attempt)
             return
         session.exchanges.append(Exchange([attempt]))
@@ -140,27 +144,25 @@ class Transfers(Matcher):
         sessions = [session.exchanges for session in self._sessions.values()]
         assign_answers([exchange for exchanges in sessions for exchange in exchanges])
         if self._protocol.windowed:
-            self._fast_resend = mark_fast_resends(sessions)
+            mark_fast_resends(sessions)
         timed = {exchanges[0].copies[0].ends.hosts for exchanges in sessions}
         kept = [attempt for attempt in self.attempts if attempt.ends.hosts in timed]
         self.skipped[_UNTIMED] += len(self.attempts) - len(kept)
         self.attempts = kept
 
     def metadata(self, attempts: Sequence[Attempt]) -> Metadata:
-        protocol, first = self._protocol, attempts[0]
+        protocol = self._protocol
         kinds = {
             kind: {key: value for key, value in asdict(protocol.rules[kind]).items() if value is not None}
             for kind in sorted({attempt.message.kind for attempt in attempts})
         }
-        for kind, sequel in _sequels(attempts).items():
-            kinds[kind] |= sequel
+        for kind, opener in _sequels(attempts).items():
+            kinds[kind]["follows"] = opener
         return {
             "protocol": protocol.name.lower(),
             "timer": {"setting": protocol.setting, "adaptive": protocol.adaptive},
-            "header_bytes": _IP_HEADERS[len(first.ends.source)] + UDP_HEADER + first.message.header,
             "ordered_window": protocol.windowed,
             "messages": kinds,
-            **({"fast_resend": self._fast_resend} if self._fast_resend else {}),
         }
 
     def warnings(self, attempts: Sequence[Attempt]) -> Iterator[str]:
@@ -180,34 +182,27 @@ class Transfers(Matcher):
                 f"{target}. If the capture missed that direction, their losses are false."
             )
         lags = [attempt.fired - attempt.ended for attempt in attempts if attempt.fired < inf]
-        if 2 * (needless := sum(lag > _CROSSING for lag in lags)) > len(lags):
+        if 2 * (needless := sum(lag > _REACTION for lag in lags)) > len(lags):
             yield (
                 f"{needless:,} of {plural(len(lags), 'resend')} came after their answer, so the capture "
                 "seems to be near the receivers, and to miss the queue. Capture at the senders."
             )
 
 
-def _sequels(attempts: Sequence[Attempt]) -> dict[str, Metadata]:
-    """The kinds of message that are mostly sent once their session's first message has been answered."""
-    openers: dict[tuple[bytes, int], tuple[str, float]] = {}
-    answered: Counter[str] = Counter()
+def _sequels(attempts: Sequence[Attempt]) -> dict[str, str]:
+    """For each kind that mostly waits for the answer to its session's first message, that message's kind."""
+    openers: dict[tuple[bytes, int], Attempt] = {}
     sent: Counter[str] = Counter()
-    delays: dict[tuple[str, str], list[float]] = defaultdict(list)
+    following: Counter[tuple[str, str]] = Counter()
     for attempt in attempts:
-        kind, session = attempt.message.kind, (attempt.ends.source, attempt.message.session)
         if attempt.before or not attempt.message.session:
             continue
+        kind = attempt.message.kind
+        opener = openers.setdefault((attempt.ends.source, attempt.message.session), attempt)
         sent[kind] += 1
-        if session not in openers:
-            openers[session] = kind, _first_answer(attempt)
-            answered[kind] += openers[session][1] < inf
-        elif openers[session][0] != kind and openers[session][1] <= attempt.sent:
-            delays[kind, openers[session][0]].append(attempt.sent - openers[session][1])
-    return {
-        kind: {"follows": opener, "delay": median(waits), "share": len(waits) / answered[opener]}
-        for (kind, opener), waits in delays.items()
-        if 2 * len(waits) > sent[kind]
-    }
+        if opener.message.kind != kind and _first_answer(opener) <= attempt.sent:
+            following[kind, opener.message.kind] += 1
+    return {kind: opener for (kind, opener), count in following.items() if 2 * count > sent[kind]}
 
 
 def _first_answer(copy: Attempt | None) -> float:

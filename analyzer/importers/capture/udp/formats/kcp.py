@@ -34,7 +34,7 @@ def _read(payload: bytes, size: int) -> Iterator[Message]:
         session, command, stamp, number, awaited, length = _SEGMENT.unpack_from(payload, at)
         at += _SEGMENT.size + length
         if command == _PUSH and at <= size:
-            yield Message(Role.REQUEST, number, length, session, stamp, header=_SEGMENT.size, size=length)
+            yield Message(Role.REQUEST, number, length, session, stamp, size=length)
         elif command == _ACK:
             yield Message(Role.ANSWER, number, session=session, stamp=stamp)
     unseen = size - at

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from analyzer.importers.capture.udp.description import Batch, CutError, Message, Role, Transfer
+from analyzer.importers.capture.udp.description import Batch, CutError, Message, Role, Rules, Transfer
 
 _HEADER = 4
 _DATA, _ACK = 3, 4
@@ -22,9 +22,16 @@ def _read(payload: bytes, size: int) -> Iterator[Message]:
         raise CutError
     block = int.from_bytes(payload[2:4])
     if payload[1] == _DATA:
-        yield Message(Role.REQUEST, block, hash(payload), header=_HEADER, size=size - _HEADER)
+        yield Message(Role.REQUEST, block, hash(payload), size=size - _HEADER)
     else:
         yield Message(Role.REPEATED_ANSWER, block)
 
 
-TFTP = Transfer(name="TFTP", fits=_fits, read=_read, setting="timeout")
+TFTP = Transfer(
+    name="TFTP",
+    fits=_fits,
+    read=_read,
+    setting="timeout",
+    goes_back=True,
+    rules={"": Rules(growth=1, resends=5)},  # The RFC sets none. These are atftp's.
+)
