@@ -33,9 +33,11 @@ _SQL_LITERAL = re.compile(
 _LONG_WORDS = re.compile(r"[\w+~-]{16,}+=*+(?:\.[\w+~-]{16,}+=*+)*", re.A)
 """One, or several with dots between them, as in a JSON web token."""
 _PIECE = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+")
-_SHORT_PIECES = 2.7
+_SHORT_PIECES, _VERY_SHORT_PIECES = 3.2, 2.7
 """The mean length of the pieces of a name in camel case is about 5, and that of a random token about 2."""
 _MANY_CAPITALS = 0.3
+_MANY_LETTERS = 20
+"""Of fewer, a name with an acronym may look as random as a token."""
 _FEW_VOWELS, _VERY_FEW_VOWELS = 0.3, 0.2
 """About 0.4 of the letters of words are vowels, and 0.2 of random ones."""
 
@@ -64,11 +66,12 @@ def _is_random(word: str) -> bool:
     pieces = _PIECE.findall(word)
     if not letters or len(pieces) < 4:
         return False
-    has_short_pieces = sum(map(len, pieces)) / len(pieces) < _SHORT_PIECES
+    piece_length = sum(map(len, pieces)) / len(pieces)
     has_many_capitals = sum(map(str.isupper, letters)) / len(letters) >= _MANY_CAPITALS
     is_unpronounceable = any(re.fullmatch(r"[A-Z]?[^\dA-Zaeiouy]{3,}", piece) for piece in pieces)
-    is_unpronounceable |= len(letters) >= 20 and _vowel_share(letters) < _FEW_VOWELS
-    return has_short_pieces or (has_many_capitals and is_unpronounceable)
+    if len(letters) >= _MANY_LETTERS:
+        is_unpronounceable |= _vowel_share(letters) < _FEW_VOWELS or piece_length < _SHORT_PIECES
+    return piece_length < _VERY_SHORT_PIECES or (has_many_capitals and is_unpronounceable)
 
 
 def _is_random_in_one_case(run: str) -> bool:
