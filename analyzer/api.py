@@ -87,10 +87,9 @@ def analyze(
 
 def events(source: Source, *, force: bool = False, **reading: Unpack[ReadingArguments]) -> "pl.DataFrame":
     """The rebuilt event sequence, with the derivative of each event's time by each timeout."""
-    from analyzer.assess import Reading, flow_study
-    from analyzer.flow.events import event_frame
+    from analyzer.assess import Reading, list_events
 
-    return event_frame(flow_study(source, Reading(**reading)), force)
+    return list_events(source, Reading(**reading), force).frame
 
 
 def whatif(
@@ -112,7 +111,8 @@ def whatif(
     **reading: Unpack[ReadingArguments],
 ) -> WhatIf:
     """The outcome if the nodes in `timeouts` had those, and the others' were raised to `min_timeout` and then
-    multiplied by `scale`. `sweep` adds a curve around today's timeouts.
+    multiplied by `scale`. `sweep` adds a curve around today's timeouts. For TCP a node's timeout is its
+    minimum timeout.
 
     For requests, `attempts` is the new most, `retry_wait` the wait before a first retry, `retry_budget` the
     retries allowed as a share of requests, and `load` a factor on demand. `hedge` sends a second attempt so
