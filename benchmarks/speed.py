@@ -1,6 +1,7 @@
 """Times whole processes beside their peers, in turns, and prints a Markdown table.
 
-python benchmarks/speed.py [start] [first] [rows] [scale] [nodes] [capture] [flows] [fleet] [--keep FOLDER]
+python benchmarks/speed.py [start] [first] [rows] [scale] [nodes] [capture] [tcp] [flows] [fleet]
+    [--keep FOLDER]
 
 It writes 2 GB of inputs to a temporary folder. With --keep they stay in FOLDER, for the next run.
 """
@@ -141,16 +142,32 @@ def nodes(folder: Path) -> Iterator[Row]:
         yield against(f"gradient, 1,000 nodes, a {kind} log of {count:,} rows", many, "10 nodes", few, "3×")
 
 
-def capture(folder: Path) -> Iterator[Row]:
-    file = folder / "capture.pcap"
+def large_capture(folder: Path) -> Path:
+    file = folder.absolute() / "capture.pcap"
     if not file.exists():
         run([sys.executable, HERE / "make_capture.py", file, 10**7, 100])
+    return file
+
+
+def capture(folder: Path) -> Iterator[Row]:
+    file = large_capture(folder)
     ours, work = [*OURS, "convert", file, "-o", folder / "converted"], "`convert`, 10 million frames"
     if shutil.which("tcptrace"):
         mine, peer = race(ours, ["tcptrace", "-n", "-l", "-r", file], rounds=7)
         yield against(work, mine, "`tcptrace -n -l -r`", peer, "0.6×, 1 GiB")
     else:
         yield work, race(ours, rounds=3)[0], "tcptrace is not installed", "", "0.6×, 1 GiB"
+
+
+def tcp(folder: Path) -> Iterator[Row]:
+    """Against the checkout that the variable BEFORE names, or else against `convert`, which only reads."""
+    file = large_capture(folder)
+    if before := os.environ.get("BEFORE"):
+        name, peer, target = "before", ["env", "-C", before, *OURS, "analyze", file], "1.5×, 1 GiB"
+    else:
+        name, peer, target = "`convert`", [*OURS, "convert", file, "-o", folder / "converted"], "1 GiB"
+    mine, other = race([*OURS, "analyze", file], peer, rounds=3)
+    yield against("`analyze`, 10 million frames of TCP", mine, name, other, target)
 
 
 def flows(folder: Path) -> Iterator[Row]:
@@ -219,4 +236,4 @@ def main(about: str, *each: Callable[[Path], Iterator[Row]]) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, start, first, rows, scale, nodes, capture, flows, fleet)
+    main(__doc__, start, first, rows, scale, nodes, capture, tcp, flows, fleet)

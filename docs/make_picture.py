@@ -13,7 +13,7 @@ from rich.text import Text
 
 ROOT = Path(__file__).resolve().parent.parent
 CUT_BEFORE = {
-    "analyze sample_traces/udp_real.parquet": "Round trip against the timeouts",
+    "analyze sample_traces/tcp_lossy.pcap.gz": "- It helps because",
     "analyze sample_traces/checkout.csv.gz": "What would it buy?",
 }
 COLOURS = [

@@ -132,7 +132,7 @@ def open_source(source: Any, reading: Reading) -> Trace:
     if isinstance(source, Trace):
         return source
     trace = open_trace(source, reading.options)
-    if wanted := format_for_model(trace, reading.model):
+    if not reading.options.format and (wanted := format_for_model(trace, reading.model)):
         return open_trace(source, replace(reading.options, format=wanted))
     return trace
 

@@ -12,8 +12,6 @@ from analyzer.support.plain import numbers
 from analyzer.support.units import plural, show_bytes, show_duration
 
 SPURIOUS, NEEDED, UNKNOWN = range(3)
-NUDGE = 0.2
-"""Along one path, wasted bytes fall in steps as the timer grows. Their slope is taken across this share."""
 MOSTLY = 0.5
 
 

@@ -52,7 +52,7 @@ def describe_analysis(analysis: Analysis, view: View) -> Iterator[Block]:
     yield from verdict_blocks(analysis.verdict, _PASSED)
     yield from _advice(audit.advice[1:])
     if any(analysis.counts.transmissions or ()):
-        yield from describe_audit(audit, roster, brief=True)
+        yield from describe_audit(audit, roster)
         yield from _senders(analysis, roster)
     if pictures.whole is not None and pictures.whole.has_round_trips:
         yield Heading("Time to an ACK, against the timers")

@@ -58,13 +58,13 @@ def analysis_answer(analysis: Analysis, audit: TimerAudit) -> str:
             f"No connection carried data. The capture shows {plural(syn.count, 'SYN timeout')}, after "
             f"{phrases.listing(timers)}."
         )
-    happened = f"TCP delivered {show_rate(analysis.goodput.total)}, with {_timeouts(audit)}."
+    # Without ACKs, goodput falls back on what was sent.
+    verb = "delivered" if any(size is not None for size in audit.delivered_bytes) else "sent"
+    carried = f"TCP {verb} {show_rate(analysis.goodput.total)}"
+    happened = f"{carried}, with {_timeouts(audit)}."
     if syn and syn.count:
         syns = f"{plural(syn.count, 'SYN')} timed out, after {show_duration(syn.wait)} of waiting in all"
-        delivered = f"TCP delivered {show_rate(analysis.goodput.total)}"
-        happened = (
-            f"{happened} Also, {syns}." if any(audit.timeouts) else f"{delivered}. {syns}; no data did."
-        )
+        happened = f"{happened} Also, {syns}." if any(audit.timeouts) else f"{carried}. {syns}; no data did."
     if (probes := audit.lone_probes) and probes.needed:
         happened += (
             f" {plural(probes.needed, 'loss probe')} of a lone packet waited {show_duration(probes.wait)}."

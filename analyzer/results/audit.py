@@ -13,8 +13,8 @@ Values = tuple[float, ...]
 
 @dataclass(frozen=True, kw_only=True)
 class Cost:
-    """The timeouts of one kind. A slope is per second added to the node's timer, before back-off. Only TCP
-    has them: other senders react to a timer in ways that an audit cannot see, so `ipa` and `slope` answer."""
+    """The timeouts of one kind. The slopes are null: senders react to a timer in ways that an audit cannot
+    see, so `ipa` and `slope` answer."""
 
     count: Counts
     bytes: Values

@@ -55,7 +55,8 @@ class TcpModel:
         self.audit = audit = advise(auditor.finish(stretch.start, stretch.end, marks, given, source))
         others = timeouts_alone(trace, setup.parameters, floats(audit.min_timeout))
         sources = others.source | {"timeout": tuple(audit.evidence.minimum.source[: len(given)].tolist())}
-        self._parameters = replace(others, timeout=audit.min_timeout, source=sources)
+        timer = ("added" if audit.evidence.minimum.additive else "adaptive",) * len(given)
+        self._parameters = replace(others, timeout=audit.min_timeout, timer=timer, source=sources)
         self._verdict = judge([*findings(self.audit), of_input(reader.skipped().total() / stretch.rows)])
         self.about: dict[str, Any] = stretch.about(reader.skipped()) | {"model": "tcp"}
 

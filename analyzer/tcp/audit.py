@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from analyzer.common.arrays import counts, quantiles, ratio
-from analyzer.common.audit import NEEDED, NUDGE, SPURIOUS, UNKNOWN
+from analyzer.common.audit import NEEDED, SPURIOUS, UNKNOWN
 from analyzer.common.trips import RoundTrips
 from analyzer.results.audit import Cost, LoneProbes
 from analyzer.results.base import number
@@ -111,6 +111,7 @@ class TcpTally:
         minimum = read_minimum(
             firings.take(~hidden[firings.flow]), stack, routes[node], stated[node], source[node]
         )
+        stack = "other" if stack != "windows" and not minimum.additive else stack
         known = np.where(minimum.source == "unknown", np.nan, minimum.seconds)[: len(names)]
         assumed = mean + known if minimum.additive else np.maximum(mean, known)
         timer = np.where(np.isnan(measured), assumed, measured)
@@ -119,9 +120,7 @@ class TcpTally:
         )
         resends = {cause.name.lower(): per_node(flows["causes"][:, cause]) for cause in _RESENDS}
         resends["timeout"] = resends["timeout"] + resends.pop("ambiguous")
-        streams = np.isin(parts.time, parts.time[bulk[part_flow]])
-        noticed = ~streams & ~self._incidental(part_flow[~streams], bulk)
-        dialogue = exchanges.dialogue(parts.take(noticed), part_flow[noticed])
+        dialogue = self._dialogue(parts, part_flow, bulk)
         far = distant[node] & ~unheard
         far &= flows["sent_bytes"][far].sum() > NEGLIGIBLE * flows["sent_bytes"].sum()
         repairing = firings.probe & (firings.kind == NEEDED)
@@ -236,22 +235,21 @@ class TcpTally:
         starved = waited > _BULK_BUSY * self._flows["busy"]
         return busy & (starved | (delivered > _BULK_SHARE * delivered[busy].sum() / max(busy.sum(), 1)))
 
-    def _incidental(self, part_flow: np.ndarray, bulk: np.ndarray) -> np.bool_:
-        """Whether these exchanges only accompany bulk flows, as those on iperf3's control connections do."""
-        talking, sent = np.unique(part_flow), self._flows["sent_bytes"]
-        few = len(part_flow) < _FEW_EXCHANGES * len(talking)
-        return np.bool_(few and sent[talking].sum() < NEGLIGIBLE * sent[bulk].sum())
+    def _dialogue(self, parts: Rows, part_flow: np.ndarray, bulk: np.ndarray) -> exchanges.Dialogue:
+        """Without the exchanges of bulk flows, or a few that accompany them, as iperf3's control does."""
+        kept = ~np.isin(parts.time, parts.time[bulk[part_flow]])
+        talking, sent = np.unique(part_flow[kept]), self._flows["sent_bytes"]
+        if kept.sum() < _FEW_EXCHANGES * len(talking) and sent[talking].sum() < NEGLIGIBLE * sent[bulk].sum():
+            kept[:] = False
+        return exchanges.dialogue(parts.take(kept), part_flow[kept])
 
     def _competition(
         self, timeouts: Firings, bulk: np.ndarray, trapped: np.ndarray
     ) -> competition.Competition:
         waits = ((timeouts.kind == NEEDED) | trapped) & bulk[timeouts.flow]
         first = (timeouts.first & (timeouts.lead < 0))[waits]
-        start, end, flow = (
-            (timeouts.fired - timeouts.timer)[waits],
-            timeouts.fired[waits],
-            timeouts.flow[waits],
-        )
+        flow, end = timeouts.flow[waits], timeouts.fired[waits]
+        start = end - timeouts.timer[waits]
         sending = self._flows["busy"] - np.bincount(flow, end - start, len(bulk))
         rate = np.nan_to_num(ratio(self._flows["delivered"], sending)) * bulk
         return competition.measure(
@@ -274,14 +272,12 @@ def _cost(timeouts: Firings, node: np.ndarray, kind: int, nodes: int) -> Cost:
         return np.bincount(node, np.where(timeouts.kind == kind, amounts, 0.0), nodes).astype(float)
 
     count = total(np.ones(len(timeouts.flow)))
-    barely_late = (timeouts.kind == SPURIOUS) & (timeouts.silence <= (1 + NUDGE) * timeouts.elapsed)
-    bytes_slope = 0 - total(np.where(barely_late, ratio(timeouts.bytes, NUDGE * timeouts.base), 0))
     return Cost(
         count=counts(count),
         bytes=tuple(total(timeouts.bytes).tolist()),
         wait=tuple(total(timeouts.timer).tolist()),
-        bytes_slope=numbers(np.where(count > 0, np.nan, 0) if kind == UNKNOWN else bytes_slope),
-        wait_slope=numbers(total(ratio(timeouts.timer, timeouts.base))),  # Doubled timers count twice.
+        bytes_slope=(None,) * nodes,
+        wait_slope=(None,) * nodes,
     )
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.common.audit import NUDGE, SPURIOUS, UNKNOWN, floats
+from analyzer.common.audit import SPURIOUS, UNKNOWN, floats
 from analyzer.common.model import Depth
 from analyzer.results.base import Interval, matrix
 from analyzer.results.derivatives import Ipa, LongRun, Slope
@@ -24,6 +24,8 @@ MANY_NODES, _MOST_JACOBIAN_NODES = 64, 4_000
 _WINDOWS = 5
 _GRAZING = 0.1
 _Z = 1.96
+_SHORTEST = 1e-3
+"""No clock keeps a shorter timer."""
 _MODEL_DOUBT = 0.15
 """The share by which the cost of a wait may be off: windows and queues change a little with the timers."""
 
@@ -44,6 +46,29 @@ class _Estimate(NamedTuple):
 
     def interval(self) -> Interval:
         return Interval(*(float(part[0]) + 0.0 for part in self))
+
+
+class _Sums(NamedTuple):
+    """Adds up amounts for each group of flows."""
+
+    evidence: TcpEvidence
+    group: np.ndarray
+    """For each flow, as is the weight of its amounts."""
+    weight: np.ndarray
+
+    def of_flows(self, amounts: np.ndarray) -> np.ndarray:
+        return np.bincount(self.group, amounts * self.weight)
+
+    def of_firings(self, amounts: np.ndarray) -> np.ndarray:
+        return self.of_flows(self.evidence.per_flow(amounts))
+
+    def greatest(self, per_flow: np.ndarray) -> np.ndarray:
+        found = np.zeros(self.group.max() + 1)
+        np.maximum.at(found, self.group, per_flow * self.weight)
+        return found
+
+    def squared(self) -> "_Sums":
+        return self._replace(weight=self.weight**2)
 
 
 def jacobian_note(nodes: int, depth: Depth) -> Iterator[str]:
@@ -120,7 +145,7 @@ def _ipa(audit: TcpAudit, goodput: "_Goodput", start: float) -> Ipa:
 def _by_reruns(evidence: TcpEvidence) -> _Shift:
     """A flow's timers depend on its own minimum alone, so two reruns serve all senders."""
     minimum = evidence.minimum.seconds
-    step = NUDGE * np.maximum(minimum, 1e-3)
+    step = ipa.STEP * minimum.clip(_SHORTEST)
     longer, shorter = Rerun(evidence, minimum + step), Rerun(evidence, (minimum - step).clip(0))
     delay = evidence.idle * (longer.waits - shorter.waits) / (2 * step[evidence.firings.flow])
     saved = longer.best.saved - shorter.best.saved + shorter.lost_to_trap
@@ -151,9 +176,8 @@ class _Goodput:
 
     def together(self, shift: _Shift) -> Interval:
         """Of the total, by a factor on all minimums."""
-        return self._estimate(
-            shift, np.zeros(len(shift.saved), int), self._evidence.minimum.seconds
-        ).interval()
+        one_group = np.zeros(len(shift.saved), int)
+        return self._estimate(shift, one_group, self._evidence.minimum.seconds).interval()
 
     def jacobian(self, shift: _Shift) -> tuple[np.ndarray, np.ndarray | None]:
         """Its diagonal, and the whole if that is wanted."""
@@ -169,51 +193,49 @@ class _Goodput:
         return whole.diagonal(), whole if self._with_jacobian else None
 
     def _estimate(self, shift: _Shift, group: np.ndarray, weight: np.ndarray, own: bool = False) -> _Estimate:
-        """Sums over each `group` of flows, with each flow's `weight`. Independent doubts add in squares."""
-        evidence, fired = self._evidence, self._evidence.firings
-        weight = weight * self._per_second
-        delay = shift.delay * weight[fired.flow]
+        """Sums over each `group` of flows, with each flow's `weight`."""
+        evidence, outages = self._evidence, self._evidence.outages
+        sums = _Sums(evidence, group, weight * self._per_second)
+        losses = shift.delay * (self.costs.own if own else self.costs.total)
+        saved = sums.of_flows(shift.saved)
+        value = saved - sums.of_firings(losses)
 
-        def summed(per_firing: np.ndarray) -> np.ndarray:
-            return np.bincount(group, evidence.per_flow(per_firing))
-
-        losses = delay * (self.costs.own if own else self.costs.total)
-        lost, saved = summed(losses), np.bincount(group, shift.saved * weight)
-        squares = summed(np.bincount(fired.run, losses, len(losses)) ** 2)
-        unseen = np.zeros(len(lost))
-        np.maximum.at(unseen, group, weight * self._response.usual_cost(own))
-        np.maximum.at(unseen, group[fired.flow], np.abs(losses))
-        least, most = _by_chance(np.abs(lost), squares, unseen)
-        # Each doubt is a change in the derivative, had the trace been read another way.
-        doubts = [lost - np.copysign(end, lost) for end in (least, most)]
-        doubts += [sign * summed(losses * (fired.kind == UNKNOWN)) for sign in (1, -1)]
-        doubts += [sign * _MODEL_DOUBT * lost for sign in (1, -1)]
-        doubts.append(
-            -summed(ipa.stretch(evidence) * weight[fired.flow] * fired.lost * self._response.open_cost)
+        # Each doubt is how the derivative would change, had the trace been read another way.
+        doubts = np.array(
+            [*self._doubts_of_waits(shift, losses, sums, own), *self._doubts_of_saving(saved, sums)]
         )
-        if not own:
-            slack = evidence.competition.slack
-            doubts += [
-                lost - summed(delay * self._response.costs(end).total) for end in (slack.low, slack.high)
-            ]
-        # Bytes saved gain nothing on a link with room to spare. They gain more if the window fell too.
-        # Of the timeouts that fired in vain, each e-fold of the timer may save all.
-        in_vain = fired.bytes * (fired.kind == SPURIOUS) * evidence.bulk[fired.flow] / fired.base.clip(1e-3)
-        doubts += [-saved, saved * window_cost(evidence), summed(in_vain * weight[fired.flow])]
-        below, above = (
-            np.sqrt((np.maximum(sign * np.array(doubts), 0) ** 2).sum(axis=0)) for sign in (-1, 1)
-        )
-        value = saved - lost
+        low = value - np.linalg.norm(doubts.clip(None, 0), axis=0)
+        high = value + np.linalg.norm(doubts.clip(0), axis=0)
         # An outage may end anywhere in a timer, so over a real change its waits may not grow at all.
-        in_outages = summed(losses * np.maximum(evidence.outages.share, 1 - evidence.outages.luck)).clip(0)
+        high += sums.of_firings(losses * np.maximum(outages.share, 1 - outages.luck)).clip(0)
         # If the flows did nothing but wait, goodput would fall as one over the minimum, and no faster.
-        steepest = np.zeros(len(lost))
-        np.maximum.at(
-            steepest, group, evidence.delivered.sum() * weight / evidence.minimum.seconds.clip(1e-3)
-        )
-        return _Estimate(
-            value, np.maximum(value - below, np.minimum(value, -steepest)), value + above + in_outages
-        )
+        steepest = sums.greatest(evidence.delivered.sum() / evidence.minimum.seconds.clip(_SHORTEST))
+        return _Estimate(value, np.maximum(low, np.minimum(value, -steepest)), high)
+
+    def _doubts_of_waits(
+        self, shift: _Shift, losses: np.ndarray, sums: _Sums, own: bool
+    ) -> Iterator[np.ndarray]:
+        evidence, fired = self._evidence, self._evidence.firings
+        lost = sums.of_firings(losses)
+        costliest = self._response.usual_cost(own)
+        np.maximum.at(costliest, fired.flow, np.abs(losses))
+        squares = sums.squared().of_firings(np.bincount(fired.run, losses, len(losses)) ** 2)
+        for end in _by_chance(np.abs(lost), squares, sums.greatest(costliest)):
+            yield lost - np.copysign(end, lost)
+        for either_way in (sums.of_firings(losses * (fired.kind == UNKNOWN)), _MODEL_DOUBT * lost):
+            yield from (either_way, -either_way)
+        yield -sums.of_firings(ipa.stretch(evidence) * fired.lost * self._response.open_cost)
+        if not own:
+            for slack in (evidence.competition.slack.low, evidence.competition.slack.high):
+                yield lost - sums.of_firings(shift.delay * self._response.costs(slack).total)
+
+    def _doubts_of_saving(self, saved: np.ndarray, sums: _Sums) -> Iterator[np.ndarray]:
+        evidence, fired = self._evidence, self._evidence.firings
+        yield -saved  # On a link with room to spare, bytes saved gain nothing.
+        yield saved * window_cost(evidence)
+        # Few silences show their density badly. At most, doubling the timer saves all that was sent in vain.
+        in_vain = fired.bytes * (fired.kind == SPURIOUS) * evidence.bulk[fired.flow]
+        yield sums.of_firings(in_vain / fired.base.clip(_SHORTEST))
 
 
 def _by_chance(total: np.ndarray, squares: np.ndarray, unseen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,9 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from analyzer.common.arrays import ratio
-from analyzer.common.audit import NUDGE, SPURIOUS
+from analyzer.common.audit import SPURIOUS
 from analyzer.tcp.evidence import TcpEvidence
 
+STEP = 0.2
+"""Spurious timeouts go one by one as the timer grows, so their slope is taken across this share of it."""
 _TINY = 1e-6
 """Seconds added to the minimum, to see which timers follow it."""
 
@@ -59,11 +61,11 @@ def event_shifts(evidence: TcpEvidence) -> np.ndarray:
 def vanishing(evidence: TcpEvidence) -> np.ndarray:
     """For each firing, the chance per second of minimum that its ACK would have come first.
 
-    A path has no density, so this counts the silences that end within `NUDGE` of their timer.
+    A path has no density, so this counts the silences that end within `STEP` of their timer.
     """
     fired = evidence.firings
-    barely_late = (fired.kind == SPURIOUS) & ~fired.probe & (fired.silence <= (1 + NUDGE) * fired.elapsed)
-    return np.asarray(barely_late * np.nan_to_num(ratio(stretch(evidence), NUDGE * fired.timer)))
+    barely_late = (fired.kind == SPURIOUS) & ~fired.probe & (fired.silence <= (1 + STEP) * fired.elapsed)
+    return np.asarray(barely_late * np.nan_to_num(ratio(stretch(evidence), STEP * fired.timer)))
 
 
 class Costs(NamedTuple):

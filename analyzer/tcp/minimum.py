@@ -14,6 +14,8 @@ WINDOWS_MIN_TIMEOUTS = (0.02, 0.3)
 _RFC_MIN_TIMEOUT = 1.0
 _ALIKE = 0.001
 """Timers that a floor sets differ by less than this."""
+_EXACT_DIGITS = 5
+"""Only a simulator's timers are round numbers of seconds to so many places."""
 _CLEARLY_MORE = 1.5
 _FEWEST_TIMERS = 3
 """Fewer show no minimum of their own: a timer may be mismeasured, or still be backed off."""
@@ -64,19 +66,20 @@ def describe(minimum: Minimum) -> Iterator[str]:
 
 def _is_additive(first: Firings, stack: str | None, stated: np.ndarray) -> bool:
     """Timers under a floor are alike whatever the round trip. With an added minimum, they follow it."""
-    if stack in ("linux", "windows"):
-        return stack == "linux"
-    usual = stack is None
-    if not len(first.timer):
+    usual = stack in ("linux", None)
+    if stack == "windows" or not len(first.timer):
         return usual
-    if not np.isnan(minimum := stated[first.flow]).any():
+    if stack != "linux" and not np.isnan(minimum := stated[first.flow]).any():
         as_floor = np.median(np.abs(first.timer - np.maximum(minimum, first.trip + first.margin)))
         as_added = np.median(np.abs(first.timer - first.trip - np.maximum(minimum, first.margin)))
         return usual if abs(as_floor - as_added) < _ALIKE else bool(as_added < as_floor)
     over_default = np.median(first.timer) - LINUX_MIN_TIMEOUT
-    if usual and _ALIKE < over_default <= np.median(first.trip) + _WHEEL * LINUX_MIN_TIMEOUT + _TICKS:
+    if usual and _ALIKE < over_default <= first.trip.min() + _WHEEL * LINUX_MIN_TIMEOUT + _TICKS:
         return True
-    floored, added = len(_most_alike(first.timer)), len(_most_alike(first.timer - first.trip))
+    timers = first.timer
+    if stack == "linux":  # Its ticks make timers alike too. But a simulator's SYN may look like its own.
+        timers = timers[np.isin(timers.round(_EXACT_DIGITS), _ROUND_NUMBERS)]
+    floored, added = len(_most_alike(timers)), len(_most_alike(first.timer - first.trip))
     if max(floored, added) < max(_FEWEST_TIMERS, _CLEARLY_MORE * min(floored, added)):
         return usual
     return added > floored
@@ -86,8 +89,8 @@ def _most_alike(values: np.ndarray) -> np.ndarray:
     """The largest set of nearly equal values."""
     ordered = np.sort(values)
     stops = ordered.searchsorted(ordered + _ALIKE, "right")
-    start = int((stops - np.arange(len(ordered))).argmax())
-    return ordered[start : stops[start]]
+    sizes = stops - np.arange(len(ordered))
+    return ordered[sizes.argmax() :][: sizes.max()] if len(ordered) else ordered
 
 
 def _floor(first: Firings, stack: str | None) -> float:

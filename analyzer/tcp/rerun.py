@@ -102,7 +102,8 @@ class Rerun:
         evidence, change = self.evidence, self.change
         exposed = evidence.bulk & (change.min_timeout < change.current_min_timeout) & (not change.additive)
         likely, possible = evidence.trap.risk(change.min_timeout, evidence.least_trip)
-        return likely * exposed, possible & exposed
+        fires = len(self._fired.flow) > 0 or len(evidence.trap.waits) > 0  # It takes a timeout to fall in.
+        return likely * exposed * fires, possible & exposed
 
     @property
     def waits(self) -> np.ndarray:

@@ -13,7 +13,7 @@ from pathlib import Path
 LINKS = {
     "ns3": {"flows": 3},
     "ns3_alone": {"flows": 1, "loss": 0.02},
-    # The model was not developed on those below.
+    # Held out: the derivatives and ranges were not developed on those below.
     "ns3_quick_acks": {"flows": 2, "loss": 0.06, "ackDelay": 0.1},
     "ns3_far": {"flows": 5, "loss": 0.05, "delay": 0.04},
 }

@@ -9,7 +9,7 @@ from pytest import approx  # noqa: PT013
 import analyzer
 from analyzer.tcp.prediction import predict
 from tests.conftest import ROOT
-from tests.importers.capture.build import Connection, together
+from tests.importers.capture.build import SYN, Connection, together
 from tests.importers.capture.reading import save
 from tests.tcp.timelines import sender
 
@@ -91,3 +91,11 @@ def test_lost_syns_are_in_the_headline(cli, tmp_path):
     report = cli("analyze", save(tmp_path / "capture", [first_syn, *late.packets])).out
     assert "1 SYN timed out, after 1 s of waiting in all; no data did." in " ".join(report.split())
     assert "no timeout" not in report
+
+
+def test_syns_that_opened_no_connection_are_in_the_headline_too(cli, tmp_path):
+    refused = Connection(("10.0.0.1", 7))
+    for ms in (0, 1000, 3000):
+        refused.send(ms, 0, size=0, flags=SYN)
+    report = cli("analyze", save(tmp_path / "capture", together(refused, sender([60])))).out
+    assert "2 SYNs timed out, after 3 s of waiting in all" in " ".join(report.split())

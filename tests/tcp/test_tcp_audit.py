@@ -51,23 +51,9 @@ def test_an_ack_that_waited_for_a_repair_is_no_round_trip(audit):
     assert audit(sender(["loss"])).round_trip_max == approx((0.05,))
 
 
-def test_the_slope_of_waiting_is_the_finite_difference(audit):
-    before, after = (audit(sender([900, "loss", 2000, "loss"], minimum=ms)) for ms in (200, 202))
-    for kind, slope in (("spurious", (1 + 2) + (1 + 2 + 4)), ("needed", 2)):
-        change = getattr(after, kind).wait[0] - getattr(before, kind).wait[0]
-        assert getattr(before, kind).wait_slope[0] == approx(change / 0.002) == approx(slope)
-
-
-def test_the_slope_of_wasted_bytes_is_the_difference_across_a_fifth_of_the_timer(audit):
-    before, after = (audit(sender([260, 290, 400, 800, 1000, "loss"], minimum=ms)) for ms in (200, 250))
-    change = after.spurious.bytes[0] - before.spurious.bytes[0]
-    assert before.spurious.bytes_slope[0] == approx(change / 0.05) == approx(-3000 / 0.05)
-    assert before.needed.bytes_slope == (0,)
-
-
 def test_timeouts_without_evidence_are_unknown_and_give_no_recommendation(audit):
     found = audit(sender([400, "loss", 400], stamps=False))
-    assert (found.unknown.count, found.unknown.bytes_slope) == ((3,), (None,))
+    assert found.unknown.count == (3,)
     assert found.recommended_min_timeout is None
     assert "For 3 of 3 timeouts" in found.caveats[0]
 

@@ -58,10 +58,13 @@ def test_a_capture_behind_a_queue_shows_no_false_timeouts(public):
     assert "behind a long queue" in reading.warnings
 
 
-def test_a_simulator_with_a_minimum_of_one_second_gets_no_advice_for_another(public):
+def test_a_simulators_floor_of_one_second_is_read_although_its_syn_looks_like_linux(public):
     trace = public("ns3_rto_baseline.pcap").capture.trace
     assumed, told = audit_of(trace), audit_of(trace, current_min_timeout=1.0)
     assert (assumed.timer, assumed.backoff) == (pytest.approx((1.0,)), pytest.approx((2.0,)))
-    assert assumed.recommended_min_timeout is None
-    assert "--current-min-timeout" in assumed.advice[-1]
-    assert told.recommended_min_timeout > 1
+    assert (assumed.current_min_timeout, assumed.evidence.minimum.additive, assumed.stack) == (
+        1,
+        False,
+        "other",
+    )
+    assert assumed.recommended_min_timeout == told.recommended_min_timeout > 1
