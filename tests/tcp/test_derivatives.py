@@ -8,7 +8,6 @@ import pytest
 from pytest import approx  # noqa: PT013
 
 import analyzer
-from analyzer.assess import Reading, list_events
 from benchmarks.tcp_slopes import real_slope
 from tests.importers.capture.build import together
 from tests.importers.capture.reading import save
@@ -79,12 +78,9 @@ def test_fewer_spurious_timeouts_fire_by_the_density_of_stalls_at_the_timer(ask)
     assert found.slope.together.value > 0
 
 
-def test_an_event_moves_with_the_losses_before_it_and_with_its_own_back_off(tmp_path):
+def test_an_event_moves_with_the_losses_before_it_and_with_its_own_back_off(ask):
     script = ["loss", 900, "loss"]
-    before, after = (
-        list_events(save(tmp_path / "capture", sender(script, minimum=minimum)), Reading(), False).frame
-        for minimum in (200, 202)
-    )
+    before, after = (ask(sender(script, minimum=minimum), analyzer.events) for minimum in (200, 202))
     assert before["event"].to_list() == ["needed_timeout", *["spurious_timeout"] * 2, "needed_timeout"]
     shifts = before[before.columns[-1]].to_numpy()
     assert shifts == approx((after["time"] - before["time"]).to_numpy() / 0.002, abs=0.01)

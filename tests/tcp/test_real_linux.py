@@ -1,10 +1,13 @@
 """Real Linux TCP, against the kernel's counters and against reruns with other minimum timeouts."""
 
+import json
+
 import pytest
 
 import analyzer
 from analyzer.tcp.prediction import predict
 from benchmarks.tcp_accuracy import results
+from benchmarks.tcp_slopes import real_slope
 from tests.importers.capture.reading import read_file
 from tests.tcp.auditing import audit_of
 
@@ -62,3 +65,17 @@ def test_clients_whose_acks_only_stalled_are_not_taken_to_have_lost_them(referen
     audit = analyzer.analyze(reference_data / "tcp" / "rpc_stall.pcap.gz").audit
     assert sum(audit.spurious.count) == sum(audit.timeouts) == 63 + 19
     assert audit.recommended_min_timeout == 0.2
+
+
+@pytest.mark.parametrize("name", ["tcp_fade", "tcp_loss", "tcp_shallow", "ns3"])
+def test_the_derivatives_of_stock_software_agree_with_its_reruns(reference_data, name):
+    known = json.loads((reference_data / "network" / "expected.json").read_text())[name]
+    runs = [
+        {"minimums": run.get("timeouts_ms", [run.get("minrto")]), "goodput": run["goodput"]}
+        for run in (known["base"], *known["reruns"])
+    ]
+    found = analyzer.analyze(reference_data / "network" / known["files"][0])
+    truth = real_slope(runs)[0] * found.goodput.total
+    assert found.slope.together.value == pytest.approx(truth, abs=0.08 * found.goodput.total)
+    assert found.ipa.long_run.together.low < truth < found.ipa.long_run.together.high
+    assert (found.warnings, found.audit.exchanges) == ((), None)
