@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     import polars as pl
 
     from analyzer.flow.answers import FlowModel
-    from analyzer.flow.study import Study
 
 Fitted = TypeVar("Fitted")
 
@@ -65,13 +64,6 @@ def list_events(source: Any, reading: Reading, force: bool) -> Events:
         return Events(event_frame(study, force), study.rebuilt.warnings, study.rebuilt.skipped)
 
     return _read(source, reading, of_trace)
-
-
-def flow_study(source: Any, reading: Reading) -> "Study":
-    """Only the flow model has a sequence of events, so they come from it whatever the traffic."""
-    from analyzer.flow.study import Study
-
-    return _read(source, reading, Study)
 
 
 def _pick(trace: Trace, setup: Setup, named: ModelName | None) -> Model:

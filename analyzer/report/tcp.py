@@ -113,7 +113,7 @@ def _derivatives(analysis: Analysis, roster: Roster) -> Iterator[Block]:
         roster.rows(cells),
         ["all", "", "", value, tcp_words.span(low, high), ""] if several else None,
     )
-    method = "From the recorded timers, rerun longer and shorter." if analysis.slope else "By IPA."
+    method = "From reruns of the recorded timers." if analysis.slope else "By IPA."
     yield Paragraph(f"{method} Percentages are of today's total.", "aside")
 
 

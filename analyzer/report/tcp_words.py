@@ -130,13 +130,15 @@ def prediction_answer(result: WhatIf | Tuning) -> str:
     if after is None:
         wanted = "recommendation" if tuning else "prediction"
         return f"{happened} The capture cannot support a {wanted}, for the reasons under the verdict below."
+    moved = [new for old, new in zip(result.current_timeout, result.timeout, strict=True) if new != old]
     if result.min_timeout not in (None, result.current_min_timeout):
         step = f"set the minimum timeout to {show_duration(result.min_timeout)}"
-    elif tuning or not (scaled := phrases.changes(result.nodes, result.current_timeout, result.timeout)):
+    elif tuning or not moved:
         kept = "Keep the minimum timeout as it is; the advice says why." if tuning else "No timer is changed."
         return " ".join(filter(None, [happened, _pace(before), kept, _trust(result.verdict)]))
     else:
-        step = scaled.replace("timeout", "minimum timeout", 1)
+        to = f"to {show_duration(moved[0])}" if len(set(moved)) == 1 else "as the table of senders shows"
+        step = f"change the minimum timeout of {plural(len(moved), 'sender')} {to}"
     change = f"{phrases.capitalised(step)}." if tuning else f"Suppose that you {step}."
     return f"{happened} {change} {_effect(before, after)} {_trust(result.verdict)}"
 
