@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, get_args
 
+from analyzer.assess.flags import OF_SENDERS, Checked, of_setup, refuse_unused
 from analyzer.assess.moments import Moment, read_moments
 from analyzer.common.given import duration
 from analyzer.common.model import Change, Depth, Goal, Model, Setup
@@ -38,8 +39,12 @@ class Reading:
     model: ModelName | None = None
 
 
-def fit(source: Any, reading: Reading) -> Model:
-    return _read(source, reading, lambda trace, setup: _pick(trace, setup, reading.model))
+def fit(source: Any, reading: Reading) -> Checked:
+    def checked(trace: Trace, setup: Setup) -> Checked:
+        name, model = _pick(trace, setup, reading.model)
+        return Checked(model, name, trace.name, setup)
+
+    return _read(source, reading, checked)
 
 
 class Events(NamedTuple):
@@ -49,52 +54,50 @@ class Events(NamedTuple):
 
 
 def list_events(source: Any, reading: Reading, force: bool) -> Events:
-    """The timers of TCP or, whatever other traffic it is, the flow model's sequence of events."""
+    """The timers of TCP, or the flow model's sequence of events."""
 
     def of_trace(trace: Trace, setup: Setup) -> Events:
         if trace.tcp and reading.model in (None, "tcp"):
             from analyzer.tcp.answers import TcpModel
 
+            refuse_unused(trace.name, "tcp", of_setup(setup))
             model = TcpModel(trace, setup)
             return Events(model.events(force), model.about["warnings"], model.about["skipped"])
         from analyzer.flow.events import event_frame
         from analyzer.flow.study import Study
 
+        name = _pick(trace, setup, reading.model)[0] if trace.of_requests else reading.model or "flow"
+        refuse_unused(trace.name, name, of_setup(setup) | {"events": True})
         study = Study(trace, setup)
         return Events(event_frame(study, force), study.rebuilt.warnings, study.rebuilt.skipped)
 
     return _read(source, reading, of_trace)
 
 
-def _pick(trace: Trace, setup: Setup, named: ModelName | None) -> Model:
-    if named not in (None, *get_args(ModelName)):
-        raise InputError(trace.name, f"{quoted(named)} is none of flow, requests and tcp", "--model")
-    if named == "tcp" and not trace.tcp:
-        raise InputError(trace.name, "the TCP model needs a capture of TCP", "--model")
+def _pick(trace: Trace, setup: Setup, named: ModelName | None) -> tuple[ModelName, Model]:
     if trace.tcp and named in (None, "tcp"):
         from analyzer.tcp.answers import TcpModel
 
-        return TcpModel(trace, setup)
+        return "tcp", TcpModel(trace, setup)
     if not trace.of_requests and named != "requests":
-        return _flow(trace, setup)
+        return "flow", _flow(trace, setup)
     if trace.spans and named != "flow":
         from analyzer.requests.graph.calls import Graph
 
         if not (graph := Graph(trace.spans)).one_hop:
             from analyzer.requests.graph.answers import GraphModel
 
-            return GraphModel(trace, graph, setup)
+            return "requests", GraphModel(trace, graph, setup)
     from analyzer.requests.hop import RequestsModel
 
-    requests, given = RequestsModel(trace, setup), setup.parameters
-    if named == "flow" or (
-        named is None and any(one is not None for one in (given.ramp, given.floor, given.backoff))
-    ):
-        return _Counted(_flow(trace, setup), requests.requests)
+    requests = RequestsModel(trace, setup)
+    states_senders = any(getattr(setup.parameters, name) is not None for name in OF_SENDERS)
+    if named == "flow" or (named is None and states_senders):
+        return "flow", _Counted(_flow(trace, setup), requests.requests)
     # A table may as well hold the packets of senders that ramp and back off.
     if named is None and requests.slows_after_timeouts() and (flow := _flow(trace, setup)).supported:
-        return _Counted(flow, requests.requests)
-    return requests
+        return "flow", _Counted(flow, requests.requests)
+    return "requests", requests
 
 
 def _flow(trace: Trace, setup: Setup) -> "FlowModel":
@@ -131,6 +134,10 @@ def open_source(source: Any, reading: Reading) -> Trace:
 
 def _read(source: Any, reading: Reading, make: Callable[[Trace, Setup], Fitted]) -> Fitted:
     trace = open_source(source, reading)
+    if reading.model not in (None, *get_args(ModelName)):
+        raise InputError(trace.name, f"{quoted(reading.model)} is none of flow, requests and tcp", "--model")
+    if reading.model == "tcp" and not trace.tcp:
+        raise InputError(trace.name, "the TCP model needs a capture of TCP", "--model")
     minimum = duration(reading.current_min_timeout, "--current-min-timeout", trace.name)
 
     def fitted(ordered: Trace) -> Fitted:

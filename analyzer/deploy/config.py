@@ -11,7 +11,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from textwrap import TextWrapper, indent
 
-from analyzer.common.model import refuse_unless_requests
 from analyzer.common.tools import ABILITIES, TOOLS, Tool, method_and_path, own_tool, wrote
 from analyzer.deploy import envoy, grpc, haproxy, nginx, notes
 from analyzer.deploy.rules import UNSAFE, Rule, Syntax, as_text, rule_of
@@ -35,8 +34,6 @@ def check_tool(file: object, asked: Tool | None) -> None:
 def with_config(tuning: Tuning, asked: Tool | None, deadline: float | None) -> Tuning:
     """The result with its config, for the tool that was `asked` for or else the one that wrote the log.
     `deadline` is the one that the user stated."""
-    if tuning.model in ("flow", "tcp"):
-        refuse_unless_requests(tuning.file, config=asked)
     predicted = end_to_end.of_outcome(tuning.predicted)
     if not (tuning.advice and predicted and tuning._log):
         return tuning

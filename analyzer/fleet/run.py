@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from analyzer.assess import Reading, fit, list_events, open_source
+from analyzer.assess.flags import refuse_unused
 from analyzer.common.model import Depth
 from analyzer.importers.ahead import HeadStart
 from analyzer.importers.stored import dataset_parts
@@ -36,7 +37,9 @@ def analyse_file(path: Path, job: Job, started: HeadStart | None = None) -> Anal
             if started
             else open_source([path, *job.more_parts] if job.more_parts else path, job.reading)
         )
-        result = fit(trace, job.reading).analyze(job.depth)
+        model = fit(trace, job.reading)
+        refuse_unused(trace.name, model.name, {"events": job.events or None})
+        result = model.analyze(job.depth)
         if job.events:
             events = list_events(trace, job.reading, job.depth.force).frame
             return replace(result, _pictures=replace(result._pictures, events=events))

@@ -7,7 +7,7 @@ import numpy as np
 
 from analyzer.common.audit import floats, prediction_fields
 from analyzer.common.given import per_node, stated, timeouts_alone
-from analyzer.common.model import Change, Depth, Goal, Setup, refuse_unless_requests
+from analyzer.common.model import Change, Depth, Goal, Setup
 from analyzer.common.tally import Tally, goodput_of, round_trip_of
 from analyzer.common.verdict import Finding, judge, of_input
 from analyzer.results.analysis import Analysis
@@ -97,7 +97,6 @@ class TcpModel:
         )
 
     def what_if(self, change: Change, force: bool) -> WhatIf:
-        refuse_unless_requests(self._stretch.trace.name, **vars(change.retries))
         trace = self._stretch.trace
         named = per_node(change.timeouts, "timeout", trace.nodes, trace.name)
         shared = self._fields(
