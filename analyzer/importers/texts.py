@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from pathlib import Path
 
@@ -9,14 +10,16 @@ import polars as pl
 
 from analyzer.importers.compression import read_chunks
 from analyzer.importers.logs import catalogue
+from analyzer.importers.logs.description import Refusal
 from analyzer.importers.logs.reader import read_log
+from analyzer.importers.logs.wrappers import unwrapped
 from analyzer.importers.options import ReadOptions
 from analyzer.importers.stored import is_workbook
 from analyzer.importers.tables import text as texts
 from analyzer.importers.tables.delimited import read_delimited
 from analyzer.importers.tables.json_lines import read_json_lines
 from analyzer.importers.tables.json_records import is_json
-from analyzer.importers.tables.layout import NO_LAYOUT, Column, check_options, names_role
+from analyzer.importers.tables.layout import NO_LAYOUT, Column, names_role
 from analyzer.importers.tables.reader import read_sheets
 from analyzer.importers.tables.sheet import Sheet
 from analyzer.importers.tables.workbook import workbook_chunks
@@ -26,7 +29,6 @@ from analyzer.trace.trace import Trace
 
 def read_texts(parts: Sequence[Path], folders: Sequence[Path], name: str, options: ReadOptions) -> Trace:
     """The parts of one log or table. Any may lie below one of `folders`, as in client=a/part-00000.csv."""
-    check_options(options, name)
 
     def sheets(whole: bool, advance: Callable[[float], None]) -> Iterator[Sheet]:
         for path in parts:
@@ -41,21 +43,17 @@ def _sheets(
 ) -> Iterator[Sheet]:
     file = Sheet(str(path), options, NO_LAYOUT)
     if is_workbook(path):
-        text = texts.Text(workbook_chunks(path, file, advance), path, "utf-8")
+        utf8 = workbook_chunks(path, file, advance)
         file.noun = "row"
     else:
         chunks = read_chunks(path, texts.BLOCK_BYTES, advance)
-        first = next(chunks, b"")
-        catalogue.refuse_binary(first, path)
-        text = texts.Text(chain([first], chunks), path, options.encoding)
-    if form := catalogue.choose(text.head, options, path):
-        sheets = read_log(form, text, file, whole)
-    else:
-        sheets = (read_json_lines if is_json(text.head) else read_delimited)(text.blocks(), file, whole)
-    for sheet in sheets:
-        if sheet.last and text.cut:
-            sheet.notes.add(f"{text.cut}; the whole lines before the break are used")
-        yield sheet
+        if isinstance(binary := catalogue.recognise(first := next(chunks, b"")), Refusal):
+            raise binary.error(file.name)
+        utf8 = texts.as_utf8(chain([first], chunks), file)
+    text = unwrapped(texts.Text(utf8, file))
+    if form := catalogue.choose(text.head, file):
+        return read_log(form, partial(form.reader.frames, text), file, whole)
+    return (read_json_lines if is_json(text.head) else read_delimited)(text, whole)
 
 
 def _with_client(sheet: Sheet, partition: dict[str, str | None]) -> Sheet:

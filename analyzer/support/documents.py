@@ -7,12 +7,16 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from charset_normalizer import from_bytes
+
 from analyzer.support import limits
 from analyzer.support.errors import InputError, quoted
 from analyzer.support.files import read_head
 
 FORMAT = 1
 """The version of the reports, and of the files that use nothing of a later one."""
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+"""Logs have too few words to tell one code page from another, so only the commonest is a candidate."""
 
 
 @cache
@@ -30,10 +34,17 @@ def read_text(path: Path) -> str:
 def decode(data: bytes, source: object, place: str | None = None) -> str:
     if len(data) > limits.METADATA_BYTES:
         raise InputError(source, f"larger than the limit of {limits.METADATA_BYTES >> 20} MiB", place)
-    try:
-        return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        raise InputError(source, f"byte {error.start} is not UTF-8 text", place) from None
+    if (text := from_bytes(data, cp_isolation=["utf_8", "utf_16"]).best()) is None:
+        raise InputError(source, "it is not UTF-8 text", place)
+    return str(text)
+
+
+def encoding_of(start: bytes) -> str | None:
+    """The encoding of a file that starts with these bytes, or None if they are no text."""
+    ends = range(len(start) // 4 * 4, 0, -4)  # A letter that is cut in two would rule out the right one.
+    end = next((end for end in ends if start[end - 1] < 0x80), len(start))
+    text = from_bytes(start[:end], cp_isolation=_ENCODINGS).best()
+    return None if text is None else text.encoding
 
 
 def parse(text: str, language: str, source: object, place: str | None = None) -> Any:

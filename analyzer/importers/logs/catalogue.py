@@ -7,13 +7,16 @@ from functools import cache
 
 from analyzer.importers.logs import formats
 from analyzer.importers.logs.description import Format, Refusal
-from analyzer.importers.options import ReadOptions
-from analyzer.importers.spans.telling import KEYS as SPAN_KEYS
+from analyzer.importers.tables.sheet import Sheet
+from analyzer.importers.tables.text import top_lines
 from analyzer.support.errors import InputError, quoted
 
+SPAN_KEYS = tuple(
+    key + only for key in ("otlp", "jaeger", "zipkin", "spans") for only in ("", "-server", "-all")
+)
 _TABLES = ("table", "csv", "tsv", "jsonl")
-_ALIASES = {"istio": "envoy", "jtl": "jmeter"}
-_SEARCHED_LINES, _LINE_LETTERS = 200, 2**16
+_ALIASES = {"istio": "envoy", "jtl": "jmeter", "iis": "w3c", "cloudfront": "w3c", "ltsv": "nginx"}
+_MAGIC_BYTES = 512
 
 
 @cache
@@ -25,54 +28,40 @@ def descriptions() -> tuple[Format | Refusal, ...]:
 
 
 def keys() -> list[str]:
-    return [
-        *dict.fromkeys(each.key for each in descriptions() if isinstance(each, Format)),
-        *SPAN_KEYS,
-        _TABLES[0],
-    ]
+    """For `--format`."""
+    tools = dict.fromkeys(each.key for each in descriptions() if isinstance(each, Format))
+    return [*tools, *SPAN_KEYS, _TABLES[0]]
 
 
-def refuse_binary(head: bytes, source: object) -> None:
-    for each in descriptions():
-        if (
-            isinstance(each, Refusal)
-            and isinstance(each.signature, bytes)
-            and re.match(each.signature, head[:512])
-        ):
-            raise _refused(each, source)
-
-
-def choose(head: str, options: ReadOptions, source: object) -> Format | None:
-    """None for a table."""
-    key = (options.format or ("nginx" if options.log_format else "")).lower()
-    key = _ALIASES.get(key, key)
-    if options.log_format and key != "nginx":
-        raise InputError(
-            source, f"it describes a log of nginx, but --format says {quoted(key)}", "--log-format"
-        )
-    if key in _TABLES:
-        return None
-    candidates = [each for each in descriptions() if isinstance(each, Format) and key in ("", each.key)]
-    if not candidates:
-        raise InputError(source, f"{quoted(key)} is none of {', '.join(keys())}", "--format")
-    top = "\n".join(line[:_LINE_LETTERS] for line in head.split("\n", _SEARCHED_LINES)[:_SEARCHED_LINES])
-    found = next(
-        (each for each in candidates if each.signature and re.search(each.signature, top, re.M)), None
-    )
-    if key:
-        fitting = (each for each in candidates if re.match(each.reader.start, top.lstrip()))
-        found = found or next(fitting, candidates[0])
-    if found:
-        return found.adapt(found, head, options, source) if found.adapt else found
-    for each in descriptions() if not options.columns else ():
-        if (
-            isinstance(each, Refusal)
-            and isinstance(each.signature, str)
-            and re.search(each.signature, top, re.M)
-        ):
-            raise _refused(each, source)
+def recognise(head: str | bytes, key: str = "") -> Format | Refusal | None:
+    """What a file's start shows it to be, among the formats of one `key` if that is given."""
+    top = head[:_MAGIC_BYTES] if isinstance(head, bytes) else "\n".join(top_lines(head))
+    for each in sorted(descriptions(), key=lambda each: isinstance(each, Refusal)):
+        wanted = not key or (isinstance(each, Format) and each.key == key)
+        if wanted and type(each.signature) is type(top) and re.search(each.signature, top, re.M):  # type: ignore[arg-type]
+            return each
     return None
 
 
-def _refused(refusal: Refusal, source: object) -> InputError:
-    return InputError(source, f"this is {refusal.name}, which is not read: {refusal.why}")
+def choose(head: str, file: Sheet) -> Format | None:
+    """The format, fitted to this file, or None for a table."""
+    options, key = file.options, (file.options.format or "").lower()
+    key = _ALIASES.get(key, key)
+    if options.log_format:
+        server = "apache" if "%" in options.log_format and "$" not in options.log_format else "nginx"
+        if key not in ("", server):
+            cause = f"it describes a log of {server}, but --format says {quoted(key)}"
+            raise InputError(file.name, cause, "--log-format")
+        key = server
+    if key in _TABLES:
+        return None
+    found = recognise(head, key)
+    if key and not found:
+        if not (named := [each for each in descriptions() if isinstance(each, Format) and each.key == key]):
+            raise InputError(file.name, f"{quoted(key)} is none of {', '.join(keys())}", "--format")
+        found = next((each for each in named if re.match(each.reader.start, head.lstrip())), named[0])
+    if isinstance(found, Format):
+        return found.adapt(found, head, file) if found.adapt else found
+    if found and not options.columns:
+        raise found.error(file.name)
+    return None

@@ -6,16 +6,9 @@ from typing import NamedTuple, Protocol
 
 import polars as pl
 
-from analyzer.importers.options import ReadOptions
-from analyzer.importers.tables.outcomes import says_timeout
 from analyzer.importers.tables.sheet import Sheet
 from analyzer.importers.tables.text import Text
-
-ANSWERED, TIMED_OUT, CLIENT_LEFT, FAILED = map(pl.lit, ("ok", "timeout", "client left", "failed"))
-"""What a format may give as a `status`, besides HTTP's."""
-
-INCOMPLETE = "requests that never arrived whole"
-CACHED = "answers from a cache"
+from analyzer.support.errors import InputError
 
 ONLY_FINAL = "A request's retries are not marked, so each row counts as a request."
 COUNTED = "The proxy's own retries are only counted, so their times are estimated."
@@ -27,7 +20,7 @@ class Reader(Protocol):
     def start(self) -> str:
         """A pattern for the first letter of such a text, which picks among a tool's formats."""
 
-    def frames(self, text: Text, wanted: Sequence[str], file: Sheet) -> Iterator[pl.DataFrame]:
+    def frames(self, text: Text, wanted: Sequence[str]) -> Iterator[pl.DataFrame]:
         """Each record's `line`, and as text those `wanted` fields that the file has."""
 
 
@@ -65,7 +58,7 @@ class Format:
     what `attempts.hidden` reads."""
     needs: tuple[str, ...] = ()
     """The fields that only `reshape` reads."""
-    adapt: Callable[["Format", str, ReadOptions, object], "Format"] | None = None
+    adapt: Callable[["Format", str, Sheet], "Format"] | None = None
     """Fits the description to the start of the file, to the flags, or to both."""
     shared_ids: bool = False
     """Requests that are no retries of one another may have the same id."""
@@ -84,6 +77,9 @@ class Refusal(NamedTuple):
     why: str
     """With what to record instead."""
 
+    def error(self, source: str) -> InputError:
+        return InputError(source, f"this is {self.name}, which is not read: {self.why}")
+
 
 def has_all(*patterns: str) -> str:
     """A signature: one line holds all of these, in any order."""
@@ -98,32 +94,3 @@ def has_keys(*keys: str) -> str:
 def has_columns(*names: str) -> str:
     """A signature: one line has all of these as fields."""
     return has_all(*(rf'(?<![^,;|\t\n])[ "]*(?:{name})[ "]*(?![^,;|\t\n])' for name in names))
-
-
-def given(name: str) -> pl.Expr:
-    """A field, with null for the dash that stands for none."""
-    return pl.when(pl.col(name) != "-").then(name)
-
-
-def is_true(name: str) -> pl.Expr:
-    return pl.col(name).str.to_lowercase().is_in(["true", "1", "yes", "wahr", "vrai"])
-
-
-def is_tunnel(status: pl.Expr, method: pl.Expr) -> pl.Expr:
-    """A WebSocket, however it ended. Over HTTP/2 it starts with CONNECT."""
-    return (status == "101") | ((method == "CONNECT") & (status == "200"))
-
-
-def reply(status: pl.Expr) -> pl.Expr:
-    """An HTTP status that somebody else sent, so that a 504 tells of their timer and not of this log's."""
-    return (
-        pl.when(status.is_in(["408", "460", "499", "504", "524"])).then("failed " + status).otherwise(status)
-    )
-
-
-def failure(status: pl.Expr, message: pl.Expr | None = None) -> pl.Expr:
-    """For an attempt that did not succeed: the reply that it got, or else what the error's `message` says."""
-    unanswered = (
-        FAILED if message is None else pl.when(says_timeout(message)).then(TIMED_OUT).otherwise(FAILED)
-    )
-    return pl.when(status.str.contains(r"^[45]\d\d$")).then(reply(status)).otherwise(unanswered)

@@ -10,8 +10,7 @@ from xml.parsers import expat
 
 import polars as pl
 
-from analyzer.importers.tables.json_records import split_records, too_deep
-from analyzer.importers.tables.sheet import Sheet
+from analyzer.importers.tables.json_records import decoded
 from analyzer.importers.tables.text import Text
 from analyzer.support import limits
 from analyzer.support.errors import InputError
@@ -46,21 +45,10 @@ class JsonDocuments(NamedTuple):
     noun: str
     start: str = r"[{\[]"
 
-    def frames(self, text: Text, wanted: Sequence[str], file: Sheet) -> Iterator[pl.DataFrame]:
-        file.noun = self.noun
-        documents = _documents(text, file)
+    def frames(self, text: Text, wanted: Sequence[str]) -> Iterator[pl.DataFrame]:
+        text.file.noun = self.noun
+        documents = (document for _, some in decoded(text, json.loads) for document in some)
         return _frames(enumerate(chain.from_iterable(map(self.records, documents)), 1), wanted)
-
-
-def _documents(text: Text, file: Sheet) -> Iterator[Any]:
-    for rows in split_records(text.blocks(limits.DOCUMENT_BYTES), file, limits.DOCUMENT_BYTES):
-        for line, document in rows.iter_rows():
-            try:
-                yield json.loads(document)
-            except ValueError:
-                file.notes.unreadable([line])
-            except RecursionError:
-                raise too_deep(file, line) from None
 
 
 def _frames(records: Iterator[tuple[int, Record]], wanted: Sequence[str]) -> Iterator[pl.DataFrame]:
@@ -94,15 +82,15 @@ class Xml(NamedTuple):
     """Those of an outermost element, or of what it holds, that are attempts."""
     start: str = "<"
 
-    def frames(self, text: Text, wanted: Sequence[str], file: Sheet) -> Iterator[pl.DataFrame]:
-        elements = chain.from_iterable(map(self.records, self._outermost(text, file)))
+    def frames(self, text: Text, wanted: Sequence[str]) -> Iterator[pl.DataFrame]:
+        elements = chain.from_iterable(map(self.records, self._outermost(text)))
         return _frames(((element.line, element.attributes) for element in elements), wanted)
 
-    def _outermost(self, text: Text, file: Sheet) -> Iterator[Element]:
-        parser = expat.ParserCreate("utf-8")
+    def _outermost(self, text: Text) -> Iterator[Element]:
+        file, parser = text.file, expat.ParserCreate("utf-8")
         done: list[Element] = []
         opened: list[Element] = []
-        depth = above = 0
+        depth, above = 0, text.first.line - 1
 
         def start(tag: str, attributes: dict[str, str]) -> None:
             nonlocal depth
@@ -123,8 +111,7 @@ class Xml(NamedTuple):
         parser.StartElementHandler, parser.EndElementHandler = start, end
         # Inside an element of our own no DOCTYPE is valid, so no entity is declared, expanded or fetched.
         parser.Parse(b"<log>")
-        for number, block in enumerate(text.blocks(limits.DOCUMENT_BYTES)):
-            above = above if number else block.line - 1
+        for block in text.blocks(limits.DOCUMENT_BYTES):
             try:
                 parser.Parse(_WRAPPING.sub(b"", block.data))
             except expat.ExpatError as error:

@@ -1,6 +1,6 @@
 """A tool's log as the sheets of a table of requests."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import polars as pl
@@ -9,13 +9,15 @@ from analyzer.importers.logs.description import Field, Format
 from analyzer.importers.tables import scales
 from analyzer.importers.tables.layout import ENDINGS, OUTCOMES, SAME_ROLE, Column, Layout, flagged_column
 from analyzer.importers.tables.sheet import Sheet, in_sheets
-from analyzer.importers.tables.text import Text
 from analyzer.support.errors import InputError, quoted
 
 _TIMES = ("start", "end", "latency")
 
 
-def read_log(form: Format, text: Text, file: Sheet, whole: bool) -> Iterator[Sheet]:
+def read_log(
+    form: Format, read: Callable[[Sequence[str]], Iterator[pl.DataFrame]], file: Sheet, whole: bool
+) -> Iterator[Sheet]:
+    """`read` gives the records' `line`, and as text those of the wanted fields that the file has."""
     fields, flagged = _with_flags(form, file)
     roots = {role: each.cells.meta.root_names() for role, each in fields.items()}
     tests = [test for test in (form.keep, *form.left_out.values()) if test is not None]
@@ -39,16 +41,14 @@ def read_log(form: Format, text: Text, file: Sheet, whole: bool) -> Iterator[She
         file.notes.add(warning)
 
     def frames() -> Iterator[pl.DataFrame]:
-        for frame in form.reader.frames(text, wanted, file):
+        for frame in read(wanted):
             blank = pl.Series([None], dtype=pl.String).new_from_index(0, len(frame))
             frame = frame.hstack([blank.alias(name) for name in wanted if name not in frame])
             yield frame if form.keep is None else frame.filter(form.keep)
 
     for sheet in in_sheets(frames(), file, whole):
         for reason, test in form.left_out.items() if len(sheet.cells) else ():
-            if (unusable := sheet.cells.select(test.fill_null(False)).to_series()).any():
-                sheet.notes.skipped[reason] += int(unusable.sum())
-                sheet.cells = sheet.cells.filter(~unusable)
+            sheet.cells = sheet.without(sheet.cells, sheet.cells.select(test).to_series(), reason)
         if len(frame := sheet.cells):
             frame = form.reshape(frame, sheet) if form.reshape else frame
             cells = {role: fields[role].cells for role in columns}

@@ -2,22 +2,26 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from itertools import chain
 from typing import NamedTuple
 
 import polars as pl
 
-from analyzer.importers.tables.delimited import Splitter, allow_long_fields, below
-from analyzer.importers.tables.header import SEPARATORS, split_line
+from analyzer.importers.tables.delimited import Splitter
+from analyzer.importers.tables.header import Row, top_rows, usual_rows
 from analyzer.importers.tables.json_lines import Parser
 from analyzer.importers.tables.json_records import split_records
-from analyzer.importers.tables.layout import MOST_COLUMNS, words_of
+from analyzer.importers.tables.layout import plain_name
 from analyzer.importers.tables.sheet import Sheet
-from analyzer.importers.tables.text import REMARKS, Block, Text
+from analyzer.importers.tables.text import REMARKS, Text
 from analyzer.support.errors import InputError, quoted
 
-_SEARCHED_LINES = 200
 _GROUP = re.compile(r"\(\?P<(\w+)>")
+
+
+def positions_of(wanted: Sequence[str], names: Sequence[str]) -> dict[str, int]:
+    """The place of each wanted name that is among `names`, whatever its letter case and punctuation."""
+    places = {plain_name(name): at for at, name in reversed(list(enumerate(names)))}
+    return {name: places[plain_name(name)] for name in wanted if plain_name(name) in places}
 
 
 class Delimited(NamedTuple):
@@ -27,46 +31,30 @@ class Delimited(NamedTuple):
     """For a file with no header: the names of the first of so many fields."""
     start: str = r"[^{<\[]"
 
-    def frames(self, text: Text, wanted: Sequence[str], file: Sheet) -> Iterator[pl.DataFrame]:
-        blocks = text.blocks()
-        first, separator, names = self._header(next(blocks), file)
-        places = {_plain(name): at for at, name in reversed(list(enumerate(names)))}
-        positions = {name: places[_plain(name)] for name in (*wanted, self.mark) if _plain(name) in places}
-        file.point_is_usual = separator == ","
-        for frame in Splitter(chain([first], blocks), separator, names, positions, file).frames():
-            repeated = frame[self.mark] == names[positions[self.mark]]
-            if count := int(repeated.sum()):
-                file.notes.skipped["repeated headers"] += count
-                frame = frame.filter(~repeated.fill_null(False))
-            if len(short := frame.filter("short")["line"]):
-                _note_unreadable(short, file)
+    def frames(self, text: Text, wanted: Sequence[str]) -> Iterator[pl.DataFrame]:
+        file, header = text.file, self._header(text)
+        positions = positions_of([*wanted, self.mark], header.fields)
+        for frame in Splitter(text, header, positions).frames():
+            repeated = frame[self.mark] == header.fields[positions[self.mark]]
+            frame = file.without(frame, repeated, "repeated headers")
+            file.note_unreadable(frame.filter("short")["line"])
             yield frame.filter(~pl.col("short")).drop("short")
 
-    def _header(self, block: Block, file: Sheet) -> tuple[Block, str, list[str]]:
-        """The rows of the first block, the separator and the names."""
-        allow_long_fields()
-        lines = [line.decode() for line in block.data.split(b"\n", _SEARCHED_LINES)[:-1]]
-        splits = [
-            (number, mark, split_line(line, mark))
-            for number, line in enumerate(lines, block.line)
-            for mark in SEPARATORS
-            if 0 < line.count(mark) < MOST_COLUMNS
-        ]
-        for number, separator, names in splits:
-            if _plain(self.mark) in map(_plain, names):
-                if self.unnamed and any(
-                    row[0].isdigit() and len(row) == len(names)
-                    for at, _, row in splits
-                    if at < number and row
-                ):
-                    return block, separator, names  # A run with no header, and then one with.
-                return below(block, number), separator, names
-        if not (self.unnamed and splits):
-            raise InputError(file.name, f"no line near its top has the column {quoted(self.mark)}")
-        shapes = [(separator, len(names)) for _, separator, names in splits]
-        separator, width = max(shapes, key=lambda shape: shapes.count(shape) * shape[1])
-        names = list(self.unnamed(width))[: max(width, 2)]
-        return block, separator, [*names, *map(str, range(len(names), width))]
+    def _header(self, text: Text) -> Row:
+        """Where the rows start with no header above them, its `line` is the one before the text."""
+        rows, before = (
+            list(top_rows(text, lambda name: plain_name(name) == plain_name(self.mark))),
+            text.first.line - 1,
+        )
+        if header := next((row for row in rows if row.known), None):
+            above = (row for row in rows if row.line < header.line and len(row.fields) == len(header.fields))
+            appended = self.unnamed and any(row.fields[0].isdigit() for row in above)
+            return header._replace(line=before) if appended else header
+        if not (self.unnamed and rows):
+            raise InputError(text.file.name, f"no line near its top has the column {quoted(self.mark)}")
+        row = usual_rows(rows)[0]
+        names = self.unnamed(len(row.fields))[: max(len(row.fields), 2)]
+        return row._replace(line=before, fields=[*names, *map(str, range(len(names), len(row.fields)))])
 
 
 class JsonLines(NamedTuple):
@@ -74,9 +62,9 @@ class JsonLines(NamedTuple):
 
     start: str = r"[{\[]\s*[\"{]"
 
-    def frames(self, text: Text, wanted: Sequence[str], file: Sheet) -> Iterator[pl.DataFrame]:
-        parser = Parser(file, {tuple(name.split(".")): name for name in wanted})
-        return (parser.parse(parser.screen(rows)) for rows in split_records(text.blocks(), file))
+    def frames(self, text: Text, wanted: Sequence[str]) -> Iterator[pl.DataFrame]:
+        parser = Parser(text.file, {tuple(name.split(".")): name for name in wanted})
+        return (parser.parse(parser.screen(rows)) for rows in split_records(text))
 
 
 class Pattern(NamedTuple):
@@ -87,7 +75,8 @@ class Pattern(NamedTuple):
     """The lines that are known to hold something else than a request."""
     start: str = r"[^{<]"
 
-    def frames(self, text: Text, wanted: Sequence[str], file: Sheet) -> Iterator[pl.DataFrame]:
+    def frames(self, text: Text, wanted: Sequence[str]) -> Iterator[pl.DataFrame]:
+        file = text.file
         pattern = _GROUP.sub(lambda group: group[0] if group[1] in wanted else "(?:", self.pattern)
         # With ASCII digits, and tied to the line's start, it matches in less than half the time.
         pattern = re.sub(r"\\.", lambda escape: "[0-9]" if escape[0] == r"\d" else escape[0], pattern)
@@ -106,7 +95,7 @@ class Pattern(NamedTuple):
                 known = "|".join(
                     ["^$", *(f"^{re.escape(start)}" for start in REMARKS), *filter(None, [self.others])]
                 )
-                _note_unreadable(odd.filter(~pl.col("text").str.contains(known))["line"], file)
+                file.note_unreadable(odd.filter(~pl.col("text").str.contains(known))["line"])
             found = found.with_columns(pl.when(pl.all() != "").then(pl.all()))
             yield found.with_columns(line=rows["line"]).filter(~missed)
 
@@ -122,14 +111,3 @@ def _groups(lines: pl.Series, pattern: str, file: Sheet) -> pl.DataFrame:
         raise InputError(
             file.name, "its format is too long, or has none of the fields that are needed"
         ) from None
-
-
-def _note_unreadable(lines: pl.Series, file: Sheet) -> None:
-    if len(lines) and lines[-1] == file.open_line:
-        file.note_cut(lines[-1])
-        lines = lines.head(-1)
-    file.notes.unreadable(lines, file.noun)
-
-
-def _plain(name: str) -> str:
-    return "".join(words_of(name))

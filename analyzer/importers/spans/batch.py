@@ -22,27 +22,15 @@ MESSAGES = (
 """The attributes of a span, or of its events, that may say what went wrong."""
 REPLICA = ("service.instance.id", "k8s.pod.name", "node_id", "host.name", "hostname", "ip")
 
-_GRPC = [
-    "OK",
-    "CANCELLED",
-    "UNKNOWN",
-    "INVALID_ARGUMENT",
-    "DEADLINE_EXCEEDED",
-    "NOT_FOUND",
-    "ALREADY_EXISTS",
-    "PERMISSION_DENIED",
-    "RESOURCE_EXHAUSTED",
-    "FAILED_PRECONDITION",
-    "ABORTED",
-    "OUT_OF_RANGE",
-    "UNIMPLEMENTED",
-    "INTERNAL",
-    "UNAVAILABLE",
-    "DATA_LOSS",
-    "UNAUTHENTICATED",
-]
+_GRPC = (
+    "OK CANCELLED UNKNOWN INVALID_ARGUMENT DEADLINE_EXCEEDED NOT_FOUND ALREADY_EXISTS PERMISSION_DENIED "
+    "RESOURCE_EXHAUSTED FAILED_PRECONDITION ABORTED OUT_OF_RANGE UNIMPLEMENTED INTERNAL UNAVAILABLE "
+    "DATA_LOSS UNAUTHENTICATED"
+)
+"""In the order of their codes."""
 _ROLES = {
     "status": ("http.response.status_code", "http.status_code"),
+    "spring_status": ("status",),
     "grpc": ("rpc.grpc.status_code", "rpc.response.status_code", "rpc.status_code", "grpc.status_code"),
     "method": ("http.request.method", "http.method"),
     "route": ("http.route", "url.template"),
@@ -64,7 +52,7 @@ _ROLES = {
         "error.object",
         "message",
     ),
-    "error_kind": ("error.kind", "exception.type"),
+    "error_kind": ("error.kind", "exception.type", "exception"),
     "code": ("otel.status_code",),
     "tagged_kind": ("span.kind",),
     "instance": REPLICA[:3],
@@ -189,11 +177,15 @@ def as_rows(batch: Batch, answered: Collection[str]) -> pl.DataFrame:
         state=nothing if batch.state is None else batch.state,
         remote=nothing if batch.peer is None else batch.peer,
     )
+    # Spring's tag has a name that anybody may use, so only HTTP's statuses and its words for none count.
+    spring = pl.col("spring_status")
     frame = frame.with_columns(
+        status=pl.coalesce("status", spring.str.extract(r"^([1-5]\d\d)$")),
         failed=pl.col("failed")
+        | spring.is_in(["CLIENT_ERROR", "IO_ERROR"]).fill_null(False)
         | (pl.col("code") == "ERROR").fill_null(False)
         | pl.col("error_type").is_not_null()
-        | ~pl.col("error").is_in(["false", "False", "0"]).fill_null(True)
+        | ~pl.col("error").is_in(["false", "False", "0"]).fill_null(True),
     )
     frame = _with_messages(frame, batch)
     kind = pl.col("tagged_kind").replace_strict(
@@ -277,7 +269,7 @@ def _hashed(name: str) -> pl.Expr:
 def _said(answered: Collection[str]) -> pl.Expr:
     status, grpc, flags = pl.col("status").cast(pl.Int32, strict=False), pl.col("grpc"), pl.col("flags")
     names = [word.upper() for word in answered]
-    names += [str(_GRPC.index(word)) for word in names if word in _GRPC]
+    names += [str(code) for code, word in enumerate(_GRPC.split()) if word in names]
     pattern = "|".join(re.escape(word).replace("X", "[X0-9]") for word in names)
     accepted = (
         pl.any_horizontal(pl.col("status", "grpc").str.contains(f"^(?:{pattern})$"))

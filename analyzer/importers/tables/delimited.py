@@ -1,21 +1,20 @@
-"""CSV and its kin. Polars splits plain blocks, Arrow regular ones with quotes, and `csv` the rest."""
+"""CSV and its kin. Polars splits the blocks whose lines are all whole rows, and `csv` the rest."""
 
 import csv
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import chain
 
+import numpy as np
 import polars as pl
-import pyarrow as pa
-import pyarrow.csv
 
 from analyzer.importers.tables import sheet as sheets
-from analyzer.importers.tables.header import find_header
+from analyzer.importers.tables.header import Row, find_header
 from analyzer.importers.tables.layout import MOST_COLUMNS
 from analyzer.importers.tables.margins import check_last_line, trim_margins
 from analyzer.importers.tables.numbers import plain_type
 from analyzer.importers.tables.sheet import Sheet, in_sheets, trimmed
-from analyzer.importers.tables.text import REMARKS, Block
+from analyzer.importers.tables.text import REMARKS, Block, Text, matches
 from analyzer.support import limits
 from analyzer.support.errors import InputError, quoted
 
@@ -28,30 +27,15 @@ _PACKED = (b"x\x01", b"x^", b"\x1f")
 """Polars takes text that starts so for zlib or gzip."""
 
 
-def read_delimited(blocks: Iterator[Block], file: Sheet, whole: bool) -> Iterator[Sheet]:
-    first = next(blocks)
-    allow_long_fields()
-    header = find_header(first, file.name, file.options)
-    file.layout, file.point_is_usual = header.layout, header.separator == ","
-    positions = {"label": 0} | {role: column.position for role, column in header.layout.columns.items()}
-    splitter = Splitter(
-        chain([below(first, header.line)], blocks), header.separator, header.names, positions, file
-    )
-    for sheet in in_sheets(splitter.frames(), file, whole):
+def read_delimited(text: Text, whole: bool) -> Iterator[Sheet]:
+    file = text.file
+    header, file.layout = find_header(text)
+    positions = {"label": 0} | {role: column.position for role, column in file.layout.columns.items()}
+    for sheet in in_sheets(Splitter(text, header, positions).frames(), file, whole):
         trim_margins(sheet)
         file.layout = sheet.layout
-        check_last_line(sheet, len(header.names))
+        check_last_line(sheet, len(header.fields))
         yield sheet
-
-
-def below(block: Block, line: int) -> Block:
-    above = line + 1 - block.line
-    return Block(block.data.split(b"\n", above)[-1], line + 1, block.lines - above)
-
-
-def allow_long_fields() -> None:
-    """The limit is the whole process's, and readers run in threads, so it is only ever raised."""
-    csv.field_size_limit(max(csv.field_size_limit(), limits.RECORD_BYTES))
 
 
 class _UnsplitError(Exception):
@@ -64,38 +48,36 @@ class Splitter:
     In a tool's log, a row that cannot be split is counted. In a table it is refused.
     """
 
-    def __init__(
-        self,
-        blocks: Iterator[Block],
-        separator: str,
-        names: Sequence[str],
-        positions: dict[str, int],
-        sheet: Sheet,
-    ) -> None:
-        self.blocks = blocks
-        self.separator = separator
-        self.width = max(at for at, name in enumerate(names, 1) if name)
-        self.sheet = sheet
+    def __init__(self, text: Text, header: Row, positions: dict[str, int]) -> None:
+        blocks = text.blocks()
+        first = next(blocks)
+        above = header.line + 1 - first.line
+        below = Block(first.data.split(b"\n", above)[-1], header.line + 1, first.lines - above)
+        self.blocks = chain([below], blocks)
+        self.separator = header.separator
+        self.width = max(at for at, name in enumerate(header.fields, 1) if name)
+        self.sheet = text.file
+        self.sheet.point_is_usual = header.separator == ","
         self.positions = positions
         self.pending: deque[str] = deque()
         self.record: list[str] = []
         self.exhausted = False
         self.numbers: dict[int, pl.DataType] = {}
         # Fields under an empty name at the end of the header may hold anything.
-        self.most = len(names)
+        self.most = len(header.fields)
 
     def frames(self) -> Iterator[pl.DataFrame]:
-        allow_long_fields()
+        # The limit is the whole process's, and readers run in threads, so it is only ever raised.
+        csv.field_size_limit(max(csv.field_size_limit(), limits.RECORD_BYTES))
         rows = 0
         for block in self.blocks:
             self.admit(block)
             types = self.numbers if rows >= sheets.SHEET_ROWS and not block.open_ended else {}
-            frame = self.split_plain(block, types)
+            frame = self.split_regular(block, types)
             if frame is None and types:
-                frame = self.split_plain(block, {})
+                frame = self.split_regular(block, {})
                 self.numbers = self.numbers if frame is None else {}
-            bare = frame is not None and self.has_no_spaces(block)
-            frame = self.split_regular(block) if frame is None else frame
+            bare = frame is not None and self.needs_no_trimming(block)
             frame = self.split_irregular(block) if frame is None else frame
             frame = frame if bare else frame.with_columns(trimmed(pl.col(pl.String)))
             if all(frame[name].has_nulls() for name in self.positions):
@@ -114,70 +96,44 @@ class Splitter:
     def admit(self, block: Block) -> None:
         if block.open_ended:
             self.sheet.open_line = block.line
-        if block.lines > _MOST_EMPTY_LINES and block.lines > _MOST_EMPTY_LINES + 3 * block.count(
-            self.separator
-        ):
+        excess = block.lines - _MOST_EMPTY_LINES
+        if excess > 0 and excess > 3 * np.count_nonzero(matches(block.data, self.separator)):
             cause = f"more than {_MOST_EMPTY_LINES:,} of the lines that follow are not rows of the table"
             raise InputError(self.sheet.name, cause, f"line {block.line:,}")
 
-    def has_no_spaces(self, block: Block) -> bool:
-        spaces = {" ", "\t"} - {self.separator}
-        return block.data.isascii() and not any(space.encode() in block.data for space in spaces)
+    def needs_no_trimming(self, block: Block) -> bool:
+        marks = {" ", "\t", '"'} - {self.separator}
+        return block.data.isascii() and not any(mark.encode() in block.data for mark in marks)
 
-    def split_plain(self, block: Block, types: dict[int, pl.DataType]) -> pl.DataFrame | None:
-        """None, unless nothing is quoted and each line has just the header's fields."""
-        data, separator, last = block.data, self.separator, self.most - 1
-        if b'"' in data or separator == " " or not separator.isascii() or not block.lines:
+    def split_regular(self, block: Block, types: dict[int, pl.DataType]) -> pl.DataFrame | None:
+        """None, unless each line is one row and all have the same fields."""
+        data, separator = block.data, self.separator
+        if separator == " " or not separator.isascii() or not block.lines or data.startswith(_PACKED):
             return None
-        if block.count(separator) != last * block.lines or data.startswith(_PACKED):
+        separators = matches(data, separator)
+        if b'"' in data:
+            quotes = matches(data, '"')
+            in_quotes = np.bitwise_xor.accumulate(quotes)
+            may_open = separators | quotes | matches(data, "\n")
+            if (quotes[1:] & in_quotes[1:] & ~may_open[:-1]).any():  # One opens in the middle of a field.
+                return None
+            separators &= ~in_quotes
+        width, uneven = divmod(int(np.count_nonzero(separators)) + block.lines, block.lines)
+        if uneven or not self.width <= width <= MOST_COLUMNS:
             return None
+        schema = {str(at): types.get(at, pl.String()) for at in range(width)}
         try:
-            frame = pl.read_csv(
-                data,
-                has_header=False,
-                separator=separator,
-                quote_char=None,
-                schema={str(at): types.get(at, pl.String()) for at in range(self.most)},
-            )
-        except pl.exceptions.PolarsError:  # A line is too long and another too short, or a number is none.
+            frame = pl.read_csv(data, has_header=False, separator=separator, schema=schema)
+        except pl.exceptions.PolarsError:  # A line is too long, a quote is stray, or a number is none.
             return None
-        return self.picked(frame, block) if len(frame) == block.lines else None
-
-    def picked(self, frame: pl.DataFrame, block: Block) -> pl.DataFrame:
-        return frame.head(block.lines).select(
+        beyond = (frame[str(at)].null_count() < len(frame) for at in range(self.most, width))
+        if len(frame) != block.lines or any(beyond) or max(self.positions.values()) >= width:
+            return None
+        return frame.select(
             **{name: str(at) for name, at in self.positions.items()},
             line=pl.int_range(block.line, block.line + block.lines),
             short=pl.lit(False),
         )
-
-    def split_regular(self, block: Block) -> pl.DataFrame | None:
-        """None, unless each line is one row and all have the same fields."""
-        text, separator = block.text, self.separator
-        width = self.most if '"' in text else text.count(separator, 0, text.find("\n")) + 1
-        if not self.width <= width <= MOST_COLUMNS or separator == " " or not separator.isascii():
-            return None
-        if '"' in text and f'{separator} "' in text:
-            return None
-        extra = [str(at) for at in range(self.most, width)]
-        wanted = [*{str(at) for at in self.positions.values()}, *extra]
-        data = block.data + b"\n"  # An open quote swallows this empty row, and so shows.
-        try:
-            table = pyarrow.csv.read_csv(
-                pa.BufferReader(data),
-                pyarrow.csv.ReadOptions(
-                    column_names=[str(at) for at in range(width)], block_size=len(data), use_threads=False
-                ),
-                pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
-                pyarrow.csv.ConvertOptions(
-                    column_types=dict.fromkeys(wanted, pa.string()), include_columns=wanted, check_utf8=False
-                ),
-            )
-        except pa.ArrowException:
-            return None
-        frame = pl.DataFrame(table)
-        if len(frame) != block.lines + 1 or any((frame[name] != "").any() for name in extra):
-            return None
-        return self.picked(frame, block)
 
     def split_irregular(self, block: Block) -> pl.DataFrame:
         self.pending.extend(block.text.split("\n")[:-1])
@@ -197,7 +153,9 @@ class Splitter:
                 usable = self.is_usable(fields, start)
             except (csv.Error, _UnsplitError) as error:
                 if not self.sheet.layout.tool:
-                    raise InputError(self.sheet.name, self.fault(error), f"line {start:,}") from None
+                    unclosed = f"a double quote in {self.shown()} is not closed"
+                    cause = str(error) if isinstance(error, _UnsplitError) else unclosed
+                    raise InputError(self.sheet.name, cause, f"line {start:,}") from None
                 self.pending.extendleft(each[:-1] for each in reversed(self.record[1:]))
                 self.exhausted, line = False, line + 1
                 unreadable.append(start)
@@ -237,13 +195,6 @@ class Splitter:
                 f"holds {self.separator!r} must be in double quotes"
             )
         return True
-
-    def fault(self, error: Exception) -> str:
-        return (
-            str(error)
-            if isinstance(error, _UnsplitError)
-            else f"a double quote in {self.shown()} is not closed"
-        )
 
     def shown(self) -> str:
         return quoted(self.record[0].strip().partition("?")[0], 100)

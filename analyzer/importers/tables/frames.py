@@ -1,61 +1,85 @@
 """Tables whose columns have types: Parquet files, and frames in memory."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 import pyarrow as pa
 
+from analyzer.importers.logs import catalogue
+from analyzer.importers.logs.reader import read_log
+from analyzer.importers.logs.readers import Delimited, positions_of
+from analyzer.importers.options import ReadOptions
 from analyzer.importers.tables import scales
-from analyzer.importers.tables.layout import find_layout
+from analyzer.importers.tables.layout import NO_LAYOUT, find_layout
 from analyzer.importers.tables.sheet import Sheet, in_sheets, trimmed
 from analyzer.support import limits
 from analyzer.support.errors import InputError, quoted
 from analyzer.trace import clocks
 from analyzer.trace.columns import ReadColumns, is_uuid
+from analyzer.trace.metadata import Metadata
 
 _DAY = 86_400 * 10**9
 
 
-def typed_sheets(
-    read: ReadColumns,
-    schema: pa.Schema,
-    intervals: Collection[str],
-    file: Sheet,
-    whole: bool,
-    advance: Callable[[float], None],
-) -> Iterator[Sheet]:
-    """`intervals` names the columns of Parquet's INTERVAL type."""
-    file.layout = find_layout(schema.names, file.name, file.options)
-    columns = {
-        role: column
-        for role, column in file.layout.columns.items()
-        if not (column.optional and pa.types.is_nested(schema.field(column.position).type))
-    }
-    file.layout = replace(file.layout, columns=columns)
+class TypedTable(NamedTuple):
+    read: ReadColumns
+    schema: pa.Schema
+    intervals: Collection[str] = ()
+    """The columns of Parquet's INTERVAL type."""
 
-    def frames() -> Iterator[pl.DataFrame]:
+    def sheets(
+        self,
+        name: str,
+        options: ReadOptions,
+        metadata: Metadata,
+        whole: bool,
+        advance: Callable[[float], None],
+    ) -> Iterator[Sheet]:
+        """It may hold a tool's log, as when Athena or pandas saved one."""
+        file = Sheet(name, options, NO_LAYOUT, noun="row", metadata=dict(metadata))
+        flat = [field.name for field in self.schema if not pa.types.is_nested(field.type)]
+        form = catalogue.choose(",".join(flat), file)
+        if form and isinstance(form.reader, Delimited):
+
+            def as_text(wanted: Sequence[str]) -> Iterator[pl.DataFrame]:
+                headers = {field: flat[at] for field, at in positions_of(wanted, flat).items()}
+                frames = self._frames(headers, file, advance)
+                return (frame.with_columns(pl.exclude("line").cast(pl.String)) for frame in frames)
+
+            return read_log(form, as_text, file, whole)
+        layout = find_layout(self.schema.names, name, options)
+        columns = {
+            role: each for role, each in layout.columns.items() if each.header in flat or not each.optional
+        }
+        file.layout = replace(layout, columns=columns)
+        headers = {role: column.header for role, column in columns.items()}
+        return in_sheets(self._frames(headers, file, advance), file, whole)
+
+    def _frames(
+        self, headers: dict[str, str], file: Sheet, advance: Callable[[float], None]
+    ) -> Iterator[pl.DataFrame]:
+        """The columns with these `headers`, each under its key, and `line`."""
         line = 1
-        for batch in read(sorted({column.header for column in columns.values()})):
-            arrays = {role: batch[column.header] for role, column in columns.items()}
-            for role, array in arrays.items():
-                if columns[role].header in intervals:
-                    arrays[role] = _durations(array, file.name, columns[role].header)
-                elif role in ("time", "start", "end") and array.type == pa.float32():
+        for batch in self.read(sorted(set(headers.values()))):
+            columns = {}
+            for role, header in headers.items():
+                array = (
+                    _durations(batch[header], file.name, header)
+                    if header in self.intervals
+                    else batch[header]
+                )
+                if role in ("time", "start", "end") and file.has(role) and array.type == pa.float32():
                     _check_float32(file, role, array)
-            cells = pl.DataFrame(
-                [
-                    _series(array, file.name, columns[role].header).alias(role)
-                    for role, array in arrays.items()
-                ]
+                columns[role] = _series(array, file.name, header)
+            cells = pl.DataFrame(columns).with_columns(
+                trimmed(pl.col(pl.String)), line=line + pl.int_range(pl.len())
             )
-            cells = cells.with_columns(trimmed(pl.col(pl.String)), line=pl.int_range(line, line + len(cells)))
             yield cells.filter(pl.any_horizontal(pl.exclude("line").is_not_null()))
             line += batch.num_rows
             advance(batch.num_rows)
-
-    return in_sheets(frames(), file, whole)
 
 
 def _check_float32(file: Sheet, role: str, array: pa.Array) -> None:

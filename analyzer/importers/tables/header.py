@@ -1,94 +1,81 @@
 """Finds the separator and the line of column names, below any title."""
 
 import csv
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from analyzer.importers.options import ReadOptions
 from analyzer.importers.tables.layout import MOST_COLUMNS, Layout, find_layout, is_of_interest
-from analyzer.importers.tables.text import NOT_A_TABLE, Block
+from analyzer.importers.tables.text import NOT_A_TABLE, Text, top_lines
 from analyzer.support.errors import InputError
 
-_SEARCHED_LINES = 200
+_SEPARATORS = ",\t;|"
 _SEARCHED_FIELDS = 2 * MOST_COLUMNS
-SEPARATORS = ",\t;|"
 
 
-class Header(NamedTuple):
+class Row(NamedTuple):
     line: int
     separator: str
-    names: list[str]
-    layout: Layout
-
-
-class _Candidate(NamedTuple):
+    fields: list[str]
     known: int
-    """How many of the names mean something to us."""
-    line: int
-    separator: str
-    names: list[str]
+    """How many of the fields are names that the caller seeks."""
 
 
-def find_header(block: Block, source: str, options: ReadOptions) -> Header:
+def top_rows(text: Text, is_known: Callable[[str], object], separators: str = _SEPARATORS) -> Iterator[Row]:
+    """The lines at the top, each split by the separator that gives most known names, or else most fields."""
+    declared, searched = re.match(r'(?i)\s*"?sep=(.)"? *\n', text.head), 0
+    for line, content in enumerate(top_lines(text.head), text.first.line):
+        rows = []
+        for separator in declared[1] if declared else separators:
+            if content.count(separator) >= MOST_COLUMNS and separator != " " and not searched:
+                cause = f"more columns than the limit of {MOST_COLUMNS:,}"
+                raise InputError(text.file.name, cause, f"line {line:,}")
+            if separator in content and searched < _SEARCHED_FIELDS:
+                fields = _split(content.lstrip("# ") if separator == " " else content, separator)
+                rows.append(Row(line, separator, fields, sum(bool(is_known(name)) for name in fields)))
+                searched += len(fields)
+        if rows:
+            yield max(rows, key=lambda row: (row.known, len(row.fields)))
+
+
+def usual_rows(rows: Sequence[Row]) -> list[Row]:
+    """Those with the commonest separator and number of fields."""
+    shapes = Counter((row.separator, len(row.fields)) for row in rows)
+    return [row for row in rows if (row.separator, len(row.fields)) == shapes.most_common(1)[0][0]]
+
+
+def find_header(text: Text) -> tuple[Row, Layout]:
     """The first line that names all the columns of a layout. Failing that, the nearest miss is refused."""
-    text = block.text.lstrip("\n")
-    first = block.line + len(block.data) - len(block.data.lstrip(b"\n"))
-    lines = list(enumerate(text.split("\n", _SEARCHED_LINES)[:-1], first))
-    declared = lines[0][1].strip('" ')
-    separators = declared[4:] if len(declared) == 5 and declared.lower().startswith("sep=") else SEPARATORS
-    candidates = _candidates(lines[:1], separators, source, options)
-    with suppress(InputError):  # Usually it is the first.
-        for known, line, separator, names in candidates:
-            if known > 1:
-                return Header(line, separator, names, find_layout(names, source, options))
-    candidates = _candidates(lines, separators, source, options)
-    if all(candidate.known < 2 for candidate in candidates):
-        candidates += [found for found in _candidates(lines, " ", source, options) if found.known > 2]
-    misses = []
-    for known, line, separator, names in candidates:
-        if known > 1:
-            try:
-                return Header(line, separator, names, find_layout(names, source, options, f"line {line:,}"))
-            except InputError as error:
-                misses.append((known, error))
-    if misses:
-        raise max(misses, key=lambda miss: miss[0])[1]
-    shapes = [(found.separator, len(found.names)) for found in candidates]
-    table = max(candidates, key=lambda found: shapes.count((found.separator, len(found.names))), default=None)
-    if table is None or len(table.names) < 3 or shapes.count((table.separator, len(table.names))) < 2:
-        raise InputError(
-            source, f"{NOT_A_TABLE}: no line near its top names the columns of events or requests"
-        )
-    place = f"line {table.line:,}"
-    if any(name.replace(".", "").isdigit() for name in table.names):
+    source, options = text.file.name, text.file.options
+    rows, misses = list[Row](), list[tuple[Row, InputError]]()
+    for separators, least in ((_SEPARATORS, 2), (" ", 3)):
+        for row in () if misses else top_rows(text, lambda name: is_of_interest(name, options), separators):
+            rows += [row] * (separators != " ")
+            if row.known >= least:
+                try:
+                    return row, find_layout(row.fields, source, options, f"line {row.line:,}")
+                except InputError as error:
+                    misses.append((row, error))
+    if misses and not _holds_values((nearest := max(misses, key=lambda miss: miss[0].known))[0]):
+        raise nearest[1]
+    if len(usual := usual_rows(rows)) < 2 or len(usual[0].fields) < 3:
+        cause = "no line near its top names the columns of events or requests"
+        step = "for an access log of nginx or Apache in a layout of its own, pass that with --log-format"
+        raise InputError(source, f"{NOT_A_TABLE}: {cause}; {step}")
+    place = f"line {usual[0].line:,}"
+    if _holds_values(usual[0]):
         cause = "the table has no column names; add a first line such as client,start,latency_ms,timed_out"
         raise InputError(source, cause, place)
-    return Header(table.line, table.separator, table.names, find_layout(table.names, source, options, place))
+    return usual[0], find_layout(usual[0].fields, source, options, place)
 
 
-def _candidates(
-    lines: list[tuple[int, str]], separators: str, source: str, options: ReadOptions
-) -> list[_Candidate]:
-    candidates: list[_Candidate] = []
-    fields = 0
-    for line, text in lines:
-        found = []
-        for separator in separators:
-            if text.count(separator) >= MOST_COLUMNS and separator != " " and not candidates:
-                raise InputError(source, f"more columns than the limit of {MOST_COLUMNS:,}", f"line {line:,}")
-            if 0 < text.count(separator) < MOST_COLUMNS and fields < _SEARCHED_FIELDS:
-                names = split_line(text.lstrip("# ") if separator == " " else text, separator)
-                fields += len(names)
-                found.append(
-                    _Candidate(sum(is_of_interest(name, options) for name in names), line, separator, names)
-                )
-        if found:
-            candidates.append(max(found, key=lambda candidate: (candidate.known, len(candidate.names))))
-    return candidates
+def _holds_values(row: Row) -> bool:
+    return any(re.fullmatch(r"[\d.]+|.*\d\d:\d\d:\d\d.*", field) for field in row.fields)
 
 
-def split_line(text: str, separator: str) -> list[str]:
-    try:
-        return [name.strip() for name in next(csv.reader([text], delimiter=separator, skipinitialspace=True))]
-    except (csv.Error, ValueError):
-        return []
+def _split(line: str, separator: str) -> list[str]:
+    with suppress(csv.Error, ValueError):
+        return [name.strip() for name in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
+    return []

@@ -10,7 +10,7 @@ import polars as pl
 from analyzer.importers.tables.json_records import split_records
 from analyzer.importers.tables.layout import MOST_COLUMNS, find_layout, is_of_interest, words_of
 from analyzer.importers.tables.sheet import Sheet, UnsettledError, in_sheets, trimmed
-from analyzer.importers.tables.text import Block
+from analyzer.importers.tables.text import Text
 from analyzer.support import documents, limits
 from analyzer.support.errors import InputError
 
@@ -31,10 +31,10 @@ class _BadLineError(InputError):
     pass
 
 
-def read_json_lines(blocks: Iterator[Block], file: Sheet, whole: bool) -> Iterator[Sheet]:
+def read_json_lines(text: Text, whole: bool) -> Iterator[Sheet]:
     """Any line may bring a new key, so each sheet's layout is chosen after its last."""
-    parser = Parser(file)
-    frames = (parser.parse(parser.learn_keys(parser.screen(rows))) for rows in split_records(blocks, file))
+    file, parser = text.file, Parser(text.file)
+    frames = (parser.parse(parser.learn_keys(parser.screen(rows))) for rows in split_records(text))
     for sheet in in_sheets(frames, file, whole):
         spellings: dict[tuple[str, ...], list[Keys]] = {}
         for keys in parser.seen:
@@ -94,7 +94,7 @@ class Parser:
         try:
             return self.load(line, text)
         except _BadLineError as error:
-            self.faults += 1
+            self.faults += text.startswith("{")  # Other lines are a program's own words, or a title.
             if not self.sheet.layout.tool and self.faults > _MOST_FAULTS * self.records:
                 raise InputError(error.source, error.cause, error.place) from None
             self.sheet.notes.unreadable([line])
@@ -144,7 +144,7 @@ class Parser:
                 record = {}
                 if (faults := faults + 1) <= _MOST_LOOKS:
                     return self.look_into(rows.filter(pl.col("line") != row[0]), faults)
-            for keys in _leaves(record):
+            for keys in leaves(record):
                 if keys not in self.seen:
                     self.seen[keys] = None
                     if is_of_interest(".".join(keys), self.sheet.options):
@@ -170,16 +170,16 @@ class Parser:
         records = [record for record in loaded if record is not None]
         rows = rows.filter(pl.Series([record is not None for record in loaded], dtype=pl.Boolean))
         columns = [
-            pl.Series(name, [cell_of(record, keys) for record in records], pl.String)
+            pl.Series(name, [_cell(record, keys) for record in records], pl.String)
             for keys, name in self.wanted.items()
         ]
         return pl.DataFrame([rows["line"], *columns])
 
 
-def _leaves(record: dict[str, Any], above: Keys = ()) -> Iterator[Keys]:
+def leaves(record: dict[str, Any], above: Keys = ()) -> Iterator[Keys]:
     for key, value in record.items():
         if isinstance(value, dict):
-            yield from _leaves(value, (*above, key))
+            yield from leaves(value, (*above, key))
         elif key.isprintable():
             yield (*above, key)
 
@@ -200,7 +200,7 @@ def _nested(frame: pl.DataFrame, keys: Keys) -> pl.Series:
     return column
 
 
-def cell_of(value: Any, keys: Keys) -> str | None:
+def _cell(value: Any, keys: Keys) -> str | None:
     for key in keys:
         value = value.get(key) if isinstance(value, dict) else None
     if isinstance(value, str):

@@ -126,6 +126,7 @@ class Layout:
 
 
 NO_LAYOUT = Layout(False, {})
+OF_A_TOOL = Layout(False, {}, tool=True)
 
 
 def check_options(options: ReadOptions, source: str) -> None:
@@ -147,6 +148,11 @@ def words_of(header: str) -> tuple[str, ...]:
     """The words of `latency_ms`, `Latency (ms)` or `latencyMs`."""
     text = unicodedata.normalize("NFKC", header[: limits.NAME_LENGTH])
     return tuple(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower()))
+
+
+def plain_name(header: str) -> str:
+    """A name in lower case, with nothing between its words."""
+    return "".join(words_of(header))
 
 
 def names_role(header: str, role: str) -> bool:
@@ -177,7 +183,7 @@ def flagged_column(role: str, theirs: str, headers: Sequence[str], source: str) 
 
 
 def _same(header: str, theirs: str) -> bool:
-    return header == theirs or "".join(words_of(header)) == "".join(words_of(theirs)) != ""
+    return header == theirs or plain_name(header) == plain_name(theirs) != ""
 
 
 def _name_and_unit(header: str, role: str) -> tuple[str, str | None]:
@@ -193,7 +199,7 @@ def _matches(header: str) -> dict[str, int]:
     """The roles that a name suggests, each with a rank: the lower, the surer."""
     ranks = {}
     for role, (usual, vague) in _NAMES.items():
-        spellings = {_name_and_unit(header, role)[0], "".join(words_of(header))}
+        spellings = {_name_and_unit(header, role)[0], plain_name(header)}
         if role in scales.OF_ROLE:  # LATENCYMS
             spellings |= {name.removesuffix(_glued_unit(name, role) or "") for name in spellings}
         for rank, names in enumerate((role.replace("_", ""), usual, vague)):
@@ -290,7 +296,8 @@ class _Finder:
     def column(self, role: str, position: int) -> Column:
         header = self.headers[position]
         name, unit = _name_and_unit(header, role)
-        return Column(position, header, unit or _glued_unit(name, role))
+        elastic = "ns" if header.lower() == "event.duration" else None  # Its Common Schema says so.
+        return Column(position, header, unit or _glued_unit(name, role) or elastic)
 
     def flagged(self, role: str, theirs: str) -> Column:
         """The column that a flag names as NAME or NAME:UNIT."""

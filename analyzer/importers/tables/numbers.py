@@ -160,11 +160,7 @@ def _decimal_mark(sheet: Sheet, role: str, text: pl.Series) -> str:
     """From the flag, the column, or the table's other numbers, in that order."""
     if sheet.options.decimal:
         return sheet.options.decimal
-    if (
-        sheet.layout.tool
-        and sheet.point_is_usual
-        and not text.head(_SAMPLE).str.contains(",", literal=True).any()
-    ):
+    if sheet.layout.tool and sheet.point_is_usual and not text.head(_SAMPLE).str.contains(r",|\..*\.").any():
         return "."
     if own := _proven_marks(text):
         mark = max(own, key=lambda mark: text.head(_SAMPLE).str.contains(_proof(mark)).sum())

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import TypeVar
+from functools import partial
 
 import polars as pl
 import pyarrow as pa
@@ -10,10 +10,10 @@ import pyarrow as pa
 from analyzer.importers.attempts.log import AttemptLog
 from analyzer.importers.options import ReadOptions
 from analyzer.importers.tables.events import event_rows
-from analyzer.importers.tables.frames import typed_sheets
-from analyzer.importers.tables.layout import NO_LAYOUT, check_options
+from analyzer.importers.tables.frames import TypedTable
+from analyzer.importers.tables.layout import check_options
 from analyzer.importers.tables.requests import read_attempts
-from analyzer.importers.tables.sheet import CellError, Notes, Sheet, UnsettledError
+from analyzer.importers.tables.sheet import Notes, Sheet, UnsettledError, forgiving
 from analyzer.support import progress
 from analyzer.support.errors import InputError
 from analyzer.support.threads import prefetch
@@ -23,10 +23,6 @@ from analyzer.trace.dataset import Dataset
 from analyzer.trace.metadata import KEY, parse_metadata
 from analyzer.trace.trace import BATCH_ROWS, Trace
 
-_MOST_FAULTS = 12
-"""Kinds of unreadable cell in one sheet of a tool's log."""
-
-Found = TypeVar("Found")
 Sheets = Callable[[bool, Callable[[float], None]], Iterator[Sheet]]
 """Gives the sheets, one for each file if told to keep them whole, and tells how far it is."""
 
@@ -49,12 +45,13 @@ def read_sheets(
                         sheet.name, "rows of events and rows of requests are not parts of one trace"
                     )
                 if sheet.layout.events:
-                    events.add(*_forgiving(sheet, event_rows))
+                    events.add(*forgiving(sheet, event_rows))
                 else:
-                    sheet, found = _forgiving(sheet, read_attempts)
+                    sheet, found = forgiving(sheet, read_attempts)
                     log.add(sheet, *found)
         return events.trace() if True in kinds else log.trace()
 
+    check_options(options, name)
     kinds: set[bool] = set()
     try:
         return attempt(whole=False)
@@ -63,59 +60,24 @@ def read_sheets(
 
 
 def read_dataset(dataset: Dataset, options: ReadOptions) -> Trace:
-    check_options(options, dataset.name)
-
-    def sheets(whole: bool, advance: Callable[[float], None]) -> Iterator[Sheet]:
-        # As dictionaries, a long value that is repeated takes its memory once.
-        flat = [field.name for field in dataset.schema if not pa.types.is_nested(field.type)]
-        return typed_sheets(
-            lambda names: dataset.batches(names, flat),
-            dataset.schema,
-            dataset.intervals,
-            Sheet(dataset.name, options, NO_LAYOUT, noun="row", metadata=dataset.metadata),
-            whole,
-            advance,
-        )
-
-    return read_sheets(sheets, dataset.name, options, dataset.rows)
+    # As dictionaries, a long value that is repeated takes its memory once.
+    flat = [field.name for field in dataset.schema if not pa.types.is_nested(field.type)]
+    table = TypedTable(lambda names: dataset.batches(names, flat), dataset.schema, dataset.intervals)
+    return read_sheets(
+        partial(table.sheets, dataset.name, options, dataset.metadata), dataset.name, options, dataset.rows
+    )
 
 
-def read_frame(table: pa.Table, name: str, options: ReadOptions) -> Trace:
+def read_frame(frame: pa.Table, name: str, options: ReadOptions) -> Trace:
     """Read a table in memory. Messages call it `name`."""
-    check_options(options, name)
-
-    def sheets(whole: bool, advance: Callable[[float], None]) -> Iterator[Sheet]:
-        metadata = parse_metadata((table.schema.metadata or {}).get(KEY), name)
-        file = Sheet(name, options, NO_LAYOUT, noun="row", metadata=metadata)
-        return typed_sheets(
-            lambda names: table.select(names).to_batches(BATCH_ROWS), table.schema, (), file, whole, advance
-        )
-
-    return read_sheets(sheets, name, options, table.num_rows)
+    metadata = parse_metadata((frame.schema.metadata or {}).get(KEY), name)
+    table = TypedTable(lambda names: frame.select(names).to_batches(BATCH_ROWS), frame.schema)
+    return read_sheets(partial(table.sheets, name, options, metadata), name, options, frame.num_rows)
 
 
 def _no_rows(sheet: Sheet) -> str:
     cause = sheet.layout.if_empty or "the table has column names but no rows"
     return "".join([cause, *(f". {text}"[:-1] for text in show_skipped(sheet.notes.skipped))])
-
-
-def _forgiving(sheet: Sheet, read: Callable[[Sheet], Found]) -> tuple[Sheet, Found]:
-    """Leave out a cut last line and, in a tool's log, the few lines that cannot be read."""
-    rows, faults = len(sheet.cells), 0
-    while True:
-        trial = replace(sheet, notes=Notes())
-        trial.notes.absorb(sheet.notes)
-        try:
-            return trial, read(trial)
-        except CellError as error:
-            kept = sheet.cells.filter(~pl.col("line").is_in(error.lines.implode()))
-            if error.lines[0] == sheet.open_line and len(kept):
-                sheet.note_cut(error.lines[0])
-            elif sheet.layout.tool and 2 * len(kept) >= rows and (faults := faults + 1) <= _MOST_FAULTS:
-                sheet.notes.unreadable(error.lines.unique().sort(), sheet.noun)
-            else:
-                raise
-            sheet.cells = kept
 
 
 class _EventLog:

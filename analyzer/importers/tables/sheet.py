@@ -2,7 +2,7 @@
 
 import shlex
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any, NamedTuple, TypeVar
@@ -15,6 +15,8 @@ from analyzer.support.errors import InputError, quoted
 from analyzer.trace.metadata import Metadata
 
 SHEET_ROWS = 2**18
+_MOST_FAULTS = 12
+"""Kinds of unreadable cell in one sheet of a tool's log."""
 
 Choice = TypeVar("Choice")
 
@@ -61,10 +63,6 @@ class Notes:
                 Spot(f"{noun} {lines[0]:,}", len(lines)),
             )
 
-    def cut(self, line: int) -> None:
-        self.skipped["cut last line"] += 1
-        self.add("the file ends in the middle of this line, which is left out", Spot(f"line {line:,}:", 0))
-
     @property
     def warnings(self) -> tuple[str, ...]:
         return tuple(
@@ -86,6 +84,8 @@ class Sheet:
     """False for the separators that go with decimal commas, where 1.234 may be a thousand and more."""
     open_line: int | None = None
     """The last line, if it has no line end."""
+    broke_off: str | None = None
+    """Why a compressed file ended early."""
     first: bool = True
     last: bool = True
     metadata: Metadata = field(default_factory=dict)
@@ -143,9 +143,25 @@ class Sheet:
             self.notes.skipped[reason] += count
             self.warn(unusable, role, f"is among the {reason}, which are left out")
 
+    def without(self, rows: pl.DataFrame, unusable: pl.Series, reason: str) -> pl.DataFrame:
+        """The other rows. These are counted, with no warning."""
+        if count := int(unusable.sum()):
+            self.notes.skipped[reason] += count
+        return rows.filter(~unusable.fill_null(False)) if count else rows
+
     def note_cut(self, line: int) -> None:
-        self.notes.cut(line)
+        self.notes.skipped["cut last line"] += 1
+        self.notes.add(
+            "the file ends in the middle of this line, which is left out", Spot(f"line {line:,}:", 0)
+        )
         self.open_line = None
+
+    def note_unreadable(self, lines: pl.Series | list[int]) -> None:
+        """Count these lines, of which the last may be one that the end of the file cut."""
+        if len(lines) and lines[-1] == self.open_line:
+            self.note_cut(lines[-1])
+            lines = lines[:-1]
+        self.notes.unreadable(lines, self.noun)
 
     def _first(self, chosen: pl.Series, role: str) -> tuple[str, str]:
         row = chosen.arg_max() or 0
@@ -176,6 +192,25 @@ def in_sheets(frames: Iterable[pl.DataFrame], file: Sheet, whole: bool) -> Itera
                 first = False
             full, filling, rows = filling, [], 0
     yield replace(file, cells=_joined(full + filling), first=first)
+
+
+def forgiving(sheet: Sheet, read: Callable[[Sheet], Choice]) -> tuple[Sheet, Choice]:
+    """Leave out a cut last line and, in a tool's log, the few lines that cannot be read."""
+    rows, faults = len(sheet.cells), 0
+    while True:
+        trial = replace(sheet, notes=Notes())
+        trial.notes.absorb(sheet.notes)
+        try:
+            return trial, read(trial)
+        except CellError as error:
+            kept = sheet.cells.filter(~pl.col("line").is_in(error.lines.implode()))
+            if error.lines[0] == sheet.open_line and len(kept):
+                sheet.note_cut(error.lines[0])
+            elif sheet.layout.tool and 2 * len(kept) >= rows and (faults := faults + 1) <= _MOST_FAULTS:
+                sheet.notes.unreadable(error.lines.unique().sort(), sheet.noun)
+            else:
+                raise
+            sheet.cells = kept
 
 
 def _joined(frames: list[pl.DataFrame]) -> pl.DataFrame:

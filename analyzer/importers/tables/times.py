@@ -79,11 +79,19 @@ def read_finite_moments(sheet: Sheet, role: str) -> Times:
     return times
 
 
+def read_nanoseconds(sheet: Sheet, role: str) -> pl.Series:
+    """Moments as integers since 1970. Dates with no zone are taken as UTC."""
+    moments = read_moments(sheet, role).values
+    if moments.dtype == pl.Float64:
+        moments = _timestamps(sheet, role, moments, 10**9)
+    return moments.dt.epoch("ns")
+
+
 def _self_evident(sheet: Sheet, role: str) -> pl.Series | None:
     """Seconds from a column of Arrow durations, or of text such as 00:00:01.250."""
     cells = sheet.cells[role]
     if cells.dtype == pl.Duration:
-        return scaled(Quantity(cells.cast(pl.Int64)), 1e-9)
+        return scaled(Quantity(cells.dt.total_nanoseconds()), 1e-9)
     if cells.dtype != pl.String or not cells.drop_nulls().head(20).str.contains(_CLOCK).any():
         return None
     text = present(cells)

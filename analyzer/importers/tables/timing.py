@@ -1,7 +1,11 @@
 """A request's start, end and latency from any two of them, and its timer."""
 
+from collections.abc import Sequence
+
+import numpy as np
 import polars as pl
 
+from analyzer.importers.tables import scales
 from analyzer.importers.tables.daylight import undo_clock_change
 from analyzer.importers.tables.numbers import Quantity, scaled
 from analyzer.importers.tables.sheet import Sheet
@@ -20,6 +24,9 @@ _PLAUSIBLE_TIMER = 100.0
 """The same for a timer."""
 _STEPS, _FEW = (100_000, 10_000, 1000, 100, 60, 10, 1), 20
 """Seconds to which stamps may be rounded, and the rows that it takes to show that."""
+_UNITS, _ROUNDING = ("ns", "us", "ms", "s"), 0.002
+_CLEARLY, _STRAYS = 5, 1
+"""A unit is ruled out if it leaves so many times more rows out of order than the best, plus so many."""
 
 
 def read_spans(sheet: Sheet, timed_out: pl.Series | None) -> tuple[pl.DataFrame, str]:
@@ -34,22 +41,24 @@ def read_spans(sheet: Sheet, timed_out: pl.Series | None) -> tuple[pl.DataFrame,
         starts, stops = undo_clock_change(sheet, moments.values, ends.values)
         latency = ends._replace(values=_between(sheet, starts, stops))
     else:
-        role, latency = "latency", read_durations(sheet, "latency")
         [starts] = undo_clock_change(sheet, moments.values)
+        role, latency = "latency", read_durations(sheet, "latency")
+        if latency.assumed and not moments.assumed:
+            latency = _in_the_unit_shown(sheet, starts if anchor == "start" else None, latency, timed_out)
     seconds = latency.values
     if timed_out is not None:  # Logs write 0, -1 or infinity where no reply came.
         blank = (timed_out & ((seconds <= 0) | seconds.is_infinite())).fill_null(False)
         seconds = seconds.set(blank, None) if blank.any() else seconds
-    sheet.refuse(
-        seconds.abs() > _LONGEST, role, "is not finite, or makes the request last more than 30 years"
-    )
+    cause = "is not finite, or makes the request last more than 30 years"
+    step = "; give its unit, as in --time-unit ns" if latency.assumed else ""
+    sheet.refuse(seconds.abs() > _LONGEST, role, cause + step)
     if sheet.first:
         _check_units(sheet, anchor, moments, role, latency._replace(values=seconds))
     if sheet.layout.tool and sheet.metadata.get("time_step"):
         starts = after(starts, _within_the_second(sheet, starts))
     if "shift" in sheet.cells.columns:
         starts = after(starts, sheet.cells["shift"].fill_null(0))
-    if anchor == "start" and columns["start"].vague and role == "latency" and not sheet.has("end"):
+    if anchor == "start" and columns["start"].vague and not sheet.has("end"):
         text = (
             f"is read as when the request started; if it is when it ended, pass {sheet.flag('end', 'start')}"
         )
@@ -61,14 +70,51 @@ def read_spans(sheet: Sheet, timed_out: pl.Series | None) -> tuple[pl.DataFrame,
     return pl.DataFrame({"start": starts, "latency": seconds}), role
 
 
+def units_in_order(starts: np.ndarray, lengths: np.ndarray, slack: float, units: Sequence[str]) -> list[str]:
+    """The units of `lengths` that bring the rows closest to the order of their ends, as in a log."""
+    disorder = {}
+    for unit in units:
+        ends = starts + lengths * scales.TIME[unit]
+        disorder[unit] = np.count_nonzero(np.diff(ends) < -slack)
+    return [unit for unit in units if disorder[unit] <= _CLEARLY * min(disorder.values()) + _STRAYS]
+
+
+def _in_the_unit_shown(
+    sheet: Sheet, starts: pl.Series | None, latency: Times, timed_out: pl.Series | None
+) -> Times:
+    """Latencies with no unit, in the one that the timers or the order of the rows show, if they do."""
+    if sheet.first:
+        units, reason = list[str](), ""
+        if (
+            timed_out is not None
+            and sheet.has("timeout")
+            and not (timers := read_durations(sheet, "timeout")).assumed
+        ):
+            ratio = median((latency.values / timers.values).filter(timed_out))
+            units = [unit for unit in _UNITS if 0.5 < ratio * scales.TIME[unit] < 10]
+            reason = "timeouts last as long as their timers"
+        if not units and starts is not None:
+            seconds = starts.to_physical().to_numpy() / (1 if starts.dtype == pl.Float64 else 1e9)
+            units = units_in_order(seconds, latency.values.to_numpy(), _ROUNDING, _UNITS)
+            reason = "the rows are in the order of their ends"
+        if len(units) == 1:
+            sheet.settled["unit of latency"] = units[0]
+            text = f"has no unit, and is read as {units[0]}, since only then {reason}"
+            sheet.warn(latency.values > 0, "latency", text, counted=False)
+    if not (unit := sheet.settled.get("unit of latency")):
+        return latency
+    return Times(scaled(Quantity(latency.values), scales.TIME[unit]))
+
+
 def _within_the_second(sheet: Sheet, stamps: pl.Series) -> pl.Series:
     """A tool writes its lines in order, so those of one second are spread evenly over it."""
-    lines = pl.DataFrame({"stamp": stamps, "line": sheet.cells["line"]})
-    place = pl.col("line").rle_id().cast(pl.Float64)
-    lines = lines.with_columns(place=place).with_columns(
-        pl.col("place") - pl.col("place").min().over("stamp")
-    )
-    return lines.select((pl.col("place") + 0.5) / (pl.col("place").max().over("stamp") + 1)).to_series()
+    new_line = sheet.cells["line"].diff().ne_missing(0)
+    place, count = pl.col("new").cum_sum().over("stamp"), pl.col("new").sum().over("stamp")
+    shares = pl.DataFrame({"stamp": stamps, "new": new_line}).select((place - 0.5) / count).to_series()
+    newest_first = (stamps.to_physical().diff() <= 0).all() and stamps[0] != stamps[
+        -1
+    ]  # As log stores export.
+    return 1 - shares if newest_first else shares
 
 
 def read_timers(sheet: Sheet, clients: pl.Series) -> pl.Series | None:

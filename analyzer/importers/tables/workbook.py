@@ -12,7 +12,7 @@ from typing import Any
 from analyzer.importers.stored import open_zip
 from analyzer.importers.tables.header import find_header
 from analyzer.importers.tables.sheet import Sheet
-from analyzer.importers.tables.text import Block
+from analyzer.importers.tables.text import Text
 from analyzer.support.errors import InputError, quoted
 
 _MOST_ROWS = 2**20
@@ -63,7 +63,7 @@ def _table(pages: list[Any], file: Sheet) -> Iterator[bytes]:
             continue
         try:
             if len(pages) > 1:
-                find_header(Block(first, 1, first.count(b"\n")), file.name, file.options)
+                find_header(Text(iter([first]), file))
         except InputError as error:
             refusal = refusal or error
             continue

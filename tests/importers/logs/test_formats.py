@@ -1,10 +1,12 @@
 """Each tool's log is told by its content, and means what the tool meant."""
 
 import csv
+import io
 import json
 import re
 from pathlib import Path
 
+import polars as pl
 import pytest
 
 from analyzer.importers import open_trace
@@ -79,11 +81,6 @@ def test_jmeter_counts_a_request_once(read):
         "sums of transactions": 1,
         "repeated headers": 1,
     }
-    ends = "".join(
-        row(end, took, "a")
-        for end, took in [(500, 500), (510, 10), (900, 390), (910, 10), (1500, 590), (1510, 10)]
-    )
-    assert warned(read(JMETER_HEADER + ends), "--column end=timeStamp")
 
 
 def test_jmeter_xml_may_be_unclosed_or_appended(read):
@@ -138,6 +135,71 @@ def test_formats_with_whole_seconds_or_no_timeouts(read):
     assert (times(hey, "ack"), times(hey, "fail"), hey.metadata["timeouts_shown"]) == ([0.58], [0.71], False)
 
 
+CLOUDFRONT = (
+    "#Version: 1.0\n#Fields: date time cs(Host) cs-uri-stem sc-status x-edge-result-type time-taken\n"
+)
+IIS = "#Software: Microsoft IIS\n#Fields: date time cs-uri-stem sc-status sc-win32-status time-taken\n"
+WHOLE_SECONDS = {
+    "CloudFront": lines(
+        lambda c: f"{date(c.end, '%Y-%m-%d%t%T')}\ta.example\t/a\t{c.status}\tMiss\t{c.took / 1000:.3f}",
+        CLOUDFRONT,
+    ),
+    "IIS": lines(lambda c: f"{date(c.end, '%F %T')} /a {c.by('200 0', '502 12002', '503 0')} {c.took}", IIS),
+    "nginx's LTSV": lines(
+        lambda c: (
+            f"time:[{date(c.end, '%d/%b/%Y:%T +0900')}]\treq:GET /a HTTP/1.1\tstatus:{c.status}\tua:a b"
+            f"\treqtime:{c.took / 1000:.3f}"
+        )
+    ),
+    "Apache's LTSV": lines(
+        lambda c: (
+            f"host:a\ttime:[{date(c.start, '%d/%b/%Y:%T +0000')}]\turi:/a\tstatus:{c.status}"
+            f"\treqtime_microsec:{c.took * 1000}"
+        )
+    ),
+    "Cloudflare": lines(
+        lambda c: {
+            "EdgeStartTimestamp": date(c.start, "%FT%TZ"),
+            "EdgeEndTimestamp": date(c.end, "%FT%TZ"),
+            "EdgeTimeToFirstByteMs": c.took,
+            "EdgeResponseStatus": c.by(200, 522, 521),
+            "ClientRequestURI": "/a",
+        }
+    ),
+}
+
+
+@pytest.mark.parametrize("name", WHOLE_SECONDS)
+def test_each_format_with_whole_seconds(read, name):
+    trace = read(WHOLE_SECONDS[name])
+    assert (summary(trace) | {"duration": 3.5}, trace.skipped) == (RIGHT, {})
+    assert trace.endpoints[0].endswith("/a")
+
+
+def test_fields_that_change_within_a_log_are_named(refusal):
+    assert "split it where they change" in refusal(WHOLE_SECONDS["IIS"] + WHOLE_SECONDS["CloudFront"])
+
+
+@pytest.mark.parametrize("name", ["AWS ALB log from Athena", "JMeter CSV"])
+def test_a_tools_columns_may_be_typed(read, name):
+    frame = pl.read_csv(LOGS[name].encode(), try_parse_dates=True)
+    frame.write_parquet(parquet := io.BytesIO())
+    for trace in (read(parquet.getvalue()), open_trace(frame, ReadOptions())):
+        assert (summary(trace), trace.metadata["source_format"]) == (RIGHT, name)
+
+
+def test_k6s_method_of_grpc_is_none_of_http(read):
+    tags = {"method": "List", "name": "/shop.Cart/List", "status": "0"}
+    content = lines(
+        lambda c: {
+            "metric": "grpc_req_duration",
+            "type": "Point",
+            "data": {"time": date(c.end), "value": 9, "tags": tags},
+        }
+    )
+    assert read(content).endpoints == ("/shop.Cart/List",)
+
+
 def test_a_retry_is_a_later_sibling_span(read, refusal):
     document = otlp([CALLS[2], CALLS[9], CALLS[11]])
     spans = document["resourceSpans"][0]["scopeSpans"][0]["spans"]
@@ -159,6 +221,13 @@ def test_a_retry_is_a_later_sibling_span(read, refusal):
         ("duration (ms),status,error\n1.5,OK,\n", "ghz's CSV"),
         ("Label,# Samples,Average\nhome,3,40\n", "summary report of JMeter"),
         ("starttime\tseconds\tctime\tdtime\tttime\twait\n", "ApacheBench"),
+        ("09:46:40.429132 IP 192.0.2.1.40000 > 192.0.2.2.80: Flags [S], seq 1\n", "tcpdump"),
+        ("1750000000.4 eth0  Out IP6 ::1.40000 > ::1.80: Flags [S], seq 1\n", "tcpdump"),
+        ("    1   0.000000    192.0.2.1 → 192.0.2.2    TCP 74 40000 → 80 [SYN]\n", "tshark"),
+        ('"No.","Time","Source","Destination","Protocol","Length","Info"\n', "Wireshark"),
+        ("[Sun Jun 15 15:06:40.1 2025] [proxy:error] [pid 7] AH00898\n", "error log of Apache"),
+        ("# HELP up Up\n# TYPE up gauge\nup 1\n", "Prometheus"),
+        (b"SQLite format 3\0", "SQLite"),
         ("PING a (192.0.2.1) 56(84) bytes of data.\n", "ping"),
     ],
 )

@@ -186,6 +186,21 @@ JMETER_HEADER = (
     "timeStamp,elapsed,label,responseCode,responseMessage,threadName,dataType,success,"
     "failureMessage,bytes,sentBytes,grpThreads,allThreads,URL,Latency,IdleTime,Connect\n"
 )
+GOOGLE_DETAILS = ("response_sent_by_backend", "backend_timeout", "failed_to_connect_to_backend")
+
+
+def google_entry(call):
+    return {
+        "httpRequest": {
+            "latency": f"{call.took / 1000:.6f}s",
+            "status": call.by(200, 502, 502),
+            "requestUrl": URL,
+        },
+        "jsonPayload": {"statusDetails": call.by(*GOOGLE_DETAILS)},
+        "timestamp": date(call.start),
+    }
+
+
 LOGS = {
     "JMeter CSV": lines(jmeter_row, JMETER_HEADER),
     "JMeter CSV, no header": lines(jmeter_row),
@@ -315,6 +330,19 @@ LOGS = {
             "Duration": c.took * 10**6,
             "StartUTC": date(c.start),
             "ServiceAddr": URL,
+        }
+    ),
+    "Google Cloud load balancer log": lines(google_entry),
+    "Google Cloud load balancer log, from gcloud": json.dumps(list(map(google_entry, CALLS)), indent=2),
+    "Google Cloud load balancer log, as CSV": lines(
+        lambda c: f"{c.took / 1000:.6f}s,{c.by(200, 502, 502)},{c.by(*GOOGLE_DETAILS)},{date(c.start)}",
+        "httpRequest.latency,httpRequest.status,jsonPayload.statusDetails,timestamp\n",
+    ),
+    "Cloudflare log": lines(
+        lambda c: {
+            "EdgeStartTimestamp": c.start * 10**6,
+            "EdgeEndTimestamp": c.end * 10**6,
+            "EdgeResponseStatus": c.by(200, 524, 503),
         }
     ),
     "HAR": json.dumps({"log": {"version": "1.2", "entries": list(map(har_entry, CALLS))}}, indent=1),

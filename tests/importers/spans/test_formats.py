@@ -3,6 +3,7 @@
 import csv
 import json
 import random
+from datetime import datetime
 
 import numpy as np
 import polars as pl
@@ -70,6 +71,62 @@ def test_a_typed_table_and_a_frame(read, tmp_path):
     right = plain(read(writers.otlp(requests())))
     assert plain(open_trace(tmp_path / "spans.parquet", ReadOptions())) == right
     assert plain(open_trace(table, ReadOptions())) == right
+
+
+def in_german(row):
+    day = datetime.fromisoformat(row["Timestamp"]).strftime("%d.%m.%Y %H:%M:%S,%f")
+    return row | {"Timestamp": day, "Duration": f"{row['Duration']:,}".replace(",", ".")}
+
+
+def table(change=dict):
+    return writers.as_csv([change(writers.clickhouse(span)) for span in requests()])
+
+
+def with_attribute(key):
+    rows = map(writers.clickhouse, requests())
+    return writers.lines(row | {"SpanAttributes": {key: "200", **row["SpanAttributes"]}} for row in rows)
+
+
+SAVED_TABLES = {
+    "thousands": table(lambda row: row | {"Duration": f"{row['Duration']:,}"}),
+    "German dates and numbers": table(in_german),
+    "a title and empty rows": "Spans\n\n" + table().replace("\r\n", "\r\n,,,,,,,,,,\r\n\r\n"),
+    "upper case in UTF-16": table(lambda row: {key.upper(): cell for key, cell in row.items()}).encode(
+        "utf-16"
+    ),
+    "an attribute named status": with_attribute("status"),
+    "an attribute named request.id": with_attribute("request.id"),
+    "indented JSON": json.dumps(list(map(writers.clickhouse, requests())), indent=1),
+}
+
+
+@pytest.mark.parametrize("name", SAVED_TABLES)
+def test_a_table_of_spans_is_read_as_any_table(read, name):
+    trace = read(SAVED_TABLES[name])
+    assert (plain(trace), trace.skipped) == (plain(read(table())), {})
+
+
+def test_an_ambiguous_date_is_asked_about(read, refusal):
+    content = table(
+        lambda row: row | {"Timestamp": f"2/{3 + int(row['TraceId'], 16) % 2}/2026 {row['Timestamp'][11:]}"}
+    )
+    assert "column 'Timestamp'" in (message := refusal(content))
+    assert "--date-order mdy" in message
+    assert read(content, date_order="mdy").spans.attempts.start.max() == pytest.approx(86400, abs=10)
+
+
+@pytest.mark.parametrize(("status", "ending"), [("503", 2), ("IO_ERROR", 2), ("200", 0), ("0", 0)])
+def test_springs_status_tag(read, status, ending):
+    spans = list(map(writers.zipkin, requests()))
+    next(span for span in spans if span["kind"] == "CLIENT")["tags"] = {"status": status}
+    spans = [span | {"tags": {}} if span["tags"].get("status") is None else span for span in spans]
+    assert read(json.dumps(spans)).spans.attempts.ending[0] == ending
+
+
+def test_a_link_into_another_trace_is_no_missing_parent(read):
+    spans = list(map(writers.jaeger, requests()))
+    spans[0]["references"] = [{"refType": "FOLLOWS_FROM", "traceID": "abc", "spanID": "def"}]
+    assert read(json.dumps({"data": [{"spans": spans}]})).spans.repairs == {}
 
 
 def test_a_duration_without_a_unit_is_asked_about(read, refusal):

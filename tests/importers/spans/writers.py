@@ -83,6 +83,18 @@ def protobuf(span):
     return message.SerializeToString()
 
 
+def backwards(span):
+    """The Collector writes a resource's fields in reverse since 0.133. Each is shorter than 16 KiB here."""
+
+    def field(tag, content):
+        length = len(content)
+        return bytes([tag, length] if length < 128 else [tag, length % 128 + 128, length // 128]) + content
+
+    (owner,) = TracesData.FromString(protobuf(span)).resource_spans
+    scope, resource = (each.SerializeToString() for each in (owner.scope_spans[0], owner.resource))
+    return field(0x0A, field(0x12, scope) + field(0x0A, resource))
+
+
 def framed(batches):
     return b"".join(len(batch).to_bytes(4, "big") + batch for batch in batches)
 
@@ -218,6 +230,12 @@ FORMATS = {
     "protobuf and zstd in frames": lambda spans: framed(zstd(protobuf(span)) for span in spans),
     "protobuf in frames, zstd": lambda spans: zstd(framed(map(protobuf, spans))),
     "protobuf": lambda spans: b"".join(map(protobuf, spans)),
+    "protobuf in frames, last field first": lambda spans: framed(map(backwards, spans)),
+    "protobuf, last field first": lambda spans: b"".join(map(backwards, spans)),
+    "tempo": lambda spans: json.dumps(
+        {"trace": {"resourceSpans": [_export(span, span.ids)["resourceSpans"][0] for span in spans]}}
+    ),
+    "tempo, in lines": lambda spans: lines({"trace": _export(span, span.ids)} for span in spans),
     "jaeger": lambda spans: json.dumps({"data": [{"spans": list(map(jaeger, spans))}], "errors": None}),
     "jaeger, elasticsearch": lambda spans: lines({"_source": jaeger(span)} for span in spans),
     "zipkin": lambda spans: json.dumps([list(map(zipkin, spans))]),

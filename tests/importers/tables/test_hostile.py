@@ -15,7 +15,7 @@ from tests.importers.tables.test_saved_forms import FORMS, HEADER, JSON_LINES
 DEEP = "[" * 100_000 + "]" * 100_000
 HOSTILE = {
     "random bytes": (lambda: random.Random(0).randbytes(5000), "it holds binary data"),
-    "zeros": (lambda: bytes(5000), "it holds binary data"),
+    "zeros": (lambda: bytes(5000), "the file is empty"),
     "prose": (lambda: "Dear reader,\nthis is a letter.\n", "no capture, Parquet file or table"),
     "a cut zip": (lambda: b"PK\x03\x04rest", "zip archive is cut short"),
     "cut Parquet": (lambda: b"PAR1" + bytes(100), "cut short or damaged"),

@@ -21,6 +21,7 @@ RECORDS = [
     {"client": "b", "start_s": 1.25, "latency_ms": 200, "timed_out": True, "size": 800},
     {"client": "zürich", "start_s": 2, "latency_ms": 40, "timed_out": False, "size": 1500},
 ]
+ENCODINGS = ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 JSON_LINES = "".join(json.dumps(record) + "\n" for record in RECORDS)
 
 
@@ -36,7 +37,7 @@ FORMS = {
     "clean": REQUESTS,
     "gzip": gzip.compress(REQUESTS.encode()),
     "zstd": pa.compress(REQUESTS.encode(), "zstd", asbytes=True),
-    **{name: REQUESTS.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
+    **{name: REQUESTS.encode(name) for name in ENCODINGS},
     "decomposed accents": unicodedata.normalize("NFD", REQUESTS),
     "CRLF": REQUESTS.replace("\n", "\r\n"),
     "CR": REQUESTS.replace("\n", "\r"),
@@ -94,7 +95,7 @@ def test_same_events(read, form):
 @pytest.mark.parametrize(
     "form", ["CRLF", "utf-16", "other columns", "indented JSON array", "JSON flag only if set"]
 )
-@pytest.mark.parametrize("size", [61, 70, 83])
+@pytest.mark.parametrize("size", [87, 92, 101])
 def test_blocks_may_end_anywhere(read, monkeypatch, form, size):
     monkeypatch.setattr(text, "BLOCK_BYTES", size)
     assert events(read(FORMS[form])) == REQUEST_EVENTS
@@ -108,10 +109,15 @@ def test_whatever_the_csv_module_writes(read, notes, separator):
     assert events(read(file.getvalue())) == REQUEST_EVENTS
 
 
-def test_a_code_page_must_be_named(read, refusal):
-    content = REQUESTS.encode("cp1252")
-    assert "line 2: the byte 0xfc after 'z' is not UTF-8 text" in refusal(content)
-    assert events(read(content, encoding="cp1252")) == REQUEST_EVENTS
+def test_a_letter_that_a_chunk_cuts_does_not_hide_the_encoding(read, monkeypatch):
+    monkeypatch.setattr(text, "BLOCK_BYTES", REQUESTS.rindex("ü") + 2)
+    assert events(read(REQUESTS)) == REQUEST_EVENTS
+
+
+def test_another_code_page_must_be_named(read, refusal):
+    content = REQUESTS.replace("zürich", "Киев").encode("cp1251")
+    assert read(content, encoding="cp1251").nodes == ("b", "Киев")
+    assert "line 2: it is not UTF-8 text" in refusal(content, encoding="utf-8")
     assert "--encoding: 'zlib' is not a text encoding" in refusal(content, encoding="zlib")
 
 

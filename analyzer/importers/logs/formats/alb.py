@@ -4,16 +4,8 @@ from dataclasses import replace
 
 import polars as pl
 
-from analyzer.importers.logs.description import (
-    INCOMPLETE,
-    SERVER_SIDE,
-    Field,
-    Format,
-    Refusal,
-    given,
-    has_columns,
-    reply,
-)
+from analyzer.importers.logs.cells import INCOMPLETE, given, reply
+from analyzer.importers.logs.description import SERVER_SIDE, Field, Format, Refusal, has_columns
 from analyzer.importers.logs.readers import Delimited, Pattern
 from analyzer.importers.tables.requests import WEBSOCKETS
 

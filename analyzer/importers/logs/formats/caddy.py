@@ -6,9 +6,9 @@ from statistics import median
 
 import polars as pl
 
-from analyzer.importers.logs.description import ANSWERED, FAILED, SERVER_SIDE, Field, Format, is_tunnel, reply
+from analyzer.importers.logs.cells import ANSWERED, FAILED, is_tunnel, reply
+from analyzer.importers.logs.description import SERVER_SIDE, Field, Format
 from analyzer.importers.logs.readers import JsonLines, Pattern
-from analyzer.importers.options import ReadOptions
 from analyzer.importers.tables.requests import WEBSOCKETS
 from analyzer.importers.tables.sheet import Sheet, Spot
 
@@ -45,7 +45,7 @@ def _status(aborted: pl.Expr) -> pl.Expr:
     )
 
 
-def _adapt(form: Format, head: str, options: ReadOptions, source: object) -> Format:
+def _adapt(form: Format, head: str, file: Sheet) -> Format:
     """Seconds have fractions, and are 0 only for an aborted response. Other units are whole."""
     numbers = re.findall(r'"duration": ?([\d.e+-]+)[,}]', head)
     if not all(map(str.isdigit, numbers)) or not (
@@ -59,7 +59,7 @@ def _adapt(form: Format, head: str, options: ReadOptions, source: object) -> For
     )
     columns = {**form.columns, "latency": Field("duration", unit), "status": Field(_status(aborted))}
     warning = f"its whole durations are read as {unit}; if they are seconds, pass --column latency=duration:s"
-    return replace(form, columns=columns, warnings=() if "latency" in options.columns else (warning,))
+    return replace(form, columns=columns, warnings=() if "latency" in file.options.columns else (warning,))
 
 
 _JSON = Format(

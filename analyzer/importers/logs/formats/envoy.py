@@ -4,20 +4,17 @@ from dataclasses import replace
 
 import polars as pl
 
-from analyzer.importers.logs.description import (
+from analyzer.importers.logs.cells import (
     CACHED,
     CLIENT_LEFT,
     INCOMPLETE,
-    SERVER_SIDE,
     TIMED_OUT,
-    Field,
-    Format,
     failure,
     given,
-    has_keys,
     is_tunnel,
     reply,
 )
+from analyzer.importers.logs.description import SERVER_SIDE, Field, Format, has_keys
 from analyzer.importers.logs.readers import JsonLines, Pattern
 from analyzer.importers.tables.outcomes import says_timeout
 from analyzer.importers.tables.requests import WEBSOCKETS

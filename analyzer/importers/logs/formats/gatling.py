@@ -2,7 +2,8 @@
 
 import polars as pl
 
-from analyzer.importers.logs.description import ANSWERED, Field, Format, Refusal, failure
+from analyzer.importers.logs.cells import ANSWERED, failure
+from analyzer.importers.logs.description import Field, Format, Refusal
 from analyzer.importers.logs.readers import Pattern
 
 _RECORD = "use a version of Gatling that writes text, as 3.9 does, or write a CSV row for each request"
@@ -30,5 +31,5 @@ FORMATS = (
         blind_spots=("A redirect or a retry counts as a request of its own.",),
         record=_RECORD,
     ),
-    Refusal("Gatling's binary simulation.log", rb"\0\0\0\0[\x05-\x20]\d+\.\d+\.\d", _RECORD),
+    Refusal("Gatling's binary simulation.log", rb"\A\0\0\0\0[\x05-\x20]\d+\.\d+\.\d", _RECORD),
 )

@@ -2,20 +2,16 @@
 
 import polars as pl
 
-from analyzer.importers.logs.description import (
+from analyzer.importers.logs.cells import (
     CACHED,
     CLIENT_LEFT,
-    COUNTED,
     INCOMPLETE,
-    SERVER_SIDE,
     TIMED_OUT,
-    Field,
-    Format,
-    Refusal,
     failure,
     is_tunnel,
     reply,
 )
+from analyzer.importers.logs.description import COUNTED, SERVER_SIDE, Field, Format, Refusal
 from analyzer.importers.logs.readers import Pattern
 from analyzer.importers.tables.requests import WEBSOCKETS
 from analyzer.importers.tables.sheet import Sheet

@@ -6,7 +6,8 @@ from typing import Any
 
 import polars as pl
 
-from analyzer.importers.logs.description import CACHED, ONLY_FINAL, Field, Format, failure, reply
+from analyzer.importers.logs.cells import CACHED, failure, reply
+from analyzer.importers.logs.description import ONLY_FINAL, Field, Format
 from analyzer.importers.logs.documents import JsonDocuments, Record, at, each
 from analyzer.importers.tables.requests import WEBSOCKETS
 

@@ -2,7 +2,8 @@
 
 import polars as pl
 
-from analyzer.importers.logs.description import Field, Format, Refusal, has_columns, reply
+from analyzer.importers.logs.cells import reply
+from analyzer.importers.logs.description import Field, Format, Refusal, has_columns
 from analyzer.importers.logs.readers import Delimited
 
 _RECORD = "run a current hey with -o csv"

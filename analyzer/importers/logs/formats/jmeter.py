@@ -5,17 +5,8 @@ from dataclasses import replace
 
 import polars as pl
 
-from analyzer.importers.logs.description import (
-    ANSWERED,
-    ONLY_FINAL,
-    Field,
-    Format,
-    Refusal,
-    failure,
-    has_columns,
-    is_true,
-    reply,
-)
+from analyzer.importers.logs.cells import ANSWERED, failure, is_true, reply
+from analyzer.importers.logs.description import ONLY_FINAL, Field, Format, Refusal, has_columns
 from analyzer.importers.logs.documents import Element, Xml
 from analyzer.importers.logs.readers import Delimited
 from analyzer.importers.tables.outcomes import says_timeout
@@ -23,27 +14,13 @@ from analyzer.importers.tables.sheet import Sheet
 
 _RECORD = "run jmeter with -l results.jtl"
 _TRANSACTION = "Number of samples in transaction"
-_FIRST = (
-    "timeStamp",
-    "elapsed",
-    "label",
-    "responseCode",
-    "responseMessage",
-    "threadName",
-    "dataType",
-    "success",
-)
-_ATTRIBUTES = {
-    "ts": "timeStamp",
-    "t": "elapsed",
-    "lb": "label",
-    "rc": "responseCode",
-    "rm": "responseMessage",
-    "tn": "threadName",
-    "s": "success",
-    "by": "bytes",
-}
+_FIRST = "timeStamp,elapsed,label,responseCode,responseMessage,threadName,dataType,success".split(",")  # noqa: SIM905
+"""How every header starts."""
+_ATTRIBUTES = dict(zip(("ts", "t", "lb", "rc", "rm", "tn", "dt", "s", "by"), (*_FIRST, "bytes"), strict=True))
 _CODE, _LABEL = pl.col("responseCode"), pl.col("label")
+_STAMP, _TOOK = (pl.col(name).cast(pl.Int64, strict=False) for name in _FIRST[:2])
+_SIGNS, _CLEARLY = 3, 20
+"""One reading of the stamps is wrong if so many rows contradict it, and so many times more than the other."""
 _STATUS = (
     pl.when(is_true("success"))
     .then(ANSWERED)
@@ -58,7 +35,7 @@ _STATUS = (
 
 def _names(width: int) -> tuple[str, ...]:
     """With no header, only the layouts of version 3 and later show where the size is."""
-    return (*_FIRST, "failureMessage", "bytes") if width >= 14 else _FIRST
+    return (*_FIRST, "failureMessage", "bytes") if width >= 14 else tuple(_FIRST)
 
 
 def _samples(sample: Element) -> Iterator[Element]:
@@ -73,46 +50,37 @@ def _samples(sample: Element) -> Iterator[Element]:
 
 
 def _requests(rows: pl.DataFrame, sheet: Sheet) -> pl.DataFrame:
-    transaction = pl.col("responseMessage").str.contains(_TRANSACTION, literal=True).fill_null(False)
-    for test, what in (
-        (transaction, "sums of transactions"),
-        (None, "parts of a request, such as redirects"),
-    ):
-        marked = _parts(rows) if test is None else rows.select(test).to_series()
-        if count := int(marked.sum()):
-            sheet.notes.skipped[what] += count
-            rows = rows.filter(~marked)
-    if sheet.first and sheet.has("start") and _stamps_are_ends(rows):
-        sheet.notes.add(
-            "timeStamp is read as each sample's start, but then a thread's samples overlap; if JMeter "
-            "ran with "
-            "sampleresult.timestamp.start=false, pass --column end=timeStamp"
-        )
+    rows = sheet.without(rows, _parts(rows), "parts of a request, such as redirects")
+    if sheet.first and sheet.has("start") and (sign := _sign_of_ends(rows)):
+        step = "if JMeter ran with sampleresult.timestamp.start=false, pass --column end=timeStamp"
+        sheet.notes.add(f"timeStamp is read as each sample's start, but {sign}; {step}")
     return rows
 
 
 def _parts(rows: pl.DataFrame) -> pl.Series:
     """They follow their request in its thread, and start within it, as login-0 and login-1 follow login."""
-    began, took = (pl.col(name).cast(pl.Int64, strict=False) for name in _FIRST[:2])
     rows = rows.select(
         _LABEL,
         row=pl.int_range(pl.len()),
         thread=pl.col("threadName").fill_null(""),
-        began=began,
-        ended=began + took,
+        began=_STAMP,
+        ended=_STAMP + _TOOK,
     )
     named = rows.with_columns(_LABEL.str.extract(r"^(.*)-\d+$")).drop_nulls("label")
     pairs = named.join_asof(rows, on="row", by=["thread", "label"], check_sortedness=False)
     return rows["row"].is_in(pairs.filter(pl.col("began") < pl.col("ended_right"))["row"].implode())
 
 
-def _stamps_are_ends(rows: pl.DataFrame) -> bool:
-    """A thread sends one request at a time."""
-    stamp, elapsed = (pl.col(name).cast(pl.Int64, strict=False) for name in _FIRST[:2])
-    rows = rows.filter(pl.col("threadName").is_not_null()).sort("threadName", stamp)
-    gap = pl.when(pl.col("threadName") == pl.col("threadName").shift()).then(stamp.diff() + 2)
-    as_starts, as_ends = rows.select(starts=(gap < elapsed.shift()).sum(), ends=(gap < elapsed).sum()).row(0)
-    return as_starts >= 3 and as_starts > 20 * as_ends
+def _sign_of_ends(rows: pl.DataFrame) -> str | None:
+    """A thread sends one request at a time, and JMeter writes each row as its request ends."""
+    thread = pl.col("threadName")
+    gap = pl.when(thread == thread.shift()).then(_STAMP.diff() + 2)
+    overlaps = rows.sort(thread, _STAMP).select(starts=gap < _TOOK.shift(), ends=gap < _TOOK).sum().row(0)
+    disorder = rows.select(starts=(_STAMP + _TOOK).diff() < -2, ends=_STAMP.diff() < 0).sum().row(0)
+    if overlaps[0] >= max(_SIGNS, _CLEARLY * overlaps[1]):
+        return "then a thread's samples overlap"
+    unordered = overlaps[1] < _SIGNS and disorder[0] >= max(_SIGNS, _CLEARLY * disorder[1])
+    return "then the rows are not in the order of their ends, as JMeter writes them" if unordered else None
 
 
 _CSV = Format(
@@ -133,12 +101,10 @@ _CSV = Format(
         "endpoint": Field("label"),
         "size": Field("bytes"),
     },
+    left_out={"sums of transactions": pl.col("responseMessage").str.contains(_TRANSACTION, literal=True)},
     reshape=_requests,
     needs=("label", "threadName", "timeStamp", "elapsed", "responseMessage"),
-    blind_spots=(
-        "It does not say whether timeStamp is a start or an end; --column end=timeStamp settles that.",
-        ONLY_FINAL,
-    ),
+    blind_spots=(ONLY_FINAL,),
     record=_RECORD,
     if_empty=(
         f"it was read as JMeter's results, but holds no sample of a single request; {_RECORD}, and let "

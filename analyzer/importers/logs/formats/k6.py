@@ -2,19 +2,15 @@
 
 import polars as pl
 
+from analyzer.importers.logs.cells import ANSWERED, TIMED_OUT, failure, is_true, reply
 from analyzer.importers.logs.description import (
-    ANSWERED,
     ONLY_FINAL,
-    TIMED_OUT,
     Field,
     Format,
     Reader,
     Refusal,
-    failure,
     has_columns,
     has_keys,
-    is_true,
-    reply,
 )
 from analyzer.importers.logs.readers import Delimited, JsonLines
 from analyzer.importers.tables.sheet import Sheet, Spot
@@ -65,7 +61,7 @@ def _format(
             "end": Field(time),
             "latency": Field(value, "ms"),
             "status": Field(status),
-            "method": Field(f"{tags}method"),
+            "method": Field(pl.when(pl.col(metric) == "http_req_duration").then(f"{tags}method")),
             "endpoint": Field(pl.coalesce(f"{tags}name", f"{tags}url")),
             "client": Field(pl.col(f"{tags}scenario").fill_null("default")),
         },

@@ -2,15 +2,8 @@
 
 import polars as pl
 
-from analyzer.importers.logs.description import (
-    ANSWERED,
-    ONLY_FINAL,
-    Field,
-    Format,
-    Refusal,
-    failure,
-    has_columns,
-)
+from analyzer.importers.logs.cells import ANSWERED, failure
+from analyzer.importers.logs.description import ONLY_FINAL, Field, Format, Refusal, has_columns
 from analyzer.importers.logs.readers import Delimited
 
 _RECORD = "register Locust's CsvRequestLogger, which writes a row for each request"

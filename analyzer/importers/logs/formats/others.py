@@ -3,8 +3,41 @@
 from analyzer.importers.logs.description import Refusal, has_columns, has_keys
 
 _TESTER = "use a tester that logs each request, such as vegeta, k6 or JMeter"
+_ACCESS_LOG = "it has no line for a request that went well; pass the access log"
 
 FORMATS = (
+    Refusal(
+        "a zip, 7z or tar archive", rb"(?s)\A(?:PK\x03\x04|7z\xbc\xaf|.{257}ustar[\0 ])", "unpack it first"
+    ),
+    Refusal(
+        "compressed twice, or with LZ4",
+        rb'\A(?:\x1f\x8b|BZh91AY|\xfd7zXZ\0|\(\xb5/\xfd|\x04"M\x18)',
+        "unpack it first",
+    ),
+    Refusal("an old or encrypted Excel workbook", rb"\A\xd0\xcf\x11\xe0", "save the sheet as CSV or xlsx"),
+    Refusal(
+        "an Arrow file or an SQLite database", rb"\A(?:ARROW1|SQLite format 3)", "export it as Parquet or CSV"
+    ),
+    Refusal(
+        "the text that tcpdump prints",
+        r"^[\d :.-]{8,30} .{0,40}?\bIP6? (?:\S+ > \S+:|\(tos 0x)",
+        "it lacks parts of the packets; save the capture itself, with tcpdump -w FILE",
+    ),
+    Refusal(
+        "the list of packets that tshark or Wireshark prints",
+        r"^ *\d+ +\d+\.\d+ +\S+ (?:→|->) \S+ +[A-Z]|"
+        + has_columns(r"No\.", "Source", "Destination", "Protocol"),
+        "it lacks parts of the packets; save the capture itself, as pcapng or with tshark -w FILE",
+    ),
+    Refusal("the error log of nginx", r"^\d{4}/\d\d/\d\d [\d:]{8} \[[a-z]+\] \d+#\d+: ", _ACCESS_LOG),
+    Refusal(
+        "the error log of Apache", r"^\[\w{3} \w{3} [\d :.]+\] \[\w*:?[a-z]+\] \[(?:pid|client) ", _ACCESS_LOG
+    ),
+    Refusal(
+        "a page of Prometheus metrics",
+        r"^# TYPE \w+ [a-z]+$",
+        "it holds only totals; pass an access log, or spans",
+    ),
     Refusal(
         "a web page",
         r"(?i)\A\s*<(?:!doctype html|html)",

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import polars as pl
 
-from analyzer.importers.logs.description import COUNTED, SERVER_SIDE, Field, Format, given, has_keys
+from analyzer.importers.logs.cells import given
+from analyzer.importers.logs.description import COUNTED, SERVER_SIDE, Field, Format, has_keys
 from analyzer.importers.logs.readers import JsonLines, Pattern
 from analyzer.importers.tables.requests import WEBSOCKETS
 

@@ -4,15 +4,8 @@ from dataclasses import replace
 
 import polars as pl
 
-from analyzer.importers.logs.description import (
-    ONLY_FINAL,
-    Field,
-    Format,
-    Refusal,
-    failure,
-    has_keys,
-    reply,
-)
+from analyzer.importers.logs.cells import failure, reply
+from analyzer.importers.logs.description import ONLY_FINAL, Field, Format, Refusal, has_keys
 from analyzer.importers.logs.readers import Delimited, JsonLines
 
 _RECORD = "pass the results of vegeta attack through vegeta encode"
@@ -56,7 +49,7 @@ FORMATS = (
         signature=r'\A\s*"?\d{19}"?([,;\t|])(?:"?\d+"?\1){4}',
         reader=Delimited("timestamp", lambda _: _NAMES),
     ),
-    Refusal("vegeta's binary output", rb"(?s).{1,12}\x06Result.{0,60}\x04Code.{0,20}Timestamp", _RECORD),
+    Refusal("vegeta's binary output", rb"(?s)\A.{1,12}\x06Result.{0,60}\x04Code.{0,20}Timestamp", _RECORD),
     Refusal(
         "a report of vegeta",
         r"^Requests +\[total, rate|" + has_keys("latencies", "status_codes"),

@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import msgspec
@@ -9,10 +11,14 @@ import numpy as np
 import polars as pl
 
 from analyzer.importers.logs.documents import at, each
-from analyzer.importers.spans.batch import KINDS, MESSAGES, Batch, integers, of_mappings, text, texts
+from analyzer.importers.options import ReadOptions
+from analyzer.importers.spans.batch import KINDS, MESSAGES, NO_TIME, Batch, integers, of_mappings, text, texts
 from analyzer.importers.spans.formats.otlp import of_resources
-from analyzer.importers.spans.formats.table import moments
+from analyzer.importers.tables.layout import OF_A_TOOL, Column
+from analyzer.importers.tables.sheet import Sheet, forgiving
 from analyzer.importers.tables.text import Text
+from analyzer.importers.tables.times import read_nanoseconds
+from analyzer.support.errors import InputError
 
 DECODER = msgspec.json.Decoder(dict[str, Any])
 
@@ -150,11 +156,21 @@ def text_batches(source: Text) -> Iterator[Batch]:
     yield _batch([span for span in [read(rest)] if span.trace])
 
 
+def _moments(cells: pl.Series) -> np.ndarray:
+    """Nanoseconds since 1970. A span with NO_TIME is left out and counted later."""
+    layout, moments = replace(OF_A_TOOL, columns={"time": Column(0, "time")}), np.full(len(cells), NO_TIME)
+    sheet = Sheet("", ReadOptions(), layout, cells.str.strip_chars().to_frame("time").with_row_index("line"))
+    with suppress(InputError):
+        sheet, times = forgiving(sheet, lambda sheet: read_nanoseconds(sheet, "time"))
+        moments[sheet.cells["line"].to_numpy()] = times.fill_null(NO_TIME).to_numpy()
+    return moments
+
+
 def _batch(spans: Sequence[_Span]) -> Batch:
     def field(name: str) -> pl.Series:
         return texts(text(getattr(span, name)) for span in spans)
 
-    start, open_ended = moments(field("start")), field("end").is_null().to_numpy()
+    start, open_ended = _moments(field("start")), field("end").is_null().to_numpy()
     lengths = integers(round(span.length * 1e9) for span in spans)
     return Batch(
         trace=field("trace"),
@@ -164,7 +180,7 @@ def _batch(spans: Sequence[_Span]) -> Batch:
         **of_resources([span.resource for span in spans], [1] * len(spans)),
         kind=integers(KINDS.get(str(span.kind).strip(), 0) for span in spans),
         start=start,
-        end=np.where(open_ended & (lengths > 0), start + lengths, moments(field("end"))),
+        end=np.where(open_ended & (lengths > 0), start + lengths, _moments(field("end"))),
         failed=np.array([str(span.status).strip().lower() == "error" for span in spans], bool),
         attributes=of_mappings([span.attributes for span in spans]),
         messages=lambda row: spans[row].messages,

@@ -4,14 +4,13 @@ A frame is a batch behind its length, in four bytes. It holds protobuf or JSON, 
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import chain
+from operator import attrgetter
 from typing import Any
 
 import msgspec
-import numpy as np
 
 from analyzer.importers.compression import CutShortError, unpack_zstd
-from analyzer.importers.spans.batch import MESSAGES, Batch, attributes, column, integers, text, texts
+from analyzer.importers.spans.batch import Batch, text, texts
 from analyzer.importers.spans.formats import otlp
 from analyzer.importers.spans.telling import ZSTD
 from analyzer.importers.tables.sheet import Notes
@@ -88,31 +87,10 @@ def _value(pair: Any) -> str | None:
     return text(getattr(value, kind)) if kind in ("int_value", "bool_value", "double_value") else None
 
 
-def _messages(span: Any) -> Iterator[object]:
-    yield span.status.message
-    yield from (_value(pair) for event in span.events for pair in event.attributes if pair.key in MESSAGES)
-
-
 def _batch(exports: Sequence[Any]) -> Batch:
-    owners = [each for export in exports for each in export.resource_spans]
-    groups = [[span for scope in owner.scope_spans for span in scope.spans] for owner in owners]
-    resources = [{pair.key: _value(pair) for pair in owner.resource.attributes} for owner in owners]
-    spans = list(chain.from_iterable(groups))
-    lists = [span.attributes[:] for span in spans]
-    pairs = list(chain.from_iterable(lists))
-    return Batch(
-        trace=texts(span.trace_id.hex() for span in spans),
-        id=texts(span.span_id.hex() for span in spans),
-        parent=texts(span.parent_span_id.hex() for span in spans),
-        name=column(spans, "name"),
-        **otlp.of_resources(resources, list(map(len, groups))),
-        kind=integers(span.kind if 0 <= span.kind <= 5 else 0 for span in spans),
-        start=integers(span.start_time_unix_nano % 2**63 for span in spans),
-        end=integers(span.end_time_unix_nano % 2**63 for span in spans),
-        failed=np.array([span.status.code == 2 for span in spans], bool),
-        attributes=attributes(
-            map(len, lists), [pair.key for pair in pairs], lambda places: [_value(pairs[at]) for at in places]
-        ),
-        messages=lambda row: _messages(spans[row]),
-        state=column(spans, "trace_state"),
+    return otlp.batch_of(
+        [(each.resource, each.scope_spans) for export in exports for each in export.resource_spans],
+        ids=lambda spans, name: texts(map(bytes.hex, map(attrgetter(name), spans))),
+        values=lambda pairs: list(map(_value, pairs)),
+        events=attrgetter("events"),
     )

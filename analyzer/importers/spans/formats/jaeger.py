@@ -36,6 +36,7 @@ class _Process(_Tagged, gc=False):
 
 
 class _Reference(msgspec.Struct, gc=False):
+    traceID: str = ""
     spanID: str | None = None
     refType: str | None = None
 
@@ -60,8 +61,6 @@ class _Document(_Tagged, gc=False):
     spans: "list[_Document] | None" = None
     processes: dict[str, _Process] | None = None
     data: "list[_Document] | _Document | None" = None
-    hits: "list[_Document] | _Document | None" = None
-    source: "_Document | None" = msgspec.field(default=None, name="_source")
 
 
 DECODER = msgspec.json.Decoder(_Document, strict=False)
@@ -87,12 +86,14 @@ def _spans(documents: Sequence[_Document]) -> Iterator[tuple[_Document, tuple[st
             )
         elif document.spanID:
             yield document, _named(document.process)
-        elif inner := document.data or document.hits or document.source:
+        elif inner := document.data:
             yield from _spans(inner if isinstance(inner, list) else [inner])
 
 
 def _parent(span: _Document) -> str | None:
-    references = span.references or ()
+    """A reference into another trace is a link, as from a message's consumer to its producer."""
+    trace = (span.traceID or "").lstrip("0")
+    references = [each for each in span.references or () if each.traceID.lstrip("0") in ("", trace)]
     own = next((each for each in references if each.refType == "CHILD_OF"), next(iter(references), None))
     return own.spanID if own else span.parentSpanID
 

@@ -1,7 +1,7 @@
 """OpenTelemetry's protocol as JSON: the Collector's file exporter, Tempo's API, and Java's logging
 exporter."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, repeat
 from operator import attrgetter
 from typing import Annotated, Any
@@ -75,6 +75,7 @@ class _Export(_Message, gc=False, frozen=True):
     resource_spans: "tuple[_Export, ...]" = ()
     batches: "tuple[_Export, ...]" = ()
     result: "_Export | None" = None
+    trace: "_Export | None" = None
     resource: _Described = _Described()
     scope_spans: tuple[_Scope, ...] = ()
     instrumentation_library_spans: tuple[_Scope, ...] = ()
@@ -86,35 +87,29 @@ _EVENTS = msgspec.json.Decoder(tuple[_Described, ...], strict=False)
 
 def _resources(exports: Sequence[_Export]) -> Iterator[_Export]:
     for export in exports:
-        yield export
-        yield from _resources((*export.resource_spans, *export.batches, *filter(None, [export.result])))
+        if export.scope_spans or export.instrumentation_library_spans:
+            yield export
+        yield from _resources(
+            (*export.resource_spans, *export.batches, *filter(None, [export.result, export.trace]))
+        )
 
 
 def _other(value: _Value) -> str | None:
     return text(value.bool_value if value.double_value is None else value.double_value)
 
 
-def _values(pairs: Sequence[_Pair], places: Sequence[int]) -> list[str | None]:
+def _values(pairs: Iterable[_Pair]) -> list[str | None]:
     return [
         value.string_value or (_other(value) if value.int_value is None else str(value.int_value))
-        for value in [pairs[at].value for at in places]
+        for value in map(attrgetter("value"), pairs)
     ]
 
 
-def _mapping(owner: _Described) -> dict[str, Any]:
-    pairs = owner.attributes
-    return dict(zip([pair.key for pair in pairs], _values(pairs, range(len(pairs))), strict=True))
-
-
-def _messages(span: _Span) -> Iterator[object]:
-    yield span.status.message
+def _events(span: _Span) -> Sequence[_Described]:
     try:
-        events = _EVENTS.decode(span.events)
+        return _EVENTS.decode(span.events)
     except msgspec.DecodeError:
-        return
-    yield from (
-        pair.value.string_value for event in events for pair in event.attributes if pair.key in MESSAGES
-    )
+        return ()
 
 
 def of_resources(resources: Sequence[dict[str, Any]], counts: Sequence[int]) -> dict[str, pl.Series]:
@@ -127,26 +122,48 @@ def of_resources(resources: Sequence[dict[str, Any]], counts: Sequence[int]) -> 
 
 
 def batch(exports: Sequence[_Export]) -> Batch:
-    spans: list[_Span] = []
-    resources, counts = [], []
-    for each in _resources(exports):
-        if scopes := each.scope_spans + each.instrumentation_library_spans:
-            resources.append(_mapping(each.resource))
-            counts.append(sum(len(scope.spans) for scope in scopes))
-            spans += chain.from_iterable(scope.spans for scope in scopes)
-    lists = list(map(attrgetter("attributes"), spans))
+    owners = [
+        (each.resource, each.scope_spans + each.instrumentation_library_spans) for each in _resources(exports)
+    ]
+    return batch_of(owners, column, _values, _events)
+
+
+def batch_of(
+    owners: Sequence[tuple[Any, Iterable[Any]]],
+    ids: Callable[[Sequence[Any], str], pl.Series],
+    values: Callable[[Iterable[Any]], list[str | None]],
+    events: Callable[[Any], Iterable[Any]],
+) -> Batch:
+    """From resources with their scopes, in JSON or protobuf. The two differ in what the functions read."""
+
+    def messages(row: int) -> list[str | None]:
+        pairs = (pair for event in events(spans[row]) for pair in event.attributes if pair.key in MESSAGES)
+        return [spans[row].status.message, *values(pairs)]
+
+    def moments(name: str) -> np.ndarray:
+        return (np.fromiter(map(attrgetter(name), spans), np.uint64) % 2**63).astype(np.int64)
+
+    groups = [list(chain.from_iterable(scope.spans for scope in scopes)) for _, scopes in owners]
+    described = (resource.attributes for resource, _ in owners)
+    resources = [dict(zip([pair.key for pair in own], values(own), strict=True)) for own in described]
+    spans = list(chain.from_iterable(groups))
+    lists = [span.attributes[:] for span in spans]
     pairs = list(chain.from_iterable(lists))
     return Batch(
-        trace=column(spans, "trace_id"),
-        id=column(spans, "span_id"),
-        parent=column(spans, "parent_span_id"),
+        trace=ids(spans, "trace_id"),
+        id=ids(spans, "span_id"),
+        parent=ids(spans, "parent_span_id"),
         name=column(spans, "name"),
-        **of_resources(resources, counts),
+        **of_resources(resources, list(map(len, groups))),
         kind=integers(map(KINDS.get, map(attrgetter("kind"), spans), repeat(0))),
-        start=integers(map(attrgetter("start_time_unix_nano"), spans)),
-        end=integers(map(attrgetter("end_time_unix_nano"), spans)),
+        start=moments("start_time_unix_nano"),
+        end=moments("end_time_unix_nano"),
         failed=np.array([span.status.code in _ERROR for span in spans], bool),
-        attributes=attributes(map(len, lists), [pair.key for pair in pairs], lambda at: _values(pairs, at)),
-        messages=lambda row: _messages(spans[row]),
+        attributes=attributes(
+            map(len, lists),
+            [pair.key for pair in pairs],
+            lambda places: values(map(pairs.__getitem__, places)),
+        ),
+        messages=messages,
         state=column(spans, "trace_state"),
     )

@@ -1,107 +1,106 @@
 """Tables with a row for each span, as ClickHouse exports them: CSV, JSON lines, Parquet, or a frame."""
 
-import io
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import msgspec
 import numpy as np
 import polars as pl
 import pyarrow as pa
-import pyarrow.csv
 
+from analyzer.importers.logs.readers import Delimited
+from analyzer.importers.spans import telling
 from analyzer.importers.spans.batch import KEYS, KINDS, NO_TIME, REPLICA, Attributes, Batch, text, texts
-from analyzer.importers.spans.telling import header_of
-from analyzer.importers.tables import scales
-from analyzer.importers.tables.sheet import Notes
+from analyzer.importers.tables.json_records import decoded, is_json
+from analyzer.importers.tables.layout import Column, plain_name
+from analyzer.importers.tables.sheet import Notes, Sheet, UnsettledError, forgiving, in_sheets
 from analyzer.importers.tables.text import Text
-from analyzer.support import limits
-from analyzer.support.errors import InputError, quoted
+from analyzer.importers.tables.times import read_durations, read_nanoseconds
+from analyzer.support.errors import InputError
 
-DECODER = msgspec.json.Decoder(dict[str, Any])
-
-
-class _Stream(io.RawIOBase):
-    def __init__(self, source: Text) -> None:
-        self._blocks, self._rest = source.blocks(), memoryview(b"")
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        if not self._rest and (block := next(self._blocks, None)):
-            self._rest = memoryview(block.data)
-        count = min(len(buffer), len(self._rest))
-        buffer[:count], self._rest = self._rest[:count], self._rest[count:]
-        return count
+_DECODER = msgspec.json.Decoder(dict[str, Any])
+_BATCH_ROWS = 2**15
+_LONGEST = 1e9
+"""Seconds. A start plus this fits in 64 bits of nanoseconds."""
 
 
-def delimited(source: Text, name: str, notes: Notes) -> Iterator[pl.DataFrame]:
-    names, separator = header_of(source.head)
-
-    def leave_out(row: Any) -> str:
-        notes.unreadable([row.number or 0], "row")
-        return "skip"
-
-    try:
-        yield from map(
-            pl.DataFrame,
-            pyarrow.csv.open_csv(
-                io.BufferedReader(_Stream(source)),
-                pyarrow.csv.ReadOptions(use_threads=False, block_size=limits.RECORD_BYTES),
-                pyarrow.csv.ParseOptions(
-                    delimiter=separator, newlines_in_values=True, invalid_row_handler=leave_out
-                ),
-                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
-            ),
-        )
-    except (pa.ArrowException, pl.exceptions.PolarsError):
-        raise InputError(
-            name, "this table of spans is damaged: a quote never ends, or a name repeats"
-        ) from None
-
-
-def of_records(records: Sequence[dict[str, Any]], names: Sequence[str]) -> pl.DataFrame:
+def text_batches(source: Text) -> Iterator[Batch]:
     def cell(value: object) -> str | None:
         return msgspec.json.encode(value).decode() if isinstance(value, dict | list) else text(value)
 
-    return pl.DataFrame({name: texts(cell(record.get(name)) for record in records) for name in names})
-
-
-def moments(cells: pl.Series) -> np.ndarray:
-    """Nanoseconds since 1970, or NO_TIME, from dates or from numbers, whose unit shows in their size."""
-    if cells.dtype == pl.Datetime:
-        return cells.dt.epoch("ns").fill_null(NO_TIME).to_numpy()
-    cell = pl.col("cell")
-    whole, rough = cell.cast(pl.Int64, strict=False), cell.cast(pl.Float64, strict=False)
-    unit = pl.when(rough < 9e9).then(10**9).when(rough < 9e12).then(10**6).when(rough < 9e15).then(1000)
-    factor = unit.otherwise(1).cast(pl.Int64)
-    number = pl.when(rough >= 0).then(
-        pl.coalesce(whole * factor, (rough * factor).cast(pl.Int64, strict=False))
-    )
-    zoned = cell.str.replace(" ", "T").str.replace(r"\s*(Z|UTC)$|(:\d\d:\d\d(?:\.\d+)?)$", "${2}+00:00")
-    date = zoned.str.to_datetime("%Y-%m-%dT%H:%M:%S%.f%#z", time_unit="ns", strict=False).dt.epoch("ns")
-    frame = pl.DataFrame({"cell": cells.cast(pl.String).str.strip_chars()})
-    found = frame.select(number).to_series()
-    return (
-        (found.fill_null(frame.select(date).to_series()) if found.has_nulls() else found)
-        .fill_null(0)
-        .to_numpy()
-    )
-
-
-def _lengths(cells: pl.Series, columns: dict[str, str], unit: str | None, source: str) -> pl.Series:
-    if cells.dtype == pl.Duration:
-        return cells.dt.total_nanoseconds()
-    named = re.sub("[^a-z]", "", cells.name.lower()).removeprefix("duration")
-    unit = {"nan": "ns", "mic": "us", "mil": "ms", "sec": "s"}.get(named[:3], named) or unit
-    if not unit and columns["start"] != "Timestamp":  # ClickHouse's exporter counts nanoseconds.
-        raise InputError(
-            source, "it has no unit; pass --time-unit ns (or us, ms, s)", f"column {quoted(cells.name)}"
+    columns = _columns(telling.names_in(source), source.file)
+    if not is_json(source.head):
+        return _batches(Delimited(columns["id"]).frames(source, list(columns.values())), columns, source.file)
+    frames = (
+        pl.DataFrame(
+            {name: texts(cell(row.get(name)) for row in rows) for name in columns.values()}
+            | {"line": pl.Series(lines)}
         )
-    seconds = cells.cast(pl.Float64, strict=False) * scales.TIME[(unit or "ns").lower()]
-    return (seconds.set(seconds.abs() > 1e9, None) * 1e9).round().cast(pl.Int64, strict=False)
+        for lines, rows in decoded(source, _DECODER.decode)
+    )
+    return _batches(frames, columns, source.file)
+
+
+def typed_batches(batches: Iterable[pa.RecordBatch], names: Sequence[str], file: Sheet) -> Iterator[Batch]:
+    def frames() -> Iterator[pl.DataFrame]:
+        line = 1
+        for frame in map(pl.DataFrame, batches):
+            yield frame.cast({pl.Categorical: pl.String}).with_columns(line=line + pl.int_range(pl.len()))
+            line += len(frame)
+
+    return _batches(frames(), _columns(names, file), file)
+
+
+def _columns(names: Sequence[str], file: Sheet) -> dict[str, str]:
+    """The column for each role, and for each attribute that has a column of its own as `tag.KEY`."""
+    if (columns := telling.columns_of(names)) is None:
+        cause = "a table of spans needs columns for the trace's, the span's and the parent's id, the name"
+        raise InputError(file.name, f"{cause}, the service, the start, and the end or the duration")
+    keys = {re.sub(r"^(attributes|tags?)\.", "", name): name for name in names}
+    return columns | {f"tag.{key}": name for key, name in keys.items() if key in KEYS}
+
+
+def _batches(frames: Iterable[pl.DataFrame], columns: dict[str, str], file: Sheet) -> Iterator[Batch]:
+    """Dates and numbers are read as in any table, and a row in which they cannot be is counted."""
+    named = plain_name(columns.get("latency", "")).removeprefix("duration")
+    unit = {"nan": "ns", "mic": "us", "mil": "ms", "sec": "s"}.get(named[:3], named) or file.options.time_unit
+    clickhouse = [plain_name(columns[role]) for role in ("start", "name")] == ["timestamp", "spanname"]
+    times: dict[str, Column] = {
+        role: Column(0, columns[role]) for role in ("start", "end") if role in columns
+    }
+    if "end" not in columns:
+        times["latency"] = Column(0, columns["latency"], unit or ("ns" if clickhouse else None))
+    file.layout = replace(file.layout, columns=times)
+    for sheet in in_sheets((frame.select("line", **columns) for frame in filter(len, frames)), file, False):
+        if sheet.cells.is_empty():
+            return
+        try:
+            sheet, (start, end) = forgiving(replace(sheet, notes=Notes()), _times)
+        except UnsettledError:
+            cause = "its dates or its numbers can be read in two ways; pass --date-order or --decimal"
+            raise InputError(file.name, cause) from None
+        file.notes.absorb(sheet.notes)
+        for first in range(0, len(start), _BATCH_ROWS):
+            rows = slice(first, first + _BATCH_ROWS)
+            yield _batch(sheet.cells[rows], start[rows], end[rows])
+
+
+def _times(sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
+    start = read_nanoseconds(sheet, "start")
+    if sheet.has("end"):
+        end = read_nanoseconds(sheet, "end")
+    else:
+        lengths = read_durations(sheet, "latency")
+        sheet.ask(
+            (lengths.values > 0) & lengths.assumed,
+            "latency",
+            "has no unit; pass --time-unit ns (or us, ms, s)",
+        )
+        sheet.refuse(lengths.values.abs() > _LONGEST, "latency", "is more than 30 years")
+        end = start + (lengths.values * 1e9).round().cast(pl.Int64)
+    return start.fill_null(NO_TIME).to_numpy(), end.fill_null(NO_TIME).to_numpy()
 
 
 def _pairs(cells: pl.Series) -> pl.DataFrame:
@@ -131,42 +130,30 @@ def _as_dict(entries: Any) -> Any:
 
 
 def _first(pairs: pl.DataFrame, keys: Sequence[str], count: int) -> pl.Series:
+    """For each of `count` owners, the value of the first of the keys that it has."""
     found = pl.repeat(None, count, dtype=pl.String, eager=True)
-    for key in keys:
-        own = pairs.filter(key=key).unique("owner")
-        owners = pl.DataFrame({"owner": pl.int_range(count, dtype=pl.UInt32, eager=True)})
-        found = found.fill_null(owners.join(own, "owner", "left", maintain_order="left")["value"])
+    for key in reversed(keys):
+        own = pairs.filter(key=key).unique("owner", keep="first").sort("owner")
+        found = found.scatter(own["owner"], own["value"])
     return found
 
 
-def batch(frame: pl.DataFrame, columns: dict[str, str], unit: str | None, source: str) -> Batch:
+def _batch(frame: pl.DataFrame, start: np.ndarray, end: np.ndarray) -> Batch:
     count, nothing = len(frame), pl.repeat(None, len(frame), dtype=pl.String, eager=True)
 
     def words(role: str) -> pl.Series:
-        cells = frame[columns[role]] if role in columns else nothing
+        cells = frame.get_column(role, default=nothing)
         if cells.dtype == pl.Binary and role in ("trace", "id", "parent"):
             return cells.bin.encode("hex")
         return nothing if cells.dtype.is_nested() else cells.cast(pl.String, strict=False).replace("", None)
 
     def pairs(role: str) -> pl.DataFrame:
-        return _pairs(frame[columns[role]] if role in columns else nothing)
+        return _pairs(frame.get_column(role, default=nothing))
 
-    start = moments(frame[columns["start"]])
-    if "end" in columns:
-        end = moments(frame[columns["end"]])
-    else:
-        end = (
-            (_lengths(frame[columns["length"]], columns, unit, source) + pl.Series(start))
-            .fill_null(NO_TIME)
-            .to_numpy()
-        )
-    # An attribute may also have a column of its own.
     own = [
-        pl.DataFrame({"value": frame[name].cast(pl.String).replace("", None)})
-        .with_row_index("owner")
-        .select("owner", key=pl.lit(key), value="value")
+        pl.DataFrame({"key": name.removeprefix("tag."), "value": words(name)}).with_row_index("owner")
         for name in frame.columns
-        if (key := re.sub(r"^(attributes|tags?)\.", "", name)) in KEYS and not frame[name].dtype.is_nested()
+        if name.startswith("tag.")
     ]
     found = pl.concat([pairs("attributes"), *own]).filter(pl.col("key").is_in(list(KEYS))).drop_nulls()
     resource, message, status = pairs("resource"), words("message"), words("status")
@@ -181,7 +168,7 @@ def batch(frame: pl.DataFrame, columns: dict[str, str], unit: str | None, source
         service=words("service").fill_null(_first(resource, ["service.name"], count)).fill_null(deployment),
         replica=words("pod").fill_null(_first(resource, REPLICA, count)),
         kind=words("kind")
-        .replace_strict({key: kind for key, kind in KINDS.items() if isinstance(key, str)}, default=0)
+        .replace_strict({str(key): kind for key, kind in KINDS.items()}, default=0)
         .to_numpy(),
         start=start,
         end=end,
