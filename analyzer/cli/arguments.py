@@ -152,7 +152,12 @@ def _reading(add: _Groups) -> None:
         choices=("yes", "no"),
         help="whether the server, or the senders' link, skips queued work that has timed out",
     )
-    add.tcp("--current-min-timeout", type=_duration, metavar="TIME", help="while recorded (default 200ms)")
+    add.tcp(
+        "--current-min-timeout",
+        type=_duration,
+        metavar="TIME",
+        help="while recorded (default: as the timers show)",
+    )
     _per_node(
         add.flow,
         "--control",
@@ -277,13 +282,17 @@ def _convert(parser: argparse.ArgumentParser) -> None:
 
 
 def _demo(parser: argparse.ArgumentParser) -> None:
-    kinds = "a log of requests, distributed traces, a TCP capture, or senders that ramp up and back off"
-    parser.add_argument("sample", choices=("requests", "graph", "tcp", "flow"), help=kinds)
+    kinds = (
+        "a TCP capture (default), a log of requests, distributed traces, or senders that ramp and back off"
+    )
+    parser.add_argument(
+        "sample", nargs="?", default="tcp", choices=("tcp", "requests", "graph", "flow"), help=kinds
+    )
     _view(parser.add_argument)
 
 
 _COMMANDS = {
-    "demo": (_demo, "requests|graph|tcp|flow", "analyse a sample that comes with the package"),
+    "demo": (_demo, "[tcp|requests|graph|flow]", "analyse a sample that comes with the package"),
     "analyze": (_analyze, "FILE...", "say what happened, how safe it is, and what each timeout does"),
     "whatif": (_whatif, "FILE", "predict the outcome of other timeouts, retries or load"),
     "tune": (_tune, "FILE", "recommend timeouts and retries, and print their config"),

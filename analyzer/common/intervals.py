@@ -13,6 +13,17 @@ class Estimate(NamedTuple):
     """Half the width of the interval."""
 
 
+def ends(found: Estimate, one_sign: bool = False) -> tuple[float, float, float]:
+    """The value, and the low and high end of its interval. Where the quantity is known to have `one_sign`,
+    the end nearer to 0 is as many times smaller as the other is larger."""
+    value, reach = map(float, found)
+    if not one_sign or value == 0:
+        return value, value - reach, value + reach
+    far = value + np.copysign(reach, value)
+    low, high = sorted((float(value**2 / far), float(far)))
+    return value, low, high
+
+
 def student_quantile(freedom: int) -> float:
     """The 97.5% point of Student's t: tabled for the fewest degrees of freedom, then Fisher's expansion."""
     if freedom <= 3:

@@ -86,7 +86,7 @@ class MessageTally:
             unknown=unknown,
             delivered_bytes=numbers(nodes["delivered"]),
             resends={},
-            caveats=tuple(_caveats(costs)),
+            caveats=() if "messages" in self._trace.metadata else tuple(_caveats(costs)),
             trips=trips,
             size=np.nan_to_num(ratio(nodes["sent_bytes"], nodes["attempts"])),
         )
@@ -96,7 +96,8 @@ class MessageTally:
         """The costs, with a missing ACK called a loss only where the log would have shown a late one."""
         costs, longest = self._costs.copy(), self._trips.most()
         needed, unknown = costs[NEEDED], costs[UNKNOWN]
-        no_late_acks = costs[SPURIOUS]["timeouts"] == 0
+        captured = "messages" in self._trace.metadata  # A capture holds every answer.
+        no_late_acks = (costs[SPURIOUS]["timeouts"] == 0) & (not captured)
         for batch in self._last:
             cut_off = np.isnan(batch.acked) & ~np.isnan(batch.fired) & (batch.next_ack < np.inf)
             cut_off &= batch.sent + longest[batch.node] > end

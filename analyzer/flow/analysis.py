@@ -159,7 +159,7 @@ def _ipa_of_senders(study: Study, recording: Recording, jacobian: bool) -> Ipa:
     elif not np.linalg.norm(reach) <= np.linalg.norm(value):
         doubt = "its interval is wider than the derivative itself"
     bounds = numbers(value - reach), numbers(value + reach)
-    lasting = LongRun(numbers(value), *bounds, interval(found.together), 0.0, doubt is None, doubt)
+    lasting = LongRun(numbers(value), *bounds, found.together, 0.0, doubt is None, doubt)
     return Ipa(
         numbers(value),
         numbers(found.local),

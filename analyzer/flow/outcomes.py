@@ -30,7 +30,7 @@ _RIVAL_MATTERS = 0.2
 _LEAST_GOODPUT = 0.25
 """Of the bytes sent. Goodput can be near 0, and is then no yardstick."""
 _RIVALS = {
-    Rival.BUFFER: "Longer timeouts let the queue grow past the {buffer} that the log shows. If the "
+    Rival.BUFFER: "These timeouts let the queue grow past the {buffer} that the log shows. If the "
     "buffer ends there, "
     "{effect}. Give --buffer.",
     Rival.MAX_RATE: "These timeouts let some nodes send faster than the log shows. If they cannot, {effect}.",

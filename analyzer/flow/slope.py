@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.common.intervals import Estimate
-from analyzer.flow.outcomes import interval, safe_range
+from analyzer.common.intervals import Estimate, ends
+from analyzer.flow.outcomes import NEAR, safe_range
 from analyzer.flow.rebuild.rebuilt import Rebuilt
 from analyzer.flow.replay.forecast import Forecast, Forecaster, Slopes
 from analyzer.flow.senders.recording import STEP
-from analyzer.results.base import matrix
+from analyzer.results.base import Interval, matrix
 from analyzer.results.derivatives import Ipa, Slope
 from analyzer.support.errors import quoted
 from analyzer.support.plain import Numbers, numbers
@@ -43,7 +43,7 @@ def expected_slope(rebuilt: Rebuilt, slopes: Slopes, ipa: Ipa, jacobian: bool) -
         numbers(rebuilt.elasticity(gradient)),
         *with_bounds(local, local_reach),
         matrix(spread_out(slopes.per_node.value)) if jacobian else None,
-        interval(slopes.together),
+        Interval(*ends(slopes.together, slopes.one_way)),
         None
         if rebuilt.recording  # Their IPA is of the long run, and has an interval of its own.
         else _disagreement(rebuilt.nodes, np.array(ipa.gradient, np.float64), gradient, reach),
@@ -75,7 +75,7 @@ def _disagreement(
 
 def first_step(forecaster: Forecaster, slopes: Slopes) -> Forecast | None:
     """Move each timeout, or all together, in the direction of its slope: by a fifth if that surely gains, and
-    else as far as a clear slope was measured."""
+    else as far as a clear slope was measured. Out of a collapse, doubling all is tried too."""
     timeouts = forecaster.rebuilt.timeouts
     value, reach = (part * timeouts[slopes.moved] for part in slopes.total)
     clear = np.abs(value) > reach
@@ -84,7 +84,11 @@ def first_step(forecaster: Forecaster, slopes: Slopes) -> Forecast | None:
     ways = [_Way(np.full(len(timeouts), np.sign(slopes.together.value)), slopes.together)]
     if clear.any():
         ways.append(_Way(each, Estimate(np.abs(value[clear]).sum(), reach[clear].sum())))
-    far = np.unique([_moved(forecaster, way, FIRST_STEP) for way in ways], axis=0)
+    steps = [_moved(forecaster, way, FIRST_STEP) for way in ways]
+    recording = forecaster.rebuilt.recording
+    if recording and recording.collapse():  # A small step seldom ends a collapse.
+        steps.append(np.clip(NEAR * timeouts, *safe_range(forecaster.rebuilt)))
+    far = np.unique(steps, axis=0)
     return _best_sure(forecaster, forecaster.forecast(list(far))) or _best_sure(
         forecaster, [_by_slope(forecaster, way) for way in ways if abs(way.slope.value) > way.slope.reach]
     )
@@ -110,6 +114,6 @@ def _by_slope(forecaster: Forecaster, way: _Way) -> Forecast:
 
 
 def _best_sure(forecaster: Forecaster, steps: list[Forecast]) -> Forecast | None:
-    sure = [step for step in steps if step.gain.value > step.gain.reach]
+    sure = [step for step in steps if step.bounds(step.gain)[1] > 0]
     hedged = map(forecaster.hedged, sorted(sure, key=lambda step: -float(step.gain.value)))
     return next((step for step in hedged if step.bounds(step.gain)[1] > 0), None)

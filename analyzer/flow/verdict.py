@@ -128,11 +128,18 @@ def _of_senders(rebuilt: Rebuilt) -> Iterator[Finding]:
         f"{show_percent(stray)} of the timers follow no rule that the model has, those of {node} most. It "
         "knows fixed, random and adaptive timers.",
     )
+    if evidence.hidden_minimum.any():
+        node = quoted(rebuilt.nodes[int(evidence.hidden_minimum.argmax())])
+        yield Finding(
+            "caution",
+            f"The timer of {node} follows the round trips and never came down to its minimum, so the timeout "
+            "shown is only the most that it can be. Give --timeout.",
+        )
     misfit, node = _weighed(rebuilt, evidence.misfit, totals.sent)
     yield Finding(
         grade(misfit, FITS, 2 * FITS),
-        f"The windows that were found miss {show_percent(misfit)} of what was in flight, that of {node} "
-        "most. If nodes start or stop, pick a stretch with --from and --to.",
+        f"The senders' control, as found or stated, misses {show_percent(misfit)} of what they had in "
+        f"flight, that of {node} most. If it changes, pick a stretch with --from and --to.",
     )
 
 

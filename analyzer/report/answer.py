@@ -2,7 +2,7 @@
 are."""
 
 from analyzer.report import phrases
-from analyzer.report.derivatives import effect_on
+from analyzer.report.derivatives import effect_on, yardstick
 from analyzer.report.senders import collapse_sentence
 from analyzer.results.analysis import Analysis
 from analyzer.support.plain import Numbers
@@ -73,7 +73,7 @@ def _change(analysis: Analysis) -> str:
             "searches further."
         )
     why = why_shorter_helps(today, advice.timeout, by_rate=not analysis.parameters.senders)
-    gain = phrases.gain(advice.gain, analysis.goodput.total)
+    gain = phrases.gain(advice.gain, yardstick(analysis))
     return f"{phrases.capitalised(step)}: goodput should change by {gain}.{why}"
 
 
@@ -81,7 +81,7 @@ def _by_ipa(analysis: Analysis) -> str:
     lasting = analysis.ipa and analysis.ipa.long_run
     if not lasting:
         return "Without replay there is no advice: the figures below describe only this recording."
-    together, show = lasting.together, effect_on(analysis.goodput.total)
+    together, show = lasting.together, effect_on(yardstick(analysis))
     if together.low <= 0 <= together.high:
         return (
             "IPA alone finds no sure gain in making all timeouts longer or shorter. Leave out --no-replay "

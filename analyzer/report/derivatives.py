@@ -15,6 +15,8 @@ from analyzer.results.pooled import Pooled
 from analyzer.support.units import plural, show_duration, show_percent, show_rate
 
 _TANGENTS_NAMED = 3
+_LEAST_YARDSTICK = 0.25
+"""Of the bytes sent."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,13 @@ def _unit_of(analysis: Analysis, ipa: Ipa) -> _Unit:
     return _unit(analysis.parameters.timeout, (analysis.slope or ipa).gradient)
 
 
+def yardstick(analysis: Analysis) -> float:
+    """The goodput of which changes are shown as shares. It is 0 if timeouts have left so little that any
+    change would be a vast share of it."""
+    sent = sum(analysis.counts.bytes) / analysis.duration
+    return analysis.goodput.total if analysis.goodput.total >= _LEAST_YARDSTICK * sent else 0.0
+
+
 def effect_on(goodput: float) -> Callable[[float | None], str]:
     """Shows a change as a share of the goodput, or as a rate where there is no goodput to compare with."""
     if goodput <= 0:
@@ -70,7 +79,8 @@ class _Effects:
 
     def __init__(self, analysis: Analysis) -> None:
         self._steps = [_round_step(timeout) for timeout in analysis.parameters.timeout]
-        self._show, self._several = effect_on(analysis.goodput.total), len(analysis.nodes) > 1
+        self._show, self._several = effect_on(yardstick(analysis)), len(analysis.nodes) > 1
+        self.in_percent = yardstick(analysis) > 0
 
     def step(self, node: int) -> str:
         return show_duration(self._steps[node])
@@ -124,7 +134,7 @@ def _replayed(slope: Slope, effects: _Effects, roster: Roster, several: bool) ->
         effects.footer(slope.together, 2),
     )
     text = "From replays of the nodes over the recorded link. A shorter timeout does about the opposite."
-    yield Paragraph(text + " Percentages are of today's total." * several, "aside")
+    yield Paragraph(text + " Percentages are of today's total." * (several and effects.in_percent), "aside")
 
 
 def _is_expected(ipa: Ipa) -> bool:
@@ -217,6 +227,9 @@ def describe_pooled(pooled: Pooled, top: int) -> Iterator[Block]:
         f"In {unit.name}. The expected slope comes from replays, and is what a real change should do. IPA "
         "describes each recording alone: more traces shrink its standard error, but not its bias."
     )
+    if slope and pooled.goodput > 0:
+        tenth = Interval(*(part / 10 for part in vars(slope.together).values()))
+        text += f" With all timeouts 10% longer, goodput changes by {phrases.gain(tenth, pooled.goodput)}."
     if pooled.left_out:
         share = show_percent(pooled.left_out / (pooled.left_out + pooled.pooled))
         text += f" Left out for want of derivatives: {plural(pooled.left_out, 'trace')} ({share})."

@@ -80,9 +80,11 @@ def _answer(result: WhatIf | Tuning) -> str:
             "Keep today's timeouts: none was found that does better." if tuning else "No timeout is changed."
         )
         return f"{happened} {kept} {sure}"
+    # A goodput that timeouts have all but wiped out is no measure of a change.
+    yardstick = before.goodput if abs(result.gain.value) <= before.goodput else 0.0
     effect = (
         f"should become {show_rate(after.goodput)}, with {phrases.about(after.timeouts, 'timeout')}: a "
-        f"change of {phrases.gain(result.gain, before.goodput, _interval_name(result))}"
+        f"change of {phrases.gain(result.gain, yardstick, _interval_name(result))}"
     )
     change = f"{phrases.capitalised(step)}, and it {effect}." if tuning else f"If you {step}, it {effect}."
     if result._real_senders and before.delivered_bytes:

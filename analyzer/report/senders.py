@@ -61,7 +61,7 @@ def _control(sender: Sender) -> Iterator[str]:
 
 def _timer(sender: Sender, name: str | None) -> Iterator[str]:
     meaning = _TIMEOUTS[sender.timer].format(factor=sender.random_factor)
-    yield f"Its timeout{f' ({name})' if name else ''} is {meaning}."
+    yield f"Its timeout{f' ({name})' if name and name != 'timeout' else ''} is {meaning}."
     if sender.resends != 0:
         longer = f", with a timer {sender.timer_backoff:.2g} times as long" * (sender.timer_backoff != 1)
         yield f"A message that times out is sent again at once{longer}."

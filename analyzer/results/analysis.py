@@ -46,6 +46,8 @@ class Sender:
     """How often a message is sent again as its timer fires. With 0 it waits for its turn."""
     late_answer_counts: bool
     timer: Literal["fixed", "random", "adaptive", "added"]
+    timer_scale: float
+    """A factor on every first timer."""
     random_factor: float
     """A message's first timer is drawn from 1 to this many times its length."""
     tick: float

@@ -34,18 +34,6 @@ class TimerOutcome(Outcome):
     """Seconds that nodes wait for the timer after real losses, summed over the nodes."""
 
 
-@dataclass(frozen=True, kw_only=True)
-class TcpOutcome(TimerOutcome):
-    rounds: Exchanges | None = None
-    """Where an aggregator asks several senders at once: from its first request to its last response."""
-    timer_wait: float = 0.0
-    """Seconds that these senders waited for a timer after a loss, loss probes included."""
-    timer_wait_range: tuple[float, float] | None = None
-    """Of a prediction. It is open where timeouts in a row may have been bad luck or an outage."""
-    peer_wait: float = 0.0
-    """About so many seconds went on the timers of their peers, which a change here leaves alone."""
-
-
 @dataclass(frozen=True)
 class ControlTimeouts:
     """Of SYNs, or of FINs with no data in flight."""
@@ -77,7 +65,7 @@ class TimerPrediction:
     min_timeout: float | None
     scale: float
     timer: Numbers
-    """Each node's timer after the change, before back-off."""
+    """Each node's timer after the change, before back-off. For TCP, its minimum timeout."""
     observed: TimerOutcome
     predicted: TimerOutcome
     level: Level

@@ -1,4 +1,4 @@
-"""The flow model's part of an analysis."""
+"""The derivatives of an analysis, by the flow model or TCP's."""
 
 from dataclasses import dataclass
 
@@ -54,7 +54,7 @@ class Ipa:
 
 @dataclass(frozen=True)
 class Slope:
-    """Central differences of expected goodput across each timeout ± 10%, with 95% intervals."""
+    """Central differences of expected goodput across each timeout ± 10% (TCP: 20%), with 95% intervals."""
 
     gradient: Numbers
     low: Numbers

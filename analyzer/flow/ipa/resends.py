@@ -38,9 +38,9 @@ class _Link(NamedTuple):
     forgets: bool
 
 
-def resend_effects(recording: Recording, feedback: bool) -> np.ndarray:
+def resend_effects(recording: Recording, feedback: bool, step: float = STEP) -> np.ndarray:
     """For each packet, the derivative of the bytes of goodput that its message brings, by a factor on all
-    timeouts. Without `feedback`, every round trip stays as it was."""
+    timeouts across ± `step`. Without `feedback`, every round trip stays as it was."""
     log, attempts, system = recording.log, recording.log.attempts, recording.system
     first_served = np.full(len(log.first), len(log.first))
     np.minimum.at(first_served, log.first[recording.served], np.flatnonzero(recording.served))
@@ -76,10 +76,10 @@ def resend_effects(recording: Recording, feedback: bool) -> np.ndarray:
         bool(messages["windowed"].mean() > 0.5),
     )
     for sign in (1, -1):
-        messages["new_timer"] = recording.timers(1 + sign * STEP)[chosen]
+        messages["new_timer"] = recording.timers(1 + sign * step)[chosen]
         change = np.zeros(len(chosen))
         _perturb(messages, link, feedback, np.zeros((2, len(edges))), change)
-        effects[chosen] += sign * change / (2 * STEP)
+        effects[chosen] += sign * change / (2 * step)
     return effects
 
 

@@ -12,15 +12,24 @@ from analyzer.common.arrays import ratio
 from analyzer.common.intervals import Estimate, student_quantile
 from analyzer.flow.ipa.resends import resend_effects
 from analyzer.flow.model.senders import Control
-from analyzer.flow.senders.recording import Recording
+from analyzer.flow.senders.recording import STEP, Recording
+from analyzer.results.base import Interval
 
 _BLOCKS = 8
-_MODEL_ERROR = 0.4
-"""The share of each part that is held in doubt. With it, the intervals of `benchmarks/senders.py` hold."""
+_TOO_LARGE = 0.45
+_TOO_SMALL = 1.2
+"""Each part may be too large or too small by these shares of itself. It is the latter more often, since
+goodput bends. With them, the intervals of `benchmarks/senders.py` hold."""
+_TOO_LARGE_WITH_LOSS = 0.7
+"""Where losses cut the windows, a shorter timer would cut them first, and the path does not show that."""
+_WIDE_STEP = 0.35
+"""Another stretch of the link may take senders into a collapse, or out of one, as such a change of timeout
+does on this stretch."""
 _UNSEEN = 0.02
-"""The share of goodput, for each unit of the factor, that may come from timeouts which the path lacks."""
-_LEAST_EXCESS = 0.03
-"""Late round trips are taken to pass their timer by at least this share, as one packet more would."""
+"""The share of the bytes sent, for each unit of the factor, that timeouts which the path lacks may bring."""
+_ADAPTED = 1.4
+"""A floor also acts on the adaptive timers above it, by the windows that it lets grow. That is left out, and
+may be worth this share of their late bytes."""
 
 
 class SenderDerivatives(NamedTuple):
@@ -30,7 +39,7 @@ class SenderDerivatives(NamedTuple):
     local: np.ndarray
     jacobian: np.ndarray | None
     windows: np.ndarray
-    together: Estimate
+    together: Interval
     """By a factor on all timeouts."""
 
 
@@ -56,11 +65,16 @@ class _Sums(NamedTuple):
     with_feedback: np.ndarray
     spurious: np.ndarray
     """Bytes that were served, and timed out."""
-    excess: np.ndarray
-    """Those, each times the logarithm of its round trip over its timer."""
+    adapted: np.ndarray
+    """Those of them whose timer was above its floor."""
+    near: np.ndarray
+    """The density of the served bytes' round trips at their timer, by the logarithm of the timer."""
+    near_moved: np.ndarray
+    """The same by the logarithm of the timeout, which a timer above its floor does not follow."""
     cuts: np.ndarray
     moved_cuts: np.ndarray
-    """Cuts for lateness, each times the share of its timer that the timeout sets."""
+    """Cuts for lateness, each times the share of its timer that the timeout sets, unless a loss would
+    soon have taken its place."""
     cycle: np.ndarray
     """The answers that the windows took to grow to their size at each cut."""
     cycle_slope: np.ndarray
@@ -74,21 +88,30 @@ def differentiate(recording: Recording, jacobian: bool) -> SenderDerivatives:
     """The intervals are the jackknife's over blocks of time, with the model's own error added."""
     system = recording.system
     blocks = _block_sums(recording)
-    parts = _parts(recording, _Sums(*blocks.mean(axis=0)))
+    sums = _Sums(*blocks.mean(axis=0))
+    parts = _parts(recording, sums)
     gradient = np.sum([part.gradient for part in parts], axis=0)
     others = (blocks.sum(axis=0) - blocks) / (_BLOCKS - 1)
-    without = np.array([sum(part.gradient for part in _parts(recording, _Sums(*sums))) for sums in others])
+    without = np.array([sum(part.gradient for part in _parts(recording, _Sums(*rest))) for rest in others])
     windows = _BLOCKS * gradient - (_BLOCKS - 1) * without
-    sent = blocks.mean(axis=0)[0]
-    sizes = np.sum([np.abs(part.gradient) for part in parts], axis=0)
-    doubt = _MODEL_ERROR * sum(abs(part.gradient.sum()) for part in parts)
+    unseen = np.hypot(_UNSEEN * sums.sent, _ADAPTED * sums.adapted)
 
-    def reach(samples: np.ndarray, doubt: np.ndarray | float, unseen: np.ndarray | float) -> np.ndarray:
-        chance = student_quantile(_BLOCKS - 1) ** 2 * samples.var(axis=0, ddof=1) / _BLOCKS
-        return np.sqrt(chance + doubt**2 + (_UNSEEN * unseen) ** 2)
+    def chance(samples: np.ndarray) -> np.ndarray:
+        return student_quantile(_BLOCKS - 1) * samples.std(axis=0, ddof=1) / np.sqrt(_BLOCKS)
 
+    totals = np.array([part.gradient.sum() for part in parts])
+    gains, losses = totals.clip(min=0).sum(), -totals.clip(max=0).sum()
+    wide = resend_effects(recording, feedback=True, step=_WIDE_STEP).sum() / system.duration
+    wide = min(wide, sums.sent.sum() / _WIDE_STEP)  # An endless queue would make it endless.
+    either_way = np.hypot(chance(windows.sum(axis=1)), unseen.sum())
+    by_loss = 1 - sums.moved_cuts.sum() / sums.cuts.sum() if sums.cuts.any() else 0.0
+    too_large = _TOO_LARGE + by_loss * (_TOO_LARGE_WITH_LOSS - _TOO_LARGE)
+    down = np.hypot(either_way, too_large * gains + _TOO_SMALL * losses)
+    up = np.hypot(either_way, _TOO_SMALL * max(gains, wide) + _TOO_LARGE * losses) + max(wide - gains, 0.0)
     # A node's timeout moves shares far more than the total, so its part of the total is the less sure.
-    each = reach(windows, _MODEL_ERROR * (sizes + sizes.mean()), sent)
+    sizes = np.sum([np.abs(part.gradient) for part in parts], axis=0)
+    each = np.linalg.norm([chance(windows), _TOO_LARGE * (sizes + sizes.mean()), unseen], axis=0)
+    total = float(totals.sum())
     timeouts = system.policies.timeout
     local = np.sum([part.own + part.response * part.influence for part in parts], axis=0)
     whole = (
@@ -101,7 +124,7 @@ def differentiate(recording: Recording, jacobian: bool) -> SenderDerivatives:
         local / timeouts,
         None if whole is None else whole / timeouts,
         windows / timeouts,
-        Estimate(gradient.sum(), reach(windows.sum(axis=1), doubt, sent.sum())),
+        Interval(total, total - float(down), total + float(up)),
     )
 
 
@@ -123,12 +146,17 @@ def _block_sums(recording: Recording) -> np.ndarray:
     grows = recording.control == Control.GROWING
     spurious = grows & log.fired & recording.served
     answer = np.where(np.isnan(attempts.acked), recording.left + system.delays[node], attempts.acked)
-    with np.errstate(all="ignore"):
-        excess = np.maximum(np.log((answer - attempts.sent) / attempts.timer), 0.0)
+    waited = answer - attempts.sent - senders["tick"][node] / 2
+
+    def density(shorter: np.ndarray, longer: np.ndarray) -> np.ndarray:
+        between = grows & recording.served & log.opens & (shorter < waited) & (waited <= longer)
+        return between * attempts.size / (2 * STEP)
+
+    timers = recording.timers()
     cuts = grows & recording.leads
     in_flight = _in_flight(recording)
     cycle, cycle_slope = np.zeros((2, len(node)))
-    cycle[cuts], cycle_slope[cuts] = _cycle(senders[node[cuts]], in_flight[cuts])
+    cycle[cuts], cycle_slope[cuts] = _cycle(senders[node[cuts]], in_flight[cuts], spurious[cuts])
 
     # A window that counts from its oldest message waits whole, once for a group of losses.
     # Any other window loses one place.
@@ -141,15 +169,26 @@ def _block_sums(recording: Recording) -> np.ndarray:
         direct=resend_effects(recording, feedback=False),
         with_feedback=resend_effects(recording, feedback=True),
         spurious=spurious * attempts.size,
-        excess=spurious * attempts.size * excess,
+        adapted=spurious * attempts.size * (1 - recording.pull),
+        near=density((1 - STEP) * timers, (1 + STEP) * timers),
+        near_moved=density(recording.timers(1 - STEP), recording.timers(1 + STEP)),
         cuts=cuts,
-        moved_cuts=cuts * spurious * recording.pull,
+        moved_cuts=cuts * spurious * recording.pull * _headroom(recording),
         cycle=cycle,
         cycle_slope=cycle_slope,
         stalled=stalled,
         stalled_when_idle=stalled * idle_at(np.nan_to_num(attempts.fired) - 1e-9),
     )
     return np.stack([summed(column.astype(np.float64)) for column in columns], axis=1)
+
+
+def _headroom(recording: Recording) -> np.ndarray:
+    """For each timeout, how far the queue could have grown with the timer: 0 if it was full, up to 1."""
+    attempts = recording.log.attempts
+    work = np.r_[0.0, np.cumsum(attempts.size * recording.served)]
+    fired = np.nan_to_num(attempts.fired)
+    backlog = work[attempts.sent.searchsorted(fired)] - work[recording.left.searchsorted(fired)]
+    return np.clip((recording.system.extras.buffer / np.maximum(backlog, 1.0) - 1) / (4 * STEP), 0.0, 1.0)
 
 
 def _in_flight(recording: Recording) -> np.ndarray:
@@ -162,12 +201,14 @@ def _in_flight(recording: Recording) -> np.ndarray:
     return np.maximum(opened.searchsorted(now, "right") - ended.searchsorted(now, "right"), 1)
 
 
-def _cycle(senders: np.ndarray, window: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _cycle(senders: np.ndarray, window: np.ndarray, late: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The answers in a cycle that is cut at this window, and their derivative by its logarithm."""
+    # Late packets come in runs, so a sender that cuts at each of their timeouts starts again from nothing.
+    kept = senders["cuts_once"] | ~late
 
     def answers(peak: np.ndarray) -> np.ndarray:
-        low = np.maximum(senders["cut"] * peak, 1.0)
-        threshold = np.maximum(senders["slow_start"] * peak, low)
+        low = np.maximum(kept * senders["cut"] * peak, 1.0)
+        threshold = np.maximum(kept * senders["slow_start"] * peak, low)
         # Simpson's rule for the integral of dw over the gain at w.
         sizes = np.array([threshold, (threshold + peak) / 2, peak])
         per_message = 1 / np.maximum(senders["growth"] / sizes + senders["growth_per_answer"], 1e-6)
@@ -192,14 +233,14 @@ def _of_cuts(sums: _Sums, share: np.ndarray) -> _Part:
     """A timer that gains on the round trips cuts the window less often, so the window grows, and with it
     the round trips. All changes here are of logarithms, and `lead` is a timer over the round trips."""
     late = sums.spurious
-    steepness = np.nan_to_num(ratio(late, np.maximum(sums.excess, _LEAST_EXCESS * late)))
+    steepness = np.nan_to_num(ratio(sums.near, np.maximum(late, STEP * sums.near)))
     cycle_by_window = np.maximum(np.nan_to_num(ratio(sums.cycle_slope, sums.cycle)), 1.0)
     cuts_by_lead = steepness * np.nan_to_num(ratio(sums.moved_cuts, sums.cuts))
     window_by_lead = cuts_by_lead / cycle_by_window
     busy = 1 - sums.sent_when_idle.sum() / (sums.sent.sum() or 1.0)
     trip_by_timeout = busy * share * window_by_lead / (1 + busy * share @ window_by_lead)
     # A node sends a window in each round trip, and each cut makes a share of its window late.
-    by_lead = sums.sent * window_by_lead - 2 * late * (2 * window_by_lead - cuts_by_lead)
+    by_lead = sums.sent * window_by_lead - 2 * (2 * late * window_by_lead - sums.near_moved)
     by_trip = -(sums.sent - 2 * late)
     return _Part(by_lead, by_trip - by_lead, trip_by_timeout)
 

@@ -61,6 +61,7 @@ SENDER_DEFAULTS: dict[str, Any] = {
     "pause": 0.0,  # Mean seconds from room in the window to the message that fills it.
     "late_answer_counts": False,  # Whether an answer after the timeout still ends its message.
     "timer": int(Timer.FIXED),
+    "timer_scale": 1.0,  # A factor on every first timer, such as the 9/8 of KCP's normal mode.
     "random_factor": 1.0,  # A message's first timer is drawn from 1 to this many times its length.
     "tick": 0.0,  # Seconds between the sender's looks at its timers.
     "timer_backoff": 1.0,  # The factor from one timer of a message to its next.
@@ -97,10 +98,13 @@ class Arrivals(NamedTuple):
     """An index into the system's kinds of message, or `NO_KIND`."""
 
 
-MESSAGE_KIND = np.dtype([("size", "f8"), ("untimed", "f8"), ("follows", "i8"), ("one_way", "?")], align=True)
-"""A message that `follows` a kind is sent when one of that kind is answered, as SIP's BYE follows an
-INVITE. One that is `one_way` has no answer and no timer. `untimed` is the share that the sender does not
-repeat though they are overdue, since something that the log does not show has ended them."""
+MESSAGE_KIND = np.dtype(
+    [(name, "f8") for name in ("size", "delay", "share", "untimed")] + [("follows", "i8"), ("one_way", "?")],
+    align=True,
+)
+"""A message that `follows` a kind is sent `delay` after the answers to a `share` of that kind, as SIP's BYE
+follows an INVITE. One that is `one_way` has no answer and no timer. `untimed` is the share that the sender
+does not repeat though they are overdue, since something that the log does not show has ended them."""
 
 
 def default_senders(count: int) -> np.ndarray:
@@ -174,7 +178,7 @@ def note_round_trip(node: Any, round_trip: float) -> None:
 
 
 def first_timer(kind: Any, timeout: Any, smoothed: Any, deviation: Any) -> Any:
-    """A new message's timer before its random factor, for numbers or arrays."""
+    """A new message's timer before its scale and its random factor, for numbers or arrays."""
     margin = _DEVIATIONS * deviation * (kind != Timer.FIXED.value)
     inside = smoothed * (kind == Timer.ADAPTIVE.value)
     return np.maximum(timeout, inside + margin) + smoothed * (kind == Timer.ADDED.value)

@@ -84,6 +84,7 @@ class _Pass(Generic[Watcher]):
                 self.tally, self.segmenter = Tally(nodes, stretch.start), Segmenter(nodes, stretch.start)
                 self.meter = ServiceMeter(self.link, stretch.start)
                 self.quickest = attempts
+                self.sample = first_few(attempts)
             self.tally.add(attempts)
             if (least := np.fmin.reduce(self.tally.timeline.shortest)) < self.least_round_trip:
                 self.least_round_trip, self.quickest = float(least), attempts
@@ -202,6 +203,8 @@ class _Pass(Generic[Watcher]):
             self.tally.opening,
             Unseen(queue.least_buffer, self.queue.may_drop_expired) if queue.buffer == np.inf else Unseen(),
             self.derived,
+            self.sample,
+            outside,
         )
 
     def _evidence(

@@ -12,6 +12,12 @@ from analyzer.flow.model.senders import Control
 from analyzer.flow.model.system import Packets
 from analyzer.flow.rebuild.gaps import Hidden
 from analyzer.flow.senders.recording import Recording
+from analyzer.trace.attempts import Attempts
+from analyzer.trace.rows import Rows
+
+_FULL_LINK_SLACK = 0.1
+"""Windows can keep a link full with no timeout. Their goodput then passes its capacity by what is in flight
+at the end, and by the error in reading it."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +48,8 @@ class Evidence:
     """For each node, how far its back-off factor could be from the fitted one."""
     ramp_error: np.ndarray = field(default_factory=lambda: np.empty(0))
     """For each node, the standard error of its ramp, as a share of it."""
+    hidden_minimum: np.ndarray = field(default_factory=lambda: np.empty(0, bool))
+    """For each node, whether its adaptive timer never came down to its minimum."""
     slowing: float = 1.0
     """The nodes' mean rate in timeout periods, over that outside them. No policy is assumed."""
     mismatch: float = 0.0
@@ -80,6 +88,10 @@ class Rebuilt:
     unseen: Unseen = Unseen()
     deadlines_derived: bool = False
     """Whether the log has no timeout rows, so that packets were timed out by the given timeouts."""
+    sample: Attempts | None = None
+    """The first attempts of a packet log."""
+    jump_rows: Rows | None = None
+    """Its rows of rates and capacities."""
     recording: Recording | None = None
     """For real senders, which keep a window or nothing in place of the paper's rate."""
     timeout_name: str | None = None
@@ -115,7 +127,8 @@ class Rebuilt:
     def overload(self, goodput: np.ndarray) -> float:
         """By how much the nodes' goodputs are surely more than the link can serve."""
         cost, capacity = self._costs
-        return max(float(goodput @ cost) - capacity, 0.0)
+        slack = _FULL_LINK_SLACK if self.recording else 0.0
+        return max(float(goodput @ cost) - (1 + slack) * capacity, 0.0)
 
     @cached_property
     def _costs(self) -> tuple[np.ndarray, float]:

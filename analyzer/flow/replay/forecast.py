@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.common.intervals import Estimate, estimate
+from analyzer.common.intervals import Estimate, ends, estimate
 from analyzer.flow.model.senders import Control
 from analyzer.flow.rebuild.rebuilt import Rebuilt
 from analyzer.flow.replay.replayer import Replayer
@@ -18,6 +18,7 @@ _AT_DOUBLE = 0.03
 """The share of goodput that is held in doubt, for causes that nothing here foresees, where a timeout is
 doubled or halved. It grows with the square of the distance."""
 _RIVAL_EFFORT = 0.25
+_ONE_SIGN = 0.9
 
 
 class Forecast(NamedTuple):
@@ -32,14 +33,16 @@ class Forecast(NamedTuple):
     """Over today's timeouts on the same link, which is surer than the difference of two goodputs."""
     periods: float
     """Timeout periods in the whole trace."""
+    one_way: bool = False
+    """Whether the gain has one sign throughout the trace."""
     rivals: tuple[tuple[Rival, float], ...] = ()
     """How much more each system that the log cannot rule out would gain."""
 
     def bounds(self, estimate: Estimate) -> tuple[float, float, float]:
         """The goodput or the gain, with an interval that spans the rivals."""
-        value, reach = map(float, estimate)
+        value, low, high = ends(estimate, self.one_way and estimate is self.gain)
         shifts = [0.0, *(shift for _, shift in self.rivals)]
-        return value, value - reach + min(shifts), value + reach + max(shifts)
+        return value, low + min(shifts), high + max(shifts)
 
     @property
     def per_node(self) -> np.ndarray:
@@ -54,6 +57,8 @@ class Slopes(NamedTuple):
     """A row for each node's goodput, and a column for each moved timeout."""
     together: Estimate
     """Of total goodput by the factor on all timeouts."""
+    one_way: bool
+    """Whether that has one sign throughout the trace."""
 
 
 class Reproduction(NamedTuple):
@@ -128,11 +133,19 @@ class Forecaster:
             per_second(total[..., :-1]),
             per_second(by_factor[..., :-1]),
             self._estimate(total[..., -1]),
+            self._one_way(total[..., -1], self._model_share * total[..., -1].mean()),
         )
 
     def _estimate(self, change: np.ndarray, least_size: float = 0.0) -> Estimate:
         size = np.maximum(np.abs(change.mean(axis=(0, 1))), least_size)
         return estimate(change, self.replayer.hides, self._model_share * size)
+
+    def _one_way(self, change: np.ndarray, doubt: float) -> bool:
+        """Whether real senders' change has one sign in all blocks of time, and is more than the `doubt`.
+        They collapse now and then, so such a change is large in a few blocks and 0 in the rest."""
+        blocks = change.mean(axis=0)
+        steady = abs(blocks.sum()) > _ONE_SIGN * np.abs(blocks).sum()
+        return self.rebuilt.recording is not None and bool(steady and abs(blocks.mean()) > abs(doubt))
 
     def _distance(self, timeouts: np.ndarray) -> float:
         """The logarithm of the largest factor on a timeout."""
@@ -196,6 +209,7 @@ class Forecaster:
             Estimate(goodput, np.maximum(level.reach, change.reach)),
             gain,
             periods,
+            self._one_way(changes, float(doubt)),
         )
 
     def _reproduction(self) -> Reproduction:

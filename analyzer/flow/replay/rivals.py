@@ -7,7 +7,7 @@ from enum import Enum, auto
 import numpy as np
 
 from analyzer.flow.model.path import Kind
-from analyzer.flow.model.senders import Timer
+from analyzer.flow.model.senders import Control, Timer
 from analyzer.flow.model.system import Packets, Policies, System
 from analyzer.flow.rebuild.rebuilt import Rebuilt
 
@@ -33,13 +33,15 @@ class Rival(Enum):
 
 
 def rivals(rebuilt: Rebuilt, timeouts: np.ndarray) -> Iterator[Rival]:
-    """Those that may matter at these timeouts. Only a longer timeout takes the queue past what was seen. A
-    node's rate also passes it where the others back off sooner."""
+    """Those that may matter at these timeouts. The queue passes what was seen if nodes that back off do so
+    later, or if others resend sooner. A node's rate also passes it where the others back off sooner."""
     if rebuilt.packets is None or not rebuilt.cycles or (timeouts == rebuilt.timeouts).all():
         return
     timed = np.isfinite(rebuilt.timeouts)
     factors = timeouts[timed] / rebuilt.timeouts[timed]
-    if factors.max() > 1 and rebuilt.unseen.least_buffer:
+    senders = rebuilt.path.system.senders
+    grows = np.isin(senders["control"], (Control.RATE, Control.GROWING))[timed]
+    if np.where(grows, factors > 1, factors < 1).any() and rebuilt.unseen.least_buffer:
         yield Rival.BUFFER
     if factors.min() < 1 and rebuilt.unseen.may_adapt:
         yield Rival.ADAPTIVE

@@ -35,10 +35,10 @@ class Drops(NamedTuple):
 
 
 def find_drops(
-    log: MessageLog, left: np.ndarray, work: np.ndarray, silent: np.ndarray, buffer: float
+    log: MessageLog, left: np.ndarray, work: np.ndarray, silent: np.ndarray, buffer: float, blur: float
 ) -> Drops:
     """`left` is when each answered packet left the queue. A `silent` one is not answered if its message has
-    been. `buffer` is infinite unless it is stated."""
+    been. `buffer` is infinite unless it is stated. A backlog may be misread by `blur` bytes."""
     fate = _fates(log, silent)
     known = fate != _UNSURE
     lost = fate[known] == _LOST
@@ -63,9 +63,9 @@ def find_drops(
             # A lost packet did not fit, so it overshot the buffer by half of itself on average.
             buffer = float(np.median(met[overflows[early]]) - work.mean() / 2)
             met = backlogs(buffer)
-    roomy = met[known] < _FULL * buffer
+    roomy = met[known] < min(_FULL * buffer, buffer - blur)
     served = (fate == _ANSWERED) | ((fate == _UNSURE) & (met <= buffer))
-    longest = float(np.quantile(met[served], 0.999)) if served.any() else 0.0
+    longest = float(met[served].max(initial=0.0))
     return Drops(served, buffer, float(lost[roomy].mean()) if roomy.any() else 0.0, longest)
 
 
@@ -79,9 +79,11 @@ def _fates(log: MessageLog, silent: np.ndarray) -> np.ndarray:
         silent = np.ones(len(answered), bool)
     shows_late = bool((attempts.acked > attempts.fired).any())
     overtaken = attempts.next_ack < (np.inf if shows_late else attempts.fired - OVERTAKEN * attempts.timer)
+    # Had a packet been merely late, the next to be answered would have met nearly as long a queue.
+    trips = np.r_[(attempts.acked - attempts.sent)[answered], np.inf]
+    overtaken |= trips[np.cumsum(answered)] < attempts.timer / 2
     # If no copy of a message was answered, the receiver may have ignored them all.
-    single = np.bincount(log.first, minlength=len(answered))[log.first] == 1
-    missed = (log.fired & single) | (log.answered < np.inf)
+    missed = (log.fired & log.single) | (log.answered < np.inf)
     lost = overtaken & missed & ~log.one_way & ~(repeats & silent)
     return np.where(answered, _ANSWERED, np.where(lost, _LOST, _UNSURE))
 

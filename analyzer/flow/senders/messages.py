@@ -43,6 +43,11 @@ class MessageLog:
         return ~np.isnan(self.attempts.fired)
 
     @cached_property
+    def single(self) -> np.ndarray:
+        """Whether the packet is the only copy of its message."""
+        return np.bincount(self.first, minlength=len(self.first))[self.first] == 1
+
+    @cached_property
     def round(self) -> np.ndarray:
         """How many copies of its message came before the packet."""
         order = np.argsort(self.first, kind="stable")

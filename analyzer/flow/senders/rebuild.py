@@ -1,13 +1,11 @@
 """Reads a packet log as the work of real senders, where the paper's rate does not describe it."""
 
 from dataclasses import replace
-from itertools import chain
 
 import numpy as np
 
-from analyzer.common.arrays import ratio
 from analyzer.common.model import Setup
-from analyzer.flow.model.senders import ENDLESS_RESENDS, NO_KIND, SENDER_DEFAULTS, Arrivals, Control
+from analyzer.flow.model.senders import ENDLESS_RESENDS, SENDER_DEFAULTS, Control
 from analyzer.flow.model.system import Extras, Packets, System
 from analyzer.flow.rebuild import habits
 from analyzer.flow.rebuild.given import Given
@@ -15,11 +13,13 @@ from analyzer.flow.rebuild.link import Link, calibrate
 from analyzer.flow.rebuild.packets import with_deadlines, with_logged_capacity
 from analyzer.flow.rebuild.rebuilt import Evidence, Rebuilt, Unseen
 from analyzer.flow.rebuild.service import Service, ServiceMeter
+from analyzer.flow.senders.demand import read_demand
 from analyzer.flow.senders.drops import Drops, find_drops
 from analyzer.flow.senders.messages import NONE, MessageLog, join_messages
 from analyzer.flow.senders.recording import Recording
+from analyzer.flow.senders.signs import follows_answers, links_resends
 from analyzer.flow.senders.stated import Stated, read_stated, says_rate
-from analyzer.flow.senders.timers import Timers, fit_timers
+from analyzer.flow.senders.timers import fit_timers
 from analyzer.flow.senders.windows import FITS, Windows, fit_windows
 from analyzer.support.errors import InputError
 from analyzer.support.jit import frozen
@@ -27,57 +27,57 @@ from analyzer.trace.attempts import AttemptReader, Attempts
 from analyzer.trace.stretch import Stretch
 from analyzer.trace.trace import Trace
 
-_RATE_FITS = 0.01
-"""Where the paper's policy misses less than this share of the bytes, no other is tried."""
+_FIRST_PACKETS = 20
+_CROSSED = 0.05
+"""The share of timers that must fire after their answer for the sender to count as slow to read."""
 _MOST_PACKETS = 5_000_000
 """The log is held whole, and this many packets take about 2 GB while it is read."""
 
 
 def read_senders(trace: Trace, setup: Setup, given: Given, as_rate: Rebuilt) -> Rebuilt:
-    """The trace with its real senders, or `as_rate` if it shows none. The first batch decides."""
+    """The trace with its real senders, or `as_rate` if it shows none. Its first packets decide."""
     stated = read_stated(trace, setup.parameters)
     rate = says_rate(trace, setup.parameters, stated)
     if rate is False and (trace.fluid or trace.tcp):
         raise InputError(trace.name, "windows and timers are read from a log of messages only", "control")
     if rate or trace.fluid or trace.tcp or not as_rate.evidence.answered:
         return as_rate
-    known = rate is False or "messages" in trace.metadata
-    sent, evidence = as_rate.totals.sent, as_rate.evidence
-    if not known and as_rate.cycles and evidence.misfit @ sent <= _RATE_FITS * sent.sum():
-        return as_rate
-
-    reader = AttemptReader(Stretch(trace, setup.since, setup.until))
-    batches = iter(reader)
-    if as_rate.deadlines_derived:
-        batches = (with_deadlines(batch, given.policies.timeout, as_rate.end) for batch in batches)
-    first = next(batches)
-    log, windows = _read_windows(first, stated, given, as_rate.end)
-    if not known and not _shows_real_senders(log, windows, trace.of_requests):
-        return as_rate
+    assert as_rate.sample is not None
     assert as_rate.totals.transmissions is not None
-    if (count := int(as_rate.totals.transmissions.sum())) > len(first.sent):
-        if count > _MOST_PACKETS:
-            cause = (
-                f"senders with windows are read from at most {_MOST_PACKETS:,} packets, and it has {count:,}"
-            )
-            raise InputError(trace.name, f"{cause}; pick a stretch with --from and --to")
-        whole = Attempts(
-            *(frozen(np.concatenate(parts)) for parts in zip(*chain([first], batches), strict=True))
-        )
-        log, windows = _read_windows(whole, stated, given, as_rate.end)
-    rebuilt = _rebuilt(as_rate, log, windows, stated, given, reader)
+    log, windows = _join(as_rate.sample, stated, given), None
+    if rate is None and "messages" not in trace.metadata:
+        follows = follows_answers(log)
+        if not (follows or links_resends(log)):
+            return as_rate
+        windows = _read_windows(log, stated, as_rate.end)
+        if not _shows_real_senders(log, windows, follows, trace.of_requests):
+            return as_rate
+    count = int(as_rate.totals.transmissions.sum())
+    if count > _MOST_PACKETS:
+        cause = f"senders with windows are read from at most {_MOST_PACKETS:,} packets, and it has {count:,}"
+        raise InputError(trace.name, f"{cause}; pick a stretch with --from and --to")
+    if count > len(log.first):
+        batches = AttemptReader(Stretch(trace, setup.since, setup.until))
+        whole = Attempts(*(frozen(np.concatenate(parts)) for parts in zip(*batches, strict=True)))
+        if as_rate.deadlines_derived:
+            whole = with_deadlines(whole, given.policies.timeout, as_rate.end)
+        log, windows = _join(whole, stated, given), None
+    rebuilt = _rebuilt(as_rate, log, windows or _read_windows(log, stated, as_rate.end), stated, given)
     return replace(rebuilt, timeout_name=trace.metadata.get("timer", {}).get("setting"))
 
 
-def _read_windows(attempts: Attempts, stated: Stated, given: Given, end: float) -> tuple[MessageLog, Windows]:
+def _join(attempts: Attempts, stated: Stated, given: Given) -> MessageLog:
+    is_stated = stated.fixed["late_answer_counts"].all()
+    counts = bool(stated.senders["late_answer_counts"].any()) if is_stated else None
+    one_way = _of_kind(stated.kinds["one_way"], attempts)
+    return join_messages(attempts, one_way, counts, never_resends=bool((given.resends == 0).all()))
+
+
+def _read_windows(log: MessageLog, stated: Stated, end: float) -> Windows:
     senders, fixed = stated.senders.copy(), stated.fixed
-    counts = bool(senders["late_answer_counts"].any()) if fixed["late_answer_counts"].all() else None
-    log = join_messages(
-        attempts, _of_kind(stated.kinds["one_way"], attempts), counts, (given.resends == 0).all()
-    )
     for name, found in (("late_answer_counts", log.late_answer_counts), ("fast_resend", _fast_resend(log))):
         senders[name] = np.where(fixed[name], senders[name], found)
-    return log, fit_windows(log, senders, fixed, end)
+    return fit_windows(log, senders, fixed, end)
 
 
 def _of_kind(flags: np.ndarray, attempts: Attempts) -> np.ndarray:
@@ -97,29 +97,29 @@ def _fast_resend(log: MessageLog) -> int:
     return int(np.quantile(skips, 0.25, method="lower")) if len(skips) >= 3 else 0
 
 
-def _shows_real_senders(log: MessageLog, windows: Windows, of_requests: bool) -> bool:
+def _shows_real_senders(log: MessageLog, windows: Windows, follows: bool, of_requests: bool) -> bool:
     """Whether most packets come from windows that fit, or from nodes that resend and never slow down. A log
     of requests has a model of its own for all but growing windows."""
-    node, control = log.attempts.node, windows.senders["control"]
-    fits = windows.misfit <= FITS
+    control = windows.senders["control"]
+    # The paper's sawtooth is much like a growing window, but it ignores answers, late ones above all.
+    reacts = follows or (log.late_answer_counts and not of_requests)
+    real = np.where(control == Control.NONE, links_resends(log), reacts & (windows.misfit <= 2 * FITS))
     if of_requests:
-        fits &= control == Control.GROWING
-    elif not ((log.previous != NONE) & (log.attempts.retry_of >= 0)).any():
-        fits &= control != Control.NONE
-    return bool(fits[node].mean() > 0.5)
+        real &= (control == Control.GROWING) & (windows.misfit <= FITS)
+    return bool(real[log.attempts.node].mean() > 0.5)
 
 
-def _rebuilt(
-    as_rate: Rebuilt, log: MessageLog, windows: Windows, stated: Stated, given: Given, reader: AttemptReader
-) -> Rebuilt:
+def _rebuilt(as_rate: Rebuilt, log: MessageLog, windows: Windows, stated: Stated, given: Given) -> Rebuilt:
+    assert as_rate.packets is not None
+    assert as_rate.jump_rows is not None
     count, old = len(as_rate.nodes), as_rate.path.system
     timers = fit_timers(log, windows.senders, stated.fixed, given.policies.timeout)
     cost = np.nan_to_num(given.policies.cost, nan=1.0)
     link, drops, service, left = _read_link(log, stated, given, old.extras.delay, cost, as_rate.start)
-    capacity, hidden = with_logged_capacity(service, reader.jumps())
+    capacity, hidden = with_logged_capacity(service, as_rate.jump_rows)
     most = log.most_resends()
     resends = most if most is not None else stated.usual_resends or ENDLESS_RESENDS
-    arrivals, kinds = _demand(log, timers, stated.kinds)
+    arrivals, kinds = read_demand(log, timers, stated.kinds)
     extras = Extras(
         delay=old.extras.delay,
         resends=np.nan_to_num(given.resends, nan=resends).astype(np.int64),
@@ -140,8 +140,8 @@ def _rebuilt(
         clock_tick=as_rate.evidence.clock_tick,
         timer_spread=timers.misfit,
         misfit=windows.misfit,
+        hidden_minimum=timers.hidden,
     )
-    assert as_rate.packets is not None
     return replace(
         as_rate,
         path=replace(
@@ -153,7 +153,13 @@ def _rebuilt(
         ),
         sources=_sources(as_rate, stated, given, log, most is not None),
         evidence=evidence,
-        packets=Packets(as_rate.packets.size, np.zeros(count, bool), link.burst, link.jitter, drops.loss),
+        packets=Packets(
+            as_rate.packets.size,
+            np.zeros(count, bool),
+            link.burst,
+            link.jitter + _reading_lag(log, timers.senders),
+            drops.loss,
+        ),
         hidden=hidden,
         unseen=Unseen(drops.longest_backlog if drops.buffer == np.inf else None, may_adapt=timers.may_adapt),
         recording=Recording(log, system, drops.served, left, timers.estimates),
@@ -166,9 +172,13 @@ def _read_link(
     """The last result is when each packet left the queue, or would have."""
     attempts = habits.without_delays(log.attempts, delay)
     link = calibrate(attempts, given.base_delay, cost)
+    quickest = _quickest_round_trip(log, attempts) if given.base_delay is None else link.base_delay
+    if abs(quickest - link.base_delay) > 2 * link.packet_time:
+        link = link._replace(base_delay=quickest, burst=0.0, clocks_lone_packets=False)
     left = np.fmin(attempts.acked, attempts.next_ack) - link.base_delay - link.jitter / 2
     work = attempts.size * cost[attempts.node]
-    drops = find_drops(log, left, work, _of_kind(stated.silent, attempts), given.extras.buffer)
+    blur = work.mean() * (2 + link.jitter / (link.packet_time or np.inf))
+    drops = find_drops(log, left, work, _of_kind(stated.silent, attempts), given.extras.buffer, blur)
     # The meter would take a served packet with a timeout and no answer for a lost one.
     served = attempts._replace(fired=np.where(np.isnan(attempts.acked), np.nan, attempts.fired))
     meter = ServiceMeter(link, start)
@@ -181,28 +191,20 @@ def _read_link(
     return link, drops, meter.finish(), np.maximum(left, attempts.sent)
 
 
-def _demand(log: MessageLog, timers: Timers, kinds: np.ndarray) -> tuple[Arrivals, np.ndarray]:
-    """The messages of the nodes with no control, but for those that an answer brought about."""
-    attempts, kinds = log.attempts, kinds.copy()
-    uncontrolled = (log.previous == NONE) & (timers.senders["control"] == Control.NONE)[attempts.node]
-    kind = attempts.endpoint.astype(np.int64)
-    named = uncontrolled & (kind != NO_KIND)
-    sizes = ratio(
-        *(np.bincount(kind[named], weights, len(kinds)) for weights in (attempts.size[named], None))
-    )
-    kinds["size"] = np.nan_to_num(sizes)
-    waited = np.fmin(attempts.acked, attempts.sent[-1]) - attempts.sent
-    overdue = named & (log.fired | (waited > 2 * timers.timeout[attempts.node]))
-    fired = ratio(
-        *(np.bincount(kind[overdue], weights, len(kinds)) for weights in (log.fired[overdue], None))
-    )
-    kinds["untimed"] = 1 - np.nan_to_num(fired, nan=1.0)
-    # Only kinds that arrive may bring others about, so that no chain of them is endless.
-    leads = np.r_[kinds["follows"] == NO_KIND, False][kinds["follows"]]
-    kinds["follows"] = np.where(leads & (kinds["size"] > 0), kinds["follows"], NO_KIND)
-    chosen = uncontrolled & ~_of_kind(kinds["follows"] != NO_KIND, attempts)
-    node = attempts.node.astype(np.int64)
-    return Arrivals(attempts.sent[chosen], node[chosen], attempts.size[chosen], kind[chosen]), kinds
+def _reading_lag(log: MessageLog, senders: np.ndarray) -> float:
+    """The most that an answer waits until its sender reads it. If timers often fire after their answer has
+    come, the sender reads no more often than it looks at its timers."""
+    crossed = np.count_nonzero(log.attempts.fired > log.answered)
+    return float(senders["tick"].mean()) if crossed > _CROSSED * log.fired.sum() else 0.0
+
+
+def _quickest_round_trip(log: MessageLog, attempts: Attempts) -> float:
+    """Windows may keep a queue from their first packets on, so those count however few they are. Messages
+    with several copies do not, since an answer may have been matched to the wrong one."""
+    trips = (attempts.acked - attempts.sent)[log.single & ~np.isnan(attempts.acked)]
+    if not len(trips):
+        return float(np.nanmin(attempts.acked - attempts.sent))
+    return float(min(trips[:_FIRST_PACKETS].min(), np.quantile(trips, 0.01)))
 
 
 def _sources(

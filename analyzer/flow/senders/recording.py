@@ -40,6 +40,7 @@ class Recording:
         first = first_timer(
             senders["timer"][node], factor * self.system.policies.timeout[node], *self.estimates
         )
+        first *= senders["timer_scale"][node]
         with np.errstate(over="ignore"):
             grown = first * senders["timer_backoff"][node] ** self.log.round
         return np.minimum(grown, np.maximum(senders["max_timer"][node], first))

@@ -102,6 +102,10 @@ def says_rate(trace: Trace, parameters: Parameters, stated: Stated) -> bool | No
     if of_real and rated:
         flag = f"--{of_real[0].replace('_', '-')}"
         raise InputError(trace.name, "it does not apply to senders that keep a rate", flag)
+    if (
+        stated.fixed["window"] & given & (control == Control.NONE) & np.isfinite(stated.senders["window"])
+    ).any():
+        raise InputError(trace.name, "a node whose control is none has no window", "window")
     if real or of_real:
         return False
     noted = any(name in node for node in trace.metadata.get("nodes", {}).values() for name in _OF_A_RATE)

@@ -10,12 +10,15 @@ import numpy as np
 
 from analyzer.common.arrays import quantiles, ratio
 from analyzer.flow.model import senders as steps
-from analyzer.flow.model.senders import TIMER_STATE, Timer
+from analyzer.flow.model.senders import TIMER_STATE, Control, Timer
 from analyzer.flow.senders.messages import NONE, MessageLog
 from analyzer.support.jit import borrowing_kernel, frozen
 
 _SAMPLE = 1500
 """Timers that fired, and as many that did not, on which candidates are judged."""
+_KINDS = np.array([Timer.FIXED, Timer.ADAPTIVE, Timer.ADAPTIVE, Timer.ADDED])
+_SCALES = np.array([1.0, 1.0, 9 / 8, 1.0])
+"""The rules that are tried. The third is that of KCP's normal mode."""
 _WIDTHS = np.array([0.004, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8, 1.0])
 """As shares of the timer."""
 _SHARES = np.array([1.0, 0.99, 0.97, 0.94, 0.9, 0.85, 0.8, 0.75, 0.7, 0.6, 0.5])
@@ -29,7 +32,8 @@ _STRAY = 0.02
 _EVIDENCE = 6.0
 """The log-likelihood ratio from which on a simpler or more usual reading is given up."""
 _RANDOM = 0.2
-"""A range wider than this share is a random factor, unless the sender is as slow to react to answers."""
+"""A range wider than this share is a random factor, unless the sender is of a kind that works in sweeps, as
+KCP does, and is as slow to react to answers."""
 _LEAST_PAIRS = 3
 
 
@@ -39,6 +43,8 @@ class Timers(NamedTuple):
     """Infinite for a node that has none which is stated or shown."""
     misfit: np.ndarray
     """For each node, the share of its timers that its rule does not explain."""
+    hidden: np.ndarray
+    """For each node, whether its timers never came down to its timeout, which is then an upper bound."""
     may_adapt: bool
     """Whether timers that are read as fixed could as well be adaptive ones that never left their floor."""
     estimates: np.ndarray
@@ -50,27 +56,30 @@ def fit_timers(
 ) -> Timers:
     """`senders` holds what is stated, and else what is usual for the protocol. `timeout` is NaN unless it is
     stated."""
-    attempts, count, senders = log.attempts, len(senders), senders.copy()
+    count, senders = len(senders), senders.copy()
     estimates = _estimates(log, count)
-    first_fired = log.opens & log.fired
-    (shortest,) = quantiles(attempts.node[first_fired], attempts.timer[first_fired], count, 0.02)
-    misfit, may_adapt = np.zeros(count), bool((senders["timer"] == Timer.FIXED).any())
-    if first_fired.any():
-        fit = _Likelihoods(log, estimates, shortest, timeout)
-        kind, width, found, may_adapt = fit.choose(senders, stated)
-        misfit = fit.misfit(kind, width, found)
+    misfit, hidden = np.zeros(count), np.zeros(count, bool)
+    may_adapt = bool((senders["timer"] == Timer.FIXED).any())
+    if (log.opens & log.fired).any():
+        likelihoods = _Likelihoods(log, estimates, timeout)
+        choice = likelihoods.choose(senders, stated)
+        width, found, may_adapt = choice.width, choice.timeout, choice.may_adapt
+        misfit, hidden = likelihoods.misfit(choice), choice.hidden & np.isnan(timeout)
         timeout = np.where(np.isnan(timeout), found, timeout)
-        senders["timer"] = kind
-        random = (width > _RANDOM) & ((width * found > 4 * senders["pause"]) | (senders["random_factor"] > 1))
+        senders["timer"] = _KINDS[choice.rule]
+        flushes = (senders["control"] == Control.GROWING) | senders["from_oldest"]
+        slow = flushes & (width * found <= 4 * senders["pause"]) & (senders["random_factor"] == 1)
+        random = (width > _RANDOM) & ~slow
         random = np.where(stated["random_factor"], senders["random_factor"] > 1, random)
         tick = np.nan_to_num(width * found) * (~random & (width > _WIDTHS[0]))
-        for name, value in (("random_factor", np.where(random, 1 + width, 1.0)), ("tick", tick)):
+        settings = {"random_factor": np.where(random, 1 + width, 1.0), "tick": tick}
+        for name, value in (settings | {"timer_scale": _SCALES[choice.rule]}).items():
             senders[name] = np.where(stated[name], senders[name], value)
     _fit_backoff(log, senders, stated)
 
     timeout = np.nan_to_num(timeout, nan=np.inf)
     may_adapt = may_adapt and not stated["timer"].all()
-    return Timers(senders, timeout, misfit, may_adapt, estimates[:, log.first])
+    return Timers(senders, timeout, misfit, hidden, may_adapt, estimates[:, log.first])
 
 
 def _estimates(log: MessageLog, count: int) -> np.ndarray:
@@ -102,75 +111,98 @@ def _follow_estimates(
         out[1, index] = nodes[node[index]]["deviation"]
 
 
+class _Choice(NamedTuple):
+    """Arrays follow the nodes."""
+
+    rule: np.ndarray
+    """An index into `_KINDS` and `_SCALES`."""
+    width: np.ndarray
+    timeout: np.ndarray
+    hidden: np.ndarray
+    """Whether the timers never came down to the timeout, so that it is only an upper bound."""
+    may_adapt: bool
+
+
 class _Likelihoods:
     """Of a sample of first timers. One that did not fire shows that it was longer than the round trip."""
 
-    def __init__(
-        self, log: MessageLog, estimates: np.ndarray, shortest: np.ndarray, stated: np.ndarray
-    ) -> None:
-        attempts, self._count = log.attempts, len(shortest)
+    def __init__(self, log: MessageLog, estimates: np.ndarray, stated: np.ndarray) -> None:
+        attempts, self._count = log.attempts, len(stated)
         waited = np.where(log.fired, attempts.timer, attempts.acked - attempts.sent)
-        telling = log.opens & ~log.fired & (waited > _SHARES[-1] * shortest[attempts.node])
         fired = np.flatnonzero(log.opens & log.fired)
+        shortest, margin = (
+            quantiles(attempts.node[fired], values[fired], self._count, 0.02)[0]
+            for values in (waited, waited - estimates[0])
+        )
         stride = max(len(fired) // _SAMPLE, 1)
         _, firsts = np.unique(attempts.node[fired], return_index=True)
+        telling = log.opens & ~log.fired & (waited > _SHARES[-1] * shortest[attempts.node])
         quiet = np.flatnonzero(telling)[::stride]
         quiet = quiet[np.argsort(waited[quiet] / shortest[attempts.node[quiet]])[-_SAMPLE:]]
         chosen = np.r_[np.union1d(fired[::stride], fired[firsts]), quiet]
-        self._node, self._fired = attempts.node[chosen], log.fired[chosen]
-        self._waited, self._estimates = np.maximum(waited[chosen], 1e-9), estimates[:, chosen]
-        (margin,) = quantiles(attempts.node[fired], (waited - estimates[0])[fired], self._count, 0.02)
-        longest = np.maximum([shortest, shortest, np.where(margin > 0, margin, shortest)], 1e-9)
+        self._node = attempts.node[chosen]
+        self._fired = log.fired[chosen]
+        self._has_kind = attempts.endpoint[chosen] >= 0
+        self._waited = np.maximum(waited[chosen], 1e-9)
+        self._estimates = estimates[:, chosen]
+        adds = (_KINDS == Timer.ADDED)[:, None] & (margin > 0)
+        longest = np.maximum(np.where(adds, margin, shortest) / _SCALES[:, None], 1e-9)
         self._timeouts = np.where(np.isnan(stated), longest[:, None] * _SHARES[:, None], stated)
-        """The candidates, by kind, share and node."""
+        """The candidates, by rule, share and node."""
 
-    def choose(
-        self, senders: np.ndarray, stated: dict[str, np.ndarray]
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
-        """Each node's kind, width and timeout; and whether a floor fits as well as fixed timers that were
-        chosen. Nodes share their kind, width and timeout unless the log speaks against that."""
-        nodes = np.arange(self._count)
+    def choose(self, senders: np.ndarray, stated: dict[str, np.ndarray]) -> _Choice:
+        """Nodes share their rule, width and timeout unless the log speaks against that."""
+        nodes, rules = np.arange(self._count), range(len(_KINDS))
         table = np.array(
             [
-                [[self._by_node(kind, width, one) for one in self._timeouts[kind]] for width in _WIDTHS]
-                for kind in Timer
+                [
+                    [self._by_node(rule, width, timeout) for timeout in self._timeouts[rule]]
+                    for width in _WIDTHS
+                ]
+                for rule in rules
             ]
         )
-        table[:, :, 1:] -= 1e-6  # Of timeouts that fit alike, the longest.
+        table[:, :, 1:] -= _EVIDENCE / 100  # Of timeouts that fit alike, the longest.
         best = table.max(axis=2)
-        usual_width = _WIDTHS[np.abs(_WIDTHS - senders["random_factor"].max() + 1).argmin()]
-        usual_kind = np.arange(len(Timer)) == senders["timer"].max()
-        prior = _EVIDENCE * (usual_kind[:, None] + 0.5 * (usual_width == _WIDTHS))
+        usual_width = np.abs(_WIDTHS - senders["random_factor"].max() + 1).argmin() == np.arange(len(_WIDTHS))
+        usual_rule = 1.0 * (senders["timer"].max() == _KINDS) - (_SCALES != 1) / 2
+        prior = _EVIDENCE * (usual_rule[:, None] + usual_width / 2)
         pooled = best.sum(axis=2) + prior
-        common = pooled == pooled.max()
-        score = best + 2 * _EVIDENCE * common[..., None] + prior[..., None] / 100
-        ruled_out = stated["timer"] & (np.arange(len(Timer))[:, None] != senders["timer"])
+        score = best + (2 * _EVIDENCE * (pooled == pooled.max()) + prior / 100)[..., None]
+        ruled_out = stated["timer"] & (_KINDS[:, None] != senders["timer"])
+        # A protocol that is known to keep a floor does not add its minimum.
+        ruled_out |= (_KINDS == Timer.ADDED)[:, None] & (senders["timer"] == Timer.ADAPTIVE)
+        ruled_out |= stated["timer_scale"] & (_SCALES[:, None] != 1) & (senders["timer_scale"] == 1)
         score = np.where(ruled_out[:, None], -np.inf, score)
-        kind, column = np.unravel_index(score.reshape(-1, self._count).argmax(axis=0), best.shape[:2])
-        width = _WIDTHS[column]
-        timeout = self._timeouts[kind, table[kind, column, :, nodes].argmax(axis=1), nodes]
+        rule, column = np.unravel_index(score.reshape(-1, self._count).argmax(axis=0), best.shape[:2])
+        width, by_share = _WIDTHS[column], table[rule, column, :, nodes]
+        timeout = self._timeouts[rule, by_share.argmax(axis=1), nodes]
         shared = np.where(np.isnan(timeout), np.nan, np.nanmedian(timeout))
-        alike = self._by_node(kind, width, shared) > best[kind, column, nodes] - _EVIDENCE
-        fixed, floor = best.sum(axis=2).max(axis=1)[[Timer.FIXED, Timer.ADAPTIVE]]
-        may_adapt = bool((kind == Timer.FIXED).all() and floor > fixed - _EVIDENCE)
-        return kind, width, np.where(alike, shared, timeout), may_adapt
+        enough = best[rule, column, nodes] - _EVIDENCE
+        timeout = np.where(self._by_node(rule, width, shared) > enough, shared, timeout)
+        hidden = (_KINDS[rule] != Timer.FIXED) & (self._by_node(rule, width, timeout / 4) > enough)
+        fixed, floor = best.sum(axis=2).max(axis=1)[:2]
+        may_adapt = bool((_KINDS[rule] == Timer.FIXED).all() and floor > fixed - _EVIDENCE)
+        return _Choice(rule, width, timeout, hidden & ~np.isnan(timeout), may_adapt)
 
-    def misfit(self, kind: np.ndarray, width: np.ndarray, timeout: np.ndarray) -> np.ndarray:
-        excess, _ = self._excess(kind, timeout)
+    def misfit(self, choice: _Choice) -> np.ndarray:
+        """Messages of a named kind that were overdue and not repeated are in the model, as `untimed`."""
+        excess, _ = self._excess(choice.rule, choice.timeout)
         slack = 3 * _ESTIMATE_BLUR
-        wrong = (excess > width[self._node] + slack) | (self._fired & (excess < -slack))
+        overdue = (excess > choice.width[self._node] + slack) & (self._fired | ~self._has_kind)
+        wrong = overdue | (self._fired & (excess < -slack))
         cases = np.bincount(self._node, self._fired | wrong, self._count)
         return np.nan_to_num(ratio(np.bincount(self._node, wrong, self._count), cases))
 
-    def _excess(self, kind: np.ndarray | int, timeout: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _excess(self, rule: np.ndarray | int, timeout: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The share by which each wait passed its timer, and how unsure that is."""
-        own = timeout[self._node]
-        length = steps.first_timer(np.broadcast_to(kind, self._count)[self._node], own, *self._estimates)
-        return self._waited / length - 1, np.where(length > own, _ESTIMATE_BLUR, _BLUR)
+        rules, own = np.broadcast_to(rule, self._count)[self._node], timeout[self._node]
+        length = steps.first_timer(_KINDS[rules], own, *self._estimates)
+        return self._waited / (length * _SCALES[rules]) - 1, np.where(length > own, _ESTIMATE_BLUR, _BLUR)
 
-    def _by_node(self, kind: np.ndarray | int, width: np.ndarray | float, timeout: np.ndarray) -> np.ndarray:
+    def _by_node(self, rule: np.ndarray | int, width: np.ndarray | float, timeout: np.ndarray) -> np.ndarray:
         """Each node's log-likelihood, for a uniform range with soft edges."""
-        excess, blur = self._excess(kind, timeout)
+        excess, blur = self._excess(rule, timeout)
         width = np.broadcast_to(width, self._count)[self._node]
         begun, left = excess / blur, (width - excess) / blur
         density = (np.tanh(begun / 2) + np.tanh(left / 2)) / (2 * width) * (1 + excess)

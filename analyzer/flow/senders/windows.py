@@ -29,6 +29,8 @@ _EVENT = np.dtype(
 _STATE = np.dtype(WINDOW_STATE + [(name, SENDER[name]) for name in SENDER.names or ()], align=True)
 _SEARCH_EVENTS = 30_000
 _MOST_FITTED_ALONE = 8
+_EXACT = 0.03
+"""A misfit that no other policy is sought for."""
 _CLEARLY_BETTER = 0.7
 """A node gets a policy of its own if that leaves no more than this share of the common one's misfit."""
 _CUTS = ((0.0, 0.5), (0.0, 0.0), (0.5, 0.0), (0.75, 0.0))
@@ -45,7 +47,8 @@ _LEAST_MESSAGES = 20
 class Windows(NamedTuple):
     senders: np.ndarray
     misfit: np.ndarray
-    """For each node, the share by which its window misses what it had in flight. 0 if it has none."""
+    """For each node, the share by which its window misses what it had in flight. If it has none, that is 0,
+    or 1 if it slows down after timeouts all the same."""
     limits: Jumps
     """When each window opened and closed, as the node or its devices started and stopped."""
 
@@ -74,7 +77,7 @@ def fit_windows(log: MessageLog, senders: np.ndarray, stated: dict[str, np.ndarr
         fixed_misfit > FITS
     )
     paused = _size_with_pauses(log, size, ~grows & (fixed_misfit > FITS))
-    stays = (fixed_misfit <= FITS) | (paused > 0)
+    stays = (fixed_misfit <= FITS) | (paused > 0) | stated["window"]
     settle(every, control=np.where(grows, Control.GROWING, np.where(stays, Control.FIXED, Control.NONE)))
 
     grows, stays = senders["control"] == Control.GROWING, senders["control"] == Control.FIXED
@@ -84,6 +87,7 @@ def fit_windows(log: MessageLog, senders: np.ndarray, stated: dict[str, np.ndarr
     limits, pause = _limits_and_pause(own, senders, end)
     settle(grows | stays, pause=pause)
     misfit = np.where(grows, growing_misfit, np.where(stays & (paused == 0), fixed_misfit, 0.0))
+    misfit[slows & ~grows & ~stays] = 1.0
     return Windows(senders, np.nan_to_num(misfit, posinf=0.0), limits)
 
 
@@ -174,8 +178,12 @@ def _slows_after_timeouts(log: MessageLog, count: int) -> np.ndarray:
         within = times.searchsorted(start + attempts.timer[fired]) - times.searchsorted(start)
         return np.bincount(attempts.node[fired], within, count)
 
-    before = sent_from(-2)
-    return (sent_from(0) < _SLOWS * before) & (before >= _LEAST_MESSAGES)
+    # Timeouts follow bursts, so the pace before them may be above the usual.
+    timed = np.bincount(attempts.node[fired], attempts.timer[fired], count)
+    usual = np.bincount(attempts.node[log.opens], minlength=count) / (np.ptp(attempts.sent) or 1.0) * timed
+    before = np.minimum(sent_from(-2), usual)
+    enough = np.bincount(attempts.node[fired], minlength=count) >= _LEAST_MESSAGES
+    return (sent_from(0) < _SLOWS * before) & enough
 
 
 def _fit_growing(
@@ -187,6 +195,8 @@ def _fit_growing(
     sends = np.bincount(events[False]["node"], events[False]["fills"], len(senders)) * nodes
     alone = [np.arange(len(nodes)) == node for node in np.argsort(-sends)[:_MOST_FITTED_ALONE] if sends[node]]
     for group in [nodes] * bool(nodes.any()) + alone * (len(alone) > 1):
+        if not (misfit[group] > _EXACT).any():
+            continue
         chosen = {key: part[group[part["node"]]] for key, part in events.items()}
         trial = _with(senders, stated, _search(chosen, senders, stated).settings)
         own = [part[trial["from_oldest"][part["node"]] == key] for key, part in chosen.items()]
@@ -219,7 +229,7 @@ def _search(events: dict[bool, np.ndarray], senders: np.ndarray, stated: dict[st
         switches = [{"window": float(largest)}, {"window": np.inf}]
         switches += [{"start_threshold": np.inf}, {"start_threshold": 0.0}]
         for share in shares:
-            for names in (("growth", "growth_per_answer"), ("cut", "slow_start")):
+            for names in (("growth", "growth_per_answer"), ("cut", "slow_start"), ("growth", "cut")):
                 moves = itertools.product((0, -share, share), repeat=2)
                 best = best_of(_moved(best.settings, dict(zip(names, move, strict=True))) for move in moves)
             other = best_of(best.settings | switch for switch in switches)

@@ -13,14 +13,23 @@ import numpy as np
 from analyzer.flow.model import senders
 from analyzer.flow.model.senders import NO_KIND, Control
 from analyzer.flow.model.system import Packets, System, TooManyEventsError
-from analyzer.flow.simulators import agenda, bottleneck, controls
+from analyzer.flow.simulators import agenda, controls
 from analyzer.flow.simulators.agenda import ANSWER, FAST_RESEND, FILL_WINDOW, FOLLOW, TIMER, WAKE
+from analyzer.flow.simulators.journey import (
+    CHUNK,
+    hold,
+    is_open,
+    offer,
+    packet_at,
+    retire,
+    serve_next,
+    write_packet,
+)
 from analyzer.flow.simulators.ledger import SENT, Ledger
 from analyzer.flow.simulators.state import ARRIVAL, DEMAND_JUMP, NONE, Run, prepare
 from analyzer.support import limits
 from analyzer.support.jit import borrowing_kernel, inline
 
-_CHUNK = 2**17
 _PAUSED, _OUT_OF_ROOM, _DONE = range(3)
 _MOST_PROMISED = 64
 """Sends that one event schedules. Each of those schedules more, if the window still has room."""
@@ -37,7 +46,7 @@ def run_packets(system: System, packets: Packets, seed: int, blocks: int = 1) ->
 
 def send_packets(system: System, packets: Packets, seed: int) -> Iterator[np.ndarray]:
     """Chunks of `SENT` records in sending order."""
-    log = np.empty(_CHUNK, SENT)
+    log = np.empty(CHUNK, SENT)
     for run in _stages(system, packets, seed, 1, log):
         if logged := run.link["logged"][0]:
             yield log[:logged].copy()
@@ -61,130 +70,9 @@ def _stages(system: System, packets: Packets, seed: int, blocks: int, log: np.nd
 
 
 @inline
-def _packet(run: Run, number: int) -> Any:
-    return run.ring[number & (len(run.ring) - 1)]
-
-
-@inline
-def _is_open(run: Run, packet: Any) -> bool:
-    """Whether the packet's message still waits for its answer."""
-    return packet["message"] >= run.link[0]["oldest"] and _packet(run, packet["message"])["open"]
-
-
-@inline
-def _hold(run: Run, time: float, what: int, number: int) -> None:
-    packet = _packet(run, number)
-    packet["holds"] += 1
-    agenda.schedule(run.agenda, time, what, packet["node"], number)
-
-
-@inline
-def _timer(node: Any, rng: np.random.Generator) -> float:
-    if not node["listens"]:
-        return node["timeout"]
-    timer = senders.first_timer_step(node["timer"], node["timeout"], node["smoothed"], node["deviation"])
-    return timer * (1 + (node["random_factor"] - 1) * rng.random())
-
-
-@inline
-def _new_packet(
-    run: Run, index: int, now: float, size: float, kind: int, original: int, rng: np.random.Generator
-) -> None:
-    """Write the next packet into the ring. `original` is the packet that it repeats, or `NONE`."""
-    link, node = run.link[0], run.nodes[index]
-    number = link["count"]
-    packet = _packet(run, number)
-    packet["sent"] = now
-    packet["size"] = size
-    packet["node"] = index
-    packet["kind"] = kind
-    packet["seq"] = node["seq"]
-    packet["acked"] = np.inf
-    packet["message"] = number
-    packet["retry_of"] = NONE
-    packet["round"] = packet["holds"] = 0
-    packet["waiting"] = packet["open"] = packet["fired"] = False
-    packet["armed"] = kind == NO_KIND or not run.kinds[kind]["one_way"]
-    if original == NONE:
-        untimed = not packet["armed"] or (kind != NO_KIND and rng.random() < run.kinds[kind]["untimed"])
-        packet["timer"] = np.inf if untimed else _timer(node, rng)
-    else:
-        earlier = _packet(run, original)
-        longer = earlier["timer"] * (node["timer_backoff"] if earlier["fired"] else 1.0)
-        packet["timer"] = min(longer, max(node["max_timer"], earlier["timer"]))
-        packet["round"] = earlier["round"] + 1
-        packet["retry_of"] = earlier["seq"]
-        if _is_open(run, earlier):
-            packet["message"] = earlier["message"]
-    if node["listens"] and packet["armed"] and packet["message"] == number:
-        controls.open_message(node, run.ring, number)
-    packet["deadline"] = now + packet["timer"]
-    if node["tick"] > 0 and packet["deadline"] < np.inf:
-        packet["deadline"] += (node["tick_phase"] - packet["deadline"]) % node["tick"]
-    block = int((now - link["start"]) * link["blocks_per_second"])
-    packet["block"] = min(block, len(run.ledger.sent) - 1)
-    run.ledger.sent[packet["block"], index] += size
-    node["seq"] += 1
-    link["count"] += 1
-
-
-@inline
-def _offer(run: Run, number: int, rng: np.random.Generator) -> None:
-    """Put a new packet into the queue, or lose it. Its timer is set unless its fate is about to be known."""
-    link, packet = run.link[0], _packet(run, number)
-    node = run.nodes[packet["node"]]
-    lost = link["loss"] > 0 and rng.random() < link["loss"]
-    lost = lost or not bottleneck.has_room(link, packet["size"] * node["cost"], packet["sent"])
-    if not lost:
-        bottleneck.enqueue(link, node, run.ring, number)
-        node["admitted"] += packet["armed"]
-    if (lost or not link["plain"]) and packet["deadline"] < np.inf:
-        _hold(run, packet["deadline"], TIMER, number)
-    if lost and packet["deadline"] < np.inf:
-        node["last_missed"] = packet["deadline"]
-        if node["fast_resend"]:
-            packet["admitted_before"] = node["admitted"]
-            packet["next_lost"] = NONE
-            if node["first_lost"] == NONE:
-                node["first_lost"] = number
-            else:
-                _packet(run, node["last_lost"])["next_lost"] = number
-            node["last_lost"] = number
-
-
-@inline
-def _serve_next(run: Run, rng: np.random.Generator) -> None:
-    """Settle the fate of the packet whose turn it is."""
-    link, times, rates = run.link[0], run.capacity_time, run.capacity_rate
-    if link["proportional"]:
-        number = bottleneck.next_in_proportion(run.nodes, run.ring, times, rates, link["free"])
-    else:
-        number = bottleneck.next_in_order(link, run.ring)
-    packet = _packet(run, number)
-    node = run.nodes[packet["node"]]
-    acked = bottleneck.serve(link, node, packet, times, rates) + node["delay"]
-    if packet["kind"] != NO_KIND and run.kinds[packet["kind"]]["one_way"]:
-        return
-    acked += link["jitter"] * rng.random() if link["jitter"] else 0.0
-    if node["control"] != _RATE and acked < np.inf:  # One connection's answers keep their order.
-        acked = node["last_answer"] = max(acked, np.nextafter(node["last_answer"], np.inf))
-    packet["acked"] = acked
-    timely = acked <= packet["deadline"]
-    may_end_period = timely and node["last_timely"] <= node["last_missed"]
-    if acked < np.inf and (node["listens"] or may_end_period):
-        _hold(run, acked, ANSWER, number)
-    if timely:
-        node["last_timely"] = acked
-    else:
-        node["last_missed"] = max(node["last_missed"], packet["deadline"])
-        if link["plain"]:
-            _hold(run, packet["deadline"], TIMER, number)
-
-
-@inline
 def _on_timer(run: Run, node: Any, packet: Any, now: float) -> bool:
     """Return whether the packet is to be sent again at once."""
-    settled = not _is_open(run, packet) if node["listens"] else False
+    settled = not is_open(run, packet) if node["listens"] else False
     fires = packet["armed"] and packet["acked"] > now and not settled
     packet["armed"] = False
     if not fires:
@@ -206,7 +94,7 @@ def _on_timer(run: Run, node: Any, packet: Any, now: float) -> bool:
 
 
 @inline
-def _on_answer(run: Run, node: Any, packet: Any, now: float) -> None:
+def _on_answer(run: Run, node: Any, packet: Any, now: float, rng: np.random.Generator) -> None:
     if node["backed_off"] and not packet["fired"]:
         node["backed_off"] = False
         node["ramp_now"] = node["ramp"]
@@ -214,14 +102,14 @@ def _on_answer(run: Run, node: Any, packet: Any, now: float) -> None:
         return
     node["answered"] += 1
     senders.note_round_trip(node, now - packet["sent"])
-    if not _is_open(run, packet):
+    if not is_open(run, packet):
         return
     run.ledger.delivered[packet["block"], packet["node"]] += packet["size"]
     if controls.close_message(node, run.ring, packet["message"]) and node["control"] == _GROWING:
         senders.grow_window(node)
-    for kind in range(len(run.kinds)):
-        if packet["kind"] != NO_KIND and run.kinds[kind]["follows"] == packet["kind"]:
-            agenda.schedule(run.agenda, now, FOLLOW, packet["node"], kind)
+    for number, kind in enumerate(run.kinds):
+        if kind["follows"] == packet["kind"] != NO_KIND and rng.random() < kind["share"]:
+            agenda.schedule(run.agenda, now + kind["delay"], FOLLOW, packet["node"], number)
 
 
 @inline
@@ -229,19 +117,19 @@ def _find_skipped(run: Run, node: Any, now: float) -> None:
     """Schedule a fast resend of the oldest lost packet, if enough later ones have been answered."""
     while node["first_lost"] != NONE:
         number = node["first_lost"]
-        packet = _packet(run, number)
+        packet = packet_at(run, number)
         if packet["armed"] and node["answered"] < packet["admitted_before"] + node["fast_resend"]:
             return
         node["first_lost"] = packet["next_lost"]
         if packet["armed"]:
-            _hold(run, now, FAST_RESEND, number)
+            hold(run, now, FAST_RESEND, number)
             return
 
 
 @inline
 def _on_fast_resend(run: Run, node: Any, packet: Any, now: float) -> bool:
     """Return whether the packet is still to be sent again."""
-    again = packet["armed"] and _is_open(run, packet)
+    again = packet["armed"] and is_open(run, packet)
     packet["armed"] = False
     if again and node["control"] == _GROWING:
         senders.halve_window(node, now, packet["sent"])
@@ -286,9 +174,7 @@ def _take_event(run: Run, now: float, rng: np.random.Generator) -> None:
     node = run.nodes[index]
     if what == WAKE and now != node["wake_time"]:  # The node has changed its plan since.
         return
-    # Most timers of a rate fire when it has already backed off, and change nothing of its plan.
-    replans = node["listens"] or what != TIMER or not node["backed_off"] or node["demand"] < np.inf
-    if replans and node["control"] == _RATE:
+    if node["control"] == _RATE:
         controls.advance_rate(node, now)
 
     sends, size, kind, original = False, node["size"], NO_KIND, NONE
@@ -306,11 +192,11 @@ def _take_event(run: Run, now: float, rng: np.random.Generator) -> None:
     elif what == FOLLOW:
         sends, size, kind = True, run.kinds[ticket]["size"], ticket
     else:
-        packet = _packet(run, ticket)
+        packet = packet_at(run, ticket)
         packet["holds"] -= 1
         size, kind, original = packet["size"], packet["kind"], ticket
         if what == ANSWER:
-            _on_answer(run, node, packet, now)
+            _on_answer(run, node, packet, now, rng)
         elif what == TIMER:
             sends = _on_timer(run, node, packet, now)
         else:
@@ -320,31 +206,9 @@ def _take_event(run: Run, now: float, rng: np.random.Generator) -> None:
     if sends:
         if original == NONE:
             node["backlog"] = max(node["backlog"] - size, 0.0)
-        _new_packet(run, index, now, size, kind, original, rng)
-        _offer(run, link["count"] - 1, rng)
-    if replans:
-        _plan(run, index, now, rng)
-
-
-@inline
-def _retire(run: Run, log: np.ndarray, ended: bool) -> None:
-    """Free the slots of packets whose story is over, up to a chunk of them."""
-    link = run.link[0]
-    while link["oldest"] < link["count"] and link["logged"] < _CHUNK:
-        packet = _packet(run, link["oldest"])
-        if not ended and (packet["holds"] or packet["waiting"] or packet["open"]):
-            return
-        if len(log):
-            entry = log[link["logged"]]
-            entry["time"] = packet["sent"]
-            entry["node"] = packet["node"]
-            entry["seq"] = packet["seq"]
-            entry["retry_of"] = packet["retry_of"]
-            entry["size"] = packet["size"]
-            entry["acked"] = packet["acked"]
-            entry["fired"] = packet["deadline"] if packet["fired"] else np.inf
-        link["logged"] += 1
-        link["oldest"] += 1
+        write_packet(run, index, now, size, kind, original, rng)
+        offer(run, link["count"] - 1, rng)
+    _plan(run, index, now, rng)
 
 
 @borrowing_kernel
@@ -358,10 +222,10 @@ def _simulate(run: Run, rng: np.random.Generator, log: np.ndarray) -> int:
         if link["count"] - link["oldest"] == len(run.ring) or agenda.length(run.agenda) > most_entries:
             return _OUT_OF_ROOM
         if link["waiting"] and (link["plain"] or link["free"] <= min(now, link["end"])):
-            _serve_next(run, rng)
+            serve_next(run, rng)
             continue
-        _retire(run, log, now >= link["end"])
-        if link["logged"] == _CHUNK:
+        retire(run, log, now >= link["end"])
+        if link["logged"] == CHUNK:
             return _PAUSED
         if now >= link["end"]:
             return _DONE

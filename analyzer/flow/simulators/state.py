@@ -141,7 +141,7 @@ def _nodes(system: System, packets: Packets, rng: np.random.Generator) -> np.nda
         paced = senders["control"] == Control.RATE
         steady = (senders["timer"] == Timer.FIXED) & (senders["random_factor"] == 1) & (senders["tick"] == 0)
         nodes["listens"] = ~(paced & steady) | senders["late_answer_counts"] | (senders["fast_resend"] > 0)
-        nodes["listens"] |= senders["timer_backoff"] != 1
+        nodes["listens"] |= (senders["timer_backoff"] != 1) | (senders["timer_scale"] != 1)
         nodes["allowed"] = np.where(senders["control"] == Control.GROWING, senders["start_window"], np.inf)
         nodes["earned"] = senders["start_window"]
         nodes["threshold"] = senders["start_threshold"]
