@@ -1,0 +1,1 @@
+"""Random services with known truth, on which the estimator's ranges, advice and "safe" are judged."""
