@@ -1,6 +1,7 @@
 """Compares the predictions for requests with reruns, and prints Markdown tables.
 
 python benchmarks/requests_accuracy.py real FOLDER [--each]    logs of real services, with expected.json
+python benchmarks/requests_accuracy.py stock FOLDER [--each]   the same, for one client with one timeout
 python benchmarks/requests_accuracy.py simulated [--each]      IPA and headroom, on random systems
 
 `recording/record.py` makes such a folder.
@@ -75,6 +76,19 @@ def reruns(folder: Path, group: str = "runs", only: str = "*") -> Iterator[Rerun
             found = model.what_if(change_of(settings, base, calm), force=False)
             predicted = found.predicted and found.predicted.requests
             yield Rerun(f"{name} {run}", runs[run]["total"], predicted, found.verdict.level)
+
+
+def stock_reruns(folder: Path) -> Iterator[Rerun]:
+    """Of a folder whose expected.json names each log, and gives each run's timeout, attempts and load."""
+    for name, system in json.loads((folder / "expected.json").read_text()).items():
+        model = fit(folder / system["file"], Reading())
+        for label, run in system["runs"].items():
+            if label != "base":
+                change = Change(run["timeout"], retries=Retries(attempts=run["attempts"], load=run["load"]))
+                found = model.what_if(change, force=False)
+                yield Rerun(
+                    f"{name} {label}", run, found.predicted and found.predicted.requests, found.verdict.level
+                )
 
 
 def summary(found: list[Rerun]) -> dict[str, float]:
@@ -198,7 +212,12 @@ def main(mode: str, *rest: str) -> None:
             print(f"| {name} | {np.median(errors):.1f}% | {errors.max():.1f}% |")
         return
     titles = {"runs": "From today's log", "extra_runs": "Hedges and other changes", "calm": "From a calm log"}
-    groups = {title: found for key, title in titles.items() if (found := list(reruns(Path(rest[0]), key)))}
+    if mode == "stock":
+        groups = {titles["runs"]: list(stock_reruns(Path(rest[0])))}
+    else:
+        groups = {
+            title: found for key, title in titles.items() if (found := list(reruns(Path(rest[0]), key)))
+        }
     for one in chain(*groups.values()) if "--each" in rest else ():
         real, ours = one.real, one.predicted
         shown = "no prediction"

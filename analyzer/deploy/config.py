@@ -95,7 +95,9 @@ def _rules(tuning: Tuning) -> dict[str, Rule]:
     rules = {}
     for name, advice in (tuning.advice or {}).items():
         operations = tuning._operations[name]
-        rule = rule_of(advice.advised, operations, has_errors=tuning._log.failures > 0)
+        rule = rule_of(
+            advice.advised, operations, has_errors=tuning._log.failures > tuning._log.client_errors
+        )
         names_methods = bool(rule.rpcs) or any(method_and_path(each)[0] for each in operations)
         rules[name] = replace(
             rule, any_rpc=rule.retries > 0 and advice.today.attempts > 1 and not names_methods
@@ -107,7 +109,9 @@ def _server_rule(tuning: Tuning, rules: Mapping[str, Rule], picks_rpcs: bool) ->
     """Of the requests that are unsafe to repeat, it retries only gRPC's calls that the advice retries."""
     if not (tuning.server_wide and tuning._log):
         return None
-    rule = rule_of(tuning.server_wide.setting, (), has_errors=tuning._log.failures > 0)
+    rule = rule_of(
+        tuning.server_wide.setting, (), has_errors=tuning._log.failures > tuning._log.client_errors
+    )
     retried = [each for each in rules.values() if each.retries and rule.retries and picks_rpcs]
     rpcs = tuple(dict.fromkeys(rpc for each in retried for rpc in each.rpcs))
     return replace(rule, rpcs=rpcs, any_rpc=any(each.any_rpc for each in retried))

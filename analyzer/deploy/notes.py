@@ -70,10 +70,11 @@ def options(tuning: Tuning, ways: Mapping[str, str]) -> Iterator[str]:
             whose = f" for {as_text(name)}" if name else ""
             what = {
                 "budget": f"a retry budget of {100 * value:g}%",
+                "retry": f"one more attempt, within a retry budget of {100 * value:g}%",
                 "hedge": f"a hedge after {show_duration(value)}",
                 "cancel": "stopping work whose caller has left",
                 "workers": f"{value:g} workers",
             }[option.kind]
-            if way := {**_IN_THE_SERVICE, **ways}.get(option.kind):
+            if way := {**_IN_THE_SERVICE, **ways}.get("budget" if option.kind == "retry" else option.kind):
                 way = way.format(percent=f"{100 * value:g}", share=f"{value:g}", seconds=seconds(value))
                 yield f"An option that is not applied here is {what}{whose}: {way}."

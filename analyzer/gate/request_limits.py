@@ -16,6 +16,8 @@ from analyzer.support.errors import quoted
 from analyzer.support.units import parse_duration, show_duration
 
 Verdict = tuple[bool, str]
+_LONG_OUTAGE = 10.0
+"""Seconds. A load test has briefer outages by design, and its limits judge how it bears them."""
 _SIGMAS = 2.0
 _SWING = 0.25
 """Requests are lost in bursts, whose cost differs from run to run by about this share of itself."""
@@ -82,7 +84,7 @@ def judge(found: Analysis, key: str, limit: Any, endpoint: str | None) -> Verdic
     if found.requests is None:
         return False, "this limit needs a log of requests"
     requests = end_to_end.of_log(found.requests, found.graph)
-    if key in _REPLAYED and (reason := outage(requests)):
+    if key in _REPLAYED and (reason := outage(requests, _LONG_OUTAGE)):
         return False, _clause(reason)
     if reason := _undecided(found, requests, key):
         return False, f"the log cannot decide this: {reason}"
@@ -151,15 +153,20 @@ def regressions(found: Analysis, report: Any, allowed: float, endpoint: str | No
         yield _kept_success(requests, graph or saved, allowed)
     incidents = saved.get("incidents")
     calm = isinstance(incidents, list) and not any(
-        isinstance(one, dict) and one.get("outage") for one in incidents
+        isinstance(one, dict) and one.get("outage") and _is_long(one) for one in incidents
     )
-    if calm and (reason := outage(requests)):
+    if calm and (reason := outage(requests, _LONG_OUTAGE)):
         yield False, f"the baseline has no outage, and {_clause(reason)}"
     if saved_headroom(saved) is not None and requests.headroom is None:
         yield False, "the baseline has a headroom, and this log gives none"
     for name in _HEADROOM_NOISE:
         if requests.headroom and (least := saved_headroom(saved, name)) is not None:
             yield _kept_headroom(requests.headroom, name, least * (1 - max(allowed, _HEADROOM_NOISE[name])))
+
+
+def _is_long(incident: dict[str, Any]) -> bool:
+    length = (_number(incident, "end") or 0.0) - (_number(incident, "start") or 0.0)
+    return bool(incident.get("ongoing")) or length >= _LONG_OUTAGE
 
 
 def _kept_success(found: NodeRequests, saved: Any, allowed: float) -> Verdict:

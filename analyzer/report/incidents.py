@@ -80,10 +80,11 @@ def _cause(incident: Incident) -> str:
 
 def safety_blocks(requests: Requests, graph: CallGraph | None) -> Iterator[Block]:
     word, tone = _SAFE[requests.safe]
-    limited = requests.server is None or requests.server.workers is not None
-    room = _room(requests.headroom) if requests.headroom and limited else ""
-    if "lasting" in room and any(one.storm and not one.ongoing for one in requests.incidents):
-        room += " One that passes, as in the log, can start sooner."
+    server, room = requests.server, ""
+    if requests.headroom and server and server.workers is None:
+        room = f"Its limit may lie anywhere above the {server.kept_up:.3g} answers a second that it kept up."
+    elif requests.headroom:
+        room = _room(requests.headroom)
     if graph and graph.storm_starts:
         room += f" {quoted(graph.storm_starts, 40)} would fall behind first."
     yield Heading("Are we safe?", tone)
@@ -96,10 +97,10 @@ def _room(headroom: Headroom) -> str:
         return f"To be clear of a storm, load would have to fall to {span(load, show_percent)} of today's."
     paused = f"a pause of {span(pause, show_duration) if pause else show_duration(headroom.most_pause)}"
     if load is None and pause is None:
-        return f"Neither {headroom.most_load:g} times the load nor {paused} starts a lasting storm."
+        return f"Neither {headroom.most_load:g} times the load nor {paused} starts a storm."
     if load is None:
-        return f"A lasting retry storm starts after {paused}."
-    start = f"A lasting retry storm starts at {span(load, '{:.2f}'.format)} times today's load"
+        return f"A retry storm starts after {paused}."
+    start = f"A retry storm starts at {span(load, '{:.2f}'.format)} times today's load"
     return f"{start}, or after {paused}." if pause else f"{start}, but not after {paused}."
 
 
@@ -123,8 +124,8 @@ def incident_blocks(requests: Requests, course: Course | None, top: int) -> Iter
     ]
     yield Heading("Incidents")
     yield Table(["Began", "Kind", "Likely cause", "Lasted", "Unanswered"], rows, texts=3)
-    text = "In an outage most requests go unanswered. A storm is one that outlasts its cause, because the "
-    text += "server is busy with attempts whose callers have left."
+    text = "In an outage most requests go unanswered. A storm is one that does not end by itself, because "
+    text += "the server is busy with attempts whose callers have left."
     if len(rows) < len(incidents):
         text = f"These are the costliest {len(rows):,} of {len(incidents):,}; --top 0 shows all. {text}"
     yield Paragraph(text, "aside")

@@ -5,15 +5,18 @@ from collections.abc import Iterator, Mapping, Sequence
 from analyzer.common.tools import own_tool
 from analyzer.deploy import own_names
 from analyzer.report import phrases
-from analyzer.report.blocks import Block, Heading, Paragraph, Table
+from analyzer.report.blocks import Block, Bullets, Heading, Paragraph, Table
 from analyzer.report.request_phrases import by_name, change, share, span
+from analyzer.requests.calls.safety import dead_endpoints, leaves_trouble
 from analyzer.results.advice import Advised, Drill, Option, Setting
 from analyzer.results.base import Verdict
 from analyzer.results.requests import Requests, RequestsOutcome
 from analyzer.support.errors import quoted
 from analyzer.support.units import show_duration, show_percent
 
-_MOST_NAMED = 4
+_MOST_NAMED, _MOST_WAYS = 4, 3
+_NOTABLE = 0.01
+"""A share of the requests that is worth a place on the first screen."""
 _NOTICEABLE = 0.001
 """A share of the requests that shows in a figure with one decimal."""
 _SMALL = 0.002
@@ -54,12 +57,52 @@ def settings_blocks(
 
 def first_things(requests: Requests, advice: Mapping[str, Advised]) -> Iterator[Block]:
     """What no setting mends."""
+    sheds = requests.server and (requests.server.queue is not None or requests.server.queue_timeout)
     if dead := [quoted(name, 40) for name in requests.dead_backends[:_MOST_NAMED]]:
         yield Paragraph(f"First repair {phrases.listing(dead)}, or take it out. No timeout makes it answer.")
-    elif requests.incidents and requests.failures > requests.timeouts and not _changed(advice):
+    if silent := [quoted(name, 60) for name in dead_endpoints(requests)[:_MOST_NAMED]]:
+        yield Paragraph(
+            f"First repair {phrases.listing(silent)}. No timeout or retry is known to help there."
+        )
+    if requests.client_errors > max(requests.failures / 2, _NOTABLE * requests.count):
+        yield Paragraph(
+            "Most failures were client errors, such as 403 or 404. Mend the requests; no retry does."
+        )
+    elif requests.server and requests.server.rate_limit:
+        yield Paragraph(
+            f"Attempts beyond {requests.server.rate_limit:.3g} a second are refused, as by a rate limit. "
+            "Raise it, or spread the bursts out."
+        )
+    elif (
+        requests.incidents
+        and requests.failures > requests.timeouts
+        and not (dead or sheds or _changed(advice))
+    ):
         yield Paragraph(
             "Most losses were errors, which no timeout here mends. If they are a proxy's timeouts, such as "
             "504, analyse the proxy's log."
+        )
+
+
+def beyond_timeouts(
+    requests: Requests, predicted: RequestsOutcome, options: Sequence[Option], drills: Sequence[Drill]
+) -> Iterator[Block]:
+    """What would help, where the best timeouts and attempts still leave much trouble."""
+    if not leaves_trouble(requests, predicted):
+        return
+    trials = {drill.kind: drill_name(drill) for drill in drills}
+    ways = [
+        f"{_option(option)}: {100 * option.gain:+.0f} points with {trials[option.drill]}."
+        for option in options
+        if option.gain >= _NOTABLE
+    ]
+    if ways:
+        yield Paragraph("Timeouts alone cannot mend the rest. Each of these would help:")
+        yield Bullets(ways[:_MOST_WAYS])
+    elif requests.timeouts > requests.failures and not dead_endpoints(requests):
+        yield Paragraph(
+            "Timeouts alone cannot mend the rest, and no other option that was tried surely does. That "
+            "takes a quicker server, less load, or a longer deadline."
         )
 
 
@@ -92,11 +135,7 @@ def promise(
 def storm_chance(chance: float) -> str:
     if chance >= 0.5:
         return f"Expect a retry storm: its chance is {show_percent(chance)}."
-    return (
-        f"The chance of a retry storm is {show_percent(chance)}."
-        if chance
-        else "No replay had a lasting storm."
-    )
+    return f"The chance of a retry storm is {show_percent(chance)}." if chance else "No replay had a storm."
 
 
 def trust(verdict: Verdict) -> str:
@@ -173,6 +212,7 @@ def _option(option: Option) -> str:
         return f"Hedge {phrases.listing(delays[:_MOST_NAMED] + more)}"
     return {
         "budget": f"Limit retries to {show_percent(option.value)} of the requests",
+        "retry": f"Allow one more attempt, with retries limited to {show_percent(option.value)}",
         "cancel": f"Stop work{where} once its caller has left",
         "workers": f"Give each replica{where} {option.value:g} workers",
     }[option.kind]

@@ -83,6 +83,7 @@ def _tuning(
         request_advice.storm_chance(after.storm),
     )
     yield Paragraph(f"{promise} {storm} {request_advice.trust(result.verdict)}")
+    yield from request_advice.beyond_timeouts(log, after, result.options, drills)
     yield from request_advice.deploying(advice, log.source_format)
     yield from request_advice.drill_blocks(advice, drills)
     yield from request_advice.option_blocks(result.options, drills)

@@ -9,7 +9,7 @@ from analyzer.results.advice import Setting
 from analyzer.results.analysis import Analysis
 from analyzer.results.requests import Clients, Requests, Server
 from analyzer.support.errors import quoted
-from analyzer.support.units import plural, show_duration
+from analyzer.support.units import plural, show_duration, show_percent
 
 _STEP, _MOST_NAMED = 0.1, 4
 _NO_WAIT = 0.005
@@ -44,7 +44,9 @@ def system_blocks(analysis: Analysis, requests: Requests, top: int) -> Iterator[
         yield from today_blocks(settings, noun_of(requests, settings), top)
         texts = list(_callers(analysis.nodes, requests.clients))
         if any(own.timeout and not seen[name].timeouts for name, own in settings.items()):
-            texts.append("One that never timed out has the others' settings, unless its own were stated.")
+            texts.append(
+                "An endpoint that never timed out has the settings of its client's others, unless stated."
+            )
         yield Paragraph(" ".join(texts), "aside")
     if requests.server:
         yield Heading("The server, as its callers see it")
@@ -86,6 +88,14 @@ def _server(server: Server) -> Iterator[str]:
     )
     if server.queue is not None:
         yield f"The server holds {size + server.queue:,} at most, and rejects more."
+    if server.queue_timeout:
+        yield f"An attempt that has waited {show_duration(server.queue_timeout)} for a worker is refused."
+    if server.rate_limit:
+        yield f"A rate limit lets in {server.rate_limit:.3g} attempts a second."
+    if server.replicas_change:
+        yield "Back ends came or went, and replays keep those times."
+    if server.cache_hits is not None:
+        yield f"{show_percent(server.cache_hits)} of the answers are quick, as a cache's hits are."
     if server.cancels:
         yield "The server stops work as soon as its caller has left."
     elif server.drops_expired:

@@ -77,6 +77,7 @@ def _advice(analysis: Analysis, requests: Requests, top: int) -> Iterator[Block]
     promise = request_advice.promise(settings, advice.today, advice.predicted, advice.drills)
     storm, trust = request_advice.storm_chance(advice.predicted.storm), request_advice.trust(analysis.verdict)
     yield Paragraph(f"{promise} {storm} {trust}")
+    yield from request_advice.beyond_timeouts(requests, advice.predicted, advice.options, advice.drills)
     yield from request_advice.deploying(settings, tool)
 
 
@@ -104,6 +105,8 @@ def _about_counts(requests: Requests) -> Iterator[str]:
         f"Timed out and failed count attempts, of which there were {requests.attempts:,}. Median and p99 are "
         "of whole requests with their retries, answered or not."
     )
+    if requests.client_errors:
+        yield f"Of the failures, {requests.client_errors:,} were client errors, such as 403 or 404."
     if requests.cancelled:
         yield f"{plural(requests.cancelled, 'hedged attempt')} lost to a twin, which is no failure."
     if requests.sample_rate:

@@ -17,9 +17,9 @@ from analyzer.common.tools import own_tool, wrote
 from analyzer.common.verdict import Finding, judge, of_input
 from analyzer.requests import asked, describing
 from analyzer.requests.calls.reading import Reading
-from analyzer.requests.calls.safety import with_safety
+from analyzer.requests.calls.safety import leaves_trouble, with_safety
 from analyzer.requests.engine.simulator import TooManyAttemptsError
-from analyzer.requests.fit.chance import Doubt
+from analyzer.requests.estimator.chance import Doubt
 from analyzer.requests.predict import advice, tuning, verdict
 from analyzer.requests.predict.for_tool import Searched, ToolLimits
 from analyzer.requests.predict.headroom import find_headroom
@@ -29,6 +29,7 @@ from analyzer.requests.predict.ranges import Ranges
 from analyzer.requests.predict.replay import Forecast, Model, Replayer
 from analyzer.requests.roster import Naming
 from analyzer.requests.system.settings import Settings
+from analyzer.results import end_to_end
 from analyzer.results.advice import ServerWide
 from analyzer.results.analysis import Analysis
 from analyzer.results.base import Interval
@@ -66,8 +67,9 @@ class Answers(ABC, Generic[Fit, Named]):
         self._fits = self._supported
 
     def analyze(self, depth: Depth) -> Analysis:
-        stretch, requests, notes = self._reading.stretch, self.requests, self._notes()
+        stretch, notes = self._reading.stretch, self._notes()
         fitted, findings = self._fitted, []
+        requests = self.requests
         sweep: tuple[SweepPoint, ...] = ()
         with self._within_limits(), progress.task("Replaying", 4) as advance:
             replayer = self._usable(depth.force) if depth.replay else None
@@ -182,7 +184,7 @@ class Answers(ABC, Generic[Fit, Named]):
             one_server=self._found is None,
             names_endpoints=bool(self._trace.endpoints),
             is_partial=LEFT_OUT in self._trace.skipped,
-            has_errors=self.requests.failures > 0,
+            has_errors=self.requests.failures > self.requests.client_errors,
             lower_given=goal.lower is not None,
             servers=self._servers(fitted),
         )
@@ -211,7 +213,14 @@ class Answers(ABC, Generic[Fit, Named]):
 
     @cached_property
     def _fitted(self) -> Fit | None:
-        return self._fit() if self._fits else None
+        if not self._fits:
+            return None
+        fitted = self._fit()
+        # A storm is one thing throughout a report. An outage too brief for replays to count is none.
+        if not measure(fitted.observed.requests, fitted.scoring).storm:
+            incidents = tuple(replace(incident, storm=False) for incident in self.requests.incidents)
+            self.requests = replace(self.requests, incidents=incidents)
+        return fitted
 
     @cached_property
     def _replayer(self) -> Replayer:
@@ -298,9 +307,9 @@ class Answers(ABC, Generic[Fit, Named]):
             if self._fitted
             else any(one.ongoing and one.storm for one in self.requests.incidents)
         )
-        return self._outcomes.observed(
-            rerun.mean("storm") if rerun else float(stormed), self._in_time(deadline)
-        )
+        # Replays that never have the log's own storm know no better than the log.
+        chance = max(rerun.mean("storm"), stormed / 2) if rerun else float(stormed)
+        return self._outcomes.observed(chance, self._in_time(deadline))
 
     @cached_property
     def _quick_search(self) -> tuple[tuning.Bounds, tuning.Choice, Outcome, Outcome, Forecast]:
@@ -318,6 +327,7 @@ class Answers(ABC, Generic[Fit, Named]):
         today, predicted = before.requests, after.requests
         assert today is not None
         assert predicted is not None
+        troubled = leaves_trouble(self.requests, end_to_end.of_outcome(after) or predicted)
         return RequestsAdvice(
             timeout=numbers(per_node(fitted.policies.timeouts(choice.settings))),
             attempts=self._attempts(choice.settings) or (),
@@ -327,6 +337,7 @@ class Answers(ABC, Generic[Fit, Named]):
             keep=choice.settings is self._replayer.today,
             settings=advice.advised(choice, bounds, self._names),
             drills=choice.trials.drills(choice.settings, _ALL_RUNS),
+            options=advice.options(choice, bounds, self._names, self._pools(fitted)) if troubled else (),
         )
 
     def _attempts(self, settings: Settings) -> tuple[int, ...] | None:
@@ -364,7 +375,7 @@ class Answers(ABC, Generic[Fit, Named]):
         """The fields that `WhatIf` and `Tuning` share."""
         observed, per_node = self._observed(deadline, rerun), self._roster.per_node
         predicted = forecast and self._outcomes.predicted(self._ranges, forecast, deadline is not None)
-        more = [*more, *(verdict.of_forecast(forecast, settings) if forecast else ())]
+        more = [*more, *(verdict.of_forecast(self._replayer, forecast, settings) if forecast else ())]
         return self._about() | {
             "method": "replay",
             "current_timeout": numbers(per_node(self._timeouts)),

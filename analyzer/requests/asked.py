@@ -8,7 +8,7 @@ import numpy as np
 
 from analyzer.common.given import by_name, number, per_name
 from analyzer.common.model import Change, Goal
-from analyzer.requests.fit.server import Stated
+from analyzer.requests.estimator.server import Stated
 from analyzer.requests.predict.tuning import rounded
 from analyzer.requests.system.settings import Settings
 from analyzer.results.requests import RequestsSettings

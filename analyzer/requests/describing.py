@@ -10,9 +10,9 @@ from analyzer.common.model import Goal
 from analyzer.common.timeline import Timeline
 from analyzer.requests.calls.log import Log, groups
 from analyzer.requests.calls.reading import Reading
-from analyzer.requests.fit.chance import Doubt
-from analyzer.requests.fit.fitted import Fitted
-from analyzer.requests.fit.policies import Policies
+from analyzer.requests.estimator.chance import Doubt, Stance
+from analyzer.requests.estimator.fitted import Fitted
+from analyzer.requests.estimator.policies import Policies
 from analyzer.requests.ipa.results import derivatives
 from analyzer.requests.predict.advice import by_name
 from analyzer.requests.predict.drills import MOST_STORM
@@ -83,7 +83,7 @@ def with_fit(
     busy = np.where(policies.rate > 0, roster.name, -1)
     return replace(
         requests,
-        server=fitted.server.summary(_standing(fitted, replayer)),
+        server=fitted.ensemble.summary(_standing(fitted, replayer)),
         clients=clients,
         settings=by_name(policies, Settings.today(len(busy)), roster.names, busy),
         ipa=derivatives(fitted, len(nodes), trace.endpoints),
@@ -112,18 +112,22 @@ def changes(
 
 def _standing(fitted: Fitted, replayer: Replayer | None) -> set[Cancels]:
     """The ways to treat dead work that the log allows. Replay rules out those that do not give it back."""
-    return {one.cancels for one in replayer.samples} if replayer else set(fitted.server.cancels)
+    if replayer is None:
+        return set(fitted.server.cancels)
+    return {sample.cancels for sample in replayer.samples if sample.stance == Stance.LIKELY}
 
 
 def open_questions(fitted: Fitted, replayer: Replayer, of_advice: list[Doubt]) -> Iterator[str]:
     """What the headroom and the advice hang on."""
     server, policies = fitted.server.summary(_standing(fitted, replayer)), fitted.policies
     busy = (policies.rate > 0) & ~fitted.known.aside
+    hypotheses, cached = [each for each, _ in fitted.ensemble.hypotheses], bool(fitted.server.cache)
     doubts = {
         Doubt.DROPS: server.drops_expired is None and server.kind == "workers",
-        Doubt.WORKERS: server.workers is None
-        or any(len(one.backend.plausible_workers) > 1 for one in fitted.server.hosts),
-        Doubt.KIND: len({account.kind.name for account, _ in fitted.accounts}) > 1,
+        Doubt.LIMIT: server.workers is None,
+        Doubt.WORKERS: any(len(host.backend.plausible_workers) > 1 for host in fitted.server.hosts),
+        Doubt.KIND: len({each.discipline.name for each in hypotheses if bool(each.cache) == cached}) > 1,
+        Doubt.CACHE: fitted.ensemble.cache is not None and not cached,
         Doubt.TIMEOUT: np.isnan(policies.edges["timeout"][busy]).any(),
         Doubt.ATTEMPTS: not policies.attempts_known[busy].all(),
     }
@@ -134,10 +138,9 @@ def open_questions(fitted: Fitted, replayer: Replayer, of_advice: list[Doubt]) -
 def of_parts(reading: Reading) -> list[str]:
     if reading.whole:
         return []
-    troubled = sum(part.incident is not None for part in reading.parts)
     return [
-        f"The counts are of the whole log. Replays are of {len(reading.parts)} stretches of it, "
-        f"{troubled} of them with an incident, which are weighted to stand for all of it."
+        f"The counts are of the whole log. Replays are of {len(reading.parts)} stretches of it, which are "
+        "weighted to stand for all of it."
     ]
 
 

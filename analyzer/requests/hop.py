@@ -11,9 +11,9 @@ from analyzer.common.verdict import Finding
 from analyzer.requests import asked, describing
 from analyzer.requests.answers import Answers
 from analyzer.requests.calls.reading import Reading
-from analyzer.requests.fit.chance import Doubt
-from analyzer.requests.fit.fitted import Fitted, fit_log
-from analyzer.requests.fit.traffic import join
+from analyzer.requests.estimator.chance import Doubt
+from analyzer.requests.estimator.fitted import Fitted, fit_log
+from analyzer.requests.estimator.traffic import join
 from analyzer.requests.predict import tuning, verdict
 from analyzer.requests.predict.outcomes import Outcomes
 from analyzer.requests.predict.replay import Replayer
@@ -22,6 +22,9 @@ from analyzer.results.requests import Requests
 from analyzer.support.errors import InputError
 from analyzer.trace.stretch import Stretch
 from analyzer.trace.trace import Trace
+
+_RARELY = 0.01
+"""An endpoint whose client errors are under this share of its attempts is tuned as if it had none."""
 
 
 class RequestsModel(Answers[Fitted, Roster]):
@@ -44,7 +47,10 @@ class RequestsModel(Answers[Fitted, Roster]):
         )
 
     def slows_after_timeouts(self) -> bool:
+        """Never so for requests that name endpoints or are retried: users who wait for answers slow too."""
         log = self._traffic.log
+        if self._trace.endpoints or log.number.any():
+            return False
         by_client = log._replace(edge=self._roster.edges.client[log.edge])
         return describing.slows_after_timeouts(by_client, len(self._trace.nodes))
 
@@ -102,14 +108,24 @@ class RequestsModel(Answers[Fitted, Roster]):
         longest = tuning.longest_request(fitted.policies, otherwise, aside)
         low, high, deadline = asked.of_goal(self._roster.flags, goal, self._timeouts, usual, longest)
         deadline = np.where(aside, np.inf, deadline)
-        return tuning.Bounds(self._tuned[1], self._reference, usual, low, high, deadline, goal.common)
+        # A dead endpoint gains from no setting, and one whose failures are client errors from no retry.
+        low, high = (np.where(fitted.dead, self._reference, bound) for bound in (low, high))
+        whole = fitted.log
+        denied, lost = (
+            np.bincount(whole.edge, which, len(aside)) for which in (whole.denied, ~whole.answered)
+        )
+        steady = denied > np.maximum(lost, _RARELY * np.bincount(whole.edge, minlength=len(aside)))
+        most = np.where(fitted.dead | steady, fitted.policies.edges["attempts"], np.inf)
+        return tuning.Bounds(
+            self._tuned[1], self._reference, usual, low, high, deadline, goal.common, most_attempts=most
+        )
 
     def _out_of_reach(self, fitted: Fitted, bounds: tuning.Bounds) -> Finding | None:
         return verdict.out_of_reach(fitted.seen.log, bounds.deadline)
 
     def _pools(self, fitted: Fitted) -> list[tuple[str | None, int | None]]:
         workers = (size := fitted.server.summary(set()).workers) and size // len(fitted.server.hosts)
-        return [(None, None if fitted.server.threads else workers)]
+        return [(None, workers if fitted.ensemble.workers_are_limit else None)]
 
     def _servers(self, fitted: Fitted) -> np.ndarray:
         log = fitted.log

@@ -1,15 +1,25 @@
 """The names of a single hop's edges, each of which is a client and perhaps an endpoint."""
 
+import re
 from typing import Protocol
 
 import numpy as np
 
 from analyzer.requests.asked import Names
 from analyzer.requests.calls.reading import Reading
-from analyzer.requests.fit.fitted import Known
-from analyzer.requests.fit.server import Stated
+from analyzer.requests.estimator.fitted import Known
+from analyzer.requests.estimator.server import Stated
 
-_NOT_REPEATABLE = ("POST ", "PATCH ")
+_WRITES = re.compile(
+    r"POST|PATCH|(?<![A-Za-z/])(?i:post|patch)(?![a-z])|^(?i:INSERT|UPDATE )|"
+    r"(?:^|[/. ])(?:Add|Book|Charge|Compose|Create|Insert|Pay|Place|Publish|Register|Reserve|Send|Ship|Store|"
+    r"Submit|Transfer|Update|Upload|Write)(?![a-z])"
+)
+
+
+def is_repeatable(name: str) -> bool:
+    """Whether a request can be sent twice with no harm: by any method in its name, or the verb of an RPC."""
+    return (name.startswith(("GET ", "HEAD ")) and "POST" not in name) or not _WRITES.search(name)
 
 
 class Naming(Protocol):
@@ -49,7 +59,7 @@ class Roster:
     def known(self, server: Stated, linked: bool) -> Known:
         trace = self._reading.stretch.trace
         noted = [trace.metadata.get("nodes", {}).get(names[0], {}) for names in self.flags.edges]
-        repeatable = np.array([not (own and own[0].startswith(_NOT_REPEATABLE)) for own in self._own])
+        repeatable = np.array([all(map(is_repeatable, own)) for own in self._own])
         own = [
             one.get("timeouts", {}).get(names[-1], np.nan)
             for one, names in zip(noted, self.flags.edges, strict=True)

@@ -93,7 +93,8 @@ class Drill:
 class Option:
     """A change on top of the advice that does better than timeouts and attempts alone."""
 
-    kind: Literal["budget", "cancel", "hedge", "workers"]
+    kind: Literal["budget", "retry", "cancel", "hedge", "workers"]
+    """retry is one more attempt, within a budget."""
     name: str | None
     """The service, if it is for one."""
     value: float | dict[str, float]

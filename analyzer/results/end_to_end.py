@@ -34,6 +34,7 @@ def of_log(requests: Requests, graph: CallGraph | None) -> Requests:
     return replace(
         requests,
         **{name: getattr(graph, name) for name in ("count", "success", "median", "p99")},
+        answered_median=graph.median,
         per_node={},
         endpoints={name: as_endpoint(entry) for name, entry in graph.entries.items()},
         ordinary=None,

@@ -42,6 +42,8 @@ class Service:
     """The mean share of its workers that were held."""
     slow_spells: int = 0
     slow_seconds: float = 0.0
+    cache_hits: float | None = None
+    """The share of its answers that are quick beside slow ones, as a cache's hits are. None if none are."""
     verdict: Verdict | None = None
     """Whether replays give back what its callers saw."""
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-from analyzer.results.advice import Advised, Drill, Setting
+from analyzer.results.advice import Advised, Drill, Option, Setting
 from analyzer.results.base import Interval
 from analyzer.support.plain import Numbers
 
@@ -32,6 +32,8 @@ class NodeRequests:
     """Of answered attempts."""
     cancelled: int = 0
     """Hedged attempts that lost to their twin."""
+    client_errors: int = 0
+    """The failures that the request itself brought on, such as a 403 or a 404. No retry mends those."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,9 +55,9 @@ class Incident:
     """Of the whole traffic, as is unanswered. Endpoints that are set aside do not count."""
     unanswered: int
     outage: bool
-    """Whether half of the requests or more went unanswered, over 10 s or until the log ended."""
+    """Whether half of the requests or more went unanswered, in a stretch that lost ten or more."""
     storm: bool
-    """Whether retries or dead work kept it going after its cause, or until demand fell or the log ended."""
+    """Whether it is an overload that did not end by itself: it lasted until demand fell or the log ended."""
     ongoing: bool
     """Whether the log ends in it."""
     cause: Cause | None
@@ -87,6 +89,17 @@ class Server:
     """The chance that a slow attempt's retry is as slow. None if the log cannot tell."""
     locks: int
     """Stretches in which some attempts stood still, as for a lock, while others passed."""
+    queue_timeout: float | None = None
+    """It refuses an attempt that has waited so long for a worker."""
+    rate_limit: float | None = None
+    """It refuses attempts beyond so many a second, after a first burst."""
+    cache_hits: float | None = None
+    """The share of answers that are quick beside slow ones, as a cache's hits are. None if there is no sign
+    of one. If the log leaves a cache open, the other fields are of the server without it."""
+    replicas_change: bool = False
+    """Whether back ends came or went during the log."""
+    kept_up: float | None = None
+    """The most answers a second that it gave for some timeouts' time. Its limit is at least that."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -172,6 +185,8 @@ class RequestsAdvice:
     """Whether today's settings are as good."""
     settings: dict[str, Advised]
     drills: tuple[Drill, ...]
+    options: tuple[Option, ...] = ()
+    """What would help, best first, if timeouts and attempts alone leave much trouble."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -227,6 +227,8 @@ def _answer(rows: Rows, row: np.uint64, table: _Table, first: int) -> None:
         table.problems[_ORPHAN_ACK if event == Event.ACK else orphan] += 1
     elif stops:
         waiting.stopped[slot], waiting.cancelled[slot] = time, event == Event.CANCEL
+        if np.isnan(waiting.fired[slot]):
+            waiting.timer[slot] = rows.value[row]
     elif event == Event.ACK and np.isnan(waiting.acked[slot]):
         waiting.acked[slot] = time
     elif event == Event.TIMEOUT and np.isnan(waiting.fired[slot]):

@@ -5,6 +5,9 @@ from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
+DENIED = 400.0
+"""The value of a `fail` row whose request was itself at fault, as with a 403 or a 404."""
+
 
 class Attempts(NamedTuple):
     """Attempts of all nodes in the order they were sent, as read-only columns. NaN is "never"."""
@@ -19,7 +22,7 @@ class Attempts(NamedTuple):
     fired: np.ndarray
     """The time of the attempt's timeout row."""
     timer: np.ndarray
-    """The timer's length: that row's value, or else `fired - sent`."""
+    """The timer's length: that row's value, or else `fired - sent`. If it failed, its fail row's value."""
     next_ack: np.ndarray
     """The earliest ACK of any later attempt, of any node; infinite if none is known. In one
     first-come-first-served queue, an attempt that was not lost has been served by then."""

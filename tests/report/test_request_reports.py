@@ -50,10 +50,10 @@ def test_a_factor_on_timeouts_that_never_fired_is_a_change(cli, samples):
     assert "In a rerun with no change" in cli(*calm, 1).words
 
 
-def test_a_storm_that_passed_is_told_from_the_lasting_one_of_the_headroom(cli, tmp_path):
-    service_log(240, speed=[(30, 8, 0.001)]).write_csv(tmp_path / "log.csv")
+def test_an_outage_that_ended_by_itself_is_not_called_a_storm(cli, tmp_path):
+    service_log(120, speed=[(30, 4, 0.001)]).write_csv(tmp_path / "log.csv")
     words = cli("analyze", tmp_path / "log.csv").words
-    assert re.search("a storm of .* lasting .* One that passes, as in the log, can start sooner", words)
+    assert ("an outage of" in words, "a storm of" in words) == (True, False)
 
 
 def test_advice_whose_gain_does_not_show_in_the_log_says_what_it_buys(samples):

@@ -65,7 +65,8 @@ def test_a_calm_log_foresees_the_storm_and_names_what_it_cannot_tell():
     )
     assert open_ended.predicted.requests.success.low < 0.3 < 0.8 < open_ended.predicted.requests.success.high
     assert "--drops-expired" in " ".join(open_ended.verdict.reasons)
-    assert (settled.predicted.requests.storm, settled.verdict.level) == (1, "trusted")
+    assert (settled.predicted.requests.storm, settled.verdict.level) == (1, "caution")
+    assert "It does not show how the server bears that" in settled.verdict.reasons[0]
 
 
 def test_a_longer_timeout_may_save_none_or_all_of_an_unseen_tail():

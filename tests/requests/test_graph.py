@@ -90,12 +90,9 @@ def test_advice_saves_requests_and_bears_losses():
     assert settings["orders:db"]["timeout"] <= settings["web:orders"]["timeout"]
 
 
-def test_losses_that_no_replay_explains_are_not_promised_away():
-    too_many = analyzer.Parameters(workers={"db": 100})
-    found = analyzer.tune(analyzer.simulate(chain()), deadline=3, parameters=too_many, force=True)
-    assert "The service 'db' does not fit" in " ".join(found.verdict.reasons)
-    assert found.predicted.graph.success.low < 0.95
-    assert all(one.advised.attempts <= one.today.attempts for one in found.advice.values())
+def test_stated_workers_that_the_spans_contradict_are_not_trusted():
+    found = analyzer.whatif(analyzer.simulate(chain()), parameters=analyzer.Parameters(workers={"db": 100}))
+    assert "The spans of 'db' show 3 workers, and not the 100" in found.verdict.reasons[0]
 
 
 @pytest.mark.parametrize("operation", ["Stock/GetLevel", "Payments/Charge"])

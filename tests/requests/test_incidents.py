@@ -34,10 +34,10 @@ def weighted(reading):
     ("trouble", "cause", "storm", "ongoing"),
     [
         ({"speed": [PAUSE], "attempts": 1}, "slow server", False, False),
-        ({"speed": [PAUSE], "rate": 17}, "slow server", True, False),
+        ({"speed": [PAUSE], "rate": 17}, "slow server", False, False),
         ({"speed": [PAUSE], "workers": 2000}, "slow server", False, False),
         ({"speed": [(100, 15, 0.2)], "attempts": 4}, "slow server", True, True),
-        ({"demand": [(100, 15, 4)], "attempts": 1}, "more demand", True, False),
+        ({"demand": [(100, 15, 4)], "attempts": 1}, "more demand", False, False),
         ({"speed": [PAUSE], "attempts": 3, "demand": [(160, 140, 0.25)]}, "slow server", True, False),
     ],
 )
@@ -50,12 +50,39 @@ def test_an_incident_has_its_time_cost_and_cause(trouble, cause, storm, ongoing)
     assert found.unanswered == approx(totals["count"] * (1 - totals["success"]), rel=0.02)
 
 
-def test_a_scatter_of_brief_spells_is_no_incident_but_one_in_a_calm_hour_is():
-    scatter = read(service_log(speed=[(start, 3, 0.001) for start in range(20, 280, 30)], attempts=1))
-    assert scatter.fields()["success"] < 0.9
-    assert scatter.incidents == ()
-    (alone,) = read(service_log(1200, 10, speed=[(600, 6, 0.001)], attempts=1)).incidents
-    assert alone.start == approx(600, abs=2)
+def test_each_brief_spell_is_an_incident():
+    starts = range(20, 280, 30)
+    found = read(service_log(speed=[(start, 3, 0.001) for start in starts], attempts=1)).incidents
+    assert [incident.start for incident in found] == approx(list(starts), abs=1)
+
+
+@pytest.mark.parametrize(("pace", "repeats"), [(0.01, 1), (3000, 1), (1, 12)])
+def test_the_pace_and_the_length_of_a_log_change_no_incident(pace, repeats):
+    def incidents(table):
+        return [
+            (round(each.unanswered, -1), each.outage, each.storm, each.cause)
+            for each in read(table).incidents
+        ]
+
+    table = service_log(100, speed=[(20, 2, 0.001), (60, 7.9, 0.001)], attempts=1)
+    copies = [
+        table.with_columns(
+            start_s=MORNING + (SINCE + 100 * copy) * pace,
+            latency_s=pl.col("latency_s") * pace,
+            request_id=pl.col("request_id") + f"-{copy}",
+        )
+        for copy in range(repeats)
+    ]
+    assert len(incidents(table)) == 2
+    assert incidents(pl.concat(copies)) == incidents(table) * repeats
+
+
+def test_client_errors_make_an_incident_only_in_a_burst_and_never_an_outage():
+    most = pl.Series(np.random.default_rng(0).random(len(CALM)) < 0.7)
+    steady = read(failing(CALM, most, "403"))
+    assert (steady.incidents, steady.fields()["client_errors"]) == ((), most.sum())
+    (burst,) = read(failing(CALM, SINCE.is_between(100, 130), "401")).incidents
+    assert (burst.cause, burst.outage, burst.storm) == ("errors", False, False)
 
 
 def test_errors_that_smoulder_are_an_incident_and_steady_ones_are_not():

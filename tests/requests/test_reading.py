@@ -45,6 +45,8 @@ def test_a_long_log_is_counted_whole_and_replayed_in_weighted_stretches(monkeypa
     whole = analyzer.whatif(made.trace(), scale=0.6)
     for module, name, value in (
         (parts, "WHOLE_ATTEMPTS", 5000),
+        (parts, "_ONE_INCIDENT", 5000),
+        (parts, "_INCIDENT_ATTEMPTS", 12_000),
         (parts, "_CALM_ATTEMPTS", 20_000),
         (attempts, "BATCH_ATTEMPTS", 4096),
         (totals, "_MOST_SAMPLES", 8000),

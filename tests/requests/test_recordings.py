@@ -44,6 +44,14 @@ def test_call_graphs(request, kept):
     assert found["their worst miss"] <= 5
 
 
+@pytest.mark.long
+def test_a_cache_a_rate_limit_autoscaling_and_a_message_queue(reference_data):
+    found = requests_accuracy.summary(list(requests_accuracy.stock_reruns(reference_data / "stock")))
+    assert found["predicted"] == found["reruns"] == 30
+    assert found["intervals that hold"] >= 0.85 * found["reruns"]
+    assert found["median error of success, points"] <= 2
+
+
 def test_a_quarter_of_the_traces_gives_ranges_that_hold(reference_data):
     found = graph_accuracy.figures(list(graph_accuracy.reruns(reference_data / "chains", "sharedb", 4)))
     assert (found["With a prediction"], found["Worst miss (points)"]) == (5, 0)

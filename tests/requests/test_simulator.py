@@ -7,8 +7,8 @@ import pytest
 from pytest import approx  # noqa: PT013
 
 from analyzer.requests.calls.log import in_flight
-from analyzer.requests.fit.kinds import KINDS
-from analyzer.requests.fit.kinds.kind import Visits
+from analyzer.requests.estimator.disciplines import DISCIPLINES
+from analyzer.requests.estimator.disciplines.discipline import Visits
 from analyzer.requests.system.parts import SERVICE_POINTS
 from tests.requests.systems import PAUSES, log_of, scenario
 
@@ -77,14 +77,14 @@ def test_each_kind_reads_back_the_service_times_that_it_simulated(kind):
             {"kind": kind, "workers": 3, "service": 0.05, "sigma": 0, "delay": 0.01}, PATIENT, duration=20
         )
     )
-    served = KINDS[kind].serve(
-        Visits(log.start, log.end, log.timed_out, log.number == 0, np.ones(log.count)), 3, 0.01
+    served = DISCIPLINES[kind].serve(
+        Visits(log.start, log.end, log.timed_out, log.number == 0, np.ones(log.count), log.end), 3, 0.01
     )
     assert served.waited.mean() > 0.3
     assert served.service == approx(0.05)
 
 
-@pytest.mark.parametrize("kind", list(KINDS))
+@pytest.mark.parametrize("kind", list(DISCIPLINES))
 def test_nothing_is_answered_in_a_pause(kind):
     made = scenario({"kind": kind, "service": 0.01, "spells": PAUSES}, PATIENT)
     assert (made.system.conditions[0].speed.value == 0).sum() >= 3

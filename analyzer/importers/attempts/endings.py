@@ -6,7 +6,7 @@ Logs differ: the end of such an attempt is the moment the client gave up, or the
 import numpy as np
 import polars as pl
 
-from analyzer.importers.attempts.timers import find_piles
+from analyzer.importers.attempts.timers import separate_timers
 
 ROUNDING = 1e-6
 """Seconds by which the difference of two times since 1970 may be off."""
@@ -93,7 +93,7 @@ class Endings:
         )
         piled = (pl.col("typical") <= _LATENESS) & (pl.col("just_below") * _PILE < pl.col("timeouts"))
         several = pl.Series(
-            [len(ends) > 2 and len(find_piles(ends.to_numpy())) > 1 for ends in clients["ends"]]
+            [len(ends) > 2 and len(separate_timers(ends.to_numpy())) > 1 for ends in clients["ends"]]
         )
         if clients.filter(piled)["timeouts"].sum() == clients["timeouts"].sum() >= _PLAIN_PILE:
             return None

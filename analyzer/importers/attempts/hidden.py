@@ -7,7 +7,8 @@ if there is room for that, and else it failed.
 import numpy as np
 import polars as pl
 
-from analyzer.importers.attempts.lengths import Lengths, tight_piles
+from analyzer.importers.attempts.lengths import Lengths
+from analyzer.trace.timers import find_piles
 
 UNNAMED = -2
 """In place of the server of a try that the line does not name."""
@@ -17,6 +18,8 @@ _CAP = 10
 """Before retry n Envoy waits by chance up to 2^n - 1 times its base, and at most this many times."""
 _FEW = 4
 _MOST_SERVERS = 64
+_SILENT = 8
+"""A server is silent if it answers nothing for so many of its mean gaps."""
 _LATENCY, _TRIES = pl.col("latency"), pl.col("tries")
 
 
@@ -84,16 +87,20 @@ def _timer(lines: pl.DataFrame, answers: pl.DataFrame, timeouts: pl.DataFrame, b
     quick, slow = np.quantile(answers["latency"].to_numpy(), (0.1, 0.99)) if len(answers) else (0.0, 0.0)
     seen = np.r_[timeouts["latency"].to_numpy(), (total - before)[full & known]]
     guesses = [
-        tight_piles(seen) or _quantile(seen, 0.5),
+        _piles(seen) or _quantile(seen, 0.5),
         _quantile(((total - waited) / tries)[full & ~known], 0.5),
     ]
     # Else the quickest of the answered lines show it, if most are too slow to be made of quick failures.
     each = (np.where(known, before, total - waited / 2 - quick) / (tries - 1))[~full]
     if 2 * np.count_nonzero(each > slow) > len(each):
-        guesses.append(tight_piles(each[each > slow]) if known.any() else _quantile(each[each > slow], 0.1))
+        guesses.append(_piles(each[each > slow]) if known.any() else _quantile(each[each > slow], 0.1))
     scores = {guess: _explained(lines, guess, base) for some in guesses for guess in some if guess > 0}
     best = max(scores.values(), default=0)
     return next((guess for guess, score in scores.items() if score >= 0.8 * best > 0), np.inf)
+
+
+def _piles(lengths: np.ndarray) -> list[float]:
+    return [pile.length for pile in find_piles(lengths)]
 
 
 def _quantile(values: np.ndarray, share: float) -> list[float]:
@@ -151,7 +158,9 @@ def _split(lines: pl.DataFrame, timer: float, base: float) -> pl.DataFrame:
     if "server" in rows:
         rows = rows.with_columns(rows["server"].set(earlier & ~rows["stays"], UNNAMED))
     rows = rows.with_columns(
-        pl.when(~earlier).then(pl.col(name)).alias(name) for name in ("size", "doubt") if name in rows
+        pl.when(~earlier).then(pl.col(name)).alias(name)
+        for name in ("size", "doubt", "denied")
+        if name in rows
     )
     return rows.drop("tries", "before", "stays", "cut").with_columns(
         start=rows["start"] + since,
@@ -164,19 +173,33 @@ def _split(lines: pl.DataFrame, timer: float, base: float) -> pl.DataFrame:
 
 
 def name_servers(window: pl.DataFrame) -> pl.DataFrame:
-    """An unnamed try went to the server whose answered attempts have the widest gap around its start."""
+    """An unnamed try went to a server that answered nothing around its start. Where several were silent, the
+    tries go to each in turn, but not to the one that the request ended at."""
     if "server" not in window or not (window["server"] == UNNAMED).any():
         return window
     servers, starts = window["server"].to_numpy(writable=True), window["start"].to_numpy()
     answered = ~(window["timed_out"] | window["failed"]).to_numpy()
+    final = window.select(pl.col("server").max().over("line")).to_series().to_numpy()
     for own in window.select("client").with_row_index().group_by("client").agg("index")["index"]:
         rows = own.to_numpy()
         unnamed, known = rows[servers[rows] == UNNAMED], np.unique(servers[rows][servers[rows] >= 0])
-        widest, best = np.zeros(len(unnamed)), np.full(len(unnamed), -1)
-        for server in known if len(known) <= _MOST_SERVERS else ():
-            seen = rows[servers[rows] == server]
-            times = starts[np.r_[seen[0], seen[answered[seen]], seen[-1]]]
-            gap = np.r_[0, np.diff(times), 0][times.searchsorted(starts[unnamed])] * len(seen)
-            widest, best = np.maximum(widest, gap), np.where(gap > widest, server, best)
-        servers[unnamed] = best
+        servers[unnamed] = -1
+        if not 0 < len(known) <= _MOST_SERVERS:
+            continue
+        seen = (rows[servers[rows] == server] for server in known)
+        silence = np.array([_silence(starts[each], answered[each], starts[unnamed]) for each in seen])
+        widest = silence.max(axis=0)
+        silent = silence >= np.minimum(widest, np.maximum(widest / 4, _SILENT))
+        others = silent & (known[:, None] != final[unnamed])
+        silent = np.where(others.any(axis=0), others, silent)
+        turn = np.arange(len(unnamed)) % silent.sum(axis=0)
+        servers[unnamed] = np.where(widest > 0, known[(silent.cumsum(axis=0) > turn).argmax(axis=0)], -1)
     return window.with_columns(server=servers)
+
+
+def _silence(starts: np.ndarray, answered: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The gap between a server's answered attempts around each time, in its mean gaps. It is 0 before the
+    server's first attempt and after its last."""
+    marks = np.r_[starts[0], starts[answered], starts[-1]]
+    gaps = np.r_[0, np.diff(marks), 0][marks.searchsorted(times)]
+    return np.asarray(gaps * len(starts) / max(starts[-1] - starts[0], 1e-9))

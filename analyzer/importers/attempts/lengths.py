@@ -7,40 +7,15 @@ import numpy as np
 import polars as pl
 
 from analyzer.importers.tables.outcomes import Doubt
+from analyzer.trace.timers import find_piles, in_piles
 
 _MOST_ROWS = 2**18
-_NEAR, _NOISE, _LATE = 0.02, 0.002, 0.06
-"""A pile is this share of its length wide, plus these seconds, on each side. Stragglers come later."""
-_CHANCE = 2.5, 0.15
-"""A pile has so many, plus this share of those that are in no larger pile."""
 _SHORTEST, _BEYOND_MEDIAN = 0.05, 3
 """A timer is at least these seconds, and so many times the median answer. Quick refusals pile up too."""
 _WITHIN_ANSWERS = 0.9
 """No timer fires within this share of the time that answers take, at their 99th percentile."""
 
 _LATENCY, _DOUBT = pl.col("latency"), pl.col("doubt")
-
-
-def tight_piles(lengths: np.ndarray) -> list[float]:
-    """The lengths at which more attempts ended than chance explains, the largest pile first."""
-    piles, lengths = [], np.sort(lengths)
-    while len(lengths):
-        width = _NEAR * lengths + _NOISE
-        low, high = lengths.searchsorted(lengths - width), lengths.searchsorted(lengths + width, "right")
-        at = int((high - low).argmax())
-        if high[at] - low[at] < _CHANCE[0] + _CHANCE[1] * len(lengths):
-            break
-        piles.append(float(np.median(lengths[low[at] : high[at]])))
-        lengths = lengths[~in_piles(lengths, piles[-1:], 2)]
-    return piles
-
-
-def in_piles(lengths: np.ndarray, piles: list[float], widths: float = 1) -> np.ndarray:
-    inside = np.zeros(len(lengths), bool)
-    for pile in piles:
-        width = widths * (_NEAR * pile + _NOISE)
-        inside |= (lengths >= pile - width) & (lengths <= pile * (1 + _LATE) + width)
-    return inside
 
 
 class _Thinned:
@@ -117,9 +92,8 @@ class Lengths:
         found = {}
         for (client, doubt), rows in doubtful.partition_by("client", "doubt", as_dict=True).items():
             lengths = rows["latency"].to_numpy()
-            found[client, doubt] = tight_piles(
-                lengths[lengths >= max(_SHORTEST, _BEYOND_MEDIAN * medians.get(client, 0))]
-            )
+            slow = lengths[lengths >= max(_SHORTEST, _BEYOND_MEDIAN * medians.get(client, 0))]
+            found[client, doubt] = [pile.length for pile in find_piles(slow)]
         return found
 
     @cached_property

@@ -10,7 +10,7 @@ from analyzer.importers.attempts.retries import FIRST
 from analyzer.importers.attempts.spool import joined, take
 from analyzer.importers.attempts.timers import Split
 from analyzer.support.spool import Columns, Spool
-from analyzer.trace.joined import Attempts
+from analyzer.trace.joined import DENIED, Attempts
 from analyzer.trace.rows import ABSENT, NO_SEQ, Event, Rows, absent, make_rows
 from analyzer.trace.trace import in_batches
 
@@ -25,7 +25,17 @@ def for_storing(window: pl.DataFrame, late: bool, whole_nanoseconds: bool) -> Co
 
     kept = {
         name: window[name].to_numpy()
-        for name in ("start", "client", "failed", "size", "server", "endpoint", "weight", "cancelled")
+        for name in (
+            "start",
+            "client",
+            "failed",
+            "size",
+            "server",
+            "endpoint",
+            "weight",
+            "cancelled",
+            "denied",
+        )
         if name in window
     }
     ended = moment(kept["start"], window["latency"].to_numpy())
@@ -87,6 +97,8 @@ class Stored:
             retry_of, fired, timer = np.full(count, NO_SEQ), np.full(count, np.nan), np.full(count, np.nan)
             retry_of[window["retry_at"]] = window["retry_of"]
             fired[window["fired_at"]], timer[window["fired_at"]] = window["fired"], window["value"]
+            if "denied" in window:
+                timer[window["denied"] & window["failed"]] = DENIED
             stopped, sizes = (
                 window["failed"] | window["cancelled"],
                 window.get("size", absent("value", count)),
@@ -139,6 +151,7 @@ def _events(attempts: Attempts) -> Iterator[Columns]:
         {
             "time": np.fmin(attempts.acked, attempts.stopped),
             "event": np.where(np.isnan(attempts.stopped), np.int8(Event.ACK), stop),
+            "value": np.where(np.isnan(attempts.stopped), np.nan, attempts.timer),
         },
     ):
         yield take(ends | whose, np.flatnonzero(~np.isnan(ends["time"])))

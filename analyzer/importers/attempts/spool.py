@@ -16,6 +16,7 @@ _ABSENT: dict[str, np.generic] = {
     "endpoint": np.int32(-1),
     "weight": np.float64(1),
     "cancelled": np.False_,
+    "denied": np.False_,
     "doubt": np.int8(0),
     "attempt": np.int16(-1),
     "request_id": np.uint64(0),

@@ -9,6 +9,7 @@ import polars as pl
 
 from analyzer.support import limits
 from analyzer.support.units import show_duration
+from analyzer.trace.timers import find_piles, in_piles
 
 UNKNOWN = -1.0
 """In place of the length of a timer that fired, where the log does not show it."""
@@ -28,11 +29,13 @@ _EXPLAINED = 0.9
 _MOST_KEPT = 2**19
 
 
-def find_piles(lengths: np.ndarray, spread: float = _TIGHT) -> list[tuple[float, int]]:
-    """The lengths at which timeouts pile up, each with its count. None if they are spread out."""
+def separate_timers(lengths: np.ndarray, spread: float = _TIGHT) -> list[tuple[float, int]]:
+    """The timers that account for the timeouts, each with its count. Piles that touch are one timer, which
+    fires late on a busy host. There are none if the timeouts are spread out."""
     lengths = np.sort(lengths)
-    near = lengths.searchsorted(lengths * (1 + _NEAR), "right") - lengths.searchsorted(lengths * (1 - _NEAR))
-    dense = lengths[near >= _LEAST_SHARE * len(lengths)]  # Stragglers would bridge the gap between two piles.
+    found = find_piles(lengths, _NEAR, fewest=_LEAST_SHARE * len(lengths), share=0)
+    # Stragglers would bridge the gap between two timers.
+    dense = lengths[in_piles(lengths, [pile.length for pile in found], _NEAR, reach=2)]
     gaps = np.flatnonzero(dense[1:] > np.maximum(dense[:-1] * _APART, dense[:-1] + _NOISE))
     piles = []
     for run in np.split(dense, gaps + 1) if len(dense) else ():
@@ -140,7 +143,9 @@ def _distinct(rows: pl.DataFrame) -> list[tuple[float, int]]:
         return stated.select("length", "count").rows()
     counts = rows["count"].to_numpy()
     lengths = np.repeat(rows["length"].to_numpy(), np.ceil(counts / max(counts.sum() / 1e5, 1)).astype(int))
-    return (len(stated) == 0 and find_piles(lengths, _LOOSE)) or [(float(np.median(lengths)), len(lengths))]
+    return (len(stated) == 0 and separate_timers(lengths, _LOOSE)) or [
+        (float(np.median(lengths)), len(lengths))
+    ]
 
 
 def _name(client: str, timer: float, taken: set[str]) -> str:

@@ -26,16 +26,18 @@ class Said(IntEnum):
     """A failure, unless it proves to have had a twin."""
     PASSED_ON = 4
     """A reply that tells of somebody else's timeout."""
-    REFUSED = 5
+    DENIED = 5
+    """A reply that finds fault with the request itself, as a 404 does. A retry would get the same."""
+    REFUSED = 6
     """Any other reply that is no answer."""
-    BROKE = 6
+    BROKE = 7
     """An error's message, which may be that of a timer in words that we do not know."""
-    FAILED = 7
-    NO_STATUS = 8
-    NOT_OK = 9
-    ANSWERED = 10
-    NO_ERROR = 11
-    UNKNOWN = 12
+    FAILED = 8
+    NO_STATUS = 9
+    NOT_OK = 10
+    ANSWERED = 11
+    NO_ERROR = 12
+    UNKNOWN = 13
 
 
 class Doubt(IntEnum):
@@ -57,16 +59,20 @@ class Outcomes(NamedTuple):
     doubt: pl.Series
     upgraded: pl.Series
     """The row is of a WebSocket's whole connection."""
+    denied: pl.Series
 
 
 _YES = {"true", "t", "yes", "y", "1", "x", "wahr", "vrai", "verdadero", "vero", "ja", "oui", "sí", "✓"}
 _NO = {"false", "f", "no", "n", "0", "falsch", "faux", "falso", "nein", "non"}
 _TIMED_OUT = r"time[ds]?[ _-]?out|deadline[ _-]?(?:was )?(?:exceeded|expired)|^(?:expired|etime)$"
 _ANSWERED = "ok|okay|success(ful)?|succeeded|done|completed?|ack(ed)?|answered|replied|pass(ed)?|no_?error"
+_DENIED = re.compile(
+    r"denied|invalid|not_?found|unauth|forbidden|unimplemented|already_?exists|out_?of_?range|bad_?request|"
+    r"precondition|^nxdomain$"
+)
 _REFUSED = re.compile(
-    r"unavailable|denied|reject|invalid|not_?found|exhausted|unauth|forbidden|unimplemented|already_?exists|"
-    r"out_?of_?range|data_?loss|throttl|overload|too_?many|bad_?(gateway|request)|precondition|"
-    r"^(internal|shed|busy|nxdomain|[6-9]\d\d|failed_\d+)$"
+    r"unavailable|reject|exhausted|data_?loss|throttl|overload|too_?many|bad_?gateway|"
+    r"^(internal|shed|busy|[6-9]\d\d|failed_\d+)$"
 )
 _FAILED = re.compile(
     r"err|fail|refused|reset|abort|exception|unreach|^(unknown|ko|eof)$|"
@@ -77,6 +83,8 @@ _PREFIX = re.compile(r"^(grpc\.)?(status_?code|codes?|status)[._]|^http_?(?=\d)"
 _HTTP = re.compile(r"([1-5]\d\d)(_.*)?")
 _HTTP_ENDINGS = {"408": Said.GAVE_UP, "504": Said.GAVE_UP, "524": Said.GAVE_UP}
 _HTTP_ENDINGS |= {"460": Said.CLIENT_LEFT, "499": Said.CLIENT_LEFT}
+_HTTP_ENDINGS |= dict.fromkeys(("409", "423", "425", "429"), Said.REFUSED)  # These pass with time.
+_GRPC_DENIED = {"3", "5", "6", "7", "9", "11", "12", "16"}
 _TIMEOUT_CODES = {"gRPC": ("4",), "curl": ("28",), "errno": ("110", "60", "10060")}
 """ETIMEDOUT is 110 on Linux, 60 on macOS and 10060 on Windows."""
 _LAST_GRPC_CODE = 16
@@ -166,9 +174,8 @@ def read_outcomes(sheet: Sheet) -> Outcomes | None:
     if sheet.layout.tool:
         doubt[_among(statuses, "504", len(doubt)) & timed_out] = Doubt.WHOSE_TIMER
     upgraded = _among(statuses, "101(_.*)?", len(doubt))
-    return Outcomes(
-        *map(pl.Series, (timed_out, failed, unknown, strongest == Said.CANCELLED, doubt, upgraded))
-    )
+    cancelled, denied = strongest == Said.CANCELLED, strongest == Said.DENIED
+    return Outcomes(*map(pl.Series, (timed_out, failed, unknown, cancelled, doubt, upgraded, denied)))
 
 
 def _among(columns: list[tuple[list[str], np.ndarray]], pattern: str, rows: int) -> np.ndarray:
@@ -195,7 +202,7 @@ def _words(sheet: Sheet, role: str) -> tuple[list[str], np.ndarray]:
 def _strongest(sheet: Sheet, said: dict[str, np.ndarray]) -> np.ndarray:
     strongest = np.minimum.reduce(list(said.values()))
     if "timed_out" in said and len(said) > 1:  # The client's own flag knows whether its timer fired.
-        ended = (strongest <= Said.NO_STATUS) & (strongest != Said.CANCELLED)
+        ended = (strongest <= Said.NO_STATUS) & ~np.isin(strongest, (Said.CANCELLED, Said.DENIED))
         strongest[(said["timed_out"] == Said.ANSWERED) & ended] = Said.REFUSED
     return strongest
 
@@ -248,7 +255,7 @@ def _errors(sheet: Sheet) -> np.ndarray:
         elif kind and word.lstrip("-").isdigit() and (kind == "errno" or _is_code(word)):
             known[cell] = _code(word.lstrip("-"), kind)
         elif _HTTP.fullmatch(word):
-            known[cell] = _HTTP_ENDINGS.get(word[:3], Said.REFUSED)
+            known[cell] = _http(word[:3])
     meanings = (
         text.replace_strict(
             list(known),
@@ -302,7 +309,13 @@ def _kind_of_code(sheet: Sheet, role: str, words: list[str]) -> str | None:
 def _code(word: str, kind: str) -> Said:
     if (word, kind) == ("1", "gRPC"):
         return Said.CANCELLED
+    if kind == "gRPC" and word in _GRPC_DENIED:
+        return Said.DENIED
     return Said.GAVE_UP if word in _TIMEOUT_CODES[kind] else Said.REFUSED if int(word) else Said.ANSWERED
+
+
+def _http(status: str) -> Said:
+    return _HTTP_ENDINGS.get(status) or {"4": Said.DENIED, "5": Said.REFUSED}.get(status[0], Said.ANSWERED)
 
 
 def _flag(word: str) -> Said | None:
@@ -318,7 +331,7 @@ def _success(word: str) -> Said | None:
 def _status(word: str) -> Said | None:
     word = _PREFIX.sub("", word)
     if code := _HTTP.fullmatch(word):
-        return _HTTP_ENDINGS.get(code[1], Said.REFUSED if code[1] >= "4" else Said.ANSWERED)
+        return _http(code[1])
     if word in ("0", "00", "000", "-1"):  # What load generators write where no reply came.
         return Said.NO_STATUS
     if word == "client_left":
@@ -333,6 +346,8 @@ def _status(word: str) -> Said | None:
         return Said.CANCELLED
     if word in ("failed_408", "failed_504", "failed_524"):
         return Said.PASSED_ON
+    if _DENIED.search(word):
+        return Said.DENIED
     if _REFUSED.search(word):
         return Said.REFUSED
     return Said.FAILED if _FAILED.search(word) else None if word else Said.UNKNOWN

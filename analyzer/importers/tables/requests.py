@@ -33,7 +33,7 @@ def read_attempts(sheet: Sheet) -> tuple[pl.DataFrame, str]:
         attempts = attempts.with_columns(timer=timers)
     if outcomes:
         attempts = attempts.with_columns(timed_out=outcomes.timed_out, failed=outcomes.failed)
-        rare = {"cancelled": outcomes.cancelled, "doubt": outcomes.doubt}
+        rare = {"cancelled": outcomes.cancelled, "doubt": outcomes.doubt, "denied": outcomes.denied}
         attempts = attempts.with_columns(**{name: column for name, column in rare.items() if column.max()})
     else:
         attempts = attempts.with_columns(timed_out=_by_timers(sheet, timers), failed=False)

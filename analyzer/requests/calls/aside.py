@@ -10,16 +10,19 @@ from analyzer.results.requests import Aside
 
 _HEALTH = re.compile(r"health|\b(ping|ready|readyz|readiness|live|livez|liveness|alive|heartbeat)\b", re.I)
 _STREAM = re.compile(r"\b(ws|wss|websockets?|sockets?|sockjs|sse|streams?|streaming|cable|signalr)\b", re.I)
-_POLL = re.compile(r"poll|\b(watch|subscribe|wait|listen|events|updates|notifications)\b", re.I)
 _FEWEST = 5
-_HELD, _HELD_IF_NAMED = (10.0, 50.0), (2.0, 10.0)
-"""A held request lasts at least so many seconds, and so many times the others' median."""
+_HELD, _SURELY_HELD = 50.0, 200.0
+"""A held request lasts at least so many times the others' median. No work is expected to take the second."""
+_FEWEST_OPEN = 3
+"""Each waiting client keeps one request open, so several are open at any time."""
 _QUICK = 0.5
 """A health check takes at most this share of the others' median."""
 _TROUBLE = 5.0
 """An attempt is held up if it takes so many times its endpoint's median, and the others' too."""
 _STEADY = 0.1
 """A prober's gaps lie within this share of their median."""
+_SELDOM = 5.0
+"""They are at least so many times the others' median latency."""
 
 
 def find_aside(log: Log, endpoint_of: np.ndarray, names: Sequence[str]) -> list[Aside | None]:
@@ -48,40 +51,39 @@ def find_aside(log: Log, endpoint_of: np.ndarray, names: Sequence[str]) -> list[
     for one in seen:
         if not found[one] and usual[one] <= _QUICK * (typical := others(one)):
             held_up = ~log.answered | (latency > _TROUBLE * np.maximum(usual[endpoint], typical))
-            named = bool(_HEALTH.search(names[one])) or _is_steady(log.start[own[one]])
-            if named and not _queues(own[one], np.flatnonzero(working & (endpoint != one)), held_up):
+            rest = np.flatnonzero(working & (endpoint != one))
+            probed = _is_steady(log.start[own[one]], _SELDOM * typical) and not _is_steady(
+                log.start[rest], 0.0
+            )
+            if (probed or _HEALTH.search(names[one])) and not _queues(own[one], rest, held_up):
                 found[one] = "health check"
     # Some endpoint must be the service's work.
     return found if any(not found[one] for one in seen) else [None] * len(names)
 
 
 def _held(log: Log, own: np.ndarray, name: str, others: float) -> Aside | None:
-    """A report that takes 20 s is work. A long poll shows itself by its name, by ending at a fixed limit,
-    or by keeping more requests open than all the other endpoints do."""
-    latency, named = log.latency[own], _STREAM.search(name) or _POLL.search(name)
-    seconds, times = _HELD_IF_NAMED if named else _HELD
-    if not (typical := float(np.median(latency))) >= max(seconds, times * others):
+    """A report that takes 20 s is work. A long poll shows itself by ending at a fixed limit, or by keeping
+    more requests open than all the other endpoints do. Its name only says which word the report uses."""
+    latency = log.latency[own]
+    typical, answers = float(np.median(latency)), latency[log.answered[own]]
+    if not typical >= _HELD * others or len(answers) < _FEWEST:
         return None
-    answers = latency[log.answered[own]]
-    capped = len(answers) >= _FEWEST and np.mean(answers > 0.98 * np.quantile(answers, 0.95)) > 0.25
-    if not (named or capped):
-        open_now = np.median(in_flight(log.start[own], log.end[own], log.start[own]))
-        if (
-            len(answers) < _FEWEST
-            or open_now * typical < 3 * _HELD[0]
-            or 2 * latency.sum() < log.latency.sum()
-        ):
+    capped = np.mean(answers > 0.98 * np.quantile(answers, 0.95)) > 0.25
+    scattered = np.quantile(latency, 0.95) >= 2.5 * typical
+    if not capped:
+        weight = log.weight[own]
+        open_now = np.mean(in_flight(log.start[own], log.end[own], log.start[own]) * weight)
+        dominant = open_now >= _FEWEST_OPEN and 2 * latency @ weight >= log.latency @ log.weight
+        if not (dominant and typical >= _SURELY_HELD * others):
             return None
-    if _STREAM.search(name) or not (named or capped or np.quantile(latency, 0.95) < 2.5 * typical):
-        return "stream"
-    return "long poll"
+    return "stream" if _STREAM.search(name) or (scattered and not capped) else "long poll"
 
 
-def _is_steady(starts: np.ndarray) -> bool:
+def _is_steady(starts: np.ndarray, least_gap: float) -> bool:
     """Whether they come by a timer, from up to four probers."""
     for probers in range(1, min(5, len(starts) // _FEWEST + 1)):
         gaps = starts[probers:] - starts[:-probers]
-        if (usual := np.median(gaps)) >= 0.5 and np.mean(np.abs(gaps - usual) < _STEADY * usual) > 0.8:
+        if (usual := np.median(gaps)) >= least_gap and np.mean(np.abs(gaps - usual) < _STEADY * usual) > 0.8:
             return True
     return False
 

@@ -17,6 +17,7 @@ from analyzer.support.jit import frozen
 from analyzer.support.parameters import Parameters
 from analyzer.support.threads import prefetch
 from analyzer.trace.attempts import AttemptReader, Attempts
+from analyzer.trace.joined import DENIED
 from analyzer.trace.spans import Ending
 from analyzer.trace.stretch import Stretch
 from analyzer.trace.trace import Trace
@@ -133,6 +134,7 @@ class Batches:
             opened=attempts.sent,
             previous=np.full(len(end), -1),
             weight=attempts.weight,
+            denied=(ending == Ending.FAILED) & (attempts.timer == DENIED),
         )
 
     def _with_stated_timeouts(self, attempts: Attempts) -> Attempts:

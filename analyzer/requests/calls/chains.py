@@ -14,7 +14,7 @@ _PATIENCE = 600.0
 _FEW, _MOST = 2**15, 2**20
 _WAITING = np.dtype(
     [(name, "f8") for name in ("opened", "end", "answer", "weight")]
-    + [("key", "u8"), ("index", "i8"), ("number", "i4"), ("edge", "i4")]
+    + [("key", "u8"), ("index", "i8"), ("number", "i4"), ("edge", "i4"), ("denied", "?")]
 )
 """`end` is the latest of the request's attempts so far, and `answer` the earliest, or infinite."""
 
@@ -28,6 +28,8 @@ class Ended(NamedTuple):
     edge: np.ndarray
     weight: np.ndarray
     attempts: np.ndarray
+    denied: np.ndarray
+    """Whether its last attempt failed with a client error."""
 
 
 class Chains:
@@ -63,7 +65,10 @@ class Chains:
         self._waiting, self._seen = np.delete(waiting, found), self._seen + log.count
         rest = ~waits
         alone = Ended(
-            *(one[rest] for one in (log.start, log.latency, rest, log.edge, log.weight, number + 1))
+            *(
+                one[rest]
+                for one in (log.start, log.latency, rest, log.edge, log.weight, number + 1, log.denied)
+            )
         )
         return log._replace(number=number, opened=opened, previous=previous), alone
 
@@ -76,7 +81,9 @@ class Chains:
         ended, self._waiting = self._waiting[over], self._waiting[~over]
         latency = np.minimum(ended["answer"], ended["end"]) - ended["opened"]
         answered, attempts = ended["answer"] < np.inf, ended["number"] + 1
-        return Ended(ended["opened"], latency, answered, ended["edge"], ended["weight"], attempts)
+        return Ended(
+            ended["opened"], latency, answered, ended["edge"], ended["weight"], attempts, ended["denied"]
+        )
 
     def _with(
         self, attempts: Attempts, log: Log, waits: np.ndarray, wanted: np.ndarray
@@ -87,6 +94,7 @@ class Chains:
         new["key"], new["index"] = _keys(attempts.node[places], attempts.seq[places]), self._seen + places
         new["opened"], new["end"] = log.start[places], log.end[places]
         new["edge"], new["weight"] = log.edge[places], log.weight[places]
+        new["denied"] = log.denied[places]
         new["answer"] = np.where(log.ending[places] == Ending.ANSWERED, new["end"], np.inf)
         waiting = np.concatenate([self._waiting, new])
         return waiting, _find(waiting["key"], wanted)

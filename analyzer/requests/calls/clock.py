@@ -32,6 +32,15 @@ def blur_of(log: Log, stated: float | None) -> float:
     return 0.0
 
 
+def with_least_latency(log: Log, tick: float) -> Log:
+    """An answer that took no time by the log's clock took a part of one step of it."""
+    instant = log.answered & (log.latency <= 0)
+    if not instant.any():
+        return log
+    end = log.end + instant * tick * np.random.default_rng(0).uniform(0.1, 0.5, log.count)
+    return log._replace(end=end, reply=np.where(instant, end, log.reply))
+
+
 def spread_out(log: Log, blur: float) -> Log:
     """Each request moved by chance within the step, so that they do not all come at once."""
     moved = log.since(-blur * np.random.default_rng(0).random(log.count)[log.root])

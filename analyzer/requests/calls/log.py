@@ -47,6 +47,8 @@ class Log(NamedTuple):
     """The index of the attempt that it repeats or hedges. Negative if there is none, or none in this log."""
     weight: np.ndarray
     """How many attempts of the whole traffic it stands for: 1, unless the log is sampled."""
+    denied: np.ndarray
+    """Whether it failed with a client error, such as a 404. That is no sign of load. No retry mends it."""
 
     @property
     def count(self) -> int:  # type: ignore[override]

@@ -9,7 +9,6 @@ import numpy as np
 from analyzer.requests.calls.incidents import Span
 from analyzer.requests.calls.log import Log
 from analyzer.requests.calls.timeline import Timeline
-from analyzer.results.requests import Incident
 
 WHOLE_ATTEMPTS = 60_000
 """Of the whole traffic. A log of no more is one part."""
@@ -18,6 +17,8 @@ _LEAD_IN, _WARM_UP = 60.0, 30.0
 """Seconds: of calm before an incident, and that are replayed before any part's requests count."""
 _TAIL, _TAIL_TIMES = 300.0, 4.0
 """The calm after an incident lasts so many seconds, or so many times as long as the incident."""
+_MINOR, _MOST_MAJOR = 0.05, 64
+"""An incident is minor if it cost under this share of the costliest, or if so many others cost more."""
 _CALM_PARTS, _ROUGH_PARTS = 8, 3
 """The latter are for calm stretches that hold a brief spell of trouble."""
 
@@ -32,8 +33,6 @@ class Part(NamedTuple):
     """Only requests opened from `counted_from`, and before this, count. The others warm the server up."""
     weight: float
     """How many times they count."""
-    incident: Incident | None
-    """The costliest that it holds."""
 
     @property
     def counted(self) -> np.ndarray:
@@ -81,6 +80,7 @@ def choose_windows(timeline: Timeline, spans: Sequence[Span]) -> list[Window]:
     sums = _Sums(timeline)
     if sums.attempts[-1] <= WHOLE_ATTEMPTS:
         return [Window(0, 0, sums.bins)]
+    spans = _major(timeline, spans)
     around = _around(sums, spans)
     troubled = _sampled(sums, [_fitting(sums, window, spans) for window in around])
     room = max(WHOLE_ATTEMPTS - sum(map(sums.size, troubled)), _CALM_ATTEMPTS)
@@ -96,11 +96,18 @@ def choose_windows(timeline: Timeline, spans: Sequence[Span]) -> list[Window]:
     return [window._replace(first=max(window.first, end)) for window, end in zip(chosen, ends, strict=False)]
 
 
+def _major(timeline: Timeline, spans: Sequence[Span]) -> list[Span]:
+    """The incidents that get a window of their own. The others are part of the calm stretches."""
+    costs = np.array([timeline.unanswered[span.bins].sum() for span in spans])
+    least = max(_MINOR * costs.max(initial=0), np.sort(costs)[-_MOST_MAJOR:].min(initial=np.inf))
+    return [span for span, cost in zip(spans, costs, strict=True) if cost >= least]
+
+
 def _around(sums: _Sums, spans: Sequence[Span]) -> list[Window]:
     """Each incident with its lead-in and tail. Neighbours share a window while it stays small enough."""
     room = max(min(_ONE_INCIDENT, _INCIDENT_ATTEMPTS / max(len(spans), 1)), _ONE_INCIDENT / 4)
     windows: list[Window] = []
-    for start, end in spans:
+    for start, end, _ in spans:
         own = sums.attempts[end] - sums.attempts[start]
         spare = max(room - own, min(own, _ONE_INCIDENT - own), _ONE_INCIDENT / 10)
         low = sums.back(start, _LEAD_IN, spare / 4)
@@ -120,7 +127,7 @@ def _fitting(sums: _Sums, window: Window, spans: Sequence[Span]) -> Window:
     """Of an incident that is too large, the beginning stands for the whole."""
     if sums.size(window) <= 1.01 * _ONE_INCIDENT:
         return window
-    low = next(start for start, _ in spans if start >= window.low)
+    low = next(span.low for span in spans if span.low >= window.low)
     cut = Window(window.first, low, max(sums.ahead(window.first, np.inf, _ONE_INCIDENT), low + 1))
     whole, kept = _within(sums.unanswered, [window, cut])
     return cut._replace(weight=float(whole / kept))

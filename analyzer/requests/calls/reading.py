@@ -1,7 +1,6 @@
 """What a log of requests shows without a model, in bounded memory: its totals, its incidents, and the parts
 that are fitted and replayed."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,21 +9,18 @@ from analyzer.requests.calls import causes
 from analyzer.requests.calls.aside import find_aside
 from analyzer.requests.calls.batches import Batches, stated_timeouts
 from analyzer.requests.calls.chains import Ended
-from analyzer.requests.calls.incidents import Span, find_spans
+from analyzer.requests.calls.incidents import find_spans
 from analyzer.requests.calls.log import Log
 from analyzer.requests.calls.parts import Part, Window, choose_windows
 from analyzer.requests.calls.shelf import Shelf
 from analyzer.requests.calls.timeline import active_span, build_timeline
 from analyzer.requests.calls.totals import Sample, Table, Totals
-from analyzer.results.requests import Aside, Endpoint, Incident
+from analyzer.results.requests import Aside, Endpoint
 from analyzer.support.errors import InputError
 from analyzer.support.parameters import Parameters
 from analyzer.support.spool import Spool
 from analyzer.trace.spans import Ending
 from analyzer.trace.stretch import Stretch
-
-_EXPLAINED = 50
-"""Past so many incidents, the causes of the least costly are not looked for."""
 
 
 class Reading:
@@ -34,12 +30,14 @@ class Reading:
         self._totals, self._servers = Totals(trace.sample_rate is not None), Table(len(Ending))
         self._shelf, self._requests, self._openings = Shelf(trace.name), Spool(trace.name), Sample()
         self._first, self._last = np.inf, -np.inf
+        self._count = 0
         batches = Batches(stretch, self.timeouts)
         for batch, ended in batches:
             self._shelf.add(batch)
             self._totals.add_attempts(batch)
             if trace.servers:
-                self._servers.add(batch.server.astype(int) + 1, batch.ending, batch.weight)
+                ending = np.where(batch.denied, Ending.ANSWERED, batch.ending)
+                self._servers.add(batch.server.astype(int) + 1, ending, batch.weight)
             self._add(ended)
             self._add(batches.chains.settle(float(batch.start[-1])))
         self._add(batches.chains.settle())
@@ -59,29 +57,26 @@ class Reading:
         self.timeline = build_timeline(
             (Ended(**self._requests[number]) for number in range(len(self._requests))),
             *active_span(*self._openings.columns(), first=self._first, last=self._last),
+            count=self._count,
             aside=np.array(self.aside, bool),
         )
         """It leaves out strays at the start and a quiet end, as the parts do."""
-        self._spans = find_spans(self.timeline)
-        costs = np.array([self.timeline.unanswered[slice(*span)].sum() for span in self._spans])
-        least = np.sort(costs)[-_EXPLAINED:].min(initial=np.inf)
-        self.incidents = tuple(map(self._incident, self._spans, costs >= least))
-        self.parts = [self._part(window) for window in choose_windows(self.timeline, self._spans)]
+        spans = find_spans(self.timeline)
+        self.incidents = causes.explain(
+            self.timeline,
+            spans,
+            self._between,
+            origin=stretch.origin,
+            clock=trace.clock,
+            servers=trace.servers,
+        )
+        self.parts = [self._part(window) for window in choose_windows(self.timeline, spans)]
         del self._shelf, self._requests, self._openings
 
     @property
     def whole(self) -> bool:
         """Whether one part holds all of it."""
         return len(self.parts) == 1 and self.parts[0].weight == 1
-
-    @cached_property
-    def worst(self) -> Part:
-        return max(self.parts, key=lambda part: (np.count_nonzero(part.log.ending), part.log.latency.max()))
-
-    @cached_property
-    def log(self) -> Log:
-        """The worst part's, with each attempt's client in place of its edge."""
-        return self.worst.log._replace(edge=self.edges.client[self.worst.log.edge])
 
     def fields(self) -> dict[str, Any]:
         """Those of `Requests` that were measured."""
@@ -91,7 +86,7 @@ class Reading:
         endpoints = totals.by(self.edges.endpoint, len(trace.endpoints)) if trace.endpoints else []
         endings = self._servers.rows(len(trace.servers) + 1)[1:]
         lost = endings[:, Ending.TIMED_OUT] + endings[:, Ending.FAILED]
-        dead = causes.dead_backends(lost + endings[:, Ending.ANSWERED], lost)
+        dead = causes.dead_parts(lost + endings[:, Ending.ANSWERED], lost)
         seconds = self.timeline.end - self.timeline.start
         return vars(overall) | {
             "per_node": dict(zip(trace.nodes, clients, strict=True)),
@@ -111,35 +106,19 @@ class Reading:
     def _add(self, ended: Ended) -> None:
         if len(ended.opened):
             self._totals.add_requests(ended)
+            self._count += len(ended.opened)
             self._requests.append(ended._asdict())
             self._openings.add(ended.opened, ended.weight, ended.answered)
             self._first = min(self._first, float(ended.opened.min()))
             self._last = max(self._last, float(ended.opened.max()))
 
-    def _incident(self, span: Span, explained: bool) -> Incident:
-        def between(since: float, until: float) -> Log:
-            log = self._shelf.between(since, until)
-            return log.take(~np.array(self.aside, bool)[log.edge])
-
-        trace, (start, end) = self.stretch.trace, map(self.timeline.time, span)
-        found = causes.explain(self.timeline, span, self._spans, between if explained else None)
-        found["backend"] = None if found["backend"] is None else trace.servers[found["backend"]]
-        return Incident(
-            start=start - self.stretch.origin,
-            end=end - self.stretch.origin,
-            clock=trace.clock and trace.clock.at(start).isoformat(timespec="seconds"),
-            **found,
-        )
+    def _between(self, since: float, until: float) -> Log:
+        log = self._shelf.between(since, until)
+        return log.take(~np.array(self.aside, bool)[log.edge])
 
     def _part(self, window: Window) -> Part:
         first, low, high = map(self.timeline.time, window[:3])
         high = self.timeline.end if window.high == len(self.timeline.requests) else high
         log = self._shelf.between(first, high)
         start = float(log.start[0])
-        held = [
-            incident
-            for incident, span in zip(self.incidents, self._spans, strict=True)
-            if window.low <= span[0] < window.high
-        ]
-        worst = max(held, key=lambda incident: incident.unanswered, default=None)
-        return Part(log.since(start), start, max(low - start, 0.0), high - start, window.weight, worst)
+        return Part(log.since(start), start, max(low - start, 0.0), high - start, window.weight)

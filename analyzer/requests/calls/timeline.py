@@ -10,8 +10,8 @@ from analyzer.results.pictures import Course
 from analyzer.trace.clocks import Clock
 
 _MOST_BINS, _FEWEST_BINS = 2**19, 2**10
-_WIDTH = 0.25
-"""Seconds in a bin, unless that makes too many or too few."""
+_BINS_PER_REQUEST = 2
+"""Unless that makes too many or too few."""
 _QUIET = 0.15
 """An end of the log is quiet if requests come at under this share of the rate of the rest."""
 _QUIET_TAIL, _QUIET_HEAD = 0.2, 0.01
@@ -36,6 +36,8 @@ class Timeline(NamedTuple):
     unanswered: np.ndarray
     unanswered_rows: np.ndarray
     """Those that the log holds, which are fewer if it is sampled."""
+    denied: np.ndarray
+    """Those of the unanswered that got a client error."""
     everything: np.ndarray
     """Requests with those that are set aside, such as health checks. The columns above leave them out."""
     attempts: np.ndarray
@@ -56,11 +58,13 @@ class Timeline(NamedTuple):
         )
 
 
-def build_timeline(batches: Iterable[Ended], since: float, until: float, aside: np.ndarray) -> Timeline:
-    """Of the requests opened from `since`, and before `until`. `aside` is a flag for each edge."""
-    length = max(until - since, 1e-9)
-    bins = int(np.clip(np.ceil(length / _WIDTH), _FEWEST_BINS, _MOST_BINS))
-    timeline = Timeline(since, until, length / bins, *np.zeros((5, bins)))
+def build_timeline(
+    batches: Iterable[Ended], since: float, until: float, *, count: int, aside: np.ndarray
+) -> Timeline:
+    """Of the requests opened from `since`, and before `until`, which are about `count` rows. `aside` is a
+    flag for each edge."""
+    bins = int(np.clip(_BINS_PER_REQUEST * count, _FEWEST_BINS, _MOST_BINS))
+    timeline = Timeline(since, until, max(until - since, 1e-9) / bins, *np.zeros((6, bins)))
     for ended in batches:
         inside = (ended.opened >= since) & (ended.opened < until)
         if not len((ended := ended if inside.all() else Ended(*(one[inside] for one in ended))).opened):
@@ -75,6 +79,7 @@ def build_timeline(batches: Iterable[Ended], since: float, until: float, aside: 
             (timeline.requests, np.bincount(place, ended.weight * ordinary)),
             (timeline.unanswered, np.bincount(place[lost], ended.weight[lost])),
             (timeline.unanswered_rows, np.bincount(place[lost])),
+            (timeline.denied, np.bincount(place[lost], (ended.weight * ended.denied)[lost])),
         ):
             column[first : first + len(sums)] += sums
     return timeline

@@ -55,10 +55,12 @@ class Totals:
     def __init__(self, sampled: bool) -> None:
         self._sampled = sampled
         self._endings, self._rows, self._whole = Table(len(Ending)), Table(2), Table(3)
+        self._denied = Table(2)
         self._requests, self._answers = Sample(), Sample()
 
     def add_attempts(self, batch: Log) -> None:
         self._endings.add(batch.edge, batch.ending)
+        self._denied.add(batch.edge, batch.denied)
         answered = batch.answered
         self._answers.add(*(one[answered] for one in (batch.edge, batch.latency, *self._weights(batch))))
 
@@ -72,16 +74,18 @@ class Totals:
     def by(self, group_of: np.ndarray, count: int) -> list[NodeRequests]:
         """For each group from 0 to `count`. `group_of` gives each edge's, or a negative number for none."""
         group_of = np.where(group_of < 0, count, group_of).astype(np.int16 if count < 2**15 else np.int32)
-        endings, rows, whole = (
+        endings, rows, whole, denied = (
             np.stack([np.bincount(group_of, one, count + 1) for one in table.rows(len(group_of)).T], axis=1)
-            for table in (self._endings, self._rows, self._whole)
+            for table in (self._endings, self._rows, self._whole, self._denied)
         )
         if not self._sampled:
             whole = np.c_[rows, endings.sum(axis=1)]
         requests = _quantiles(self._requests, group_of, count, (0.5, 0.99))
         answers = _quantiles(self._answers, group_of, count, (0.5,))
         return [
-            _summary(endings[one], rows[one], whole[one], [*requests[one], *answers[one]])
+            _summary(
+                endings[one], rows[one], whole[one], [*requests[one], *answers[one]], int(denied[one, 1])
+            )
             for one in range(count)
         ]
 
@@ -107,7 +111,7 @@ def _quantiles(
 
 
 def _summary(
-    endings: np.ndarray, rows: np.ndarray, whole: np.ndarray, latencies: Sequence[float | None]
+    endings: np.ndarray, rows: np.ndarray, whole: np.ndarray, latencies: Sequence[float | None], denied: int
 ) -> NodeRequests:
     (unanswered, answered, attempts), (median, p99, answered_median) = whole.tolist(), latencies
     requests = unanswered + answered
@@ -117,6 +121,7 @@ def _summary(
         timeouts=int(endings[Ending.TIMED_OUT]),
         failures=int(endings[Ending.FAILED]),
         cancelled=int(endings[Ending.CANCELLED]),
+        client_errors=denied,
         success=answered / requests if requests else None,
         attempts_per_request=attempts / requests if requests else None,
         median=median,

@@ -60,7 +60,7 @@ def send(state: State, called: int, now: float) -> tuple[int, int]:
     attempt.expires, attempt.due = min(now + edge.timeout, call.deadline), np.inf
     attempt.key = mixed(0, call.key, call.sent * SLOTS + LINKS)
     attempt.request, attempt.row, attempt.call, attempt.edge = call.request, counts.sent, called, call.edge
-    attempt.replica = attempt.child = -1
+    attempt.replica = attempt.child = attempt.missed = -1
     attempt.awaited = True
     attempt.admitted = attempt.refused = attempt.probe = attempt.begun = attempt.doomed = False
     if len(state.rows):

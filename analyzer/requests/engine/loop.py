@@ -15,6 +15,7 @@ from analyzer.requests.engine.state import (
     DROP,
     DUE,
     END,
+    EXPIRE,
     HEDGE,
     JOIN,
     NOTHING,
@@ -84,7 +85,7 @@ def run(state: State, margin: int, most: int) -> bool:
         elif WORKED <= step <= ABORT:
             step = _advance(state, step, place, now)
         if step == ASK:
-            step = servers.ask(state, place)
+            step = servers.ask(state, place, now)
         if step == BEGIN:
             servers.begin(state, place, now)
         if sent:
@@ -104,9 +105,15 @@ def run(state: State, margin: int, most: int) -> bool:
 
 @inline
 def _advance(state: State, step: int, place: int, now: float) -> int:
-    """Along its plan: from the end of a stage's work, or of its calls. Or out of it, if it is aborted."""
+    """Along its plan: from the end of a stage's work, or of its calls. Or out of it, if it is aborted or
+    has waited too long."""
     attempt = state.attempts[place]
     stage, service = state.stages[attempt.stage], state.services[attempt.service]
+    if step == EXPIRE:
+        if attempt.begun or attempt.holding:
+            return NOTHING
+        attempt.doomed = True
+        return servers.finish(state, place, False, now)
     if step == WORKED:
         step = servers.call_out(state, place, now)
     over = step == ABORT or (step == PROCEED and (stage.last or stage.fails or attempt.doomed))

@@ -17,10 +17,12 @@ from analyzer.requests.engine.state import (
     DROP,
     DUE,
     END,
+    EXPIRE,
     FAILS,
     FAILS_AGAIN,
     HEEDS,
     JOIN,
+    KEY,
     LOCK,
     LOST,
     NOTHING,
@@ -49,6 +51,8 @@ from analyzer.support.jit import borrowing_kernel, inline
 
 _RANDOM, _IN_TURN, _LEAST_BUSY, _TWO_CHOICES = map(int, Routing)
 _WORKS_ON = int(Cancels.NOTHING)
+_ROUTE_TRIES = 8
+"""For each replica, before a balancer that finds none present takes any."""
 
 
 @inline
@@ -68,26 +72,67 @@ def _time_of(periods: np.ndarray, place: int, work: float) -> float:
     return periods[place].time + (work - periods[place].work) / max(periods[place].speed, 1e-12)
 
 
+@inline
+def _is_absent(periods: np.ndarray, host: Any, now: float) -> bool:
+    _work_by(periods, host, now)
+    return periods[host.period].absent > 0
+
+
 @borrowing_kernel
-def _route(service: Any, hosts: np.ndarray, shares: np.ndarray, call: Any, seed: int) -> int:
+def _route(
+    service: Any, hosts: np.ndarray, periods: np.ndarray, shares: np.ndarray, call: Any, seed: int, now: float
+) -> int:
     first, count, slot = service.first_replica, service.replicas, (call.sent - 1) * SLOTS
     avoids = call.replica >= 0 and uniform(seed, call.key, slot + SWITCH) < service.switches
     avoided = call.replica - first if avoids else -1
-    chosen, routing = hosts[first].turn % count, service.routing
-    hosts[first].turn += 1
-    if routing in (_RANDOM, _TWO_CHOICES):
-        draw = uniform(seed, call.key, slot + ROUTE)
-        chosen = 0 if len(shares) else int(draw * count)
-        while len(shares) and chosen < count - 1 and shares[call.edge, chosen] <= draw:
-            chosen += 1
-    if chosen == avoided:
-        chosen = (chosen + 1) % count
+    chosen, routing, draw = 0, service.routing, uniform(seed, call.key, slot + ROUTE)
+    for again in range(_ROUTE_TRIES * count):
+        chosen = hosts[first].turn % count
+        hosts[first].turn += 1
+        if routing in (_RANDOM, _TWO_CHOICES):
+            draw = uniform(seed + again, call.key, slot + ROUTE) if again else draw
+            chosen = 0 if len(shares) else int(draw * count)
+            while len(shares) and chosen < count - 1 and shares[call.edge, chosen] <= draw:
+                chosen += 1
+        if chosen == avoided and again < count:
+            chosen = (chosen + 1) % count
+        if not _is_absent(periods, hosts[first + chosen], now):
+            break
     if routing >= _LEAST_BUSY and uniform(seed, call.key, slot + HEEDS) < service.heeds:
         second = int(uniform(seed, call.key, slot + SECOND) * count)
         for other in range(count) if routing == _LEAST_BUSY else range(second, second + 1):
-            if other != avoided and hosts[first + other].in_flight < hosts[first + chosen].in_flight:
+            less_busy = hosts[first + other].in_flight < hosts[first + chosen].in_flight
+            if less_busy and other != avoided and not _is_absent(periods, hosts[first + other], now):
                 chosen = other
     return first + chosen
+
+
+@inline
+def _is_over_limit(service: Any, bucket: Any, now: float) -> bool:
+    """Whether the rate limit refuses an attempt now. If not, the attempt is counted."""
+    if service.rate_limit == np.inf:
+        return False
+    bucket.level = max(bucket.level - (now - bucket.drained) * service.rate_limit, 0.0)
+    bucket.drained = now
+    over = bucket.level + 1 > service.burst
+    bucket.level += not over
+    return over
+
+
+@inline
+def _hits(state: State, place: int, key: int, now: float) -> bool:
+    """Whether its service's cache answers the attempt. `key` is its call's, so a retry asks for the same."""
+    attempt = state.attempts[place]
+    service = state.services[attempt.service]
+    entry = service.first_key + int(uniform(state.counts[0].seed, key, KEY) ** service.skew * service.keys)
+    filled = state.filled[entry]
+    if filled + service.ttl <= now or filled < service.flushed <= now:
+        attempt.missed = entry
+        return False
+    if now + service.hit_latency < attempt.expires:
+        attempt.due = now + service.hit_latency
+        plan(state.agenda, state.counts[0], attempt.due, END + ANSWERED, place, attempt.generation)
+    return True
 
 
 @inline
@@ -108,7 +153,7 @@ def arrive(state: State, place: int, now: float) -> int:
     service, fresh = state.services[operation.service], call.plan < 0
     replica = service.first_replica
     if service.replicas > 1:
-        replica = _route(service, state.hosts, state.shares, call, seed)
+        replica = _route(service, state.hosts, state.periods, state.shares, call, seed, now)
     if fresh or uniform(seed, key, slot + SAME) >= service.slow_again:
         call.plan = operation.first_plan + int(uniform(seed, key, slot + PLAN) * operation.plans)
     if fresh or uniform(seed, key, slot + SAME_LOCK) >= service.locked_again:
@@ -121,12 +166,15 @@ def arrive(state: State, place: int, now: float) -> int:
         state.rows[attempt.row].replica = replica
     _work_by(state.periods, host, now)
     period = state.periods[host.period]
-    fails = (call.failures > 0 and uniform(seed, key, slot + FAILS_AGAIN) < service.fails_again) or (
-        period.fails > 0
-        and uniform(seed, key, slot + FAILS) < (period.fails * operation.frailty if period.fails < 1 else 1.0)
-    )
-    loses = period.loses + state.edges[attempt.edge].loses
+    error = period.fails * operation.frailty if period.fails < 1 else 1.0
+    fails = call.failures > 0 and uniform(seed, key, slot + FAILS_AGAIN) < service.fails_again
+    if error + operation.fails > 0:
+        fails = fails or uniform(seed, key, slot + FAILS) < error + operation.fails
+    loses = period.loses + state.edges[attempt.edge].loses + operation.loses
     if not fails and loses > 0 and uniform(seed, key, slot + LOST) < loses:
+        return NOTHING
+    fails = fails or _is_over_limit(service, state.hosts[service.first_replica], now)
+    if not fails and operation.cached and _hits(state, place, key, now):
         return NOTHING
     if fails or host.busy + host.waiting >= size.workers + size.queue:
         _refuse(state, place, now)
@@ -136,13 +184,16 @@ def arrive(state: State, place: int, now: float) -> int:
 
 
 @inline
-def ask(state: State, place: int) -> int:
+def ask(state: State, place: int, now: float) -> int:
     """For a worker."""
     attempt = state.attempts[place]
     host = state.hosts[attempt.replica]
     if host.busy >= state.replicas[attempt.replica].workers and not state.services[attempt.service].sliced:
         host.waiting += 1
         enlist(state.attempts, host, place)
+        patience = state.services[attempt.service].queue_timeout
+        if patience < np.inf:
+            plan(state.agenda, state.counts[0], now + patience, EXPIRE, place, attempt.generation)
         return NOTHING
     if state.services[attempt.service].sliced:
         return BEGIN
@@ -292,6 +343,8 @@ def finish(state: State, place: int, aborted: bool, now: float) -> int:
     if not attempt.awaited:
         retire(attempt, counts, place)
     elif now + delay < attempt.expires:
+        if attempt.missed >= 0 and ending == ANSWERED:
+            state.filled[attempt.missed] = now
         if delay == 0:
             return END + ending
         plan(state.agenda, counts, now + delay, END + ending, place, attempt.generation)

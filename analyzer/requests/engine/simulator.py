@@ -9,8 +9,7 @@ from analyzer.requests.calls.log import Log
 from analyzer.requests.engine.heap import ENTRY
 from analyzer.requests.engine.loop import run
 from analyzer.requests.engine.state import ATTEMPT, CALL, CALLER, COUNTS, HOST, PERIOD, REQUEST, ROW, State
-from analyzer.requests.system.parts import Conditions, System
-from analyzer.requests.system.steps import Steps
+from analyzer.requests.system.parts import Conditions, System, warm_keys
 from analyzer.support.jit import frozen, with_room
 from analyzer.trace.spans import Ending
 
@@ -45,7 +44,8 @@ class Run(NamedTuple):
         )
         reply, server = np.where(ending == Ending.ANSWERED, end, np.nan), rows["replica"].astype(np.int8)
         opened = self.requests["opened"][rows["request"]]
-        return Log(start, end, ending, reply, edge, server, number, opened, previous, np.ones(len(start)))
+        weight, denied = np.ones(len(start)), np.zeros(len(start), bool)
+        return Log(start, end, ending, reply, edge, server, number, opened, previous, weight, denied)
 
 
 def simulate(system: System, seed: int, record: bool = False, runaway: int = MOST_SIMULATED) -> Run:
@@ -70,9 +70,10 @@ def simulate(system: System, seed: int, record: bool = False, runaway: int = MOS
 
 
 def _start(system: System, seed: int, record: bool) -> State:
-    edges, services, firsts = system.edges.copy(), system.services, len(system.first_start)
+    edges, services, firsts = system.edges.copy(), system.services.copy(), len(system.first_start)
     edges["owner"] = np.where(edges["owner"] < 0, np.arange(len(edges)), edges["owner"])
-    periods = list(map(_periods, system.conditions))
+    services["first_key"] = services["keys"].cumsum() - services["keys"]
+    periods = list(map(_periods, map(_Identical, system.conditions)))
     sizes, sliced = np.array(list(map(len, periods))), np.zeros(len(periods), bool)
     for service in services[services["sliced"]]:
         sliced[service.first_replica : service.first_replica + service.replicas] = True
@@ -90,6 +91,7 @@ def _start(system: System, seed: int, record: bool) -> State:
         COUNTS(1, seed=seed * 0x2545F4914F6CDD1D % 2**63, requests=firsts),
         CALLER(len(edges), tokens=edges["most_tokens"]),
         HOST(len(periods), period=sizes.cumsum() - sizes, heap=sliced.cumsum() - 1),
+        np.concatenate([[], *(_warm_cache(service, seed) for service in services[services["keys"] > 0])]),
         np.empty(_FIRST_ROOM, ENTRY),
         np.zeros(_FIRST_ROOM, CALL),
         np.zeros(_FIRST_ROOM, ATTEMPT),
@@ -98,6 +100,12 @@ def _start(system: System, seed: int, record: bool) -> State:
         np.empty((firsts * 5 // 4 + 1) * record, ROW),
     )
     return State._make((*map(frozen, given), *written))
+
+
+def _warm_cache(service: np.record, seed: int) -> np.ndarray:
+    """When each key was filled, before the run."""
+    _, present = warm_keys(service["keys"], service["skew"], service["lookups"])
+    return np.asarray(-service["ttl"] * np.random.default_rng(seed).random(len(present)) / present)
 
 
 def _grown(state: State, margin: int) -> State:
@@ -113,15 +121,24 @@ def _grown(state: State, margin: int) -> State:
     return state._replace(rows=with_room(state.rows, 2 * counts.sent + _FIRST_ROOM))
 
 
-def _periods(conditions: Conditions) -> np.ndarray:
-    """Rows with the fields of `PERIOD`. The last is never reached."""
-    return _cached_periods(*(np.asarray(column, float).tobytes() for steps in conditions for column in steps))
+class _Identical:
+    """Makes an object its own key."""
+
+    def __init__(self, conditions: Conditions) -> None:
+        self.conditions = conditions
+
+    def __hash__(self) -> int:
+        return id(self.conditions)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identical) and other.conditions is self.conditions
 
 
-@lru_cache(maxsize=256)
-def _cached_periods(*packed: bytes) -> np.ndarray:
-    """A search runs the same conditions hundreds of times."""
-    conditions = Conditions(*map(Steps, map(np.frombuffer, packed[::2]), map(np.frombuffer, packed[1::2])))
+@lru_cache(maxsize=4096)
+def _periods(key: _Identical) -> np.ndarray:
+    """Rows with the fields of `PERIOD`, of which the last is never reached. A search runs the same conditions
+    hundreds of times."""
+    conditions = key.conditions
     speed, locks = conditions.speed, conditions.locks
     time = np.unique(np.concatenate([one.time for one in conditions]))
     unlocked = locks.time[np.minimum(locks.time.searchsorted(time, "right"), len(locks.time) - 1)]

@@ -14,8 +14,8 @@ from analyzer.support.jit import borrowing_kernel, inline, record_type
 
 # The steps. OPEN is of a request, the next four of a call, DUE of a replica, and the rest of an attempt.
 NOTHING, OPEN, HEDGE, SEND, DROP, CLOSE, DUE = range(7)
-ARRIVE, ASK, BEGIN, WORKED, JOIN, PROCEED, ABORT = range(7, 14)
-END = 14
+ARRIVE, ASK, BEGIN, WORKED, JOIN, PROCEED, EXPIRE, ABORT = range(7, 15)
+END = 15
 """END plus an `Ending` is the step in which a caller stops waiting for an attempt."""
 STEP_BITS, PLACE_BITS = 5, 30
 
@@ -62,6 +62,7 @@ ATTEMPT = record_type(
     replica="i4",
     child="i4",  # The first call of its stage.
     pending="i4",
+    missed="i4",  # The key that it did not find in a cache, or -1.
     awaited="?",  # By its caller.
     served="?",  # Whether a replica is still at it.
     listed="?",  # In a queue.
@@ -109,6 +110,8 @@ HOST = Part(
     busy=("i8", 0),
     waiting=("i8", 0),
     turn=("i8", 0),  # Of the service whose first replica it is.
+    level=("f8", 0.0),  # Of that service's rate limit: a leaky bucket's, and when it was last read.
+    drained=("f8", 0.0),
     head=("i4", -1),
     tail=("i4", -1),
     heap=("i8", 0),  # This and the rest are for time slicing.
@@ -117,7 +120,9 @@ HOST = Part(
     clock=("f8", 0.0),
     attained=("f8", 0.0),
 )
-PERIOD = record_type(time="f8", work="f8", speed="f8", fails="f8", loses="f8", locks="f8", unlocked="f8")
+PERIOD = record_type(
+    time="f8", work="f8", speed="f8", fails="f8", loses="f8", locks="f8", absent="f8", unlocked="f8"
+)
 """Of a replica's conditions. `work` is what one worker could have done by `time`."""
 COUNTS = Part(
     **dict.fromkeys(
@@ -146,6 +151,8 @@ class State(NamedTuple):
     callers: np.ndarray
     """For each edge, as `hosts` are for each replica."""
     hosts: np.ndarray
+    filled: np.ndarray
+    """When each key of each cache was last filled."""
     agenda: np.ndarray
     calls: np.ndarray
     attempts: np.ndarray
@@ -203,7 +210,7 @@ def new_call(calls: np.ndarray, counts: Any, edge: int, operation: int, key: int
 # What each of an attempt's random numbers decides. The first nine repeat for each attempt of a call.
 PLAN, SAME, FAILS, FAILS_AGAIN, ROUTE, SWITCH, RETRIES, WAIT, LOST, SLOTS = range(10)
 HEEDS, SECOND, LOCK, SAME_LOCK, LINKS = range(1000, 1005)
-NEXT, THINK = 4097, 4098
+KEY, NEXT, THINK = 4096, 4097, 4098
 
 
 @borrowing_kernel

@@ -14,7 +14,7 @@ from analyzer.requests import asked
 from analyzer.requests import describing as of_calls
 from analyzer.requests.answers import Answers
 from analyzer.requests.calls.reading import Reading
-from analyzer.requests.fit.chance import Doubt
+from analyzer.requests.estimator.chance import Doubt
 from analyzer.requests.graph import describing, verdict
 from analyzer.requests.graph.calls import ANSWERED, Graph
 from analyzer.requests.graph.course import Course
@@ -181,7 +181,14 @@ class GraphModel(Answers[Fitted, GraphRoster]):
     def _pools(self, fitted: Fitted) -> list[tuple[str | None, int | None]]:
         services = describing.with_fit(self._found, fitted, {}).services
         busiest = sorted(services, key=lambda name: -(services[name].busy or 0))[:_MOST_POOLS]
-        return [(name, each.workers if name in busiest else None) for name, each in services.items()]
+        pools = [
+            not service.sliced and (service.ensemble is None or service.ensemble.workers_are_limit)
+            for service in fitted.services.each
+        ]
+        return [
+            (name, service.workers if is_pool and name in busiest else None)
+            for (name, service), is_pool in zip(services.items(), pools, strict=True)
+        ]
 
     def _servers(self, fitted: Fitted) -> np.ndarray:
         services, edges = self._found.services, self._found.edges

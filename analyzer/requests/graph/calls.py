@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from analyzer.requests.calls.log import Log
 from analyzer.trace.spans import NONE, Ending, Shown, Spans, depths, of, tops
 
 ANSWERED, TIMED_OUT, FAILED, CANCELLED = map(int, Ending)
@@ -129,6 +130,23 @@ class Graph:
         calls = np.bincount(self.attempts.visit[self.first])
         alone = len(set(self.callee)) == 1 and calls[calls > 0].mean() < 1.5
         return bool(alone or (self.caller == self.callee).all())
+
+    def log(self, ending: np.ndarray) -> Log:
+        """The attempts over all edges, with these endings."""
+        attempts, count = self.attempts, len(ending)
+        return Log(
+            start=attempts.start,
+            end=attempts.end,
+            ending=ending,
+            reply=np.where(ending == ANSWERED, attempts.end, np.nan),
+            edge=self.edge,
+            server=np.full(count, NONE, np.int8),
+            number=self.number,
+            opened=attempts.start[self.call],
+            previous=attempts.previous,
+            weight=self.visits.weight[attempts.visit],
+            denied=np.zeros(count, bool),
+        )
 
     def per_edge(self, which: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
         return np.bincount(self.edge[which], None if values is None else values[which], len(self.names))

@@ -7,18 +7,17 @@ import numpy as np
 
 from analyzer.requests.calls import causes
 from analyzer.requests.calls.chains import Ended
-from analyzer.requests.calls.incidents import Span, find_spans
+from analyzer.requests.calls.incidents import find_spans
 from analyzer.requests.calls.log import Log
 from analyzer.requests.calls.parts import Part, choose_windows
 from analyzer.requests.calls.timeline import active_span, build_timeline
-from analyzer.requests.fit.traffic import Traffic, join
+from analyzer.requests.estimator.traffic import Traffic, join
 from analyzer.requests.graph.calls import ANSWERED, FAILED, TIMED_OUT, Graph
+from analyzer.requests.system.parts import Conditions
 from analyzer.requests.system.steps import Steps
 from analyzer.results.requests import Incident
 from analyzer.trace.clocks import Clock
 from analyzer.trace.spans import NONE, Spans, of
-
-_EXPLAINED = 50
 
 
 class Stretches(NamedTuple):
@@ -46,10 +45,17 @@ class Stretches(NamedTuple):
         within = np.clip(times - self.fitted[part, 0], 0, np.r_[lengths[:-1], np.inf][part])
         return np.asarray((lengths.cumsum() - lengths)[part] + within)
 
-    def steps(self, steps: Steps) -> Steps:
-        time = np.r_[0.0, self.replayed(steps.time[1:])]
-        kept = np.r_[time[1:] > time[:-1], True]
-        return Steps(time[kept], steps.value[kept])
+    def conditions(self, conditions: Conditions) -> Conditions:
+        """From times of `spans`."""
+
+        def moved(steps: Steps) -> Steps:
+            time = np.r_[0.0, self.replayed(steps.time[1:])]
+            kept = np.r_[time[1:] > time[:-1], True]
+            return Steps(time[kept], steps.value[kept])
+
+        return Conditions(
+            *(moved(steps) if len(steps.time) > 1 else Steps.constant(steps.value[0]) for steps in conditions)
+        )
 
     def traffic(self, log: Log) -> Traffic:
         """Of a log in the times of `spans`."""
@@ -65,7 +71,7 @@ class Stretches(NamedTuple):
 def single_attempts(start: np.ndarray, end: np.ndarray, ending: np.ndarray, *more: np.ndarray) -> Log:
     """`more` are the edges and the weights."""
     none, (edge, weight) = np.full(len(start), NONE), more
-    return Log(start, end, ending.astype(np.int8), end, edge, none, none + 1, start, none, weight)
+    return Log(start, end, ending.astype(np.int8), end, edge, none, none + 1, start, none, weight, none > 0)
 
 
 class Course:
@@ -83,26 +89,18 @@ class Course:
         span = active_span(start, weight, answered, first=start[0], last=start[-1])
         self._by_size, self.timeline = (
             build_timeline(
-                [Ended(start, log.latency, answered, log.edge, weight, 1 + more)], *span, np.zeros(1, bool)
+                [Ended(start, log.latency, answered, log.edge, weight, 1 + more, log.denied)],
+                *span,
+                count=len(roots),
+                aside=np.zeros(1, bool),
             )
             for more in (made, again)
         )
         self._spans = find_spans(self.timeline)
-        costs = np.array([self.timeline.unanswered[slice(*each)].sum() for each in self._spans])
-        least = np.sort(costs)[-_EXPLAINED:].min(initial=np.inf)
-        self.incidents = tuple(map(self._incident, self._spans, costs >= least))
+        self.incidents = causes.explain(self.timeline, self._spans, self._between, origin=0.0, clock=clock)
 
-    def _incident(self, span: Span, explained: bool) -> Incident:
-        def between(since: float, until: float) -> Log:
-            return self.log.take(slice(*self.log.start.searchsorted([since, until])))
-
-        start, end = map(self.timeline.time, span)
-        return Incident(
-            start=max(start, 0.0),
-            end=end,
-            clock=self._clock and self._clock.at(start).isoformat(timespec="seconds"),
-            **causes.explain(self.timeline, span, self._spans, between if explained else None),
-        )
+    def _between(self, since: float, until: float) -> Log:
+        return self.log.take(slice(*self.log.start.searchsorted([since, until])))
 
     def origin_of(self, incident: Incident) -> int:
         """The edge on which its trouble began: that of its first attempts which were lost with no lost call
@@ -132,7 +130,7 @@ class Course:
             moved = np.ceil(latest - first) if parts else -max(np.floor(first), 0.0)
             shift[own], weight[own] = moved, window.weight * (opened[own] >= low)
             latest = max(visits.end[own].max(), high) + moved
-            parts.append(Part(empty, first, low - first, high - first, window.weight, None))
+            parts.append(Part(empty, first, low - first, high - first, window.weight))
             fitted.append((first + moved, high + moved))
         kept = ~np.isnan(shift)
         sent, later = np.flatnonzero(kept[attempts.visit]), shift[attempts.visit]

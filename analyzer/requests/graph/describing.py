@@ -7,6 +7,7 @@ import numpy as np
 
 from analyzer.requests.calls import safety
 from analyzer.requests.calls.log import groups
+from analyzer.requests.estimator.speed import count_spells
 from analyzer.requests.graph.calls import ANSWERED, CANCELLED, FAILED, TIMED_OUT, Graph
 from analyzer.requests.graph.course import Course, Stretches
 from analyzer.requests.graph.findings import find_faults
@@ -15,6 +16,7 @@ from analyzer.requests.graph.habits import UNKNOWN, Habits
 from analyzer.requests.ipa.graph import Gradient
 from analyzer.requests.predict.replay import Replayer
 from analyzer.requests.system.parts import NO_LIMIT, Cancels
+from analyzer.results import end_to_end
 from analyzer.results.base import Verdict, number
 from analyzer.results.graph import CallGraph, Edge, EdgeIpa, Entry, Service
 from analyzer.results.requests import Headroom, Requests
@@ -121,18 +123,18 @@ def with_fit(found: CallGraph, fitted: Fitted, verdicts: dict[str, Verdict]) -> 
     )
     duration = fitted.demand.duration
     for at, (name, service) in enumerate(zip(graph.spans.services, services.each, strict=True)):
-        sizes = [pool.workers for pool in service.pools if pool.workers < NO_LIMIT]
-        workers, spells = round(np.median(sizes)) if sizes else None, [pool.spells for pool in service.pools]
+        workers = service.workers if service.workers < NO_LIMIT else None
+        spells = list(map(count_spells, service.speeds))
+        cache = service.ensemble and service.ensemble.cache
         described[name] = replace(
             found.services[name],
-            replicas=max(found.services[name].replicas, len(service.pools)),
+            replicas=max(found.services[name].replicas, len(spells)),
             workers=workers,
-            busy=workers and float(held[at] / duration / workers / len(service.pools)),
-            slow_spells=sum(
-                int(np.count_nonzero(each.start > np.r_[-np.inf, each.end[:-1]])) for each in spells
-            ),
+            busy=workers and min(float(held[at] / duration / workers / len(spells)), 1.0),
+            slow_spells=sum(count for count, _ in spells),
+            slow_seconds=sum(seconds for _, seconds in spells),
+            cache_hits=cache.hit_share if cache else None,
             verdict=verdicts.get(name),
-            slow_seconds=sum(float((each.end - each.start).sum()) for each in spells),
         )
     return replace(found, services=described)
 
@@ -191,12 +193,19 @@ def storm_starts(fitted: Fitted, replayer: Replayer, headroom: Headroom) -> str 
 
 def with_safety(requests: Requests, found: CallGraph, verdict: Verdict) -> Requests:
     """It goes by the requests end to end. A service that calls no other must have shown its limit."""
-    judged = safety.with_safety(replace(requests, success=found.success, ordinary=None), verdict)
+    unknown, whole = found.unlimited(), end_to_end.of_log(requests, found)
+    cached = [name for name, service in found.services.items() if service.cache_hits is not None]
+    if all(service.workers is None for service in found.services.values()):
+        whole = replace(
+            whole, storm=None, headroom=requests.headroom and replace(requests.headroom, load=None)
+        )
+    judged = safety.with_safety(whole, verdict)
     safe, reason = judged.safe, judged.safe_reason
-    unknown = found.unlimited()
-    if unknown and safe == "yes":
-        safe = "unsure"
+    if safe != "no" and cached:
+        safe, reason = "unsure", f"Quick answers beside slow ones suggest a cache in {quoted(cached[0], 40)}."
+    elif safe != "no" and unknown and requests.headroom:
         others = f" or {plural(len(unknown) - 1, 'other service')}" * (len(unknown) > 1)
+        safe = "unsure"
         reason = (
             f"The traces never show {quoted(unknown[0], 40)}{others} at the limit, so there may be less room."
         )

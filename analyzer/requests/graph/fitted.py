@@ -1,23 +1,25 @@
-"""A fitted graph, from which systems to replay are drawn: one for each account of what the traces leave
+"""A fitted graph, from which systems to replay are drawn: one for each way to settle what the traces leave
 open."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from analyzer.requests.fit.chance import Chance, Doubt
-from analyzer.requests.fit.demand import Demand, fit_demand
-from analyzer.requests.fit.policies import Policies
-from analyzer.requests.fit.traffic import Traffic
-from analyzer.requests.graph.calls import ANSWERED, FAILED, Graph
+from analyzer.requests.estimator import priors
+from analyzer.requests.estimator.capacity import draw_unseen_limit
+from analyzer.requests.estimator.chance import Chance, Doubt
+from analyzer.requests.estimator.demand import Demand, fit_demand
+from analyzer.requests.estimator.hypothesis import Drawn
+from analyzer.requests.estimator.policies import Policies
+from analyzer.requests.estimator.traffic import Traffic
+from analyzer.requests.graph.calls import ANSWERED, FAILED, TIMED_OUT, Graph
 from analyzer.requests.graph.course import Stretches, single_attempts
 from analyzer.requests.graph.habits import UNKNOWN, Habits
 from analyzer.requests.graph.plans import Plans, fit_plans
-from analyzer.requests.graph.services import Services, fit_services, lost_share
-from analyzer.requests.graph.spells import Spells
-from analyzer.requests.predict.measures import Observed, Scoring, as_requests
+from analyzer.requests.graph.services import Service, Services, fit_services, lost_share
+from analyzer.requests.predict.measures import Observed, Scoring, as_requests, errors_over_time
 from analyzer.requests.system.parts import (
     EDGE,
     NO_LIMIT,
@@ -30,22 +32,13 @@ from analyzer.requests.system.parts import (
 )
 from analyzer.trace.spans import of
 
-_TIMEOUT_OVER_LONGEST = {1.5: 1.0, 3.0: 2.0, 10.0: 3.0, 100.0: 3.0}
-"""For timeouts that never fired. Between services most are a library's default, far above any answer."""
-_UNSEEN_POOLS = {np.inf: 4.0, 5.0: 2.0, 3.0: 2.0, 2.0: 1.5, 1.4: 0.5}
-"""Where no limit shows: the pool as a factor on the most that were in progress, with its weight."""
-_CANCELS = 0.2
-"""The chance that a service stops work for a caller that left, if no service of the graph shows what it
-does."""
-_OPTIONAL = 0.15
-"""The chance that a caller can do without a call which it never lost."""
-_TAILS = {0.15: 1.0, 0.5: 1.0, 2.0: 1.0}
-"""How much longer than it was seen work runs on average, if nothing that long was ever finished."""
+_CALM = Conditions()
 
 
 class _Policies(Policies):
     def _guess_timeouts(self, chance: Chance) -> np.ndarray:
-        return np.asarray(chance.pick(Doubt.TIMEOUT, _TIMEOUT_OVER_LONGEST) * self.longest)
+        factors = priors.TIMEOUT_BETWEEN_SERVICES
+        return np.asarray(chance.pick(Doubt.TIMEOUT, factors, harsh=max(factors)) * self.longest)
 
 
 @dataclass(frozen=True)
@@ -71,6 +64,39 @@ class Fitted:
         unanswered = weight[attempts.ending != ANSWERED].sum() + np.count_nonzero(log.ending)
         return Observed(as_requests(log), round(weight.sum()) + log.count, round(unanswered))
 
+    @cached_property
+    def shows_limits(self) -> bool:
+        leaves = np.setdiff1d(self.graph.callee, self.graph.caller)
+        return all(self.services.each[leaf].workers < NO_LIMIT for leaf in leaves)
+
+    @cached_property
+    def replayed(self) -> Drawn:
+        """The services that replay their spans, but for what is drawn anew each time."""
+        each, sizes = self.services.each, np.array([len(service.speeds) for service in self.services.each])
+        workers = np.array([service.workers for service in each])
+        outermost = ~np.isin(np.arange(len(each)), self.graph.callee)
+        services = SERVICE(
+            len(each),
+            replicas=sizes,
+            sliced=[service.sliced for service in each],
+            # A service that nobody calls keeps to a deadline that is set on its entries.
+            inherits=self.habits.inherits | outermost,
+            apart=outermost & (workers == NO_LIMIT),
+            **{
+                name: [getattr(service.routes, name) for service in each]
+                for name in ("routing", "switches", "heeds")
+            },
+        )
+        delays = np.repeat([service.delay for service in each], sizes)
+        replicas = REPLICA(sizes.sum(), workers=np.repeat(workers, sizes), delay=delays)
+        conditions = tuple(own for service in each for own in self._conditions(service))
+        return Drawn(services, replicas, conditions, self.plans.work)
+
+    def _conditions(self, service: Service) -> Iterator[Conditions]:
+        for replica, speed in enumerate(service.speeds):
+            absent = service.routes.absent.get(replica, _CALM.absent)
+            yield self.stretches.conditions(Conditions(speed, service.refuses, absent=absent))
+
     def sample(self, chance: Chance) -> Callable[[np.ndarray, float], System]:
         return _Sample(self, chance).system
 
@@ -95,14 +121,18 @@ def fit_graph(whole: Graph, habits: Habits, stretches: Stretches, workers: np.nd
     # The users of one program are a closed loop over all its entries.
     client = np.r_[np.zeros(count, np.int64), graph.spans.service_of[operations]]
     demand = fit_demand(traffic.log, client, (group < 0) | traffic.sampled)
+    late = np.bincount(graph.root[graph.attempts.visit], graph.attempts.ending == TIMED_OUT, len(graph.root))
+    entered = stretches.replayed(graph.visits.start[graph.visits.entry])
+    failed = ((graph.visits.ending != ANSWERED) & (late == 0))[graph.visits.entry]
+    errors = errors_over_time(entered[failed], entered, demand.duration)
     return Fitted(
         graph=graph,
         habits=habits,
         services=services,
         plans=fit_plans(graph, services),
         stretches=stretches,
-        policies=_with_sources(habits.policies, operations, lost_share(graph, habits), whole),
-        scoring=Scoring(demand.duration, group, traffic.weights),
+        policies=_with_sources(habits.policies, operations, lost_share(graph, habits, services), whole),
+        scoring=Scoring(demand.duration, group, traffic.weights, errors=errors),
         traffic=traffic,
         demand=demand,
     )
@@ -130,39 +160,27 @@ class _Sample:
     def __init__(self, fitted: Fitted, chance: Chance) -> None:
         self.fitted, self.chance = fitted, chance
         self._generator = np.random.default_rng([chance.number, 1])
-        each, habits = fitted.services.each, fitted.habits
-        sizes = np.array([len(service.pools) for service in each])
-        outermost = ~np.isin(np.arange(len(each)), fitted.graph.callee)
-        self._services = SERVICE(
-            len(each),
-            first_replica=sizes.cumsum() - sizes,
-            replicas=sizes,
-            # A service that nobody calls keeps to a deadline that is set on its entries.
-            inherits=habits.inherits | outermost,
-            apart=outermost & np.array([service.pools[0].workers == NO_LIMIT for service in each]),
-            cancels=self._cancels(),
-            routing=[service.routing for service in each],
-            switches=[service.switches for service in each],
-        )
-        scale = np.exp(fitted.plans.error * [self.chance.normal(f"work {at}") for at in range(len(each))])
-        drawn = [self._pools(at) for at in range(len(each))]
-        self._replicas = REPLICA(
-            sizes.sum(),
-            workers=[workers for pools in drawn for workers, _ in pools],
-            delay=np.repeat([service.delay for service in each], sizes),
-            scale=np.repeat(scale, sizes),
-        )
-        replayed = fitted.stretches.steps
-        self._conditions = tuple(
-            Conditions(
-                replayed(spells.steps(np.minimum(spells.speed * self._noise(spells.error), 1))),
-                replayed(service.refuses),
-            )
-            for service, pools in zip(each, drawn, strict=True)
-            for _, spells in pools
-        )
-        work, users = fitted.plans.work, fitted.demand.links
-        self._work = work._replace(stages=self._stages(), links=joined(self._links(), users))
+        self._services, self._replicas, conditions, work = fitted.replayed
+        self._services, self._replicas = self._services.copy(), self._replicas.copy()
+        self._draw_replayed()
+        work = work._replace(stages=self._stages(), links=joined(self._links(), fitted.demand.links))
+        cuts = self._services["replicas"].cumsum()
+        firsts = cuts - self._services["replicas"]
+        replicas = [self._replicas[first:cut] for first, cut in zip(firsts, cuts, strict=True)]
+        of_services = [conditions[first:cut] for first, cut in zip(firsts, cuts, strict=True)]
+        own_work = []
+        for number, service in enumerate(fitted.services.each):
+            if service.ensemble:
+                drawn = service.ensemble.draw(chance.scoped(f"service {number} "))
+                drawn.replicas["delay"] += service.delay
+                if np.isfinite(drawn.services["flushed"][0]):
+                    drawn.services["flushed"] = fitted.stretches.replayed(drawn.services["flushed"])
+                self._services[number], replicas[number] = drawn.services[0], drawn.replicas
+                of_services[number] = tuple(map(fitted.stretches.conditions, drawn.conditions))
+                own_work.append((np.flatnonzero(fitted.graph.spans.service_of == number), number, drawn.work))
+        self._services["first_replica"] = self._services["replicas"].cumsum() - self._services["replicas"]
+        self._replicas, self._work = joined(*replicas), work.replaced(own_work)
+        self._conditions = tuple(own for each in of_services for own in each)
 
     def system(self, edges: np.ndarray, load: float) -> System:
         fitted, count = self.fitted, len(self.fitted.graph.names)
@@ -173,50 +191,47 @@ class _Sample:
         parts = self._services, self._replicas, self._conditions, self._work
         return System(fitted.demand.duration, start, edge, edges, *parts)
 
-    def _noise(self, error: np.ndarray) -> np.ndarray:
-        return np.asarray(np.exp(error * self._generator.standard_normal(len(error))))
-
-    def _pools(self, service: int) -> list[tuple[int, Spells]]:
-        pools = self.fitted.services.each[service].pools
-        if pools[0].hidden and service in self.fitted.graph.callee:
-            return [pool.hidden.draw(self.chance, str(service)) for pool in pools if pool.hidden]
-        return list(zip(self._workers(service).tolist(), (pool.spells for pool in pools), strict=True))
-
-    def _workers(self, service: int) -> np.ndarray:
-        """Replicas of one service are taken to be alike where only some show their limit."""
-        pools = self.fitted.services.each[service].pools
-        workers, busiest = (
-            np.array([getattr(pool, name) for pool in pools]) for name in ("workers", "busiest")
+    def _draw_replayed(self) -> None:
+        """What the spans leave open of the services that replay them."""
+        fitted, services, replicas = self.fitted, self._services, self._replicas
+        each, sizes = fitted.services.each, services["replicas"]
+        replicas["scale"] = np.repeat(
+            np.exp(fitted.plans.error * self._generator.standard_normal(len(each))), sizes
         )
-        if (shown := workers < NO_LIMIT).any():
-            return np.where(shown, workers, np.maximum(busiest, int(np.median(workers[shown]))))
-        if service not in self.fitted.graph.callee:
-            return workers
-        factor = self.chance.pick(Doubt.WORKERS, _UNSEEN_POOLS, str(service))
-        return np.full(len(pools), int(min(np.ceil(factor * max(busiest.max(), 1)) + 1, NO_LIMIT)))
-
-    def _cancels(self) -> np.ndarray:
-        cancels, graph = self.fitted.habits.cancels.copy(), self.fitted.graph
-        known = cancels[cancels != UNKNOWN]
-        chance = (_CANCELS + np.count_nonzero(known == Cancels.RUNNING)) / (1 + len(known))
-        for service in np.flatnonzero(cancels == UNKNOWN):
-            options = {Cancels.NOTHING: 1 - chance, Cancels.RUNNING: chance}
-            cancels[service] = (
-                self.chance.pick(Doubt.DROPS, options, str(service)) if service in graph.callee else 0
+        open_limit = np.array([service.workers == NO_LIMIT and not service.ensemble for service in each])
+        open_limit &= ~services["apart"]
+        if open_limit.any() and (factor := draw_unseen_limit(self.chance)) < np.inf:
+            guesses = np.ceil(factor * np.array([service.fewest_workers for service in each]))
+            replicas["workers"] = np.where(
+                np.repeat(open_limit, sizes), np.repeat(guesses, sizes), replicas["workers"]
             )
-        return cancels
+        cancels = fitted.habits.cancels
+        if (unknown := (cancels == UNKNOWN) & ~services["apart"]).any():
+            # The services of one system are often built alike.
+            known = cancels[cancels != UNKNOWN]
+            stops = (1 - priors.WORKS_ON + np.count_nonzero(known == Cancels.RUNNING)) / (1 + len(known))
+            options = {Cancels.NOTHING: 1 - stops, Cancels.RUNNING: stops}
+            cancels = np.where(
+                unknown, self.chance.pick(Doubt.DROPS, options, harsh=Cancels.NOTHING), cancels
+            )
+        services["cancels"] = np.maximum(cancels, Cancels.NOTHING)
+        for record, service in zip(services, each, strict=True):
+            if service.fails_again:
+                record["fails_again"] = service.fails_again.draw(
+                    self.chance, Doubt.FAILS_AGAIN, priors.EITHER
+                )
 
     def _stages(self) -> np.ndarray:
         stages, open_ended = self.fitted.plans.work.stages, self.fitted.plans.open_ended
         if len(open_ended):
             stages = stages.copy()
             stages["work"][open_ended] *= 1 + self._generator.exponential(
-                self.chance.pick(Doubt.TAIL, _TAILS), len(open_ended)
+                self.chance.pick(Doubt.TAIL, priors.CUT_OFF_WORK), len(open_ended)
             )
         return stages
 
     def _links(self) -> np.ndarray:
         share, links = self.fitted.habits.optional, self.fitted.plans.work.links.copy()
-        guess = [self.chance.uniform(f"optional {edge}") < _OPTIONAL for edge in range(len(share))]
+        guess = self._generator.random(len(share)) < priors.OPTIONAL
         links["optional"] = np.where(np.isnan(share), guess, share > 0.5)[links["edge"]]
         return links

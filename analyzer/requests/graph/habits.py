@@ -1,26 +1,24 @@
 """What each service does when a caller leaves or a call fails, and which timeouts were an edge's own."""
 
-import re
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from analyzer.common.arrays import quantiles, ratio
-from analyzer.requests.calls.log import Log, groups
-from analyzer.requests.fit.policies import Kin, Policies, fit_policies
+from analyzer.requests.calls.log import groups
+from analyzer.requests.estimator.policies import EdgeTraits, Policies, fit_policies
 from analyzer.requests.graph.calls import ANSWERED, CANCELLED, FAILED, TIMED_OUT, Graph
+from analyzer.requests.roster import is_repeatable
 from analyzer.requests.system.parts import NO_LIMIT, Cancels
 from analyzer.trace.spans import NONE, of
+from analyzer.trace.timers import as_set, find_piles
 
 UNKNOWN = -1
-_WRITES = re.compile(
-    r"^(?i:POST |PATCH |INSERT|UPDATE )|(?:^|[/.])(?:Add|Book|Charge|Compose|Create|Insert|Pay|Place|Publish|"
-    r"Register|Reserve|Send|Ship|Store|Submit|Transfer|Update|Upload|Write)(?:[A-Z]|$)"
-)
-"""Operations that may do harm if they are sent twice: by their method, or by the verb of an RPC's name."""
 _MOSTLY, _ALWAYS, _FEWEST = 0.7, 0.95, 3
-_PILE, _LATE = 0.05, 0.004
-"""A timer's timeouts lie within this share of its length, or these seconds, of one another."""
+_EARLY, _JITTER = 0.1, 0.004
+"""No timer fires so much before its length: by this share, and by these seconds."""
+_WIDTH = 0.025
+"""Of a pile of timeouts on a busy host, as a share of its length."""
 _PILED, _SHARP = 0.3, 6
 """A pile has at least this share of an edge's timeouts, and so many times as many as lie just before it."""
 
@@ -93,48 +91,26 @@ def _own_endings(graph: Graph, ending: np.ndarray, stated: np.ndarray) -> tuple[
                 timeouts[edge] = _timer(
                     np.sort(graph.length[late]), graph.length[own[ending[own] == ANSWERED]]
                 )
-            ending[late[~(graph.length[late] >= timeouts[edge] * (1 - 2 * _PILE) - _LATE)]] = FAILED
+            ending[late[~(graph.length[late] >= timeouts[edge] * (1 - _EARLY) - _JITTER)]] = FAILED
     return ending, timeouts
 
 
 def _timer(lengths: np.ndarray, answers: np.ndarray) -> float:
     """A timer shows as a pile past all answers, with perhaps a tail behind it, but nothing just before it."""
-    near = lengths.searchsorted(lengths * (1 + _PILE) + _LATE, "right") - np.arange(len(lengths))
-    fits = lengths * (1 + 2 * _PILE) + _LATE >= (np.quantile(answers, 0.995) if len(answers) else 0.0)
-    first = int(np.argmax(near * fits))
-    before = first - lengths.searchsorted(lengths[first] * (1 - 2 * _PILE) - _LATE)
-    if not fits[first] or near[first] < max(_PILED * fits.sum(), min(fits.sum(), 2), _SHARP * before):
+    past = lengths * (1 + _EARLY) + _JITTER >= (np.quantile(answers, 0.995) if len(answers) else 0.0)
+    piles = find_piles(lengths[past], _WIDTH, fewest=0, share=_PILED)
+    if not piles or piles[0].size < min(past.sum(), 2):
         return np.nan
-    # People set round numbers, and a caller notices its timeout a little late.
-    early = float(lengths[first + near[first] // 10])
-    options = (float(f"{early:.{digits}g}") for digits in (1, 2))
-    return next(
-        (
-            each
-            for each in options
-            if -0.005 * early <= early - each <= min(_LATE, _PILE * early) + 0.01 * early
-        ),
-        early,
-    )
+    margin = _JITTER / 2 + _WIDTH * piles[0].early
+    before = np.diff(lengths.searchsorted(piles[0].early - margin - np.array([2 * margin + _JITTER, 0])))
+    return as_set(piles[0].early) if piles[0].size >= _SHARP * before[0] else np.nan
 
 
 def _policies(graph: Graph, ending: np.ndarray, stated: np.ndarray) -> Policies:
     attempts, origin = graph.attempts, graph.attempts.start[0]
-    log = Log(
-        start=attempts.start,
-        end=attempts.end,
-        ending=ending,
-        reply=np.where(ending == ANSWERED, attempts.end, np.nan),
-        edge=graph.edge,
-        server=np.full(len(ending), NONE, np.int8),
-        number=graph.number,
-        opened=attempts.start[graph.call],
-        previous=attempts.previous,
-        weight=np.ones(len(ending)),
-    )
-    writes = np.array([bool(_WRITES.search(name)) for name in graph.spans.operations])
-    kin = Kin(np.arange(len(stated)), graph.per_edge(writes[attempts.operation]) == 0)
-    policies = fit_policies(log.since(origin), stated, [{}] * len(stated), True, kin)
+    writes = np.array([not is_repeatable(name) for name in graph.spans.operations])
+    traits = EdgeTraits(np.arange(len(stated)), graph.per_edge(writes[attempts.operation]) == 0)
+    policies = fit_policies(graph.log(ending).since(origin), stated, [{}] * len(stated), True, traits)
     # The edges of a graph belong to different programs, so one's retries say little of another's.
     edges, most, retried = policies.edges, most_attempts(graph), graph.following != NONE
     could = (graph.number + 1 < most[graph.edge]) & (retried | np.isinf(graph.left[attempts.visit]))

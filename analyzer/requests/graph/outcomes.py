@@ -84,7 +84,7 @@ class GraphReplayer(Replayer):
     ) -> list[Forecast]:
         def both(place: int, each: Settings) -> tuple[Measures, Measures, Choices]:
             run, choices = self.run(place, each, record=True)
-            ends = measure(run.requests, self.model.scoring, deadline)
+            ends = measure(run.requests, self.model.scoring, deadline)._replace(inner=run.edges)
             calls = measure(self._sorts.calls(run.attempts), self._of_calls)
             return ends, calls._replace(storm=ends.storm), choices
 

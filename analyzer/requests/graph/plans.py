@@ -27,8 +27,9 @@ def fit_plans(graph: Graph, services: Services) -> Plans:
     sizes, opening = np.diff(np.r_[first, len(stages.stay)]), services.work[first]
     generator = np.random.default_rng(0)
     models, works, open_ended = [], [], []
-    for own in groups(stays.operation, len(graph.spans.operations)):
-        own = own[~np.isnan(services.began[own])]
+    replayed = np.array([service.ensemble is None for service in services.each])[stays.service]
+    replayed &= ~np.isnan(services.began)
+    for own in groups(np.where(replayed, stays.operation, -1), len(graph.spans.operations)):
         if np.count_nonzero(services.calm[own] & stays.whole[own]) >= _FEWEST_CALM:
             own = own[services.calm[own]]
         own = own[:: -(-len(own) // SERVICE_POINTS) or 1]
@@ -38,7 +39,7 @@ def fit_plans(graph: Graph, services: Services) -> Plans:
         works.append(work)
         open_ended.append(beyond)
     counts, model = np.array(list(map(len, models))), np.concatenate(models)
-    # An operation that refused every attempt shows no stay, and shares one plan of no work, which comes last.
+    # An operation with no such stay shares one plan of no work, which comes last.
     parts, plans = ranges(first[model], first[model] + sizes[model]), np.r_[0, sizes[model].cumsum()]
     calls, last = stages.calls[parts], plans[1:] - 1
     steps = STAGE(len(parts) + 1)

@@ -1,38 +1,63 @@
-"""Each service's replicas, with their workers and slow spells, and the work that each stage took."""
+"""Hands each service of a graph to the estimator, and gathers the work that each stage took.
+
+A service that calls no other is fitted just as the server of one hop is, from its callers' attempts. Its
+spans add what a log cannot show: its workers, what it does when a caller leaves, and its late answers.
+"""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from analyzer.requests.calls.log import groups, in_flight
-from analyzer.requests.graph.calls import ANSWERED, FAILED, TIMED_OUT, Graph
-from analyzer.requests.graph.habits import Habits
-from analyzer.requests.graph.pools import Load, Pool, find_pool
-from analyzer.requests.graph.samples import find_hidden
-from analyzer.requests.graph.spells import CALM, Pieces, Spells, find_spells
+from analyzer.requests.calls.clock import tick_of, with_least_latency
+from analyzer.requests.calls.log import Log, groups
+from analyzer.requests.estimator import callers
+from analyzer.requests.estimator.capacity import is_correlated
+from analyzer.requests.estimator.disciplines.discipline import Visits
+from analyzer.requests.estimator.ensemble import Ensemble, fit_ensemble
+from analyzer.requests.estimator.routes import Routes, fit_routes
+from analyzer.requests.estimator.server import Stated
+from analyzer.requests.estimator.service import Again, met_again
+from analyzer.requests.estimator.traffic import filled_in
+from analyzer.requests.graph.calls import ANSWERED, TIMED_OUT, Graph
+from analyzer.requests.graph.habits import UNKNOWN, Habits
 from analyzer.requests.graph.stays import Stages, Stays, find_stages, find_stays
-from analyzer.requests.system.parts import NO_LIMIT, Routing
+from analyzer.requests.regimes import chance_over_time
+from analyzer.requests.system.parts import NO_LIMIT, Cancels, Routing
 from analyzer.requests.system.steps import Steps
-from analyzer.trace.spans import NONE
+from analyzer.trace.spans import NONE, of
 
 MOST_REPLICAS = 64
-"""A service with more, or with hardly any stays on each, is taken as one."""
-_FEWEST_STAYS = 10
-_DEEPEST_KIND = 3
+"""A service with more, or with hardly any spans on each, is taken as one."""
+_FEWEST_SPANS = 10
+_DEEPEST_CLASS = 3
 """The stages of an operation from this one on are taken to have one distribution."""
+_ALWAYS_FITTED, _MOST_FITTED = 6, 16
+"""Of the services that call no other, so many of the busiest get an ensemble, and up to so many if their
+latency has spells. The rest replay their spans, as those that call others do."""
+_FEW = 0.02
+"""A service gets no ensemble if over this share of its spans has no caller, or fails after its work."""
+_STEADY, _NEVER, _IN_TURN = Steps.constant(1.0), Steps.constant(0.0), Routes(Routing.IN_TURN)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Service:
-    pools: list[Pool]
-    """One for each replica."""
+    workers: int
+    """Of each replica, most likely. NO_LIMIT if none shows."""
+    speeds: list[Steps]
+    """For each replica."""
     delay: float
-    """The time of an attempt that is neither a wait for a worker nor part of the stay."""
-    routing: Routing
-    switches: float
-    refuses: Steps
+    """The time of an attempt that is neither a wait for a worker nor part of its span."""
+    workers_shown: int | None = None
+    """By its spans, whatever was stated."""
+    ensemble: Ensemble | None = None
+    """If it has one, replays draw from that, and the fields below are not used."""
+    sliced: bool = False
+    fewest_workers: int = 1
+    """That the spans allow, if they show no limit."""
+    routes: Routes = _IN_TURN
+    refuses: Steps = _NEVER
     """The chance that an attempt fails without a span."""
+    fails_again: Again | None = None
 
 
 @dataclass(frozen=True)
@@ -47,140 +72,231 @@ class Services:
     stretch: np.ndarray
     """Of each stage, its replica's speed at its start over that at its end."""
     calm: np.ndarray
-    """For each stay, whether it began outside a spell."""
+    """For each stay, whether it began outside a slow spell."""
 
 
 def fit_services(graph: Graph, habits: Habits, workers: np.ndarray) -> Services:
     """`workers` is what the user says of each service, or NaN."""
-    stays = find_stays(graph, habits)
-    stages = find_stages(graph, stays)
-    first, count = stages.first, len(graph.spans.services)
-    last = np.r_[first[1:], len(stages.stay)] - 1
-    place = np.minimum(np.arange(len(stages.stay)) - first[stages.stay], _DEEPEST_KIND)
-    kind = (stays.operation[stages.stay] * (_DEEPEST_KIND + 1) + place) * 2 + (stages.calls > 0)
-    began, work, calm = stays.start.copy(), stages.end - stages.start, np.ones(len(stays.start), bool)
-    done, stretch = np.ones(len(work), bool), np.ones(len(work))
-    done[last[stays.cut]] = False
-    # After a lost call a service does other work than usual, if any.
-    usable = stays.whole[stages.stay] | (stages.calls > 0) | (stays.cut[stages.stay] & (place == 0))
+    fitter = _Fitter(graph, habits)
+    stated = [None if np.isnan(count) else int(count) for count in workers]
+    leaves = fitter.leaves()
+    each = [
+        fitter.fit_leaf(service, count) if service in leaves else fitter.fit_caller(service, count)
+        for service, count in enumerate(stated)
+    ]
+    return Services(each, fitter.stays, fitter.stages, fitter.began, fitter.work, fitter.stretch, fitter.calm)
 
-    def spells_of(own: np.ndarray, parts: np.ndarray, times: np.ndarray) -> Spells:
-        began[own] = times
-        start = np.where(place[parts] == 0, began[stages.stay[parts]], stages.start[parts])
-        kept = parts[good := usable[parts] & (start <= stages.end[parts])]
-        return find_spells(
-            Pieces(start[good], stages.end[kept], np.unique(kind[kept], return_inverse=True)[1], done[kept])
+
+class _Fitter:
+    """Its arrays are those of `Services`. Each service that it fits fills in its own part of them."""
+
+    def __init__(self, graph: Graph, habits: Habits) -> None:
+        self._graph, self._habits, count = graph, habits, len(graph.spans.services)
+        self.stays = stays = find_stays(graph, habits)
+        self.stages = stages = find_stages(graph, stays)
+        self._first = stages.first
+        self._last = np.r_[self._first[1:], len(stages.stay)] - 1
+        self.began, self.calm = stays.start.copy(), np.ones(len(stays.start), bool)
+        self.work, self.stretch = stages.end - stages.start, np.ones(len(stages.stay))
+        self._log, self._sampled = graph.log(habits.ending), bool((stays.weight > 1).any())
+        self._sent = groups(graph.callee[graph.edge], count)
+        self._stay_of = np.full(len(graph.edge) + 1, NONE)
+        self._stay_of[stays.attempt] = np.arange(len(stays.start))
+        by_start = np.argsort(stays.start, kind="stable")
+        self._members = [by_start[own] for own in groups(stays.service[by_start], count)]
+        for members in self._members:
+            distinct, replica = np.unique(stays.replica[members], return_inverse=True)
+            too_many = len(distinct) > min(MOST_REPLICAS, max(len(members) // _FEWEST_SPANS, 1))
+            stays.replica[members] = 0 if too_many else replica
+
+    def leaves(self) -> set[int]:
+        """The services that get an ensemble."""
+        graph, stays, count = self._graph, self.stays, len(self._members)
+        odd = (stays.fails & ~graph.unseen[stays.service]) | ~of(graph.waited_for, stays.attempt, False)
+        able = np.bincount(stays.service, odd, count) <= _FEW * np.bincount(stays.service, minlength=count)
+        able &= graph.per_callee(self._log.answered) >= callers.FEWEST_VISITS
+        able[graph.caller] = False
+        held = np.bincount(stays.service, stays.end - stays.arrived, count)
+        busiest = [int(service) for service in np.argsort(-held, kind="stable") if able[service]]
+        others = (
+            each for each in busiest[_ALWAYS_FITTED:] if is_correlated(self._visits(self._members[each]))
+        )
+        return set([*busiest[:_ALWAYS_FITTED], *others][:_MOST_FITTED])
+
+    def fit_leaf(self, service: int, stated: int | None) -> Service:
+        graph, sent, delay = self._graph, self._sent[service], self._delay(service)
+        log, cancels = self._attempts_at(service), self._habits.cancels[service]
+        stay = self._stay_of[sent]
+        late = ~log.answered & ~log.failed & ~of(self.stays.cut, stay, True)
+        took = of(self.stays.end - self.stays.arrived, stay, np.nan)
+        end = np.where(log.answered, np.maximum(log.end - delay, log.start + log.latency / 10), log.end)
+        tick = tick_of(log.latency[log.answered])
+        log = log._replace(
+            end=end, reply=np.where(log.answered, end, np.where(late, log.start + took, np.nan))
+        )
+        # An operation stands in for the edge, so that it is kept when a sample is filled in.
+        operations = np.flatnonzero(graph.spans.service_of == service)
+        log = with_least_latency(
+            log._replace(edge=operations.searchsorted(graph.attempts.operation[sent])), tick
+        )
+        log = filled_in(log, None) if self._sampled else log
+        shown = self._workers_shown(service)
+        ensemble = fit_ensemble(
+            log,
+            log.edge,
+            len(operations),
+            stated=Stated(stated or shown, cancels=None if cancels == UNKNOWN else Cancels(cancels)),
+            tick=tick,
+            sampled=self._sampled,
+        )
+        likeliest, replicas = ensemble.likeliest, self._replicas(service)
+        total = None if self._sampled and not stated else likeliest.summary(set()).workers
+        speeds = [host.trouble(likeliest.likeliest_cancels(set()))[1].even for host in likeliest.hosts]
+        size = NO_LIMIT if total is None else max(round(total / len(speeds)), 1)
+        for own, speed in zip(
+            replicas, speeds if len(speeds) == len(replicas) else speeds[:1] * len(replicas), strict=True
+        ):
+            if total and likeliest.discipline.in_order and not likeliest.cache:
+                self._find_beginnings(own, -(-total // len(replicas)))
+            self._note_speed(own, speed)
+        return Service(workers=size, speeds=speeds, delay=delay, workers_shown=shown, ensemble=ensemble)
+
+    def fit_caller(self, service: int, stated: int | None) -> Service:
+        stays, replicas = self.stays, self._replicas(service)
+        if not replicas:
+            return Service(workers=NO_LIMIT, speeds=[_STEADY], delay=0.0, refuses=self._refusals(service))
+        shown = self._workers_shown(service)
+        workers = stated or shown
+        if workers is None and not self._sampled:
+            workers = _usual([callers.find_workers(self._visits(own)) for own in replicas])
+        if workers:
+            for own in replicas:
+                self._find_beginnings(own, workers)
+        fits = [self._fit_own_work(own, may_share=not (workers or self._sampled)) for own in replicas]
+        processors = _usual([fit.processors for fit in fits])
+        log = self._attempts_at(service)
+        failed = of(stays.fails, self._stay_of[self._sent[service]], False)
+        return Service(
+            workers=workers or processors or NO_LIMIT,
+            speeds=[fit.speed for fit in fits],
+            delay=self._delay(service),
+            workers_shown=shown,
+            sliced=processors is not None,
+            fewest_workers=max(map(self._fewest_workers, replicas)),
+            routes=fit_routes(log, log.server, 0)
+            if len(replicas) > 1 and log.count
+            else Routes(Routing.IN_TURN),
+            refuses=self._refusals(service),
+            fails_again=met_again(log, failed, failed) if failed.any() else None,
         )
 
-    fitted, sent, sampled = [], groups(graph.callee[graph.edge], count), (stays.weight > 1).any()
-    for service, members in enumerate(groups(stays.service, count)):
-        members = members[np.argsort(stays.start[members], kind="stable")]
-        replica = _replicas(stays.replica[members])
-        pools, stated = [], None if np.isnan(workers[service]) else int(workers[service])
-        for own in (members[each] for each in groups(replica, int(replica.max(initial=-1)) + 1)):
-            parts = ranges(first[own], last[own] + 1)
-            load = Load(
-                stays.arrived[own],
-                stays.start[own],
-                stages.end[first[own]],
-                stays.end[own],
-                stays.operation[own],
-                stays.cut[own],
-            )
-            if sampled:
-                leaf = len(parts) == len(own)
-                met = spells_of(own, parts, load.arrived if leaf else load.start)
-                hidden = find_hidden(load.arrived, load.start, load.end, stays.weight[own], met, stated, leaf)
-                pool = Pool(stated or NO_LIMIT, 0, load.start, met, hidden)
-            else:
-                pool = find_pool(load, partial(spells_of, own, parts), stated)
-            began[own], calm[own] = pool.began, ~pool.spells.slow(pool.began)
-            start = np.where(place[parts] == 0, began[stages.stay[parts]], stages.start[parts])
-            work[parts] = np.fmax(pool.spells.work(start, stages.end[parts]), 0)
-            speed = pool.spells.steps()
-            stretch[parts] = np.maximum(speed.at(start), 1e-3) / np.maximum(speed.at(stages.end[parts]), 1e-3)
-            pools.append(pool)
-        stays.replica[members] = replica
-        fitted.append(
-            Service(
-                pools or [Pool(NO_LIMIT, 0, np.empty(0), CALM)],
-                _delay(graph, stays, members),
-                *_routing(graph, stays, members),
-                _refusals(graph, habits, service, sent[service]),
-            )
+    def _replicas(self, service: int) -> list[np.ndarray]:
+        """The stays of each, in the order of their starts."""
+        members = self._members[service]
+        replica = self.stays.replica[members]
+        return [members[own] for own in groups(replica, int(replica.max(initial=-1)) + 1)]
+
+    def _attempts_at(self, service: int) -> Log:
+        """One that has no span is taken to have gone to each replica in turn."""
+        sent, count = self._sent[service], max(len(self._replicas(service)), 1)
+        log, replica = self._log.take(sent), of(self.stays.replica, self._stay_of[sent], NONE)
+        return log._replace(server=np.where(replica == NONE, np.arange(len(sent)) % count, replica))
+
+    def _visits(self, own: np.ndarray) -> Visits:
+        """From each stay's arrival to the end of its first work, in the order of those arrivals."""
+        stays = self.stays
+        own = own[np.argsort(stays.arrived[own], kind="stable")]
+        cut = stays.cut[own] & (self._first[own] == self._last[own])
+        worked = self.stages.end[self._first[own]]
+        return callers.as_visits(stays.arrived[own], worked, cut, stays.operation[own], stays.end[own])
+
+    def _workers_shown(self, service: int) -> int | None:
+        stays, replicas = self.stays, [] if self._sampled else self._replicas(service)
+        return _usual(
+            [callers.workers_shown(stays.arrived[own], stays.start[own], stays.end[own]) for own in replicas]
         )
-    return Services(fitted, stays, stages, began, work, stretch, calm)
+
+    def _fewest_workers(self, own: np.ndarray) -> int:
+        stays = self.stays
+        if not self._sampled:
+            return int(callers.in_progress(stays.start[own], stays.end[own]).max()) + 1
+        rate = stays.weight[own].sum() / max(float(np.ptp(stays.start[own])), 1e-9)
+        busy = min(
+            rate * float(np.median(stays.end[own] - stays.start[own])), len(own) * stays.weight[own].max()
+        )
+        return int(busy + 2 * busy**0.5) + 2
+
+    def _find_beginnings(self, own: np.ndarray, workers: int) -> None:
+        """If more spans are open at once than there are workers, they include the wait for one."""
+        stays = self.stays
+        if not self._sampled and callers.in_progress(stays.start[own], stays.end[own]).max() > workers + 1:
+            own = own[np.argsort(stays.arrived[own], kind="stable")]
+            self.began[own] = np.maximum(callers.beginnings(self._visits(own), workers), stays.start[own])
+
+    def _stages_of(self, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The stages of these stays, and when the work of each began."""
+        parts = ranges(self._first[own], self._last[own] + 1)
+        stay = self.stages.stay[parts]
+        return parts, np.where(parts == self._first[stay], self.began[stay], self.stages.start[parts])
+
+    def _fit_own_work(self, own: np.ndarray, may_share: bool) -> callers.OwnWork:
+        stays, stages, (parts, start) = self.stays, self.stages, self._stages_of(own)
+        stay = stages.stay[parts]
+        depth = np.minimum(parts - self._first[stay], _DEEPEST_CLASS)
+        piece_class = (stays.operation[stay] * (_DEEPEST_CLASS + 1) + depth) * 2 + (stages.calls[parts] > 0)
+        cut = stays.cut[stay] & (parts == self._last[stay])
+        # After a lost call a service does other work than usual, if any.
+        usable = (stays.whole[stay] | (stages.calls[parts] > 0) | (cut & (depth == 0))) & (
+            start <= stages.end[parts]
+        )
+        fit = callers.fit_own_work(
+            start[usable], stages.end[parts[usable]], cut[usable], piece_class[usable], may_share
+        )
+        self.work[parts] = np.fmax(stages.end[parts] - start, 0)
+        self.work[parts[usable]] = fit.work
+        self._note_speed(own, fit.speed)
+        return fit
+
+    def _note_speed(self, own: np.ndarray, speed: Steps) -> None:
+        if len(speed.time) > 1:
+            parts, start = self._stages_of(own)
+            speeds = (np.maximum(speed.at(times), 1e-3) for times in (start, self.stages.end[parts]))
+            self.calm[own], self.stretch[parts] = speed.at(self.began[own]) >= 1, np.divide(*speeds)
+
+    def _delay(self, service: int) -> float:
+        graph, stays, members = self._graph, self.stays, self._members[service]
+        own = members[stays.attempt[members] != NONE]
+        own = own[graph.attempts.ending[stays.attempt[own]] == ANSWERED]
+        around = graph.length[stays.attempt[own]] - (stays.end[own] - stays.arrived[own])
+        gap = stays.start[own] - stays.arrived[own]
+        return max(float(np.median(around) + np.quantile(gap, 0.25)), 0.0) if len(own) else 0.0
+
+    def _refusals(self, service: int) -> Steps:
+        sent = self._sent[service]
+        return chance_over_time(
+            self._log.start[sent], self._log.failed[sent] & (self._stay_of[sent] == NONE)
+        )[0]
+
+
+def _usual(sizes: list[int | None]) -> int | None:
+    """Replicas of one service are taken to be alike where only some show their limit."""
+    shown = [size for size in sizes if size]
+    return round(np.median(shown)) if shown else None
 
 
 def ranges(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """All the numbers from each start to before its stop, end to end."""
     sizes = stops - starts
     return np.asarray(np.arange(sizes.sum()) + np.repeat(starts - (sizes.cumsum() - sizes), sizes))
 
 
-def _replicas(labels: np.ndarray) -> np.ndarray:
-    distinct, replica = np.unique(labels, return_inverse=True)
-    many = len(distinct) > min(MOST_REPLICAS, max(len(labels) // _FEWEST_STAYS, 1))
-    return np.zeros_like(replica) if many else replica
-
-
-def _delay(graph: Graph, stays: Stays, members: np.ndarray) -> float:
-    own = members[stays.attempt[members] != NONE]
-    own = own[graph.attempts.ending[stays.attempt[own]] == ANSWERED]
-    around = graph.length[stays.attempt[own]] - (stays.end[own] - stays.arrived[own])
-    gap = stays.start[own] - stays.arrived[own]
-    return max(float(np.median(around) + np.quantile(gap, 0.25)), 0.0) if len(own) else 0.0
-
-
-def _routing(graph: Graph, stays: Stays, members: np.ndarray) -> tuple[Routing, float]:
-    """And the chance that a retry avoids the replica of the attempt before it."""
-    members = members[np.argsort(stays.arrived[members], kind="stable")]
-    replica, arrived = stays.replica[members], stays.arrived[members]
-    if (count := int(replica.max(initial=0)) + 1) == 1:
-        return Routing.IN_TURN, 0.0
-    asked = stays.attempt[members]
-    went = np.full(len(graph.edge) + 1, NONE)
-    went[asked], went[NONE] = replica, NONE
-    before = went[np.where(asked == NONE, NONE, graph.attempts.previous[asked])]
-    again = before != NONE
-    switches = (
-        max(1 - count * float(np.mean(before[again] == replica[again])), 0.0) if again.sum() >= 5 else 0.0
-    )
-    until = np.where(asked == NONE, stays.end[members], graph.attempts.end[asked])
-    busy = np.array(
-        [in_flight(arrived[replica == each], until[replica == each], arrived) for each in range(count)]
-    )
-    choice = ~again & (busy.max(axis=0) > busy.min(axis=0))
-    least = (busy == busy.min(axis=0))[:, choice]
-    if choice.sum() >= 30:
-        # As a share of the way from what chance gives to always. In turn gets about a third of the way.
-        heeded = (least[replica[choice], np.arange(choice.sum())].mean() - least.mean()) / (1 - least.mean())
-        if heeded > 0.85:
-            return Routing.LEAST_BUSY, switches
-    repeats = np.mean(replica[1:] == replica[:-1]) * count
-    if repeats < 0.5:
-        return Routing.IN_TURN, switches
-    return Routing.TWO_CHOICES if choice.sum() >= 30 and heeded > 0.25 else Routing.RANDOM, switches
-
-
-def _refusals(graph: Graph, habits: Habits, service: int, sent: np.ndarray) -> Steps:
-    """By the second, so that an outage stays where it was."""
-    refused = (habits.ending[sent] == FAILED) & (graph.served[sent] == NONE)
-    if graph.unseen[service] or not refused.any():
-        return Steps.constant(0.0)
-    second = graph.attempts.start[sent].astype(np.int64)
-    seconds, which = np.unique(second, return_inverse=True)
-    return Steps(np.r_[0.0, seconds[1:]], np.bincount(which, refused) / np.bincount(which))
-
-
-def lost_share(graph: Graph, habits: Habits) -> np.ndarray:
-    """For each edge, the share of attempts that never arrived at a service which begins all that does."""
+def lost_share(graph: Graph, habits: Habits, services: Services) -> np.ndarray:
+    """For each edge, the share of attempts that never arrived at a service which begins all that does. An
+    ensemble accounts for its own."""
     unspanned = graph.served == NONE
-    keeps_all = (
-        (habits.cancels <= 0)
-        & ~graph.unseen
-        & (graph.per_callee(unspanned & (habits.ending == ANSWERED)) == 0)
-    )
+    keeps_all = (habits.cancels <= 0) & ~graph.unseen
+    keeps_all &= graph.per_callee(unspanned & (habits.ending == ANSWERED)) == 0
+    keeps_all &= np.array([service.ensemble is None for service in services.each])
     lost = graph.per_edge(unspanned & (habits.ending == TIMED_OUT))
-    return np.asarray(
-        keeps_all[graph.callee] * lost / np.maximum(np.bincount(graph.edge, minlength=len(lost)), 1)
-    )
+    attempts = np.maximum(np.bincount(graph.edge, minlength=len(lost)), 1)
+    return np.asarray(keeps_all[graph.callee] * lost / attempts)

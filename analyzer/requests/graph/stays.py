@@ -125,19 +125,3 @@ def _stages(
         stay[count], since[count], until[count] = own, min(latest, end[own]), end[own]
         count += 1
     return stay[:count], since[:count], until[:count], first[:count], calls[:count]
-
-
-@kernel
-def passed(worked: np.ndarray, end: np.ndarray) -> np.ndarray:
-    """How many earlier stays outlasted each one's first work. In a queue that is under the number of
-    workers."""
-    counts, present = np.zeros(len(end), np.int64), [0.0]
-    for stay in range(len(end)):
-        at = len(present)
-        while at > 0 and present[at - 1] > worked[stay]:
-            at -= 1
-        counts[stay], at = len(present) - at, len(present)
-        while at > 0 and present[at - 1] > end[stay]:
-            at -= 1
-        present.insert(at, end[stay])
-    return counts

@@ -10,7 +10,7 @@ from analyzer.requests.calls.log import Log, groups
 from analyzer.requests.graph.calls import ANSWERED, TIMED_OUT, Graph
 from analyzer.requests.graph.fitted import Fitted
 from analyzer.requests.predict.replay import Replayer
-from analyzer.requests.predict.verdict import FEWEST_ANSWERS, outside
+from analyzer.requests.predict.verdict import FEWEST_ANSWERS, outside, with_fallback
 from analyzer.results.base import Verdict
 from analyzer.support.errors import quoted
 from analyzer.support.threads import parallel_map
@@ -32,8 +32,8 @@ def too_short(requests: Log) -> Iterator[Finding]:
         yield Finding("unsupported", text)
     elif requests.start[-1] <= requests.start[0]:
         yield Finding("unsupported", "All requests start at one moment, so the traces show no demand.")
-    elif np.median(requests.latency[requests.answered]) <= 0:
-        yield Finding("unsupported", "Most requests took no time by the spans' clock. Record finer times.")
+    elif requests.latency[requests.answered].max() <= 0:
+        yield Finding("unsupported", "No request took any time by the spans' clock. Record finer times.")
 
 
 def of_fit(fitted: Fitted) -> Iterator[Finding]:
@@ -52,6 +52,13 @@ def of_fit(fitted: Fitted) -> Iterator[Finding]:
             "The traces are a sample, which hides how many workers each service has. State them with "
             "--workers, or record all of a bad stretch.",
         )
+    for name, service in zip(graph.spans.services, fitted.services.each, strict=True):
+        if service.workers_shown and abs(service.workers - service.workers_shown) > 1:
+            yield Finding(
+                "caution",
+                f"The spans of {quoted(name, 60)} show {plural(service.workers_shown, 'worker')}, and not "
+                f"the {service.workers:,} that replays take.",
+            )
     fragments = np.count_nonzero(~visits.entry & (visits.attempt < 0)) / len(latency)
     yield Finding(
         grade(fragments, 0.05),
@@ -143,8 +150,12 @@ def _deepest(graph: Graph, misfits: list[int]) -> list[int]:
 
 
 def of_replay(fitted: Fitted, replayer: Replayer, services: dict[str, Verdict]) -> Iterator[Finding]:
-    """A service that does not fit is named, and the rest is still answered. Only a replay that is far from
-    the traces end to end is refused."""
+    """A service that does not fit is named, and the rest is still answered. If one is far off, or the whole
+    is, the plain hypotheses join the ensemble."""
+    return with_fallback(list(_of_replay(fitted, replayer, services)), replayer)
+
+
+def _of_replay(fitted: Fitted, replayer: Replayer, services: dict[str, Verdict]) -> Iterator[Finding]:
     seen = replayer.observed
     places = range(min(len(replayer.samples), _RUNS))
     shares = np.array(
@@ -156,13 +167,12 @@ def of_replay(fitted: Fitted, replayer: Replayer, services: dict[str, Verdict]) 
         )
     own = {name: each for name, each in services.items() if each.reasons and each is not _PASSED_ON}
     for name in sorted(own, key=lambda name: own[name].level != "unsupported")[:_MOST_NAMED]:
-        yield Finding("caution", f"The service {quoted(name, 60)} does not fit: {own[name].reasons[0]}")
+        yield Finding(own[name].level, f"The service {quoted(name, 60)} does not fit: {own[name].reasons[0]}")
     miss = outside(seen.success, shares) / (
         min(seen.success, 1 - seen.success) + 0.01 + 10 / max(seen.requests, 1)
     )
-    excused = seen.storm or fitted.traffic.sampled or outside(seen.success, shares) < 0.15
     yield Finding(
-        grade(miss, 0.15, np.inf if excused else 0.6),
+        grade(miss, 0.15, 0.6),
         f"Replays at today's settings answer {show_percent(shares.min())} to {show_percent(shares.max())} of "
         f"the requests, and the traces {show_percent(seen.success)}.",
     )

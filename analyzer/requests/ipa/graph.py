@@ -16,9 +16,9 @@ import numpy as np
 
 from analyzer.common.arrays import ratio
 from analyzer.requests.calls.log import groups
+from analyzer.requests.estimator.callers import HANDOVER
 from analyzer.requests.graph.calls import ANSWERED, FAILED, TIMED_OUT, Graph
 from analyzer.requests.graph.habits import Habits
-from analyzer.requests.graph.pools import HANDOVER
 from analyzer.requests.graph.services import Services
 from analyzer.requests.system.parts import NO_LIMIT, Cancels
 from analyzer.support.jit import kernel
@@ -87,11 +87,10 @@ def _freed_by(services: Services) -> np.ndarray:
     stays, began = services.stays, services.began
     freed = np.full(len(began), NONE)
     for service, members in zip(services.each, groups(stays.service, len(services.each)), strict=True):
-        for pool, places in zip(
-            service.pools, groups(stays.replica[members], len(service.pools)), strict=True
-        ):
+        replica = stays.replica[members]
+        for places in groups(replica, int(replica.max(initial=0)) + 1) if service.workers < NO_LIMIT else ():
             own = members[places][~np.isnan(began[members[places]])]
-            if pool.workers < NO_LIMIT and len(own) > 1:
+            if len(own) > 1:
                 own = own[np.argsort(stays.end[own], kind="stable")]
                 ends = stays.end[own]
                 nearest = ((ends[1:] + ends[:-1]) / 2).searchsorted(began[own])

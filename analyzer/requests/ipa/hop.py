@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from analyzer.requests.calls.log import groups, in_flight
-from analyzer.requests.fit.fitted import Fitted
+from analyzer.requests.calls.log import in_flight
+from analyzer.requests.estimator.fitted import Fitted
 from analyzer.requests.system.parts import NO_LIMIT, Cancels, Part
 from analyzer.support.jit import borrowing_kernel, record_type
 from analyzer.trace.spans import Ending
@@ -69,22 +69,22 @@ def differentiate(fitted: Fitted) -> np.ndarray:
     steps["backend"], steps["weight"] = backend, fitted.traffic.weights.at(log.opened)
     steps["follows_timeout"] = (log.previous >= 0) & log.timed_out[log.previous]
     sizes = np.ones(len(fitted.policies.edges))
-    for own, host in zip(
-        groups(np.where(log.failed, -1, backend), len(server.hosts)), server.hosts, strict=True
-    ):
+    steps["delay"][~log.failed] = np.nan
+    for host in server.hosts:
+        own = host.places
         one, sizes[log.edge[own]] = host.backend, host.visits.size
         delay = (
             one.speed.mean
             / one.workers
             / np.maximum(one.speed.abrupt.at(log.end[own] - one.delay - 1e-9), 0.1)
         )
-        if not one.kind.in_order:
+        if not one.discipline.in_order:
             delay = log.latency[own] / (1 + in_flight(log.start[own], log.end[own], log.start[own]))
         thread = host.thread
         steps["delay"][own] = (
             ~thread.calm * thread.least if thread else np.where(one.served.waited, delay, 0.0)
         )
-    steps["delay"][log.failed & ~server.rejected] = np.nan
+    steps["delay"][server.errors.failed] = np.nan
     known, edges = fitted.policies.edges, _CALLER(len(sizes), work=sizes)
     for name in set(_CALLER.dtype.names or ()) - {"work"}:
         edges[name] = np.where(np.isnan(known[name]), edges[name], known[name])
@@ -93,10 +93,10 @@ def differentiate(fitted: Fitted) -> np.ndarray:
     capped = known["most_retrying"][known["owner"]] < NO_LIMIT
     edges["after_timeout"][capped] = np.mean(~log.last[could]) if could.any() else 1.0
     drops = server.cancels.get(Cancels.NOTHING, 0.0) < 0.5
-    rules = _Rules(server.slow_again.share or 0.0, fitted.routes.switches > 0.5, drops)
+    rules = _Rules(server.slow_again.share or 0.0, fitted.ensemble.routes.switches > 0.5, drops)
     gradient = np.zeros((len(edges), 3))
     _backwards(steps, edges, rules, np.zeros((len(server.hosts), 3)), np.zeros(3), gradient)
-    gradient[np.isnan(known["timeout"]) | fitted.known.aside] = np.nan
+    gradient[np.isnan(known["timeout"]) | fitted.known.aside | fitted.dead] = np.nan
     return gradient
 
 

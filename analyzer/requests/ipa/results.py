@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from analyzer.requests.fit.fitted import Fitted
+from analyzer.requests.estimator.fitted import Fitted
 from analyzer.requests.ipa.hop import ATTEMPTS, LOST, TIMEOUTS, differentiate
 from analyzer.requests.predict.measures import ANSWERED, Measures, measure
 from analyzer.requests.predict.measures import ATTEMPTS as SENT
@@ -23,10 +23,9 @@ _IMPOSSIBLE = (
 
 def derivatives(fitted: Fitted, nodes: int, endpoints: Sequence[str]) -> RequestsIpa:
     seen, edges = measure(fitted.observed.requests, fitted.scoring), fitted.known.edges
-    gradient = differentiate(fitted)
-    if fails := _why_not(fitted, seen):
-        gradient[:] = np.nan
-    elif (impossible := _impossible(fitted, seen, gradient)).any():
+    fails = _why_not(fitted, seen)
+    gradient = np.full((len(edges.client), 3), np.nan) if fails else differentiate(fitted)
+    if not fails and (impossible := _impossible(fitted, seen, gradient)).any():
         gradient[:, impossible | impossible[TIMEOUTS]], fails = np.nan, _IMPOSSIBLE
     rows = gradient[:, [LOST, ATTEMPTS, TIMEOUTS]] * (
         np.array([-1, 1, seen.requests]) / max(seen.requests, 1)
@@ -48,6 +47,8 @@ def _why_not(fitted: Fitted, seen: Measures) -> str | None:
         return "A sample does not show which attempts held up which."
     if seen.storm:
         return "In a storm a small change does nothing, and a large one changes everything."
+    if fitted.server.cache:
+        return "Behind a cache, a timeout also leaves a key unfilled, and the log does not show who needs it."
     if (edges["trips"] < NO_LIMIT).any() or (edges["hedge"] < np.inf).any():
         return "A circuit breaker or a hedge turns one timeout into other attempts than the log can show."
     return None

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from analyzer.requests.calls.log import groups
-from analyzer.requests.fit.policies import Policies
+from analyzer.requests.estimator.policies import Policies
 from analyzer.requests.predict.drills import KINDS, TRIFLE, Effort
 from analyzer.requests.predict.tuning import Bounds, Choice, rounded
 from analyzer.requests.system.parts import NO_LIMIT
@@ -16,6 +16,8 @@ from analyzer.results.advice import Advised, Option, Setting
 from analyzer.results.base import number
 
 _BUDGET, _MORE_WORKERS = 0.1, 1.5
+_SHORTEST_HEDGE = 0.005
+"""Seconds. A sooner hedge would go out at every hiccup of the caller's own host."""
 _EFFORT = Effort(KINDS, 1 / 4)
 
 
@@ -67,12 +69,13 @@ def advised(choice: Choice, bounds: Bounds, names: Sequence[str]) -> dict[str, A
 def options(
     choice: Choice, bounds: Bounds, names: Sequence[str], services: Sequence[tuple[str | None, int | None]]
 ) -> tuple[Option, ...]:
-    """Best first. `services` has the name of each that is to be tried, and its replicas' workers if it has a
-    limit."""
+    """Best first. `services` has the name of each that is to be tried, and its replicas' workers if the log
+    shows that those are its limit."""
     trials, found = choice.trials, []
     for kind, name, value, settings in _candidates(choice, bounds, names, services):
         lead, noise = trials.lead(settings, choice.settings, _EFFORT)
-        if lead > max(noise, 2 * TRIFLE) and not trials.is_worse(settings, choice.settings, _EFFORT):
+        helps = lead > max(noise, 2 * TRIFLE) and not trials.is_worse(settings, choice.settings, _EFFORT)
+        if helps and not trials.guard.forbids(settings, True):
             both = {one: trials.forecasts([settings, choice.settings], one, _EFFORT.share) for one in KINDS}
             gains = {
                 one: new.mean("within_deadline") - old.mean("within_deadline")
@@ -90,8 +93,15 @@ def _candidates(
     policies = replayer.model.policies
     if max(policies.attempts(settings)) > 1:
         yield "budget", None, _BUDGET, settings._replace(budget=_BUDGET)
-    delays = rounded(np.array([bounds.usual[own].max(initial=0) for own in groups(bounds.name, len(names))]))
-    hedge = np.where((bounds.name >= 0) & policies.repeatable, delays[bounds.name], np.nan)
+    attempts = np.array(policies.attempts(settings))
+    may_repeat = (bounds.name >= 0) & policies.repeatable
+    may_repeat &= bounds.most_attempts is None or attempts < bounds.most_attempts
+    if may_repeat.any() and not bounds.multiplied:
+        more_attempts = np.where(may_repeat, attempts + 1, settings.attempts)
+        yield "retry", None, _BUDGET, settings._replace(attempts=more_attempts, budget=_BUDGET)
+    usual = [bounds.usual[own].max(initial=_SHORTEST_HEDGE) for own in groups(bounds.name, len(names))]
+    delays = rounded(np.array(usual))
+    hedge = np.where(may_repeat, delays[bounds.name], np.nan)
     if (hedged := hedge < np.fmin(policies.timeouts(settings), bounds.deadline)).any():
         value = {names[one]: float(delays[one]) for one in np.unique(bounds.name[hedged])}
         attempts = np.where(hedged, np.maximum(policies.attempts(settings), 2), settings.attempts)
@@ -101,7 +111,7 @@ def _candidates(
             value,
             settings._replace(hedge=np.where(hedged, hedge, np.nan), attempts=attempts),
         )
-    if any(workers for _, workers in services):
+    if replayer.model.shows_limits or any(workers for _, workers in services):
         yield "cancel", None, 1.0, settings._replace(cancel=1.0)
     for place, (name, workers) in enumerate(services):
         if workers:

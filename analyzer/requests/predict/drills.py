@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from analyzer.requests.predict.guarding import Guard
 from analyzer.requests.predict.measures import Measures
 from analyzer.requests.predict.replay import Choices, Forecast, Replayer
 from analyzer.requests.system.settings import Settings
@@ -20,7 +21,7 @@ _STORM = 0.1
 """What a storm counts for besides the requests that it loses in the run, since it goes on after it."""
 TRIFLE = 0.0005
 """A share of the requests that is not worth a change."""
-_MOST_NOISE = 0.005
+_MOST_NOISE, _CLEAR_GAIN = 0.005, 0.05
 
 
 class Effort(NamedTuple):
@@ -32,7 +33,9 @@ class Effort(NamedTuple):
 class Trials:
     """No run is made twice."""
 
-    def __init__(self, replayer: Replayer, deadline: np.ndarray, pause: float) -> None:
+    def __init__(self, replayer: Replayer, deadline: np.ndarray, pause: float, answer: float) -> None:
+        """`answer` is the usual time of one."""
+        self.guard = Guard(replayer, deadline, answer, MORE_LOAD)
         self.replayer, self._deadline = replayer, deadline
         self.sizes = dict(zip(KINDS, (0.0, LOST, MORE_LOAD, pause, pause), strict=True))
         self._done: dict[tuple[bytes, str, int], tuple[Measures, Choices]] = {}
@@ -72,6 +75,17 @@ class Trials:
     def is_worse(self, one: Settings, other: Settings, effort: Effort) -> bool:
         """On any trial, beyond noise."""
         return any(lead < -max(noise, TRIFLE) for lead, noise in self._leads(one, other, effort))
+
+    def is_sound(self, settings: Settings, effort: Effort) -> bool:
+        """Whether they are nowhere worse than today's: on no trial, and for no open hypothesis. Where no
+        model fits the log, more load is worth its risk only for a clear gain on the log's own trouble."""
+        if not self.replayer.fits and self.guard.adds_load(settings):
+            gain, _ = self.lead(settings, self.replayer.today, Effort(("log",), effort.share))
+            if gain < _CLEAR_GAIN:
+                return False
+        return not (
+            self.is_worse(settings, self.replayer.today, effort) or self.guard.forbids(settings, True)
+        )
 
     def drills(self, advised: Settings, share: float) -> tuple[Drill, ...]:
         found = []

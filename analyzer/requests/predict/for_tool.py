@@ -16,7 +16,7 @@ from analyzer.common.tools import (
     rpc_of,
 )
 from analyzer.common.verdict import Finding
-from analyzer.requests.fit.policies import Policies
+from analyzer.requests.estimator.policies import Policies
 from analyzer.requests.predict.drills import Effort
 from analyzer.requests.predict.replay import Replayer
 from analyzer.requests.predict.tuning import Bounds, Choice, nearest, rounded, search
@@ -77,7 +77,8 @@ class ToolLimits:
         of_callers = search(replayer, bounds, thorough)
         alike = best._replace(settings=nearest(of_callers, narrowed))
         lead, _ = best.trials.lead(best.settings, alike.settings, best.effort)
-        if lead < _WORTH_DIFFERING and _worse_than_today(alike) <= _worse_than_today(best):
+        is_guarded = not best.trials.guard.forbids(alike.settings, True)
+        if lead < _WORTH_DIFFERING and is_guarded and _worse_than_today(alike) <= _worse_than_today(best):
             best = alike
         losses = _worse_than_today(best) - _worse_than_today(of_callers)
         falls_short = bool(losses) and (self.policies.edges["attempts"].max() > 1 or "log" in losses)
@@ -99,7 +100,9 @@ class ToolLimits:
         return bounds._replace(
             base=self._retry_rules(),
             may_keep=self.wrote_log,
-            most_attempts=self._most_attempts(bounds),
+            most_attempts=np.fmin(
+                self._most_attempts(bounds), np.nan if bounds.most_attempts is None else bounds.most_attempts
+            ),
             same_timeout=same_timeout,
             same_attempts=same_attempts,
         )
@@ -129,7 +132,13 @@ class ToolLimits:
         if choice.settings is choice.trials.replayer.today:
             return None
         accepted = _worse_than_today(choice)
-        safe = [each for each in candidates if _worse_than_today(choice._replace(settings=each)) <= accepted]
+        guard = choice.trials.guard
+        safe = [
+            each
+            for each in candidates
+            if _worse_than_today(choice._replace(settings=each)) <= accepted
+            and guard.forbids(each, True) <= guard.forbids(choice.settings, True)
+        ]
         return safe[int(choice.trials.scores(safe, choice.effort).argmax())] if safe else None
 
     def _resent_by_server(self, bounds: Bounds, attempts: np.ndarray) -> np.ndarray:

@@ -17,6 +17,8 @@ _PER_OCTAVE, _SHORTEST, _OCTAVES = 32, 2.0**-17, 30
 """Of the histograms of latency, within whose bins a quantile is interpolated."""
 _BINS = 64
 """Of the run's time. A storm fills an eighth of them."""
+_FEWEST = 10
+"""So few requests make no storm."""
 _RETRIED, _FALLS = 1.2, 0.75
 """A collapse is a storm if it has so many attempts a request, and ends only when demand is at this share."""
 
@@ -28,6 +30,10 @@ class Scoring(NamedTuple):
     load."""
     weights: Steps = Steps.constant(1.0)
     """How many times a request counts, by when it opened."""
+    valid: np.ndarray | None = None
+    """For each edge, the share of its answers that are no client errors."""
+    errors: np.ndarray | None = None
+    """Over time, the share of requests that meet an error whatever the load. Those make no storm."""
 
 
 class Observed(NamedTuple):
@@ -79,13 +85,16 @@ def measure(requests: np.ndarray, scoring: Scoring, deadline: np.ndarray | None 
         over_time,
         latencies,
     )
+    if scoring.valid is not None:
+        per_edge[:, FAILURES] += per_edge[:, ANSWERED] * (1 - scoring.valid)
+        per_edge[:, [ANSWERED, IN_TIME]] *= scoring.valid[:, None]
     totals, p99 = per_edge.sum(axis=0), _p99(latencies)
     shares = totals / totals[REQUESTS] if totals[REQUESTS] else np.ones(6)
     return Measures(
         float(shares[ANSWERED]),
         float(shares[ATTEMPTS]),
         float(np.nan_to_num(p99[-1])),
-        _is_storm(*over_time.T),
+        _is_storm(over_time, 0.0 if scoring.errors is None else scoring.errors),
         float(shares[IN_TIME]),
         per_edge.T,
         p99[:-1],
@@ -136,13 +145,22 @@ def _p99(latencies: np.ndarray) -> np.ndarray:
     )
 
 
-def _is_storm(requests: np.ndarray, answered: np.ndarray, attempts: np.ndarray) -> bool:
-    """Under half of the requests are answered in the last eighth of the run. Or they are in an earlier
-    eighth, amid retries, and until demand falls."""
-    eighth = _BINS // 8
-    if 2 * answered[-eighth:].sum() < requests[-eighth:].sum():
+def errors_over_time(failed: np.ndarray, opened: np.ndarray, duration: float) -> np.ndarray:
+    """For `Scoring`, from when all requests were opened, and those that met such an error."""
+    errors, requests = (
+        np.histogram(times.clip(0, duration), _BINS, (0, duration))[0] for times in (failed, opened)
+    )
+    return np.asarray(np.minimum(errors / np.maximum(requests, 1), 1))
+
+
+def _is_storm(over_time: np.ndarray, errors: np.ndarray | float) -> bool:
+    """Of the requests that errors spare, under half are answered in the last eighth of the run. Or that is so
+    in an earlier eighth, amid retries, and until demand falls."""
+    requests, answered, attempts = over_time.T
+    eighth, spared = _BINS // 8, requests * (1 - errors)
+    if spared[-eighth:].sum() > max(2 * answered[-eighth:].sum(), _FEWEST):
         return True
-    runs = np.flatnonzero(np.diff(2 * answered < requests, prepend=False, append=False)).reshape(-1, 2)
+    runs = np.flatnonzero(np.diff(2 * answered < spared, prepend=False, append=False)).reshape(-1, 2)
     return any(
         attempts[first:last].sum() > _RETRIED * requests[first:last].sum()
         and requests[last - 1 : last + 3].mean() < _FALLS * requests[first : first + eighth].mean()

@@ -1,16 +1,17 @@
 """Runs the recorded demand through the fitted services, many times, at any settings."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from analyzer.requests.engine.simulator import Run, simulate
-from analyzer.requests.fit import priors
-from analyzer.requests.fit.chance import Chance, Doubt
-from analyzer.requests.fit.policies import Policies
-from analyzer.requests.fit.traffic import Traffic
+from analyzer.requests.estimator import priors
+from analyzer.requests.estimator.chance import Chance, Doubt, Stance
+from analyzer.requests.estimator.policies import Policies
+from analyzer.requests.estimator.traffic import Traffic
 from analyzer.requests.predict.measures import Measures, Observed, Scoring, measure
 from analyzer.requests.system.parts import Cancels, System
 from analyzer.requests.system.settings import Settings, with_services_set
@@ -26,6 +27,14 @@ _RUNAWAY = 6
 """A run has run away once it has sent so many times the log's attempts."""
 _ALIKE = 1.6
 """A sample is kept if its replay at today's settings has the log's trouble within this factor."""
+_SPEED_UPS = (1.15, 1.35, 1.7, 2.5, 4.0)
+_AS_GOOD = 0.05
+"""A server that is taken to be near its limit is sped up until it answers the log's share, less this."""
+_GUARDS = 2
+_PLAIN_TURNS = {2: Stance.IGNORES_LOAD, 5: Stance.NEAR_LIMIT, 7: Stance.IGNORES_LOAD}
+"""Of each eight replays of a log that nothing fits, those that take a plain hypothesis."""
+_HYPOTHESIS = (Doubt.LOCKS, Doubt.KIND, Doubt.POOL, Doubt.CACHE, Doubt.LOST, Doubt.LIMIT)
+"""The choices that tell one hypothesis from another, besides what is done about dead work."""
 
 Choices = dict[Doubt, object]
 
@@ -45,15 +54,20 @@ class Model(Protocol):
     @property
     def traffic(self) -> Traffic: ...
 
+    @property
+    def shows_limits(self) -> bool:
+        """Whether the log shows the limit of each service that does its own work."""
+
     def sample(self, chance: Chance) -> Callable[[np.ndarray, float], System]:
         """Settle by `chance` all that the trace leaves open of the services. What is returned makes their
         system from `EDGE` records, which it may change, and a factor on the load."""
 
 
 class Sample(NamedTuple):
-    """One account of all that the trace leaves open."""
+    """One way to settle all that the trace leaves open."""
 
     number: int
+    stance: Stance
     build: Callable[[np.ndarray, float], System]
     choices: Choices
     cancels: Cancels
@@ -62,6 +76,9 @@ class Sample(NamedTuple):
     """Whether anything that callers do can hold up an attempt."""
     miss: float
     """How far its replay at today's settings is from the log, where 1 is as far as is allowed."""
+    success: float
+    """Of that replay."""
+    speed_up: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -83,31 +100,58 @@ class Replayer:
         affordable = _ATTEMPTS_PER_SETTING // model.observed.attempts
         count = int(np.clip(affordable // 16 * 16, 2 * _FEWEST_RUNS, _MOST_RUNS))
         count = count if affordable > _FEWEST_RUNS else _FEWEST_RUNS
+        self.fits = True
+        """False once the plain hypotheses were needed."""
         self.large = model.observed.attempts >= _LARGE
         self._trouble = _trouble(*model.observed)
         self.samples = _keep(list(parallel_map(self._sample, range(2 * count))), count)
 
-    def run(self, place: int, settings: Settings, record: bool = False) -> tuple[Run, Choices]:
-        """The run at `place` has the same sample and the same luck whatever the settings."""
-        sample, luck = self.samples[place], Chance(place)
-        chance = Chance(sample.number)
+    @cached_property
+    def guards(self) -> list[Sample]:
+        """The most fragile systems that the log leaves open. Advice that adds load must not harm them."""
+        guards = parallel_map(self._near_limit, range(_GUARDS))
+        return [guard for guard in guards if guard.limited]
+
+    def add_plain_hypotheses(self) -> None:
+        """For a log that the fitted ones do not give back. The ranges then span both."""
+        self.fits = False
+        turns = [place for place in range(len(self.samples)) if place % 8 in _PLAIN_TURNS]
+
+        def plain(place: int) -> Sample:
+            stance = _PLAIN_TURNS[place % 8]
+            return self._near_limit(place) if stance == Stance.NEAR_LIMIT else self._sample(place, stance)
+
+        for place, sample in zip(turns, parallel_map(plain, turns), strict=True):
+            self.samples[place] = sample
+
+    def run(
+        self, place: int, settings: Settings, record: bool = False, sample: Sample | None = None
+    ) -> tuple[Run, Choices]:
+        """The run at `place` has the same luck whatever the settings, and by default the sample there."""
+        sample, luck = sample or self.samples[place], Chance(place)
+        chance = Chance(sample.number, sample.stance)
         system = sample.build(self.model.policies.draw(settings, chance), settings.load)
+        observed = self.model.observed
         spread = priors.SAMPLED_DRIFT if self.model.traffic.sampled else priors.DRIFT
-        drift = float(np.exp(spread * luck.normal("drift")))
-        system = with_services_set(system, settings, drift, luck.uniform("when"), luck.uniform("where"))
+        spread += priors.DRIFT_UNSEEN * (observed.unanswered / observed.attempts) ** 2
+        drift = float(np.exp(spread * luck.normal("drift"))) if sample.stance == Stance.LIKELY else 1.0
+        system = with_services_set(
+            system, settings, drift / sample.speed_up, luck.uniform("when"), luck.uniform("where")
+        )
+        if settings.load > 1 and not system.limited.all():
+            system = _slowed(system, settings.load ** luck.pick(Doubt.LIMIT, priors.SLOWS_WITH_LOAD, "slows"))
         settled = () if np.isnan(settings.cancel).any() else (Doubt.DROPS, Doubt.ABORTS)
         choices = {
-            doubt: one for doubt, one in (sample.choices | chance.taken).items() if doubt not in settled
+            doubt: taken for doubt, taken in (sample.choices | chance.taken).items() if doubt not in settled
         }
         return simulate(system, place + 1_000, record, self._runaway(settings.load)), choices
 
     def measures(
-        self, place: int, settings: Settings, deadline: np.ndarray | None = None
+        self, place: int, settings: Settings, deadline: np.ndarray | None = None, sample: Sample | None = None
     ) -> tuple[Measures, Choices]:
-        run, choices = self.run(place, settings)
-        return measure(run.requests, self.model.scoring, deadline)._replace(
-            inner=run.edges, cut=run.cut
-        ), choices
+        run, choices = self.run(place, settings, sample=sample)
+        measures = measure(run.requests, self.model.scoring, deadline)
+        return measures._replace(inner=run.edges, cut=run.cut), choices
 
     def runs_for(self, share: float) -> int:
         return max(round(share * len(self.samples)), 2 - self.large)
@@ -125,31 +169,52 @@ class Replayer:
     def _runaway(self, load: float) -> int:
         return round(_RUNAWAY * max(load, 1) * self.model.observed.attempts)
 
-    def _sample(self, number: int) -> Sample:
-        build = self.model.sample(chance := Chance(number))
-        system = build(self.model.policies.draw(self.today, Chance(number)), 1.0)
+    def _sample(self, number: int, stance: Stance = Stance.LIKELY) -> Sample:
+        build = self.model.sample(chance := Chance(number, stance))
+        system = build(self.model.policies.draw(self.today, Chance(number, stance)), 1.0)
         run = simulate(system, number, runaway=self._runaway(1.0))
         endings = run.edges["endings"].sum(axis=0)
         requests = run.requests[np.argsort(run.requests["opened"], kind="stable")]
         found = _trouble(requests, self.model.observed.attempts, endings.sum() - endings[Ending.ANSWERED])
         # The copies that fill in a sample do not keep the order in which trouble came.
-        apart = np.abs(np.log(found / self._trouble))[: 2 if self.model.traffic.sampled else 3]
-        miss = float(apart.max() / np.log(_ALIKE))
-        cancels = Cancels(system.services["cancels"][0])
-        return Sample(number, build, chance.taken, cancels, bool(system.limited.any()), miss)
+        apart = np.abs(np.log(found / self._trouble))[: -1 if self.model.traffic.sampled else None]
+        return Sample(
+            number=number,
+            stance=stance,
+            build=build,
+            choices=chance.taken,
+            cancels=Cancels(system.services["cancels"][0]),
+            limited=bool(system.limited.any()),
+            miss=float(apart.max() / np.log(_ALIKE)),
+            success=float(np.mean(requests["ending"] == Ending.ANSWERED)),
+        )
+
+    def _near_limit(self, number: int) -> Sample:
+        sample = self._sample(number, Stance.NEAR_LIMIT)
+        wanted = np.mean(self.model.observed.requests["ending"] == Ending.ANSWERED) - _AS_GOOD
+        for speed_up in _SPEED_UPS:
+            if sample.success >= wanted:
+                break
+            sample = sample._replace(speed_up=speed_up)
+            endings = self.run(number, self.today, sample=sample)[0].requests["ending"]
+            sample = sample._replace(success=float(np.mean(endings == Ending.ANSWERED)))
+        return sample
+
+
+def _slowed(system: System, factor: float) -> System:
+    """With that factor on the work of each replica that has no limit, but for what takes no worker."""
+    replicas, services = system.replicas.copy(), system.services
+    replicas["scale"][~system.limited & ~np.repeat(services["apart"], services["replicas"])] *= factor
+    return replace(system, replicas=replicas)
 
 
 def _keep(tried: list[Sample], count: int) -> list[Sample]:
-    """About `count` samples that are like the log. Each kind of server and each way to treat dead work, with
-    locks or without, keeps its share unless it fails much more often than another, since a looser account
-    passes more easily without being truer."""
-    accounts = [
-        (one.cancels, bool(one.choices.get(Doubt.LOCKS)), str(one.choices.get(Doubt.KIND))) for one in tried
-    ]
-    sides = [
-        [one for one, own in zip(tried, accounts, strict=True) if own == each]
-        for each in sorted(set(accounts))
-    ]
+    """About `count` samples that are like the log. Each hypothesis keeps its share unless it fails much more
+    often than another, since a looser one passes more easily without being truer."""
+    grouped: dict[str, list[Sample]] = {}
+    for sample in tried:
+        grouped.setdefault(str([sample.cancels, *map(sample.choices.get, _HYPOTHESIS)]), []).append(sample)
+    sides = [grouped[hypothesis] for hypothesis in sorted(grouped)]
     passed = np.array([(sum(one.miss <= 1 for one in side) + 0.1) / (len(side) + 0.2) for side in sides])
     weights = np.array(list(map(len, sides))) * np.minimum(_OFTEN * passed / passed.max(), 1)
     least = np.array([min(one.miss for one in side) for side in sides])
@@ -164,9 +229,10 @@ def _keep(tried: list[Sample], count: int) -> list[Sample]:
 
 
 def _trouble(requests: np.ndarray, attempts: int, unanswered: int) -> np.ndarray:
-    """The attempts and the requests that were not answered, and the runs in which troubled requests come. A
-    queue that drops expired attempts hovers at the timeout, and so has many short runs. Each has an
-    allowance, so that a few more count for little."""
+    """The attempts and the requests that were not answered, the median answer, and the runs in which troubled
+    requests come. A queue that drops expired attempts hovers at the timeout, and so has many short runs. Each
+    has an allowance, so that a little more counts for little."""
     runs = np.count_nonzero(np.diff(requests["timeouts"] + requests["failures"] > 0)) / 2
-    allowance = 0.005 * attempts + 5
-    return np.array([unanswered + allowance, np.count_nonzero(requests["ending"]) + 2 * allowance, runs + 10])
+    allowance, lost = 0.005 * attempts + 5, requests["ending"] != Ending.ANSWERED
+    median = np.median(np.r_[(requests["end"] - requests["opened"])[~lost], 0.0])
+    return np.array([unanswered + allowance, lost.sum() + 2 * allowance, median + 0.001, runs + 10])

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.requests.fit.policies import Policies
-from analyzer.requests.fit.priors import LONGEST_OVER_FIRST_WAIT
+from analyzer.requests.estimator.policies import Policies
+from analyzer.requests.estimator.priors import LONGEST_OVER_FIRST_WAIT
 from analyzer.requests.predict.drills import KINDS, TRIFLE, Effort, Trials
-from analyzer.requests.predict.measures import IN_TIME, REQUESTS
+from analyzer.requests.predict.measures import FAILURES, IN_TIME, REQUESTS
 from analyzer.requests.predict.replay import Replayer
 from analyzer.requests.system.settings import LONGEST_PAUSE, Settings
 
@@ -22,6 +22,8 @@ _FACTORS = (0.35, 0.6, 1.0, 1.5, 2.0, 3.0)
 _OF_DEADLINE = (1.0, 0.8, 0.5, 0.3)
 _GLANCE, _ROUGH = Effort(KINDS[:2], 0.0), Effort(KINDS[:3], 1 / 8)
 _FINALISTS, _MOST_MOVED = 3, 6
+_USUAL_OVER_MEDIAN = 3.0
+"""About so many times the median answer is the time within which nearly all come."""
 
 
 class Bounds(NamedTuple):
@@ -84,7 +86,8 @@ def search(replayer: Replayer, bounds: Bounds, thorough: bool) -> Choice:
     pause = min(
         rounded(np.array(1.5 * usual_timeout)).item(), replayer.model.scoring.duration * LONGEST_PAUSE / 4
     )
-    trials = Trials(replayer, bounds.deadline, pause)
+    answer = float(np.average(space.usual, weights=space.rate + 1e-12)) / _USUAL_OVER_MEDIAN
+    trials = Trials(replayer, bounds.deadline, pause, answer)
     ranked: dict[bytes, tuple[float, np.ndarray]] = {}
 
     def best_of(choices: Iterable[np.ndarray]) -> np.ndarray:
@@ -93,7 +96,11 @@ def search(replayer: Replayer, bounds: Bounds, thorough: bool) -> Choice:
         )
         for effort, most in ((_GLANCE, len(new) // 4 + 3), (_ROUGH, len(new))):
             scores = trials.scores(list(map(space.settings, new)), effort) - list(map(space.reluctance, new))
-            order = np.argsort(-scores, kind="stable")[:most]
+            order = np.argsort(-scores, kind="stable").tolist()
+            allowed = (
+                place for place in order if not trials.guard.forbids(space.settings(new[place]), False)
+            )
+            order = list(islice(allowed, most)) or order[: most * (not ranked)]
             new, scores = [new[place] for place in order], scores[order]
         ranked.update({one.tobytes(): (score, one) for one, score in zip(new, scores, strict=True)})
         return max(ranked.values(), key=lambda pair: pair[0])[1]
@@ -117,11 +124,15 @@ def _judged(order: list[np.ndarray], space: "_Space", trials: Trials, thorough: 
     """The best of the first few choices that are nowhere worse than today, by more replays."""
     final, today = Effort(KINDS, 1.0 if thorough else 0.5), trials.replayer.today
     inside = space.may_keep and space.allowed(space.kept).tobytes() == space.kept.tobytes()
-    sound = [one for one in order if not trials.is_worse(space.settings(one), today, _ROUGH)]
-    finalists = (sound if inside else sound or order)[:_FINALISTS]
+    sound = [one for one in order if trials.is_sound(space.settings(one), _ROUGH)]
+    passed = (
+        choice for choice in sound[:_FINALISTS] if not trials.is_worse(space.settings(choice), today, final)
+    )
+    finalists = list(islice(passed, None if thorough else 1))
     if inside:
-        passed = (one for one in finalists if not trials.is_worse(space.settings(one), today, final))
-        finalists = [space.kept, *islice(passed, None if thorough else 1)]
+        finalists.insert(0, space.kept)
+    else:  # Today's are not on offer, so those most like them stand in.
+        finalists = finalists or [space.allowed(space.kept), *(sound or order)[:_FINALISTS]]
     settings = list(map(space.settings, finalists))
     first = settings[int(trials.scores(settings, final).argmax())]
     equals = [
@@ -152,7 +163,7 @@ class _Space:
         policies, self._today, self._bounds = replayer.model.policies, replayer.today, bounds
         self.may_keep = bounds.may_keep
         self.count = int(bounds.name.max()) + 1
-        self.today, self._usual, self._low = map(self._most, (bounds.today, bounds.usual, bounds.low))
+        self.today, self.usual, self._low = map(self._most, (bounds.today, bounds.usual, bounds.low))
         self._high, self._deadline = -self._most(-bounds.high), self._most(bounds.deadline)
         self._attempts = self._most(policies.edges["attempts"].astype(float))
         self._most_attempts = np.where(self._most(~policies.repeatable) > 0, self._attempts, np.inf)
@@ -160,6 +171,7 @@ class _Space:
             self._most_attempts = np.minimum(self._most_attempts, -self._most(-bounds.most_attempts))
         self._attempts_known = self._most(~policies.attempts_known) == 0
         self._known = self._most(np.isnan(policies.edges["timeout"])) == 0
+        self._fails = self._most(replayer.observed.per_edge[FAILURES]) > 0
         self.rate = np.bincount(bounds.name + 1, policies.rate)[1:]
         self.kept = np.full((2, self.count), np.nan)
         self._counts = (1, 2, 3, *([5] if replayer.observed.attempts_per_request > 1.05 else []))
@@ -211,6 +223,9 @@ class _Space:
                 timeout > room, np.maximum(rounded(np.minimum(room, timeout)), self._low), timeout
             )
         attempts = np.minimum(attempts, self._most_attempts)
+        # With no timeout and no error, nothing would set a retry off.
+        idle = stays & ~self._known & ~self._fails
+        attempts = np.where(idle, np.minimum(attempts, self._attempts), attempts)
         if self._bounds.same_attempts is not None:
             own_group = self.count + np.arange(self.count)
             group = np.where(self._most_attempts > 1, self._bounds.same_attempts, own_group)
@@ -241,7 +256,7 @@ class _Space:
         shortest = float(self._deadline.min())
         timeouts = [np.nan * self.today, *(factor * self.today for factor in _FACTORS)]
         timeouts += [share * self._deadline for share in _OF_DEADLINE]
-        timeouts += [1.5 * self._usual + share * shortest for share in (0.03, 0.12, 0.3)]
+        timeouts += [1.5 * self.usual + share * shortest for share in (0.03, 0.12, 0.3)]
         for timeout in timeouts:
             # An attempt that starts after the deadline only adds load.
             useful = np.maximum(np.ceil(self._deadline / np.fmin(timeout, self._high) / 1.1), 1)

@@ -7,13 +7,14 @@ import numpy as np
 from analyzer.common.verdict import Finding, grade
 from analyzer.requests.calls.log import Log, in_flight, rank_correlation
 from analyzer.requests.engine.simulator import RUNAWAY_ATTEMPTS
-from analyzer.requests.fit.chance import Doubt
-from analyzer.requests.fit.fitted import Fitted
+from analyzer.requests.estimator.chance import Doubt
+from analyzer.requests.estimator.fitted import Fitted
 from analyzer.requests.predict.replay import Forecast, Replayer
 from analyzer.requests.system.settings import Settings
 from analyzer.support.errors import quoted
 from analyzer.support.threads import parallel_map
 from analyzer.support.units import plural, show_duration, show_percent
+from analyzer.trace.spans import Ending
 from analyzer.trace.trace import Trace
 
 FEWEST_ANSWERS = 30
@@ -23,11 +24,13 @@ _MATTERS, _P99_MATTERS = 0.02, 0.4
 """A doubt is named if the share of requests answered hangs on it by this much, or the logarithm of p99."""
 _EDGE, _FAR_APART, _IN_REACH = 0.2, 0.3, 0.1
 FAR_LOAD = 2.0
+_FURTHER, _NEW_TROUBLE = 3.0, 0.01
+"""Replays go where the log never was if they lose so many times its share of attempts, and this on top."""
 NOT_REPLAYED = Finding("caution", "Without replay, nothing has tested whether the model gives back the log.")
 
 
 def too_short(log: Log) -> Iterator[Finding]:
-    if (answers := int(log.answered.sum())) < FEWEST_ANSWERS:
+    if (answers := int((log.answered | log.denied).sum())) < FEWEST_ANSWERS:
         text = (
             f"The log holds {plural(answers, 'answer')}, too few to show how the server works. Record "
             f"{_ENOUGH_ATTEMPTS} or more."
@@ -35,8 +38,8 @@ def too_short(log: Log) -> Iterator[Finding]:
         yield Finding("unsupported", text)
     elif log.start[-1] <= 0 or not (log.number == 0).any():
         yield Finding("unsupported", "All requests start at one moment, so the log shows no demand.")
-    elif np.median(log.latency[log.answered]) <= 0:
-        yield Finding("unsupported", "Most answers took no time by the log's clock. Record finer times.")
+    elif log.latency[log.answered | log.denied].max() <= 0:
+        yield Finding("unsupported", "No answer took any time by the log's clock. Record finer times.")
 
 
 def out_of_reach(log: Log, deadline: np.ndarray) -> Finding | None:
@@ -102,7 +105,7 @@ def of_fit(fitted: Fitted, nodes: Sequence[str]) -> Iterator[Finding]:
         (policies.timer_spread * timeouts).argmax(),
     )
     yield Finding(
-        grade(spread, 0.15, 0.6),
+        grade(spread, 0.15),
         f"Attempts timed out up to {show_percent(spread)} away from their client's timeout, those of "
         f"{quoted(nodes[worst])} most. The model gives each client one timeout.",
     )
@@ -115,15 +118,20 @@ def of_fit(fitted: Fitted, nodes: Sequence[str]) -> Iterator[Finding]:
             f"A client retried only {show_percent(retried)} of the timeouts that it could have, as a retry "
             "budget or a deadline would make it. The model keeps that share, whatever the load.",
         )
+    if fitted.ensemble.routes.absent:
+        yield Finding(
+            "caution",
+            "Back ends came or went. Replays keep those times, but an autoscaler would act on the new load.",
+        )
     if fitted.traffic.sampled:
         yield Finding(
             "caution", "The log is a sample, which hides how attempts queued. Record all of a bad stretch."
         )
         return
     yield Finding(
-        grade(abs(server.crowding), 0.2, 0.5),
+        grade(abs(server.crowding), 0.2),
         f"The work of an attempt seems to {'grow' if server.crowding > 0 else 'shrink'} with the attempts in "
-        f"flight (a rank correlation of {server.crowding:.2f}), which no kind of server in the model does.",
+        f"flight (a rank correlation of {server.crowding:.2f}), which no discipline of the model does.",
     )
     yield from _of_spells(fitted)
 
@@ -147,17 +155,28 @@ def _of_spells(fitted: Fitted) -> Iterator[Finding]:
 
 
 def of_replay(fitted: Fitted, replayer: Replayer) -> Iterator[Finding]:
-    """Replay at today's settings must give back the log. A storm or a sample hides too much to refuse it for
-    that, and the ranges are wide instead."""
+    """Replay at today's settings should give back the log. If it is far off, the plain hypotheses join the
+    ensemble, and the ranges are wide instead."""
     places = range(min(len(replayer.samples), _RUNS))
     runs = list(parallel_map(lambda place: replayer.run(place, replayer.today, record=True)[0].log(), places))
     if replayer.observed.storm:
         yield Finding(
             "caution", "The log ends in a storm, and timeouts hide what the server did from its start on."
         )
-    lenient = replayer.observed.storm or fitted.traffic.sampled
-    for finding in _of_runs(fitted, runs):
-        yield finding._replace(level="caution") if lenient and finding.level == "unsupported" else finding
+    yield from with_fallback(list(_of_runs(fitted, runs)), replayer)
+
+
+def with_fallback(findings: list[Finding], replayer: Replayer) -> Iterator[Finding]:
+    """A misfit costs a log its trust, but not its answer."""
+    if any(finding.level == "unsupported" for finding in findings):
+        replayer.add_plain_hypotheses()
+        yield Finding(
+            "caution",
+            "No model gives back the log, so the ranges also span a server whose latency ignores load, and "
+            "one near its limit.",
+        )
+    for finding in findings:
+        yield finding._replace(level="caution") if finding.level == "unsupported" else finding
 
 
 def _of_runs(fitted: Fitted, runs: list[Log]) -> Iterator[Finding]:
@@ -175,7 +194,7 @@ def _of_runs(fitted: Fitted, runs: list[Log]) -> Iterator[Finding]:
     levels = levels[(1 - levels) * log.answered.sum() >= 10]
     real, *found = (np.quantile(np.r_[one.latency[one.answered], 0.0], levels) for one in (log, *runs))
     misses = [
-        outside(value, column) / max(value, 0.002)
+        outside(value, column) / max(value, 0.005)
         for value, column in zip(real, np.array(found).T, strict=True)
     ]
     worst = int(np.argmax(misses))
@@ -256,7 +275,26 @@ def _hangs_on(taken: np.ndarray, values: np.ndarray, least: float) -> bool:
     return bool(parts[-1].mean() - parts[0].mean() > max(least, 3.5 * noise))
 
 
-def of_forecast(forecast: Forecast, settings: Settings) -> Iterator[Finding]:
+def _beyond_log(replayer: Replayer, forecast: Forecast, settings: Settings) -> Iterator[Finding]:
+    """Trust does not reach past the log."""
+    observed = replayer.model.observed
+    seen = observed.unanswered / observed.attempts
+    endings = np.array([run.inner["endings"].sum(axis=0) for run in forecast.runs if run.inner is not None])
+    shares = 1 - endings[:, Ending.ANSWERED] / np.maximum(endings.sum(axis=1), 1)
+    if (worst := float(np.quantile(shares, 0.975))) > _FURTHER * seen + _NEW_TROUBLE:
+        yield Finding(
+            "caution",
+            f"In some replays {show_percent(worst)} of the attempts go unanswered, against "
+            f"{show_percent(seen)} in the log. It does not show how the server bears that.",
+        )
+    elif settings.load > FAR_LOAD or (settings.load > 1 and not replayer.model.shows_limits):
+        yield Finding(
+            "caution", f"{settings.load:g} times the recorded load may meet limits that the log never showed."
+        )
+
+
+def of_forecast(replayer: Replayer, forecast: Forecast, settings: Settings) -> Iterator[Finding]:
+    yield from _beyond_log(replayer, forecast, settings)
     for doubt in doubts_that_matter(forecast, bool((settings.hedge >= 0).any())):
         yield Finding("caution", f"The range spans what the log cannot tell: {doubt.value}.")
     if _EDGE < (storm := forecast.mean("storm")) < 1 - _EDGE:
@@ -276,8 +314,4 @@ def of_forecast(forecast: Forecast, settings: Settings) -> Iterator[Finding]:
             "caution",
             f"In some replays retries ran away, and were cut to {RUNAWAY_ATTEMPTS} attempts. The attempts "
             "and p99 may be higher still.",
-        )
-    if settings.load > FAR_LOAD:
-        yield Finding(
-            "caution", f"Over {FAR_LOAD:g} times the recorded load may meet limits that the log never showed."
         )

@@ -104,6 +104,17 @@ SERVICE = Part(
     fails_again=("f8", 0.0),  # that it fails because that did,
     locked_again=("f8", 1.0),  # and that it needs the same lock.
     failure_latency=("f8", 0.0),
+    rate_limit=("f8", np.inf),  # Attempts a second that it lets in,
+    burst=("f8", np.inf),  # after so many at once.
+    queue_timeout=("f8", np.inf),  # It refuses an attempt that has waited so long for a worker.
+    # A look-aside cache. A miss goes on to the workers, and fills its key if it is answered in time.
+    keys=("i8", 0),
+    first_key=("i8", 0),  # The engine sets this one.
+    skew=("f8", 1.0),  # A request's key is a uniform number to this power, as a share of the keys.
+    ttl=("f8", 0.0),
+    lookups=("f8", 0.0),  # In one ttl, before the run. They leave the cache warm.
+    flushed=("f8", -np.inf),  # When it loses all its keys.
+    hit_latency=("f8", 0.0),
 )
 
 REPLICA = Part(
@@ -120,6 +131,9 @@ OPERATION = Part(
     plans=("i8", 1),
     scale=("f8", 1.0),  # A factor on its work.
     frailty=("f8", 1.0),  # A factor on its replica's chance of failure.
+    cached=("?", False),  # Whether it looks in its service's cache first.
+    fails=("f8", 0.0),  # Chances of its own, whatever its replica does: to be refused,
+    loses=("f8", 0.0),  # or else to get no answer.
 )
 
 STAGE = Part(
@@ -152,6 +166,20 @@ class Work(NamedTuple):
             operations, np.arange(sizes.sum()), STAGE(sizes.sum(), work=np.concatenate(times)), LINK(0)
         )
 
+    def replaced(self, parts: Sequence[tuple[np.ndarray, int, "Work"]]) -> "Work":
+        """With plain work in place of some operations. Each part has their numbers, their service, and their
+        work."""
+        operations, plans, stages = self.operations.copy(), [self.plans], [self.stages]
+        first_plan, first_stage = len(self.plans), len(self.stages)
+        for numbers, service, work in parts:
+            operations[numbers] = work.operations
+            operations["first_plan"][numbers] += first_plan
+            operations["service"][numbers] = service
+            plans.append(work.plans + first_stage)
+            stages.append(work.stages)
+            first_plan, first_stage = first_plan + len(work.plans), first_stage + len(work.stages)
+        return Work(operations, np.concatenate(plans), joined(*stages), self.links)
+
     def mostly_idle(self, turn: float) -> "Work":
         """Of plain work: each plan has only its `turn` of a worker, and waits for the rest of its time."""
         operations, times = self.operations.copy(), self.stages["work"]
@@ -172,6 +200,8 @@ class Conditions(NamedTuple):
     """The chance that it never arrives."""
     locks: Steps = Steps.constant(0.0)
     """The chance that it needs a lock which another holds. It then keeps its worker until this step ends."""
+    absent: Steps = Steps.constant(0.0)
+    """1 while its balancer sends it nothing, as before it is started or while it is drained."""
 
 
 @dataclass(frozen=True)
@@ -195,6 +225,13 @@ class System:
     def limited(self) -> np.ndarray:
         """Which replicas can fall behind."""
         return np.asarray(self.replicas["workers"] < NO_LIMIT)
+
+
+def warm_keys(keys: int, skew: float, lookups: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each key's share of the requests, and its chance to be in a cache that gets so many lookups in a
+    ttl."""
+    shares = np.diff(np.linspace(0, 1, keys + 1) ** (1 / skew))
+    return shares, lookups * shares / (1 + lookups * shares)
 
 
 def most_tokens(budget: np.ndarray, rate: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from analyzer.requests.fit.policies import STATED
+from analyzer.requests.estimator.policies import STATED
 from analyzer.requests.system import tables
 from analyzer.requests.system.parts import EDGE, LINK, REPLICA, SERVICE, Conditions, System, Work, joined
 from analyzer.requests.system.tables import Table

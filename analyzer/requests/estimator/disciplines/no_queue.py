@@ -1,0 +1,20 @@
+"""A server on which attempts do not hold each other up: a pool with more workers than were ever needed."""
+
+import numpy as np
+
+from analyzer.requests.estimator.disciplines import pool
+from analyzer.requests.estimator.disciplines.discipline import Discipline, Served, Visits
+
+
+def _serve(visits: Visits, _: int, delay: float) -> Served:
+    count = len(visits.end)
+    return Served(
+        visits.end - delay - visits.start,
+        visits.start,
+        pool.guess_ends(visits) - delay,
+        np.ones(count),
+        np.zeros(count, bool),
+    )
+
+
+DISCIPLINE = Discipline("no_queue", limited=False, in_order=False, serve=_serve)
