@@ -1,6 +1,6 @@
 """Times the reading of logs of requests beside polars, in turns, and prints a Markdown table.
 
-python benchmarks/logs.py [service] [day] [attempts] [lines] [--keep FOLDER]
+python benchmarks/logs.py [service] [day] [attempts] [lines] [wrapped] [--keep FOLDER]
 
 It writes 4 GB of inputs to a temporary folder. With --keep they stay in FOLDER, for the next run.
 """
@@ -15,6 +15,7 @@ RATE = 1000
 """Requests a second."""
 TIMERS = {"batch": 1.0, "web": 0.6}
 PIECE = 10**6
+STAMP = "2026-09-21T14:13:20.000000000Z"
 READ_CSV = "import polars, sys; polars.read_csv(sys.argv[1])"
 READ = (
     "import sys; from analyzer.importers import ReadOptions, open_trace; from analyzer.cli import runtime\n"
@@ -68,8 +69,17 @@ def write(kind: str, count: int, file: Path) -> None:
                     '"Mozilla/5.0 (X11; Linux x86_64)" msec={msec} rt={rt} ua="10.0.0.1:80" '
                     'us="{status}" urt="{rt}"'
                 )
-                lines = rows.select(**fields).select(pl.format(line))
-                lines.write_csv(out, include_header=False, quote_style="never")
+                lines = rows.select(**fields).select(message=pl.format(line))
+                message, time = pl.col("message"), pl.lit(STAMP)
+                if kind == "cloudwatch":
+                    lines.select(message, timestamp=time).write_csv(out, include_header=left == count)
+                elif kind == "docker":
+                    lines.select(log=message + "\n", stream=pl.lit("stdout"), time=time).write_ndjson(out)
+                elif kind == "elasticsearch":
+                    lines.select(_id=pl.lit("a"), _source=pl.struct(message, time=time)).write_ndjson(out)
+                else:
+                    prefix = f"{STAMP} stdout F " if kind == "cri" else ""
+                    lines.select(prefix + message).write_csv(out, include_header=False, quote_style="never")
             left -= len(rows)
 
 
@@ -113,6 +123,22 @@ def lines(folder: Path) -> Iterator[Row]:
         yield against("the same, 10 million lines", large, "1 million", small, "11×")
 
 
+def wrapped(folder: Path) -> Iterator[Row]:
+    names = {
+        "cri": "CRI",
+        "docker": "Docker",
+        "cloudwatch": "CloudWatch's CSV",
+        "elasticsearch": "Elasticsearch",
+    }
+    commands = ([sys.executable, "-c", READ, log(folder, kind, 10**6)] for kind in ("nginx", *names))
+    bare, *others = race(*commands, rounds=3)
+    for name, usage in zip(names.values(), others, strict=True):
+        peer = f"bare, in {bare.mebibytes:,.0f} MiB"
+        yield against(
+            f"reading a million lines of nginx from {name}", usage, peer, bare, "2×, the same memory"
+        )
+
+
 def day(folder: Path) -> Iterator[Row]:
     if not (file := folder / "day.csv").exists():
         run([sys.executable, HERE / "day_log.py", 10**7, made := folder / "unfinished"])
@@ -126,4 +152,4 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--write"]:
         write(sys.argv[2], int(sys.argv[3]), Path(sys.argv[4]))
     else:
-        main(__doc__, service, day, attempts, lines)
+        main(__doc__, service, day, attempts, lines, wrapped)

@@ -1,6 +1,7 @@
 """CSV and its kin. Polars splits the blocks whose lines are all whole rows, and `csv` the rest."""
 
 import csv
+import re
 from collections import deque
 from collections.abc import Iterator
 from itertools import chain
@@ -111,13 +112,10 @@ class Splitter:
         if separator == " " or not separator.isascii() or not block.lines or data.startswith(_PACKED):
             return None
         separators = matches(data, separator)
-        if b'"' in data:
-            quotes = matches(data, '"')
-            in_quotes = np.bitwise_xor.accumulate(quotes)
-            may_open = separators | quotes | matches(data, "\n")
-            if (quotes[1:] & in_quotes[1:] & ~may_open[:-1]).any():  # One opens in the middle of a field.
-                return None
-            separators &= ~in_quotes
+        if b'"' in data and re.search(re.escape(separator.encode()) + b' +"(?!")', data):
+            return None
+        if b'"' in data and np.count_nonzero(separators) != (self.most - 1) * block.lines:
+            separators &= ~np.bitwise_xor.accumulate(matches(data, '"'))  # Some are within quotes.
         width, uneven = divmod(int(np.count_nonzero(separators)) + block.lines, block.lines)
         if uneven or not self.width <= width <= MOST_COLUMNS:
             return None

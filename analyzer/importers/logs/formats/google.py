@@ -44,6 +44,6 @@ _JSON = Format(
 FORMATS = (
     _JSON,
     replace(
-        _JSON, signature=has_columns("(?i:httpRequest.latency)"), reader=Delimited("httpRequest.latency")
+        _JSON, signature=has_columns("(?i:http.?request.?latency)"), reader=Delimited("httpRequest.latency")
     ),
 )
