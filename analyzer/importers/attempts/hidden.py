@@ -7,7 +7,7 @@ if there is room for that, and else it failed.
 import numpy as np
 import polars as pl
 
-from analyzer.importers.attempts.lengths import Lengths
+from analyzer.importers.attempts.lengths import SHORTEST_TIMER, Lengths
 from analyzer.trace.timers import find_piles
 
 UNNAMED = -2
@@ -15,7 +15,8 @@ UNNAMED = -2
 _SLACK = 0.03
 """A timer may be off by this share."""
 _CAP = 10
-"""Before retry n Envoy waits by chance up to 2^n - 1 times its base, and at most this many times."""
+"""Before retry n Envoy waits by chance up to 2^(n-1) times its base, and at most this many times.
+Its manual says 2^n - 1, but its source doubles, and so do recorded logs."""
 _FEW = 4
 _MOST_SERVERS = 64
 _SILENT = 8
@@ -54,7 +55,7 @@ def rebuild(lines: pl.DataFrame, lengths: Lengths, backoff: float) -> tuple[pl.D
 
 def _caps(retries: np.ndarray, base: float) -> np.ndarray:
     """The longest wait before each of these retries, which count from 1."""
-    return base * np.minimum(2.0 ** np.minimum(retries, _CAP) - 1, _CAP)
+    return base * np.minimum(2 ** np.minimum(retries, _CAP) // 2, _CAP)
 
 
 def _most_waited(tries: np.ndarray, base: float) -> np.ndarray:
@@ -86,14 +87,16 @@ def _timer(lines: pl.DataFrame, answers: pl.DataFrame, timeouts: pl.DataFrame, b
     known = ~np.isnan(before)
     quick, slow = np.quantile(answers["latency"].to_numpy(), (0.1, 0.99)) if len(answers) else (0.0, 0.0)
     seen = np.r_[timeouts["latency"].to_numpy(), (total - before)[full & known]]
-    guesses = [
-        _piles(seen) or _quantile(seen, 0.5),
-        _quantile(((total - waited) / tries)[full & ~known], 0.5),
-    ]
+    shares = ((total - waited) / tries)[full & ~known]
+    mean = [float(shares.mean())] if len(shares) else []  # It is the more exact, unless the timers differ.
+    guesses = [_piles(seen) or _quantile(seen, 0.5), mean, _quantile(shares, 0.5)]
     # Else the quickest of the answered lines show it, if most are too slow to be made of quick failures.
     each = (np.where(known, before, total - waited / 2 - quick) / (tries - 1))[~full]
-    if 2 * np.count_nonzero(each > slow) > len(each):
-        guesses.append(_piles(each[each > slow]) if known.any() else _quantile(each[each > slow], 0.1))
+    longer = each[each > max(slow, SHORTEST_TIMER)]
+    if known.any():  # These lengths are exact, so timeouts stand out among any number of quick failures.
+        guesses.append(_piles(longer) if len(longer) >= _FEW else _quantile(longer[longer > 2 * slow], 0))
+    elif 2 * len(longer) > len(each):
+        guesses.append(_quantile(longer, 0.1))
     scores = {guess: _explained(lines, guess, base) for some in guesses for guess in some if guess > 0}
     best = max(scores.values(), default=0)
     return next((guess for guess, score in scores.items() if score >= 0.8 * best > 0), np.inf)

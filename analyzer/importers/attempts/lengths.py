@@ -7,15 +7,24 @@ import numpy as np
 import polars as pl
 
 from analyzer.importers.tables.outcomes import Doubt
-from analyzer.trace.timers import find_piles, in_piles
+from analyzer.trace.timers import JITTER, find_piles, in_piles
 
 _MOST_ROWS = 2**18
-_SHORTEST, _BEYOND_MEDIAN = 0.05, 3
+SHORTEST_TIMER, _BEYOND_MEDIAN = 0.05, 3
 """A timer is at least these seconds, and so many times the median answer. Quick refusals pile up too."""
+_MOMENTS, _SPREADS = 3, 5
+"""A timer fires at so many moments at least. A moment is so many times the spread of the pile's lengths."""
 _WITHIN_ANSWERS = 0.9
 """No timer fires within this share of the time that answers take, at their 99th percentile."""
 
 _LATENCY, _DOUBT = pl.col("latency"), pl.col("doubt")
+
+
+def _recurs(failures: pl.DataFrame, pile: float) -> bool:
+    """Whether a pile's attempts ended at several moments. One reset ends a whole burst at one length too."""
+    members = failures.filter(in_piles(failures["latency"].to_numpy(), [pile]))
+    moment = _SPREADS * (_LATENCY.quantile(0.75) - _LATENCY.quantile(0.25) + JITTER)
+    return members.select(((pl.col("start") + _LATENCY) // moment).n_unique()).item() >= _MOMENTS
 
 
 class _Thinned:
@@ -48,6 +57,7 @@ class Lengths:
             "latency",
             "timed_out",
             "failed",
+            start=pl.col("start") / (1e9 if attempts["start"].dtype.is_integer() else 1),
             **{name: name if name in attempts else blank for name, blank in absent.items()},
         ).drop_nulls("latency")
         answered = ~(rows["timed_out"] | rows["failed"]).to_numpy()
@@ -91,9 +101,9 @@ class Lengths:
         doubtful = self.others.filter(_DOUBT > 0).with_columns(int(Doubt.WHOSE_TIMER) == _DOUBT)
         found = {}
         for (client, doubt), rows in doubtful.partition_by("client", "doubt", as_dict=True).items():
-            lengths = rows["latency"].to_numpy()
-            slow = lengths[lengths >= max(_SHORTEST, _BEYOND_MEDIAN * medians.get(client, 0))]
-            found[client, doubt] = [pile.length for pile in find_piles(slow)]
+            rows = rows.filter(_LATENCY.ge(max(SHORTEST_TIMER, _BEYOND_MEDIAN * medians.get(client, 0))))
+            piles = [pile.length for pile in find_piles(rows["latency"].to_numpy())]
+            found[client, doubt] = [pile for pile in piles if doubt or _recurs(rows, pile)]
         return found
 
     @cached_property
