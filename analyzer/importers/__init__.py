@@ -15,6 +15,16 @@ if TYPE_CHECKING:
 
     from analyzer.trace.trace import Trace
 
+_OF_TABLES = "--format --route --answered --column --time-unit --decimal --date-order"
+_USED = {
+    "a capture": "--format --flow --group",
+    "a stored trace": "",
+    "spans": "--format --route --answered --column --encoding",
+    "a table with types": _OF_TABLES,
+    "a log or a table": f"{_OF_TABLES} --encoding --log-format",
+}
+_ALL_KEPT = "--flow and --group apply only to captures, so all nodes were kept."
+
 # Each reader is imported when its kind of input turns up: polars and numba are slow to import.
 
 
@@ -28,7 +38,7 @@ def open_trace(source: Any, options: ReadOptions) -> "Trace":
 def _open(source: Any, options: ReadOptions) -> "Trace":
     listed = isinstance(source, list | tuple)
     if not listed and not isinstance(source, str | os.PathLike):
-        return _without_flows(_open_frame(source, options), options)
+        return _open_frame(source, options)
     from analyzer.importers import stored
 
     paths = [Path(each) for each in (source if listed else [source])]
@@ -50,18 +60,19 @@ def open_parts(parts: Sequence[Path], options: ReadOptions, named: Sequence[Path
         cause = f"it is {kinds[other]} and {parts[0]} is {kinds[0]}, so they are not parts of one trace"
         raise InputError(parts[other], f"{cause}; convert, without --join, merges such files")
     if kinds[0] == "a capture":
-        return _open_captures(parts, options)
+        return _naming_unused(_open_captures(parts, options), options, "a capture")
     if kinds[0] == "a Parquet file":
-        return _without_flows(_open_parquet(parts, folders, name, options), options)
-    from analyzer.importers.spans.telling import form_of
+        return _open_parquet(parts, folders, name, options)
+    from analyzer.importers.spans.telling import TABLE, form_of
 
     if form := form_of(parts[0], options):
         from analyzer.importers.spans.reader import read_files
 
-        return _without_flows(read_files(parts, form, name, options), options)
+        kind = "a log or a table" if form == TABLE else "spans"
+        return _naming_unused(read_files(parts, form, name, options), options, kind)
     from analyzer.importers.texts import read_texts
 
-    return _without_flows(read_texts(parts, folders, name, options), options)
+    return _naming_unused(read_texts(parts, folders, name, options), options, "a log or a table")
 
 
 def _kind(path: Path) -> str:
@@ -96,11 +107,11 @@ def _open_parquet(parts: Sequence[Path], folders: Sequence[Path], name: str, opt
         from analyzer.importers.spans.reader import read_typed
 
         batches = dataset.batches(dataset.schema.names, ())
-        return read_typed(batches, dataset.schema, dataset.metadata, name, options)
+        return _naming_unused(read_typed(batches, dataset.schema, dataset.metadata, name, options), options)
     if not _is_trace(dataset.schema, options):
         from analyzer.importers.tables.reader import read_dataset
 
-        return read_dataset(dataset, options)
+        return _naming_unused(read_dataset(dataset, options), options)
     if dataset.alike:
         return _as_stored(dataset.trace(), options)
     from analyzer.importers.merge import merge
@@ -112,16 +123,15 @@ def _as_stored(trace: "Trace", options: ReadOptions) -> "Trace":
     if options.routes or options.answered:
         cause = "a stored trace keeps neither paths nor statuses; pass this flag when the log is converted"
         raise InputError(trace.name, cause, "--route" if options.routes else "--answered")
-    return trace
+    return _naming_unused(trace, options, "a stored trace")
 
 
-def _without_flows(trace: "Trace", options: ReadOptions) -> "Trace":
-    if not options.flows and options.group == "flow":
-        return trace
-    return replace(
-        trace,
-        warnings=(*trace.warnings, "--flow and --group apply only to captures, so all nodes were kept."),
-    )
+def _naming_unused(trace: "Trace", options: ReadOptions, kind: str = "a table with types") -> "Trace":
+    """The trace, with a warning for each flag that the reader of its `kind` of input cannot use."""
+    unused = [flag for flag in options.flags() if flag not in _USED[kind].split()]
+    own = dict.fromkeys(("--flow", "--group"), _ALL_KEPT)
+    warnings = (own.get(flag, f"{flag} does not apply to {kind}, so it changed nothing.") for flag in unused)
+    return replace(trace, warnings=(*trace.warnings, *dict.fromkeys(warnings)))
 
 
 def is_trace_file(path: Path, options: ReadOptions) -> bool:
@@ -144,12 +154,12 @@ def _open_frame(frame: Any, options: ReadOptions) -> "Trace":
     if _holds_spans(table.schema, options):
         from analyzer.importers.spans.reader import read_typed
 
-        return read_typed(table.to_batches(), table.schema, {}, "<frame>", options)
+        return _naming_unused(read_typed(table.to_batches(), table.schema, {}, "<frame>", options), options)
     if _is_trace(table.schema, options):
         return _as_stored(trace_from_table(table, "<frame>"), options)
     from analyzer.importers.tables.reader import read_frame
 
-    return read_frame(table, "<frame>", options)
+    return _naming_unused(read_frame(table, "<frame>", options), options)
 
 
 def _holds_spans(schema: "pa.Schema", options: ReadOptions) -> bool:

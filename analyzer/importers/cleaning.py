@@ -8,33 +8,22 @@ from typing import Any
 from analyzer.support.secrets import without_secrets
 from analyzer.trace.trace import Trace
 
+_OF_A_TRACE, _OF_SPANS = ("nodes", "servers", "endpoints"), ("services", "operations", "addresses")
+
 
 def cleaned(trace: Trace) -> Trace:
     """The trace with `without_secrets` applied to each name. Names that differed still do."""
     spans = trace.spans
-    groups = [trace.nodes, trace.servers, trace.endpoints]
-    if spans:
-        groups += [spans.services, spans.operations, spans.addresses]
+    groups = [getattr(trace, field) for field in _OF_A_TRACE]
+    groups += [getattr(spans, field) for field in _OF_SPANS if spans]
     if not (new_names := _new_names(name for group in groups for name in group)):
         return trace
 
-    def renamed(names: Iterable[str]) -> tuple[str, ...]:
-        return tuple(new_names.get(name, name) for name in names)
+    def renamed(owner: object, fields: Iterable[str]) -> dict[str, Any]:
+        return {field: tuple(new_names.get(name, name) for name in getattr(owner, field)) for field in fields}
 
-    return replace(
-        trace,
-        nodes=renamed(trace.nodes),
-        servers=renamed(trace.servers),
-        endpoints=renamed(trace.endpoints),
-        metadata=_with_names(trace.metadata, new_names),
-        spans=spans
-        and replace(
-            spans,
-            services=renamed(spans.services),
-            operations=renamed(spans.operations),
-            addresses=renamed(spans.addresses),
-        ),
-    )
+    trace = replace(trace, metadata=_with_names(trace.metadata, new_names), **renamed(trace, _OF_A_TRACE))
+    return replace(trace, spans=spans and replace(spans, **renamed(spans, _OF_SPANS)))
 
 
 def _new_names(names: Iterable[str]) -> dict[str, str]:

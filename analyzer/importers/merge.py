@@ -1,6 +1,6 @@
 """Several traces as one: on one clock, in time order, and with each sender under a name of its own."""
 
-from collections import Counter, defaultdict
+from collections import ChainMap, Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -14,6 +14,9 @@ from analyzer.trace.clocks import EARLIEST_DATE
 from analyzer.trace.metadata import Metadata
 from analyzer.trace.rows import NO_SEQ, Event, Rows, concatenate, make_rows
 from analyzer.trace.trace import Trace, in_batches, in_time_order, order_nodes, renumbering
+
+_KEPT_IF_AGREED: tuple[str, ...] = ("stack", "loss_probes", "server", "buffer", "sharing", "utc_offset")
+_KEPT_IF_AGREED += ("timer", "ordered_window", "source_format")
 
 
 @dataclass
@@ -140,9 +143,7 @@ def _separate_senders(parts: list[_Part], warnings: list[str]) -> None:
     for part in parts:
         for name in () if part.trace.fluid else part.trace.nodes:
             senders[name].append(part)
-    clashes = [
-        name for name, each in senders.items() if any(b.span[0] < a.span[1] for a, b in pairwise(each))
-    ]
+    clashes = [name for name, own in senders.items() if any(b.span[0] < a.span[1] for a, b in pairwise(own))]
     files = Counter(PurePath(part.trace.name).name for part in parts)
     for name in clashes:
         for part in senders[name]:
@@ -172,13 +173,15 @@ def _merged_metadata(parts: list[_Part], warnings: list[str]) -> Metadata:
         values = {each.get(key) for each in stated}
         if len(values) == 1 and None not in values:
             metadata[key] = values.pop()
-        elif len(values) > 1 and key == "protocol":
+        elif len(values) > 1 and "tcp" in values:
             warnings.append("TCP was merged with other traffic, so it is read as a timer on each segment.")
-        elif len(values) > 1:
+        elif len(values) > 1 and key == "base_delay":
             warnings.append("The files do not all state the same base delay, so none is stated.")
-    for key in ("stack", "loss_probes", "server", "buffer", "sharing", "utc_offset"):
+    for key in _KEPT_IF_AGREED:
         if stated and key in stated[0] and all(each.get(key) == stated[0][key] for each in stated):
             metadata[key] = stated[0][key]
+    if "protocol" in metadata and (messages := [each["messages"] for each in stated if "messages" in each]):
+        metadata["messages"] = dict(ChainMap(*messages))
     if guessed := sum(each.get("guessed_resends", 0) for each in stated):
         metadata["guessed_resends"] = guessed
     if stated and all(each.get("traffic") == "requests" for each in stated):
@@ -199,9 +202,8 @@ def _merged_metadata(parts: list[_Part], warnings: list[str]) -> Metadata:
             if nodes.setdefault(node := part.renamed.get(name, name), entry) != entry:
                 disputed.add(node)
     if disputed:
-        warnings.append(
-            f"The files disagree on the parameters of {plural(len(disputed), 'node')}: none are stated."
-        )
+        count = plural(len(disputed), "node")
+        warnings.append(f"The files disagree on the parameters of {count}: none are stated.")
     if agreed := {name: entry for name, entry in nodes.items() if name not in disputed}:
         metadata["nodes"] = agreed
     return metadata

@@ -48,3 +48,11 @@ class ReadOptions:
         for name in ("flows", "only", "exclude", "routes", "answered"):
             value = getattr(self, name)
             object.__setattr__(self, name, (value,) if isinstance(value, str | int) else tuple(value or ()))
+
+    def flags(self) -> list[str]:
+        """The flags that were given, of those that only some readers use."""
+        plain = ReadOptions(
+            join=self.join, only=self.only, exclude=self.exclude, sample_rate=self.sample_rate
+        )
+        names = (name for name, value in vars(self).items() if value not in (getattr(plain, name), None))
+        return [f"--{name.replace('_', '-').removesuffix('s')}" for name in names]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -67,10 +68,7 @@ def _narrowed(trace: Trace, options: ReadOptions) -> Trace:
         raise InputError(trace.name, "no request is left", "--exclude" if options.exclude else "--only")
     if not len(dropped):
         return trace
-    left = {
-        column: tuple(names[at] for at in np.flatnonzero(used[column][:-1]))
-        for column, names in columns.items()
-    }
+    left = {column: tuple(compress(names, used[column])) for column, names in columns.items()}
     numbers = {column: renumbering(names, left[column]) for column, names in columns.items()}
 
     def read() -> Iterator[Rows]:

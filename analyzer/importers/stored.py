@@ -20,6 +20,7 @@ from analyzer.support.files import discard, read_head, reason, scratch_file, wri
 ZIP, PARQUET = b"PK\x03\x04", b"PAR1"
 _STREAMS = re.compile(r"-|/dev/stdin|/(dev|proc/self)/fd/\d+")
 _PART = re.compile(r"part-(?:[mr]-)?\d{5}\b")
+_NO_DATA = re.compile(r"(^|/)(__MACOSX/|\.[^./]|_SUCCESS$)")
 _PIECE = 2**20
 
 
@@ -69,9 +70,8 @@ def dataset_parts(folder: Path) -> list[Path]:
     """The files of a table that Spark, Hive or DuckDB wrote as a folder. None for any other folder."""
     if (folder / "_delta_log").exists():  # It keeps files that are no longer part of the table.
         return []
-    files = sorted(
-        path for path in folder.rglob("*") if _is_data(path.relative_to(folder).parts) and path.is_file()
-    )
+    found = (path for path in folder.rglob("*") if _is_data(path.relative_to(folder).parts))
+    files = sorted(filter(Path.is_file, found))
     filled = [path for path in files if path.stat().st_size]
 
     def belongs(path: Path) -> bool:
@@ -116,11 +116,7 @@ def open_zip(path: Path) -> Iterator[zipfile.ZipFile]:
 
 def _members(path: Path, join: bool) -> list[Path]:
     with open_zip(path) as archive:
-        members = [
-            member
-            for member in archive.infolist()
-            if member.file_size and not re.search(r"(^|/)(__MACOSX/|\.[^./]|_SUCCESS$)", member.filename)
-        ]
+        members = [one for one in archive.infolist() if one.file_size and not _NO_DATA.search(one.filename)]
         names = [member.filename for member in members]
         if not members:
             raise InputError(path, "the zip archive holds no file with any content")

@@ -1,6 +1,7 @@
 """Names for endpoints, from paths and labels: `GET /orders/7?full=1` is `GET /orders/{id}`."""
 
 import re
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
@@ -134,7 +135,8 @@ def _are_ids(words: Counter[str]) -> bool:
 
 
 def _route(method: str, text: str, collapse: bool = True) -> Route:
-    text = without_secrets(text)  # Before names are counted, so that those which differ in a secret are one.
+    # Before names are counted, so that those which differ only in a secret or in a letter's form are one.
+    text = without_secrets(unicodedata.normalize("NFC", text))
     if not text or not (path := _PATH.fullmatch(text)):
         return (text or method,)
     segments = path[2].split("/")[1:] or [""]

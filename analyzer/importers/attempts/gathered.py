@@ -55,10 +55,7 @@ class Gathered:
         if attempts.is_empty():
             return
         if self._clock not in (None, attempts["start"].dtype):
-            cause = (
-                "its times are not written as those before it are: as numbers, or as dates with a zone or "
-                "without"
-            )
+            cause = "its times are not written as the earlier ones are: as numbers, or with a zone or without"
             raise InputError(sheet.name, cause)
         if not self._role:
             self._clock, self._role, self._layout = attempts["start"].dtype, role, self._files[-1]
@@ -71,16 +68,10 @@ class Gathered:
         if not {"endpoint", "method"}.isdisjoint(attempts.columns):
             blank = pl.repeat(None, len(attempts), dtype=pl.String, eager=True)
             asked = [attempts.get_column(name, default=blank) for name in ("endpoint", "method")]
-            attempts = _without(attempts, "method", "endpoint").with_columns(
-                endpoint=self._endpoints.number(*asked)
-            )
-        attempts = attempts.with_columns(
-            pl.col("start").to_physical(),
-            pl.col("line") + (len(self._files) - 1 << _FILE_SHIFT),
-            **{
-                name: self._numbered(name, attempts[name]) for name in self._names if name in attempts.columns
-            },
-        )
+            attempts = _without(attempts, "method").with_columns(endpoint=self._endpoints.number(*asked))
+        names = {name: self._numbered(name, attempts[name]) for name in self._names if name in attempts}
+        line = pl.col("line") + (len(self._files) - 1 << _FILE_SHIFT)
+        attempts = attempts.with_columns(pl.col("start").to_physical(), line, **names)
         if "tries" in attempts:
             several = (attempts["tries"] > 1) & attempts["latency"].is_not_null()
             self._retried += [attempts.filter(several)] * several.any()
@@ -94,8 +85,8 @@ class Gathered:
             return
         self._endings.observe(attempts)
         self._sorter.add(as_columns(attempts))
-        self._weight += (
-            float(attempts["weight"].fill_null(1).sum()) if "weight" in attempts else len(attempts)
+        self._weight += float(
+            attempts["weight"].fill_null(1).sum() if "weight" in attempts else len(attempts)
         )
         self._count += len(attempts)
 
@@ -125,11 +116,8 @@ class Gathered:
         self._marks |= {"request_id", "attempt"}
         self._keep(attempts)
         found = " or ".join(dict.fromkeys(map(show_duration, timers)))
-        how = (
-            f"an earlier try timed out if there is room for {found}, and else it failed"
-            if timers
-            else "nothing shows a timer, so the earlier tries failed"
-        )
+        timed = f"an earlier try timed out if there is room for {found}, and else it failed"
+        how = timed if timers else "nothing shows a timer, so the earlier tries failed"
         text = f"counts several attempts but does not time each, so their times are estimated: {how}"
         self.notes.add(text, Spot(self._place(lines["line"][0], ""), len(lines)))
 
@@ -143,9 +131,8 @@ class Gathered:
             tied = pl.DataFrame({key: columns[key].take(order[at]) for key in keys}, nan_to_null=True)
             ranks = pl.Series(list(self._names["client"])).rank("ordinal")
             tied = tied.with_columns(client=ranks.gather(tied["client"]))
-            order[at] = order[at][
-                tied.select(pl.arg_sort_by(keys, maintain_order=True)).to_series().to_numpy()
-            ]
+            among_ties = tied.select(pl.arg_sort_by(keys, maintain_order=True)).to_series()
+            order[at] = order[at][among_ties.to_numpy()]
         return order
 
     def _place(self, line: int, role: str) -> str:

@@ -13,6 +13,7 @@ from analyzer.importers.attempts.retries import FIRST, Linker
 from analyzer.importers.attempts.rows import Stored, for_storing, row_count
 from analyzer.importers.attempts.timers import UNKNOWN, Split, Timers
 from analyzer.importers.options import LOOKS_SAMPLED
+from analyzer.importers.tables.layout import OUTCOMES
 from analyzer.importers.tables.sheet import Spot
 from analyzer.support import limits, progress
 from analyzer.support.errors import InputError, quoted
@@ -38,10 +39,8 @@ class AttemptLog(Gathered):
             raise InputError(self._name, f"it has only {left_out}" if left_out else "it holds no request")
         self._choose_ending()
         columns = self._layout.layout.columns
-        linker, timers = (
-            Linker("request_id" in columns and columns["request_id"].vague and not self._retried),
-            Timers(),
-        )
+        linker = Linker("request_id" in columns and columns["request_id"].vague and not self._retried)
+        timers = Timers()
         origin = self._sorter.earliest if self._clock != pl.Float64 else None
         dated = origin is None and epoch_unit(self._sorter.earliest) == "s"
         endpoints, asked = self._name_endpoints()
@@ -59,19 +58,16 @@ class AttemptLog(Gathered):
                 self._signs.see_requests(window)
                 timers.observe(window.filter(pl.col("retry_of") == FIRST, pl.col("own_timer").is_not_nan()))
                 windows.append(kept := for_storing(window, self._endings.late, origin is not None))
-                rows, guessed, seq = (
-                    rows + row_count(kept),
-                    guessed + int(window["guessed"].sum()),
-                    seq + len(window),
-                )
+                rows += row_count(kept)
+                guessed += int(window["guessed"].sum())
+                seq += len(window)
                 advance(len(window))
         del self._sorter
         self._report(linker, guessed)
         clients, places = list(self._names["client"]), list(self._names["server"])
         splits = timers.splits(clients, self._endings.slowest())
-        nodes = order_nodes(
-            [*clients, *(name for each in splits.values() for name in each.names)], self._name
-        )
+        split_names = [name for split in splits.values() for name in split.names]
+        nodes = order_nodes([*clients, *split_names], self._name)
         servers = order_nodes(places, self._name)
         stored = Stored(
             windows,
@@ -130,11 +126,8 @@ class AttemptLog(Gathered):
     def _prepared(self, columns: Columns, origin: float | None, endpoints: np.ndarray) -> pl.DataFrame:
         """With what the `Linker` needs."""
         layout = self._layout.layout
-        ids_differ = (
-            "request_id" in layout.columns
-            and not layout.columns["request_id"].vague
-            and not layout.ids_repeat
-        )
+        ids = layout.columns.get("request_id")
+        ids_differ = ids is not None and not ids.vague and not layout.ids_repeat
         if len(repeats := find_repeats(columns, ids_differ)):
             self.notes.skipped["rows that repeat others"] += len(lines := np.unique(columns["line"][repeats]))
             text = "repeats an earlier row, as where two parts of a log overlap, and counts once"
@@ -149,16 +142,12 @@ class AttemptLog(Gathered):
         if "request_id" in self._marks:
             columns.setdefault("request_id", np.zeros(count, np.uint64))
         if "attempt" in self._marks:
-            columns["attempt"] = np.maximum(
-                columns.get("attempt", np.zeros(count, np.int16)) - self._first_number, 0
-            )
+            numbers = columns.get("attempt", np.zeros(count, np.int16))
+            columns["attempt"] = np.maximum(numbers - self._first_number, 0)
         window = pl.DataFrame(columns, nan_to_null=True)
         window = hidden.name_servers(window if self._endings.late else self._lengths.correct(window))
         window = self._endings.resolve(window.with_columns(endpoint=endpoints.take(columns["endpoint"])))
-        if (
-            window["guessed"].any()
-            and (lacking := window.filter("guessed", pl.col("fired").is_null())).height
-        ):
+        if window["guessed"].any() and len(lacking := window.filter("guessed", pl.col("fired").is_null())):
             cause = f"it does not show when the timer fired; {_NAME_THE_TIMER}"
             raise InputError(self._name, cause, self._place(lacking["line"][0], self._role))
         unknown = pl.col("guessed") & (not self._endings.bracketed())
@@ -189,14 +178,12 @@ class AttemptLog(Gathered):
                 self.notes.add(f"no request has the status {quoted(status)} that --answered names")
         if guessed:
             where = "just after the client's slowest reply in time"
-            where = (
-                where if self._endings.late or not self._ended else "where the client's other timeouts are"
+            if self._ended and not self._endings.late:
+                where = "where the client's other timeouts are"
+            cause = (
+                f"{plural(guessed, 'timeout')} of unknown timer: the log does not show when the timer fired"
             )
-            self.notes.add(
-                f"{plural(guessed, 'timeout')} of unknown timer: the log does not show when the timer "
-                f"fired, so it "
-                f"is put {where}; {_NAME_THE_TIMER}"
-            )
+            self.notes.add(f"{cause}, so it is put {where}; {_NAME_THE_TIMER}")
 
     def _metadata(self, linker: Linker) -> Metadata:
         metadata = {key: value for file in reversed(self._files) for key, value in file.metadata.items()}
@@ -216,18 +203,10 @@ class AttemptLog(Gathered):
         if not any(file.layout.tool or file.settled.get("outcomes") for file in self._files):
             metadata["timeouts_shown"] = False
             columns = self._layout.layout.columns
-            empty = [
-                columns[role].header for role in ("timed_out", "status", "error", "ok") if role in columns
-            ]
-            cause = (
-                f"the column {quoted(empty[0])} is empty"
-                if empty
-                else "no column says which requests timed out"
-            )
-            self.notes.add(
-                f"{cause}, so the log cannot show whether any timer fired; if a column says so, name it with "
-                "--column timed_out=NAME"
-            )
+            empty = [quoted(columns[role].header) for role in OUTCOMES if role in columns]
+            cause = f"the column {empty[0]} is empty" if empty else "no column says which requests timed out"
+            step = "if a column says so, name it with --column timed_out=NAME"
+            self.notes.add(f"{cause}, so the log cannot show whether any timer fired; {step}")
         return metadata
 
     def _about_timers(
@@ -244,16 +223,14 @@ class AttemptLog(Gathered):
                 nodes.setdefault(clients[client], {}).setdefault("timeouts", {})[endpoints[endpoint]] = timer
         if splits:
             client, split = next(iter(splits.items()))
-            lengths = " and ".join(
-                "an unknown time" if each == UNKNOWN else show_duration(each) for each in split.timers
+            shown = (
+                "an unknown time" if timer == UNKNOWN else show_duration(timer) for timer in split.timers
             )
+            lengths = " and ".join(shown)
             others = f", and {plural(len(splits) - 1, 'more client')} likewise" if len(splits) > 1 else ""
             self.notes.add(
-                f"{quoted(clients[client])} has several timers, of {lengths}{others}. Each timer is "
-                f"shown as a client "
-                "of its own, and requests that show no timer stay under the plain name"
+                f"{quoted(clients[client])} has several timers, of {lengths}{others}. Each timer is shown as "
+                "a client of its own, and requests that show no timer stay under the plain name"
             )
-        unknown = sorted(
-            splits[each].names[0] if each in splits else clients[each] for each in timers.unknown()
-        )
+        unknown = sorted(splits[at].names[0] if at in splits else clients[at] for at in timers.unknown())
         return {key: value for key, value in (("nodes", nodes), ("unknown_timers", unknown)) if value}

@@ -23,14 +23,13 @@ def find_repeats(window: Columns, ids_differ: bool) -> np.ndarray:
         later = later[(one == other) | ((one != one) & (other != other))]
     sure = np.zeros(len(later), bool)
     if ids_differ and "request_id" in window:
-        sure = (window["request_id"][later] == window["request_id"][later - 1]) & (
-            window["request_id"][later] != 0
-        )
+        ids = window["request_id"]
+        sure = (ids[later] == ids[later - 1]) & (ids[later] != 0)
     if len(later) - np.count_nonzero(sure) < _LEAST_RUN:
         return later[sure]
     lines, line, distance = window["line"], pl.col("line"), pl.col("distance")
     pairs = pl.DataFrame(
-        {"line": lines[later], "distance": lines[later] - lines[later - 1], "start": starts[later]}
+        {"line": lines[later], "distance": np.diff(lines)[later - 1], "start": starts[later]}
     )
     runs = (
         pairs.filter(distance >= _LEAST_RUN)
@@ -48,7 +47,6 @@ def find_repeats(window: Columns, ids_differ: bool) -> np.ndarray:
     ordered = np.sort(lines) if len(runs) else lines
     low, high = runs["low"].to_numpy(), runs["high"].to_numpy()
     dense = 2 * runs["count"].to_numpy() >= ordered.searchsorted(high, "right") - ordered.searchsorted(low)
-    inside = np.sort(low[dense]).searchsorted(lines[later], "right") > np.sort(high[dense]).searchsorted(
-        lines[later]
-    )
+    begun = np.sort(low[dense]).searchsorted(lines[later], "right")
+    inside = begun > np.sort(high[dense]).searchsorted(lines[later])
     return later[sure | inside]

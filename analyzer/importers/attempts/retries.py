@@ -124,19 +124,20 @@ def _by_id(attempts: pl.DataFrame, old: int) -> Links:
     earlier, later = ((packed[at] & low).astype(np.int64) for at in (pairs, pairs + 1))
     same = (keys[earlier] == keys[later]) & (ids[later] != 0) & (later >= old)
     earlier, later = earlier[same], later[same]
+    before = np.full(len(ids), FIRST)
     if "attempt" in attempts.columns:
         numbers = attempts["attempt"].to_numpy()
         follows = numbers[later] > numbers[earlier]
-        reused = later[numbers[later] == 0]
-    else:
-        unanswered = (attempts["timed_out"] | attempts["failed"]).to_numpy()[earlier]
-        ended = attempts["until"].to_numpy()[earlier] <= attempts["start"].to_numpy()[later] + _EARLY
-        cancelled = attempts["cancelled"].to_numpy()
-        follows = np.where(ended, unanswered, cancelled[earlier] | cancelled[later])
-        reused = later[~follows]
-    before = np.full(len(ids), FIRST)
-    before[later[follows]] = earlier[follows]
-    return Links(before, "id", reused)
+        before[later[follows]] = earlier[follows]
+        return Links(before, "id", later[numbers[later] == 0])
+    from analyzer.importers.attempts.pairing import repeated_attempts  # It imports numba, which is slow.
+
+    rows = (packed[np.union1d(pairs[same], pairs[same] + 1)] & low).astype(np.int64)
+    own = attempts[rows].select("start", "until", ~(pl.col("timed_out") | pl.col("failed")), "cancelled")
+    start, end, won, cancelled = (column.to_numpy(writable=True) for column in own)
+    found = repeated_attempts(keys[rows].astype(np.int64), start, end, won, cancelled, np.inf)
+    before[rows] = np.where((found == FIRST) | (rows < old), FIRST, rows[found])
+    return Links(before, "id", later[before[later] == FIRST])
 
 
 def _by_number(attempts: pl.DataFrame, old: int) -> Links:

@@ -52,9 +52,8 @@ def _dense_in_trouble(window: pl.DataFrame) -> bool:
     if len(first) <= _BLOCK:
         return False
     blocks = (len(first) - 1) // _BLOCK
-    troubled = (
-        (first["timed_out"] | first["failed"]).to_numpy()[: blocks * _BLOCK].reshape(-1, _BLOCK).mean(axis=1)
-    )
+    unanswered = (first["timed_out"] | first["failed"]).to_numpy()
+    troubled = unanswered[: blocks * _BLOCK].reshape(-1, _BLOCK).mean(axis=1)
     took = np.diff(first["start"].to_numpy()[::_BLOCK])
     bad = np.flatnonzero(troubled > 0.7)
     for run in np.split(bad, np.flatnonzero(np.diff(bad) > _BLOCKS_AROUND) + 1) if len(bad) else ():

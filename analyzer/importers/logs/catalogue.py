@@ -11,9 +11,8 @@ from analyzer.importers.tables.sheet import Sheet
 from analyzer.importers.tables.text import top_lines
 from analyzer.support.errors import InputError, quoted
 
-SPAN_KEYS = tuple(
-    key + only for key in ("otlp", "jaeger", "zipkin", "spans") for only in ("", "-server", "-all")
-)
+_SPANS = ("otlp", "jaeger", "zipkin", "spans")
+SPAN_KEYS = tuple(key + only for key in _SPANS for only in ("", "-server", "-all"))
 _TABLES = ("table", "csv", "tsv", "jsonl")
 _ALIASES = {"istio": "envoy", "jtl": "jmeter", "iis": "w3c", "cloudfront": "w3c", "ltsv": "nginx"}
 _MAGIC_BYTES = 512
@@ -22,9 +21,8 @@ _MAGIC_BYTES = 512
 @cache
 def descriptions() -> tuple[Format | Refusal, ...]:
     names = sorted(module.name for module in pkgutil.iter_modules(formats.__path__))
-    return tuple(
-        each for name in names for each in importlib.import_module(f"{formats.__name__}.{name}").FORMATS
-    )
+    modules = (importlib.import_module(f"{formats.__name__}.{name}") for name in names)
+    return tuple(description for module in modules for description in module.FORMATS)
 
 
 def keys() -> list[str]:

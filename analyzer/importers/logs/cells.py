@@ -25,16 +25,18 @@ def is_tunnel(status: pl.Expr, method: pl.Expr) -> pl.Expr:
     return (status == "101") | ((method == "CONNECT") & (status == "200"))
 
 
+def first_of(*cases: tuple[pl.Expr, pl.Expr] | pl.Expr) -> pl.Expr:
+    """The value of the first pair whose test holds. The last case has no test."""
+    case = cases[0]
+    return pl.when(case[0]).then(case[1]).otherwise(first_of(*cases[1:])) if isinstance(case, tuple) else case
+
+
 def reply(status: pl.Expr) -> pl.Expr:
     """An HTTP status that somebody else sent, so that a 504 tells of their timer and not of this log's."""
-    return (
-        pl.when(status.is_in(["408", "460", "499", "504", "524"])).then("failed " + status).otherwise(status)
-    )
+    return first_of((status.is_in(["408", "460", "499", "504", "524"]), "failed " + status), status)
 
 
 def failure(status: pl.Expr, message: pl.Expr | None = None) -> pl.Expr:
     """For an attempt that did not succeed: the reply that it got, or else what the error's `message` says."""
-    unanswered = (
-        FAILED if message is None else pl.when(says_timeout(message)).then(TIMED_OUT).otherwise(FAILED)
-    )
-    return pl.when(status.str.contains(r"^[45]\d\d$")).then(reply(status)).otherwise(unanswered)
+    unanswered = FAILED if message is None else first_of((says_timeout(message), TIMED_OUT), FAILED)
+    return first_of((status.str.contains(r"^[45]\d\d$"), reply(status)), unanswered)

@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, islice
 from typing import Any, NamedTuple
-from xml.parsers import expat
+from xml.parsers.expat import ErrorString, ExpatError, ParserCreate
 
 import polars as pl
 
+from analyzer.importers.tables.json_lines import TRIMMED, at, frame_of
 from analyzer.importers.tables.json_records import decoded
 from analyzer.importers.tables.text import Text
 from analyzer.support import limits
@@ -23,13 +24,6 @@ _WRAPPING = re.compile(
     re.I,
 )
 """Declarations, since runs may be appended; and characters that tools write though XML forbids them."""
-
-
-def at(item: Any, *keys: str) -> Any:
-    """The value under the keys, or None where the document has another shape."""
-    for key in keys:
-        item = item.get(key) if isinstance(item, dict) else None
-    return item
 
 
 def each(item: Any, *keys: str) -> list[dict[str, Any]]:
@@ -53,17 +47,7 @@ class JsonDocuments(NamedTuple):
 
 def _frames(records: Iterator[tuple[int, Record]], wanted: Sequence[str]) -> Iterator[pl.DataFrame]:
     while batch := list(islice(records, _BATCH)):
-        columns = [
-            pl.Series(name, [_cell(record.get(name)) for _, record in batch], pl.String) for name in wanted
-        ]
-        yield pl.DataFrame([pl.Series("line", [line for line, _ in batch]), *columns])
-
-
-def _cell(value: object) -> str | None:
-    if value is None or isinstance(value, dict | list):
-        return None
-    text = str(value).strip()
-    return (text if text.isascii() else text.encode(errors="replace").decode()) or None
+        yield frame_of(batch, {tuple(name.split(".")): name for name in wanted}).with_columns(TRIMMED)
 
 
 @dataclass
@@ -87,7 +71,7 @@ class Xml(NamedTuple):
         return _frames(((element.line, element.attributes) for element in elements), wanted)
 
     def _outermost(self, text: Text) -> Iterator[Element]:
-        file, parser = text.file, expat.ParserCreate("utf-8")
+        file, parser = text.file, ParserCreate("utf-8")
         done: list[Element] = []
         opened: list[Element] = []
         depth, above = 0, text.first.line - 1
@@ -114,13 +98,11 @@ class Xml(NamedTuple):
         for block in text.blocks(limits.DOCUMENT_BYTES):
             try:
                 parser.Parse(_WRAPPING.sub(b"", block.data))
-            except expat.ExpatError as error:
+            except ExpatError as error:
                 line = above + error.lineno
                 if not block.open_ended:
                     doctype = b"<!DOCTYPE" in block.data.split(b"\n")[max(line - block.line, 0)]
-                    cause = (
-                        "it has a DOCTYPE, which is not read" if doctype else expat.ErrorString(error.code)
-                    )
+                    cause = "it has a DOCTYPE, which is not read" if doctype else ErrorString(error.code)
                     raise InputError(file.name, f"not valid XML: {cause}", f"line {line:,}") from None
             yield from done
             done.clear()

@@ -38,6 +38,7 @@ COMMON_COLUMNS = {
 _ASK = "pass the log's layout with --log-format"
 _ERROR_LOG = r"\d{4}/\d\d/\d\d [\d:]{8} \[[a-z]+\] "
 """In a container, nginx writes both of its logs to one stream."""
+_START = '[$time_local] "$request" $status $body_bytes_sent'
 _INGRESS = (
     ' "$http_referer" "$http_user_agent" $request_length $request_time [$proxy_upstream_name] {}'
     "$upstream_addr $upstream_response_length $upstream_response_time $upstream_status"
@@ -128,10 +129,9 @@ def layout_of(head: str, file: Sheet, guess: Guess) -> LineLayout:
     if not (lines := re.findall(COMBINED, head, re.M)):
         raise InputError(file.name, f"its lines are not in the combined format of nginx and Apache; {_ASK}")
     ingress = re.match(rf" {_QUOTED} {_QUOTED} \d+ \d+\.\d{{3}} \[[^\]]*\] (\[[^\]]*\] )?", lines[0][-1])
-    tail, assumed = (
-        (_INGRESS.format("[$other] " if ingress[1] else ""), "") if ingress else _tail(lines, guess)
-    )
-    return LineLayout('[$time_local] "$request" $status $body_bytes_sent' + tail, assumed)
+    if ingress:
+        return LineLayout(_START + _INGRESS.format("[$other] " if ingress[1] else ""))
+    return _guessed(lines, guess)
 
 
 def _as_configured(layout: str) -> str:
@@ -145,19 +145,18 @@ def _as_configured(layout: str) -> str:
     return layout.strip().replace("\\t", "\t").replace('\\"', '"')
 
 
-def _tail(lines: list[tuple[str, ...]], guess: Guess) -> tuple[str, str]:
-    """The layout of what follows the size in most lines, and what is assumed in it."""
+def _guessed(lines: list[tuple[str, ...]], guess: Guess) -> LineLayout:
+    """The combined format, with the tail that most of these lines have."""
     field = re.compile(rf" (\w+[=:]|\d+/(?=\d+\b))?({_QUOTED}|{_LIST})")  # The second key is of %T/%D.
     split = [(*start, field.findall(tail[:2000])) for *start, tail in lines]
     width = Counter(len(line[-1]) for line in split).most_common(1)[0][0]
-    clocks, statuses, sizes, tails = map(
-        list, zip(*(line for line in split if len(line[-1]) == width), strict=True)
-    )
+    alike = [line for line in split if len(line[-1]) == width]
+    clocks, statuses, sizes, tails = map(list, zip(*alike, strict=True))
     named = [_BY_KEY.get(key[:-1], "") for key, _ in tails[0]]
     unknown = {at: [tail[at][1].strip('"') for tail in tails] for at in range(width) if not named[at]}
     guessed, assumed = guess(Sample(clocks, statuses, sizes, unknown, named))
-    layout = ""
+    layout = _START
     for at in range(max([-1, *guessed, *(at for at in range(width) if named[at])]) + 1):
         key, quote = re.sub(r"\d+/", "${other}/", tails[0][at][0]), '"' * tails[0][at][1].startswith('"')
         layout += f" {key}{quote}${named[at] or guessed.get(at, 'upstream_other')}{quote}"
-    return layout, assumed
+    return LineLayout(layout, assumed)

@@ -23,22 +23,21 @@ def read_log(
     tests = [test for test in (form.keep, *form.left_out.values()) if test is not None]
     kept = [name for test in tests for name in test.meta.root_names()]
     wanted = list(dict.fromkeys([*(name for names in roots.values() for name in names), *kept, *form.needs]))
+    headers = {role: names[0] if names else role for role, names in roots.items()}
+    optional = ("grpc_status", "tries")
     columns = {
-        role: Column(
-            at, roots[role][0] if roots[role] else role, each.unit, optional=role in ("grpc_status", "tries")
-        )
-        for at, (role, each) in enumerate(fields.items())
+        role: Column(0, headers[role], fields[role].unit, optional=role in optional) for role in fields
     }
     if form.shared_ids and "request_id" in columns and "attempt" not in columns:
         columns["request_id"] = columns["request_id"]._replace(vague=True)
     ending = "reply" if "reply" in file.options.columns else "gave_up"
     if_empty = form.if_empty or f"it was read as {form.name}, but holds no request; {form.record}"
-    file.layout = Layout(
-        False, columns, ending, True, form.key.partition("-")[0], form.shared_ids, if_empty, form.backoff
-    )
+    file.layout = Layout(False, columns, ending, True, form.key, form.shared_ids, if_empty, form.backoff)
     file.metadata.update(form.metadata, source_format=form.name, blind_spots=list(form.blind_spots))
     for warning in form.warnings:
         file.notes.add(warning)
+    if file.options.time_unit and flagged.isdisjoint((*_TIMES, "timeout")):
+        file.notes.add(f"--time-unit changed nothing, since the units of {form.name} are known")
 
     def frames() -> Iterator[pl.DataFrame]:
         for frame in read(wanted):
@@ -52,9 +51,8 @@ def read_log(
         if len(frame := sheet.cells):
             frame = form.reshape(frame, sheet) if form.reshape else frame
             cells = {role: fields[role].cells for role in columns}
-            sheet.cells = frame.with_columns(**cells).select(
-                "line", *cells, *{"shift", "before", "stays"} & {*frame.columns}
-            )
+            added = {"shift", "before", "stays"}.intersection(frame.columns)
+            sheet.cells = frame.with_columns(**cells).select("line", *cells, *added)
             _name_columns(sheet, frame, roots)
             _refuse_empty(sheet, form, flagged)
         yield sheet
@@ -100,9 +98,8 @@ def _refuse_empty(sheet: Sheet, form: Format, flagged: set[str]) -> None:
         if sheet.whole and len(sheet.cells) == sheet.cells[role].null_count() > 0:
             header = quoted(column.header)
             if role in flagged and role not in OUTCOMES:
-                raise InputError(
-                    sheet.name, f"no request of this {form.name} has a field {header}", "--column"
-                )
+                cause = f"no request of this {form.name} has a field {header}"
+                raise InputError(sheet.name, cause, "--column")
             if role in _TIMES:
                 cause = f"it was read as {form.name}, but no request has {header}; {form.record}"
                 raise InputError(sheet.name, f"{cause}, or pass --format table")

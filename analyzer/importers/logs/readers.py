@@ -42,10 +42,8 @@ class Delimited(NamedTuple):
 
     def _header(self, text: Text) -> Row:
         """Where the rows start with no header above them, its `line` is the one before the text."""
-        rows, before = (
-            list(top_rows(text, lambda name: plain_name(name) == plain_name(self.mark))),
-            text.first.line - 1,
-        )
+        rows = list(top_rows(text, lambda name: plain_name(name) == plain_name(self.mark)))
+        before = text.first.line - 1
         if header := next((row for row in rows if row.known), None):
             above = (row for row in rows if row.line < header.line and len(row.fields) == len(header.fields))
             appended = self.unnamed and any(row.fields[0].isdigit() for row in above)
@@ -92,9 +90,7 @@ class Pattern(NamedTuple):
                 file.open_line = block.line
             if missed.any():
                 odd = rows.filter(missed).with_columns(pl.col("text").str.strip_chars())
-                known = "|".join(
-                    ["^$", *(f"^{re.escape(start)}" for start in REMARKS), *filter(None, [self.others])]
-                )
+                known = "|".join(filter(None, [f"^(?:$|{'|'.join(REMARKS)})", self.others]))
                 file.note_unreadable(odd.filter(~pl.col("text").str.contains(known))["line"])
             found = found.with_columns(pl.when(pl.all() != "").then(pl.all()))
             yield found.with_columns(line=rows["line"]).filter(~missed)
@@ -108,6 +104,4 @@ def _groups(lines: pl.Series, pattern: str, file: Sheet) -> pl.DataFrame:
     try:
         return lines.str.extract_groups(pattern).struct.unnest()
     except pl.exceptions.PolarsError:
-        raise InputError(
-            file.name, "its format is too long, or has none of the fields that are needed"
-        ) from None
+        raise InputError(file.name, "its layout is too long, or has no field that is needed") from None

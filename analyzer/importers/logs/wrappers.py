@@ -28,6 +28,8 @@ _LIKELY_PREFIX = rf"^(?:{_STERN}|{_COMPOSE})?(?:{_STAMP} (?:\{{[a-z_][^}}]*\}} +
 _FIELD = re.compile(r"(?i)@?(?:log|line|message|content|body|_raw|_source|(?:text|json).?payload)")
 """The names of the field or the column that holds the line."""
 _HAS_A_TIME = re.compile(r'\d\d:\d\d:\d\d|\d{10}|^\{\s*"')
+_LOKI = r'[^\[]*"resultType"\s*:\s*"streams"'
+"""The answer of its API, in which a stream's `values` are pairs of a time and a line."""
 _MOST_LAYERS = 4
 """Such as CRI's prefix, in Fluent Bit's JSON, in Elasticsearch's hits."""
 
@@ -87,7 +89,7 @@ def _stripped(text: Text, prefix: str) -> Lines:
 
 
 def _in_column(text: Text) -> Lines | None:
-    rows = list(top_rows(text, _FIELD.fullmatch)) if _FIELD.search(text.head) else []
+    rows = top_rows(text, _FIELD.fullmatch)
     if not (header := next((row for row in rows if row.known), None)):
         return None
     # The other rows are split as the header is, whatever the lines within them hold.
@@ -103,11 +105,11 @@ def _in_column(text: Text) -> Lines | None:
 
 
 def _in_json(text: Text) -> Lines | None:
-    if re.match(
-        r'[^\[]*"resultType"\s*:\s*"streams"', text.head
-    ):  # Loki's API gives each line with its time.
+    if re.match(_LOKI, text.head):
         return _field(text, "values", list[list[Any]], "\n")
-    records = first_records(text) if _FIELD.search(text.head) else []
+    if not any(map(_FIELD.fullmatch, set(re.findall(r'"([@\w]+)"\s*:', text.head[: 2**14])))):
+        return None
+    records = first_records(text)
     names = list({".".join(keys) for record in records for keys in leaves(record)})
     for key in filter(_FIELD.fullmatch, dict.fromkeys(key for record in records for key in record)):
         lines = [record[key] for record in records if isinstance(record.get(key), str)]

@@ -120,9 +120,8 @@ def attributes(
 
 def of_mappings(mappings: Sequence[dict[str, Any]]) -> Attributes:
     values = list(chain.from_iterable(map(dict.values, mappings)))
-    return attributes(
-        map(len, mappings), chain.from_iterable(mappings), lambda places: [text(values[at]) for at in places]
-    )
+    keys = chain.from_iterable(mappings)
+    return attributes(map(len, mappings), keys, lambda places: [text(values[at]) for at in places])
 
 
 def text(value: object) -> str | None:
@@ -170,9 +169,8 @@ def as_rows(batch: Batch, answered: Collection[str]) -> pl.DataFrame:
     """Of the attributes' values, only names, addresses and paths are kept."""
     nothing = pl.lit(None, pl.String)
     given = {name: getattr(batch, name) for name in ("trace", "id", "parent", "name", "service", "replica")}
-    frame = pl.DataFrame(
-        given | {"kind": batch.kind, "start": batch.start, "end": batch.end, "failed": batch.failed}
-    ).with_columns(
+    given |= {name: getattr(batch, name) for name in ("kind", "start", "end", "failed")}
+    frame = pl.DataFrame(given).with_columns(
         **_by_role(batch.attributes, len(batch.start)),
         state=nothing if batch.state is None else batch.state,
         remote=nothing if batch.peer is None else batch.peer,
@@ -188,9 +186,8 @@ def as_rows(batch: Batch, answered: Collection[str]) -> pl.DataFrame:
         | ~pl.col("error").is_in(["false", "False", "0"]).fill_null(True),
     )
     frame = _with_messages(frame, batch)
-    kind = pl.col("tagged_kind").replace_strict(
-        {kind.name.lower(): int(kind) for kind in Kind}, default=pl.col("kind"), return_dtype=pl.Int8
-    )
+    numbers = {kind.name.lower(): int(kind) for kind in Kind}
+    kind = pl.col("tagged_kind").replace_strict(numbers, default=pl.col("kind"), return_dtype=pl.Int8)
     host, port = pl.col("host"), pl.col("port")
     url = pl.col("url").str.replace(CREDENTIALS, "://").str.split("?").list.first()
     is_try = pl.col("tries").is_not_null() | pl.col("name").str.starts_with("Attempt.")
@@ -239,25 +236,18 @@ def _by_role(found: Attributes, count: int) -> dict[str, pl.Series | pl.Expr]:
 def _with_messages(frame: pl.DataFrame, batch: Batch) -> pl.DataFrame:
     rows = frame["failed"].arg_true()
     own = texts(" , ".join(str(each) for each in batch.messages(row) if each) for row in rows)
-    tagged = pl.concat_str(
-        "error", "error_type", "error_kind", "error_text", separator=" , ", ignore_nulls=True
-    )
+    tagged = pl.concat_str("^error(_type|_kind|_text)?$", separator=" , ", ignore_nulls=True)
     message = pl.col("message")
-    told = (
-        frame[rows]
-        .select(message=tagged + " , " + own)
-        .select(
-            late=says_timeout(message),
-            left=message.str.contains("(?i)cancell?ed|AbortError"),
-            # urllib3 retries inside one span, and names the timer of each try.
-            several=message.str.contains("Max retries exceeded", literal=True),
-            timer=message.str.extract(r"read timeout=([\d.]+)").cast(pl.Float32, strict=False),
-        )
+    failures = frame[rows].select(message=(tagged + " , " + own).str.normalize("NFKC"))
+    told = failures.select(
+        late=says_timeout(message),
+        left=message.str.contains("(?i)cancell?ed|AbortError"),
+        # urllib3 retries inside one span, and names the timer of each try.
+        several=message.str.contains("Max retries exceeded", literal=True),
+        timer=message.str.extract(r"read timeout=([\d.]+)").cast(pl.Float32, strict=False),
     )
-    return frame.with_columns(
-        pl.repeat(None, len(frame), dtype=each.dtype, eager=True).scatter(rows, each).alias(each.name)
-        for each in told
-    )
+    blank = told.clear(len(frame))
+    return frame.with_columns(blank[column.name].scatter(rows, column) for column in told)
 
 
 def _hashed(name: str) -> pl.Expr:
@@ -271,11 +261,8 @@ def _said(answered: Collection[str]) -> pl.Expr:
     names = [word.upper() for word in answered]
     names += [str(code) for code, word in enumerate(_GRPC.split()) if word in names]
     pattern = "|".join(re.escape(word).replace("X", "[X0-9]") for word in names)
-    accepted = (
-        pl.any_horizontal(pl.col("status", "grpc").str.contains(f"^(?:{pattern})$"))
-        if names
-        else pl.lit(False)
-    )
+    named = pl.col("status", "grpc").str.contains(f"^(?:{pattern})$")
+    accepted = pl.any_horizontal(named) if names else pl.lit(False)
     rules = (
         (
             flags.str.contains(r"\b(?:UT|SI|DT|UMSDR)\b") | grpc.is_in(["4", "DEADLINE_EXCEEDED"]),
@@ -291,9 +278,8 @@ def _said(answered: Collection[str]) -> pl.Expr:
         (status.is_not_null(), Said.STATUS),
         (pl.col("method").is_not_null() & grpc.is_null(), Said.NO_STATUS),
     )
-    return pl.coalesce(*(pl.when(test).then(int(said)) for test, said in rules), int(Said.NOTHING)).cast(
-        pl.Int8
-    )
+    fitting = (pl.when(test).then(int(said)) for test, said in rules)
+    return pl.coalesce(*fitting, int(Said.NOTHING)).cast(pl.Int8)
 
 
 def _weight() -> pl.Expr:
@@ -301,7 +287,6 @@ def _weight() -> pl.Expr:
     digits = pl.coalesce("state", "tagged_state").str.extract(r"\bot\W+(?:[^,]*;)?th:([0-9a-f]{1,14})\b")
     threshold = digits.str.pad_end(14, "0").str.to_integer(base=16)
     share = pl.when(pl.col("sampler") == "probabilistic").then(pl.col("share").cast(pl.Float64, strict=False))
-    weight = pl.coalesce(
-        2.0**56 / (2**56 - threshold), 1 / share, pl.col("one_in").cast(pl.Float64, strict=False)
-    )
+    one_in = pl.col("one_in").cast(pl.Float64, strict=False)
+    weight = pl.coalesce(2.0**56 / (2**56 - threshold), 1 / share, one_in)
     return pl.when(weight.is_between(1, 1e9)).then(weight)

@@ -92,16 +92,14 @@ def narrowed(trace: Trace, spans: Spans, options: ReadOptions) -> Trace:
 
     def matching(patterns: Sequence[str], flag: str) -> np.ndarray:
         marks, found = np.zeros(len(names), bool), np.zeros(len(root), bool)
-        marks[
-            [at for each in patterns for at in named(each, names, flag, trace.name, "operation or service")]
-        ] = True
+        for pattern in patterns:
+            marks[named(pattern, names, flag, trace.name, "operation or service")] = True
         marks = marks[:count] | marks[count:][spans.service_of]
         found[root[marks[visits.operation]]] = found[root[attempts.visit[marks[attempts.operation]]]] = True
         return found[root]
 
-    kept = ~matching(options.exclude, "--exclude") & (
-        matching(options.only, "--only") if options.only else True
-    )
+    wanted = matching(options.only, "--only") if options.only else True
+    kept = wanted & ~matching(options.exclude, "--exclude")
     if not (left := int(kept[attempts.visit].sum())):
         raise InputError(trace.name, "no call is left", "--exclude" if options.exclude else "--only")
     if kept.all():

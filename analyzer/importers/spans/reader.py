@@ -25,13 +25,8 @@ from analyzer.trace.metadata import Metadata
 from analyzer.trace.trace import Trace
 
 _KINDS = {"": "client spans", "server": "server spans", "all": "spans of all kinds"}
-_JSON = {
-    telling.OTLP: otlp,
-    telling.JAEGER: jaeger,
-    telling.ZIPKIN: zipkin,
-    telling.PYTHON: console,
-    telling.GO: console,
-}
+_JSON = {telling.OTLP: otlp, telling.JAEGER: jaeger, telling.ZIPKIN: zipkin}
+_JSON |= dict.fromkeys((telling.PYTHON, telling.GO), console)
 
 _BATCH_BYTES = 4 * BLOCK_BYTES
 """Of JSON. Decoding holds the GIL, so a second thread would only get in its way."""
@@ -76,9 +71,8 @@ def read_typed(
     if "callee" in schema.names and "event" in schema.names:
         return stored.read(pa.Table.from_batches(batches, schema), metadata, name, options)
     file = Sheet(name, options, OF_A_TOOL, noun="row")
-    return _read(
-        table.typed_batches(batches, schema.names, file), telling.TABLE, Repairs(name, file.notes), options
-    )
+    spans = table.typed_batches(batches, schema.names, file)
+    return _read(spans, telling.TABLE, Repairs(name, file.notes), options)
 
 
 def _read(batches: Iterator[Batch], form: Form, repairs: Repairs, options: ReadOptions) -> Trace:
@@ -95,12 +89,9 @@ def _read(batches: Iterator[Batch], form: Form, repairs: Repairs, options: ReadO
         if any_span and only != "all":
             cause += "; " + f"to read its server spans pass --format {form.key}-server, and " * (not only)
             cause += f"to read all its spans pass --format {form.key}-all"
-        raise InputError(
-            repairs.source, ". ".join([cause, *(each[:-1] for each in show_skipped(repairs.notes.skipped))])
-        )
-    blind_spots = [
-        "A timeout shows only in a span's status, in the words of its error, or as a cancellation."
-    ]
+        skipped = (sentence[:-1] for sentence in show_skipped(repairs.notes.skipped))
+        raise InputError(repairs.source, ". ".join([cause, *skipped]))
+    blind_spots = ["A timeout shows only in a span's status or its error's words, or as a cancellation."]
     if options.sample_rate is None and (spans.visits.weight == 1).all():
         blind_spots.append("If traces were sampled, they show only part of the load: pass --sample-rate.")
     blind_spots += ["A call counts once for each span that it has."] * (only == "all")

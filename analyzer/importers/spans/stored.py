@@ -74,10 +74,9 @@ def write(trace: Trace, output: Path) -> int:
     metadata = {**trace.metadata, **provenance(trace), "format": 3}
     metadata["spans"] = {"origin_us": spans.origin // 1000, "repairs": spans.repairs}
     table = rows.to_arrow(compat_level=pl.CompatLevel.oldest())
+    table = table.replace_schema_metadata({KEY: format_metadata(metadata)})
     with atomic(output) as temporary, temporary.open("wb") as file:
-        pq.write_table(
-            table.replace_schema_metadata({KEY: format_metadata(metadata)}), file, compression="zstd"
-        )
+        pq.write_table(table, file, compression="zstd")
     return len(rows)
 
 
@@ -109,9 +108,8 @@ def _spans(rows: pl.DataFrame, origin: int, repairs: dict[str, int]) -> Spans:
 
     asked = pl.concat([sent.select("endpoint", node="callee"), served.select("endpoint", "node")])
     operations = asked.unique().sort("node", "endpoint").with_row_index()
-    operation = asked.join(operations, ["node", "endpoint"], "left", maintain_order="left")[
-        "index"
-    ].to_numpy()
+    numbered = asked.join(operations, ["node", "endpoint"], "left", maintain_order="left")
+    operation = numbered["index"].to_numpy()
     service_of, services = coded(operations["node"])
     address, addresses = coded(sent["server"])
     visits = Visits(
@@ -134,16 +132,8 @@ def _spans(rows: pl.DataFrame, origin: int, repairs: dict[str, int]) -> Spans:
         previous=link(sent["retry_of"], 0, count),
         shown=code(sent["mark"], _SHOWN),
     )
-    spans = Spans(
-        visits,
-        attempts,
-        tuple(services),
-        tuple(operations["endpoint"]),
-        service_of,
-        tuple(addresses),
-        origin,
-        repairs,
-    )
+    names = tuple(operations["endpoint"])
+    spans = Spans(visits, attempts, tuple(services), names, service_of, tuple(addresses), origin, repairs)
     sound = (
         count and len(services) <= limits.SERVICES and not any(asked.null_count().row(0)),
         np.array_equal(np.r_[sent["seq"], served["seq"]], np.arange(count + len(served)))

@@ -110,10 +110,7 @@ def _parsed(sheet: Sheet, role: str, text: pl.Series) -> pl.Series:
             continue
         alike = left & text.str.contains(spelling.pattern).fill_null(False)
         if zone not in (None, spelling.zone):
-            cause = (
-                "does not give its time zone as the dates above do; give all an offset such as +01:00, or "
-                "none"
-            )
+            cause = "does not give its time zone as the dates above do; give all an offset, or none"
             sheet.refuse(alike, role, cause)
         zone, form = spelling.zone, spelling.format
         sheet.metadata.setdefault("utc_offset", _utc_offset(text[left.arg_max() or 0], spelling))
@@ -152,9 +149,8 @@ def _spelling(cell: str) -> _Spelling | None:
             start, form, rest = f"^{day}{clock}", day_format + clock_format, cell[match.end() :]
             if "%M" in form and (offset := _OFFSET.fullmatch(rest)):
                 before, after = offset[1], offset[2] or ""
-                return _Spelling(
-                    rf"{start}{before}[+-]\d\d(?::?\d\d)?{after}$", f"{form}{before}%#z{after}", "UTC"
-                )
+                pattern = rf"{start}{before}[+-]\d\d(?::?\d\d)?{after}$"
+                return _Spelling(pattern, f"{form}{before}%#z{after}", "UTC")
             if name := _ZONE_NAME.fullmatch(rest):
                 zone = "UTC" if name[1] in ("Z", "z", "UTC", "GMT") else name[1] or ""
                 return _Spelling(f"{start}{rest}$", form + rest, zone)
@@ -167,9 +163,8 @@ def _date_order(sheet: Sheet, role: str, alike: pl.Series, dotted: bool) -> str:
         return sheet.options.date_order
     columns = [sheet.cells[name] for name in ("time", "start", "end") if sheet.has(name)]
     starts = pl.concat([present(text).str.head(16).unique() for text in columns if text.dtype == pl.String])
-    days = (
-        _tidy(starts).str.extract_groups(_EITHER_ORDER).struct.unnest().drop_nulls().cast(pl.Int32).unique()
-    )
+    parts = _tidy(starts).str.extract_groups(_EITHER_ORDER).struct.unnest()
+    days = parts.drop_nulls().cast(pl.Int32).unique()
     first, second, year = days.get_columns()
     if dotted:
         return "dmy"

@@ -79,9 +79,8 @@ def _find_changes(sheet: Sheet, local: np.ndarray, changes: dict[int, bool | Non
 def _second_pass(since: np.ndarray, passed: bool) -> np.ndarray:
     """Which times come after the clocks went back. `since` counts from the start of the repeated hour."""
     steps = np.diff(since, prepend=since[0])
-    state = np.select(
-        [since < 0, since >= _HOUR, steps < _NEAR - _HOUR, steps > _HOUR - _NEAR], [0, 1, 1, 0], -1
-    )
+    signs = [since < 0, since >= _HOUR, steps < _NEAR - _HOUR, steps > _HOUR - _NEAR]
+    state = np.select(signs, [0, 1, 1, 0], -1)
     state[0] = passed if state[0] < 0 else state[0]
     return state[np.maximum.accumulate(np.where(state >= 0, np.arange(len(state)), 0))]
 

@@ -112,7 +112,7 @@ class Splitter:
         if separator == " " or not separator.isascii() or not block.lines or data.startswith(_PACKED):
             return None
         separators = matches(data, separator)
-        if b'"' in data and re.search(re.escape(separator.encode()) + b' +"(?!")', data):
+        if b'"' in data and b" " in data and re.search(re.escape(separator.encode()) + b' +"(?!")', data):
             return None
         if b'"' in data and np.count_nonzero(separators) != (self.most - 1) * block.lines:
             separators &= ~np.bitwise_xor.accumulate(matches(data, '"'))  # Some are within quotes.

@@ -13,6 +13,7 @@ from analyzer.importers.tables.words import means, read_keywords, read_names
 from analyzer.trace.columns import CAUSES, EVENTS
 
 _COMPARED_TIMERS = 1000
+_NUMBERS = ("seq", "retry_of")
 
 
 def event_rows(sheet: Sheet) -> pl.DataFrame:
@@ -27,9 +28,7 @@ def event_rows(sheet: Sheet) -> pl.DataFrame:
     node = read_names(sheet, "node", ~means(event, "capacity", "end"))
     sheet.refuse(node.is_null() & ~means(event, "capacity", "end"), "node", "should name this event's node")
     rows = pl.DataFrame({"time": times.values, "event": event, "node": node, "line": sheet.cells["line"]})
-    rows = rows.with_columns(
-        **{role: read_integers(sheet, role) for role in ("seq", "retry_of") if sheet.has(role)}
-    )
+    rows = rows.with_columns(read_integers(sheet, role).alias(role) for role in _NUMBERS if sheet.has(role))
     if sheet.has("seq"):
         cause = "should be the seq that matches a transmission with its ACK"
         sheet.refuse(rows["seq"].is_null() & means(event, "tx", "ack", "fail", "cancel"), "seq", cause)
@@ -38,9 +37,8 @@ def event_rows(sheet: Sheet) -> pl.DataFrame:
     if sheet.has("value"):
         rows = rows.with_columns(value=_values(sheet, rows, times))
     if sheet.has("cause"):
-        rows = rows.with_columns(
-            cause=read_keywords(sheet, "cause", _cause, f"is none of {', '.join(CAUSES)}")
-        )
+        causes = read_keywords(sheet, "cause", _cause, f"is none of {', '.join(CAUSES)}")
+        rows = rows.with_columns(cause=causes)
     if sheet.has("server"):
         rows = rows.with_columns(server=read_names(sheet, "server"))
     return rows
@@ -58,9 +56,8 @@ def _sizes(sheet: Sheet, sent: pl.Series) -> pl.Series:
     sizes = read_amount(sheet, "size")
     sheet.refuse(sent & (sizes < 0), "size", "is a negative size")
     if (sent & sizes.is_not_null()).any():
-        sheet.warn(
-            sent & sizes.is_null(), "size", "is counted as 1 byte, though other transmissions have a size"
-        )
+        text = "is counted as 1 byte, though other transmissions have a size"
+        sheet.warn(sent & sizes.is_null(), "size", text)
     return sizes
 
 
@@ -73,11 +70,8 @@ def _values(sheet: Sheet, rows: pl.DataFrame, times: Times) -> pl.Series:
     timed &= values.is_not_null()
     if not timed.any() or (unit is None and times.factor == 1):
         return values
-    factor = (
-        scales.TIME[unit]
-        if unit
-        else _timer_factor(sheet, rows.with_columns(value=values), timed, times.factor)
-    )
+    rows = rows.with_columns(value=values)
+    factor = scales.TIME[unit] if unit else _timer_factor(sheet, rows, timed, times.factor)
     return scaled(quantity, factor).zip_with(timed, values)
 
 

@@ -52,7 +52,7 @@ class TypedTable(NamedTuple):
             return read_log(form, as_text, file, whole)
         layout = find_layout(self.schema.names, name, options)
         columns = {
-            role: each for role, each in layout.columns.items() if each.header in flat or not each.optional
+            role: own for role, own in layout.columns.items() if own.header in flat or not own.optional
         }
         file.layout = replace(layout, columns=columns)
         headers = {role: column.header for role, column in columns.items()}
@@ -64,21 +64,16 @@ class TypedTable(NamedTuple):
         """The columns with these `headers`, each under its key, and `line`."""
         line = 1
         for batch in self.read(sorted(set(headers.values()))):
-            columns = {}
+            columns, end = {}, line + batch.num_rows
             for role, header in headers.items():
-                array = (
-                    _durations(batch[header], file.name, header)
-                    if header in self.intervals
-                    else batch[header]
-                )
+                array = batch[header]
+                array = _durations(array, file.name, header) if header in self.intervals else array
                 if role in ("time", "start", "end") and file.has(role) and array.type == pa.float32():
                     _check_float32(file, role, array)
                 columns[role] = _series(array, file.name, header)
-            cells = pl.DataFrame(columns).with_columns(
-                trimmed(pl.col(pl.String)), line=line + pl.int_range(pl.len())
-            )
+            cells = pl.DataFrame(columns).with_columns(trimmed(pl.col(pl.String)), line=np.arange(line, end))
             yield cells.filter(pl.any_horizontal(pl.exclude("line").is_not_null()))
-            line += batch.num_rows
+            line = end
             advance(batch.num_rows)
 
 
@@ -109,9 +104,8 @@ def _series(column: pa.Array, source: str, header: str) -> pl.Series:
     try:
         return _plain(column)
     except TypeError:
-        raise InputError(
-            source, f"it holds {quoted(str(column.type))}, not text, numbers or times", place
-        ) from None
+        cause = f"it holds {quoted(str(column.type))}, not text, numbers or times"
+        raise InputError(source, cause, place) from None
     except (pa.ArrowException, pl.exceptions.PolarsError) as error:
         raise InputError(source, f"its values cannot be read ({quoted(str(error), 120)})", place) from None
 

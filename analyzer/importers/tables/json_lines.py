@@ -1,7 +1,8 @@
 """JSON Lines. Polars parses the regular blocks, and the `json` module the rest."""
 
 import json
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -21,8 +22,9 @@ _KEY = r'"[^"]*"\s*:'
 _VALUE = r'"(?:[^"\\]|\\.)*"\s*[,\]}]'
 _SAFE_DEPTH = 200
 """A tool's line may have many brackets and little depth, as with lists of headers. So many do no harm."""
+TRIMMED = trimmed(pl.exclude("line"))
 _NO_TEXT = pl.lit(None, pl.String)
-_SAMPLE, _FEW_KEYS, _MOST_LOOKS = 20, 300, 10
+_SAMPLE, _FEW_KEYS = 20, 300
 _MOST_FAULTS = 0.01
 """The share of a table's lines that may be unreadable."""
 
@@ -41,9 +43,8 @@ def read_json_lines(text: Text, whole: bool) -> Iterator[Sheet]:
             spellings.setdefault(words_of(".".join(keys)), []).append(keys)
         groups = list(spellings.values())
         try:
-            sheet.layout = sheet.settle(
-                "layout", find_layout([".".join(each[0]) for each in groups], file.name, file.options)
-            )
+            names = [".".join(group[0]) for group in groups]
+            sheet.layout = sheet.settle("layout", find_layout(names, file.name, file.options))
         except InputError:
             if sheet.whole:
                 raise
@@ -75,9 +76,8 @@ class Parser:
         self.records += len(rows)
         text = pl.col("text")
         brackets = text.str.count_matches("{", literal=True) + text.str.count_matches("[", literal=True)
-        for row in rows.filter(
-            brackets > (_SAFE_DEPTH if self.sheet.layout.tool else limits.NESTING)
-        ).iter_rows():
+        most = _SAFE_DEPTH if self.sheet.layout.tool else limits.NESTING
+        for row in rows.filter(brackets > most).iter_rows():
             with suppress(_BadLineError):
                 self.load(*row)
         odd = rows.filter(~(text.str.starts_with("{") & text.str.ends_with("}")))
@@ -86,9 +86,11 @@ class Parser:
         return rows.filter(~pl.col("line").is_in(odd["line"].implode())) if len(odd) else rows
 
     def parse(self, rows: pl.DataFrame) -> pl.DataFrame:
-        frame = self.parse_regular(rows)
-        frame = self.parse_irregular(rows) if frame is None else frame
-        return frame.with_columns(trimmed(pl.exclude("line")))
+        # Polars fails on NaN and Infinity and on keys whose shape changes, and does not name a line at fault.
+        if (frame := self.parse_regular(rows)) is None:
+            loaded = [(line, self.tolerate(line, text)) for line, text in rows.iter_rows()]
+            frame = frame_of([pair for pair in loaded if pair[1] is not None], self.wanted)
+        return frame.with_columns(TRIMMED)
 
     def tolerate(self, line: int, text: str) -> dict[str, Any] | None:
         try:
@@ -112,68 +114,37 @@ class Parser:
         return record
 
     def learn_keys(self, rows: pl.DataFrame) -> pl.DataFrame:
-        """Look into the first line that has each new key, and give the rows back."""
-        self.look_into(rows.head(_SAMPLE))
-        rest = rows.slice(_SAMPLE)
-        if len(rest) and len(self.tokens) < _FEW_KEYS:
-            known = "|".join(pl.escape_regex(token) for token in sorted(self.tokens)) or "$"
-            rest = rest.filter(~pl.col("text").str.contains(rf'^(?:[^"]|{known}|{_VALUE})*$'))
-        self.look_into(rest)
-        return rows
-
-    def look_into(self, rows: pl.DataFrame, faults: int = 0) -> None:
-        tokens = rows["text"].str.extract_all(_KEY)
-        new = set(tokens.explode().drop_nulls().unique()) - self.tokens
-        if not new:
-            return
-        self.tokens |= new
-        if len(self.tokens) > MOST_COLUMNS:
-            raise InputError(self.sheet.name, f"more keys than the limit of {MOST_COLUMNS:,}")
-        firsts = (
-            rows.select(row=pl.int_range(pl.len()), token=tokens)
-            .explode("token")
-            .filter(pl.col("token").is_in(new))
-            .group_by("token")
-            .agg(pl.col("row").min())
-        )
-        for row in rows[firsts["row"].unique().sort()].iter_rows():
-            try:
-                record = self.load(*row)
-            except _BadLineError:  # It is counted when it is parsed. Its keys may be in other lines.
-                self.tokens -= new
-                record = {}
-                if (faults := faults + 1) <= _MOST_LOOKS:
-                    return self.look_into(rows.filter(pl.col("line") != row[0]), faults)
-            for keys in leaves(record):
-                if keys not in self.seen:
-                    self.seen[keys] = None
-                    if is_of_interest(".".join(keys), self.sheet.options):
-                        self.wanted[keys] = str(len(self.wanted))
+        """Look into the lines that have a new key, a few at a time, and give the rows back."""
+        rest, count = rows, _SAMPLE
+        while len(rest):
+            for line, text in rest.head(count).iter_rows():
+                with suppress(_BadLineError):  # It is counted when it is parsed.
+                    self.seen |= dict.fromkeys(leaves(self.load(line, text)))
+                    self.tokens.update(re.findall(_KEY, text))
             if len(self.seen) > MOST_COLUMNS:
                 raise InputError(self.sheet.name, f"more keys than the limit of {MOST_COLUMNS:,}")
+            rest, count = rest.slice(count), 2 * count
+            if len(self.tokens) < _FEW_KEYS:  # A pattern is the quicker test, until it grows too large.
+                known = "|".join(map(pl.escape_regex, sorted(self.tokens))) or "$"
+                rest = rest.filter(~pl.col("text").str.contains(rf'^(?:[^"]|{known}|{_VALUE})*$'))
+            else:
+                is_new = ~pl.element().is_in(list(self.tokens))
+                rest = rest.filter(pl.col("text").str.extract_all(_KEY).list.eval(is_new).list.any())
+        for keys in self.seen:
+            if is_of_interest(".".join(keys), self.sheet.options):
+                self.wanted.setdefault(keys, str(len(self.wanted)))
+        return rows
 
     def parse_regular(self, rows: pl.DataFrame) -> pl.DataFrame | None:
         if rows.is_empty() or not self.wanted:
             return None
         try:
-            frame = pl.read_ndjson(
-                rows["text"].str.join("\n").cast(pl.Binary)[0], schema=_schema(list(self.wanted))
-            )
+            data = rows["text"].str.join("\n").cast(pl.Binary)[0]
+            frame = pl.read_ndjson(data, schema=_schema(list(self.wanted)))
             columns = [_nested(frame, keys).alias(name) for keys, name in self.wanted.items()]
             return pl.DataFrame([rows["line"], *columns]) if len(frame) == len(rows) else None
         except pl.exceptions.PolarsError:
             return None
-
-    def parse_irregular(self, rows: pl.DataFrame) -> pl.DataFrame:
-        """For NaN and Infinity, for keys whose shape changes, and to find the line at fault."""
-        loaded = [self.tolerate(*row) for row in rows.iter_rows()]
-        records = [record for record in loaded if record is not None]
-        rows = rows.filter(pl.Series([record is not None for record in loaded], dtype=pl.Boolean))
-        columns = [
-            pl.Series(name, [_cell(record, keys) for record in records], pl.String)
-            for keys, name in self.wanted.items()
-        ]
-        return pl.DataFrame([rows["line"], *columns])
 
 
 def leaves(record: dict[str, Any], above: Keys = ()) -> Iterator[Keys]:
@@ -200,9 +171,21 @@ def _nested(frame: pl.DataFrame, keys: Keys) -> pl.Series:
     return column
 
 
-def _cell(value: Any, keys: Keys) -> str | None:
+def at(item: Any, *keys: str) -> Any:
+    """The value under the keys, or None where the document has another shape."""
     for key in keys:
-        value = value.get(key) if isinstance(value, dict) else None
+        item = item.get(key) if isinstance(item, dict) else None
+    return item
+
+
+def frame_of(records: Sequence[tuple[int, Any]], wanted: Mapping[Keys, str]) -> pl.DataFrame:
+    """Each record's `line`, and its `wanted` values as text."""
+    cells = {name: [_cell(at(record, *keys)) for _, record in records] for keys, name in wanted.items()}
+    schema = {"line": pl.Int64, **dict.fromkeys(cells, pl.String)}
+    return pl.DataFrame({"line": [line for line, _ in records], **cells}, schema)
+
+
+def _cell(value: object) -> str | None:
     if isinstance(value, str):
         return value.encode(errors="replace").decode()
     return None if value is None else json.dumps(value)

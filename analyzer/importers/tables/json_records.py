@@ -12,24 +12,18 @@ import numpy as np
 import polars as pl
 
 from analyzer.importers.tables.sheet import Notes, Sheet
-from analyzer.importers.tables.text import REMARKS, Text, matches, slices, top_lines
+from analyzer.importers.tables.text import REMARKS, TOP_LINES, Text, matches, slices, top_lines
 from analyzer.support import limits
 from analyzer.support.errors import InputError
 
 _PREFIX = r'^(?:[^{"\t\n]*[ \x1e])?'
 """What a logger or stern may put before a line's JSON."""
-_FIRST_RECORD = re.compile(
-    rf'(?P<spread>^[\[ ]*\[ *\{{|^(?:\{{.*)?[\[{{] *$|^\{{.*\}}\{{")|{_PREFIX}\{{.*\}},?[ \t]*\n'.encode(),
-    re.M,
-)
-"""The first line that opens a list or an object, or else that holds a whole one."""
 _ANSWER = re.compile(
     r'\s*\{(?:\s*"(?:events|entries)"|[^\[]{0,999}"(?:hits"\s*:\s*\{[^\[]*"hits|streams",\s*"result)")\s*:\s*\['
 )
 """How the answer of CloudWatch, Cloud Logging, Elasticsearch or Loki starts, up to its list of records."""
 _SPANS = re.compile(r'\s*\{\s*(?:"trace"\s*:\s*\{\s*)?"(?:data|resourceSpans|batches)"\s*:\s*\[')
 """The same for Jaeger, the Collector and Tempo. One such document is split, to keep it out of memory."""
-_SAMPLE = 50
 _TEXT = pl.col("text")
 
 
@@ -43,8 +37,7 @@ def is_json(head: str) -> bool:
 
 def split_records(text: Text, longest: int | None = None) -> Iterator[pl.DataFrame]:
     """Frames with each record's first `line`, and its `text` on one line."""
-    first = _FIRST_RECORD.search(text.first.data)
-    spread = first is None or first["spread"] is not None
+    spread = not _is_in_lines(text.first.data)
     around = _ANSWER.match(text.head) or (_SPANS.match(text.head) if spread else None)
     if not spread and not around:  # Lines are quicker to split, and one that is damaged costs no other.
         return _one_a_line(text, longest)
@@ -79,7 +72,7 @@ def first_records(text: Text) -> list[dict[str, Any]]:
     with suppress(InputError):
         top = Text(iter([text.head.encode()]), replace(text.file, notes=Notes()))
         records = next(decoded(top, json.loads), ([], []))[1]
-    return [record for record in records[:_SAMPLE] if isinstance(record, dict)]
+    return [record for record in records[:TOP_LINES] if isinstance(record, dict)]
 
 
 def _invalid(error: Exception, file: Sheet, line: int) -> InputError:
@@ -87,6 +80,17 @@ def _invalid(error: Exception, file: Sheet, line: int) -> InputError:
     path = re.search(r" - at `(\$[\w.\[\]]{0,200})`$", str(error))
     cause = f"{path[1]} is not what its format has there" if path else "not valid JSON, or cut short"
     return InputError(file.name, cause, f"line {line:,}")
+
+
+def _is_in_lines(start: bytes) -> bool:
+    """Whether a line that holds one whole object comes before any that opens a list or an object."""
+    for line in map(bytes.strip, start.split(b"\n", TOP_LINES)[:-1]):
+        opens = line.startswith((b"{", b"[")) and line.endswith((b"{", b"["))
+        if opens or re.match(rb"\[[\[ ]*\{", line) or b'}{"' in line:
+            return False
+        if line.endswith((b"}", b"},")) and re.match(_PREFIX.encode() + rb"\{", line):
+            return True
+    return False
 
 
 def _one_a_line(text: Text, longest: int | None) -> Iterator[pl.DataFrame]:

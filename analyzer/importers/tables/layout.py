@@ -138,9 +138,8 @@ def check_options(options: ReadOptions, source: str) -> None:
     if all(ending in options.columns for ending in ENDINGS):
         raise InputError(source, "give reply or gave_up, not both", "--column")
     if options.time_unit is not None and options.time_unit.lower() not in scales.TIME:
-        raise InputError(
-            source, f"{quoted(options.time_unit)} is none of ns, us, ms, s, min, h", "--time-unit"
-        )
+        cause = f"{quoted(options.time_unit)} is none of ns, us, ms, s, min, h"
+        raise InputError(source, cause, "--time-unit")
 
 
 @lru_cache(maxsize=2 * MOST_COLUMNS)
@@ -161,11 +160,8 @@ def names_role(header: str, role: str) -> bool:
 
 def is_of_interest(header: str, options: ReadOptions) -> bool:
     """Whether any layout might use a column of this name."""
-    return bool(_matches(header)) or any(
-        _same(header, name)
-        for theirs in options.columns.values()
-        for name in (theirs, theirs.rpartition(":")[0])
-    )
+    flagged = (name for theirs in options.columns.values() for name in (theirs, theirs.rpartition(":")[0]))
+    return bool(_matches(header)) or any(_same(header, name) for name in flagged)
 
 
 def find_layout(
@@ -247,14 +243,13 @@ class _Finder:
         named = [role for role in OUTCOMES if role not in self.flags and self.candidates(role)]
         deciding = flagged or (["timed_out"] if "timed_out" in named else named)
         aside = {*_LINKS, *named}.difference(deciding) | {"error"}
-        columns = self.assign(
-            roles + flagged + [role for role in named if role != "timed_out" or not flagged], aside
-        )
+        outcomes = flagged + [role for role in named if role != "timed_out" or not flagged]
+        columns = self.assign(roles + outcomes, aside)
         if sum(role in columns for role in ("start", "end", "latency")) < 2:
             if "start" not in columns:
                 raise self.missing("no column for a request's start", "start")
             error = self.missing("no column for a request's end or latency", "latency")
-            raise InputError(self.source, f"{error.cause}, or for event rows --column event=NAME", self.place)
+            raise self.error(f"{error.cause}, or for event rows --column event=NAME")
         if "tries" not in self.flags:  # A column of that name may as well number the rows, or be a setting.
             columns.pop("tries", None)
         ending = next((ending for ending in ENDINGS if ending in self.flags), None)
@@ -269,9 +264,7 @@ class _Finder:
 
     def assign(self, roles: Sequence[str], optional: Collection[str] = ()) -> dict[str, Column]:
         flags = {role: theirs for role in roles if (theirs := self.flag(role)) is not None}
-        columns = {
-            role: self.flagged(role, theirs) for role, theirs in flags.items() if theirs not in _NO_COLUMN
-        }
+        columns = {role: self.flagged(role, name) for role, name in flags.items() if name not in _NO_COLUMN}
         for role in roles:
             taken = {column.position for column in columns.values()}
             found = [(rank, at) for rank, at in self.candidates(role) if at not in taken]
@@ -280,13 +273,10 @@ class _Finder:
             (rank, position), *others = found
             if others and others[0][0] == rank and role not in optional:
                 one, other = quoted(self.headers[position]), quoted(self.headers[others[0][1]])
-                cause = (
-                    f"both {one} and {other} could be the column '{role}'; choose with --column {role}=NAME"
-                )
-                raise InputError(self.source, cause, self.place)
-            columns[role] = self.column(role, position)._replace(
-                vague=rank >= _VAGUE, optional=role in optional
-            )
+                cause = f"both {one} and {other} could be the column '{role}'"
+                raise self.error(f"{cause}; choose with --column {role}=NAME")
+            column = self.column(role, position)
+            columns[role] = column._replace(vague=rank >= _VAGUE, optional=role in optional)
         return columns
 
     def candidates(self, role: str) -> list[tuple[int, int]]:
@@ -308,14 +298,13 @@ class _Finder:
         found = found or [at for at, header in enumerate(self.headers) if _same(header, name)]
         if len(found) != 1:
             cause = f"--column names {quoted(name)}, but the table has {len(found) or 'no'} such columns"
-            raise InputError(
-                self.source, f"{cause}; its columns are {quoted(list(self.headers), 300)}", self.place
-            )
+            raise self.error(f"{cause}; its columns are {quoted(list(self.headers), 300)}")
         column = self.column(role, found[0])
         return column._replace(unit=unit.lower() or column.unit)
 
+    def error(self, cause: str) -> InputError:
+        return InputError(self.source, cause, self.place)
+
     def missing(self, cause: str, role: str) -> InputError:
         found = quoted(list(self.headers), 300)
-        return InputError(
-            self.source, f"{cause} among {found}; name it with --column {role}=NAME", self.place
-        )
+        return self.error(f"{cause} among {found}; name it with --column {role}=NAME")

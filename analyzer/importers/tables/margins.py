@@ -41,9 +41,8 @@ def trim_margins(sheet: Sheet) -> None:
 
 def _all_start_with_digits(text: pl.Series) -> bool:
     first = (text[0] or "")[:1]
-    return (first.isdigit() and text.str.starts_with(first).all()) or "0" <= str(text.min()) <= str(
-        text.max()
-    ) < ":"
+    same_digit = first.isdigit() and text.str.starts_with(first).all()
+    return same_digit or "0" <= str(text.min()) <= str(text.max()) < ":"
 
 
 def check_last_line(sheet: Sheet, width: int) -> None:
@@ -75,9 +74,7 @@ def _take_units(sheet: Sheet) -> None:
     """A first row with units and no digits gives its columns those units."""
     columns = dict(sheet.layout.columns)
     row = next(sheet.cells.head(1).iter_rows(named=True), {})
-    cells = {
-        role: row[role].strip("()[] ").lower() for role in columns if role in scales.OF_ROLE and row.get(role)
-    }
+    cells = {role: row[role].strip("()[] ").lower() for role in scales.OF_ROLE if row.get(role)}
     units = {role: cell for role, cell in cells.items() if cell in scales.OF_ROLE[role]}
     if not units or re.search(r"\d", "".join(cells.values())):
         return

@@ -56,9 +56,8 @@ def read_amount(sheet: Sheet, role: str) -> pl.Series:
 def read_integers(sheet: Sheet, role: str) -> pl.Series:
     numbers = read_quantity(sheet, role).numbers
     if numbers.dtype == pl.Float64:
-        sheet.refuse(
-            (numbers != numbers.round()) | (numbers.abs() > 2**53), role, "is not an integer that fits"
-        )
+        unfit = (numbers != numbers.round()) | (numbers.abs() > 2**53)
+        sheet.refuse(unfit, role, "is not an integer that fits")
     return numbers.cast(pl.Int64)
 
 
@@ -115,17 +114,15 @@ def _read_written(sheet: Sheet, role: str, cells: pl.Series) -> Quantity:
         text, named = parts["number"], parts["unit"].fill_null("") != ""
         sheet.refuse(text.is_null() & cells.is_not_null(), role, "is not a number")
         if named.any():
-            sheet.refuse(
-                named & ~parts["unit"].is_in(list(units)), role, "is not a number in a unit that fits here"
-            )
+            unknown = named & ~parts["unit"].is_in(list(units))
+            sheet.refuse(unknown, role, "is not a number in a unit that fits here")
             factors = parts["unit"].replace_strict(units, default=None, return_dtype=pl.Float64)
     mark = _decimal_mark(sheet, role, text)
     group = "," if mark == "." else "."
     grouped = text.str.contains(rf"[{group}' ]")
     if grouped.any():
-        proper = text.str.contains(
-            rf"^[+-]?[1-9]\d{{0,2}}([{group}' ]\d{{2,3}})*[{group}' ]\d{{3}}([{mark}]\d*)?$"
-        )
+        groups = rf"([{group}' ]\d{{2,3}})*[{group}' ]\d{{3}}"
+        proper = text.str.contains(rf"^[+-]?[1-9]\d{{0,2}}{groups}([{mark}]\d*)?$")
         cause = f"is not a number with the decimal mark '{mark}'; for '{group}', pass --decimal {group}"
         sheet.refuse(grouped & ~proper, role, cause)
         text = text.str.replace_all(rf"[{group}' ]", "")
@@ -174,9 +171,7 @@ def _decimal_mark(sheet: Sheet, role: str, text: pl.Series) -> str:
     marks = {mark for other in others if other.dtype == pl.String for mark in _proven_marks(other)}
     if len(marks) == 1:
         return sheet.settle(f"mark of {role}", marks.pop())
-    doubt = (
-        "may have a decimal mark or a thousands separator; pass --decimal . or --decimal , to name the mark"
-    )
+    doubt = "may have a decimal mark or a thousands separator; pass --decimal . or --decimal ,"
     sheet.ask(commas, role, doubt)
     if not sheet.point_is_usual:
         if scales.OF_ROLE.get(role) is not scales.TIME or not points.all():

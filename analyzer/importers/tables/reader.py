@@ -41,9 +41,7 @@ def read_sheets(
                     continue
                 kinds.add(sheet.layout.events)
                 if len(kinds) > 1:
-                    raise InputError(
-                        sheet.name, "rows of events and rows of requests are not parts of one trace"
-                    )
+                    raise InputError(sheet.name, "rows of events and of requests are not parts of one trace")
                 if sheet.layout.events:
                     events.add(*forgiving(sheet, event_rows))
                 else:
@@ -63,9 +61,8 @@ def read_dataset(dataset: Dataset, options: ReadOptions) -> Trace:
     # As dictionaries, a long value that is repeated takes its memory once.
     flat = [field.name for field in dataset.schema if not pa.types.is_nested(field.type)]
     table = TypedTable(lambda names: dataset.batches(names, flat), dataset.schema, dataset.intervals)
-    return read_sheets(
-        partial(table.sheets, dataset.name, options, dataset.metadata), dataset.name, options, dataset.rows
-    )
+    sheets = partial(table.sheets, dataset.name, options, dataset.metadata)
+    return read_sheets(sheets, dataset.name, options, dataset.rows)
 
 
 def read_frame(frame: pa.Table, name: str, options: ReadOptions) -> Trace:

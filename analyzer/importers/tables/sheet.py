@@ -58,10 +58,8 @@ class Notes:
     def unreadable(self, lines: pl.Series | list[int], noun: str = "line") -> None:
         if len(lines):
             self.skipped[f"{noun}s that cannot be read"] += len(lines)
-            self.add(
-                "cannot be read as a request or an event, and is left out",
-                Spot(f"{noun} {lines[0]:,}", len(lines)),
-            )
+            spot = Spot(f"{noun} {lines[0]:,}", len(lines))
+            self.add("cannot be read as a request or an event, and is left out", spot)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -151,9 +149,8 @@ class Sheet:
 
     def note_cut(self, line: int) -> None:
         self.notes.skipped["cut last line"] += 1
-        self.notes.add(
-            "the file ends in the middle of this line, which is left out", Spot(f"line {line:,}:", 0)
-        )
+        spot = Spot(f"line {line:,}:", 0)
+        self.notes.add("the file ends in the middle of this line, which is left out", spot)
         self.open_line = None
 
     def note_unreadable(self, lines: pl.Series | list[int]) -> None:

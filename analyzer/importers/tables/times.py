@@ -51,14 +51,9 @@ def read_moments(sheet: Sheet, role: str) -> Times:
     if cells.dtype == pl.String and looks_like_dates(present(cells.drop_nulls().head(1000))):
         return Times(read_dates(sheet, role, cells))
     if (seconds := _self_evident(sheet, role)) is not None:
-        if (
-            cells.dtype == pl.String
-            and (seconds < _HOUR).any()
-            and not seconds.is_between(_HOUR * 6, _HOUR * 18).any()
-        ):
-            sheet.refuse(
-                seconds.is_between(_DAY - _HOUR, _DAY), role, "has no date, and the table crosses midnight"
-            )
+        early, late = seconds < _HOUR, seconds.is_between(_DAY - _HOUR, _DAY)
+        if cells.dtype == pl.String and early.any() and not seconds.is_between(_HOUR * 6, _HOUR * 18).any():
+            sheet.refuse(late, role, "has no date, and the table crosses midnight")
         return Times(seconds)
     quantity = read_quantity(sheet, role)
     epoch = epoch_unit(typical(quantity.numbers))
@@ -98,9 +93,8 @@ def _self_evident(sheet: Sheet, role: str) -> pl.Series | None:
     parts = text.str.replace(r",(\d)", ".${1}").str.extract_groups(_CLOCK).struct.unnest()
     days, hours, minutes, seconds = parts.cast(pl.Float64, strict=False).get_columns()
     total = days.fill_null(0) * _DAY + hours * _HOUR + minutes * 60 + seconds
-    sheet.refuse(
-        total.is_null() & text.is_not_null(), role, "is not hours:minutes:seconds, as the others are"
-    )
+    unlike = total.is_null() & text.is_not_null()
+    sheet.refuse(unlike, role, "is not hours:minutes:seconds, as the others are")
     return total
 
 
@@ -135,9 +129,8 @@ def _check_magnitude(sheet: Sheet, role: str, seconds: pl.Series, epoch: str | N
 
 def _timestamps(sheet: Sheet, role: str, numbers: pl.Series, nanoseconds: int) -> pl.Series:
     """Exact, where seconds since 1970 in a float would lose the last digits."""
-    sheet.refuse(
-        numbers.cast(pl.Float64).abs() * nanoseconds > 9e18, role, "is not a time before the year 2255"
-    )
+    too_late = numbers.cast(pl.Float64).abs() * nanoseconds > 9e18
+    sheet.refuse(too_late, role, "is not a time before the year 2255")
     whole = numbers.cast(pl.Int64)
     if numbers.dtype == pl.Int64:
         return (whole * nanoseconds).cast(pl.Datetime("ns", "UTC"))

@@ -24,6 +24,7 @@ _PLAUSIBLE_TIMER = 100.0
 """The same for a timer."""
 _STEPS, _FEW = (100_000, 10_000, 1000, 100, 60, 10, 1), 20
 """Seconds to which stamps may be rounded, and the rows that it takes to show that."""
+_AS_SECONDS = "has no unit and is read as seconds"
 _UNITS, _ROUNDING = ("ns", "us", "ms", "s"), 0.002
 _CLEARLY, _STRAYS = 5, 1
 """A unit is ruled out if it leaves so many times more rows out of order than the best, plus so many."""
@@ -59,14 +60,12 @@ def read_spans(sheet: Sheet, timed_out: pl.Series | None) -> tuple[pl.DataFrame,
     if "shift" in sheet.cells.columns:
         starts = after(starts, sheet.cells["shift"].fill_null(0))
     if anchor == "start" and columns["start"].vague and not sheet.has("end"):
-        text = (
-            f"is read as when the request started; if it is when it ended, pass {sheet.flag('end', 'start')}"
-        )
+        flag = sheet.flag("end", "start")
+        text = f"is read as when the request started; if it is when it ended, pass {flag}"
         sheet.warn(moments.values.is_not_null(), "start", text, counted=False)
     if anchor == "end":  # Only an attempt that got no answer can be placed without its length.
-        starts = after(
-            starts, -(seconds if timed_out is None else seconds.set(timed_out & seconds.is_null(), 0.0))
-        )
+        lengths = seconds if timed_out is None else seconds.set(timed_out & seconds.is_null(), 0.0)
+        starts = after(starts, -lengths)
     return pl.DataFrame({"start": starts, "latency": seconds}), role
 
 
@@ -111,9 +110,8 @@ def _within_the_second(sheet: Sheet, stamps: pl.Series) -> pl.Series:
     new_line = sheet.cells["line"].diff().ne_missing(0)
     place, count = pl.col("new").cum_sum().over("stamp"), pl.col("new").sum().over("stamp")
     shares = pl.DataFrame({"stamp": stamps, "new": new_line}).select((place - 0.5) / count).to_series()
-    newest_first = (stamps.to_physical().diff() <= 0).all() and stamps[0] != stamps[
-        -1
-    ]  # As log stores export.
+    # Log stores export the newest line first.
+    newest_first = (stamps.to_physical().diff() <= 0).all() and stamps[0] != stamps[-1]
     return 1 - shares if newest_first else shares
 
 
@@ -133,7 +131,7 @@ def read_timers(sheet: Sheet, clients: pl.Series) -> pl.Series | None:
         flags = f"{sheet.flag('timeout', unit='ms')} or {sheet.flag('timeout', unit='s')}"
         if median(seconds) >= _PLAUSIBLE_TIMER:
             sheet.refuse(seconds.is_not_null(), "timeout", f"has no unit; give one, as in {flags}")
-        text = f"has no unit and is read as seconds; give one, as in {flags}"
+        text = f"{_AS_SECONDS}; give one, as in {flags}"
         sheet.warn(seconds.is_not_null(), "timeout", text, counted=False)
     return seconds.fill_null(stated)
 
@@ -146,10 +144,7 @@ def after(moments: pl.Series, seconds: pl.Series) -> pl.Series:
 
 def _between(sheet: Sheet, starts: pl.Series, ends: pl.Series) -> pl.Series:
     if starts.dtype != ends.dtype:
-        cause = (
-            "is not written as the start is: both must be numbers, or dates with a time zone, or dates "
-            "without"
-        )
+        cause = "is not written as the start is: both must be numbers, or dates with a zone, or dates without"
         sheet.refuse(ends.is_not_null() & starts.is_not_null(), "end", cause)
         return pl.repeat(None, len(starts), dtype=pl.Float64, eager=True)
     if starts.dtype == pl.Float64:
@@ -168,20 +163,14 @@ def _check_units(sheet: Sheet, anchor: str, moments: Times, role: str, latency: 
         if typical >= (_PLAUSIBLE_TOGETHER if moments.assumed else _PLAUSIBLE_ALONE):
             if not moments.assumed and moments.values.dtype == pl.Float64:
                 flag = f"{sheet.flag(role, unit='ms')} (or ns, us, s)"
-            cause = (
-                f"has no unit, and as seconds a typical request lasts {show_duration(typical)}; pass {flag}"
-            )
-            sheet.refuse(given, role, cause)
-        sheet.warn(
-            given, role, f"has no unit and is read as seconds; to say which, pass {flag}", counted=False
-        )
+            cause = f"has no unit, and as seconds a typical request lasts {show_duration(typical)}"
+            sheet.refuse(given, role, f"{cause}; pass {flag}")
+        sheet.warn(given, role, f"{_AS_SECONDS}; to say which, pass {flag}", counted=False)
     elif moments.assumed:
         known = moments.values.is_not_null()
         if (moments.values == moments.values.round()).all() and 0 < typical < _PLAUSIBLE_ALONE:
             sheet.refuse(known, anchor, f"has no unit, and whole seconds would be too coarse; pass {flag}")
-        sheet.warn(
-            known, anchor, f"has no unit and is read as seconds; to say which, pass {flag}", counted=False
-        )
+        sheet.warn(known, anchor, f"{_AS_SECONDS}; to say which, pass {flag}", counted=False)
     _check_step(sheet, anchor, moments.values, typical)
 
 

@@ -22,23 +22,18 @@ def read_names(sheet: Sheet, role: str, named: pl.Series | None = None) -> pl.Se
     text = as_text(sheet, role)
     text = text if named is None else text.set(~named, None)
     distinct, codes = _encoded(sheet, role, text)
-    names = {
-        cell: unicodedata.normalize("NFC", _INVISIBLE.sub("", cell)).strip() or None for cell in distinct
-    }
+    names = {cell: unicodedata.normalize("NFC", _INVISIBLE.sub("", cell)).strip() for cell in distinct}
     if all(re.fullmatch(r"-?\d+\.0", cell) for cell in distinct):  # As pandas writes integers with gaps.
         names = {cell: cell.removesuffix(".0") for cell in distinct}
-    names = {cell: name and without_passwords(name) for cell, name in names.items()}
-    if role == "server":
-        names = {cell: None if name in ("-", "") else name for cell, name in names.items()}
-    choices = sorted({name for name in names.values() if name})
+    absent = ("-", "") if role == "server" else ("",)
+    cleaned = [None if name in absent else without_passwords(name) for name in names.values()]
+    choices = sorted({name for name in cleaned if name})
     folded: dict[str, str] = {}
-    if role != "server" and (
-        twins := [name for name in choices if folded.setdefault(name.casefold(), name) != name]
-    ):
-        sheet.warn(
-            text.is_in(twins), role, "differs from another name only in letter case; they are two nodes"
-        )
-    return pl.Series(list(names.values()), dtype=pl.Enum(choices)).gather(codes)
+    twins = [name for name in choices if folded.setdefault(name.casefold(), name) != name]
+    if twins and role != "server":
+        warning = "differs from another name only in letter case; they are two nodes"
+        sheet.warn(text.is_in(twins), role, warning)
+    return pl.Series(cleaned, dtype=pl.Enum(choices)).gather(codes)
 
 
 def read_keywords(sheet: Sheet, role: str, meaning: Callable[[str], str | None], wanted: str) -> pl.Series:
@@ -94,9 +89,8 @@ def _encoded(sheet: Sheet, role: str, text: pl.Series) -> tuple[list[str], pl.Se
         distinct = pl.concat([distinct, text.filter(codes.is_null()).drop_nulls().unique()])
         if len(distinct) > limits.NODES:
             beyond = text.is_first_distinct().cum_sum() > limits.NODES
-            sheet.refuse(
-                beyond, role, f"is past the limit of {limits.NODES:,} different values in this column"
-            )
+            cause = f"is past the limit of {limits.NODES:,} different values in this column"
+            sheet.refuse(beyond, role, cause)
         codes = text.cast(pl.Enum(distinct))
     if (distinct.str.len_chars() > limits.NAME_LENGTH).any():
         cause = f"is longer than the limit of {limits.NAME_LENGTH:,} characters"

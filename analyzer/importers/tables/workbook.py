@@ -50,9 +50,7 @@ def _refuse_entities(path: Path) -> None:
             if head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").startswith(
                 b"<"
             ) and not _PROLOG.match(head):
-                raise InputError(
-                    path, "its XML has a DOCTYPE or is not UTF-8, which is not read; save it as CSV"
-                )
+                raise InputError(path, "its XML has a DOCTYPE or is not UTF-8; save it as CSV")
 
 
 def _table(pages: list[Any], file: Sheet) -> Iterator[bytes]:

@@ -1,6 +1,7 @@
 """Whose timer fired, how an attempt ended, and what is no request at all."""
 
 import json
+import random
 import re
 
 import pytest
@@ -193,3 +194,31 @@ def test_the_files_that_were_misread(reference_data):
                 name
             )
         assert case["right"] or case["or_a_warning_with"] in " ".join(report["warnings"])
+
+
+def test_errors_that_come_together_are_no_timer(read):
+    rows = [jmeter(100 * at, 4) for at in range(30)]
+    rows += [jmeter(3000 + at % 4, 136 + at % 5, code="SocketException", thread=at) for at in range(20)]
+    found = summary(read(JMETER_HEADER + "".join(rows)))
+    assert (found["timeouts"], found["failures"]) == (0, 20)
+
+
+@pytest.mark.parametrize(("timeouts", "refusals"), [(2, 0), (6, 15)])
+def test_haproxys_timeouts_that_were_retried_with_success(read, timeouts, refusals):
+    before = [0] * 30 + [300 + at for at in range(timeouts)] + [20 + 4 * at for at in range(refusals)]
+    lines = (
+        haproxy(f"0/0/{took}/{60 + at}/{took + 60 + at}", 200, "----", int(took > 0), start=LATER + 50 * at)
+        for at, took in enumerate(before)
+    )
+    found = summary(read("".join(lines)))
+    assert (found["timeouts"], found["failures"], found["timers"]) == (timeouts, refusals, [0.3])
+
+
+def test_envoys_waits_double(read):
+    draw = random.Random(0)
+    totals = [5 * 100 + sum(draw.randrange(most) for most in (25, 50, 100, 200)) for _ in range(100)]
+    lines = (
+        envoy(took, 504, "URX,UT", upstream_request_attempt_count=5, start_time=date(LATER + 99 * at))
+        for at, took in enumerate(totals)
+    )
+    assert summary(read("".join(lines) + envoy(40, 200, "-")))["timers"] == [0.1]

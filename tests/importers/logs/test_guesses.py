@@ -1,10 +1,12 @@
 """What a file does not state is decided from its data, or else the cause is named with a step that works."""
 
+import json
 import random
 import re
 
 import pytest
 
+import analyzer
 from tests.importers.logs.writers import EPOCH_MS, JMETER_HEADER, Call, combined, date, summary
 from tests.importers.tables.samples import events, warned
 
@@ -72,6 +74,10 @@ def test_a_log_with_no_durations_gets_each_servers_advice(refusal, tail):
     assert re.search(r"in nginx, add msec=.*; in Apache, add %D", refusal(log(tail, at_start=True)))
 
 
+def test_a_number_in_a_query_is_none_of_nginxs_times(read):
+    assert is_right(read(log(APACHE_TAILS["%D"], at_start=True).replace("timeout=5", "lat=52.520")))
+
+
 def test_apaches_502s_that_pile_up_are_its_proxy_timeout(read):
     assert is_right(read(log(APACHE_TAILS["%D"], at_start=True).replace('" 504 ', '" 502 ')))
 
@@ -127,3 +133,18 @@ def test_a_unit_that_nothing_shows_is_asked_for_and_the_flag_works(read, refusal
 def test_a_log_with_its_newest_line_first_gives_the_same(read):
     lines = log(lambda call: f"{call.took / 1000:.3f}").splitlines(keepends=True)
     assert events(read("".join(reversed(lines)))) == events(read("".join(lines)))
+
+
+def test_the_exports(reference_data):
+    folder = reference_data / "exports"
+    for name, case in json.loads((folder / "expected.json").read_text()).items():
+        if "exit" in case["right"]:
+            with pytest.raises(analyzer.InputError, match=case["and_an_error_with"]):
+                analyzer.analyze(folder / name)
+            continue
+        report = analyzer.analyze(folder / name, replay=False).to_dict()
+        for key, right in case["right"].items():
+            part, field, *of_advice = key.split(".")
+            assert of_advice or report[part][field] == pytest.approx(
+                right, rel=0.05 * (part == "parameters")
+            ), name

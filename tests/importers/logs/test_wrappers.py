@@ -70,9 +70,10 @@ WRAPPERS = {
     "Elasticsearch, around CRI": lambda log: each_record(hit)(cri(log)),
     "CloudWatch's API": answer(lambda lines: {"events": [{"message": each} for each in lines]}, indent=4),
     "CloudWatch's CSV": as_csv(["timestamp", "message"], lambda line: [1750000000000, line]),
-    "CloudWatch's CSV, around Docker": lambda log: as_csv(
-        ["@message"] * 1 + ["@ptr"], lambda line: [line, 1]
-    )(docker(log)),
+    "CloudWatch's CSV, with line feeds": as_csv(["timestamp", "message"], lambda line: [1, line + "\n"]),
+    "CloudWatch's CSV, around Docker": lambda log: as_csv(["@message", "@ptr"], lambda line: [line, 1])(
+        docker(log)
+    ),
     "Datadog's CSV": as_csv(
         ["Date", "Host", "Content"], lambda line: [STAMP, '"a"', line], quoting=csv.QUOTE_ALL
     ),

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from analyzer.importers.logs.cells import INCOMPLETE, given, reply
+from analyzer.importers.logs.cells import INCOMPLETE, first_of, given, reply
 from analyzer.importers.logs.description import SERVER_SIDE, Field, Format, Refusal, has_columns
 from analyzer.importers.logs.readers import Delimited, Pattern
 from analyzer.importers.tables.requests import WEBSOCKETS
@@ -18,6 +18,7 @@ _LINE = (
     rf"(?P<request_creation_time>{_DATE}) "
 )
 _CODE = pl.col("elb_status_code")
+_PASSED_ON = pl.col("target_status_code") == _CODE
 
 _TEXT = Format(
     key="alb",
@@ -32,11 +33,7 @@ _TEXT = Format(
     columns={
         "start": Field("request_creation_time"),
         "end": Field("time"),
-        "status": Field(
-            pl.when(pl.col("target_status_code") == _CODE)
-            .then(reply(_CODE))
-            .otherwise(given("elb_status_code").fill_null("0"))
-        ),
+        "status": Field(first_of((_PASSED_ON, reply(_CODE)), given("elb_status_code").fill_null("0"))),
         "size": Field("sent_bytes"),
         "method": Field(given("request_verb")),
         "endpoint": Field(given("request_url")),

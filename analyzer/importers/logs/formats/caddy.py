@@ -6,7 +6,7 @@ from statistics import median
 
 import polars as pl
 
-from analyzer.importers.logs.cells import ANSWERED, FAILED, is_tunnel, reply
+from analyzer.importers.logs.cells import ANSWERED, FAILED, first_of, is_tunnel, reply
 from analyzer.importers.logs.description import SERVER_SIDE, Field, Format
 from analyzer.importers.logs.readers import JsonLines, Pattern
 from analyzer.importers.tables.requests import WEBSOCKETS
@@ -24,9 +24,7 @@ _MOST_MILLISECONDS = 50_000
 
 def _note_silence(rows: pl.DataFrame, sheet: Sheet) -> pl.DataFrame:
     if len(lines := rows.filter(pl.col("status") == "0")["line"]):
-        text = (
-            "has the status 0, which is read as an empty answer, but may be a client that timed out and left"
-        )
+        text = "has the status 0, which is read as an empty answer, but may be a client that timed out"
         sheet.notes.add(text, Spot(f"line {lines[0]:,}", len(lines)))
     return rows
 
@@ -34,15 +32,8 @@ def _note_silence(rows: pl.DataFrame, sheet: Sheet) -> pl.DataFrame:
 def _status(aborted: pl.Expr) -> pl.Expr:
     """Caddy's own 504 has none of the headers of a reply that it passes on."""
     relayed = pl.coalesce("resp_headers.Via", "resp_headers.Date", "relayed").is_not_null()
-    return (
-        pl.when(_CODE == "0")
-        .then(ANSWERED)
-        .when(aborted & _CODE.str.starts_with("2"))
-        .then(FAILED)
-        .when(relayed)
-        .then(reply(_CODE))
-        .otherwise(_CODE)
-    )
+    cut_off = aborted & _CODE.str.starts_with("2")
+    return first_of((_CODE == "0", ANSWERED), (cut_off, FAILED), (relayed, reply(_CODE)), _CODE)
 
 
 def _adapt(form: Format, head: str, file: Sheet) -> Format:
@@ -54,9 +45,8 @@ def _adapt(form: Format, head: str, file: Sheet) -> Format:
         return form
     unit = "ns" if median(lengths) > _MOST_MILLISECONDS else "ms"
     promised = pl.col("resp_headers.Content-Length").str.extract(r"(\d+)").cast(pl.Int64, strict=False)
-    aborted = (pl.col("duration") == "0") & pl.col("size").cast(pl.Int64, strict=False).is_between(
-        1, promised - 1
-    )
+    sent = pl.col("size").cast(pl.Int64, strict=False)
+    aborted = (pl.col("duration") == "0") & sent.is_between(1, promised - 1)
     columns = {**form.columns, "latency": Field("duration", unit), "status": Field(_status(aborted))}
     warning = f"its whole durations are read as {unit}; if they are seconds, pass --column latency=duration:s"
     return replace(form, columns=columns, warnings=() if "latency" in file.options.columns else (warning,))

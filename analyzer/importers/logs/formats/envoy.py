@@ -10,6 +10,7 @@ from analyzer.importers.logs.cells import (
     INCOMPLETE,
     TIMED_OUT,
     failure,
+    first_of,
     given,
     is_tunnel,
     reply,
@@ -36,6 +37,13 @@ def _flag(flags: str) -> pl.Expr:
 
 _CODE, _DETAILS = pl.col("response_code"), pl.col("response_code_details")
 _TRIES = ("upstream_request_attempt_count", "attempt_count", "upstream_attempts", "attempts")
+_STATUS = first_of(
+    (_flag("UT|SI|DT|UMSDR") | says_timeout(_DETAILS), TIMED_OUT),
+    (_flag("DC|DR"), CLIENT_LEFT),
+    (_flag("UH|UF|UO|NR|URX|NC|LH|LR|UR|UC|FI|RL|UAEX|RLSE|DPE|UPE|OM|DF|DO"), failure(_CODE)),
+    (pl.col("response_flags").is_not_null(), reply(_CODE)),
+    _CODE,
+)
 _JSON = Format(
     key="envoy",
     name="Envoy or Istio JSON",
@@ -53,17 +61,7 @@ _JSON = Format(
     columns={
         "start": Field("start_time"),
         "latency": Field("duration", "ms"),
-        "status": Field(
-            pl.when(_flag("UT|SI|DT|UMSDR") | says_timeout(_DETAILS))
-            .then(TIMED_OUT)
-            .when(_flag("DC|DR"))
-            .then(CLIENT_LEFT)
-            .when(_flag("UH|UF|UO|NR|URX|NC|LH|LR|UR|UC|FI|RL|UAEX|RLSE|DPE|UPE|OM|DF|DO"))
-            .then(failure(_CODE))
-            .when(pl.col("response_flags").is_not_null())
-            .then(reply(_CODE))
-            .otherwise(_CODE)
-        ),
+        "status": Field(_STATUS),
         "grpc_status": Field(given("grpc_status")),
         "size": Field("bytes_sent"),
         "client": Field(given("upstream_cluster").fill_null("envoy")),

@@ -2,12 +2,13 @@
 
 import polars as pl
 
-from analyzer.importers.logs.cells import ANSWERED, failure
+from analyzer.importers.logs.cells import ANSWERED, failure, first_of
 from analyzer.importers.logs.description import Field, Format, Refusal
 from analyzer.importers.logs.readers import Pattern
 
 _RECORD = "use a version of Gatling that writes text, as 3.9 does, or write a CSV row for each request"
 _MESSAGE = pl.col("message")
+_FOUND = _MESSAGE.str.extract(r"^status\..*found (\d{3})\b")
 
 FORMATS = (
     Format(
@@ -22,11 +23,7 @@ FORMATS = (
             "start": Field("start"),
             "endpoint": Field("name"),
             "end": Field("end"),
-            "status": Field(
-                pl.when(pl.col("result") == "OK")
-                .then(ANSWERED)
-                .otherwise(failure(_MESSAGE.str.extract(r"^status\..*found (\d{3})\b"), _MESSAGE))
-            ),
+            "status": Field(first_of((pl.col("result") == "OK", ANSWERED), failure(_FOUND, _MESSAGE))),
         },
         blind_spots=("A redirect or a retry counts as a request of its own.",),
         record=_RECORD,

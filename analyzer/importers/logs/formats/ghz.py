@@ -6,7 +6,8 @@ from typing import Any
 import polars as pl
 
 from analyzer.importers.logs.description import ONLY_FINAL, Field, Format, Refusal, has_keys
-from analyzer.importers.logs.documents import JsonDocuments, Record, at, each
+from analyzer.importers.logs.documents import JsonDocuments, Record, each
+from analyzer.importers.tables.json_lines import at
 
 _RECORD = "run ghz with --format json"
 

@@ -8,6 +8,7 @@ from analyzer.importers.logs.cells import (
     INCOMPLETE,
     TIMED_OUT,
     failure,
+    first_of,
     is_tunnel,
     reply,
 )
@@ -26,16 +27,21 @@ _LINE = (
     r"(?:(?:\d+/){4}(?P<moved>\+?)(?P<retries>\d+) \d+/\d+ (?:\{[^}]*\} )*"
     r'(?:"(?P<method>[A-Z]+) (?P<path>[^ "]+))?)?'
 )
+_BEFORE_THE_LAST_TRY = ("reading", "queueing", "connecting")
 _STATE, _CODE = pl.col("state"), pl.col("status")
+_STATUS = first_of(
+    (_STATE.str.starts_with("s"), TIMED_OUT),
+    (_STATE.str.contains("^[Cc][QCHD]"), CLIENT_LEFT),
+    (_STATE.str.contains("^[CSPRIDUK]"), failure(_CODE)),
+    reply(_CODE),
+)
 
 
 def _tries(lines: pl.DataFrame, sheet: Sheet) -> pl.DataFrame:
     """The time to queue and to connect includes all tries but the last, unless that one never connected."""
     if not (lines["retries"] != "0").any():
         return lines
-    reading, queueing, connecting = (
-        pl.col(name).cast(pl.Float64) for name in ("reading", "queueing", "connecting")
-    )
+    reading, queueing, connecting = (pl.col(name).cast(pl.Float64) for name in _BEFORE_THE_LAST_TRY)
     before = pl.when(connecting >= 0).then((reading + queueing + connecting) / 1000)
     return lines.with_columns(before=before, stays=pl.col("moved").is_null())
 
@@ -52,15 +58,7 @@ FORMATS = (
         columns={
             "start": Field("date"),
             "latency": Field("total", "ms"),
-            "status": Field(
-                pl.when(_STATE.str.starts_with("s"))
-                .then(TIMED_OUT)
-                .when(_STATE.str.contains("^[Cc][QCHD]"))
-                .then(CLIENT_LEFT)
-                .when(_STATE.str.contains("^[CSPRIDUK]"))
-                .then(failure(_CODE))
-                .otherwise(reply(_CODE))
-            ),
+            "status": Field(_STATUS),
             "size": Field("bytes"),
             "method": Field("method"),
             "endpoint": Field("path"),
@@ -76,7 +74,7 @@ FORMATS = (
             WEBSOCKETS: is_tunnel(_CODE, pl.col("method")),
         },
         reshape=_tries,
-        needs=("reading", "queueing", "connecting", "moved"),
+        needs=(*_BEFORE_THE_LAST_TRY, "moved"),
         blind_spots=(COUNTED, SERVER_SIDE),
         record=_RECORD,
     ),

@@ -44,9 +44,8 @@ def _samples(sample: Element) -> Iterator[Element]:
         for child in sample.children:
             yield from _samples(child)
     else:
-        yield replace(
-            sample, attributes={_ATTRIBUTES.get(key, key): text for key, text in sample.attributes.items()}
-        )
+        named = {_ATTRIBUTES.get(key, key): text for key, text in sample.attributes.items()}
+        yield replace(sample, attributes=named)
 
 
 def _requests(rows: pl.DataFrame, sheet: Sheet) -> pl.DataFrame:
@@ -59,13 +58,8 @@ def _requests(rows: pl.DataFrame, sheet: Sheet) -> pl.DataFrame:
 
 def _parts(rows: pl.DataFrame) -> pl.Series:
     """They follow their request in its thread, and start within it, as login-0 and login-1 follow login."""
-    rows = rows.select(
-        _LABEL,
-        row=pl.int_range(pl.len()),
-        thread=pl.col("threadName").fill_null(""),
-        began=_STAMP,
-        ended=_STAMP + _TOOK,
-    )
+    thread = pl.col("threadName").fill_null("")
+    rows = rows.select(_LABEL, thread=thread, began=_STAMP, ended=_STAMP + _TOOK).with_row_index("row")
     named = rows.with_columns(_LABEL.str.extract(r"^(.*)-\d+$")).drop_nulls("label")
     pairs = named.join_asof(rows, on="row", by=["thread", "label"], check_sortedness=False)
     return rows["row"].is_in(pairs.filter(pl.col("began") < pl.col("ended_right"))["row"].implode())

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from analyzer.importers.logs.cells import ANSWERED, TIMED_OUT, failure, is_true, reply
+from analyzer.importers.logs.cells import ANSWERED, TIMED_OUT, failure, first_of, is_true, reply
 from analyzer.importers.logs.description import (
     ONLY_FINAL,
     Field,
@@ -25,18 +25,13 @@ def _format(
     name: str, signature: str, reader: Reader, metric: str, time: str, value: str, tags: str
 ) -> Format:
     code, error, expected = pl.col(f"{tags}status"), pl.col(f"{tags}error"), f"{tags}expected_response"
-    status = (
-        pl.when(pl.col(metric) == "grpc_req_duration")
-        .then(
-            pl.when(code == "0").then(ANSWERED).when(code == "4").then(TIMED_OUT).otherwise("failed " + code)
-        )
-        .when(pl.col(f"{tags}error_code").is_in(_TIMEOUT_CODES))
-        .then(TIMED_OUT)
-        .when(is_true(expected))
-        .then(ANSWERED)
-        .when(pl.col(expected).is_not_null() | error.is_not_null())
-        .then(failure(code, error))
-        .otherwise(reply(code))
+    of_grpc = first_of((code == "0", ANSWERED), (code == "4", TIMED_OUT), "failed " + code)
+    status = first_of(
+        (pl.col(metric) == "grpc_req_duration", of_grpc),
+        (pl.col(f"{tags}error_code").is_in(_TIMEOUT_CODES), TIMED_OUT),
+        (is_true(expected), ANSWERED),
+        (pl.col(expected).is_not_null() | error.is_not_null(), failure(code, error)),
+        reply(code),
     )
 
     def without_dropped(rows: pl.DataFrame, sheet: Sheet) -> pl.DataFrame:

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from analyzer.importers.logs.cells import ANSWERED, failure
+from analyzer.importers.logs.cells import ANSWERED, failure, first_of
 from analyzer.importers.logs.description import ONLY_FINAL, Field, Format, Refusal, has_columns
 from analyzer.importers.logs.readers import Delimited
 
@@ -18,9 +18,7 @@ FORMATS = (
         columns={
             "start": Field("timestamp"),
             "latency": Field("response_time_ms", "ms"),
-            "status": Field(
-                pl.when(_ERROR.is_null()).then(ANSWERED).otherwise(failure(pl.col("status_code"), _ERROR))
-            ),
+            "status": Field(first_of((_ERROR.is_null(), ANSWERED), failure(pl.col("status_code"), _ERROR))),
             "method": Field("request_type"),
             "endpoint": Field("name"),
             "size": Field("response_length"),

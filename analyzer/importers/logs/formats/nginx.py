@@ -7,7 +7,7 @@ from statistics import mean
 import polars as pl
 
 from analyzer.importers.logs import layouts
-from analyzer.importers.logs.cells import CACHED, FAILED, INCOMPLETE, given, reply
+from analyzer.importers.logs.cells import CACHED, FAILED, INCOMPLETE, first_of, given, reply
 from analyzer.importers.logs.description import SERVER_SIDE, Field, Format, has_keys
 from analyzer.importers.logs.readers import JsonLines, Pattern
 from analyzer.importers.tables.sheet import Sheet
@@ -67,9 +67,8 @@ def _attempts(lines: pl.DataFrame, sheet: Sheet) -> pl.DataFrame:
     if (tried := lines.filter(several)).is_empty():
         return lines
     listed = (*_LISTS, _HEADER_TIME, _LENGTH)
-    tried = tried.with_columns(
-        pl.col(listed).str.replace_all(" : ", ", ").str.split(", "), marks=times.str.extract_all("[,:]")
-    )
+    split = pl.col(listed).str.replace_all(" : ", ", ").str.split(", ")
+    tried = tried.with_columns(split, marks=times.str.extract_all("[,:]"))
     tried = tried.with_columns(number=pl.int_ranges(times.list.len())).explode("number")
     tried = tried.with_columns(pl.col(*listed, "marks").list.get("number", null_on_oob=True))
     tried = tried.with_columns(
@@ -102,6 +101,10 @@ def _attempts(lines: pl.DataFrame, sheet: Sheet) -> pl.DataFrame:
 
 
 _UPSTREAM, _FINAL = pl.col(_LISTS[1]), pl.col("status")
+_SENT_A_REPLY = given(_HEADER_TIME).is_not_null() | (given(_LENGTH) != "0")
+_PASSED_ON = ((_UPSTREAM == "504") & _SENT_A_REPLY) | (_UPSTREAM == "408")
+_TIMED_OUT = _FINAL.is_in(["408", "499", "504"]).fill_null(False)
+_UPSTREAM_DECIDES = _UPSTREAM.str.contains(r"^[1-5]\d\d$") & ~_TIMED_OUT
 _TEXT = Format(
     key="nginx",
     name="nginx access log",
@@ -110,18 +113,7 @@ _TEXT = Format(
     columns={
         "end": Field(pl.coalesce(_CLOCKS)),
         "latency": Field(pl.coalesce(given(_LISTS[0]), given("request_time")), "s"),
-        "status": Field(
-            pl.when(
-                (_UPSTREAM == "504") & (given(_HEADER_TIME).is_not_null() | (given(_LENGTH) != "0"))
-                | (_UPSTREAM == "408")
-            )
-            .then(reply(_UPSTREAM))
-            .when(
-                _UPSTREAM.str.contains(r"^[1-5]\d\d$") & ~_FINAL.is_in(["408", "499", "504"]).fill_null(False)
-            )
-            .then(_UPSTREAM)
-            .otherwise(_FINAL)
-        ),
+        "status": Field(first_of((_PASSED_ON, reply(_UPSTREAM)), (_UPSTREAM_DECIDES, _UPSTREAM), _FINAL)),
         **layouts.COMMON_COLUMNS,
         "server": Field(_LISTS[2]),
         "request_id": Field("nginx_request"),
@@ -142,16 +134,9 @@ _TEXT = Format(
     ),
     record=layouts.NGINX_STEP,
 )
-FORMATS = (
-    _TEXT,
-    replace(
-        _TEXT,
-        name="nginx JSON",
-        signature=has_keys(
-            r"upstream_(?:status|addr|response_time)|body_bytes_sent|time_local|time_iso8601|msec|remote_addr",
-            "|".join(_CLOCKS),
-        )
-        + r'[\s\S]*?"(?:request_time|upstream_response_time)"\s*:\s*"?\d{1,5}\.\d{1,3}\b',
-        reader=JsonLines(),
-    ),
+_KEYS = "upstream_(?:status|addr|response_time)|body_bytes_sent|time_local|time_iso8601|msec|remote_addr"
+_SECONDS = r'[\s\S]*?"(?:request_time|upstream_response_time)"\s*:\s*"?\d{1,5}\.\d{1,3}\b'
+_JSON = replace(
+    _TEXT, name="nginx JSON", signature=has_keys(_KEYS, "|".join(_CLOCKS)) + _SECONDS, reader=JsonLines()
 )
+FORMATS = (_TEXT, _JSON)

@@ -9,19 +9,8 @@ from analyzer.importers.logs.description import ONLY_FINAL, Field, Format, Refus
 from analyzer.importers.logs.readers import Delimited, JsonLines
 
 _RECORD = "pass the results of vegeta attack through vegeta encode"
-_NAMES = (
-    "timestamp",
-    "code",
-    "latency",
-    "bytes_out",
-    "bytes_in",
-    "error",
-    "body",
-    "attack",
-    "seq",
-    "method",
-    "url",
-)
+_HEADER = "timestamp,code,latency,bytes_out,bytes_in,error,body,attack,seq,method,url"
+"""The one that its CSV lacks."""
 _CODE, _ERROR = pl.col("code"), pl.col("error")
 
 _JSON = Format(
@@ -47,7 +36,7 @@ FORMATS = (
         _JSON,
         name="vegeta CSV",
         signature=r'\A\s*"?\d{19}"?([,;\t|])(?:"?\d+"?\1){4}',
-        reader=Delimited("timestamp", lambda _: _NAMES),
+        reader=Delimited("timestamp", lambda _: _HEADER.split(",")),
     ),
     Refusal("vegeta's binary output", rb"(?s)\A.{1,12}\x06Result.{0,60}\x04Code.{0,20}Timestamp", _RECORD),
     Refusal(

@@ -10,10 +10,11 @@ import msgspec
 import numpy as np
 import polars as pl
 
-from analyzer.importers.logs.documents import at, each
+from analyzer.importers.logs.documents import each
 from analyzer.importers.options import ReadOptions
 from analyzer.importers.spans.batch import KINDS, MESSAGES, NO_TIME, Batch, integers, of_mappings, text, texts
 from analyzer.importers.spans.formats.otlp import of_resources
+from analyzer.importers.tables.json_lines import at
 from analyzer.importers.tables.layout import OF_A_TOOL, Column
 from analyzer.importers.tables.sheet import Sheet, forgiving
 from analyzer.importers.tables.text import Text
@@ -95,9 +96,8 @@ def _dotnet(record: str) -> _Span:
     fields = dict(re.findall(r"^Activity\.(\w+): *(.*)", record, re.M))
     own, _, resource = record.partition("\nResource associated with Activity")
     tags = dict(re.findall(r"^ +([\w.-]+) ?: (.*)", own, re.M))
-    clock = re.fullmatch(
-        r"(?:(\d{1,4})\.)?(\d\d):(\d\d):(\d\d(?:\.\d+)?)", fields.get("Duration", "").strip()
-    )
+    duration = fields.get("Duration", "").strip()
+    clock = re.fullmatch(r"(?:(\d{1,4})\.)?(\d\d):(\d\d):(\d\d(?:\.\d+)?)", duration)
     parts = zip(clock.groups("0"), (86400, 3600, 60, 1), strict=True) if clock else ()
     status = dict(re.findall(r"^(?:Activity\.)?Status(Code|Description) *: *(.*)", own, re.M))
     return _Span(

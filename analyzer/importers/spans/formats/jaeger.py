@@ -81,9 +81,8 @@ def _spans(documents: Sequence[_Document]) -> Iterator[tuple[_Document, tuple[st
     for document in documents:
         if document.spans:
             known = {key: _named(process) for key, process in (document.processes or {}).items()}
-            yield from (
-                (span, known.get(span.processID or "") or _named(span.process)) for span in document.spans
-            )
+            for span in document.spans:
+                yield span, known.get(span.processID or "") or _named(span.process)
         elif document.spanID:
             yield document, _named(document.process)
         elif inner := document.data:

@@ -89,9 +89,8 @@ def _resources(exports: Sequence[_Export]) -> Iterator[_Export]:
     for export in exports:
         if export.scope_spans or export.instrumentation_library_spans:
             yield export
-        yield from _resources(
-            (*export.resource_spans, *export.batches, *filter(None, [export.result, export.trace]))
-        )
+        yield from _resources([*export.resource_spans, *export.batches])
+        yield from _resources([inner for inner in (export.result, export.trace) if inner])
 
 
 def _other(value: _Value) -> str | None:
@@ -123,7 +122,7 @@ def of_resources(resources: Sequence[dict[str, Any]], counts: Sequence[int]) -> 
 
 def batch(exports: Sequence[_Export]) -> Batch:
     owners = [
-        (each.resource, each.scope_spans + each.instrumentation_library_spans) for each in _resources(exports)
+        (own.resource, own.scope_spans + own.instrumentation_library_spans) for own in _resources(exports)
     ]
     return batch_of(owners, column, _values, _events)
 

@@ -93,11 +93,8 @@ def _times(sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
         end = read_nanoseconds(sheet, "end")
     else:
         lengths = read_durations(sheet, "latency")
-        sheet.ask(
-            (lengths.values > 0) & lengths.assumed,
-            "latency",
-            "has no unit; pass --time-unit ns (or us, ms, s)",
-        )
+        unknown = (lengths.values > 0) & lengths.assumed
+        sheet.ask(unknown, "latency", "has no unit; pass --time-unit ns (or us, ms, s)")
         sheet.refuse(lengths.values.abs() > _LONGEST, "latency", "is more than 30 years")
         end = start + (lengths.values * 1e9).round().cast(pl.Int64)
     return start.fill_null(NO_TIME).to_numpy(), end.fill_null(NO_TIME).to_numpy()
@@ -110,15 +107,9 @@ def _pairs(cells: pl.Series) -> pl.DataFrame:
         cells = texts(msgspec.json.encode(_as_dict(each), enc_hook=str).decode() for each in maps)
     entry = r"""['"]([\w.-]+)['"]\s*:\s*(?:'((?:[^'\\]|\\.)*)'|"((?:[^"\\]|\\.)*)"|([\w.+-]+))"""
     found = pl.DataFrame({"pair": cells.cast(pl.String).str.extract_all(entry)}).with_row_index("owner")
-    found = (
-        found.explode("pair")
-        .drop_nulls()
-        .with_columns(pl.col("pair").str.extract_groups(entry))
-        .unnest("pair")
-    )
-    return found.select(
-        "owner", key="1", value=pl.coalesce("2", "3", "4").str.replace_all("\\/", "/", literal=True)
-    )
+    found = found.explode("pair").drop_nulls().with_columns(pl.col("pair").str.extract_groups(entry))
+    value = pl.coalesce("2", "3", "4").str.replace_all("\\/", "/", literal=True)
+    return found.unnest("pair").select("owner", key="1", value=value)
 
 
 def _as_dict(entries: Any) -> Any:
@@ -150,11 +141,8 @@ def _batch(frame: pl.DataFrame, start: np.ndarray, end: np.ndarray) -> Batch:
     def pairs(role: str) -> pl.DataFrame:
         return _pairs(frame.get_column(role, default=nothing))
 
-    own = [
-        pl.DataFrame({"key": name.removeprefix("tag."), "value": words(name)}).with_row_index("owner")
-        for name in frame.columns
-        if name.startswith("tag.")
-    ]
+    tags = {name[4:]: words(name) for name in frame.columns if name.startswith("tag.")}
+    own = [pl.DataFrame({"key": key, "value": cells}).with_row_index("owner") for key, cells in tags.items()]
     found = pl.concat([pairs("attributes"), *own]).filter(pl.col("key").is_in(list(KEYS))).drop_nulls()
     resource, message, status = pairs("resource"), words("message"), words("status")
     events = _first(pairs("events"), ("exception.type", "exception.message"), count)

@@ -25,13 +25,9 @@ def name(draft: Draft, repairs: Repairs) -> None:
     attempts, table, served = draft.attempts, draft.table, draft.served()
     words = draft.words(attempts, "name", "url", "statement", "address", "peer", "system")
     host = pl.col("url").str.extract(r"^(?:\w+://([^/@#;]+)|([\w.-]+:\d+)(?:/|$))", 0)
-    words = words.with_columns(
-        caller=attempts.service,
-        callee=pl.Series(
-            np.where(served == NONE, attempts.callee, of(draft.visits.service, served, NONE))
-        ).replace(NONE, None),
-        address=pl.coalesce("address", host.str.replace(r"^\w+://", "").str.strip_suffix("/")),
-    )
+    callee = np.where(served == NONE, attempts.callee, of(draft.visits.service, served, NONE))
+    address = pl.coalesce("address", host.str.replace(r"^\w+://", "").str.strip_suffix("/"))
+    words = words.with_columns(address, caller=attempts.service, callee=pl.Series(callee).replace(NONE, None))
     if words["callee"].has_nulls():
         words = _from_others(_from_others(words, ["caller", "address"]), ["address"])
         words = _from_others(words, ["caller", "peer", "system", "name", "address"], nulls_equal=True)
@@ -49,6 +45,11 @@ def name(draft: Draft, repairs: Repairs) -> None:
 
 def _path() -> pl.Expr:
     return pl.col("url").str.replace(r"^\w+://[^/]*/?|^[\w.-]+:\d+/?", "/")
+
+
+def _route() -> pl.Expr:
+    """A hash of what was asked for, whatever its ids."""
+    return pl.struct("name", _path().str.replace_all(r"\d+", "0")).hash()
 
 
 def _from_others(words: pl.DataFrame, keys: list[str], nulls_equal: bool = False) -> pl.DataFrame:
@@ -69,15 +70,10 @@ def _labels(words: pl.DataFrame, services: Sequence[str]) -> pl.Series:
     label = pl.coalesce(peer, host, "system", pl.when(address.is_null()).then(method))
     # A service's database may bear its name, and is not that service.
     label = pl.when(label == caller).then(label + " (peer)").otherwise(label)
-    words = words.with_columns(
-        label=label, route=pl.struct("name", _path().str.replace_all(r"\d+", "0")).hash()
-    )
+    words = words.with_columns(label=label, route=_route())
     bare = words.filter(pl.col("label").is_null(), address.is_not_null())
-    return words.select(
-        pl.coalesce("label", address.replace(_replicas(bare)), pl.lit(UNKNOWN)).str.head(
-            limits.NAME_LENGTH // 4
-        )
-    ).to_series()
+    label = pl.coalesce("label", address.replace(_replicas(bare)), pl.lit(UNKNOWN))
+    return words.select(label.str.head(limits.NAME_LENGTH // 4)).to_series()
 
 
 def _replicas(words: pl.DataFrame) -> dict[str, str]:
@@ -93,22 +89,14 @@ def _operations(draft: Draft, routes: Sequence[str]) -> tuple[np.ndarray, np.nda
     """The operation of each visit and each attempt, and the name and the service of each operation."""
     visits, attempts, served = draft.visits, draft.attempts, draft.served()
     unserved = np.flatnonzero(served == NONE)
-    words = draft.table.words.select("name", "method", "route", "url")[
-        np.r_[visits.row, attempts.row[unserved]]
-    ]
+    sources = np.r_[visits.row, attempts.row[unserved]]
+    words = draft.table.words.select("name", "method", "route", "url")[sources]
     span, service = pl.col("name").fill_null(""), np.r_[visits.service, attempts.callee[unserved]]
     names = words.select(span.unique()).to_series()
-    words = words.with_columns(
-        service=service, bare=span.is_in(names.filter(names.str.contains(_BARE)).implode())
-    )
-    target = pl.coalesce(
-        "route", pl.when("bare").then("url").str.replace(r"^\w+://[^/]*/?|^[\w.-]+:\d+/?", "/")
-    )
-    words = words.select(
-        "service",
-        target=pl.when(pl.col("bare") & target.is_not_null()).then(target).otherwise(span),
-        method=pl.when(pl.col("bare") & target.is_not_null()).then("method"),
-    )
+    bare = span.is_in(names.filter(names.str.contains(_BARE)).implode())
+    target = pl.when(bare).then(pl.coalesce("route", _path()))
+    method = pl.when(target.is_not_null()).then("method")
+    words = words.select(service=service, target=target.fill_null(span), method=method)
     number, labels, owners = np.empty(len(words), np.int32), list[str](), list[int]()
     for (owner,), rows in words.with_row_index().sort("service").group_by("service", maintain_order=True):
         endpoints = Endpoints(routes)
@@ -119,9 +107,7 @@ def _operations(draft: Draft, routes: Sequence[str]) -> tuple[np.ndarray, np.nda
     asked = of(number[: len(visits)], served, NONE)
     asked[unserved] = number[len(visits) :]
     if len(unserved):  # One that never arrived asks for what others of its kind were served.
-        like = draft.words(attempts, "name", "url").select(
-            pl.struct("name", _path().str.replace_all(r"\d+", "0")).hash(), callee=attempts.callee
-        )
+        like = draft.words(attempts, "name", "url").select(_route(), callee=attempts.callee)
         known = like.with_columns(own=asked).filter(served != NONE)
         for keys in (["callee"], like.columns):
             usual = known.group_by(keys).agg(pl.col("own").mode().min())
@@ -134,15 +120,11 @@ def _operations(draft: Draft, routes: Sequence[str]) -> tuple[np.ndarray, np.nda
 def _replica_numbers(draft: Draft) -> np.ndarray:
     """Where spans do not name their replica, the address that was called does."""
     visits = draft.visits
-    label = np.where(
-        visits.replica == NONE, -2 - of(draft.attempts.address, visits.attempt, NONE), visits.replica
-    )
+    called = -2 - of(draft.attempts.address, visits.attempt, NONE)
+    label = np.where(visits.replica == NONE, called, visits.replica)
     rows = pl.DataFrame({"service": visits.service, "label": label})
-    return (
-        (rows.select(pl.col("label").rank("dense").over("service")).to_series() - 1)
-        .to_numpy()
-        .astype(np.int32)
-    )
+    ranks = rows.select(pl.col("label").rank("dense").over("service")).to_series()
+    return (ranks - 1).to_numpy().astype(np.int32)
 
 
 def finish(draft: Draft, previous: np.ndarray, repairs: Repairs, routes: Sequence[str]) -> Spans:
@@ -182,16 +164,8 @@ def finish(draft: Draft, previous: np.ndarray, repairs: Repairs, routes: Sequenc
     )
     services = tuple(draft.table.services[at] for at in used)
     origin = draft.table.origin + 1000 * zero
-    return Spans(
-        visits,
-        attempts,
-        services,
-        tuple(names),
-        service_of,
-        tuple(draft.addresses),
-        origin,
-        dict(repairs.counts),
-    )
+    addresses, counts = tuple(draft.addresses), dict(repairs.counts)
+    return Spans(visits, attempts, services, tuple(names), service_of, addresses, origin, counts)
 
 
 def in_order(start: np.ndarray, end: np.ndarray) -> np.ndarray:

@@ -2,25 +2,16 @@
 
 import numpy as np
 
+from analyzer.importers.attempts.pairing import repeated_attempts
 from analyzer.importers.spans.batch import Kind, Said
 from analyzer.importers.spans.repair.table import SLACK, Draft, Repairs, tally
-from analyzer.support.jit import kernel
 from analyzer.support.units import plural
 from analyzer.trace.spans import NONE, Ending, Shown, of
 
 _NOTICE = 0.05
 """Seconds in which a service notices that its caller has left, or a caller cancels a twin."""
-_LOOKBACK = 64
-"""A retry looks for the attempt that it repeats among so many before it."""
-_ENDINGS = np.array(
-    [
-        {Said.TIMED_OUT: Ending.TIMED_OUT, Said.CANCELLED: Ending.CANCELLED}.get(
-            said, Ending.FAILED if said <= Said.FAILED else Ending.ANSWERED
-        )
-        for said in Said
-    ],
-    np.int8,
-)
+_ENDINGS = np.array([Ending.FAILED if said <= Said.FAILED else Ending.ANSWERED for said in Said], np.int8)
+_ENDINGS[[Said.TIMED_OUT, Said.CANCELLED]] = Ending.TIMED_OUT, Ending.CANCELLED
 _ANSWERED, _CANCELLED = int(Ending.ANSWERED), int(Ending.CANCELLED)
 
 
@@ -48,29 +39,12 @@ def link(draft: Draft, repairs: Repairs) -> np.ndarray:
         rows = rows[np.lexsort((attempts.start[rows], attempts.target[rows], attempts.visit[rows]))]
         own = attempts.take(rows)
         family = np.r_[0, (own.visit[1:] != own.visit[:-1]) | (own.target[1:] != own.target[:-1])].cumsum()
-        previous[rows] = of(rows, _earlier(family, own.start, own.end, own.ending), NONE)
+        won, cancelled = own.ending == _ANSWERED, own.ending == _CANCELLED
+        previous[rows] = of(
+            rows, repeated_attempts(family, own.start, own.end, won, cancelled, _NOTICE), NONE
+        )
     _explain_cancellations(draft, previous, repairs)
     _fail_silent_visits(draft, previous)
-    return previous
-
-
-@kernel
-def _earlier(family: np.ndarray, start: np.ndarray, end: np.ndarray, ending: np.ndarray) -> np.ndarray:
-    """A retry follows an attempt that got no answer. A hedge overlaps one, and the loser is cancelled."""
-    previous, taken = np.full(len(start), NONE), np.zeros(len(start), np.bool_)
-    for later in range(len(start)):
-        for other in range(later - 1, max(later - _LOOKBACK, 0) - 1, -1):
-            if family[other] != family[later]:
-                break
-            if end[other] <= start[later] + SLACK:
-                fits = ending[other] != _ANSWERED
-            else:
-                one_won = min(ending[other], ending[later]) == _ANSWERED
-                fits = one_won and max(ending[other], ending[later]) == _CANCELLED
-                fits = fits and abs(end[other] - end[later]) < _NOTICE
-            if fits and not taken[other]:
-                previous[later], taken[other] = other, True
-                break
     return previous
 
 
@@ -82,27 +56,21 @@ def _explain_cancellations(draft: Draft, previous: np.ndarray, repairs: Repairs)
         return
     end, owner = attempts.end[rows], attempts.visit[rows]
     asked = visits.attempt[owner]
-    left = (of(attempts.ending, asked, 0) != Ending.ANSWERED) & (
-        of(attempts.end, asked, np.inf) < end + SLACK
-    )
+    unanswered = of(attempts.ending, asked, 0) != Ending.ANSWERED
+    left = unanswered & (of(attempts.end, asked, np.inf) < end + SLACK)
     left |= (visits.ending[owner] == Ending.CANCELLED) & (visits.end[owner] < end + _NOTICE)
     following = np.full(len(attempts) + 1, NONE)
     following[previous] = np.arange(len(attempts))
     twins = of(attempts.start, following[rows], np.inf) < end - SLACK
     twins |= of(attempts.end, previous[rows], -np.inf) > attempts.start[rows] + SLACK
-    failed, broke = (
-        np.flatnonzero((attempts.ending % _CANCELLED != 0) & (following[:-1] == NONE)),
-        np.full(len(visits), np.inf),
-    )
+    failed = np.flatnonzero((attempts.ending % _CANCELLED != 0) & (following[:-1] == NONE))
+    broke = np.full(len(visits), np.inf)
     np.minimum.at(broke, attempts.visit[failed], attempts.end[failed])
     timers = rows[~(left | twins | (np.abs(end - broke[owner]) < _NOTICE))]
     attempts.ending[timers] = Ending.TIMED_OUT
     if len(timers):
-        repairs.notes.add(
-            f"{plural(len(timers), 'client span')} ended with no answer, and with a client that left. "
-            "That is read as "
-            "a timeout, but it may have had another reason"
-        )
+        seen = f"{plural(len(timers), 'client span')} ended with no answer, and with a client that left"
+        repairs.notes.add(f"{seen}. That is read as a timeout, but it may have had another reason")
 
 
 def _fail_silent_visits(draft: Draft, previous: np.ndarray) -> None:
@@ -111,7 +79,6 @@ def _fail_silent_visits(draft: Draft, previous: np.ndarray) -> None:
     last = tally(previous, len(attempts)) == 0
     lost = last & (attempts.ending % _CANCELLED != 0) & (of(attempts.ending, previous, 1) != _ANSWERED)
     speaks = tally(visits.service[visits.said != Said.NOTHING], len(draft.table.services)) > 0
-    silent = visits.made_up | (
-        (visits.kind != Kind.SERVER) & (visits.attempt == NONE) & ~speaks[visits.service]
-    )
+    around_calls = (visits.kind != Kind.SERVER) & (visits.attempt == NONE)
+    silent = visits.made_up | (around_calls & ~speaks[visits.service])
     visits.ending[silent & (tally(attempts.visit[lost], len(visits)) > 0)] = Ending.FAILED

@@ -64,9 +64,8 @@ def _timed(tries: pl.DataFrame) -> pl.DataFrame:
     refused = (pl.col("outcome") <= int(Said.FAILED)) & (left <= pl.col("following") + SLACK)
     # A first attempt that was answered well before the next began was not what the next repeats.
     gap = pl.col("following") - opened
-    tries = tries.with_columns(
-        retried=pl.col("alike") & ((left - opened > gap / 2) | refused).first().over("span"),
-    )
+    repeated = (left - opened > gap / 2) | refused
+    tries = tries.with_columns(retried=pl.col("alike") & repeated.first().over("span"))
     # Without a message that names it, the timer is at most the time to the second attempt, and at least
     # the time that a last attempt was left to run.
     most = gap.filter((number == 0) & ~refused & pl.col("retried")).quantile(_QUICKEST)
@@ -103,7 +102,6 @@ def _warn_of_unseen(draft: Draft, below: np.ndarray, repairs: Repairs) -> None:
     longer = pl.Series(attempts.end[rows] - attempts.start[rows]) > 1.5 * timer
     if count := int((several & longer.fill_null(True)).sum()):
         repairs.notes.add(
-            f"{plural(count, 'client span')} held several attempts each, and the callee has no spans "
-            "to show them. "
-            "Each counts as one attempt, so that timeout looks longer than it is"
+            f"{plural(count, 'client span')} held several attempts each, and the callee has no spans to show "
+            "them. Each counts as one attempt, so that timeout looks longer than it is"
         )

@@ -47,9 +47,8 @@ def settle(table: Table, repairs: Repairs) -> Roles:
     plain = (kind <= Kind.INTERNAL) & ~crosses & (children == 1) & (remote == 1)
     repairs.count("kinds", plain | (crosses & (kind == Kind.UNKNOWN)))
     client |= plain
-    serves = ~client & (
-        crosses | (kind == Kind.CONSUMER) | ((kind == Kind.SERVER) & of(client, parent, False))
-    )
+    called = (kind == Kind.SERVER) & of(client, parent, False)
+    serves = ~client & (crosses | called | (kind == Kind.CONSUMER))
     client &= ~_nested(table, client, serves, repairs)
     return Roles(serves | (crosses & ~client), client, callee)
 
@@ -76,9 +75,8 @@ def _nested(table: Table, client: np.ndarray, serves: np.ndarray, repairs: Repai
     outer = tally(above[inner], count) > 0
     # The timer may be the outer span's, as when the inner is a sidecar's.
     rows = np.flatnonzero(inner)
-    cut = rows[
-        (spans.said[above[rows]] == Said.TIMED_OUT) & (spans.end[rows] > spans.end[above[rows]] - SLACK)
-    ]
+    outlasts = spans.end[rows] > spans.end[above[rows]] - SLACK
+    cut = rows[outlasts & (spans.said[above[rows]] == Said.TIMED_OUT)]
     spans.said[cut] = Said.TIMED_OUT
     spans.end[cut] = np.clip(spans.end[above[cut]], spans.start[cut], spans.end[cut])
     repairs.count("nested client spans", outer | phase)
@@ -90,10 +88,8 @@ def with_missing_parents(table: Table, roles: Roles, repairs: Repairs) -> Draft:
     spans = table.spans
     above = _nearest(roles.visit | roles.attempt, spans.parent)
     place = np.where(roles.visit, roles.visit.cumsum(), roles.attempt.cumsum()) - 1
-    spans.in_visit, spans.in_attempt = (
-        np.where(of(role, above, False), of(place, above, NONE), NONE)
-        for role in (roles.visit, roles.attempt)
-    )
+    spans.in_visit = np.where(of(roles.visit, above, False), of(place, above, NONE), NONE)
+    spans.in_attempt = np.where(of(roles.attempt, above, False), of(place, above, NONE), NONE)
     visits, attempts = spans.take(np.flatnonzero(roles.visit)), spans.take(np.flatnonzero(roles.attempt))
     visits.made_up, attempts.callee = np.zeros(len(visits), bool), roles.callee[roles.attempt]
     attempts.shown = np.where(attempts.kind == Kind.PRODUCER, Shown.DETACHED, Shown.SPAN).astype(np.int8)
@@ -126,15 +122,8 @@ def with_missing_parents(table: Table, roles: Roles, repairs: Repairs) -> Draft:
 def _visits_around(attempts: Columns) -> tuple[Columns, np.ndarray]:
     """A visit for each set of attempts that name one parent, and the visit of each attempt."""
     alone = np.where(attempts.named_parent == 0, np.arange(len(attempts)), NONE)
-    keys = {
-        "trace": attempts.trace,
-        "parent": attempts.named_parent,
-        "service": attempts.service,
-        "alone": alone,
-    }
-    _, first, which = np.unique(
-        pl.DataFrame(keys).hash_rows().to_numpy(), return_index=True, return_inverse=True
-    )
+    keys = pl.DataFrame([attempts.trace, attempts.named_parent, attempts.service, alone], orient="col")
+    _, first, which = np.unique(keys.hash_rows().to_numpy(), return_index=True, return_inverse=True)
     visits = attempts.take(first)
     np.minimum.at(visits.start, which, attempts.start)
     np.maximum.at(visits.end, which, attempts.end)

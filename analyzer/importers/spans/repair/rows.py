@@ -34,20 +34,13 @@ def with_parts_merged(frame: pl.DataFrame, repairs: Repairs) -> pl.DataFrame:
         return frame
     kind, start = pl.col("kind"), pl.col("start")
     known = pl.when(kind != int(Kind.UNKNOWN)).then(kind)
-    twins = frame.filter(_SHARES_ITS_ID).with_columns(
-        service=pl.col("service").fill_null(pl.col("service").drop_nulls().first().over("key"))
-    )
+    service = pl.col("service").fill_null(pl.col("service").drop_nulls().first().over("key"))
+    twins = frame.filter(_SHARES_ITS_ID).with_columns(service)
     twins = twins.with_columns(kind=known.fill_null(known.max().over("key", "service")).fill_null(0))
     own = ["key", "service", "kind"]
     twins = twins.with_columns(piece=pl.when(start != NO_TIME).then(start).otherwise(start.max().over(own)))
-    merged = (
-        twins.sort("end", descending=True)
-        .group_by(*own, "piece", maintain_order=True)
-        .agg(
-            pl.col("start", "end", "parent").max(),
-            pl.col("said").min(),
-            pl.exclude("start", "end", "parent", "said").drop_nulls().first(),
-        )
-    )
+    others = pl.exclude("start", "end", "parent", "said").drop_nulls().first()
+    pieces = twins.sort("end", descending=True).group_by(*own, "piece", maintain_order=True)
+    merged = pieces.agg(pl.col("start", "end", "parent").max(), pl.col("said").min(), others)
     repairs.count("parts", len(twins) - len(merged))
     return pl.concat([frame.filter(~_SHARES_ITS_ID), merged.select(frame.columns)])

@@ -19,21 +19,14 @@ def correct(draft: Draft, repairs: Repairs) -> None:
     host = visits.service.astype(np.int64) << 32 | visits.replica + 1
     rows = np.flatnonzero(visits.attempt != NONE)
     asked = visits.attempt[rows]
-    pairs = pl.DataFrame(
-        {
-            "caller": host[attempts.visit[asked]],
-            "callee": host[rows],
-            "before": visits.start[rows] - attempts.start[asked],
-            "after": attempts.end[asked] - visits.end[rows],
-        }
-    ).filter(
-        (attempts.said[asked] >= Said.FAILED) & (attempts.shown[asked] == Shown.SPAN),
-        pl.col("before") + pl.col("after") >= 0,
+    usable = (attempts.said[asked] >= Said.FAILED) & (attempts.shown[asked] == Shown.SPAN)
+    pairs = pl.DataFrame({"caller": host[attempts.visit[asked]], "callee": host[rows]}).with_columns(
+        before=visits.start[rows] - attempts.start[asked], after=attempts.end[asked] - visits.end[rows]
     )
+    pairs = pairs.filter(usable, pl.col("before") + pl.col("after") >= 0)
     gaps = pl.col("before", "after")
-    bounds = pairs.group_by("caller", "callee").agg(
-        gaps.quantile(_QUICKEST), count=pl.len(), worst=pl.min_horizontal(gaps.median())
-    )
+    edges = pairs.group_by("caller", "callee")
+    bounds = edges.agg(gaps.quantile(_QUICKEST), count=pl.len(), worst=pl.min_horizontal(gaps.median()))
     if not (bounds["worst"] < -SLACK / 2).any():
         return
     steps: dict[int, list[tuple[int, float]]] = defaultdict(list)

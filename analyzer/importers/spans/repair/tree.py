@@ -17,9 +17,7 @@ def linked(frame: pl.DataFrame, repairs: Repairs) -> Table:
     """Times are cut to microseconds, as Jaeger and Zipkin cut them, so that all formats give one answer."""
     service, services = coded(frame["service"].fill_null(NAMELESS).str.head(limits.NAME_LENGTH // 4))
     if len(services) > limits.SERVICES:
-        raise InputError(
-            repairs.source, f"its spans name more services than the limit of {limits.SERVICES:,}"
-        )
+        raise InputError(repairs.source, f"it has more services than the limit of {limits.SERVICES:,}")
     start, end = frame["start"].to_numpy(), frame["end"].to_numpy()
     origin = int(start[start > NO_TIME].min(initial=2**62)) // 1000
     begun = start // 1000 - origin
@@ -41,12 +39,8 @@ def linked(frame: pl.DataFrame, repairs: Repairs) -> Table:
 
 
 def _parents(frame: pl.DataFrame) -> np.ndarray:
-    rows = frame.select(
-        "key", "twin", "start", "service", "kind", "id", wanted=pl.col("trace") ^ pl.col("parent").hash()
-    )
-    rows = rows.with_row_index("row").with_columns(
-        pl.col("row").cast(pl.Int64), pl.col("service").fill_null("")
-    )
+    rows = frame.select("key", "twin", "start", "kind", "id", pl.col("service").fill_null(""))
+    rows = rows.with_columns(row=pl.int_range(pl.len()), wanted=frame["trace"] ^ frame["parent"].hash())
     single = rows.filter(~pl.col("twin"), pl.col("id") != 0).select(wanted="key", parent="row")
     found = rows.select("wanted").join(single, "wanted", "left", maintain_order="left")["parent"]
     parent = found.fill_null(NONE).to_numpy(writable=True)
@@ -65,10 +59,9 @@ def _parents(frame: pl.DataFrame) -> np.ndarray:
 
 def _adopt(parent: np.ndarray, children: pl.DataFrame, among: pl.DataFrame, by: list[str]) -> None:
     among = among.select("start", "service", wanted="key", parent="row").sort("start")
+    children = children.sort("start")
     for strategy in ("forward", "backward"):
-        found = children.sort("start").join_asof(
-            among, on="start", by=by, strategy=strategy, check_sortedness=False
-        )
+        found = children.join_asof(among, on="start", by=by, strategy=strategy, check_sortedness=False)
         found = found.drop_nulls("parent")
         parent[found["row"].to_numpy()] = found["parent"].to_numpy()
 
