@@ -113,7 +113,7 @@ def _importing(add: _Groups) -> None:
         help="the tool that wrote the log, as in nginx or k6, or table; or a capture's protocol, as in tcp "
         "or sip (default: told from the content)",
     )
-    add.logs("--log-format", metavar="TEXT", help="nginx's log_format, as one string with its $variables")
+    add.logs("--log-format", metavar="TEXT", help="nginx's log_format or Apache's LogFormat, as one string")
     add.logs(
         "--column",
         action="append",
@@ -123,7 +123,7 @@ def _importing(add: _Groups) -> None:
         help="the table's name for a column, as in client=client_ip; may be repeated",
     )
     add.logs("--time-unit", metavar="UNIT", help="of times that are plain numbers: s, ms, us or ns")
-    add.logs("--encoding", metavar="NAME", help="of the text, as in cp1252")
+    add.logs("--encoding", metavar="NAME", help="of the text, as in shift_jis")
     add.logs("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: '.' or ','")
     add.logs("--date-order", choices=("dmy", "mdy"), help="how to read 01/02/2024")
     add.tcp(

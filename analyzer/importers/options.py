@@ -31,7 +31,7 @@ class ReadOptions:
     format: str | None = None
     """A log's tool (nginx, or `table` for none), or a capture's protocol. Without it, the content tells."""
     log_format: str | None = None
-    """Logs: nginx's `log_format`, as one string with its $variables."""
+    """Logs: nginx's `log_format` or Apache's `LogFormat`, as one string."""
     join: bool = False
     """The files given, or those in an archive, are the rotated parts of one trace."""
     only: tuple[str, ...] = ()

@@ -10,6 +10,7 @@ import pytest
 
 from analyzer import InputError, convert
 from analyzer.importers import open_trace
+from analyzer.importers.merge import merge
 from analyzer.importers.options import ReadOptions
 from analyzer.trace import trace as traces
 from analyzer.trace.rows import NO_SEQ, Event, concatenate
@@ -199,3 +200,14 @@ def test_the_benchmarks_capture_is_read_as_it_was_made(tmp_path, output):
     assert (found.frames, found.transmissions, found.nodes, found.warnings) == (250 * 903, 250 * 600, 250, ())
     audit = audit_of(open_trace(output, ReadOptions()))
     assert audit.spurious.count == audit.needed.count == (1,) * 250
+
+
+def test_a_merge_keeps_the_rules_that_its_parts_share(read):
+    def part(protocol, kind):
+        rules = {"protocol": protocol, "ordered_window": 32, "messages": {kind: {"resends": 4}}}
+        return replace(read(f"time,event,node,seq\n0,tx,{kind},1\n1,ack,{kind},1\n"), metadata=rules)
+
+    alike = merge([part("coap", "a"), part("coap", "b")])
+    assert (alike.metadata["ordered_window"], sorted(alike.metadata["messages"])) == (32, ["a", "b"])
+    unlike = merge([part("coap", "a"), part("sip", "b")])
+    assert ("messages" in unlike.metadata, unlike.warnings) == (False, ())

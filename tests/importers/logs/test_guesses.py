@@ -74,6 +74,10 @@ def test_a_log_with_no_durations_gets_each_servers_advice(refusal, tail):
     assert re.search(r"in nginx, add msec=.*; in Apache, add %D", refusal(log(tail, at_start=True)))
 
 
+def test_the_length_of_nginxs_requests_is_no_time(refusal):
+    assert "no field shows how long" in refusal(log(lambda call: 300 + call.start * 37 % 4999))
+
+
 def test_a_number_in_a_query_is_none_of_nginxs_times(read):
     assert is_right(read(log(APACHE_TAILS["%D"], at_start=True).replace("timeout=5", "lat=52.520")))
 

@@ -14,8 +14,8 @@ from analyzer.importers.tables.timing import units_in_order
 
 _CODE = pl.col("status")
 _SECONDS_OF_NGINX = r'[ \t](?:\w+[=:])?"?\d+\.\d{3}(?:[ \t",]|$)'
-_LEAST_MICROSECONDS = 1000
-"""Typical whole numbers below this may as well be milliseconds, or the size of a request."""
+_LEAST_MICROSECONDS = 50_000
+"""Numbers that never reach this may as well be milliseconds, or the sizes of requests."""
 
 
 def _guess(sample: layouts.Sample) -> tuple[dict[int, str], str]:
@@ -28,7 +28,7 @@ def _guess(sample: layouts.Sample) -> tuple[dict[int, str], str]:
     sizes = {at for at in whole if min(extra := whole[at] - sent) > 0 and 2 * len(set(extra)) < len(sent)}
     for at in sorted(whole.keys() - sizes - {at - 1 for at in sizes}, reverse=True):
         units = units_in_order(starts, whole[at], slack=1.0, units=("us", "ms", "s"))
-        if len(units) == 1 or np.median(whole[at]) >= _LEAST_MICROSECONDS:
+        if "us" not in units or whole[at].max() >= _LEAST_MICROSECONDS:
             assumed = f"a number after the size is read as the time taken, in {units[0]}"
             return {at: f"taken_{units[0]}"}, assumed
     return {}, ""
