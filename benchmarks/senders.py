@@ -1,10 +1,11 @@
 """How often the intervals hold for window senders and real timers: python -m benchmarks.senders [SYSTEMS]
 
-Each system is drawn at random, simulated once, and analysed from its log alone, with no metadata. The truth
-is the mean of reruns on fresh draws of the link.
+Each system is drawn at random, simulated once, and analysed from its log alone, with no metadata. The true
+slope is the mean of reruns on fresh draws of the link. A gain is for the same link, and is tried on it.
 """
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -51,7 +52,7 @@ def draw_system(seed: int) -> dict[str, Any]:
         node = resending | {"control": "fixed", "window": window, "pause": rng.choice([0, timeout / 20])}
         node |= {"timer": rng.choice(["fixed", "random"])}
     else:
-        node = resending | {"control": "none", "demand": rng.uniform(0.55, 0.7) * rate / count}
+        node = resending | {"control": "none", "demand": rng.uniform(0.65, 0.8) * rate / count}
     unequal = rng.random() < 0.3
     nodes = [
         node | {"name": f"n{index}", "timeout": timeout * (rng.uniform(0.85, 1.2) if unequal else 1)}
@@ -85,10 +86,15 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def true_goodputs(document: dict[str, Any], factors: tuple[float, ...]) -> dict[float, float]:
+def true_goodputs(
+    document: dict[str, Any], factors: tuple[float, ...], same_link: bool
+) -> dict[float, float]:
     totals = np.zeros(len(factors))
     for seed in range(1000, 1000 + _RERUNS):
         one = build_scenario(document, Path("system.toml"), seed)
+        if same_link:
+            link = build_scenario(document, Path("system.toml")).system.capacity
+            one = replace(one, system=replace(one.system, capacity=link))
         systems = (one.system.with_timeouts(factor * one.system.policies.timeout) for factor in factors)
         totals += [run_packets(system, one.packets, seed).good.sum() for system in systems]
     return dict(zip(factors, (totals / _RERUNS / document["duration"]).tolist(), strict=True))
@@ -98,11 +104,12 @@ def try_system(seed: int, scales: tuple[float, ...] = SCALES) -> Case:
     document = draw_system(seed)
     trace = simulate_trace(build_scenario(document, Path("system.toml")))
     found = analyzer.analyze(trace)
-    truth = true_goodputs(document, (0.9, 1.0, 1.1, *scales))
+    truth = true_goodputs(document, (0.9, 1.1), same_link=False)
     slope = (truth[1.1] - truth[0.9]) / 0.2
     answers = {}
     if found.ipa and found.ipa.long_run and found.slope:
         answers = {"IPA": (found.ipa.long_run.together, slope), "slope": (found.slope.together, slope)}
+        truth = true_goodputs(document, (1.0, *scales), same_link=True) if scales else {}
         for scale in scales:
             if gain := analyzer.whatif(trace, scale=scale).gain:
                 answers[f"gain at x{scale:g}"] = gain, truth[scale] - truth[1.0]

@@ -25,6 +25,8 @@ from analyzer.support.files import check_output, write_text
 
 
 def analyze(given: Namespace, streams: Streams, started: HeadStart | None) -> int:
+    if given.events and given.json:
+        raise InputError("--events", "the JSON has no events; the command events writes them to a file")
     files = find_files(given.files)
     for output in (given.summary, given.html if given.html and not given.html.is_dir() else None):
         if output:
@@ -34,7 +36,7 @@ def analyze(given: Namespace, streams: Streams, started: HeadStart | None) -> in
     job = Job(
         Reading(**reading(given)),
         Depth(not given.no_replay, given.force, given.jacobian or None, detail=bool(pages)),
-        events=given.events and not given.json,
+        events=given.events,
         more_parts=tuple(path.absolute() if given.scheduler else path for path in rest),
     )
     if given.scheduler:

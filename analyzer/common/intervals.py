@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 _Z = 1.959964
+_OF_LOGARITHMIC = 0.25
 
 
 class Estimate(NamedTuple):
@@ -15,12 +16,13 @@ class Estimate(NamedTuple):
 
 def ends(found: Estimate, one_sign: bool = False) -> tuple[float, float, float]:
     """The value, and the low and high end of its interval. Where the quantity is known to have `one_sign`,
-    the end nearer to 0 is as many times smaller as the other is larger."""
+    the end nearer to 0 stops short of it: at a part of where a logarithmic scale would put it."""
     value, reach = map(float, found)
     if not one_sign or value == 0:
         return value, value - reach, value + reach
     far = value + np.copysign(reach, value)
-    low, high = sorted((float(value**2 / far), float(far)))
+    near = np.copysign(max(abs(value) - reach, _OF_LOGARITHMIC * abs(value**2 / far)), value)
+    low, high = sorted((float(near), float(far)))
     return value, low, high
 
 

@@ -7,7 +7,6 @@ from typing import Protocol
 from analyzer.common.tools import Tool
 from analyzer.results.analysis import Analysis
 from analyzer.results.prediction import Tuning, WhatIf
-from analyzer.support.errors import InputError
 from analyzer.support.parameters import Parameters, PerNode
 
 
@@ -71,11 +70,3 @@ class Model(Protocol):
     def what_if(self, change: Change, force: bool) -> WhatIf: ...
 
     def tune(self, goal: Goal, force: bool) -> Tuning: ...
-
-
-def refuse_unless_requests(source: str, **flags: object) -> None:
-    """For the other models, which would otherwise pass over these flags in silence."""
-    for name, value in flags.items():
-        if value is not None:
-            cause = "it applies only to logs of requests; if this is one, pass --model requests"
-            raise InputError(source, cause, f"--{name.replace('_', '-')}")

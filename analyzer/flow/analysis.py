@@ -157,7 +157,7 @@ def _ipa_of_senders(study: Study, recording: Recording, jacobian: bool) -> Ipa:
     if not study.supported:
         doubt = "the trace does not fit the model"
     elif not np.linalg.norm(reach) <= np.linalg.norm(value):
-        doubt = "its interval is wider than the derivative itself"
+        doubt = "the trace leaves too wide an interval"
     bounds = numbers(value - reach), numbers(value + reach)
     lasting = LongRun(numbers(value), *bounds, found.together, 0.0, doubt is None, doubt)
     return Ipa(

@@ -1,6 +1,6 @@
 """Answers the three questions with the flow model."""
 
-from analyzer.common.model import Change, Depth, Goal, refuse_unless_requests
+from analyzer.common.model import Change, Depth, Goal
 from analyzer.flow import analysis, tuning, whatif
 from analyzer.flow.study import Study
 from analyzer.results.analysis import Analysis
@@ -12,9 +12,7 @@ class FlowModel(Study):
         return analysis.analyse(self, depth)
 
     def what_if(self, change: Change, force: bool) -> WhatIf:
-        refuse_unless_requests(self.rebuilt.name, **vars(change.retries))
         return whatif.what_if(self, change, force)
 
     def tune(self, goal: Goal, force: bool) -> Tuning:
-        refuse_unless_requests(self.rebuilt.name, deadline=goal.deadline)
         return tuning.tune(self, goal, force)

@@ -156,6 +156,9 @@ def of_forecast(rebuilt: Rebuilt, forecast: Forecast) -> Iterator[Finding]:
             "at the end."
         )
         yield Finding("unsupported", text)
+    if forecast.edge:
+        text = "These timeouts are at the edge of a collapse: only some replays have one."
+        yield Finding("caution", text)
     yield from _of_rivals(rebuilt, forecast)
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.common.intervals import Estimate, ends
+from analyzer.common.intervals import Estimate
 from analyzer.flow.outcomes import NEAR, safe_range
 from analyzer.flow.rebuild.rebuilt import Rebuilt
 from analyzer.flow.replay.forecast import Forecast, Forecaster, Slopes
@@ -43,7 +43,7 @@ def expected_slope(rebuilt: Rebuilt, slopes: Slopes, ipa: Ipa, jacobian: bool) -
         numbers(rebuilt.elasticity(gradient)),
         *with_bounds(local, local_reach),
         matrix(spread_out(slopes.per_node.value)) if jacobian else None,
-        Interval(*ends(slopes.together, slopes.one_way)),
+        Interval(*slopes.interval),
         None
         if rebuilt.recording  # Their IPA is of the long run, and has an interval of its own.
         else _disagreement(rebuilt.nodes, np.array(ipa.gradient, np.float64), gradient, reach),

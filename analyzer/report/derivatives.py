@@ -15,6 +15,7 @@ from analyzer.results.pooled import Pooled
 from analyzer.support.units import plural, show_duration, show_percent, show_rate
 
 _TANGENTS_NAMED = 3
+_BYTES = ("B", "kB", "MB", "GB")
 _LEAST_YARDSTICK = 0.25
 """Of the bytes sent."""
 
@@ -38,14 +39,17 @@ class _Unit:
         return "-" if low is None or high is None else f"{self(low)} to {self(high)}"
 
 
+def _power_of_1000(amount: float) -> int:
+    """That of the unit in `_BYTES` which shows this amount with two to four digits."""
+    return min(int(math.log10(max(amount, 10) / 10) // 3), len(_BYTES) - 1)
+
+
 def _unit(timeouts: Iterable[float | None], values: Iterable[float | None]) -> _Unit:
     typical = statistics.median([timeout for timeout in timeouts if timeout] or [0.1])
     seconds, step = (1.0, "1 s") if typical >= 10 else (1e-3, "1 ms") if typical >= 1e-3 else (1e-6, "1 us")
     largest = max((abs(value) * seconds for value in values if value), default=1.0)
-    power = min(max(int(math.log10(largest / 10) // 3), 0), 3)
-    return _Unit(
-        seconds / 1000**power, f"{('B', 'kB', 'MB', 'GB')[power]}/s of goodput per {step} more timeout"
-    )
+    power = _power_of_1000(largest)
+    return _Unit(seconds / 1000**power, f"{_BYTES[power]}/s of goodput per {step} more timeout")
 
 
 def _unit_of(analysis: Analysis, ipa: Ipa) -> _Unit:
@@ -79,8 +83,13 @@ class _Effects:
 
     def __init__(self, analysis: Analysis) -> None:
         self._steps = [_round_step(timeout) for timeout in analysis.parameters.timeout]
-        self._show, self._several = effect_on(yardstick(analysis)), len(analysis.nodes) > 1
-        self.in_percent = yardstick(analysis) > 0
+        self._several = len(analysis.nodes) > 1
+        self._show = effect_on(yardstick(analysis))
+        self.units = " Percentages are of today's total." * self._several
+        if yardstick(analysis) <= 0:  # Rates with their unit would not fit the columns.
+            power = _power_of_1000(sum(analysis.counts.bytes) / analysis.duration)
+            self._show = _Unit(1 / 1000**power, f"{_BYTES[power]}/s")
+            self.units = f" Figures are in {_BYTES[power]}/s."
 
     def step(self, node: int) -> str:
         return show_duration(self._steps[node])
@@ -109,7 +118,8 @@ def describe_derivatives(analysis: Analysis, roster: Roster, page: bool) -> Iter
         else "What a longer timeout would do, by IPA"
     )
     yield _ipa_table(analysis.ipa, effects, roster, several, page)
-    yield Paragraph(" ".join(_about_ipa(analysis.ipa, analysis.slope is not None, several)), "aside")
+    about = " ".join(_about_ipa(analysis.ipa, analysis.slope is not None, several))
+    yield Paragraph(about + effects.units * (analysis.slope is None), "aside")
     if analysis.ipa.tangent_count and page:
         yield Paragraph(_tangents(analysis.ipa, roster), "aside")
 
@@ -134,7 +144,7 @@ def _replayed(slope: Slope, effects: _Effects, roster: Roster, several: bool) ->
         effects.footer(slope.together, 2),
     )
     text = "From replays of the nodes over the recorded link. A shorter timeout does about the opposite."
-    yield Paragraph(text + " Percentages are of today's total." * (several and effects.in_percent), "aside")
+    yield Paragraph(text + effects.units, "aside")
 
 
 def _is_expected(ipa: Ipa) -> bool:
@@ -165,7 +175,8 @@ def _ipa_table(ipa: Ipa, effects: _Effects, roster: Roster, several: bool, page:
 
 
 def _about_ipa(ipa: Ipa, replayed: bool, several: bool) -> Iterator[str]:
-    yield "IPA (perturbation analysis) follows a tiny change of timeout through the recorded events."
+    change = "small" if _is_expected(ipa) else "tiny"
+    yield f"IPA (perturbation analysis) follows a {change} change of timeout through the recorded events."
     if ipa.long_run and ipa.long_run.holds:
         yield "Its long-run figures hold here, and can be acted on."
     elif ipa.long_run:

@@ -7,62 +7,24 @@ import numpy as np
 import pytest
 
 import analyzer
-from analyzer.assess import Reading, fit
-from analyzer.common.model import Depth
+from benchmarks.real_senders import Recorded
 
 RECORDINGS = Path(__file__).parents[1] / "recordings" / "udp"
 
 
-class Recorded:
-    """One recording, fitted once, beside its reruns."""
-
-    def __init__(self, folder, file):
-        self.expected = json.loads((folder / "expected.json").read_text())[file.split(".")[0]]
-        self.model = fit(folder / file, Reading())
-        self.found = self.model.analyze(Depth())
-        self.forecaster = self.model.forecaster()
-
-    def factors(self, run):
-        timeouts = (one.get("timeouts_ms") or [one["timeout"]] * 3 for one in (run, self.expected["base"]))
-        return np.divide(*timeouts)
-
-    def reruns(self, least=0.5, most=2.0):
-        runs = ((self.factors(run), run) for run in self.expected["reruns"])
-        return [(factors, run) for factors, run in runs if least <= factors.min() and factors.max() <= most]
-
-    def predict(self, factors):
-        return self.forecaster.forecast([self.model.rebuilt.timeouts * factors])[0]
-
-    def worst_miss(self, key, today):
-        """In the change of delivered bytes, from half to twice the timeouts."""
-        delivered = self.found.delivered_bytes / self.found.duration
-        return max(
-            abs(self.predict(factors).delivered.sum() / delivered - run[key] / today)
-            for factors, run in self.reruns()
-        )
-
-    def real_slope(self):
-        runs = [
-            (factors[0], run["paper_goodput"])
-            for factors, run in self.reruns(0.8, 1.25)
-            if not np.ptp(factors)
-        ]
-        return np.polyfit(*np.array(runs).T, 1)[0]
-
-
 @pytest.mark.parametrize(
-    ("file", "control", "timer", "key", "within"),
+    ("file", "control", "timer", "within"),
     [
-        ("kcp_fast.pcap.gz", "growing", "adaptive", "goodput", 0.05),
-        ("kcp_open.pcap.gz", "fixed", "adaptive", "goodput", 0.07),  # Its own repeats differ by 5%.
+        ("kcp_fast.pcap.gz", "growing", "adaptive", 0.05),
+        ("kcp_open.pcap.gz", "fixed", "adaptive", 0.07),  # Its own repeats differ by 5%.
     ],
 )
-def test_kcp_in_other_modes(file, control, timer, key, within):
+def test_kcp_in_other_modes(file, control, timer, within):
     recorded = Recorded(RECORDINGS, file)
     parameters, base = recorded.found.parameters, recorded.expected["base"]
     assert (set(parameters.control), set(parameters.timer)) == ({control}, {timer})
     assert parameters.timeout == pytest.approx(np.array(base["timeouts_ms"]) / 1000, rel=0.02)
-    assert recorded.worst_miss(key, base[key]) < within
+    assert recorded.worst_miss() < within
 
 
 @pytest.mark.parametrize("name", ["coap_crowd", "sip_storm"])
@@ -109,10 +71,10 @@ def test_slopes_and_predictions_of_growing_windows(reference_data, file):
     assert found.slope.together.value == pytest.approx(real, rel=0.5 if kcp else 0.35)
     assert 0 < found.ipa.long_run.together.low < real < found.ipa.long_run.together.high
     if not kcp:
-        assert recorded.worst_miss("in_time", found.delivered_bytes / found.duration) < 0.02
+        assert recorded.worst_miss() < 0.02
         return
     base = recorded.expected["base"]
-    assert recorded.worst_miss("goodput", base["goodput"]) < 0.05
+    assert recorded.worst_miss() < 0.05
     for factors, run in recorded.reruns():
         if np.ptp(factors):
             gain = recorded.predict(factors).per_node[0] - found.goodput.per_node[0]
@@ -128,7 +90,7 @@ def test_stock_kcps_drops_are_a_full_buffers(reference_data):
     assert found.parameters.buffer == pytest.approx(
         40_000 * 1000 / 1066, rel=0.05
     )  # Of payload, without headers.
-    assert recorded.worst_miss("goodput", recorded.expected["base"]["goodput"]) < 0.05
+    assert recorded.worst_miss() < 0.05
 
 
 def test_coap_at_the_edge_of_a_collapse(reference_data):
@@ -137,7 +99,7 @@ def test_coap_at_the_edge_of_a_collapse(reference_data):
     assert (found.parameters.senders[0].window, found.parameters.timer) == (8, ("random",) * 3)
     assert found.slope.together.low > 0
     assert found.ipa.long_run.together.low > 0
-    assert recorded.worst_miss("completed", recorded.expected["base"]["completed"]) < 0.12
+    assert recorded.worst_miss() < 0.12
 
 
 def test_sips_collapse_ends_when_t1_is_doubled(reference_data):
@@ -145,3 +107,10 @@ def test_sips_collapse_ends_when_t1_is_doubled(reference_data):
     assert recorded.found.collapse.lasting
     assert recorded.found.slope.together.low > 0
     assert recorded.predict(2.0).late.sum() < 0.01 * recorded.predict(1.0).late.sum()
+
+
+def test_a_prediction_at_the_edge_of_a_collapse_spans_both_fates():
+    result = analyzer.whatif(RECORDINGS / "coap_crowd.pcap.gz", scale=1.25)
+    assert "at the edge of a collapse" in " ".join(result.verdict.reasons)
+    # The real rerun stayed collapsed. It completed 19 more messages, each in place of a resend.
+    assert result.gain.low < 2 * 19 * 309 / 30 < result.gain.high

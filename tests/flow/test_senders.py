@@ -102,6 +102,14 @@ def test_a_timer_that_adds_its_minimum_is_told_from_one_with_a_floor():
     assert (found.timer, found.timeout) == (("added",) * 3, pytest.approx((0.1,) * 3, rel=0.05))
 
 
+def test_a_node_that_never_timed_out_is_assumed_to_be_like_the_others():
+    document = system(DEVICES | {"window": 4}, packets={"loss": 0.005})
+    document["nodes"].append(CALLS | {"name": "rare", "demand": 500, "pacing": "even"})
+    found = read(document)
+    assert (found.counts.timeouts[3], found.parameters.source["timeout"][3]) == (0, "default")
+    assert found.parameters.timeout[3] == pytest.approx(0.1, rel=0.05)
+
+
 def test_a_minimum_that_never_binds_is_called_a_bound():
     found = read(system(KCP | {"timeout": 0.005, "window": 12}, packets={"loss": 0.02}))
     assert "never came down to its minimum" in " ".join(found.verdict.reasons)
@@ -190,10 +198,14 @@ def test_events_move_by_the_timers_that_their_message_ran():
     assert set(own["d_time_d_timeout[n1]"].round()) >= {1, 3, 7}
 
 
-def test_a_long_log_is_read_whole(monkeypatch):
+def test_a_long_log_is_read_whole_or_says_how_far(monkeypatch):
     whole = read(system(AIMD, 8))
     monkeypatch.setattr("analyzer.flow.rebuild.habits._SAMPLE", 2000)
     assert read(system(AIMD, 8)).ipa == whole.ipa
+    monkeypatch.setattr("analyzer.flow.senders.rebuild._MOST_PACKETS", 3000)
+    part = read(system(AIMD, 8))
+    assert 2500 < sum(part.counts.transmissions) < 3000
+    assert "only its first" in part.warnings[0]
 
 
 @pytest.mark.parametrize("pacing", ["even", "poisson"])
@@ -210,6 +222,10 @@ def test_metadata_that_says_no_resends_is_heeded(tmp_path):
     assert analyzer.analyze(file, replay=False).parameters.resends == (0, 0, 1)
 
 
+def test_events_are_refused_beside_json(cli, samples):
+    assert "the command events" in cli("analyze", samples / "udp_real.parquet", "--events", "--json").err
+
+
 def test_a_vast_share_is_not_spelled_out():
     assert [show_percent(share, sign=True) for share in (3e18, -3e18)] == [
         "over +100,000%",
@@ -218,7 +234,8 @@ def test_a_vast_share_is_not_spelled_out():
 
 
 def test_the_intervals_hold_on_simulated_senders(few_replays):
-    cases = [benchmark.try_system(seed, scales=()) for seed in (0, 6, 29, 31)]
+    cases = [benchmark.try_system(seed, scales=()) for seed in range(len(benchmark.FAMILIES))]
     assert all(case.read_rightly for case in cases)
     held = [given.low <= truth <= given.high for case in cases for given, truth in case.answers.values()]
-    assert held == [True] * 8
+    assert len(held) == 8
+    assert sum(held) >= 7  # Nine in ten are promised.

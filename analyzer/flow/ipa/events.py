@@ -49,7 +49,10 @@ def sender_sequence(recording: Recording, movers: np.ndarray) -> EventSequence:
     """The timeouts of real senders, and the cuts of their windows. Each moves by all the timers that its
     message has run, with the message's first copy held where it was."""
     log, attempts = recording.log, recording.log.attempts
-    moved = np.nan_to_num(attempts.timer) * recording.pull / recording.system.policies.timeout[attempts.node]
+    system = recording.system
+    longest = recording.timers() * system.senders["random_factor"][attempts.node]  # The rest is lateness.
+    timer = np.nan_to_num(np.minimum(attempts.timer, longest))
+    moved = timer * recording.pull / system.policies.timeout[attempts.node]
     for round_ in range(1, int(log.round.max()) + 1):
         copies = np.flatnonzero(log.round == round_)
         moved[copies] += moved[log.previous[copies]]

@@ -12,7 +12,7 @@ from analyzer.common.arrays import ratio
 from analyzer.common.intervals import Estimate, student_quantile
 from analyzer.flow.ipa.resends import resend_effects
 from analyzer.flow.model.senders import Control
-from analyzer.flow.senders.recording import STEP, Recording
+from analyzer.flow.senders.recording import STEP, WIDE_STEP, Recording
 from analyzer.results.base import Interval
 
 _BLOCKS = 8
@@ -22,9 +22,6 @@ _TOO_SMALL = 1.2
 goodput bends. With them, the intervals of `benchmarks/senders.py` hold."""
 _TOO_LARGE_WITH_LOSS = 0.7
 """Where losses cut the windows, a shorter timer would cut them first, and the path does not show that."""
-_WIDE_STEP = 0.35
-"""Another stretch of the link may take senders into a collapse, or out of one, as such a change of timeout
-does on this stretch."""
 _UNSEEN = 0.02
 """The share of the bytes sent, for each unit of the factor, that timeouts which the path lacks may bring."""
 _ADAPTED = 1.4
@@ -101,8 +98,8 @@ def differentiate(recording: Recording, jacobian: bool) -> SenderDerivatives:
 
     totals = np.array([part.gradient.sum() for part in parts])
     gains, losses = totals.clip(min=0).sum(), -totals.clip(max=0).sum()
-    wide = resend_effects(recording, feedback=True, step=_WIDE_STEP).sum() / system.duration
-    wide = min(wide, sums.sent.sum() / _WIDE_STEP)  # An endless queue would make it endless.
+    wide = resend_effects(recording, feedback=True, step=WIDE_STEP).sum() / system.duration
+    wide = min(wide, sums.sent.sum() / WIDE_STEP)  # An endless queue would make it endless.
     either_way = np.hypot(chance(windows.sum(axis=1)), unseen.sum())
     by_loss = 1 - sums.moved_cuts.sum() / sums.cuts.sum() if sums.cuts.any() else 0.0
     too_large = _TOO_LARGE + by_loss * (_TOO_LARGE_WITH_LOSS - _TOO_LARGE)

@@ -122,13 +122,19 @@ class Rebuilt:
         if self.recording is None:
             return np.array(self.sources["floor"]) == "unknown"
         grows = self.path.system.senders["control"] == Control.GROWING
-        return np.isinf(self.timeouts) | (grows & (self.totals.periods == 0))
+        return np.isinf(self.timeouts) | (grows & (not self.totals.periods[grows].any()))
 
     def overload(self, goodput: np.ndarray) -> float:
         """By how much the nodes' goodputs are surely more than the link can serve."""
         cost, capacity = self._costs
         slack = _FULL_LINK_SLACK if self.recording else 0.0
         return max(float(goodput @ cost) - (1 + slack) * capacity, 0.0)
+
+    def headroom(self, goodput: np.ndarray) -> float:
+        """How much more real senders could have at most. The paper's count what is still queued."""
+        cost, capacity = self._costs
+        spare = ((1 + _FULL_LINK_SLACK) * capacity - goodput @ cost) / cost.min()
+        return max(float(spare), 0.0) if self.recording else np.inf
 
     @cached_property
     def _costs(self) -> tuple[np.ndarray, float]:

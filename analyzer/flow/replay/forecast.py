@@ -10,7 +10,7 @@ from analyzer.flow.model.senders import Control
 from analyzer.flow.rebuild.rebuilt import Rebuilt
 from analyzer.flow.replay.replayer import Replayer
 from analyzer.flow.replay.rivals import Rival, rivals
-from analyzer.flow.senders.recording import STEP
+from analyzer.flow.senders.recording import STEP, WIDE_STEP
 from analyzer.flow.simulators.ledger import Ledger
 
 _MOST_CORRECTION = 2.0
@@ -19,6 +19,9 @@ _AT_DOUBLE = 0.03
 doubled or halved. It grows with the square of the distance."""
 _RIVAL_EFFORT = 0.25
 _ONE_SIGN = 0.9
+"""A change has one sign if its sum over the blocks of time is this share of the sum of their sizes."""
+_EDGE = 0.2
+"""Replays of one setting that differ by this share of the bytes sent have not all met the same fate."""
 
 
 class Forecast(NamedTuple):
@@ -35,14 +38,18 @@ class Forecast(NamedTuple):
     """Timeout periods in the whole trace."""
     one_way: bool = False
     """Whether the gain has one sign throughout the trace."""
+    headroom: float = np.inf
+    """How much more than this goodput the link could carry. No interval reaches past that."""
+    edge: tuple[float, ...] = ()
+    """If some replays collapse and others do not, how far the worst and the best are from their mean."""
     rivals: tuple[tuple[Rival, float], ...] = ()
     """How much more each system that the log cannot rule out would gain."""
 
     def bounds(self, estimate: Estimate) -> tuple[float, float, float]:
         """The goodput or the gain, with an interval that spans the rivals."""
         value, low, high = ends(estimate, self.one_way and estimate is self.gain)
-        shifts = [0.0, *(shift for _, shift in self.rivals)]
-        return value, low + min(shifts), high + max(shifts)
+        shifts = [0.0, *self.edge, *(shift for _, shift in self.rivals)]
+        return value, low + min(shifts), min(high + max(shifts), value + self.headroom)
 
     @property
     def per_node(self) -> np.ndarray:
@@ -57,8 +64,8 @@ class Slopes(NamedTuple):
     """A row for each node's goodput, and a column for each moved timeout."""
     together: Estimate
     """Of total goodput by the factor on all timeouts."""
-    one_way: bool
-    """Whether that has one sign throughout the trace."""
+    interval: tuple[float, float, float]
+    """That again, with the two ends that are reported."""
 
 
 class Reproduction(NamedTuple):
@@ -133,12 +140,24 @@ class Forecaster:
             per_second(total[..., :-1]),
             per_second(by_factor[..., :-1]),
             self._estimate(total[..., -1]),
-            self._one_way(total[..., -1], self._model_share * total[..., -1].mean()),
+            self._slope_interval(total[..., -1]),
         )
 
     def _estimate(self, change: np.ndarray, least_size: float = 0.0) -> Estimate:
         size = np.maximum(np.abs(change.mean(axis=(0, 1))), least_size)
         return estimate(change, self.replayer.hides, self._model_share * size)
+
+    def _slope_interval(self, slopes: np.ndarray) -> tuple[float, float, float]:
+        """Senders that do not back off may stay collapsed, or calm, for all of a trace, so its blocks do not
+        show how another would differ. A wider step stands in for that."""
+        one_way = self._one_way(slopes, self._model_share * slopes.mean())
+        value, low, high = ends(self._estimate(slopes), one_way)
+        controls = self.rebuilt.path.system.senders["control"]
+        if not np.isin(controls, (Control.FIXED, Control.NONE)).any():
+            return value, low, high
+        up, down = self.replayer.run([self.rebuilt.timeouts * (1 + sign * WIDE_STEP) for sign in (1, -1)])
+        wide = float((up.good - down.good).sum(axis=2).mean() / (2 * WIDE_STEP))
+        return value, min(low, wide), max(high, wide)
 
     def _one_way(self, change: np.ndarray, doubt: float) -> bool:
         """Whether real senders' change has one sign in all blocks of time, and is more than the `doubt`.
@@ -146,6 +165,12 @@ class Forecaster:
         blocks = change.mean(axis=0)
         steady = abs(blocks.sum()) > _ONE_SIGN * np.abs(blocks).sum()
         return self.rebuilt.recording is not None and bool(steady and abs(blocks.mean()) > abs(doubt))
+
+    def _edge(self, ledger: Ledger) -> tuple[float, ...]:
+        runs = ledger.good.sum(axis=2).mean(axis=1)
+        ends = np.quantile(runs - runs.mean(), (0.1, 0.9))
+        apart = np.ptp(ends) > _EDGE * self._sent.sum()
+        return tuple(ends.tolist()) if self.rebuilt.recording and apart else ()
 
     def _distance(self, timeouts: np.ndarray) -> float:
         """The logarithm of the largest factor on a timeout."""
@@ -210,6 +235,8 @@ class Forecaster:
             gain,
             periods,
             self._one_way(changes, float(doubt)),
+            self.rebuilt.headroom(sent - 2 * late),
+            self._edge(ledger),
         )
 
     def _reproduction(self) -> Reproduction:

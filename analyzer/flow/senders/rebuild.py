@@ -30,12 +30,23 @@ from analyzer.trace.trace import Trace
 _FIRST_PACKETS = 20
 _CROSSED = 0.05
 """The share of timers that must fire after their answer for the sender to count as slow to read."""
-_MOST_PACKETS = 5_000_000
-"""The log is held whole, and this many packets take about 2 GB while it is read."""
+_MOST_PACKETS = 750_000
+"""The log is held whole, and this many packets take under 1 GiB while they are read."""
+_FILLED = 0.9
 
 
-def read_senders(trace: Trace, setup: Setup, given: Given, as_rate: Rebuilt) -> Rebuilt:
-    """The trace with its real senders, or `as_rate` if it shows none. Its first packets decide."""
+class TooLongError(Exception):
+    """The log has real senders, and too many packets to hold."""
+
+    def __init__(self, until: float) -> None:
+        super().__init__()
+        self.until = until
+        """Seconds after the first row, up to which it can be held."""
+
+
+def read_senders(trace: Trace, setup: Setup, given: Given, as_rate: Rebuilt, may_shorten: bool) -> Rebuilt:
+    """The trace with its real senders, or `as_rate` if it shows none. Its first packets decide. With
+    `may_shorten`, one that is too long raises `TooLongError`."""
     stated = read_stated(trace, setup.parameters)
     rate = says_rate(trace, setup.parameters, stated)
     if rate is False and (trace.fluid or trace.tcp):
@@ -53,9 +64,10 @@ def read_senders(trace: Trace, setup: Setup, given: Given, as_rate: Rebuilt) -> 
         if not _shows_real_senders(log, windows, follows, trace.of_requests):
             return as_rate
     count = int(as_rate.totals.transmissions.sum())
-    if count > _MOST_PACKETS:
-        cause = f"senders with windows are read from at most {_MOST_PACKETS:,} packets, and it has {count:,}"
-        raise InputError(trace.name, f"{cause}; pick a stretch with --from and --to")
+    if count > _MOST_PACKETS and may_shorten:
+        timeline = as_rate.timeline
+        bins = np.cumsum(timeline.sent).searchsorted(_FILLED * _MOST_PACKETS / count * timeline.sent.sum())
+        raise TooLongError(timeline.start + max(int(bins), 1) * timeline.width - as_rate.origin)
     if count > len(log.first):
         batches = AttemptReader(Stretch(trace, setup.since, setup.until))
         whole = Attempts(*(frozen(np.concatenate(parts)) for parts in zip(*batches, strict=True)))
@@ -175,6 +187,8 @@ def _read_link(
     quickest = _quickest_round_trip(log, attempts) if given.base_delay is None else link.base_delay
     if abs(quickest - link.base_delay) > 2 * link.packet_time:
         link = link._replace(base_delay=quickest, burst=0.0, clocks_lone_packets=False)
+    if not link.clocks_lone_packets:  # The base delay then holds a lone packet's service.
+        link = link._replace(burst=max(link.burst, float(attempts.size.mean())))
     left = np.fmin(attempts.acked, attempts.next_ack) - link.base_delay - link.jitter / 2
     work = attempts.size * cost[attempts.node]
     blur = work.mean() * (2 + link.jitter / (link.packet_time or np.inf))
@@ -219,6 +233,10 @@ def _sources(
     none = ("unknown",) * len(as_rate.nodes)
     return {
         **as_rate.sources,
+        "timeout": tuple(
+            "default" if source == "unknown" and log.fired.any() else source
+            for source in as_rate.sources["timeout"]
+        ),
         **{name: sources(known, shown[name]) for name, known in stated.sources.items()},
         "resends": sources(np.where(np.isnan(given.resends), "", "metadata"), shows_resends),
         "cost": sources(given.sources["cost"], False),

@@ -11,6 +11,9 @@ from analyzer.flow.senders.messages import NONE, MessageLog
 
 STEP = 0.1
 """Slopes are central differences across each timeout ± this share."""
+WIDE_STEP = 0.35
+"""Another stretch of the link may take senders into a collapse, or out of one, as such a change of timeout
+does on this stretch."""
 _COLLAPSED = 0.7
 _COLLAPSE_TIMERS = 8
 """In a collapse, this share of new messages gets no timely answer, for at least so many timers on end."""

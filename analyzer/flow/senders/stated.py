@@ -44,7 +44,8 @@ def read_stated(trace: Trace, parameters: Parameters) -> Stated:
     senders = default_senders(count)
     for name, value in _usual(trace).items():
         senders[name] = value
-    sources = {name: np.full(count, "", "U8") for name in SENDER_DEFAULTS}
+    nothing = np.full(count, "", "U8")
+    sources = dict.fromkeys(SENDER_DEFAULTS, nothing)
 
     def state(node: int, settings: dict[str, Any], source: str) -> None:
         if settings.get("timer") == "random" and senders["random_factor"][node] == 1:
@@ -53,12 +54,16 @@ def read_stated(trace: Trace, parameters: Parameters) -> Stated:
             settings = {"random_factor": 1.0} | settings
         for name, value in from_words(settings).items():
             senders[name][node] = value
+            sources[name] = nothing.copy() if sources[name] is nothing else sources[name]
             sources[name][node] = source
 
-    stored = [trace.metadata.get("nodes", {}).get(node, {}) for node in trace.nodes]
-    for node, settings in enumerate(stored):
-        state(node, settings, "metadata")
+    stored = trace.metadata.get("nodes", {})
+    for node, name in enumerate(trace.nodes):
+        if name in stored:
+            state(node, stored[name], "metadata")
     for name, words in (("control", CONTROLS), ("timer", TIMERS)):
+        if getattr(parameters, name) is None:
+            continue
         flagged = by_name(
             getattr(parameters, name), [(node,) for node in trace.nodes], f"--{name}", trace.name
         )

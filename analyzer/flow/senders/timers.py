@@ -63,15 +63,16 @@ def fit_timers(
     if (log.opens & log.fired).any():
         likelihoods = _Likelihoods(log, estimates, timeout)
         choice = likelihoods.choose(senders, stated)
-        width, found, may_adapt = choice.width, choice.timeout, choice.may_adapt
+        width, may_adapt = choice.width, choice.may_adapt
         misfit, hidden = likelihoods.misfit(choice), choice.hidden & np.isnan(timeout)
-        timeout = np.where(np.isnan(timeout), found, timeout)
+        timeout = np.where(np.isnan(timeout), choice.timeout, timeout)
+        timeout = np.where(np.isnan(timeout), _like_the_others(log, choice, timeout), timeout)
         senders["timer"] = _KINDS[choice.rule]
         flushes = (senders["control"] == Control.GROWING) | senders["from_oldest"]
-        slow = flushes & (width * found <= 4 * senders["pause"]) & (senders["random_factor"] == 1)
+        slow = flushes & (width * timeout <= 4 * senders["pause"]) & (senders["random_factor"] == 1)
         random = (width > _RANDOM) & ~slow
         random = np.where(stated["random_factor"], senders["random_factor"] > 1, random)
-        tick = np.nan_to_num(width * found) * (~random & (width > _WIDTHS[0]))
+        tick = width * timeout * (~random & (width > _WIDTHS[0]))
         settings = {"random_factor": np.where(random, 1 + width, 1.0), "tick": tick}
         for name, value in (settings | {"timer_scale": _SCALES[choice.rule]}).items():
             senders[name] = np.where(stated[name], senders[name], value)
@@ -80,6 +81,15 @@ def fit_timers(
     timeout = np.nan_to_num(timeout, nan=np.inf)
     may_adapt = may_adapt and not stated["timer"].all()
     return Timers(senders, timeout, misfit, hidden, may_adapt, estimates[:, log.first])
+
+
+def _like_the_others(log: MessageLog, choice: "_Choice", timeout: np.ndarray) -> np.ndarray:
+    """For each node, the timeout that it is taken to have if none of its timers fired: the others' median,
+    unless its own round trips rule that out."""
+    attempts, longest = log.attempts, np.zeros(len(timeout))
+    np.fmax.at(longest, attempts.node, attempts.acked - attempts.sent)
+    least = longest / (1 + choice.width) * (_KINDS[choice.rule] == Timer.FIXED)
+    return np.maximum(np.nanmedian(timeout), least)
 
 
 def _estimates(log: MessageLog, count: int) -> np.ndarray:

@@ -33,8 +33,11 @@ _EXACT = 0.03
 """A misfit that no other policy is sought for."""
 _CLEARLY_BETTER = 0.7
 """A node gets a policy of its own if that leaves no more than this share of the common one's misfit."""
-_CUTS = ((0.0, 0.5), (0.0, 0.0), (0.5, 0.0), (0.75, 0.0))
-"""The search starts from each of these pairs of `cut` and `slow_start`."""
+_CUTS = (((0.0,), 0.5), ((0.0, 0.5), 0.0), ((0.7, 0.75, 0.8, 0.875), 0.0))
+_GROWTHS = (0.5, 1.0, 2.0)
+"""The search starts from the best of each of these groups of usual values for `cut`, with a `slow_start`."""
+_AT_LIMIT = 0.1
+"""A window may have a limit only if it was at its largest for this share of the sends."""
 _STEPS = {"growth": 0.4, "growth_per_answer": 0.02, "cut": 0.1, "slow_start": 0.1}
 _LARGEST = {"growth": np.inf, "growth_per_answer": 1.0, "cut": 0.95, "slow_start": 1.0}
 _WORTH_A_SWITCH = 0.95
@@ -225,9 +228,11 @@ def _search(events: dict[bool, np.ndarray], senders: np.ndarray, stated: dict[st
         return min(fits, key=lambda fit: fit.misfit)
 
     def refined(best: _Fit, shares: tuple[float, ...]) -> _Fit:
-        largest = samples[best.settings["from_oldest"]]["used"].max(initial=1)
-        switches = [{"window": float(largest)}, {"window": np.inf}]
-        switches += [{"start_threshold": np.inf}, {"start_threshold": 0.0}]
+        events = samples[best.settings["from_oldest"]]
+        used = events["used"][events["fills"]]
+        switches = [{"start_threshold": np.inf}, {"start_threshold": 0.0}, {"window": np.inf}]
+        if len(used) and np.mean(used == used.max()) > _AT_LIMIT:
+            switches.append({"window": float(used.max())})
         for share in shares:
             for names in (("growth", "growth_per_answer"), ("cut", "slow_start"), ("growth", "cut")):
                 moves = itertools.product((0, -share, share), repeat=2)
@@ -238,16 +243,17 @@ def _search(events: dict[bool, np.ndarray], senders: np.ndarray, stated: dict[st
 
     usual = bool(senders["from_oldest"].any())
     countings = [usual] if stated["from_oldest"].all() else [usual, not usual]
-    starts = (
+    kinds = [
+        {"from_oldest": from_oldest, "cuts_once": once, "rounds_up": rounds_up}
+        for from_oldest, once, rounds_up in itertools.product(countings, (True, False), (False, True))
+    ]
+    starts = [
         best_of(
-            {"from_oldest": from_oldest, "cuts_once": once, "cut": cut, "slow_start": slow_start}
-            | {"growth": growth, "growth_per_answer": per_answer, "rounds_up": rounds_up}
-            for from_oldest, once, rounds_up, growth, per_answer in itertools.product(
-                countings, (True, False), (False, True), (0.5, 1.0, 2.0), (0.0, 0.06)
-            )
+            kind | {"cut": cut, "slow_start": slow_start, "growth": growth, "growth_per_answer": per_answer}
+            for kind, cut, growth, per_answer in itertools.product(kinds, cuts, _GROWTHS, (0.0, 1 / 16))
         )
-        for cut, slow_start in _CUTS
-    )
+        for cuts, slow_start in _CUTS
+    ]
     best = min((refined(start, (1.0, 0.5, 0.5)) for start in starts), key=lambda fit: fit.misfit)
     return refined(best, (0.5, 0.25, 0.25, 0.125, 0.125))
 
