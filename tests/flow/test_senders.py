@@ -239,3 +239,13 @@ def test_the_intervals_hold_on_simulated_senders(few_replays):
     held = [given.low <= truth <= given.high for case in cases for given, truth in case.answers.values()]
     assert len(held) == 8
     assert sum(held) >= 7  # Nine in ten are promised.
+
+
+@pytest.mark.parametrize("control", ["fixed", "growing", "none"])
+def test_a_log_of_three_packets_gives_finite_numbers(few_replays, control):
+    rows = [(0.0, "tx", "a", 0, 10), (0.03, "ack", "a", 0, None), (0.04, "tx", "a", 1, 10)]
+    rows += [(0.14, "timeout", "a", 1, None), (0.14, "tx", "b", 0, 0)]
+    frame = pl.DataFrame(rows, ["time", "event", "node", "seq", "size"], orient="row")
+    found = analyzer.analyze(frame, parameters=analyzer.Parameters(control=control))
+    assert "only 1 timeout" in " ".join(found.verdict.reasons)
+    assert "NaN" not in json.dumps(found.to_dict())

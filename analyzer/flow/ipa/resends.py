@@ -123,7 +123,7 @@ def _perturb(messages: np.ndarray, link: _Link, feedback: bool, room: np.ndarray
         span = int(round_trip / link.width) + 1
         extra = total[now] - total[max(now - span, 0)] if link.forgets else perturbed - recorded
         ahead = link.capacity[now : now + span]
-        delay = extra * link.width * len(ahead) / max(ahead.sum(), message["size"]) if feedback else 0.0
+        delay = extra * link.width * len(ahead) / max(ahead.sum(), message["size"], 1.0) if feedback else 0.0
         new_trip = max(round_trip + delay, round_trip / 4)
 
         # A place in a window is used once in each round trip, or in each timer if late answers are ignored.

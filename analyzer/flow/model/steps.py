@@ -1,4 +1,4 @@
-"""How the extended simulators' steps are compiled."""
+"""How the extended fluid model's steps are compiled."""
 
 from typing import cast
 

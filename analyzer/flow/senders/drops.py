@@ -20,6 +20,7 @@ _CANDIDATES = np.geomspace(0.1, 1.0, 48)
 _EVIDENCE = 8.0
 """The log-likelihood ratio by which a buffer must explain the losses better than chance alone."""
 _FIRST_LOSSES = 5
+"""Of each overflow, which show the buffer."""
 _LIKELIER = 5.0
 """A full buffer loses packets at least so many times as often as one that is not."""
 

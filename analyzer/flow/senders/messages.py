@@ -14,6 +14,7 @@ NONE = -1
 _AT_ONCE = 0.1
 """What happens within this share of a timer counts as happening at the same time."""
 _MOSTLY = 0.85
+"""The share of copies that must go as their timer fires, for that to be the sender's rule."""
 _CROSSINGS = 0.2
 """The share of timers that may fire after their answer, as a busy sender has yet to read it."""
 

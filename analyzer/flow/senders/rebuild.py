@@ -28,11 +28,13 @@ from analyzer.trace.stretch import Stretch
 from analyzer.trace.trace import Trace
 
 _FIRST_PACKETS = 20
+"""One of so many meets an empty queue."""
 _CROSSED = 0.05
 """The share of timers that must fire after their answer for the sender to count as slow to read."""
 _MOST_PACKETS = 750_000
 """The log is held whole, and this many packets take under 1 GiB while they are read."""
 _FILLED = 0.9
+"""A shortened log aims at this share of that, since its packets are placed by their bytes."""
 
 
 class TooLongError(Exception):

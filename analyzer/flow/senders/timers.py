@@ -35,6 +35,7 @@ _RANDOM = 0.2
 """A range wider than this share is a random factor, unless the sender is of a kind that works in sweeps, as
 KCP does, and is as slow to react to answers."""
 _LEAST_PAIRS = 3
+"""Of timers in a row, to show a back-off."""
 
 
 class Timers(NamedTuple):

@@ -76,9 +76,9 @@ def fit_windows(log: MessageLog, senders: np.ndarray, stated: dict[str, np.ndarr
     slows = _slows_after_timeouts(log, count)
     may_grow = np.where(stated["control"], senders["control"] == Control.GROWING, fixed_misfit > FITS / 3)
     growing, growing_misfit = _fit_growing(events, senders, stated, may_grow)
-    grows = (growing_misfit < np.minimum(FITS, _CLEARLY_BETTER * fixed_misfit)) | slows & (
-        fixed_misfit > FITS
-    )
+    tolerated = np.where(senders["from_oldest"], 2 * FITS, FITS)  # Its protocol is known to keep a window.
+    grows = growing_misfit < np.minimum(tolerated, _CLEARLY_BETTER * fixed_misfit)
+    grows |= slows & (fixed_misfit > FITS)
     paused = _size_with_pauses(log, size, ~grows & (fixed_misfit > FITS))
     stays = (fixed_misfit <= FITS) | (paused > 0) | stated["window"]
     settle(every, control=np.where(grows, Control.GROWING, np.where(stays, Control.FIXED, Control.NONE)))
