@@ -26,11 +26,12 @@ def ask(*arguments: object) -> Table:
     return json.loads(done.stdout)
 
 
-def pasted(proxy: str, config: str) -> str | Table:
+def pasted(proxy: str, advice: Table) -> str | Table:
+    """The settings for the whole server, which take the place of today's."""
     if proxy == "nginx":
-        return config
-    (listener,) = yaml.safe_load(config)["static_resources"]["listeners"]
-    return listener["filter_chains"][0]["filters"][0]["typed_config"]["route_config"]["virtual_hosts"][0]
+        return advice["config"]
+    parts = [yaml.safe_load(part["text"]) for part in advice["config_parts"] if not part["names"]]
+    return {key: value for part in parts for key, value in part.items()}
 
 
 def run(folder: Path, stage: str, changes: dict[str, Table]) -> None:
@@ -51,7 +52,7 @@ def main(folder: Path, names: list[str]) -> None:
         proxy = SYSTEMS[name]["proxy"]
         advice[name] = ask("tune", folder / f"{name}.before.log", "--deadline", DEADLINE, "--config", proxy)
         (folder / f"{name}.config").write_text(advice[name]["config"])
-        changes[name] = {"config": pasted(proxy, advice[name]["config"])}
+        changes[name] = {"config": pasted(proxy, advice[name])}
     run(folder, "after", changes)
     print("| System | Answered | Promised | Came | p99 | Promised | Came | compare predicted | Came true |")
     print("|---" * 9 + "|")
@@ -60,7 +61,7 @@ def main(folder: Path, names: list[str]) -> None:
         before, after = (
             json.loads((folder / f"{name}.{one}.json").read_text()) for one in ("before", "after")
         )
-        promised, share = advice[name]["predicted"]["requests"], "{value:.1%} ({low:.1%} to {high:.1%})"
+        promised, share = advice[name]["server_wide"], "{value:.1%} ({low:.1%} to {high:.1%})"
         cells = (
             name,
             f"{before['success_share']:.1%}",

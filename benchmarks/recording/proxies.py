@@ -17,9 +17,9 @@ log_format timed '$remote_addr - $remote_user [$time_local] "$request" $status $
 access_log {folder}/tries tries; access_log {folder}/access timed; upstream app {{ {servers} }}
 server {{ listen 127.0.0.1:{port} backlog=4096;
 {config}
-}} }}"""
-NGINX_TODAY = """location / {{ proxy_pass http://app; proxy_read_timeout {timeout}ms;
-proxy_next_upstream error timeout; proxy_next_upstream_tries {attempts}; }}"""
+location / {{ proxy_pass http://app; }} }} }}"""
+NGINX_TODAY = """proxy_read_timeout {timeout}ms;
+proxy_next_upstream error timeout; proxy_next_upstream_tries {attempts};"""
 TYPE = "type.googleapis.com/envoy.extensions."
 ACCESS = {
     "start_time": "%START_TIME%",
@@ -61,13 +61,12 @@ def envoy_today(settings: Table) -> Table:
         "num_retries": settings["max_attempts"] - 1,
         "per_try_timeout": f"{timeout}s",
     }
-    route = {"cluster": "app", "timeout": f"{settings['deadline']}s", "retry_policy": retries}
-    route["hedge_policy"] = {"hedge_on_per_try_timeout": "hedge" in settings}
-    return {"routes": [{"match": {"prefix": "/"}, "route": route}]}
+    hedge = {"hedge_on_per_try_timeout": "hedge" in settings}
+    return {"timeout": f"{settings['deadline']}s", "retry_policy": retries, "hedge_policy": hedge}
 
 
 def envoy_bootstrap(folder: Path, port: int, ports: list[int], config: Table) -> Table:
-    """`config` holds the routes, and may hold the cluster's circuit breakers."""
+    """`config` holds the route's timeout and the host's policies, and may hold the cluster's breakers."""
 
     def address(port: int) -> Table:
         return {"address": {"socket_address": {"address": "127.0.0.1", "port_value": port}}}
@@ -80,12 +79,14 @@ def envoy_bootstrap(folder: Path, port: int, ports: list[int], config: Table) ->
         return [typed("file", kind, path=str(folder / name), log_format={"json_format": fields})]
 
     tries = log("tries", ACCESS | {"start_time": "%START_TIME(%s.%6f)%"})
+    route = {"match": {"prefix": "/"}, "route": {"cluster": "app", "timeout": config["timeout"]}}
+    policies = {key: value for key, value in config.items() if key.endswith("_policy")}
     manager = typed(
         "manager",
         "filters.network.http_connection_manager.v3.HttpConnectionManager",
         stat_prefix="app",
         access_log=log("access", ACCESS),
-        route_config={"virtual_hosts": [{"name": "app", "domains": ["*"], "routes": config["routes"]}]},
+        route_config={"virtual_hosts": [{"name": "app", "domains": ["*"], "routes": [route], **policies}]},
         http_filters=[typed("router", "filters.http.router.v3.Router", upstream_log=tries)],
     )
     hosts = [{"lb_endpoints": [{"endpoint": address(one)} for one in ports]}]
