@@ -41,7 +41,7 @@ class ReadingArguments(TypedDict, total=False):
     """Start this long after the trace's first row, or at a clock time such as `14:25` or one in ISO 8601."""
     until: float | str | None
     current_min_timeout: float | str
-    """TCP: the senders' minimum timeout while the trace was recorded. 200 ms by default."""
+    """TCP: the senders' minimum timeout while the trace was recorded. By default, what its timers show."""
     model: ModelName | None
     """By default, the one that suits the trace."""
 
