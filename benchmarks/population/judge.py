@@ -18,6 +18,8 @@ from benchmarks.population.simulator import World
 
 _EDGE = "web:api"
 _MORE_LOAD = 1.2
+_FEWEST_ANSWERS = 30
+"""A recording with fewer is owed no prediction."""
 _RERUNS = (1, 2)
 """The luck of the reruns over which advice is judged. The recording's is 0."""
 MATTERS = 0.1
@@ -127,6 +129,8 @@ def judge(service: Service, cache: MutableMapping[str, list], advice_from: str |
     """`advice_from` is analyze, tune, or None for predictions alone."""
     model, truth, today = model_of(service), Truth(service, cache), service.today
     predictions = list(predict(service, model, truth))
+    if not predictions and truth.rerun(today, 0).success * service.rate * service.duration < _FEWEST_ANSWERS:
+        return Judged(service, [], answered=True)
     judged = Judged(service, predictions, len(predictions) == len(changes(service)))
     if advice_from == "tune":
         advice = model.tune(Goal(deadline=4 * today.timeouts[0]), force=False).advice

@@ -14,6 +14,8 @@ from analyzer.requests.estimator import priors
 from analyzer.requests.estimator.chance import Chance, Doubt
 from analyzer.requests.estimator.disciplines.discipline import Served, Visits
 
+SPARE = 1.15
+"""A limit that did not show is at least this factor above what the server kept up."""
 _DEEP, _FEWEST_DEEP = 3.0, 10
 """A server was saturated if so many visits were held up for so many times the mean service time."""
 _UNQUEUED, _GREW = 0.15, 6.0

@@ -20,6 +20,7 @@ from analyzer.requests.estimator.disciplines.discipline import Discipline
 from analyzer.requests.estimator.disciplines.single_thread import find_single_thread
 from analyzer.requests.estimator.hypothesis import Drawn, Hypothesis
 from analyzer.requests.estimator.routes import Dead, Routes, find_backends, fit_dead, fit_routes
+from analyzer.requests.estimator.sampled import pool_sizes
 from analyzer.requests.estimator.server import ServerLog, Stated, fit_hypothesis
 from analyzer.requests.regimes import chance_over_time
 from analyzer.requests.system.parts import Cancels, joined
@@ -29,8 +30,6 @@ from analyzer.support.threads import parallel_map
 Weighted = list[tuple[Hypothesis, float]]
 
 _NO_QUEUE, _POOL = DISCIPLINES["no_queue"], DISCIPLINES["workers"]
-_ROOM, _USUAL_ROOM = (0.7, 1.15, 1.5, 2, 2.5, 3, 4, 6), 2.5
-"""Factors on the attempts in flight in a sampled log, for the sizes of pool that are tried."""
 _FEWEST_STRAGGLERS, _NEIGHBOURS = 3, 4
 _OUTAGE = 30
 """So many timeouts are enough to matter to what else the server did."""
@@ -153,7 +152,7 @@ def _with_cache(seen: ServerLog, cache: Cache) -> Weighted:
     """A cache that the log only hints at stands beside the hypotheses without one."""
     workers = seen.stated.workers and seen.stated.workers * (int(seen.backend.max()) + 1)
     shared = seen._replace(
-        backend=0 * seen.backend, cache=cache, stated=seen.stated._replace(workers=workers)
+        backend=0 * seen.backend, cache=cache, stated=seen.stated._replace(workers=workers, seen_busy=None)
     )
     cached = _open_hypotheses(shared)
     if cache.is_shown or _hits_pass_queue(seen.log, cached[0][0], cache):
@@ -211,7 +210,13 @@ def _open_hypotheses(seen: ServerLog) -> Weighted:
     # A server without a queue explains an outage only as bad luck. One with a limit may have brought it on.
     if np.count_nonzero(no_queue[0][0].losses.at(seen.log.start) > MOST) >= _OUTAGE:
         return no_queue + _scaled(_weighed(fits, clear), priors.OVERLOAD_OVER_OUTAGE)
-    return no_queue + _scaled(_weighed(shown, clear), np.exp(lead / clear)) if lead > 0 else no_queue
+    if lead > 0:
+        return no_queue + _scaled(_weighed(shown, clear), np.exp(lead / clear))
+    # A queue that fits better with no evidence of its own is open, unless it would be full all the time.
+    if better := [fit for fit in fits if fit.likelihood > plain.likelihood + clear]:
+        roomy = [pair for pair in _weighed(better, clear) if pair[0].has_room]
+        return no_queue + _scaled(roomy, priors.QUEUE_WITHOUT_EVIDENCE)
+    return no_queue
 
 
 def _fits(seen: ServerLog, lossy: list[ServerLog]) -> tuple[_Fit | None, list[_Fit]]:
@@ -283,16 +288,20 @@ def _stragglers(seen: ServerLog) -> np.ndarray:
 
 
 def _of_sample(variants: list[ServerLog]) -> Weighted:
-    """A sample does not show who waited for whom, so no likelihood can rank the sizes of pool, or tell what
-    becomes of attempts that timed out. All are kept, and replays discard those unlike the log."""
-    seen = variants[0]
-    visits = seen.visits()
-    busy = float(np.mean([np.median(in_flight(each.start, each.end, each.start)) for each in visits]))
-    busy += 0.5 / len(visits)
-    sizes = [seen.stated.workers] if seen.stated.workers else sorted({int(room * busy) + 1 for room in _ROOM})
-    sizes.sort(key=lambda size: abs(np.log(size / busy / _USUAL_ROOM)))
+    """A sample does not show who waited for whom, or what becomes of attempts that timed out. All sizes of
+    pool that it allows are kept, and replays discard those that are unlike the log."""
+    seen, stated = variants[0], variants[0].stated
+    served = seen.log.take(seen.served)
+    sizes = (
+        {stated.workers: 1.0}
+        if stated.workers
+        else pool_sizes(served, seen.backend[seen.served], stated.seen_busy)
+    )
+    if not sizes:
+        return [(fit_hypothesis(seen, _ranked(seen, [_NO_QUEUE])[0]), 1.0)]
 
     def fit(pair: tuple[ServerLog, int]) -> tuple[Hypothesis, float]:
-        return fit_hypothesis(pair[0], _ranked(pair[0], [_POOL], pair[1])[0]), 1.0
+        variant, size = pair
+        return fit_hypothesis(variant, _ranked(variant, [_POOL], size)[0]), sizes[size]
 
     return list(parallel_map(fit, [(variant, size) for size in sizes for variant in variants]))

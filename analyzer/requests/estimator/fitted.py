@@ -68,7 +68,8 @@ class Fitted:
 
     @cached_property
     def observed(self) -> Observed:
-        return Observed(as_requests(self.log), self.log.count, int(np.count_nonzero(~self.log.answered)))
+        log = self.log
+        return Observed(as_requests(log), log.count, int((~log.answered).sum()), int(log.timed_out.sum()))
 
     def sample(self, chance: Chance) -> Callable[[np.ndarray, float], System]:
         server = self._with_aside(self.ensemble.draw(chance), chance)

@@ -7,7 +7,7 @@ import numpy as np
 
 from analyzer.requests.estimator import priors
 from analyzer.requests.estimator.backend import Backend, last_silence
-from analyzer.requests.estimator.capacity import KeptUp, draw_unseen_limit
+from analyzer.requests.estimator.capacity import SPARE, KeptUp, draw_unseen_limit
 from analyzer.requests.estimator.chance import Chance, Doubt, Stance
 from analyzer.requests.estimator.dead_work import DeadWork
 from analyzer.requests.estimator.disciplines.admission import Admission
@@ -19,7 +19,7 @@ from analyzer.requests.estimator.service import LONGEST_HELD, Again, Services
 from analyzer.requests.estimator.silences import Silence, with_silences
 from analyzer.requests.estimator.speed import Speed, count_spells
 from analyzer.requests.system.parts import NO_LIMIT, REPLICA, SERVICE, Cancels, Conditions, Work
-from analyzer.requests.system.steps import Steps
+from analyzer.requests.system.steps import NEVER, Steps
 from analyzer.results.requests import Server
 
 
@@ -50,6 +50,8 @@ class Host(NamedTuple):
         skipped = chance.uniform("skipped") * (cancels == Cancels.WAITING)
         steps = with_silences(speed.abrupt if abrupt else speed.between(skipped), self.silences, chance)
         if self.backend.workers < NO_LIMIT and (silence := last_silence(self.visits)):
+            if not chance.pick(Doubt.LINGERS, priors.LAST_PAUSE, "any", harsh=False):
+                return steps.with_value(silence[0], NEVER / 2, 1.0)
             since, timeout = silence[0] + silence[1] * (1 + bool(abrupt)), silence[1]
             # One that lasted to the end would be an outage, for which no setting is any help.
             length = min(
@@ -105,6 +107,11 @@ class Hypothesis:
         return bool(
             self._configured([host.backend.workers for host in self.hosts])[1]["workers"].min() < NO_LIMIT
         )
+
+    @property
+    def has_room(self) -> bool:
+        """Whether its workers could do clearly more than they were seen to keep up."""
+        return all(host.backend.workers >= SPARE * host.kept_up.workers for host in self.hosts)
 
     def likeliest_cancels(self, standing: set[Cancels]) -> Cancels:
         return max(standing & self.cancels.keys() or self.cancels, key=self.cancels.__getitem__)

@@ -14,6 +14,8 @@ UNSEEN_LIMIT = {np.inf: 5.0, 1.0: 1.0, 1.5: 1.0, 2.5: 1.0}
 """The workers of a server that showed no limit, as a factor on the fewest that the log allows."""
 SLOWS_WITH_LOAD = {0.0: 6, 0.5: 1, 1.0: 1}
 """Its service times may also grow, as this power of the load."""
+QUEUE_WITHOUT_EVIDENCE = 0.3
+"""The odds of a queue that fits the latencies better, where nothing else speaks for it."""
 OVERLOAD_OVER_OUTAGE = 3.0
 """The odds that a long run of timeouts was the server falling behind, and not the server being away."""
 HINTED_CACHE = 0.4
@@ -27,6 +29,8 @@ DRIFT_UNSEEN = 0.12
 their share, since the answers around a few still show it."""
 SAMPLED_DRIFT = 0.1
 """In its place for a sample, which shows the load of a few bad seconds by a hundred requests or so."""
+LAST_PAUSE = {True: 2, False: 1}
+"""A log that ends with no answers may hide a pause that began it. Or the load alone did."""
 LINGERS = {0.0: 3, 2.0: 3, 4.0: 2, 8.0: 1}
 """In timeouts. A log that ends with no answers hides for how long its server stayed slow."""
 LINGERING_SPEED = (0.25, 0.5)

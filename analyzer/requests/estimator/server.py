@@ -8,7 +8,7 @@ import numpy as np
 from analyzer.requests.calls.log import Log, groups, in_flight, rank_correlation
 from analyzer.requests.estimator import dead_work
 from analyzer.requests.estimator.backend import Candidate, fewest_workers, fit_backend
-from analyzer.requests.estimator.capacity import kept_up
+from analyzer.requests.estimator.capacity import SPARE, kept_up
 from analyzer.requests.estimator.disciplines.admission import Admission, Arrivals
 from analyzer.requests.estimator.disciplines.bounded_queue import BoundedQueue
 from analyzer.requests.estimator.disciplines.cache import Cache
@@ -25,8 +25,6 @@ from analyzer.requests.system.steps import Steps
 
 _MOSTLY_TROUBLE = 0.3
 """If so many attempts usually time out, the calmest stretch stands for the usual state."""
-_SPARE = 1.15
-"""A limit that did not show is at least this factor above what the server kept up."""
 _EPISODE, _CALM_BETWEEN = 10, 50
 """An episode of trouble has so many timeouts, and so many other attempts part two of them."""
 
@@ -39,6 +37,8 @@ class Stated(NamedTuple):
     queue: int | None = None
     cancels: Cancels | None = None
     """Spans tell skipping from aborting, which `drops_expired` does not."""
+    seen_busy: np.ndarray | None = None
+    """In a sample of spans: estimates of the workers that were busy whenever one waited."""
 
 
 class ServerLog(NamedTuple):
@@ -124,7 +124,7 @@ def fit_hypothesis(
         losses, unusual = _losses(log.start[counted], censored[counted])
         typical[counted[unusual]] = False
     if (typical & ~censored).sum() < 10:
-        typical = seen.served
+        typical = seen.served & ~censored
     scales = _scales(service, size, [host.places[typical[host.places]] for host in hosts])
     service /= scales[seen.backend]
     shown = typical & ~censored
@@ -173,8 +173,8 @@ def _fit_host(
         backend = replace(backend, served=served, typical=thread.calm & visits.first)
     most, fewest = kept_up(visits, backend.served.service), backend.workers
     if not backend.discipline.limited:
-        fewest = int(np.ceil(_SPARE * most.workers + 1e-9))
-        if seen.blurred:
+        fewest = int(np.ceil(SPARE * most.workers + 1e-9))
+        if seen.blurred or seen.sampled:
             fewest += round(2 * most.workers**0.5)
         else:
             fewest = fewest_workers(visits.on_clock(backend.speed.even.integral), seen.tick, fewest)

@@ -9,7 +9,7 @@ from analyzer.requests.calls.log import Log, groups
 from analyzer.requests.calls.parts import Part
 from analyzer.requests.system.steps import Steps
 
-_NEAR, _FAR = 2, 40
+_NEAR, _FAR = 2, 20
 """A copy of a sampled request starts within so many of the sample's gaps: near if it was slow, since that was
 its moment's doing, and else far, so that copies do not come in bursts."""
 _HOLE = 10
@@ -45,7 +45,7 @@ def _in_order(logs: Sequence[Log]) -> Log:
 
 
 def filled_in(log: Log, aside: np.ndarray | None) -> Log:
-    """Each request is there as often as it stands for."""
+    """Each request is there as often as it stands for. The copies have a weight of 0."""
     generator, root = np.random.default_rng(0), log.root
     copies = np.floor(log.weight - 1 + generator.random(log.count)).astype(int)[root]
     gap = float(np.median(np.diff(np.unique(np.r_[0.0, log.opened[log.weight > 1], log.opened.max()]))))
@@ -63,10 +63,15 @@ def filled_in(log: Log, aside: np.ndarray | None) -> Log:
     for number in range(copies.max()):
         step = (reach * generator.uniform(-1, 1, log.count))[root]
         opened = np.where(in_calm, *(_moved(log.opened, step, times, clock) for clock in (calm, busy)))
+        # The copies keep their order, so that those of a slow stretch stay in it.
+        copied = np.flatnonzero((root == np.arange(log.count)) & (copies > number) & (reach > _NEAR * gap))
+        opened[copied] = np.sort(opened[copied])
+        opened = opened[root]
         copy = log.since(log.opened - opened).take(copies > number)
-        logs.append(copy._replace(previous=np.where(copy.previous >= 0, copy.previous + seen, -1)))
+        previous = np.where(copy.previous >= 0, copy.previous + seen, -1)
+        logs.append(copy._replace(previous=previous, weight=np.zeros(copy.count)))
         seen += copy.count
-    return _in_order(logs)._replace(weight=np.ones(seen))
+    return _in_order(logs)
 
 
 def _clocks(firsts: Log, gap: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -11,6 +11,8 @@ from analyzer.trace.spans import NONE, Ending, Shown, Spans, depths, of, tops
 ANSWERED, TIMED_OUT, FAILED, CANCELLED = map(int, Ending)
 _NOTICED, _NOTICE = 0.05, (0.002, 0.02)
 """A share of an attempt's length, and the least and the most seconds."""
+_MOST_NOTICED = 0.1
+"""The most, as a share, however short the attempt."""
 
 
 class Sources(NamedTuple):
@@ -77,7 +79,8 @@ class Graph:
     @cached_property
     def notice(self) -> np.ndarray:
         """For each visit, the time in which either side of its call notices what the other did."""
-        return np.clip(_NOTICED * of(self.length, self.visits.attempt, np.inf), *_NOTICE)
+        length = of(self.length, self.visits.attempt, np.inf)
+        return np.minimum(np.clip(_NOTICED * length, *_NOTICE), _MOST_NOTICED * length)
 
     @cached_property
     def entries(self) -> tuple[np.ndarray, list[str]]:

@@ -62,7 +62,8 @@ class Fitted:
         log, attempts = self.traffic.log, self.graph.attempts
         weight = self.graph.visits.weight[attempts.visit] * self.graph.waited_for
         unanswered = weight[attempts.ending != ANSWERED].sum() + np.count_nonzero(log.ending)
-        return Observed(as_requests(log), round(weight.sum()) + log.count, round(unanswered))
+        timeouts = weight[attempts.ending == TIMED_OUT].sum()
+        return Observed(as_requests(log), round(weight.sum()) + log.count, round(unanswered), round(timeouts))
 
     @cached_property
     def shows_limits(self) -> bool:

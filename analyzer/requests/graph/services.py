@@ -15,6 +15,7 @@ from analyzer.requests.estimator.capacity import is_correlated
 from analyzer.requests.estimator.disciplines.discipline import Visits
 from analyzer.requests.estimator.ensemble import Ensemble, fit_ensemble
 from analyzer.requests.estimator.routes import Routes, fit_routes
+from analyzer.requests.estimator.sampled import busy_at_waits
 from analyzer.requests.estimator.server import Stated
 from analyzer.requests.estimator.service import Again, met_again
 from analyzer.requests.estimator.traffic import filled_in
@@ -141,11 +142,21 @@ class _Fitter:
         )
         log = filled_in(log, None) if self._sampled else log
         shown = self._workers_shown(service)
+        stays = self.stays
+        at_waits = (
+            busy_at_waits(stays.arrived[own], stays.start[own], stays.end[own], stays.weight[own])
+            for own in self._replicas(service)
+        )
+        known = Stated(
+            workers=stated or shown,
+            cancels=None if cancels == UNKNOWN else Cancels(cancels),
+            seen_busy=np.concatenate(list(at_waits)) if self._sampled else None,
+        )
         ensemble = fit_ensemble(
             log,
             log.edge,
             len(operations),
-            stated=Stated(stated or shown, cancels=None if cancels == UNKNOWN else Cancels(cancels)),
+            stated=known,
             tick=tick,
             sampled=self._sampled,
         )

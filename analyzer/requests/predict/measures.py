@@ -40,8 +40,9 @@ class Observed(NamedTuple):
     requests: np.ndarray
     """As the engine's, in the order in which they opened."""
     attempts: int
-    """Over all edges, as are those that were not answered."""
+    """Over all edges, as are those that were not answered and those that timed out."""
     unanswered: int
+    timeouts: int
 
 
 class Measures(NamedTuple):

@@ -103,7 +103,7 @@ class Replayer:
         self.fits = True
         """False once the plain hypotheses were needed."""
         self.large = model.observed.attempts >= _LARGE
-        self._trouble = _trouble(*model.observed)
+        self._trouble = _trouble(*model.observed[:3])
         self.samples = _keep(list(parallel_map(self._sample, range(2 * count))), count)
 
     @cached_property

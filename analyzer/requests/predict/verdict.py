@@ -23,7 +23,7 @@ _RUNS, _BINS, _MOST_RANKED = 16, 40, 30_000
 _MATTERS, _P99_MATTERS = 0.02, 0.4
 """A doubt is named if the share of requests answered hangs on it by this much, or the logarithm of p99."""
 _EDGE, _FAR_APART, _IN_REACH = 0.2, 0.3, 0.1
-FAR_LOAD = 2.0
+FAR_LOAD = 1.5
 _FURTHER, _NEW_TROUBLE = 3.0, 0.01
 """Replays go where the log never was if they lose so many times its share of attempts, and this on top."""
 NOT_REPLAYED = Finding("caution", "Without replay, nothing has tested whether the model gives back the log.")
@@ -278,14 +278,18 @@ def _hangs_on(taken: np.ndarray, values: np.ndarray, least: float) -> bool:
 def _beyond_log(replayer: Replayer, forecast: Forecast, settings: Settings) -> Iterator[Finding]:
     """Trust does not reach past the log."""
     observed = replayer.model.observed
-    seen = observed.unanswered / observed.attempts
     endings = np.array([run.inner["endings"].sum(axis=0) for run in forecast.runs if run.inner is not None])
-    shares = 1 - endings[:, Ending.ANSWERED] / np.maximum(endings.sum(axis=1), 1)
-    if (worst := float(np.quantile(shares, 0.975))) > _FURTHER * seen + _NEW_TROUBLE:
+    most = np.quantile(endings / np.maximum(endings.sum(axis=1, keepdims=True), 1), 0.975, axis=0)
+    troubles = {
+        "time out": (most[Ending.TIMED_OUT], observed.timeouts / observed.attempts),
+        "fail": (most[Ending.FAILED], (observed.unanswered - observed.timeouts) / observed.attempts),
+    }
+    if new := [verb for verb, (worst, seen) in troubles.items() if worst > _FURTHER * seen + _NEW_TROUBLE]:
+        worst, seen = map(show_percent, troubles[new[0]])
         yield Finding(
             "caution",
-            f"In some replays {show_percent(worst)} of the attempts go unanswered, against "
-            f"{show_percent(seen)} in the log. It does not show how the server bears that.",
+            f"In some replays {worst} of the attempts {new[0]}, against {seen} in the log. It does not show "
+            "how the server bears that.",
         )
     elif settings.load > FAR_LOAD or (settings.load > 1 and not replayer.model.shows_limits):
         yield Finding(

@@ -8,6 +8,7 @@ from analyzer.requests.calls.log import groups, in_flight
 from analyzer.requests.estimator.disciplines.admission import FEWEST_REFUSED, Admission, Arrivals, best_split
 from analyzer.requests.system.parts import NO_LIMIT
 
+_STRETCHES = 9
 _NEAR = 0.2
 """The count of attempts at the server is off by up to this share, since the ends of some are guessed."""
 
@@ -32,7 +33,9 @@ def fit(arrivals: Arrivals) -> BoundedQueue | None:
         most[backend] = np.quantile(held[visits], 0.999) + 1
         full = held[own] >= (1 - _NEAR) * most[backend]
         if (full & failed).sum() >= FEWEST_REFUSED:
-            elsewhere = (failed & ~full).sum() / max((~full).sum(), 1)
+            # By the median of some stretches, so that an outage does not pass for the usual errors.
+            stretches = np.array_split(failed[~full], _STRETCHES)
+            elsewhere = np.median([stretch.sum() / max(len(stretch), 1) for stretch in stretches])
             if failed[full].mean() >= 0.05 + 5 * elsewhere:
                 bounds[backend] = np.median(held[own][full & failed])
     if np.isnan(bounds).all():

@@ -76,8 +76,12 @@ def find_cache(
     firsts = np.flatnonzero(looked & (log.number == 0))
     start, missed = log.start[firsts], ~hit[firsts]
     miss_chance, _ = chance_over_time(start, missed)
-    calm = miss_chance.at(start) <= np.quantile(miss_chance.at(start), 0.25)
-    hit_share = float(np.clip(1 - missed[calm].mean(), _LEAST_HITS, 0.995))
+    calm = miss_chance.at(start) <= np.quantile(
+        miss_chance.at(start[log.answered[firsts]]), 0.25, method="higher"
+    )
+    answered = log.answered[firsts]
+    hit_share = float(np.clip(1 - missed[calm & answered].mean(), _LEAST_HITS, 0.995))
+    usual_hits = float(np.clip(1 - missed[calm].mean(), 0.01, 0.995))  # Some attempts may be lost.
     rate = float(calm[1:].sum() / max(np.diff(start)[calm[1:]].sum(), 1e-9))
     fills = np.sort(log.end[looked & log.answered & ~hit])
 
@@ -85,7 +89,8 @@ def find_cache(
         since = np.maximum(start - ttl, np.where(start >= flushed, flushed, -np.inf))
         usual = rate * (1 - hit_share)
         filled = fills.searchsorted(start) - fills.searchsorted(since) + usual * np.maximum(-since, 0)
-        chance = (hit_share * (filled / (usual * ttl)) ** _FOLLOWS).clip(0.01, (1 + hit_share) / 2)
+        level = filled / max(np.median(filled[calm]), 1e-9)
+        chance = (usual_hits * level**_FOLLOWS).clip(0.01, (1 + usual_hits) / 2)
         return float(np.log(np.where(missed, 1 - chance, chance)).sum())
 
     ttls = np.minimum(_TTLS * start[-1], _MOST_KEYS / 4 / rate / (1 - hit_share))

@@ -13,6 +13,9 @@ _SEARCH = (0.2, 0.04, 0.008, 0.0016)
 _MOST_JUDGED = 20_000
 _LEVEL_NOISE = 4.0
 """By so many attempts the bucket's level at a refusal may vary, since the log's times are the clients'."""
+_HANDICAP = 0.75
+"""A full queue also lets attempts in at one rate, and how full it was is known less well than a bucket's
+level. So a rate limit must explain the errors clearly better."""
 _CONVINCING = 20.0
 """The log-likelihood ratio that a rate limit needs. Its rate and its burst are both free."""
 
@@ -53,7 +56,7 @@ def fit(arrivals: Arrivals) -> RateLimit | None:
     if high - low > max(_LEVEL_NOISE, middle / 4) or middle > len(start) / 8:
         return None
     # The level at a refusal is anywhere in the last step below the burst.
-    return RateLimit(refused, split.likelihood_ratio, float(rate), max(float(middle) + 0.5, 1.0))
+    return RateLimit(refused, _HANDICAP * split.likelihood_ratio, float(rate), max(float(middle) + 0.5, 1.0))
 
 
 def _level(start: np.ndarray, failed: np.ndarray, rate: float) -> np.ndarray:
