@@ -240,14 +240,15 @@ def _fits(seen: ServerLog, lossy: list[ServerLog]) -> tuple[_Fit | None, list[_F
 
 
 def _weighed(fits: list[_Fit], clear: float) -> Weighted:
-    """Those within a `clear` lead of the best, likeliest first."""
+    """Those within a `clear` lead of the best, likeliest first. That a shared server works on after a timeout
+    is left for replays to rule out: its likelihood suffers from not knowing for how long it did."""
     best, weighted = max(fit.likelihood for fit in fits), []
+    aborting = max((fit.likelihood for fit in fits if fit.seen.leave_at_once), default=-np.inf)
     for fit in fits:
-        if fit.likelihood > best - clear:
+        likelihood = max(fit.likelihood, aborting) if fit.candidates[0].discipline.sliced else fit.likelihood
+        if likelihood > best - clear:
             prior = 1 - priors.WORKS_ON if fit.seen.leave_at_once else 1.0
-            weighted.append(
-                (fit_hypothesis(*fit), prior * float(np.exp(2 * (fit.likelihood - best) / clear)))
-            )
+            weighted.append((fit_hypothesis(*fit), prior * float(np.exp(2 * (likelihood - best) / clear))))
     return sorted(weighted, key=lambda pair: -pair[1])
 
 
