@@ -51,7 +51,7 @@ def test_a_factor_on_timeouts_that_never_fired_is_a_change(cli, samples):
 
 
 def test_an_outage_that_ended_by_itself_is_not_called_a_storm(cli, tmp_path):
-    service_log(120, speed=[(30, 4, 0.001)]).write_csv(tmp_path / "log.csv")
+    service_log(120, speed=[(30, 4, 0.001)], attempts=1).write_csv(tmp_path / "log.csv")
     words = cli("analyze", tmp_path / "log.csv").words
     assert ("an outage of" in words, "a storm of" in words) == (True, False)
 

@@ -30,7 +30,7 @@ def day():
 
 def test_a_long_log_is_answered_for_whole(day):
     model = fit(day, Reading())
-    assert not model._reading.whole
+    assert not model._model._reading.whole
     for same in (predicted(model), predicted(model, 1.0, attempts=2)):
         assert (1 - same.requests.success.value, same.timeouts) == (
             approx(unanswered(day)),
@@ -98,12 +98,14 @@ def test_the_reference_day(reference_data):
     real = json.loads((folder / "day.json").read_text())
     for name in ("day", "day_sampled"):
         model, errors = fit(folder / f"{name}.csv.gz", Reading()), []
-        assert [one.start for one in model.requests.incidents] == approx([3100, 6500], abs=30)
+        assert [one.start for one in model._model.requests.incidents] == approx([3100, 6500], abs=30)
         for run in real["reruns"].values():
             found = predicted(model, **run["change"]).requests.success
             assert found.low <= 1 - run["unanswered"] <= found.high
             errors.append(abs((1 - found.value) / run["unanswered"] - 1))
         if name == "day":
-            assert {key: one.count for key, one in model.requests.endpoints.items()} == real["requests"]
+            assert {key: one.count for key, one in model._model.requests.endpoints.items()} == real[
+                "requests"
+            ]
             assert np.median(errors) <= 0.15
             assert max(errors) <= 0.4

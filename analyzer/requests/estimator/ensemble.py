@@ -214,6 +214,8 @@ def _open_hypotheses(seen: ServerLog) -> Weighted:
         return no_queue + _scaled(_weighed(shown, clear), np.exp(lead / clear))
     # A queue that fits better with no evidence of its own is open, unless it would be full all the time.
     if better := [fit for fit in fits if fit.likelihood > plain.likelihood + clear]:
+        if seen.log.timed_out.mean() > MOST:  # Then it may well have been.
+            return _weighed(better, clear)
         roomy = [pair for pair in _weighed(better, clear) if pair[0].has_room]
         return no_queue + _scaled(roomy, priors.QUEUE_WITHOUT_EVIDENCE)
     return no_queue

@@ -202,6 +202,8 @@ class ToolLimits:
             return None
         longest = float(np.nanmax(timeouts))
         not_advised = ~tuned | np.isnan(self.policies.timeouts(advised))
+        if self.names_endpoints:
+            not_advised |= np.isnan(self.policies.edges["timeout"])
         return longest if (self.policies.longest[not_advised] < longest).all() else None
 
     def _same(self, first: Settings, second: Settings) -> bool:
