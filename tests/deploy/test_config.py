@@ -58,7 +58,7 @@ def test_each_advised_timeout_of_a_graph_is_in_its_config(cli, samples, tool):
     else:
         policy, key = ("retry_policy", "per_try_timeout") if tool == "envoy" else ("retries", "perTryTimeout")
         documents = zip(result["config_parts"], yaml.safe_load_all(result["config"]), strict=False)
-        written = {part["names"][0]: document[policy][key] for part, document in documents}
+        written = {part["names"][0]: time for part, each in documents if (time := each[policy].get(key))}
     assert len(written) >= 3
     assert written == {name: f"{timeout:g}s" for name, timeout in advised.items() if timeout}
 
@@ -111,7 +111,8 @@ def test_what_was_left_out_keeps_its_settings(cli, tmp_path, tool):
 
 
 def test_the_whole_server_gets_no_shorter_timeout_than_today_s(tmp_path):
-    tuned = analyzer.tune(lossy_log(tmp_path / "log.csv"), upper=0.55, config="envoy")
+    endpoints = SITE | {"GET /quick": SITE["GET /report"]}
+    tuned = analyzer.tune(lossy_log(tmp_path / "log.csv", endpoints), upper=0.55, config="envoy")
     assert max(advice.advised.timeout for advice in tuned.advice.values()) <= 0.55
     assert tuned.server_wide.setting.timeout == pytest.approx(0.6)
     assert not tuned.server_wide.is_whole_advice

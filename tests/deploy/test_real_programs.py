@@ -180,7 +180,8 @@ def test_envoy_retries_the_grpc_methods_of_the_log_and_no_others(cli, tmp_path):
 
 def test_envoy_carries_out_each_edge_of_a_graph(cli, samples, tmp_path):
     result = tuned(cli, samples / "shop.otlp.jsonl.gz", "envoy", "--upper", "400ms")
-    assert len(list(yaml.safe_load_all(result["config"]))) == len(result["advice"])
+    timed = [advice for advice in result["advice"].values() if advice["advised"]["timeout"]]
+    assert len(list(yaml.safe_load_all(result["config"]))) == len(timed) >= 3
     part = next(part for part in result["config_parts"] if part["names"] == ["web:storefront"])
     with (
         programs.backend() as (upstream, arrivals),
