@@ -94,14 +94,13 @@ def jmeter(calls, stamp, thread):
     )
 
 
-def test_jmeters_stamps_are_ends_if_else_a_threads_samples_would_overlap(read):
+def test_jmeters_stamps_are_in_doubt_if_a_threads_samples_would_overlap(read):
     calls = [CALLS[0]]
     for call in CALLS[1:]:
         calls.append(call._replace(start=calls[-1].end + 1))
     as_starts = read(jmeter(calls, lambda call: call.start, lambda call: 1))
     content = jmeter(calls, lambda call: call.end, lambda call: 1)
-    assert warned(read(content), "timeStamp is read as each sample's end")
-    assert events(read(content)) == events(as_starts)
+    assert warned(read(content), "a thread's samples overlap", "--column end=timeStamp")
     assert (events(read(content, columns={"end": "timeStamp"})), as_starts.warnings) == (
         events(as_starts),
         (),

@@ -50,11 +50,10 @@ def _samples(sample: Element) -> Iterator[Element]:
 
 def _requests(rows: pl.DataFrame, sheet: Sheet) -> pl.DataFrame:
     rows = sheet.without(rows, _parts(rows), "parts of a request, such as redirects")
-    if not sheet.has("start"):
-        return rows
-    if sheet.first:
-        sheet.settled["stamps are ends"] = _stamps_are_ends(rows, sheet)
-    return rows.with_columns(shift=-_TOOK / 1000) if sheet.settled.get("stamps are ends") else rows
+    if sheet.first and sheet.has("start") and (sign := _sign_of_ends(rows)):
+        step = "if JMeter ran with sampleresult.timestamp.start=false, pass --column end=timeStamp"
+        sheet.notes.add(f"timeStamp is read as each sample's start, but {sign}; {step}")
+    return rows
 
 
 def _parts(rows: pl.DataFrame) -> pl.Series:
@@ -66,23 +65,16 @@ def _parts(rows: pl.DataFrame) -> pl.Series:
     return rows["row"].is_in(pairs.filter(pl.col("began") < pl.col("ended_right"))["row"].implode())
 
 
-def _stamps_are_ends(rows: pl.DataFrame, sheet: Sheet) -> bool:
-    """A thread sends one request at a time, which settles it. JMeter also writes each row as its request
-    ends, but the file may have been sorted since, so the order only brings a warning."""
+def _sign_of_ends(rows: pl.DataFrame) -> str | None:
+    """A thread sends one request at a time, and JMeter writes each row as its request ends."""
     thread = pl.col("threadName")
     gap = pl.when(thread == thread.shift()).then(_STAMP.diff() + 2)
     overlaps = rows.sort(thread, _STAMP).select(starts=gap < _TOOK.shift(), ends=gap < _TOOK).sum().row(0)
     disorder = rows.select(starts=(_STAMP + _TOOK).diff() < -2, ends=_STAMP.diff() < 0).sum().row(0)
     if overlaps[0] >= max(_SIGNS, _CLEARLY * overlaps[1]):
-        sheet.notes.add("timeStamp is read as each sample's end, since else a thread's samples would overlap")
-        return True
-    if overlaps[1] < _SIGNS and disorder[0] >= max(_SIGNS, _CLEARLY * disorder[1]):
-        sheet.notes.add(
-            "timeStamp is read as each sample's start, but then the rows are not in the order of their ends, "
-            "as JMeter writes them; if it ran with sampleresult.timestamp.start=false, pass "
-            "--column end=timeStamp"
-        )
-    return False
+        return "then a thread's samples overlap"
+    unordered = overlaps[1] < _SIGNS and disorder[0] >= max(_SIGNS, _CLEARLY * disorder[1])
+    return "then the rows are not in the order of their ends, as JMeter writes them" if unordered else None
 
 
 _CSV = Format(
