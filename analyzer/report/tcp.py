@@ -25,8 +25,8 @@ from analyzer.report.roster import Roster
 from analyzer.results.analysis import Analysis
 from analyzer.results.audit import Command, TimerAudit
 from analyzer.results.prediction import Outcome, Tuning, WhatIf
-from analyzer.results.tcp import NEGLIGIBLE
 from analyzer.support.units import plural, show_bytes, show_duration, show_percent, show_rate, show_skipped
+from analyzer.trace.causes import NEGLIGIBLE
 
 _PASSED = "The capture shows why each timer fired, and enough of them did."
 _FLAT = (

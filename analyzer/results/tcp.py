@@ -5,9 +5,6 @@ from dataclasses import dataclass
 from analyzer.results.audit import TimerOutcome
 from analyzer.results.exchanges import Exchanges
 
-NEGLIGIBLE = 0.005
-"""Flows with under this share of the bytes say nothing of goodput. iperf3's control connections are such."""
-
 
 @dataclass(frozen=True, kw_only=True)
 class TcpOutcome(TimerOutcome):

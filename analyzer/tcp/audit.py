@@ -10,7 +10,6 @@ from analyzer.common.audit import NEEDED, SPURIOUS, UNKNOWN
 from analyzer.common.trips import RoundTrips
 from analyzer.results.audit import Cost, LoneProbes
 from analyzer.results.base import number
-from analyzer.results.tcp import NEGLIGIBLE
 from analyzer.support.plain import numbers
 from analyzer.support.units import plural
 from analyzer.tcp import competition, exchanges
@@ -23,7 +22,7 @@ from analyzer.tcp.outages import find_outages
 from analyzer.tcp.runs import BY_TIMER, KINDS, NOTABLE, Firings, Silences, Told, latest_before, link
 from analyzer.tcp.trap import ACK_DELAYS, find_trap
 from analyzer.trace.attempts import Attempts
-from analyzer.trace.causes import Cause
+from analyzer.trace.causes import NEGLIGIBLE, Cause
 from analyzer.trace.rows import Event, Rows
 from analyzer.trace.trace import Trace
 

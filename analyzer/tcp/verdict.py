@@ -6,10 +6,10 @@ import numpy as np
 
 from analyzer.common.audit import MOSTLY, NEEDED, UNKNOWN
 from analyzer.common.verdict import Finding
-from analyzer.results.tcp import NEGLIGIBLE
 from analyzer.support.units import plural, show_duration, show_percent
 from analyzer.tcp.evidence import TcpAudit
 from analyzer.tcp.timers import AT_MINIMUM
+from analyzer.trace.causes import NEGLIGIBLE
 
 FEW_TIMEOUTS = 10
 NOTICEABLE = 0.1

@@ -2,6 +2,9 @@
 
 from enum import IntEnum
 
+NEGLIGIBLE = 0.005
+"""Flows with under this share of the bytes say nothing of goodput. iperf3's control connections are such."""
+
 
 class Cause(IntEnum):
     """The `cause` column: why a transmission repeats an earlier one, or what a wait was for."""

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from analyzer.importers.capture.records import ACK, FIN, LINUX, RST, SYN, USUAL_TIMER, Record
-from analyzer.results.tcp import NEGLIGIBLE
 from analyzer.support.jit import inline
 from analyzer.support.units import plural, show_bytes
+from analyzer.trace.causes import NEGLIGIBLE
 
 _NEAR = 1e-3
 """A sender that can answer an ACK within this time is at the capture point."""
