@@ -129,7 +129,9 @@ def test_tune_rivals_a_grid(server):
             scenario(server, {"timeout": timeout, "attempts": attempts}), np.array([1.5])
         ).within_deadline
 
-    found = analyzer.tune(scenario(server).trace(), deadline="1.5s")
+    # A server that showed no limit may be near one, and gets more attempts only once its room is stated.
+    stated = analyzer.Parameters(workers=200 if server.get("kind") == "no_queue" else None)
+    found = analyzer.tune(scenario(server).trace(), deadline="1.5s", parameters=stated)
     best = max(answered(timeout, attempts) for timeout in (0.2, 0.4, 0.7, 1.5) for attempts in (1, 2, 4))
     assert answered(found.timeout[0], found.attempts[0]) > max(best - 0.005, answered(0.7, 2))
     assert found.predicted.requests.storm <= 0.05

@@ -74,6 +74,6 @@ def _by_overtaking(
         start, end, judged = log.start[own], log.reply[own], crowd[own] > 0
         met = in_flight(start, end, start)
         for ahead in range(1, min(2 * int(met.max(initial=0)), _MOST_AHEAD) + 1):
-            overtaken += np.count_nonzero((end[:-ahead] > end[ahead:]) & judged[ahead:])
+            overtaken += int(np.count_nonzero((end[:-ahead] > end[ahead:]) & judged[ahead:]))
         expected += outlasts * np.minimum((sizes[:, None] - 1) / crowd[own][judged], 1) @ met[judged]
     return np.asarray(-deviance(np.array(overtaken + 1), expected + 1) / _TOGETHER)
