@@ -201,6 +201,9 @@ def _open_hypotheses(seen: ServerLog) -> Weighted:
     if plain is None:
         return _weighed(shown, clear)
     lead = max((fit.likelihood for fit in shown), default=-np.inf) - plain.likelihood
+    # A limit that shows only under the guess that the server aborts rules out nothing else.
+    if all(fit.seen.stated.cancels != seen.stated.cancels for fit in shown):
+        lead = min(lead, clear)
     threads = [find_single_thread(visits, lead > clear) for visits in seen.visits()]
     if all(threads):
         return [(fit_hypothesis(*plain, threads), 1.0)]
