@@ -141,7 +141,9 @@ def test_the_columns_of_frames():
         "ipa_long_run_gradient ipa_long_run_low ipa_long_run_high"
     )
     events = analyzer.events(STORED / "fluid.parquet")
-    assert events.columns == ["time", "event", "node", "d_time_d_timeout[a]", "d_time_d_timeout[b]"]
+    assert " ".join(events.columns) == (
+        "time event node d_time_d_timeout[a] d_time_d_timeout[b] rate[a] rate[b] capacity queue wait"
+    )
     assert " ".join(sorted(set(events["event"]))) == (
         "busy_end busy_start capacity_jump head_rate_jump rate_jump retry_rate_jump timeout_end timeout_start"
     )

@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import astuple
 
 import numpy as np
 
 from analyzer.common.intervals import student_quantile
 from analyzer.results.analysis import Analysis
-from analyzer.results.base import Interval
-from analyzer.results.derivatives import Slope
+from analyzer.results.base import Interval, Matrix, matrix
+from analyzer.results.derivatives import Ipa, LongRun, Slope
 from analyzer.results.pooled import Mean, Pooled, PooledIpa, PooledSlope
 from analyzer.support.errors import InputError
 from analyzer.support.plain import Numbers, numbers
@@ -29,6 +30,11 @@ class _Senders:
 
     def sum(self, per_node: Numbers) -> np.ndarray:
         return np.bincount(self._place, np.array(per_node, np.float64))
+
+    def sum_both_ways(self, jacobian: Matrix) -> np.ndarray:
+        summed = np.zeros((len(self.names), len(self.names)))
+        np.add.at(summed, np.ix_(self._place, self._place), np.array(jacobian, np.float64))
+        return summed
 
 
 def _lasting_name(node: str) -> str:
@@ -60,10 +66,10 @@ def pool(analyses: Sequence[Analysis]) -> Pooled:
             raise InputError(
                 other.file, f"its timeouts are not those of {first.file}, so it is another system", "--pool"
             )
-    lasting = [senders.sum(ipa.long_run.gradient) for _, ipa, senders in used if ipa.long_run]
+    lasting = [(ipa.long_run, senders) for _, ipa, senders in used if ipa.long_run]
     ipa = PooledIpa(
-        *_mean([senders.sum(ipa.gradient) for _, ipa, senders in used]),
-        Mean(*_mean(lasting)) if len(lasting) >= 2 else None,
+        **vars(_mean([(ipa, senders) for _, ipa, senders in used])),
+        long_run=_mean(lasting) if len(lasting) >= 2 else None,
     )
     slopes = [(one.slope, senders) for one, _, senders in used if one.slope is not None]
     goodput = float(np.mean([one.goodput.total for one, _, _ in used]))
@@ -74,30 +80,49 @@ def pool(analyses: Sequence[Analysis]) -> Pooled:
 
 
 def _slope(slopes: list[tuple[Slope, _Senders]]) -> PooledSlope:
-    def stacked(per_node: str, together: str) -> np.ndarray:
-        """A row for each trace: its senders, and then all together."""
-        return np.array(
-            [
-                np.append(senders.sum(getattr(slope, per_node)), getattr(slope.together, together))
-                for slope, senders in slopes
-            ]
+    def per_node(*names: str) -> list[Numbers]:
+        columns = ([senders.sum(getattr(slope, name)) for slope, senders in slopes] for name in names)
+        return [numbers(part) for part in _with_interval(*map(np.array, columns))]
+
+    together = np.array([astuple(slope.together) for slope, _ in slopes])
+    gradient, low, high = per_node("gradient", "low", "high")
+    local, local_low, local_high = per_node("local", "local_low", "local_high")
+    return PooledSlope(
+        gradient=gradient,
+        low=low,
+        high=high,
+        together=Interval(*map(float, _with_interval(*together.T))),
+        local=local,
+        local_low=local_low,
+        local_high=local_high,
+        jacobian=_mean_jacobian(slopes),
+    )
+
+
+def _with_interval(values: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> list[np.ndarray]:
+    """The mean over the traces (rows), and the two ends of its interval. Few traces may agree by chance, so
+    the interval is never narrower than their own ones imply."""
+    within = np.sqrt((((highs - lows) / 2) ** 2).mean(axis=0) / len(values))
+    reach = np.maximum(student_quantile(len(values) - 1) * _standard_error(values), within)
+    mean = values.mean(axis=0)
+    return [mean, mean - reach, mean + reach]
+
+
+def _mean(runs: Sequence[tuple[Ipa | LongRun, _Senders]]) -> Mean:
+    gradients = np.array([senders.sum(run.gradient) for run, senders in runs])
+    locals_ = [senders.sum(run.local) for run, senders in runs if run.local is not None]
+    with np.errstate(over="ignore", invalid="ignore"):
+        return Mean(
+            gradient=numbers(gradients.mean(axis=0)),
+            standard_error=numbers(_standard_error(gradients)),
+            local=numbers(np.mean(locals_, axis=0)) if len(locals_) == len(runs) else None,
+            jacobian=_mean_jacobian(runs),
         )
 
-    values = stacked("gradient", "value")
-    own_reach = (stacked("high", "high") - stacked("low", "low")) / 2
-    # Few traces may agree by chance, so the interval is never narrower than their own ones imply.
-    within = np.sqrt((own_reach**2).mean(axis=0) / len(slopes))
-    reach = np.maximum(student_quantile(len(slopes) - 1) * _standard_error(values), within)
-    mean = values.mean(axis=0)
-    parts = (mean, mean - reach, mean + reach)
-    gradient, low, high = (numbers(part[:-1]) for part in parts)
-    return PooledSlope(gradient, low, high, Interval(*(float(part[-1]) for part in parts)))
 
-
-def _mean(gradients: list[np.ndarray]) -> tuple[Numbers, Numbers]:
-    samples = np.array(gradients, np.float64)
-    with np.errstate(over="ignore", invalid="ignore"):
-        return numbers(samples.mean(axis=0)), numbers(_standard_error(samples))
+def _mean_jacobian(runs: Sequence[tuple[Ipa | LongRun | Slope, _Senders]]) -> Matrix | None:
+    known = [senders.sum_both_ways(run.jacobian) for run, senders in runs if run.jacobian is not None]
+    return matrix(np.mean(known, axis=0)) if len(known) == len(runs) else None
 
 
 def _standard_error(samples: np.ndarray) -> np.ndarray:

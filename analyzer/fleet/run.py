@@ -40,10 +40,9 @@ def analyse_file(path: Path, job: Job, started: HeadStart | None = None) -> Anal
         model = fit(trace, job.reading)
         refuse_unused(trace.name, model.name, {"events": job.events or None})
         result = model.analyze(job.depth)
-        if job.events:
-            events = list_events(trace, job.reading, job.depth.force).frame
-            return replace(result, _pictures=replace(result._pictures, events=events))
-        return result
+        events = list_events(trace, job.reading, job.depth.force).frame if job.events else None
+        # The sweep's replay holds the whole rebuilt trace, which a worker should not send back.
+        return replace(result, _pictures=replace(result._pictures, events=events, replay_sweep=None))
     except Exception as error:
         return explain(error, path)
 

@@ -1,6 +1,7 @@
 """From a study to the report of `analyze`."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,8 +15,9 @@ from analyzer.flow.parameters import parameters_of
 from analyzer.flow.pictures import draw
 from analyzer.flow.rebuild.rebuilt import Rebuilt
 from analyzer.flow.replay.forecast import Forecaster
+from analyzer.flow.replay.slopes import GROUPS, MOST_SINGLES, measure_slopes
 from analyzer.flow.senders.recording import Recording
-from analyzer.flow.slope import MOST_NODES_MOVED, choose_moved, expected_slope, first_step
+from analyzer.flow.slope import expected_slope, first_step
 from analyzer.flow.study import Study, within_limits
 from analyzer.results.analysis import Analysis, Collapse
 from analyzer.results.base import Interval, matrix
@@ -25,7 +27,7 @@ from analyzer.support.plain import Numbers, numbers
 from analyzer.support.units import plural
 
 MANY_NODES = 64
-"""Above this, the Jacobian is left out unless asked for, and only the most important timeouts are moved."""
+"""Above this, the Jacobian is left out unless asked for."""
 MOST_JACOBIAN_NODES = 4_000
 
 
@@ -57,7 +59,7 @@ def analyse(study: Study, depth: Depth) -> Analysis:
     pictures = draw(
         rebuilt,
         capacity=parameters.capacity is not None,
-        node_rates=detail and study.supported and has_rates,
+        node_rates=study.supported and has_rates,
     )
     if ipa is not None and not with_jacobian and jacobian is not False:
         limit = (
@@ -66,6 +68,7 @@ def analyse(study: Study, depth: Depth) -> Analysis:
             else f"{MANY_NODES} nodes, unless --jacobian is given"
         )
         notes.append(f"The Jacobian is left out above {limit}.")
+    later = partial(_sweep_all, rebuilt) if slope and rebuilt.cycles and not detail else None
     return Analysis(
         **about(rebuilt),
         kind="fluid" if rebuilt.packets is None else "packet",
@@ -82,8 +85,13 @@ def analyse(study: Study, depth: Depth) -> Analysis:
         verdict=judge(study.findings),
         audit=study.audit,
         notes=tuple(notes),
-        _pictures=replace(pictures, sweep=points),
+        _pictures=replace(pictures, sweep=points, replay_sweep=later),
     )
+
+
+def _sweep_all(rebuilt: Rebuilt) -> tuple[SweepPoint, ...]:
+    with within_limits(rebuilt.name):
+        return sweep(Forecaster(rebuilt), np.ones(len(rebuilt.nodes), bool))
 
 
 def _collapse(rebuilt: Rebuilt) -> Collapse | None:
@@ -96,16 +104,15 @@ def _collapse(rebuilt: Rebuilt) -> Collapse | None:
 def _replayed(
     forecaster: Forecaster, ipa: Ipa, jacobian: bool, notes: list[str]
 ) -> tuple[Slope, Advice | None]:
-    rebuilt, count = forecaster.rebuilt, len(forecaster.rebuilt.nodes)
-    moved = choose_moved(rebuilt, MOST_NODES_MOVED if count > MANY_NODES else count)
-    if count > MANY_NODES:
+    rebuilt = forecaster.rebuilt
+    if np.isfinite(rebuilt.timeouts).sum() > MOST_SINGLES:
         notes.append(
-            f"With over {MANY_NODES} nodes, timeouts were moved all together, and one by one only for the "
-            f"{len(moved)} nodes that lost most bytes to timeouts."
+            f"With over {MOST_SINGLES} nodes, neighbours in timeout were replayed together, in {GROUPS} "
+            "groups. A node's slope is its part of its group's."
         )
-    slopes = forecaster.slopes(moved)
+    slopes = measure_slopes(forecaster, jacobian)
     step = first_step(forecaster, slopes)
-    return expected_slope(rebuilt, slopes, ipa, jacobian), step and Advice(
+    return expected_slope(rebuilt, slopes, ipa), step and Advice(
         numbers(step.timeouts), Interval(*step.bounds(step.gain))
     )
 
@@ -158,12 +165,13 @@ def _ipa_of_senders(study: Study, recording: Recording, jacobian: bool) -> Ipa:
         doubt = "the trace does not fit the model"
     elif not np.linalg.norm(reach) <= np.linalg.norm(value):
         doubt = "the trace leaves too wide an interval"
+    local, whole = numbers(found.local), None if found.jacobian is None else matrix(found.jacobian)
     bounds = numbers(value - reach), numbers(value + reach)
-    lasting = LongRun(numbers(value), *bounds, found.together, 0.0, doubt is None, doubt)
+    lasting = LongRun(numbers(value), *bounds, found.together, 0.0, doubt is None, doubt, local, whole)
     return Ipa(
         numbers(value),
-        numbers(found.local),
-        None if found.jacobian is None else matrix(found.jacobian),
+        local,
+        whole,
         numbers(rebuilt.elasticity(value)),
         matrix(found.windows),
         0,

@@ -6,19 +6,20 @@ import polars as pl
 from analyzer.flow.analysis import MANY_NODES
 from analyzer.flow.ipa import extended
 from analyzer.flow.ipa.events import NO_NODE, event_sequence, sender_sequence
-from analyzer.flow.slope import choose_moved
 from analyzer.flow.study import Study, within_limits
 from analyzer.support import progress
 
 
 def event_frame(study: Study, force: bool) -> pl.DataFrame:
-    """`time`, `event` and `node`, then a column `d_time_d_timeout[NODE]` for each node."""
+    """`time`, `event` and `node`, a column `d_time_d_timeout[NODE]` for each node, and then the state: a
+    column `rate[NODE]` for each node, `capacity`, `queue` and `wait`."""
     rebuilt = study.rebuilt
     movers = np.arange(len(rebuilt.nodes))
     if len(movers) > MANY_NODES:
-        movers = choose_moved(rebuilt, MANY_NODES)
+        known = np.flatnonzero(np.isfinite(rebuilt.timeouts))
+        movers = np.sort(known[np.argsort(-rebuilt.totals.late[known], kind="stable")[:MANY_NODES]])
         progress.notice(
-            f"Derivatives are given for the {len(movers)} nodes that lost most bytes to timeouts."
+            f"Rates and derivatives are given for the {len(movers)} nodes that lost most bytes to timeouts."
         )
     sequence = extended.event_sequence if rebuilt.path.system.extras.shapes_flow else event_sequence
     with within_limits(rebuilt.name):
@@ -41,6 +42,13 @@ def event_frame(study: Study, force: bool) -> pl.DataFrame:
                 pl.Series(f"d_time_d_timeout[{rebuilt.nodes[node]}]", shift[:, column], nan_to_null=True)
                 for column, node in enumerate(movers.tolist())
             ),
+            *(
+                pl.Series(f"rate[{rebuilt.nodes[node]}]", found.state.rates[:, column], nan_to_null=True)
+                for column, node in enumerate(movers.tolist())
+            ),
+            pl.Series("capacity", rebuilt.path.system.capacity.at(found.time)),
+            pl.Series("queue", found.state.queue, nan_to_null=True),
+            pl.Series("wait", found.state.wait, nan_to_null=True),
         ]
     )
     return frame.filter(pl.col("time").is_between(rebuilt.start, rebuilt.end))

@@ -6,6 +6,7 @@ from analyzer.flow.ipa.long_run import LongRunDerivative
 from analyzer.flow.outcomes import interval
 from analyzer.flow.rebuild.rebuilt import Rebuilt
 from analyzer.flow.verdict import ENOUGH_CYCLES
+from analyzer.results.base import matrix
 from analyzer.results.derivatives import LongRun
 from analyzer.support.plain import numbers
 
@@ -31,6 +32,8 @@ def long_run_of(rebuilt: Rebuilt, found: LongRunDerivative | None, supported: bo
         found.grazing,
         doubt is None,
         doubt,
+        None if found.local is None else numbers(found.local),
+        None if found.jacobian is None else matrix(found.jacobian),
     )
 
 

@@ -7,46 +7,30 @@ import numpy as np
 from analyzer.common.intervals import Estimate
 from analyzer.flow.outcomes import NEAR, safe_range
 from analyzer.flow.rebuild.rebuilt import Rebuilt
-from analyzer.flow.replay.forecast import Forecast, Forecaster, Slopes
+from analyzer.flow.replay.forecast import Forecast, Forecaster
+from analyzer.flow.replay.slopes import Slopes
 from analyzer.flow.senders.recording import STEP
 from analyzer.results.base import Interval, matrix
 from analyzer.results.derivatives import Ipa, Slope
 from analyzer.support.errors import quoted
 from analyzer.support.plain import Numbers, numbers
 
-MOST_NODES_MOVED = 6
 FIRST_STEP = 0.2
 
 
-def choose_moved(rebuilt: Rebuilt, most: int) -> np.ndarray:
-    """Of the nodes whose timeout is known, those that lost most bytes to it."""
-    known = np.flatnonzero(np.isfinite(rebuilt.timeouts))
-    return np.sort(known[np.argsort(-rebuilt.totals.late[known], kind="stable")[:most]])
-
-
-def expected_slope(rebuilt: Rebuilt, slopes: Slopes, ipa: Ipa, jacobian: bool) -> Slope:
-    def spread_out(values: np.ndarray) -> np.ndarray:
-        """From a column for each moved node to one for each node."""
-        full = np.full((*values.shape[:-1], len(rebuilt.nodes)), np.nan)
-        full[..., slopes.moved] = values
-        return full
-
+def expected_slope(rebuilt: Rebuilt, slopes: Slopes, ipa: Ipa) -> Slope:
     def with_bounds(value: np.ndarray, reach: np.ndarray) -> tuple[Numbers, Numbers, Numbers]:
         return numbers(value), numbers(value - reach), numbers(value + reach)
 
-    gradient, reach = map(spread_out, slopes.total)
-    local, local_reach = (
-        spread_out(part[slopes.moved, np.arange(len(slopes.moved))]) for part in slopes.per_node
-    )
     return Slope(
-        *with_bounds(gradient, reach),
-        numbers(rebuilt.elasticity(gradient)),
-        *with_bounds(local, local_reach),
-        matrix(spread_out(slopes.per_node.value)) if jacobian else None,
+        *with_bounds(*slopes.total),
+        numbers(rebuilt.elasticity(slopes.total.value)),
+        *with_bounds(*slopes.local),
+        None if slopes.jacobian is None else matrix(slopes.jacobian),
         Interval(*slopes.interval),
         None
         if rebuilt.recording  # Their IPA is of the long run, and has an interval of its own.
-        else _disagreement(rebuilt.nodes, np.array(ipa.gradient, np.float64), gradient, reach),
+        else _disagreement(rebuilt.nodes, np.array(ipa.gradient, np.float64), *slopes.total),
     )
 
 
@@ -77,10 +61,9 @@ def first_step(forecaster: Forecaster, slopes: Slopes) -> Forecast | None:
     """Move each timeout, or all together, in the direction of its slope: by a fifth if that surely gains, and
     else as far as a clear slope was measured. Out of a collapse, doubling all is tried too."""
     timeouts = forecaster.rebuilt.timeouts
-    value, reach = (part * timeouts[slopes.moved] for part in slopes.total)
+    value, reach = (part * timeouts for part in slopes.total)
     clear = np.abs(value) > reach
-    each = np.zeros(len(timeouts))
-    each[slopes.moved] = np.sign(value) * clear
+    each = np.where(clear, np.sign(value), 0.0)
     ways = [_Way(np.full(len(timeouts), np.sign(slopes.together.value)), slopes.together)]
     if clear.any():
         ways.append(_Way(each, Estimate(np.abs(value[clear]).sum(), reach[clear].sum())))

@@ -11,7 +11,8 @@ from analyzer.flow import outcomes
 from analyzer.flow.rebuild.rebuilt import Rebuilt
 from analyzer.flow.replay.forecast import Forecast, Forecaster
 from analyzer.flow.replay.search import Search
-from analyzer.flow.slope import choose_moved, first_step
+from analyzer.flow.replay.slopes import measure_slopes, timeout_groups
+from analyzer.flow.slope import first_step
 from analyzer.flow.study import Study, within_limits
 from analyzer.flow.whatif import EFFORT
 from analyzer.results.prediction import Selfish, Tuning
@@ -42,7 +43,7 @@ def tune(study: Study, goal: Goal, force: bool) -> Tuning:
             kept = None if rebuilt.cycles else outcomes.unchanged(rebuilt)
             shared = outcomes.fields(rebuilt, rebuilt.timeouts, kept, study.findings, force)
             return Tuning(**shared, at_bound=(None,) * len(rebuilt.nodes))
-        scout = Forecaster(rebuilt, most_cycles=_SEARCH_CYCLES)
+        scout = Forecaster(rebuilt, most_cycles=_SEARCH_CYCLES, reordered=True)
         best = judge.hedged(_recommend(scout, judge, low, high, goal, notes))
         notes += _against_first_step(judge, best, goal)
         selfish = _selfish(scout, judge, goal, best) if goal.selfish else None
@@ -79,7 +80,7 @@ def _against_first_step(judge: Forecaster, best: Forecast, goal: Goal) -> list[s
     if len(today) > _MOST_GROUPS:
         return []
     local = Forecaster(rebuilt)
-    step = first_step(local, local.slopes(choose_moved(rebuilt, len(today))))
+    step = first_step(local, measure_slopes(local))
     with np.errstate(invalid="ignore"):
         opposed = (
             np.zeros(len(today), bool)
@@ -158,11 +159,7 @@ def _groups(rebuilt: Rebuilt, notes: list[str]) -> np.ndarray:
     if count <= _MOST_GROUPS:
         return np.arange(count)
     notes.append(f"The {count:,} nodes were tuned in {_MOST_GROUPS} groups of similar timeout and traffic.")
-    return (
-        np.argsort(np.lexsort((rebuilt.totals.sent, np.round(np.log(rebuilt.timeouts), 2))))
-        * _MOST_GROUPS
-        // count
-    )
+    return timeout_groups(rebuilt, _MOST_GROUPS)
 
 
 def _recommend(

@@ -102,8 +102,8 @@ def _of_queue(rebuilt: Rebuilt) -> Iterator[Finding]:
         yield Finding(
             grade(change, 0.25),
             f"An idle link hid its capacity for {show_percent(share)} of the time, and that differs by "
-            f"{show_percent(change)} from one side of a gap to the other, so the intervals may be too "
-            "narrow. Record finer times, or log the capacity.",
+            f"{show_percent(change)} from one side of a gap to the other, so the intervals are "
+            "wide. Record finer times, or log the capacity.",
         )
     if evidence.queue_never_empty:
         text = "The queue was never seen empty, so the base delay is only an upper bound. Give --base-delay."

@@ -10,6 +10,7 @@ from analyzer.results.base import Matrix, Verdict
 from analyzer.results.graph import Edge, Service
 from analyzer.results.pictures import Course, Series
 from analyzer.results.prediction import SweepPoint
+from analyzer.support.plain import Numbers
 from analyzer.support.units import show_rate
 
 Tone = Literal["plain", "answer", "aside", "command", "trusted", "caution", "unsupported"]
@@ -61,6 +62,8 @@ class HeatMap:
     labels: Sequence[str]
     values: Matrix
     cells: Sequence[Sequence[str]]
+    name: str = "jacobian"
+    """What `plot` calls it."""
 
 
 @dataclass(frozen=True)
@@ -116,7 +119,20 @@ class SweepChart:
         return f"{100 * value:.4g}%" if self.of_success else show_rate(value)
 
 
-Chart = RoundTripChart | SweepChart | CourseChart
+@dataclass(frozen=True)
+class SlopeChart:
+    """Each node's derivatives against its timeout, for a web page."""
+
+    timeouts: Numbers
+    gradient: Numbers
+    low: Numbers | None
+    high: Numbers | None
+    local: Numbers | None
+    by_ipa: Numbers | None
+    """Long-run IPA's gradient, if the others come from replays."""
+
+
+Chart = RoundTripChart | SweepChart | CourseChart | SlopeChart
 Block = Title | Heading | Paragraph | Bullets | Table | HeatMap | Diagram | Chart
 
 

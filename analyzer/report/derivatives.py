@@ -2,22 +2,34 @@
 
 import math
 import statistics
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
+from typing import NamedTuple
 
+import numpy as np
+
+from analyzer.common.intervals import student_quantile
 from analyzer.report import phrases
-from analyzer.report.blocks import Block, Heading, HeatMap, Paragraph, Table
+from analyzer.report.blocks import Block, Heading, HeatMap, Paragraph, SlopeChart, Table
 from analyzer.report.roster import Roster
 from analyzer.results.analysis import Analysis
 from analyzer.results.base import Interval
-from analyzer.results.derivatives import Ipa, Slope
-from analyzer.results.pooled import Pooled
+from analyzer.results.derivatives import Ipa, LongRun, Slope
+from analyzer.results.pooled import Pooled, PooledSlope
+from analyzer.support.plain import Numbers, numbers
 from analyzer.support.units import plural, show_duration, show_percent, show_rate
 
 _TANGENTS_NAMED = 3
 _BYTES = ("B", "kB", "MB", "GB")
 _LEAST_YARDSTICK = 0.25
 """Of the bytes sent."""
+_MOST_UNGROUPED = 12
+_GROUPS = 4
+"""Replays move the quarters of many nodes, so the sums over these groups are measured ones."""
+
+_Steps = dict[int, float]
+"""Seconds more timeout, by node."""
 
 
 @dataclass(frozen=True)
@@ -35,9 +47,6 @@ class _Unit:
             "0" if abs(scaled) < 1e-9 else f"{scaled:+.3g}" if 0.01 <= abs(scaled) < 1e5 else f"{scaled:+.0e}"
         )
 
-    def span(self, low: float | None, high: float | None) -> str:
-        return "-" if low is None or high is None else f"{self(low)} to {self(high)}"
-
 
 def _power_of_1000(amount: float) -> int:
     """That of the unit in `_BYTES` which shows this amount with two to four digits."""
@@ -50,10 +59,6 @@ def _unit(timeouts: Iterable[float | None], values: Iterable[float | None]) -> _
     largest = max((abs(value) * seconds for value in values if value), default=1.0)
     power = _power_of_1000(largest)
     return _Unit(seconds / 1000**power, f"{_BYTES[power]}/s of goodput per {step} more timeout")
-
-
-def _unit_of(analysis: Analysis, ipa: Ipa) -> _Unit:
-    return _unit(analysis.parameters.timeout, (analysis.slope or ipa).gradient)
 
 
 def yardstick(analysis: Analysis) -> float:
@@ -81,110 +86,121 @@ def _round_step(timeout: float | None) -> float | None:
 class _Effects:
     """Words slopes as what a timeout about a tenth longer would do."""
 
-    def __init__(self, analysis: Analysis) -> None:
-        self._steps = [_round_step(timeout) for timeout in analysis.parameters.timeout]
-        self._several = len(analysis.nodes) > 1
-        self._show = effect_on(yardstick(analysis))
-        self.units = " Percentages are of today's total." * self._several
-        if yardstick(analysis) <= 0:  # Rates with their unit would not fit the columns.
-            power = _power_of_1000(sum(analysis.counts.bytes) / analysis.duration)
-            self._show = _Unit(1 / 1000**power, f"{_BYTES[power]}/s")
+    def __init__(self, timeouts: Numbers, goodput: float, typical_rate: float) -> None:
+        """Effects are shares of `goodput`. If that is 0, they are rates in a unit that suits the other."""
+        self.timeouts = timeouts
+        self.show = effect_on(goodput)
+        self.units = " Percentages are of today's total." * (len(timeouts) > 1)
+        if goodput <= 0:  # Rates with their unit would not fit the columns.
+            power = _power_of_1000(typical_rate)
+            self.show = _Unit(1 / 1000**power, f"{_BYTES[power]}/s")
             self.units = f" Figures are in {_BYTES[power]}/s."
 
-    def step(self, node: int) -> str:
-        return show_duration(self._steps[node])
+    def of(self, steps: _Steps, slopes: Numbers | None) -> str:
+        changes = [None if slopes is None else slopes[node] for node in steps]
+        if not steps or None in changes:
+            return "-"
+        return self.show(sum((one or 0.0) * step for one, step in zip(changes, steps.values(), strict=True)))
 
-    def of(self, node: int, slope: float | None) -> str:
-        step = self._steps[node]
-        return self._show(None if slope is None or step is None else slope * step)
 
-    def span(self, node: int, low: float | None, high: float | None) -> str:
-        return "-" if low is None or high is None else f"{self.of(node, low)} to {self.of(node, high)}"
+class _Column(NamedTuple):
+    """One kind of derivative. `together` is by a factor on all timeouts."""
 
-    def footer(self, together: Interval, blanks: int) -> list[str] | None:
-        value, low, high = (self._show(part / 10) for part in (together.value, together.low, together.high))
-        return ["all", "10%", value, f"{low} to {high}", *[""] * blanks] if self._several else None
+    gradient: Numbers
+    low: Numbers | None
+    high: Numbers | None
+    local: Numbers | None
+    together: Interval | None
+
+
+def _column(found: Slope | LongRun | PooledSlope) -> _Column:
+    return _Column(found.gradient, found.low, found.high, found.local, found.together)
+
+
+def _is_grouped(roster: Roster) -> bool:
+    return len(roster.nodes) > max(len(roster.shown), _MOST_UNGROUPED)
+
+
+def _rows(timeouts: Numbers, roster: Roster) -> Iterator[tuple[list[str], _Steps]]:
+    """The first cells of each row, and how much longer it makes which timeouts."""
+    known = {node: timeout for node, timeout in enumerate(timeouts) if timeout}
+    if not _is_grouped(roster):
+        for node in roster.shown:
+            step = _round_step(timeouts[node])
+            yield [roster.label(node), show_duration(step)], {node: step} if step else {}
+        return
+    ordered = sorted(known.values())
+    groups: dict[int, _Steps] = {}
+    for node, timeout in known.items():  # Equal timeouts share a group.
+        groups.setdefault(bisect_left(ordered, timeout) * _GROUPS // len(known), {})[node] = timeout / 10
+    for _, steps in sorted(groups.items()):
+        ends = (show_duration(end(known[node] for node in steps)) for end in (min, max))
+        yield [f"{len(steps):,} at {' to '.join(dict.fromkeys(ends))}", "10%"], steps
+
+
+def _table(lead: _Column, by_ipa: _Column | None, effects: _Effects, roster: Roster) -> Table:
+    """The derivative to act on, and IPA's beside it if that is another."""
+    several = len(roster.nodes) > 1
+    headers = ["Nodes" if _is_grouped(roster) else "Node", "Longer\nby", "Total\ngoodput"]
+    headers += ["95%\ninterval"] * bool(lead.low) + ["Total,\nby IPA"] * bool(by_ipa)
+    headers += ["Own\ngoodput"] * several
+    rows = []
+    for cells, steps in _rows(effects.timeouts, roster):
+        cells.append(effects.of(steps, lead.gradient))
+        if lead.low:
+            low, high = effects.of(steps, lead.low), effects.of(steps, lead.high)
+            cells.append("-" if low == "-" else f"{low} to {high}")
+        if by_ipa:
+            cells.append(effects.of(steps, by_ipa.gradient))
+        rows.append(cells + [effects.of(steps, lead.local)] * several)
+    if not several or lead.together is None:
+        return Table(headers, rows)
+    value, low, high = (effects.show(part / 10) for part in astuple(lead.together))
+    footer = ["all", "10%", value, f"{low} to {high}"]
+    if by_ipa:
+        footer.append(effects.show(by_ipa.together.value / 10) if by_ipa.together else "")
+    return Table(headers, rows, [*footer, ""])
+
+
+def _about_rows(effects: _Effects, roster: Roster) -> str:
+    grouped = " Nodes are grouped by timeout: --top 0 shows each, and so does --json." * _is_grouped(roster)
+    return f"A shorter timeout does about the opposite.{effects.units}{grouped}"
 
 
 def describe_derivatives(analysis: Analysis, roster: Roster, page: bool) -> Iterator[Block]:
-    if analysis.ipa is None:
+    ipa, slope, timeouts = analysis.ipa, analysis.slope, analysis.parameters.timeout
+    if ipa is None:
         return
-    effects, several = _Effects(analysis), len(analysis.nodes) > 1
-    if analysis.slope is not None:
-        yield from _replayed(analysis.slope, effects, roster, several)
-    yield Heading(
-        "The same by IPA, from the recording alone"
-        if analysis.slope
-        else "What a longer timeout would do, by IPA"
-    )
-    yield _ipa_table(analysis.ipa, effects, roster, several, page)
-    about = " ".join(_about_ipa(analysis.ipa, analysis.slope is not None, several))
-    yield Paragraph(about + effects.units * (analysis.slope is None), "aside")
-    if analysis.ipa.tangent_count and page:
-        yield Paragraph(_tangents(analysis.ipa, roster), "aside")
+    effects = _Effects(timeouts, yardstick(analysis), sum(analysis.counts.bytes) / analysis.duration)
+    lasting = _column(ipa.long_run) if ipa.long_run else None
+    lead = _column(slope) if slope else lasting or _Column(ipa.gradient, None, None, ipa.local, None)
+    beside = lasting if slope else None
+    yield Heading("What a longer timeout would do" + ", by IPA" * (slope is None))
+    yield _table(lead, beside, effects, roster)
+    sources = " ".join(_about_sources(ipa, slope is not None, len(timeouts) > 1))
+    yield Paragraph(f"{sources} {_about_rows(effects, roster)}", "aside")
+    if page:
+        yield Heading("Each node's derivative against its timeout")
+        yield SlopeChart(
+            timeouts, lead.gradient, lead.low, lead.high, lead.local, beside.gradient if beside else None
+        )
+    if ipa.tangent_count and page:
+        yield Paragraph(_tangents(ipa, roster), "aside")
 
 
-def _replayed(slope: Slope, effects: _Effects, roster: Roster, several: bool) -> Iterator[Block]:
-    def cells(node: int) -> list[str]:
-        total = [
-            effects.of(node, slope.gradient[node]),
-            effects.span(node, slope.low[node], slope.high[node]),
-        ]
-        own = [
-            effects.of(node, slope.local[node]),
-            effects.span(node, slope.local_low[node], slope.local_high[node]),
-        ]
-        return [effects.step(node), *total, *own * several]
-
-    own = ["Its own\ngoodput", "95%\ninterval"] * several
-    yield Heading("What a longer timeout would do")
-    yield Table(
-        ["Node", "Longer\nby", "Total\ngoodput", "95%\ninterval", *own],
-        roster.rows(cells),
-        effects.footer(slope.together, 2),
-    )
-    text = "From replays of the nodes over the recorded link. A shorter timeout does about the opposite."
-    yield Paragraph(text + effects.units, "aside")
-
-
-def _is_expected(ipa: Ipa) -> bool:
-    """Whether the derivative is of the expected goodput, so that the recording has no other of its own."""
-    return ipa.long_run is not None and ipa.long_run.gradient == ipa.gradient
-
-
-def _ipa_table(ipa: Ipa, effects: _Effects, roster: Roster, several: bool, page: bool) -> Table:
-    def over_windows(node: int) -> str:
-        values = [value for window in ipa.windows if (value := window[node]) is not None]
-        return effects.span(node, min(values, default=None), max(values, default=None))
-
-    columns: dict[str, Callable[[int], str]] = {"Longer\nby": effects.step}
-    if lasting := ipa.long_run:
-        columns["In the\nlong run"] = lambda node: effects.of(node, lasting.gradient[node])
-        columns["95%\ninterval"] = lambda node: effects.span(node, lasting.low[node], lasting.high[node])
-    if not _is_expected(ipa):
-        columns["In this\nrecording"] = lambda node: effects.of(node, ipa.gradient[node])
-    if ipa.windows and page:
-        columns[f"Over its\n{len(ipa.windows)} parts"] = over_windows
-    if several and (local := ipa.local):
-        header = "Its own\ngoodput" if _is_expected(ipa) else "Its own, in\nthis recording"
-        columns[header] = lambda node: effects.of(node, local[node])
-    rows = roster.rows(lambda node: [cell(node) for cell in columns.values()])
-    return Table(
-        ["Node", *columns], rows, effects.footer(lasting.together, len(columns) - 3) if lasting else None
-    )
-
-
-def _about_ipa(ipa: Ipa, replayed: bool, several: bool) -> Iterator[str]:
-    change = "small" if _is_expected(ipa) else "tiny"
-    yield f"IPA (perturbation analysis) follows a {change} change of timeout through the recorded events."
-    if ipa.long_run and ipa.long_run.holds:
-        yield "Its long-run figures hold here, and can be acted on."
-    elif ipa.long_run:
+def _about_sources(ipa: Ipa, replayed: bool, several: bool) -> Iterator[str]:
+    lasting = ipa.long_run
+    if replayed:
+        yield "From replays of the nodes over the recorded link."
+    if lasting or not replayed:
+        yield "IPA (perturbation analysis) follows a small change of timeout through the recorded events."
+    if lasting and not lasting.holds:
         which = "figures for single nodes do" if several else "figure does"
-        yield f"Its long-run {which} not hold here: {ipa.long_run.doubt}."
-        yield "Act on the replays." if replayed else "Leave out --no-replay for figures that do."
-    if not _is_expected(ipa):
-        yield "The figures for this recording depend on where it ends, so they are no guide to the next."
+        yield f"Its {which} not hold here: {lasting.doubt}."
+        if not replayed:
+            yield "Leave out --no-replay for figures that do."
+    elif not lasting and not replayed:
+        yield "These figures depend on where the recording ends, so they are no guide to the next."
 
 
 def _tangents(ipa: Ipa, roster: Roster) -> str:
@@ -202,12 +218,16 @@ def describe_jacobian(analysis: Analysis, roster: Roster) -> Iterator[Block]:
     ipa, slope = analysis.ipa, analysis.slope
     if ipa is None:
         return
-    unit = _unit_of(analysis, ipa)
-    for name, whole in (("by replay", slope and slope.jacobian), ("by IPA, in this recording", ipa.jacobian)):
+    unit = _unit(analysis.parameters.timeout, (slope or ipa).gradient)
+    for name, source, whole in (
+        ("jacobian", "by replay", slope and slope.jacobian),
+        ("ipa_jacobian", "by IPA, in this recording", ipa.jacobian),
+    ):
         if whole:
             values = tuple(tuple(whole[row][column] for column in roster.shown) for row in roster.shown)
-            yield Heading(f"What each timeout does to each node, {name}")
-            yield HeatMap([*map(roster.label, roster.shown)], values, [[*map(unit, row)] for row in values])
+            yield Heading(f"What each timeout does to each node, {source}")
+            cells = [[*map(unit, row)] for row in values]
+            yield HeatMap([*map(roster.label, roster.shown)], values, cells, name)
     if ipa.jacobian:
         yield Paragraph(
             f"This is the Jacobian: a row is a node's goodput, and a column a timeout. In {unit.name}.",
@@ -216,31 +236,23 @@ def describe_jacobian(analysis: Analysis, roster: Roster) -> Iterator[Block]:
 
 
 def describe_pooled(pooled: Pooled, top: int) -> Iterator[Block]:
-    ipa, slope = pooled.ipa, pooled.slope
-    unit = _unit(pooled.timeout, (slope or ipa).gradient)
-    roster = Roster(pooled.nodes, top, lambda node: abs((slope or ipa).gradient[node] or 0.0))
-
-    def cells(node: int) -> list[str]:
-        expected = [unit(slope.gradient[node]), unit.span(slope.low[node], slope.high[node])] if slope else []
-        error = unit(ipa.standard_error[node]).lstrip("+")
-        lasting = [unit(ipa.long_run.gradient[node])] if ipa.long_run else []
-        return [show_duration(pooled.timeout[node]), *expected, *lasting, unit(ipa.gradient[node]), error]
-
-    yield from roster.key()
+    mean, slope = pooled.ipa.long_run or pooled.ipa, pooled.slope
+    value, error = (np.array(part, np.float64) for part in (mean.gradient, mean.standard_error))
+    reach = student_quantile(pooled.pooled - 1) * error
+    by_ipa = _Column(mean.gradient, numbers(value - reach), numbers(value + reach), mean.local, None)
+    lead = _column(slope) if slope else by_ipa
+    roster = Roster(pooled.nodes, top, lambda node: abs(lead.gradient[node] or 0.0))
+    effects = _Effects(pooled.timeout, pooled.goodput, abs(pooled.goodput))
+    yield from () if _is_grouped(roster) else roster.key()
     yield Heading(
         f"Pooled over {plural(pooled.pooled, 'trace')}, with a mean goodput of {show_rate(pooled.goodput)}"
     )
-    expected = ["Expected\nslope", "95%\ninterval"] if slope else []
-    expected += ["Long-run\nIPA"] if ipa.long_run else []
-    yield Table(["Node", "Timeout", *expected, "Mean IPA\nderivative", "Standard\nerror"], roster.rows(cells))
-    yield from roster.remark("with the steepest slopes")
+    yield _table(lead, by_ipa if slope else None, effects, roster)
+    yield from () if _is_grouped(roster) else roster.remark("with the steepest slopes")
     text = (
-        f"In {unit.name}. The expected slope comes from replays, and is what a real change should do. IPA "
-        "describes each recording alone: more traces shrink its standard error, but not its bias."
+        f"What a longer timeout would do, by {'replay' if slope else 'IPA'}. {_about_rows(effects, roster)} "
+        "More traces shrink the scatter of IPA, but not its bias."
     )
-    if slope and pooled.goodput > 0:
-        tenth = Interval(*(part / 10 for part in vars(slope.together).values()))
-        text += f" With all timeouts 10% longer, goodput changes by {phrases.gain(tenth, pooled.goodput)}."
     if pooled.left_out:
         share = show_percent(pooled.left_out / (pooled.left_out + pooled.pooled))
         text += f" Left out for want of derivatives: {plural(pooled.left_out, 'trace')} ({share})."

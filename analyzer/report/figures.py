@@ -3,7 +3,9 @@
 import io
 import re
 import warnings
+from collections.abc import Callable, Collection
 from datetime import datetime
+from functools import partial
 from typing import Any
 
 import matplotlib as mpl
@@ -12,9 +14,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullLocator
 
 from analyzer.report import phrases
-from analyzer.report.blocks import Chart, CourseChart, RoundTripChart, SweepChart
+from analyzer.report.blocks import Chart, CourseChart, HeatMap, RoundTripChart, SlopeChart, SweepChart
 from analyzer.results.pictures import Series
 from analyzer.support.files import printable
+from analyzer.support.plain import Numbers
 from analyzer.support.units import show_duration, show_rate
 
 _BLUE, _ORANGE, _GREY, _SHADE = "#2a6fa8", "#d95f1e", "#1d2733", "#f3c9c4"
@@ -31,12 +34,35 @@ _SETTINGS: dict[Any, Any] = {
 _TICKS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10_800, 21_600, 43_200, 86_400)
 """Seconds between round times of day."""
 _LEGEND: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0)}
+_MOST_MARKERS = 500
+"""Of more nodes, an even sample by timeout is drawn, so that the page stays small."""
+
+Panel = Callable[[Any], None]
+"""Draws into a matplotlib axis."""
 
 
-def draw(chart: Chart) -> Figure:
-    if isinstance(chart, CourseChart):
-        return _course(chart)
-    return _over_time(chart) if isinstance(chart, RoundTripChart) else _sweep(chart)
+def panels(chart: Chart | HeatMap) -> dict[str, Panel]:
+    """The chart's panels from top to bottom, by the names that `plot` takes."""
+    match chart:
+        case RoundTripChart():
+            return {"round_trips": partial(_round_trips, chart), "rates": partial(_rates, chart)}
+        case CourseChart():
+            return {"requests": partial(_course, chart)}
+        case SlopeChart():
+            return {"derivatives": partial(_slopes, chart)}
+        case HeatMap():
+            return {chart.name: partial(_heat_map, chart)}
+    return {"sweep": partial(_sweep, chart)}
+
+
+def draw(stacked: Collection[Panel]) -> Figure:
+    """A figure of panels that share their x axis."""
+    figure = Figure(figsize=(9, 1.4 + 1.6 * len(stacked)), layout="constrained")
+    column = figure.subplots(len(stacked), sharex=True, squeeze=False)[:, 0]
+    for panel, axes in zip(stacked, column, strict=True):
+        panel(axes)
+        axes.label_outer()
+    return figure
 
 
 def svg(chart: Chart, name: str) -> str:
@@ -44,7 +70,8 @@ def svg(chart: Chart, name: str) -> str:
     text = io.StringIO()
     with mpl.rc_context(_SETTINGS | {"svg.hashsalt": name}), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Of glyphs that its font lacks; the browser's fonts draw the text.
-        draw(chart).savefig(text, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+        figure = draw(panels(chart).values())
+        figure.savefig(text, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
     drawing = text.getvalue()
     opening, _, content = drawing[drawing.index("<svg") :].partition(">")
     frame = re.findall(r'viewBox="[^"]*"', opening)[0]
@@ -72,21 +99,26 @@ def _thinned(series: Series, most_points: int) -> Series:
     )
 
 
-def _over_time(chart: RoundTripChart) -> Figure:
+def _node_colours(chart: RoundTripChart) -> dict[str, str]:
+    return {name: colour for (name, _), colour in zip(chart.timeouts, _NODE_COLOURS, strict=False)}
+
+
+def _round_trips(chart: RoundTripChart, trips: Any) -> None:
     series = _thinned(chart.series, chart.most_points)
-    figure = Figure(figsize=(9, 4.6), layout="constrained")
-    trips, rates = figure.subplots(2, sharex=True)
     trips.fill_between(series.time, series.shortest, series.longest, color=_BLUE, alpha=0.3, linewidth=0)
     gaps = np.isnan(series.longest).any()
     lines = trips.plot(series.time, series.longest, color=_BLUE, linewidth=0.8, marker="." * int(gaps), ms=2)
-    names, colours = ["latency" if chart.counts else "round trip"], {}
+    names = ["latency" if chart.counts else "round trip"]
     for (name, timeout), colour in zip(chart.timeouts, _NODE_COLOURS, strict=False):
         lines.append(trips.axhline(timeout, color=colour, linestyle="--", linewidth=1))
         names.append(f"{printable(name)}: {show_duration(timeout)}")
-        colours[name] = colour
     trips.legend(lines, names, **_LEGEND)
     _shade(trips, series)
+    _scale_over_time(trips, chart, show_duration)
 
+
+def _rates(chart: RoundTripChart, rates: Any) -> None:
+    series, colours = _thinned(chart.series, chart.most_points), _node_colours(chart)
     drawn = {
         f"{chart.counts} a second" if chart.counts else "all nodes": (series.sending_rate, _BLUE),
         "capacity": (series.capacity, _GREY),
@@ -98,12 +130,13 @@ def _over_time(chart: RoundTripChart) -> Figure:
     lines = [rates.plot(series.time, rate, color=colour, linewidth=0.9)[0] for rate, colour in drawn.values()]
     shades = [] if chart.counts else [_shade(rates, series)]
     rates.legend([*lines, *shades], [*drawn, *(shade.get_label() for shade in shades)], **_LEGEND)
+    _scale_over_time(rates, chart, "{:,.4g}".format if chart.counts else show_rate)
 
-    for axes, show in ((trips, show_duration), (rates, "{:,.4g}".format if chart.counts else show_rate)):
-        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _, show=show: show(value)))
-        axes.set_ylim(bottom=0)
-    _time_axis(rates, series.start, chart.series.duration, chart.clock)
-    return figure
+
+def _scale_over_time(axes: Any, chart: RoundTripChart, show: Callable[[float], str]) -> None:
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: show(value)))
+    axes.set_ylim(bottom=0)
+    _time_axis(axes, chart.series.start, chart.series.duration, chart.clock)
 
 
 def _time_axis(axes: Any, start: float, duration: float, clock: datetime | None) -> None:
@@ -118,9 +151,9 @@ def _time_axis(axes: Any, start: float, duration: float, clock: datetime | None)
         axes.set_xlabel(f"{clock:%Y-%m-%d %Z}".strip())
 
 
-def _course(chart: CourseChart) -> Figure:
-    course, figure = chart.course, Figure(figsize=(9, 2.8), layout="constrained")
-    axes, bins = figure.subplots(), len(course.requests)
+def _course(chart: CourseChart, axes: Any) -> None:
+    course = chart.course
+    bins = len(course.requests)
     # Steps of a few requests would show only chance.
     count = int(np.clip(course.requests.sum() / 40, 20, 600))
     bounds = np.unique(np.linspace(0, bins, count + 1, dtype=int))
@@ -134,7 +167,6 @@ def _course(chart: CourseChart) -> Figure:
     axes.set(ylabel="a second", ylim=(0, 1.05 * (sent / seconds).max()))
     axes.legend(**_LEGEND)
     _time_axis(axes, course.start, course.duration, course.clock)
-    return figure
 
 
 def _shade(axes: Any, series: Series) -> Any:
@@ -146,9 +178,7 @@ def _shade(axes: Any, series: Series) -> Any:
     return axes.fill_between(series.time, 0, share, transform=axes.get_xaxis_transform(), **style)
 
 
-def _sweep(chart: SweepChart) -> Figure:
-    figure = Figure(figsize=(9, 3), layout="constrained")
-    axes = figure.subplots()
+def _sweep(chart: SweepChart, axes: Any) -> None:
     scales = np.array([point.scale for point in chart.points])
     value, low, high = chart.curves()
     axes.plot(
@@ -180,4 +210,38 @@ def _sweep(chart: SweepChart) -> Figure:
     axes.xaxis.set_minor_locator(NullLocator())
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: chart.show(value)))
     axes.legend(**_LEGEND)
-    return figure
+
+
+def _slopes(chart: SlopeChart, axes: Any) -> None:
+    timeouts = np.array(chart.timeouts, np.float64)
+    nodes = np.argsort(timeouts)[:: -(-len(timeouts) // _MOST_MARKERS)]
+
+    def drawn(values: Numbers) -> np.ndarray:
+        return np.array(values, np.float64)[nodes]
+
+    at = timeouts[nodes]
+    axes.plot(at, drawn(chart.gradient), "o", color=_BLUE, markersize=4, label="total goodput")
+    if chart.low and chart.high:
+        axes.vlines(at, drawn(chart.low), drawn(chart.high), color=_BLUE, alpha=0.4, label="95% interval")
+    if chart.local and len(timeouts) > 1:
+        axes.plot(at, drawn(chart.local), "s", color=_NODE_COLOURS[0], markersize=4, label="own goodput")
+    axes.axhline(0, color="#8894a2", linewidth=0.8)
+    if chart.by_ipa:
+        axes.set_ylim(axes.get_ylim())  # IPA may be off by orders of magnitude.
+        axes.plot(at, drawn(chart.by_ipa), "x", color=_ORANGE, markersize=4, label="total, by IPA")
+    axes.set(xlabel="the node's timeout", ylabel="change for 1 ms more")
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: show_duration(value)))
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: show_rate(value / 1000, sign=True)))
+    axes.legend(**_LEGEND)
+
+
+def _heat_map(heat: HeatMap, axes: Any) -> None:
+    values = np.array(heat.values, np.float64)
+    largest = np.abs(np.nan_to_num(values)).max() or 1.0
+    image = axes.imshow(values, cmap="RdBu", vmin=-largest, vmax=largest, aspect="auto")
+    labels = [printable(label) for label in heat.labels]
+    axes.set_xticks(range(len(labels)), labels, parse_math=False, rotation=90)
+    axes.set_yticks(range(len(labels)), labels, parse_math=False)
+    axes.set(xlabel="the timeout of", ylabel="the goodput of")
+    scale = FuncFormatter(lambda value, _: show_rate(value / 1000, sign=True))
+    axes.figure.colorbar(image, ax=axes, format=scale, label="change for 1 ms more")

@@ -2,10 +2,11 @@
 
 import textwrap
 from collections.abc import Iterator
+from dataclasses import replace
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
-from analyzer.report.blocks import Block, Chart, Heading, Paragraph, Title, View
+from analyzer.report.blocks import Block, Chart, Heading, HeatMap, Paragraph, Title, View
 from analyzer.report.checks import describe_checks
 from analyzer.report.comparison import describe_comparison
 from analyzer.report.derivatives import describe_pooled
@@ -17,11 +18,15 @@ from analyzer.results.checks import CheckReport
 from analyzer.results.comparison import Comparison
 from analyzer.results.pooled import Pooled
 from analyzer.results.prediction import Tuning, WhatIf
+from analyzer.support.errors import InputError, quoted
 from analyzer.support.files import printable
 from analyzer.support.units import plural, show_skipped
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    from analyzer.report.figures import Panel
 
 _TOP, _WIDTH, _MOST_FAILURES = 12, 80, 5
 
@@ -77,17 +82,41 @@ def as_html(result: Report) -> str:
     return render_fragment(gist, [block for block in blocks if not any(block is one for one in gist)])
 
 
-def plot(result: Report) -> "Figure":
+def _named_panels(result: Report, name: str) -> dict[str, "Panel"]:
+    """Of the web page. Where it has a close-up, the panels of the whole trace end in `_whole`."""
+    from analyzer.report.figures import panels
+
+    if name == "sweep" and isinstance(result, Analysis) and (replay := result._pictures.replay_sweep):
+        result = replace(result, _pictures=replace(result._pictures, sweep=replay()))
+    named: dict[str, Panel] = {}
+    for block in _blocks(result, page=True):
+        if isinstance(block, Chart | HeatMap):
+            named |= {key + "_whole" * (key in named): panel for key, panel in panels(block).items()}
+    return named
+
+
+def plot(result: Report, name: str | None, axes: "Axes | None") -> "Figure":
     if find_spec("matplotlib") is None:
         raise ImportError(
             "plot() needs matplotlib: run 'pip install matplotlib', or install the extra 'html'"
         )
-    from analyzer.report import result_figures
+    from analyzer.report import figures, result_figures
 
+    if name is not None:
+        named = _named_panels(result, name)
+        if name not in named:
+            can_sweep = name != "sweep" and isinstance(result, Analysis) and result._pictures.replay_sweep
+            known = ", ".join([*named, *["sweep"] * bool(can_sweep)]) or "none with a name"
+            raise InputError("plot", f"this result has no chart {quoted(name)}; it has {known}")
+        return result_figures.chart([named[name]], axes)
+    if charts := [block for block in _blocks(result) if isinstance(block, Chart)]:
+        return result_figures.chart(list(figures.panels(charts[0]).values()), axes)
+    if axes is not None:
+        raise InputError(
+            "plot", "this result's bars need a figure of their own; leave out ax, or name a chart"
+        )
     if isinstance(result, CheckReport):
         return result_figures.checks(result)
-    if charts := [block for block in _blocks(result) if isinstance(block, Chart)]:
-        return result_figures.chart(charts[0])
     if isinstance(result, WhatIf | Tuning):
         return result_figures.before_and_after(result, _TOP)
     if isinstance(result, Comparison):

@@ -15,6 +15,7 @@ from analyzer.report.blocks import (
     HeatMap,
     Paragraph,
     RoundTripChart,
+    SlopeChart,
     SweepChart,
     Table,
     Title,
@@ -121,7 +122,7 @@ def _draw(blocks: Iterable[Block], charts: bool) -> Iterator[str]:
                 yield _heat_map(block)
             case Diagram():
                 yield f'<div class="scroll">{diagram.svg(block)}</div>'
-            case RoundTripChart() | SweepChart() | CourseChart() if charts:
+            case RoundTripChart() | SweepChart() | CourseChart() | SlopeChart() if charts:
                 from analyzer.report.figures import svg
 
                 yield f'<div class="scroll">{svg(block, f"chart{number}")}</div>'

@@ -3,14 +3,14 @@
 import io
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any, cast
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from analyzer.report.blocks import Chart
-from analyzer.report.figures import _BLUE, _LEGEND, _ORANGE, _SETTINGS, draw
+from analyzer.report.figures import _BLUE, _LEGEND, _ORANGE, _SETTINGS, Panel, draw
 from analyzer.results.analysis import Analysis
 from analyzer.results.checks import CheckReport
 from analyzer.results.comparison import Comparison
@@ -31,9 +31,14 @@ class _Shown(Figure):
         return picture.getvalue()
 
 
-def chart(block: Chart) -> Figure:
+def chart(stacked: Sequence[Panel], axes: Any) -> Figure:
+    """A new figure of the panels, or that of `axes` with the first of them drawn there."""
+    if axes is not None:
+        with mpl.rc_context({"text.parse_math": False}):  # The style is the caller's.
+            stacked[0](axes)
+        return cast(Figure, axes.figure)
     with mpl.rc_context(_SETTINGS):
-        figure = draw(block)
+        figure = draw(stacked)
     figure.__class__ = _Shown
     return figure
 

@@ -12,6 +12,7 @@ from analyzer.support.plain import Level, Numbers, as_json, numbers
 
 if TYPE_CHECKING:
     import polars as pl
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 Matrix = tuple[Numbers, ...]
@@ -41,9 +42,10 @@ class Report:
     def _repr_html_(self) -> str:
         return str(_notebook().as_html(self))
 
-    def plot(self) -> "Figure":
-        """The result's main chart, which needs matplotlib."""
-        return _notebook().plot(self)
+    def plot(self, name: str | None = None, ax: "Axes | None" = None) -> "Figure":
+        """The main chart, or the web page's chart of that name, drawn into `ax` if that is given. It needs
+        matplotlib."""
+        return _notebook().plot(self, name, ax)
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON report."""

@@ -33,6 +33,9 @@ class LongRun:
     """Whether each node's gradient can be acted on."""
     doubt: str | None
     """Why not."""
+    local: Numbers | None
+    """Of each node's own goodput by its own timeout. None where `Ipa.local` is."""
+    jacobian: Matrix | None
 
 
 @dataclass(frozen=True)

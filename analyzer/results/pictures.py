@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from analyzer.results.prediction import SweepPoint
 
 if TYPE_CHECKING:
+    from collections.abc import Callable
     from datetime import datetime
 
     import numpy as np
@@ -67,6 +68,8 @@ class Pictures:
     closeup: Series | None = None
     """A few cycles, where the trace has too many to tell apart."""
     sweep: tuple[SweepPoint, ...] = ()
+    replay_sweep: Callable[[], tuple[SweepPoint, ...]] | None = None
+    """Replays the sweep, if it was left out to save time."""
     swept: tuple[float | None, ...] = ()
     """The timeouts that the sweep's factors are on, if they may not be today's."""
     events: pl.DataFrame | None = None

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from analyzer.results.base import Interval, Report
+from analyzer.results.base import Interval, Matrix, Report
 from analyzer.support.plain import Numbers
 
 
@@ -10,6 +10,9 @@ from analyzer.support.plain import Numbers
 class Mean:
     gradient: Numbers
     standard_error: Numbers
+    local: Numbers | None
+    """This and the Jacobian are None unless every trace has them."""
+    jacobian: Matrix | None
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,10 @@ class PooledSlope:
     high: Numbers
     together: Interval
     """By a factor on all timeouts, in bytes/s."""
+    local: Numbers
+    local_low: Numbers
+    local_high: Numbers
+    jacobian: Matrix | None
 
 
 @dataclass(frozen=True)

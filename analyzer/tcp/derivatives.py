@@ -120,6 +120,7 @@ def _ipa(audit: TcpAudit, goodput: "_Goodput", start: float) -> Ipa:
     np.add.at(windows, (window, evidence.node[fired.flow]), gains * _WINDOWS)
     gradient, long_run = windows.mean(axis=0), goodput.per_node(lasting)
     local, jacobian = goodput.jacobian(path)
+    lasting_local, lasting_jacobian = goodput.jacobian(lasting)
     grazes = (fired.kind == SPURIOUS) & (fired.silence <= (1 + _GRAZING) * fired.elapsed)
     holds = telling(audit) >= FEW_TIMEOUTS
     return Ipa(
@@ -138,6 +139,8 @@ def _ipa(audit: TcpAudit, goodput: "_Goodput", start: float) -> Ipa:
             grazing=float(grazes.sum() / max(len(grazes), 1)),
             holds=holds,
             doubt=None if holds else "too few timers fired",
+            local=goodput.shown(lasting_local),
+            jacobian=None if lasting_jacobian is None else matrix(lasting_jacobian),
         ),
     )
 

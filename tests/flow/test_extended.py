@@ -124,7 +124,7 @@ def test_an_overflow_solved_on_paper():
         "timeout_end": (1.2, 2),
     }
     for event, expected in known.items():
-        time, _, _, shift = events.filter(event=event).row(0)
+        time, _, _, shift = events.filter(event=event).row(0)[:4]
         assert (time, shift) == pytest.approx(expected)
 
 

@@ -79,7 +79,7 @@ def test_a_case_solved_on_paper():
     assert found.ipa.elasticity[0] == pytest.approx(143.6 * 0.2 / 12.24, rel=1e-12)
     events = analyzer.events(simulated(one_node()))
     assert events.columns[:3] == ["time", "event", "node"]
-    assert events.filter(event="timeout_start").row(0) == (
+    assert events.filter(event="timeout_start").row(0)[:4] == (
         pytest.approx(1.2),
         "timeout_start",
         "a",

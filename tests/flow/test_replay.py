@@ -151,12 +151,12 @@ def test_impossible_goals_are_refused(trace, arguments, message):
         analyzer.tune(trace, **arguments)
 
 
-def test_many_nodes_leave_out_the_jacobian_and_say_so():
+def test_many_nodes_leave_out_the_jacobian_and_say_so(few_replays):
     crowd = {"name": "n", "count": 100, "timeout": 0.1, "ramp": 10_000, "floor": 1000}
     trace = simulated(three_nodes(25, packets={"size": 100}) | {"nodes": [crowd]})
     found = analyzer.analyze(trace)
-    assert found.ipa.jacobian is None
-    assert sum(value is not None for value in found.slope.gradient) == 6
+    assert found.ipa.jacobian is found.slope.jacobian is None
+    assert None not in found.slope.gradient + found.slope.local + found.ipa.long_run.local
     assert found.slope.together.high < 0
     assert len(found.notes) == 2
     asked = analyzer.analyze(trace, jacobian=True, replay=False).ipa

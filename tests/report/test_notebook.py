@@ -4,6 +4,7 @@ import pickle
 import re
 
 import pytest
+from matplotlib.figure import Figure
 
 import analyzer
 from analyzer.report import notebook
@@ -31,6 +32,22 @@ def test_a_result_is_short_has_html_and_plots_itself(samples, kind):
     assert 'class="answer"' in page.partition("<details>")[0]
     assert all(axes.has_data() for axes in figure.axes)
     assert figure._repr_png_().startswith(b"\x89PNG")
+
+
+def test_each_chart_of_the_page_is_drawn_by_name_into_a_given_axis(samples):
+    result = pickle.loads(pickle.dumps(analyzer.analyze(samples / "udp_real.parquet")))
+    with pytest.raises(analyzer.InputError, match="no chart 'pie'") as refusal:
+        result.plot("pie")
+    names = str(refusal.value).partition("it has ")[2].split(", ")
+    assert " ".join(sorted(names)) == (
+        "derivatives ipa_jacobian jacobian rates rates_whole round_trips round_trips_whole sweep"
+    )
+    figure = Figure()
+    for name, axes in zip(names, figure.subplots(len(names)), strict=True):
+        assert result.plot(name, ax=axes) is figure
+        assert axes.has_data()
+    timeouts, slopes = result.plot("derivatives").axes[0].lines[0].get_data()
+    assert (tuple(timeouts), tuple(slopes)) == (result.parameters.timeout, result.slope.gradient)
 
 
 def test_a_check_names_what_failed(samples, tmp_path):

@@ -54,7 +54,7 @@ def test_the_page_holds_every_part_and_fetches_nothing(page, samples):
         "Timer audit",
     ):
         assert part in found.text
-    assert found.tags.count("svg") == 3
+    assert found.tags.count("svg") == 4
     assert all(link.startswith("#") for link in found.links)
     assert not re.search(r"url\((?!#)|@import|https?:", source)
     assert page(samples / "udp_real.parquet") == source

@@ -89,6 +89,7 @@ def test_one_node_or_many(cli, tmp_path, count):
     assert widest(done.out) <= 80
     assert len(done.out.splitlines()) < 220
     assert ("12 of 500 nodes" in done.words) == (count == 500)
+    assert ("500 at 100 ms" in done.words) == (count == 500)
     assert f"sender{count} " in cli("analyze", tmp_path / "trace", "--no-replay", "--top", "0").out
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from analyzer.flow.ipa import long_run
 from analyzer.flow.ipa.recursion import backward, forward
-from analyzer.flow.ipa.tape import record
+from analyzer.flow.ipa.tape import Tape, record
 from analyzer.flow.model.path import FlowPath, Kind
 
 WINDOWS = 8
@@ -50,18 +50,9 @@ def differentiate(path: FlowPath, start: float, end: float, jacobian: bool) -> D
         windows = pool.submit(_windows, path, start, end)
         recording = record(path, start, end)
     tape = recording.tape
-    local = matrix = None
     with np.errstate(all="ignore"):  # On a chaotic path derivatives overflow, and the report says so.
         gradient = backward(tape)
-        movers = np.unique(tape.steps["node"][tape.steps["weight"] != 0])
-        if jacobian or len(movers) * (len(tape.steps) + tape.nodes) <= LOCAL_STEPS:
-            local = np.zeros(tape.nodes)
-            matrix = np.zeros((tape.nodes, tape.nodes)) if jacobian else None
-            for node in movers.tolist():
-                column = forward(tape, node).goodput
-                local[node] = column[node]
-                if matrix is not None:
-                    matrix[:, node] = column
+    local, matrix = _by_node(tape, np.zeros(tape.nodes), jacobian)
     near = np.flatnonzero(~(recording.gap >= NEARLY_TANGENT))
     tangents = tuple(
         Tangent(
@@ -73,10 +64,31 @@ def differentiate(path: FlowPath, start: float, end: float, jacobian: bool) -> D
         for step in near[np.argsort(recording.gap[near], kind="stable")][:TANGENTS_NAMED]
     )
     cycles = path.cycles(start, end)
-    lasting = (
-        long_run.from_tape(path, recording, start, end, cycles) if cycles >= long_run.LEAST_CYCLES else None
-    )
+    lasting = None
+    if cycles >= long_run.LEAST_CYCLES:
+        lasting = long_run.from_tape(path, recording, start, end, cycles)
+        lasting_local, lasting_matrix = _by_node(tape, long_run.clock_worth(path, start, end), jacobian)
+        lasting = lasting._replace(local=lasting_local, jacobian=lasting_matrix)
     return Derivatives(gradient, local, matrix, windows.result(), len(near), tangents, lasting)
+
+
+def _by_node(
+    tape: Tape, clock_worth: np.ndarray, jacobian: bool
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """The local derivatives unless they cost too much, and the Jacobian if it is asked for."""
+    movers = np.unique(tape.steps["node"][tape.steps["weight"] != 0])
+    if not jacobian and len(movers) * (len(tape.steps) + tape.nodes) > LOCAL_STEPS:
+        return None, None
+    local = np.zeros(tape.nodes)
+    matrix = np.zeros((tape.nodes, tape.nodes)) if jacobian else None
+    for node in movers.tolist():
+        with np.errstate(all="ignore"):
+            response = forward(tape, node)
+            column = response.goodput + clock_worth * response.clock[-1] / tape.duration
+        local[node] = column[node]
+        if matrix is not None:
+            matrix[:, node] = column
+    return local, matrix
 
 
 def _windows(path: FlowPath, start: float, end: float) -> np.ndarray:

@@ -14,12 +14,23 @@ from analyzer.flow.senders.recording import Recording
 NO_NODE = -1
 
 
+class State(NamedTuple):
+    """Just after each event."""
+
+    rates: np.ndarray
+    """A column for each node asked for."""
+    queue: np.ndarray
+    wait: np.ndarray
+    """How long the head of the queue has waited."""
+
+
 class EventSequence(NamedTuple):
     time: np.ndarray
     event: np.ndarray
     node: np.ndarray
     shift: np.ndarray
     """∂time/∂θ_j: a row an event, and a column for each node asked for."""
+    state: State
 
 
 class _Group(NamedTuple):
@@ -42,7 +53,17 @@ def event_sequence(path: FlowPath, movers: np.ndarray) -> EventSequence:
     with np.errstate(all="ignore"):
         for column, mover in enumerate(movers.tolist()):
             shift[:, column] = np.concatenate(lemma.shifts(mover))[order]
-    return EventSequence(time[order], event[order], node[order], shift + 0.0)
+    time = time[order]
+    state = State(rates_after(path, time, movers), queue.content(path, time), queue.head_wait(path, time))
+    return EventSequence(time, event[order], node[order], shift + 0.0, state)
+
+
+def rates_after(path: FlowPath, times: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """The rate that each node's policy allows (columns), just after each time (rows)."""
+    after, rates = np.nextafter(times, np.inf), np.empty((len(times), len(nodes)))
+    for column, node in enumerate(nodes.tolist()):
+        rates[:, column] = path.node_rate(np.full(len(times), node), after)[0]
+    return rates
 
 
 def sender_sequence(recording: Recording, movers: np.ndarray) -> EventSequence:
@@ -63,7 +84,23 @@ def sender_sequence(recording: Recording, movers: np.ndarray) -> EventSequence:
     order = np.argsort(attempts.fired[packets], kind="stable")
     packets, node = packets[order], attempts.node[packets[order]]
     shift = moved[packets, None] * (node[:, None] == movers)
-    return EventSequence(attempts.fired[packets], event[order], node, shift)
+    time = attempts.fired[packets]
+    return EventSequence(time, event[order], node, shift, _sender_state(recording, time, movers))
+
+
+def _sender_state(recording: Recording, times: np.ndarray, nodes: np.ndarray) -> State:
+    """Real senders keep no rate, so each one's is its mean over the timeout before."""
+    attempts, rates = recording.log.attempts, np.empty((len(times), len(nodes)))
+    for column, node in enumerate(nodes.tolist()):
+        own, span = attempts.node == node, recording.system.policies.timeout[node]
+        sent = np.r_[0.0, np.cumsum(attempts.size[own])]
+        before, after = (attempts.sent[own].searchsorted(edge, "right") for edge in (times - span, times))
+        rates[:, column] = (sent[after] - sent[before]) / span
+    joined, left = attempts.sent[recording.served], recording.left[recording.served]
+    work = np.r_[0.0, np.cumsum(attempts.size[recording.served])]
+    head, tail = left.searchsorted(times, "right"), joined.searchsorted(times, "right")
+    wait = np.maximum(times - np.r_[joined, np.inf][head], 0.0)
+    return State(rates, np.maximum(work[tail] - work[head], 0.0), wait)
 
 
 class _Lemma:

@@ -5,7 +5,7 @@ import numpy as np
 
 from analyzer.flow.ipa import long_run
 from analyzer.flow.ipa.derivatives import Derivatives
-from analyzer.flow.ipa.events import EventSequence
+from analyzer.flow.ipa.events import EventSequence, State, rates_after
 from analyzer.flow.model.following import Followed, follow_system
 from analyzer.flow.model.path import FlowPath
 from analyzer.flow.model.streams import TINY, Happening, Task
@@ -25,27 +25,30 @@ def differentiate(path: FlowPath, start: float, end: float, jacobian: bool) -> D
     if not jacobian:
         movers = movers[: int(_STEPS / (count * (len(path.changes.time) + len(path.system.capacity.time))))]
 
-    def goodput(task: Task) -> np.ndarray:
-        return _goodput(follow_system(path.system, task))
-
-    tasks = [Task(edges, 1.0 * (np.arange(count) == node), path.changes) for node in movers]
     unknown = np.where(periods > 0, np.nan, 0.0)
-    gradient, local, matrix = unknown.copy(), unknown.copy(), np.zeros((count, count)) if jacobian else None
-    for node, blocks in zip(movers, parallel_map(goodput, tasks), strict=True):
-        column = blocks.mean(axis=0)
-        gradient[node], local[node] = column.sum(), column[node]
-        if matrix is not None:
-            matrix[:, node] = column
+
+    def by_node(in_long_run: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """The gradient in each block of time, the local derivatives, and the Jacobian."""
+
+        def goodput(node: int) -> np.ndarray:
+            task = Task(edges, 1.0 * (np.arange(count) == node), path.changes, long_run=in_long_run)
+            return _goodput(follow_system(path.system, task))
+
+        samples, local = np.tile(unknown, (len(edges) - 1, 1)), unknown.copy()
+        matrix = np.zeros((count, count)) if jacobian else None
+        for node, blocks in zip(movers, parallel_map(goodput, movers.tolist()), strict=True):
+            samples[:, node], local[node] = blocks.sum(axis=1), blocks[:, node].mean()
+            if matrix is not None:
+                matrix[:, node] = blocks.mean(axis=0)
+        return samples, local, matrix
+
     lasting = None
     if cycles >= long_run.LEAST_CYCLES:
-        samples = np.tile(unknown, (len(edges) - 1, 1))
-        for node, blocks in zip(
-            movers, parallel_map(goodput, [task._replace(long_run=True) for task in tasks]), strict=True
-        ):
-            samples[:, node] = blocks.sum(axis=1)
-        lasting = _long_run(path, edges, samples)
+        samples, local, matrix = by_node(in_long_run=True)
+        lasting = _long_run(path, edges, samples, cycles)._replace(local=local, jacobian=matrix)
+    samples, local, matrix = by_node(in_long_run=False)
     return Derivatives(
-        gradient,
+        samples.mean(axis=0),
         local,
         matrix,
         np.empty((0, count)),
@@ -70,7 +73,9 @@ def event_sequence(path: FlowPath, movers: np.ndarray) -> EventSequence:
     for column, moved in enumerate(parallel_map(events, movers.tolist())):
         shift[:, column] = _derivative(moved["time"]) if len(moved) == len(log) else np.nan
     names = np.array([kind.name.lower() for kind in Happening], object)
-    return EventSequence(log["time"].real.copy(), names[log["kind"]], log["node"].copy(), shift + 0.0)
+    time = log["time"].real.copy()
+    state = State(rates_after(path, time, movers), log["queued"].copy(), log["wait"].copy())
+    return EventSequence(time, names[log["kind"]], log["node"].copy(), shift + 0.0, state)
 
 
 def _derivative(values: np.ndarray) -> np.ndarray:
@@ -84,7 +89,9 @@ def _goodput(found: Followed) -> np.ndarray:
     return (_derivative(good) - np.outer(_derivative(lengths), mean)) / lengths.real[:, None]
 
 
-def _long_run(path: FlowPath, edges: np.ndarray, samples: np.ndarray) -> long_run.LongRunDerivative:
+def _long_run(
+    path: FlowPath, edges: np.ndarray, samples: np.ndarray, cycles: int
+) -> long_run.LongRunDerivative:
     timeout = path.system.policies.timeout
     task = Task(edges, np.where(np.isfinite(timeout), timeout, 0.0), path.changes, long_run=True, logged=True)
     found = follow_system(path.system, task)
@@ -93,4 +100,4 @@ def _long_run(path: FlowPath, edges: np.ndarray, samples: np.ndarray) -> long_ru
     waits = waits[np.r_[True, np.abs(np.diff(waits["wait"])) > 1e-9]]
     peaks = long_run.find_peaks(path, waits["time"].real, waits["wait"], restarts["time"].real)
     sent = found.books.sent.real.sum(axis=0) / (edges[-1] - edges[0])
-    return long_run.summarise(path, samples, _goodput(found).sum(axis=1), peaks, sent, len(restarts))
+    return long_run.summarise(path, samples, _goodput(found).sum(axis=1), peaks, sent, len(restarts), cycles)

@@ -29,6 +29,12 @@ _LEAST_GAP = 0.25
 _JUMP, _JOINT_JUMP = 0.6, 0.1
 """What a back-off more or less is worth, as a share of the node's bytes in a cycle: where one timeout moves,
 and where all do. Both were set so that the intervals hold the truth on random systems."""
+_MOST_JOINT_JUMP = 0.7
+"""Of the derivative. The back-offs of many nodes even out, so together they are worth no more than this,
+unless their sum in squares is."""
+_LEAST_DRIFT, _DRIFT = 0.05, 1.5
+"""The share by which the derivative may be off through drift that the clock does not remove: at least, and
+for each share of the cycles in which the queue never emptied to set it. Random systems set these too."""
 
 
 class Peaks(NamedTuple):
@@ -44,15 +50,24 @@ class LongRunDerivative(NamedTuple):
     together: Estimate
     grazing: float
     jumps: np.ndarray
-    """The part of each node's interval that is owed to back-offs which IPA cannot see."""
+    """The part of each node's interval that is owed to back-offs and drift which IPA cannot see."""
     restarts: int
     """How often the clock was set."""
     nearness: float
     """Peaks near a node's timeout, for each cycle. Nodes count by the likely size of their derivative."""
+    local: np.ndarray | None = None
+    jacobian: np.ndarray | None = None
 
 
 def block_count(cycles: int) -> int:
     return int(np.clip(cycles // 4, 2, _MOST_BLOCKS))
+
+
+def clock_worth(path: FlowPath, start: float, end: float) -> np.ndarray:
+    """What T' adds to each node's G' − Ḡ T'. The T' more of the perturbed path are sent at the last rate."""
+    sent, late = path.sent_and_late(start, end)
+    last_rate = path.node_rate(np.arange(len(sent)), np.full(len(sent), end))[0]
+    return last_rate - (sent - 2 * late) / (end - start)
 
 
 def from_tape(
@@ -65,28 +80,31 @@ def from_tape(
     sets_clock = (ramp > policies.ramp @ policies.cost / 2) & (recording.busy_start > start)
     tape.read_clock[recording.busy_read[sets_clock]] = -1 / ramp[sets_clock]
     crossing = np.flatnonzero((steps["weight"] != 0) & (steps["gain"] != 0))
-    sent, late = path.sent_and_late(start, end)
-    last_rate = path.node_rate(np.arange(count), np.full(count, end))[0]
+    sent = path.sent_and_late(start, end)[0]
     with np.errstate(all="ignore"):
         if len(crossing):
             gap = np.abs(recording.gap[crossing])
             kept = np.minimum(np.maximum(gap, path.least_gap) / (_LEAST_GAP * np.median(gap)), 1.0)
             steps["gain"][crossing] *= kept
             steps["drift"][crossing] = 1 + (steps["drift"][crossing] - 1) * kept
-        # (G' − Ḡ T') / T, where the T' more of the perturbed path are sent at the last rate.
-        parts = contributions(tape, last_rate.sum() - (sent - 2 * late).sum() / tape.duration)
+        parts = contributions(tape, clock_worth(path, start, end).sum())
         block = np.minimum((steps["time"] * (blocks / tape.duration)).astype(np.int64), blocks - 1)
         sums = np.bincount(block * count + steps["node"], parts, blocks * count)
         samples = sums.reshape(blocks, count) * (blocks / tape.duration)
         together = samples @ np.where(np.isfinite(policies.timeout), policies.timeout, 0.0)
     restarts = recording.busy_start[sets_clock]
-    return summarise(
-        path, samples, together, _peaks(path, start, end, restarts), sent / tape.duration, len(restarts)
-    )
+    peaks = _peaks(path, start, end, restarts)
+    return summarise(path, samples, together, peaks, sent / tape.duration, len(restarts), cycles)
 
 
 def summarise(
-    path: FlowPath, samples: np.ndarray, together: np.ndarray, peaks: Peaks, sent: np.ndarray, restarts: int
+    path: FlowPath,
+    samples: np.ndarray,
+    together: np.ndarray,
+    peaks: Peaks,
+    sent: np.ndarray,
+    restarts: int,
+    cycles: int,
 ) -> LongRunDerivative:
     """From the derivatives in each block of time (rows), and each node's bytes sent per second."""
     timeout = path.system.policies.timeout
@@ -101,11 +119,17 @@ def summarise(
     by_factor = near / len(highest) / (2 * GRAZE) * sent
     # A back-off of one node also changes what the timeouts of the others are worth.
     jumps = _JUMP * np.sqrt(np.mean(by_factor[timed] ** 2)) / timeout + _JUMP * by_factor / timeout
-    # The wait at a full buffer is level, so all that is sent meanwhile turns late at once.
-    joint = _JOINT_JUMP if path.system.extras.buffer == np.inf else _JUMP / 2
+    size = abs(together.mean())
+    if path.system.extras.buffer == np.inf:
+        joint = _JOINT_JUMP * by_factor.sum()
+        joint = min(joint, max(_MOST_JOINT_JUMP * size, joint / np.sqrt(timed.sum())))
+    else:  # The wait at a full buffer is level, so all that is sent meanwhile turns late at once.
+        joint = _JUMP / 2 * by_factor.sum()
+    drift = np.clip(_DRIFT * (1 - restarts / cycles), _LEAST_DRIFT, 1.0)
+    jumps = np.hypot(jumps, drift * samples.mean(axis=0))
     return LongRunDerivative(
         _mean(samples, jumps),
-        _mean(together, joint * by_factor.sum()),
+        _mean(together, np.hypot(joint, drift * size)),
         float(grazed.mean()),
         jumps,
         restarts,

@@ -108,6 +108,7 @@ def _note(run: Run, kind: int, node: int) -> None:
     link = run.link[0]
     if link["logged"] < len(run.log):
         entry = run.log[link["logged"]]
+        entry["queued"] = max(link["queued"].real, 0.0)
         entry["time"], entry["kind"], entry["node"] = link["now"], kind, node
         for stream in run.streams:
             entry["wait"] = max(entry["wait"], (link["now"] - stream["head"]).real)

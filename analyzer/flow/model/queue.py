@@ -62,6 +62,21 @@ def wait(path: FlowPath, times: np.ndarray) -> np.ndarray:
     return np.where(queued > 0, np.maximum(np.minimum(served, path.system.end) - times, 0.0), 0.0)
 
 
+def head_wait(path: FlowPath, times: np.ndarray) -> np.ndarray:
+    """The paper's w at each time: how long the fluid that is then being served has waited."""
+    knots, rate, ramp = np.r_[path.system.start, path.changes.time], path.rates.total, path.rates.total_ramp
+    span = np.diff(knots)
+    sent = np.r_[0.0, np.cumsum((rate[:-1] + ramp[:-1] * span / 2) * span)]
+    now = np.maximum(knots.searchsorted(times, "right") - 1, 0)
+    since, queued = times - knots[now], content(path, times)
+    served = np.maximum(sent[now] + (rate[now] + ramp[now] * since / 2) * since - queued, 0.0)
+    then = sent.searchsorted(served, "right") - 1
+    rest = served - sent[then]
+    pace = rate[then] + np.sqrt(rate[then] ** 2 + 2 * ramp[then] * rest)
+    head_sent = knots[then] + 2 * rest / np.where(pace > 0, pace, np.inf)
+    return np.maximum(times - head_sent, 0.0) * (queued > 0)
+
+
 @kernel
 def _find_turns(pieces: Pieces, turns: np.ndarray) -> int:
     """Write the times at which the queue turns busy or empty, in turn, and return their number."""

@@ -78,7 +78,7 @@ LINK = _record(
     "proportional full guided long_run",
 )
 OUTSIDE = _record("", "time rate", "kind node")
-LOG = _record("time", "wait", "kind node")
+LOG = _record("time", "wait queued", "kind node")
 
 
 class Books(NamedTuple):

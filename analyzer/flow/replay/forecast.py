@@ -10,13 +10,16 @@ from analyzer.flow.model.senders import Control
 from analyzer.flow.rebuild.rebuilt import Rebuilt
 from analyzer.flow.replay.replayer import Replayer
 from analyzer.flow.replay.rivals import Rival, rivals
-from analyzer.flow.senders.recording import STEP, WIDE_STEP
+from analyzer.flow.senders.recording import STEP
 from analyzer.flow.simulators.ledger import Ledger
 
 _MOST_CORRECTION = 2.0
 _AT_DOUBLE = 0.03
 """The share of goodput that is held in doubt, for causes that nothing here foresees, where a timeout is
 doubled or halved. It grows with the square of the distance."""
+_HIDDEN_ERROR = 1.5
+"""On an erratic link, both guesses at the capacity that idle time hid can err the same way. A change of
+goodput may then be off by this times the hidden share of the time, times the change across a gap."""
 _RIVAL_EFFORT = 0.25
 _ONE_SIGN = 0.9
 """A change has one sign if its sum over the blocks of time is this share of the sum of their sizes."""
@@ -56,18 +59,6 @@ class Forecast(NamedTuple):
         return self.sent - 2 * self.late
 
 
-class Slopes(NamedTuple):
-    moved: np.ndarray
-    """The nodes whose timeouts were moved."""
-    total: Estimate
-    per_node: Estimate
-    """A row for each node's goodput, and a column for each moved timeout."""
-    together: Estimate
-    """Of total goodput by the factor on all timeouts."""
-    interval: tuple[float, float, float]
-    """That again, with the two ends that are reported."""
-
-
 class Reproduction(NamedTuple):
     """How far the replay at today's timeouts is from the trace, and how far chance alone could put it."""
 
@@ -80,9 +71,11 @@ class Reproduction(NamedTuple):
 
 
 class Forecaster:
-    def __init__(self, rebuilt: Rebuilt, effort: int = 1, most_cycles: float = np.inf) -> None:
+    def __init__(
+        self, rebuilt: Rebuilt, effort: int = 1, most_cycles: float = np.inf, reordered: bool = False
+    ) -> None:
         self.rebuilt = rebuilt
-        self.replayer = Replayer(rebuilt, effort, most_cycles)
+        self.replayer = Replayer(rebuilt, effort, most_cycles, reordered=reordered)
         self._effort, self._rivals = effort, dict[Rival, tuple[Replayer, float]]()
         (self._today,) = self.replayer.run([rebuilt.timeouts])
         self._sent, self._late = (
@@ -97,7 +90,10 @@ class Forecaster:
             abs(self.reproduction.timeouts),
             *(float(doubt @ weights) for doubt in doubts if len(doubt)),
         ]
-        self._model_share = float(np.linalg.norm(shares))
+        if rebuilt.hidden is not None and rebuilt.recording is None:
+            hidden_share, change = rebuilt.hidden.extent(rebuilt.path.system.capacity.lengths(rebuilt.end))
+            shares.append(_HIDDEN_ERROR * hidden_share * change)
+        self.model_share = float(np.linalg.norm(shares))
 
     def forecast(self, settings: Sequence[np.ndarray]) -> list[Forecast]:
         ledgers = self.replayer.run(settings)
@@ -119,47 +115,7 @@ class Forecaster:
         runs = zip(settings, self.replayer.run(settings, repeats), strict=True)
         return np.array([sent - 2 * late for sent, late, _ in (self._anchored(*run) for run in runs)])
 
-    def slopes(self, moved: np.ndarray) -> Slopes:
-        timeouts = self.rebuilt.timeouts
-        nodes = np.arange(len(timeouts))
-        differences = []
-        for which in [*(nodes == node for node in moved), np.ones(len(nodes), bool)]:
-            up, down = self.replayer.run([timeouts * (1 + sign * STEP * which) for sign in (1, -1)])
-            differences.append((up.good - down.good) / (2 * STEP))
-        by_factor = np.stack(differences, axis=-1)
-        total = by_factor.sum(axis=2)
-        # An error of the model need not fall on the node whose slope is large.
-        typical = np.sqrt(np.mean(total[..., :-1].mean(axis=(0, 1)) ** 2)) if len(moved) else 0.0
-
-        def per_second(samples: np.ndarray) -> Estimate:
-            value, reach = self._estimate(samples, typical)
-            return Estimate(value / timeouts[moved], reach / timeouts[moved])
-
-        return Slopes(
-            moved,
-            per_second(total[..., :-1]),
-            per_second(by_factor[..., :-1]),
-            self._estimate(total[..., -1]),
-            self._slope_interval(total[..., -1]),
-        )
-
-    def _estimate(self, change: np.ndarray, least_size: float = 0.0) -> Estimate:
-        size = np.maximum(np.abs(change.mean(axis=(0, 1))), least_size)
-        return estimate(change, self.replayer.hides, self._model_share * size)
-
-    def _slope_interval(self, slopes: np.ndarray) -> tuple[float, float, float]:
-        """Senders that do not back off may stay collapsed, or calm, for all of a trace, so its blocks do not
-        show how another would differ. A wider step stands in for that."""
-        one_way = self._one_way(slopes, self._model_share * slopes.mean())
-        value, low, high = ends(self._estimate(slopes), one_way)
-        controls = self.rebuilt.path.system.senders["control"]
-        if not np.isin(controls, (Control.FIXED, Control.NONE)).any():
-            return value, low, high
-        up, down = self.replayer.run([self.rebuilt.timeouts * (1 + sign * WIDE_STEP) for sign in (1, -1)])
-        wide = float((up.good - down.good).sum(axis=2).mean() / (2 * WIDE_STEP))
-        return value, min(low, wide), max(high, wide)
-
-    def _one_way(self, change: np.ndarray, doubt: float) -> bool:
+    def one_way(self, change: np.ndarray, doubt: float) -> bool:
         """Whether real senders' change has one sign in all blocks of time, and is more than the `doubt`.
         They collapse now and then, so such a change is large in a few blocks and 0 in the rest."""
         blocks = change.mean(axis=0)
@@ -220,7 +176,7 @@ class Forecaster:
         changes = (ledger.good - self._today.good).sum(axis=2)
         distance = self._distance(timeouts)
         unforeseen = _AT_DOUBLE * abs(self.rebuilt.goodput.sum()) * (distance / np.log(2)) ** 2
-        doubt = np.hypot(self._model_share * changes.mean(), unforeseen)
+        doubt = np.hypot(self.model_share * changes.mean(), unforeseen)
         change, level = (
             estimate(one, self.replayer.hides, float(doubt)) for one in (changes, ledger.good.sum(axis=2))
         )
@@ -234,7 +190,7 @@ class Forecaster:
             Estimate(goodput, np.maximum(level.reach, change.reach)),
             gain,
             periods,
-            self._one_way(changes, float(doubt)),
+            self.one_way(changes, float(doubt)),
             self.rebuilt.headroom(sent - 2 * late),
             self._edge(ledger),
         )

@@ -9,6 +9,7 @@ from analyzer.flow.model.path import Kind
 from analyzer.flow.model.system import Jumps, System
 from analyzer.flow.rebuild.rebuilt import Rebuilt
 from analyzer.flow.replay.hidden import Resampler
+from analyzer.flow.replay.orders import piece_length, reorder
 from analyzer.flow.replay.rivals import Rival, as_rival
 from analyzer.flow.replay.windows import join_windows
 from analyzer.flow.simulators.fluid import run_fluid
@@ -35,10 +36,16 @@ _FINE = 20
 
 class Replayer:
     def __init__(
-        self, rebuilt: Rebuilt, effort: float = 1, most_cycles: float = np.inf, rival: Rival | None = None
+        self,
+        rebuilt: Rebuilt,
+        effort: float = 1,
+        most_cycles: float = np.inf,
+        rival: Rival | None = None,
+        reordered: bool = False,
     ) -> None:
         """`effort` multiplies the work. Of a long trace, or one past `most_cycles`, only windows are
-        replayed."""
+        replayed. If `reordered`, each repeat takes the link in a new order. Real senders keep the recorded
+        one, since their demand, and any collapse, belong to its moments."""
         self.rebuilt, self._whole = rebuilt, _fitted_system(rebuilt)
         path, hidden, cycles = rebuilt.path, rebuilt.hidden, max(rebuilt.cycles, 1)
         self._low, self._peak = _sawtooth(rebuilt, self._whole.start_rate)
@@ -59,11 +66,23 @@ class Replayer:
         extras = path.system.extras
         if len(extras.demand.time) or len(extras.node_capacity.time) or len(extras.arrivals.time):
             self.share = 1.0  # A backlog carries over from one window to the next.
-        self.repeats = 2 * int(np.clip(pairs / self.share, 1, effort * _MOST_REPEATS // 2))
+        self.steps = steps * self.share
+        """The cost of one run."""
+        self._affordable_pairs, self._effort = pairs / self.share, effort
+        # One order of the link pulls the paper's senders into the same sawtooth, so its repeats add less.
+        self.repeats = self.repeats_up_to(1 if reordered or rebuilt.recording else 0.5)
         self.blocks = int(np.clip(self.share * cycles // _CYCLES_PER_BLOCK, 4, 20))
         if rebuilt.recording is not None:
             self.blocks = max(self.blocks, _LEAST_SENDER_BLOCKS)
         self._systems: dict[int, System] = {}
+        self._piece = None
+        if reordered and rebuilt.recording is None:
+            windows = join_windows(self._whole, self.blocks, self.share)
+            self._piece = piece_length(windows, self.blocks, rebuilt.duration / cycles)
+
+    def repeats_up_to(self, factor: float) -> int:
+        """As many repeats as one setting can afford, up to this factor on the usual most. They are even."""
+        return 2 * max(int(min(self._affordable_pairs, factor * self._effort * _MOST_REPEATS / 2)), 1)
 
     @property
     def hides(self) -> bool:
@@ -108,7 +127,10 @@ class Replayer:
                 senders = whole.extras.senders.copy()
                 senders["start_window"] += 2 * rng.random(len(senders))
                 whole = whole.with_extras(senders=senders)
-            self._systems[repeat] = join_windows(whole, self.blocks, self.share)
+            windows = join_windows(whole, self.blocks, self.share)
+            self._systems[repeat] = (
+                reorder(windows, self.blocks, self._piece, rng) if self._piece else windows
+            )
         return self._systems[repeat]
 
 

@@ -134,7 +134,8 @@ def serve_next(run: Run, rng: np.random.Generator) -> None:
     node["last_missed"] = max(node["last_missed"], packet["deadline"])
     if not link["plain"]:
         return
-    if node["listens"] or node["resends"] or node["demand"] < np.inf or not in_period:
+    # With jitter, a later packet's answer can end the timeout period before this one's deadline.
+    if node["listens"] or node["resends"] or node["demand"] < np.inf or not in_period or link["jitter"]:
         hold(run, packet["deadline"], TIMER, number)
     elif packet["deadline"] < link["end"]:  # The node will have backed off already, so it is only counted.
         packet["fired"] = True
