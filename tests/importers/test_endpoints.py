@@ -31,6 +31,11 @@ def test_ids_are_collapsed_and_queries_dropped(count):
     assert endpoints(paths) == {"GET /v2/orders/{id}/invoice": count, "POST /carts/{id}": 5}
 
 
+def test_ids_are_collapsed_in_a_path_within_a_label():
+    labels = [f"Step 2: PUT /orders/{at}/cancel" for at in range(5)] + ["Step 3: GET /v2"]
+    assert endpoints(labels) == {"Step 2: PUT /orders/{id}/cancel": 5, "Step 3: GET /v2": 1}
+
+
 def test_a_route_names_what_is_not_found_alone():
     paths = ["/users/ada/orders", "/users/bob/orders", "/users"] * 3
     assert endpoints(paths, routes="/users/{name}/orders") == {"/users/{name}/orders": 6, "/users": 3}

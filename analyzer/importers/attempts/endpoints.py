@@ -26,6 +26,8 @@ _ID = re.compile(
     re.I,
 )
 """A number or a date, a hash or a UUID, a long number in a word, an address, a token, and order-7."""
+_IN_A_LABEL = re.compile(r"(?<= )/\S+")
+"""A path within a label, as in `Step 2: GET /orders/7`."""
 _EXTENSION = re.compile(r"(?<=.)\.[a-z][a-z0-9]{1,4}$")
 _FEW, _UNSEEN, _MANY, _COVERED = 20, 0.2, 100, 0.9
 """Words in one place of a path are ids too if they are over `_FEW` and that share of the requests has a word
@@ -138,9 +140,13 @@ def _route(method: str, text: str, collapse: bool = True) -> Route:
     # Before names are counted, so that those which differ only in a secret or in a letter's form are one.
     text = without_secrets(unicodedata.normalize("NFC", text))
     if not text or not (path := _PATH.fullmatch(text)):
-        return (text or method,)
+        return (_IN_A_LABEL.sub(_without_ids, text) or method,)
     segments = path[2].split("/")[1:] or [""]
     return (path[1] or method.upper(), *(map(_collapsed, segments) if collapse else segments))
+
+
+def _without_ids(path: re.Match[str]) -> str:
+    return "/".join(map(_collapsed, path[0].split("/")))
 
 
 def _collapsed(segment: str) -> str:
