@@ -15,7 +15,7 @@ from analyzer.flow.parameters import parameters_of
 from analyzer.flow.pictures import draw
 from analyzer.flow.rebuild.rebuilt import Rebuilt
 from analyzer.flow.replay.forecast import Forecaster
-from analyzer.flow.replay.slopes import GROUPS, MOST_SINGLES, measure_slopes
+from analyzer.flow.replay.slopes import GROUPS, MOST_SINGLES, Slopes, measure_slopes
 from analyzer.flow.senders.recording import Recording
 from analyzer.flow.slope import expected_slope, first_step
 from analyzer.flow.study import Study, within_limits
@@ -39,13 +39,15 @@ def analyse(study: Study, depth: Depth) -> Analysis:
     with_jacobian = count <= MANY_NODES if jacobian is None else jacobian and count <= MOST_JACOBIAN_NODES
     ipa = _ipa(study, with_jacobian, notes) if study.supported or force else None
     slope: Slope | None = None
-    advice = None
+    advice = quarters = None
     points: tuple[SweepPoint, ...] = ()
     if ipa is not None and replay and rebuilt.cycles:
         with within_limits(rebuilt.name):
             forecaster = study.forecaster()
             if study.supported or force:
-                slope, advice = _replayed(forecaster, ipa, with_jacobian, notes)
+                slopes = measure_slopes(forecaster, with_jacobian)
+                slope, advice = expected_slope(rebuilt, slopes, ipa), _advice(forecaster, slopes)
+                quarters = {nodes: interval(found) for nodes, found in slopes.quarters.items()}
                 points = sweep(forecaster, np.ones(count, bool)) if detail else ()
             else:
                 ipa = None
@@ -53,6 +55,11 @@ def analyse(study: Study, depth: Depth) -> Analysis:
         slope = _flat_slope(rebuilt, round_trip.closest, with_jacobian)
     elif ipa is not None and rebuilt.cycles:
         notes.append("Without replay, the verdict lacks its test of the whole model.")
+    if quarters:
+        notes.append(
+            f"With over {MOST_SINGLES} nodes, neighbours in timeout were replayed together, in {GROUPS} "
+            "groups. A node's slope is its part of its group's."
+        )
     parameters = parameters_of(rebuilt)
     # With demand the path has the rates φ that were allowed, and real senders have none.
     has_rates = not len(rebuilt.path.system.extras.demand.time) and rebuilt.recording is None
@@ -85,7 +92,7 @@ def analyse(study: Study, depth: Depth) -> Analysis:
         verdict=judge(study.findings),
         audit=study.audit,
         notes=tuple(notes),
-        _pictures=replace(pictures, sweep=points, replay_sweep=later),
+        _pictures=replace(pictures, sweep=points, replay_sweep=later, quarters=quarters),
     )
 
 
@@ -101,20 +108,9 @@ def _collapse(rebuilt: Rebuilt) -> Collapse | None:
     return Collapse(start - rebuilt.origin, end - rebuilt.origin, lasting=end == rebuilt.end)
 
 
-def _replayed(
-    forecaster: Forecaster, ipa: Ipa, jacobian: bool, notes: list[str]
-) -> tuple[Slope, Advice | None]:
-    rebuilt = forecaster.rebuilt
-    if np.isfinite(rebuilt.timeouts).sum() > MOST_SINGLES:
-        notes.append(
-            f"With over {MOST_SINGLES} nodes, neighbours in timeout were replayed together, in {GROUPS} "
-            "groups. A node's slope is its part of its group's."
-        )
-    slopes = measure_slopes(forecaster, jacobian)
+def _advice(forecaster: Forecaster, slopes: Slopes) -> Advice | None:
     step = first_step(forecaster, slopes)
-    return expected_slope(rebuilt, slopes, ipa), step and Advice(
-        numbers(step.timeouts), Interval(*step.bounds(step.gain))
-    )
+    return step and Advice(numbers(step.timeouts), Interval(*step.bounds(step.gain)))
 
 
 def _ipa(study: Study, jacobian: bool, notes: list[str]) -> Ipa:

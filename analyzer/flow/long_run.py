@@ -22,13 +22,16 @@ _LEAST_RESTARTS = 0.7
 def long_run_of(rebuilt: Rebuilt, found: LongRunDerivative | None, supported: bool) -> LongRun | None:
     if found is None or not np.isfinite(found.together).all():
         return None
-    value, reach = found.gradient
+    (value, reach), together = (
+        (part.value, np.hypot(part.reach, rebuilt.hidden_error * part.value))
+        for part in (found.gradient, found.together)
+    )
     doubt = _doubt(rebuilt, found, supported)
     return LongRun(
         numbers(value),
         numbers(value - reach),
         numbers(value + reach),
-        interval(found.together),
+        interval(together),
         found.grazing,
         doubt is None,
         doubt,

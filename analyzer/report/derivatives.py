@@ -3,7 +3,7 @@
 import math
 import statistics
 from bisect import bisect_left
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import astuple, dataclass
 from typing import NamedTuple
 
@@ -26,7 +26,7 @@ _LEAST_YARDSTICK = 0.25
 """Of the bytes sent."""
 _MOST_UNGROUPED = 12
 _GROUPS = 4
-"""Replays move the quarters of many nodes, so the sums over these groups are measured ones."""
+"""As many as replays move."""
 
 _Steps = dict[int, float]
 """Seconds more timeout, by node."""
@@ -43,9 +43,9 @@ class _Unit:
         scaled = value * self.factor
         if 999.5 <= abs(scaled) < 1e5:
             return f"{scaled:+,.0f}"
-        return (
-            "0" if abs(scaled) < 1e-9 else f"{scaled:+.3g}" if 0.01 <= abs(scaled) < 1e5 else f"{scaled:+.0e}"
-        )
+        if abs(scaled) < 0.01:
+            return f"{scaled:+.3f}" if round(scaled, 3) else "0"
+        return f"{scaled:+.3g}" if abs(scaled) < 1e5 else f"{scaled:+.0e}"
 
 
 def _power_of_1000(amount: float) -> int:
@@ -111,6 +111,7 @@ class _Column(NamedTuple):
     high: Numbers | None
     local: Numbers | None
     together: Interval | None
+    quarters: Mapping[tuple[int, ...], Interval] | None = None
 
 
 def _column(found: Slope | LongRun | PooledSlope) -> _Column:
@@ -121,8 +122,11 @@ def _is_grouped(roster: Roster) -> bool:
     return len(roster.nodes) > max(len(roster.shown), _MOST_UNGROUPED)
 
 
-def _rows(timeouts: Numbers, roster: Roster) -> Iterator[tuple[list[str], _Steps]]:
-    """The first cells of each row, and how much longer it makes which timeouts."""
+def _rows(
+    timeouts: Numbers, roster: Roster, replayed: Iterable[tuple[int, ...]]
+) -> Iterator[tuple[list[str], _Steps]]:
+    """The first cells of each row, and how much longer it makes which timeouts. Many nodes stand in the
+    groups that were `replayed`, if any, and if enough timeouts differ to tell those apart."""
     known = {node: timeout for node, timeout in enumerate(timeouts) if timeout}
     if not _is_grouped(roster):
         for node in roster.shown:
@@ -130,10 +134,11 @@ def _rows(timeouts: Numbers, roster: Roster) -> Iterator[tuple[list[str], _Steps
             yield [roster.label(node), show_duration(step)], {node: step} if step else {}
         return
     ordered = sorted(known.values())
-    groups: dict[int, _Steps] = {}
-    for node, timeout in known.items():  # Equal timeouts share a group.
-        groups.setdefault(bisect_left(ordered, timeout) * _GROUPS // len(known), {})[node] = timeout / 10
-    for _, steps in sorted(groups.items()):
+    by_rank: dict[int, list[int]] = {}
+    for node in sorted(known, key=known.__getitem__):  # Equal timeouts share a group.
+        by_rank.setdefault(bisect_left(ordered, known[node]) * _GROUPS // len(known), []).append(node)
+    for nodes in (len(by_rank) == _GROUPS and [*map(list, replayed)]) or by_rank.values():
+        steps = {node: known[node] / 10 for node in nodes}
         ends = (show_duration(end(known[node] for node in steps)) for end in (min, max))
         yield [f"{len(steps):,} at {' to '.join(dict.fromkeys(ends))}", "10%"], steps
 
@@ -145,9 +150,11 @@ def _table(lead: _Column, by_ipa: _Column | None, effects: _Effects, roster: Ros
     headers += ["95%\ninterval"] * bool(lead.low) + ["Total,\nby IPA"] * bool(by_ipa)
     headers += ["Own\ngoodput"] * several
     rows = []
-    for cells, steps in _rows(effects.timeouts, roster):
+    for cells, steps in _rows(effects.timeouts, roster, lead.quarters or ()):
         cells.append(effects.of(steps, lead.gradient))
-        if lead.low:
+        if lead.quarters and (sure := lead.quarters.get(tuple(steps))):
+            cells.append(f"{effects.show(sure.low / 10)} to {effects.show(sure.high / 10)}")
+        elif lead.low:
             low, high = effects.of(steps, lead.low), effects.of(steps, lead.high)
             cells.append("-" if low == "-" else f"{low} to {high}")
         if by_ipa:
@@ -174,6 +181,7 @@ def describe_derivatives(analysis: Analysis, roster: Roster, page: bool) -> Iter
     effects = _Effects(timeouts, yardstick(analysis), sum(analysis.counts.bytes) / analysis.duration)
     lasting = _column(ipa.long_run) if ipa.long_run else None
     lead = _column(slope) if slope else lasting or _Column(ipa.gradient, None, None, ipa.local, None)
+    lead = lead._replace(quarters=analysis._pictures.quarters)
     beside = lasting if slope else None
     yield Heading("What a longer timeout would do" + ", by IPA" * (slope is None))
     yield _table(lead, beside, effects, roster)

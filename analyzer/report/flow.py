@@ -46,6 +46,8 @@ _OF_SENDERS = ("timeout", "control", "timer", "timer_backoff", "base_delay", "no
 
 def describe_analysis(analysis: Analysis, view: View) -> Iterator[Block]:
     audit, roster = analysis.audit, roster_of(analysis, view)
+    if analysis.parameters.senders:  # Their tables have room for it.
+        roster.longest_label = len("255.255.255.255")
     yield from opening(analysis, f"{analysis.kind} log", answer(analysis), roster)
     audit_leads = analysis.verdict.level == "unsupported"
     if audit is not None and audit_leads:

@@ -6,10 +6,11 @@ from typing import Any
 
 from analyzer.report.blocks import Block, Heading, Paragraph, Table
 
-_LONGEST_LABEL = 12
-
 
 class Roster:
+    longest_label = 12
+    """A longer name gives way to its number."""
+
     def __init__(self, nodes: Sequence[str], top: int, weight: Callable[[int], Any]) -> None:
         """Of more than `top` nodes, show the weightiest. With a `top` of 0, show all."""
         self.nodes = nodes
@@ -17,7 +18,7 @@ class Roster:
         self.shown = heapq.nlargest(top, everyone, key=weight) if 0 < top < len(nodes) else list(everyone)
 
     def label(self, node: int) -> str:
-        return f"#{node + 1}" if len(ascii(self.nodes[node])) - 2 > _LONGEST_LABEL else self.nodes[node]
+        return f"#{node + 1}" if len(ascii(self.nodes[node])) - 2 > self.longest_label else self.nodes[node]
 
     def rows(self, cells: Callable[[int], Sequence[str]]) -> list[list[str]]:
         return [[self.label(node), *cells(node)] for node in self.shown]

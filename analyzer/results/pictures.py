@@ -5,10 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from analyzer.results.base import Interval
 from analyzer.results.prediction import SweepPoint
 
 if TYPE_CHECKING:
-    from collections.abc import Callable
+    from collections.abc import Callable, Mapping
     from datetime import datetime
 
     import numpy as np
@@ -70,6 +71,8 @@ class Pictures:
     sweep: tuple[SweepPoint, ...] = ()
     replay_sweep: Callable[[], tuple[SweepPoint, ...]] | None = None
     """Replays the sweep, if it was left out to save time."""
+    quarters: Mapping[tuple[int, ...], Interval] | None = None
+    """The slope by a factor on the timeouts of these nodes. It is surer than the sum of theirs."""
     swept: tuple[float | None, ...] = ()
     """The timeouts that the sweep's factors are on, if they may not be today's."""
     events: pl.DataFrame | None = None

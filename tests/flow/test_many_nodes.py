@@ -32,6 +32,16 @@ def test_the_jacobian_of_grouped_nodes_adds_up(few_replays):
     np.testing.assert_allclose(np.diagonal(slope.jacobian), slope.local, rtol=1e-6)
 
 
+def test_the_report_gives_the_quarters_their_own_intervals(cli, few_replays, tmp_path):
+    analyzer.simulate(many_nodes.random_system(0, 30, 30), tmp_path / "trace")
+    rows = [line.split() for line in cli("analyze", tmp_path / "trace").out.splitlines() if " ms to " in line]
+    rows = [row for row in rows if row[1] == "at"]
+    assert [int(row[0]) for row in rows] == [8, 7, 8, 7]
+    value, low, high = (np.array([float(row[place][:-1]) for row in rows]) for place in (8, 9, 11))
+    assert np.all((low < value) & (value < high))
+    assert high[value.argmin()] < 0
+
+
 def test_pooled_own_slopes_are_those_of_reruns(few_replays):
     assert many_nodes.pooled_local_error(many_nodes.random_system(0, 3, 3)) <= 0.15
 

@@ -15,6 +15,9 @@ from analyzer.flow.senders.recording import Recording
 from analyzer.trace.attempts import Attempts
 from analyzer.trace.rows import Rows
 
+_HIDDEN_ERROR = 1.5
+"""Times the hidden share of the time and the change of capacity across a gap, this covered the error of the
+slope on random erratic links."""
 _FULL_LINK_SLACK = 0.1
 """Windows can keep a link full with no timeout. Their goodput then passes its capacity by what is in flight
 at the end, and by the error in reading it."""
@@ -115,6 +118,15 @@ class Rebuilt:
         if self.recording is None:
             return self.totals.sent - self.totals.late
         return self.recording.log.delivered(len(self.nodes))
+
+    @property
+    def hidden_error(self) -> float:
+        """The share by which a change of goodput may be off because idle time hid an erratic link, so that
+        every guess at it errs the same way. Real senders' intervals are set without it."""
+        if self.hidden is None or self.recording is not None:
+            return 0.0
+        share, change = self.hidden.extent(self.path.system.capacity.lengths(self.end))
+        return _HIDDEN_ERROR * share * change
 
     @property
     def unproven(self) -> np.ndarray:

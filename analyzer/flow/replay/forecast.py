@@ -17,9 +17,6 @@ _MOST_CORRECTION = 2.0
 _AT_DOUBLE = 0.03
 """The share of goodput that is held in doubt, for causes that nothing here foresees, where a timeout is
 doubled or halved. It grows with the square of the distance."""
-_HIDDEN_ERROR = 1.5
-"""On an erratic link, both guesses at the capacity that idle time hid can err the same way. A change of
-goodput may then be off by this times the hidden share of the time, times the change across a gap."""
 _RIVAL_EFFORT = 0.25
 _ONE_SIGN = 0.9
 """A change has one sign if its sum over the blocks of time is this share of the sum of their sizes."""
@@ -88,11 +85,9 @@ class Forecaster:
         doubts = [evidence.misfit, 2 * evidence.ramp_error, evidence.backoff_doubt]
         shares = [
             abs(self.reproduction.timeouts),
+            rebuilt.hidden_error,
             *(float(doubt @ weights) for doubt in doubts if len(doubt)),
         ]
-        if rebuilt.hidden is not None and rebuilt.recording is None:
-            hidden_share, change = rebuilt.hidden.extent(rebuilt.path.system.capacity.lengths(rebuilt.end))
-            shares.append(_HIDDEN_ERROR * hidden_share * change)
         self.model_share = float(np.linalg.norm(shares))
 
     def forecast(self, settings: Sequence[np.ndarray]) -> list[Forecast]:

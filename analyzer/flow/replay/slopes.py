@@ -17,7 +17,9 @@ GROUPS = 12
 `MOST_SINGLES` nodes, neighbours in timeout are moved together, in this many groups."""
 QUARTERS = 4
 """Neighbours' effects do not quite add up, so each quarter of the groups is also moved as one."""
-_BUDGET = 80_000_000
+_QUARTER = np.arange(GROUPS) * QUARTERS // GROUPS
+_IN_QUARTER = np.arange(QUARTERS)[:, None] == _QUARTER
+_BUDGET = 60_000_000
 """Simulated packets, or their worth in fluid events, for all the groups. It takes a few seconds."""
 _USUAL_GROUPS = 6
 """The more groups, the less each one's effect stands out from the noise. So they may take repeats in
@@ -43,6 +45,8 @@ class Slopes(NamedTuple):
     """Of total goodput by the factor on all timeouts."""
     interval: tuple[float, float, float]
     """That again, with the two ends that are reported."""
+    quarters: dict[tuple[int, ...], Estimate]
+    """By a factor on the timeouts of these nodes, if quarters were moved."""
 
 
 class _Differences(NamedTuple):
@@ -96,6 +100,10 @@ def measure_slopes(forecaster: Forecaster, jacobian: bool = False) -> Slopes:
     def per_second(value: np.ndarray, group_reach: np.ndarray) -> Estimate:
         return Estimate(value / timeouts, np.hypot(group_reach[group] * part, unsure * value) / timeouts)
 
+    quarters = {
+        tuple(np.flatnonzero(groups @ members).tolist()): estimated(found.total @ groups, typical)
+        for groups in (_IN_QUARTER if timed.sum() > MOST_SINGLES else ())
+    }
     together = estimated(joint, 0.0)
     one_way = forecaster.one_way(joint, forecaster.model_share * joint.mean())
     return Slopes(
@@ -104,18 +112,19 @@ def measure_slopes(forecaster: Forecaster, jacobian: bool = False) -> Slopes:
         jacobian=(np.diag(direct) + shared[:, group] * part) / timeouts if jacobian else None,
         together=together,
         interval=_with_wide_step(replayer, *ends(together, one_way)),
+        quarters=quarters,
     )
 
 
 def _differences_by_quarter(replayer: Replayer, members: np.ndarray) -> tuple[_Differences, np.ndarray]:
     """The groups' differences, corrected so that they add up to those of their quarters, and each group's
     correction. The larger a group's slope, the more of the correction it takes."""
-    quarter = np.arange(GROUPS) * QUARTERS // GROUPS
-    in_quarter = quarter == np.arange(QUARTERS)[:, None]
-    found = _settled_differences(replayer, np.r_[members, in_quarter @ members])
+    found = _settled_differences(replayer, np.r_[members, _IN_QUARTER @ members])
     of_groups, of_quarters = np.split(found.total, [GROUPS], axis=-1)
     size = np.abs(of_groups.mean(axis=(0, 1))) + _TINY
-    corrections = (of_quarters - of_groups @ in_quarter.T)[..., quarter] * size / (in_quarter @ size)[quarter]
+    corrections = (
+        (of_quarters - of_groups @ _IN_QUARTER.T)[..., _QUARTER] * size / (_IN_QUARTER @ size)[_QUARTER]
+    )
     correction, sent = corrections.mean(axis=(0, 1)), replayer.rebuilt.totals.sent
     per_node = found.per_node[:, :GROUPS] + np.outer(sent / sent.sum(), correction)
     return _Differences(of_groups + corrections, found.members[..., :GROUPS], per_node), correction
