@@ -23,6 +23,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from clients import TRANSPORTS, Caller, Row, over_http
+from fronts import FRONTS
 from plan import DURATION, Episode, Table, arrivals, episodes, reruns
 from proxies import PROXIES
 from running import HERE, free_port, gunicorn, pause, read_expected, record_all, set_zero, start, timed, until
@@ -60,7 +61,10 @@ def spell_times(name: str, system: Table) -> list[list[Episode]]:
 async def drive(
     name: str, system: Table, settings: Table, server: Table, groups: list[int], folder: Path
 ) -> tuple[list[Row], Table]:
-    send = await TRANSPORTS.get(server["program"], over_http)(server)
+    connect = TRANSPORTS.get(server["program"], over_http)
+    sends = [await connect(server | {"port": port}) for port in server["ports"]]
+    front = next((kind(sends, **system[key]) for key, kind in FRONTS.items() if key in system), None)
+    send = front.send if front else sends[0]
     caller, zero = Caller(send, system["clients"], settings), set_zero(folder)
 
     async def ask(client: str, request: str, at: float) -> None:
@@ -94,7 +98,7 @@ async def drive(
             jobs += [ask(client, f"{index}{number:05}", at) for number, at in enumerate(times)]
     lateness = await timed(jobs, zero)
     await asyncio.sleep(0.5)
-    return sorted(caller.rows), lateness
+    return sorted(front.labelled(caller.rows) if front else caller.rows), lateness
 
 
 def record(name: str, system: Table, settings: Table) -> Table:
@@ -114,8 +118,9 @@ def record(name: str, system: Table, settings: Table) -> Table:
             proxy[0](stack, folder, port := free_port(), ports, settings)
             once = {"timeouts": dict.fromkeys(clients, 60), "max_attempts": 1}
             settings = {key: settings[key] for key in ("backoff", "load")} | once
+        server["ports"] = [port] if proxy else ports
         rows, lateness = asyncio.run(
-            drive(name, system | {"clients": clients}, settings, server | {"port": port}, groups, folder)
+            drive(name, system | {"clients": clients}, settings, server, groups, folder)
         )
         run = {"rows": rows, "lateness": lateness}
         if proxy:
@@ -169,7 +174,7 @@ def write_log(path: Path, rows: list[Row]) -> None:
 
 def describe(name: str, system: Table) -> Table:
     server = {"kind": system["server"]["program"]} | system["server"]
-    server |= {key: system[key] for key in ("spells", "backends", "proxy") if key in system}
+    server |= {key: system[key] for key in ("spells", "backends", "proxy", *FRONTS) if key in system}
     if means := {key: one["mean"] for key, one in system["clients"].items() if "mean" in one}:
         server["mean"] = means
     return {
