@@ -120,15 +120,15 @@ def gradient(_: Path) -> Iterator[Row]:
     import numpy as np
 
     from analyzer.requests.graph.calls import Graph
-    from analyzer.requests.graph.habits import find_habits
+    from analyzer.requests.graph.handling import find_handling
     from analyzer.requests.graph.services import fit_services
     from analyzer.requests.ipa.graph import differentiate
 
     def fitted(edges: int) -> tuple:
         graph = Graph(simulated(edges, 400_000).spans)
-        habits = find_habits(graph, np.full(len(graph.names), np.nan))
-        services = fit_services(graph, habits, np.full(len(graph.spans.services), np.nan))
-        return graph, habits, services, np.ones(len(graph.root))
+        handling = find_handling(graph, np.full(len(graph.names), np.nan))
+        services = fit_services(graph, handling, np.full(len(graph.spans.services), np.nan))
+        return graph, handling, services, np.ones(len(graph.root))
 
     def timed(parts: tuple) -> Usage:
         start, busy = time.perf_counter(), time.process_time()

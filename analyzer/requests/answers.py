@@ -20,6 +20,7 @@ from analyzer.requests.calls.reading import Reading
 from analyzer.requests.calls.safety import leaves_trouble, with_safety
 from analyzer.requests.engine.simulator import TooManyAttemptsError
 from analyzer.requests.estimator.chance import Doubt
+from analyzer.requests.naming import Naming
 from analyzer.requests.predict import advice, tuning, verdict
 from analyzer.requests.predict.for_tool import Searched, ToolLimits
 from analyzer.requests.predict.headroom import find_headroom
@@ -27,7 +28,6 @@ from analyzer.requests.predict.measures import measure
 from analyzer.requests.predict.outcomes import Outcomes
 from analyzer.requests.predict.ranges import Ranges
 from analyzer.requests.predict.replay import Forecast, Model, Replayer
-from analyzer.requests.roster import Naming
 from analyzer.requests.system.settings import Settings
 from analyzer.results import end_to_end
 from analyzer.results.advice import ServerWide
@@ -59,10 +59,10 @@ class Answers(ABC, Generic[Fit, Named]):
     _outcomes: Outcomes
     _found: CallGraph | None = None
 
-    def __init__(self, reading: Reading, roster: Named, findings: list[Finding]) -> None:
-        self._trace, self._reading, self._roster = reading.stretch.trace, reading, roster
+    def __init__(self, reading: Reading, naming: Named, findings: list[Finding]) -> None:
+        self._trace, self._reading, self._naming = reading.stretch.trace, reading, naming
         self._audit = reading.messages.finish(reading.stretch.start, reading.stretch.end)
-        self._today = Settings.today(len(roster.aside))
+        self._today = Settings.today(len(naming.aside))
         self._findings = [of_input(reading.unmatched_share), *findings]
         self._fits = self._supported
 
@@ -83,11 +83,11 @@ class Answers(ABC, Generic[Fit, Named]):
                         requests, storm=advised.today.storm, advice=advised, headroom=find_headroom(replayer)
                     )
                     advance(1)
-                    sweep = self._sweep(self._today, ~self._roster.aside, 0.25)
+                    sweep = self._sweep(self._today, ~self._naming.aside, 0.25)
                 else:
                     findings.append(verdict.NOT_REPLAYED)
                     notes.append("Without replay there is no headroom or advice.")
-        totals, timeouts = self._reading.tally.totals(), self._roster.per_node(self._timeouts)
+        totals, timeouts = self._reading.tally.totals(), self._naming.per_node(self._timeouts)
         judged = judge([*self._findings, *findings])
         return Analysis(
             **self._about(),
@@ -109,27 +109,27 @@ class Answers(ABC, Generic[Fit, Named]):
                 ),
                 course=self._drawn(),
                 sweep=sweep,
-                swept=numbers(self._roster.per_node(self._reference)) if fitted else (),
+                swept=numbers(self._naming.per_node(self._reference)) if fitted else (),
             ),
         )
 
     def what_if(self, change: Change, force: bool) -> WhatIf:
-        roster = self._roster
+        naming = self._naming
         settings = self._asked(change)
-        shown = asked.as_shown(settings, change, roster.per_node)
+        shown = asked.as_shown(settings, change, naming.per_node)
         with self._within_limits():
             if not (replayer := self._usable(force)):
                 return WhatIf(**self._fields(settings, None, shown))
-            spared = replayer.model.policies.never_retried | roster.aside
-            settings = asked.sparing(spared, roster.endpoints, settings, change)
+            spared = replayer.model.policies.never_retried | naming.aside
+            settings = asked.sparing(spared, naming.endpoints, settings, change)
             same = not replayer.model.policies.are_changed(settings)
             forecast = self._ranges.today if same else replayer.forecast([settings])[0]
             named = ~np.isnan(settings.timeout)
-            moved = named if named.any() else ~roster.aside
+            moved = named if named.any() else ~naming.aside
             sweep = self._sweep(settings, moved, 0.5) if change.sweep else None
             fields = self._fields(settings, forecast, shown)
-        changes = describing.changes(replayer.model.policies, settings, roster.flags.edges)
-        unknown = np.isnan(replayer.model.policies.timeouts(settings)) & ~roster.aside
+        changes = describing.changes(replayer.model.policies, settings, naming.flags.edges)
+        unknown = np.isnan(replayer.model.policies.timeouts(settings)) & ~naming.aside
         return WhatIf(
             **fields,
             sweep=sweep,
@@ -142,7 +142,7 @@ class Answers(ABC, Generic[Fit, Named]):
         with self._within_limits():
             if not (self._usable(force) and (fitted := self._fitted)):
                 return Tuning(**self._fields(self._today, None, RequestsSettings(None)))
-            bounds, names, per_node = self._bounds(fitted, goal), self._names, self._roster.per_node
+            bounds, names, per_node = self._bounds(fitted, goal), self._names, self._naming.per_node
             shown = RequestsSettings(None, deadline=numbers(per_node(bounds.deadline)))
             if out_of_reach := self._out_of_reach(fitted, bounds):
                 return Tuning(**self._fields(self._today, None, shown, more=[out_of_reach]))
@@ -285,7 +285,7 @@ class Answers(ABC, Generic[Fit, Named]):
         return self._reading.timeline.drawn(self._reading.stretch.origin, self._trace.clock)
 
     def _asked(self, change: Change) -> Settings:
-        return asked.of_change(self._roster.flags, change)
+        return asked.of_change(self._naming.flags, change)
 
     def _stated(self) -> Parameters:
         """What the user said of each node."""
@@ -322,7 +322,7 @@ class Answers(ABC, Generic[Fit, Named]):
         return bounds, choice, self._observed(bounds.deadline, rerun), predicted, forecast
 
     def _advice(self, fitted: Fit, notes: list[str]) -> RequestsAdvice:
-        (bounds, choice, before, after, forecast), per_node = self._quick_search, self._roster.per_node
+        (bounds, choice, before, after, forecast), per_node = self._quick_search, self._naming.per_node
         notes += self._open_questions(fitted, verdict.doubts_that_matter(forecast))
         today, predicted = before.requests, after.requests
         assert today is not None
@@ -343,7 +343,7 @@ class Answers(ABC, Generic[Fit, Named]):
     def _attempts(self, settings: Settings) -> tuple[int, ...] | None:
         if not self._fitted:
             return None
-        return counts(self._roster.per_node(np.array(self._fitted.policies.attempts(settings))))
+        return counts(self._naming.per_node(np.array(self._fitted.policies.attempts(settings))))
 
     def _sweep(self, settings: Settings, moved: np.ndarray, share: float) -> tuple[SweepPoint, ...]:
         around = settings._replace(scale=self._today.scale, least_timeout=0.0)
@@ -373,7 +373,7 @@ class Answers(ABC, Generic[Fit, Named]):
         more: Sequence[Finding] = (),
     ) -> dict[str, Any]:
         """The fields that `WhatIf` and `Tuning` share."""
-        observed, per_node = self._observed(deadline, rerun), self._roster.per_node
+        observed, per_node = self._observed(deadline, rerun), self._naming.per_node
         predicted = forecast and self._outcomes.predicted(self._ranges, forecast, deadline is not None)
         more = [*more, *(verdict.of_forecast(self._replayer, forecast, settings) if forecast else ())]
         return self._about() | {

@@ -14,11 +14,11 @@ from analyzer.requests.estimator.chance import Doubt, Stance
 from analyzer.requests.estimator.fitted import Fitted
 from analyzer.requests.estimator.policies import Policies
 from analyzer.requests.ipa.results import derivatives
+from analyzer.requests.naming import HopNaming
 from analyzer.requests.predict.advice import by_name
 from analyzer.requests.predict.drills import MOST_STORM
 from analyzer.requests.predict.replay import Forecast, Replayer
 from analyzer.requests.predict.tuning import Bounds
-from analyzer.requests.roster import Roster
 from analyzer.requests.system.parts import Cancels
 from analyzer.requests.system.settings import Settings
 from analyzer.results.advice import Setting
@@ -63,12 +63,12 @@ def slows_after_timeouts(log: Log, clients: int) -> bool:
 
 
 def with_fit(
-    requests: Requests, fitted: Fitted, roster: Roster, replayer: Replayer | None, trace: Trace
+    requests: Requests, fitted: Fitted, naming: HopNaming, replayer: Replayer | None, trace: Trace
 ) -> Requests:
     policies, loops, nodes = fitted.policies, fitted.demand.loops, range(len(trace.nodes))
     # A client is described by the busiest of its edges that make the most attempts.
-    order = np.lexsort((policies.rate, policies.edges["attempts"] * ~roster.aside, roster.edges.client))
-    own = order[roster.edges.client[order].searchsorted(nodes, "right") - 1]
+    order = np.lexsort((policies.rate, policies.edges["attempts"] * ~naming.aside, naming.edges.client))
+    own = order[naming.edges.client[order].searchsorted(nodes, "right") - 1]
     edges = policies.edges[own]
     retries = np.where(edges["attempts"] > 1, 1.0, np.nan)
     clients = Clients(
@@ -80,12 +80,12 @@ def with_fit(
         users=tuple(loops[one].users if one in loops else None for one in nodes),
         think=tuple(float(loops[one].think) if one in loops else None for one in nodes),
     )
-    busy = np.where(policies.rate > 0, roster.name, -1)
+    busy = np.where(policies.rate > 0, naming.name, -1)
     return replace(
         requests,
         server=fitted.ensemble.summary(_standing(fitted, replayer)),
         clients=clients,
-        settings=by_name(policies, Settings.today(len(busy)), roster.names, busy),
+        settings=by_name(policies, Settings.today(len(busy)), naming.names, busy),
         ipa=derivatives(fitted, len(nodes), trace.endpoints),
     )
 

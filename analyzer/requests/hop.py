@@ -14,10 +14,10 @@ from analyzer.requests.calls.reading import Reading
 from analyzer.requests.estimator.chance import Doubt
 from analyzer.requests.estimator.fitted import Fitted, fit_log
 from analyzer.requests.estimator.traffic import join
+from analyzer.requests.naming import HopNaming
 from analyzer.requests.predict import tuning, verdict
 from analyzer.requests.predict.outcomes import Outcomes
 from analyzer.requests.predict.replay import Replayer
-from analyzer.requests.roster import Roster
 from analyzer.results.requests import Requests
 from analyzer.support.errors import InputError
 from analyzer.trace.stretch import Stretch
@@ -27,20 +27,20 @@ _RARELY = 0.01
 """An endpoint whose client errors are under this share of its attempts is tuned as if it had none."""
 
 
-class RequestsModel(Answers[Fitted, Roster]):
+class RequestsModel(Answers[Fitted, HopNaming]):
     def __init__(self, trace: Trace, setup: Setup) -> None:
         if trace.fluid:
             raise InputError(trace.name, "it has no tx rows, so it holds no requests", "--model")
         self._server = asked.of_server(trace, setup.parameters)
         reading = Reading(Stretch(trace, setup.since, setup.until), setup.parameters)
-        roster = Roster(reading)
-        self._traffic = join(reading.parts, roster.aside)
+        naming = HopNaming(reading)
+        self._traffic = join(reading.parts, naming.aside)
         log = self._traffic.log
         findings = [
-            *verdict.too_short(log.take(~roster.aside[log.edge])),
-            *verdict.of_source(trace, roster.per_node(reading.stated)),
+            *verdict.too_short(log.take(~naming.aside[log.edge])),
+            *verdict.of_source(trace, naming.per_node(reading.stated)),
         ]
-        super().__init__(reading, roster, findings)
+        super().__init__(reading, naming, findings)
         self.requests = describing.measured(trace, reading)
         self._outcomes = Outcomes(
             self.requests, reading.edges, trace.endpoints, self._audit.size, self._audit.duration
@@ -51,12 +51,12 @@ class RequestsModel(Answers[Fitted, Roster]):
         log = self._traffic.log
         if self._trace.endpoints or log.number.any():
             return False
-        by_client = log._replace(edge=self._roster.edges.client[log.edge])
+        by_client = log._replace(edge=self._naming.edges.client[log.edge])
         return describing.slows_after_timeouts(by_client, len(self._trace.nodes))
 
     def _fit(self) -> Fitted:
-        fitted = fit_log(self._traffic, self._roster.known(self._server, self.requests.linked_by != "none"))
-        self._findings += verdict.of_fit(fitted, [self._roster.names[one] for one in self._roster.name])
+        fitted = fit_log(self._traffic, self._naming.known(self._server, self.requests.linked_by != "none"))
+        self._findings += verdict.of_fit(fitted, [self._naming.names[one] for one in self._naming.name])
         return fitted
 
     def _tested(self, fitted: Fitted) -> Replayer:
@@ -65,7 +65,7 @@ class RequestsModel(Answers[Fitted, Roster]):
         return replayer
 
     def _with_fit(self, fitted: Fitted, replayer: Replayer | None) -> Requests:
-        return describing.with_fit(self.requests, fitted, self._roster, replayer, self._trace)
+        return describing.with_fit(self.requests, fitted, self._naming, replayer, self._trace)
 
     @cached_property
     def _timeouts(self) -> np.ndarray:
@@ -73,14 +73,14 @@ class RequestsModel(Answers[Fitted, Roster]):
             return np.asarray(self._fitted.policies.edges["timeout"])
         measured = np.where(verdict.guessed_timers(self._trace), np.nan, np.array(self._audit.timer, float))
         return np.where(
-            np.isnan(self._reading.stated), measured[self._roster.edges.client], self._reading.stated
+            np.isnan(self._reading.stated), measured[self._naming.edges.client], self._reading.stated
         )
 
     @cached_property
     def _reference(self) -> np.ndarray:
         assert self._fitted is not None
         unknown, longest = np.isnan(self._timeouts), self._fitted.policies.longest
-        shared = longest[unknown & ~self._roster.aside].max(initial=1e-6)
+        shared = longest[unknown & ~self._naming.aside].max(initial=1e-6)
         return np.where(
             unknown, longest if self._trace.endpoints else shared, np.maximum(self._timeouts, 1e-6)
         )
@@ -90,23 +90,23 @@ class RequestsModel(Answers[Fitted, Roster]):
         """The names that advice is for, and each edge's place among them. Idle ones and those aside have
         none."""
         assert self._fitted is not None
-        roster = self._roster
-        kept = np.unique(roster.name[~roster.aside & (self._fitted.policies.rate > 0)])
-        place = np.where(np.isin(roster.name, kept) & ~roster.aside, kept.searchsorted(roster.name), -1)
-        return [roster.names[one] for one in kept], place
+        naming = self._naming
+        kept = np.unique(naming.name[~naming.aside & (self._fitted.policies.rate > 0)])
+        place = np.where(np.isin(naming.name, kept) & ~naming.aside, kept.searchsorted(naming.name), -1)
+        return [naming.names[one] for one in kept], place
 
     @property
     def _names(self) -> list[str]:
         return self._tuned[0]
 
     def _bounds(self, fitted: Fitted, goal: Goal) -> tuning.Bounds:
-        log, aside = fitted.seen.log, self._roster.aside
+        log, aside = fitted.seen.log, self._naming.aside
         calm = log.answered & (log.number == 0)
         usual, middle = quantiles(log.edge[calm], log.latency[calm], len(aside), 0.99, 0.5)
         usual = np.fmin(np.fmin(usual, 8 * middle), self._reference)
         otherwise = max(1.5 * float((log.end - log.opened).max()), asked.PATIENCE)
         longest = tuning.longest_request(fitted.policies, otherwise, aside)
-        low, high, deadline = asked.of_goal(self._roster.flags, goal, self._timeouts, usual, longest)
+        low, high, deadline = asked.of_goal(self._naming.flags, goal, self._timeouts, usual, longest)
         deadline = np.where(aside, np.inf, deadline)
         # A dead endpoint gains from no setting, and one whose failures are client errors from no retry.
         low, high = (np.where(fitted.dead, self._reference, bound) for bound in (low, high))
@@ -130,7 +130,7 @@ class RequestsModel(Answers[Fitted, Roster]):
     def _servers(self, fitted: Fitted) -> np.ndarray:
         log = fitted.log
         pairs = np.unique(np.c_[log.edge, log.server][log.answered & (log.server >= 0)], axis=0)
-        return np.maximum(np.bincount(pairs[:, 0], minlength=len(self._roster.aside)), 1)
+        return np.maximum(np.bincount(pairs[:, 0], minlength=len(self._naming.aside)), 1)
 
     def _operations(self, name: str) -> tuple[str, ...]:
         return (name,) if name in self._trace.endpoints else self._trace.endpoints

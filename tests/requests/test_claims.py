@@ -6,7 +6,7 @@ import pytest
 from pytest import approx  # noqa: PT013
 
 import analyzer
-from analyzer.requests.roster import is_repeatable
+from analyzer.requests.naming import is_repeatable
 from tests.requests.logs import rows_of, service_log
 
 pytestmark = pytest.mark.usefixtures("few_replays")

@@ -10,7 +10,7 @@ import numpy as np
 from analyzer.common.given import per_name, stated
 from analyzer.common.messages import MessageTally
 from analyzer.common.tally import Tally
-from analyzer.requests.calls.chains import Chains, Ended
+from analyzer.requests.calls.chains import Chains, EndedRequests
 from analyzer.requests.calls.edges import EdgeNumbers
 from analyzer.requests.calls.log import Edges, Log
 from analyzer.support.jit import frozen
@@ -82,7 +82,7 @@ class Batches:
         self._tally: Tally | None = None
         self.overdue = self._endless = 0
 
-    def __iter__(self) -> Iterator[tuple[Log, Ended]]:
+    def __iter__(self) -> Iterator[tuple[Log, EndedRequests]]:
         """Each batch, and the requests that are known to have ended with it."""
         for attempts in prefetch(iter(self._reader)):
             attempts = self._with_stated_timeouts(attempts)

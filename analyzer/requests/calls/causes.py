@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from analyzer.requests.calls.incidents import FEWEST_LOST, Span, reaches_end
+from analyzer.requests.calls.incidents import FEWEST_LOST, IncidentBins, reaches_end
 from analyzer.requests.calls.log import Log
 from analyzer.requests.calls.timeline import Timeline
 from analyzer.results.requests import Cause, Incident
@@ -32,7 +32,7 @@ Between = Callable[[float, float], Log]
 
 def explain(
     timeline: Timeline,
-    spans: Sequence[Span],
+    spans: Sequence[IncidentBins],
     between: Between,
     *,
     origin: float,
@@ -76,7 +76,7 @@ def explain(
 class _Onset:
     """An incident beside the calm before it, which lasted from the bin `calm_since`."""
 
-    def __init__(self, timeline: Timeline, span: Span, calm_since: int, between: Between) -> None:
+    def __init__(self, timeline: Timeline, span: IncidentBins, calm_since: int, between: Between) -> None:
         self._timeline, self._span = timeline, span
         self._start, self._end = start, end = timeline.time(span.low), timeline.time(span.high)
         gap = (timeline.end - timeline.start) / timeline.requests.sum()

@@ -19,7 +19,7 @@ _WAITING = np.dtype(
 """`end` is the latest of the request's attempts so far, and `answer` the earliest, or infinite."""
 
 
-class Ended(NamedTuple):
+class EndedRequests(NamedTuple):
     """Requests that have had all their attempts, in no order."""
 
     opened: np.ndarray
@@ -38,7 +38,7 @@ class Chains:
         """Attempts that another may yet follow."""
         self._seen = self.orphans = 0
 
-    def link(self, attempts: Attempts, log: Log) -> tuple[Log, Ended]:
+    def link(self, attempts: Attempts, log: Log) -> tuple[Log, EndedRequests]:
         """Fills in `number`, `opened` and `previous`, which counts from the whole log's start."""
         retries = np.flatnonzero(attempts.retry_of != NO_SEQ)
         wanted = _keys(attempts.node[retries], attempts.retry_of[retries])
@@ -64,7 +64,7 @@ class Chains:
         previous[retries] = waiting["index"][found]
         self._waiting, self._seen = np.delete(waiting, found), self._seen + log.count
         rest = ~waits
-        alone = Ended(
+        alone = EndedRequests(
             *(
                 one[rest]
                 for one in (log.start, log.latency, rest, log.edge, log.weight, number + 1, log.denied)
@@ -72,7 +72,7 @@ class Chains:
         )
         return log._replace(number=number, opened=opened, previous=previous), alone
 
-    def settle(self, now: float = np.inf) -> Ended:
+    def settle(self, now: float = np.inf) -> EndedRequests:
         """The waiting requests that are taken to have ended by `now`."""
         over = self._waiting["end"] < now - _PATIENCE
         over &= len(over) > _FEW or now == np.inf
@@ -81,7 +81,7 @@ class Chains:
         ended, self._waiting = self._waiting[over], self._waiting[~over]
         latency = np.minimum(ended["answer"], ended["end"]) - ended["opened"]
         answered, attempts = ended["answer"] < np.inf, ended["number"] + 1
-        return Ended(
+        return EndedRequests(
             ended["opened"], latency, answered, ended["edge"], ended["weight"], attempts, ended["denied"]
         )
 

@@ -24,7 +24,7 @@ _MOST_USUAL = 0.45
 _LEVELS, _ROUNDS = 6, 3
 
 
-class Span(NamedTuple):
+class IncidentBins(NamedTuple):
     """An incident, as bins of the timeline from `low` to before `high`."""
 
     low: int
@@ -36,7 +36,7 @@ class Span(NamedTuple):
         return slice(self.low, self.high)
 
 
-def find_spans(timeline: Timeline) -> list[Span]:
+def find_incident_bins(timeline: Timeline) -> list[IncidentBins]:
     """The incidents, in order. Client errors make one only if they come in a burst, and never an outage."""
     denied = timeline.denied
     spans = _troubled(timeline, timeline.requests - denied, timeline.unanswered - denied, _MOST_USUAL)
@@ -44,14 +44,16 @@ def find_spans(timeline: Timeline) -> list[Span]:
     return _merged(spans, np.r_[0, timeline.requests.cumsum()])
 
 
-def reaches_end(timeline: Timeline, span: Span) -> bool:
+def reaches_end(timeline: Timeline, span: IncidentBins) -> bool:
     """Whether the log shows no recovery after it. One that is cut off ends in a few quick answers."""
     after = timeline.requests[span.high :].sum()
     few = min(0.1 * timeline.requests[span.bins].sum(), 0.03 * timeline.requests.sum())
     return bool(after < max(FEWEST_LOST, few))
 
 
-def _troubled(timeline: Timeline, requests: np.ndarray, lost: np.ndarray, most_usual: float) -> list[Span]:
+def _troubled(
+    timeline: Timeline, requests: np.ndarray, lost: np.ndarray, most_usual: float
+) -> list[IncidentBins]:
     """The likeliest stretches with a raised chance of loss. The usual chance is that outside them."""
     if not lost.any():
         return []
@@ -73,19 +75,21 @@ def _troubled(timeline: Timeline, requests: np.ndarray, lost: np.ndarray, most_u
     spans = []
     for regime in np.flatnonzero(~regimes.usual & (losses >= FEWEST_LOST)):
         lossy = bounds[regime] + np.flatnonzero(lost[bounds[regime] : bounds[regime + 1]] > 0)
-        spans.append(Span(int(lossy[0]), int(lossy[-1]) + 1, bool(losses[regime] >= MOST * totals[regime])))
+        spans.append(
+            IncidentBins(int(lossy[0]), int(lossy[-1]) + 1, bool(losses[regime] >= MOST * totals[regime]))
+        )
     return spans
 
 
-def _merged(spans: list[Span], requests_before: np.ndarray) -> list[Span]:
+def _merged(spans: list[IncidentBins], requests_before: np.ndarray) -> list[IncidentBins]:
     """Two are one incident if the calm between them holds under half as many requests as the larger."""
-    merged: list[Span] = []
+    merged: list[IncidentBins] = []
     for span in sorted(spans):
         if merged:
             last = merged[-1]
             first, calm, second = np.diff(requests_before[[last.low, last.high, span.low, span.high]])
             if calm < max(first, second) / 2:
-                merged[-1] = Span(last.low, max(last.high, span.high), last.outage or span.outage)
+                merged[-1] = IncidentBins(last.low, max(last.high, span.high), last.outage or span.outage)
                 continue
         merged.append(span)
     return merged

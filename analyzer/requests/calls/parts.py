@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.requests.calls.incidents import Span
+from analyzer.requests.calls.incidents import IncidentBins
 from analyzer.requests.calls.log import Log
 from analyzer.requests.calls.timeline import Timeline
 
@@ -75,7 +75,7 @@ def _within(sums: np.ndarray, windows: Sequence[Window]) -> np.ndarray:
     return np.array([sums[window.high] - sums[window.low] for window in windows])
 
 
-def choose_windows(timeline: Timeline, spans: Sequence[Span]) -> list[Window]:
+def choose_windows(timeline: Timeline, spans: Sequence[IncidentBins]) -> list[Window]:
     """In the order of time, and none overlaps another. Their weighted requests equal the timeline's."""
     sums = _Sums(timeline)
     if sums.attempts[-1] <= WHOLE_ATTEMPTS:
@@ -96,14 +96,14 @@ def choose_windows(timeline: Timeline, spans: Sequence[Span]) -> list[Window]:
     return [window._replace(first=max(window.first, end)) for window, end in zip(chosen, ends, strict=False)]
 
 
-def _major(timeline: Timeline, spans: Sequence[Span]) -> list[Span]:
+def _major(timeline: Timeline, spans: Sequence[IncidentBins]) -> list[IncidentBins]:
     """The incidents that get a window of their own. The others are part of the calm stretches."""
     costs = np.array([timeline.unanswered[span.bins].sum() for span in spans])
     least = max(_MINOR * costs.max(initial=0), np.sort(costs)[-_MOST_MAJOR:].min(initial=np.inf))
     return [span for span, cost in zip(spans, costs, strict=True) if cost >= least]
 
 
-def _around(sums: _Sums, spans: Sequence[Span]) -> list[Window]:
+def _around(sums: _Sums, spans: Sequence[IncidentBins]) -> list[Window]:
     """Each incident with its lead-in and tail. Neighbours share a window while it stays small enough."""
     room = max(min(_ONE_INCIDENT, _INCIDENT_ATTEMPTS / max(len(spans), 1)), _ONE_INCIDENT / 4)
     windows: list[Window] = []
@@ -123,7 +123,7 @@ def _around(sums: _Sums, spans: Sequence[Span]) -> list[Window]:
     return windows
 
 
-def _fitting(sums: _Sums, window: Window, spans: Sequence[Span]) -> Window:
+def _fitting(sums: _Sums, window: Window, spans: Sequence[IncidentBins]) -> Window:
     """Of an incident that is too large, the beginning stands for the whole."""
     if sums.size(window) <= 1.01 * _ONE_INCIDENT:
         return window

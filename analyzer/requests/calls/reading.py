@@ -8,13 +8,13 @@ import numpy as np
 from analyzer.requests.calls import causes
 from analyzer.requests.calls.aside import find_aside
 from analyzer.requests.calls.batches import Batches, stated_timeouts
-from analyzer.requests.calls.chains import Ended
-from analyzer.requests.calls.incidents import find_spans
+from analyzer.requests.calls.chains import EndedRequests
+from analyzer.requests.calls.incidents import find_incident_bins
 from analyzer.requests.calls.log import Log
 from analyzer.requests.calls.parts import Part, Window, choose_windows
-from analyzer.requests.calls.shelf import Shelf
+from analyzer.requests.calls.spooled import SpooledLog
 from analyzer.requests.calls.timeline import active_span, build_timeline
-from analyzer.requests.calls.totals import Sample, Table, Totals
+from analyzer.requests.calls.totals import GrowingSums, ThinnedRows, Totals
 from analyzer.results.requests import Aside, Endpoint
 from analyzer.support.errors import InputError
 from analyzer.support.parameters import Parameters
@@ -27,13 +27,17 @@ class Reading:
     def __init__(self, stretch: Stretch, parameters: Parameters) -> None:
         trace = stretch.trace
         self.stretch, self.timeouts = stretch, stated_timeouts(trace, parameters)
-        self._totals, self._servers = Totals(trace.sample_rate is not None), Table(len(Ending))
-        self._shelf, self._requests, self._openings = Shelf(trace.name), Spool(trace.name), Sample()
+        self._totals, self._servers = Totals(trace.sample_rate is not None), GrowingSums(len(Ending))
+        self._spooled, self._requests, self._openings = (
+            SpooledLog(trace.name),
+            Spool(trace.name),
+            ThinnedRows(),
+        )
         self._first, self._last = np.inf, -np.inf
         self._count = 0
         batches = Batches(stretch, self.timeouts)
         for batch, ended in batches:
-            self._shelf.add(batch)
+            self._spooled.add(batch)
             self._totals.add_attempts(batch)
             if trace.servers:
                 ending = np.where(batch.denied, Ending.ANSWERED, batch.ending)
@@ -51,17 +55,17 @@ class Reading:
         """Each edge's timeout, or NaN."""
         self._aside: list[Aside | None] = []
         if trace.endpoints:
-            self._aside = find_aside(self._shelf.glimpse(), self.edges.endpoint, trace.endpoints)
+            self._aside = find_aside(self._spooled.preview(), self.edges.endpoint, trace.endpoints)
         self.aside = [self._aside[one] if one >= 0 else None for one in self.edges.endpoint.tolist()]
         """For each edge, what it is if it takes no worker."""
         self.timeline = build_timeline(
-            (Ended(**self._requests[number]) for number in range(len(self._requests))),
+            (EndedRequests(**self._requests[number]) for number in range(len(self._requests))),
             *active_span(*self._openings.columns(), first=self._first, last=self._last),
             count=self._count,
             aside=np.array(self.aside, bool),
         )
         """It leaves out strays at the start and a quiet end, as the parts do."""
-        spans = find_spans(self.timeline)
+        spans = find_incident_bins(self.timeline)
         self.incidents = causes.explain(
             self.timeline,
             spans,
@@ -71,7 +75,7 @@ class Reading:
             servers=trace.servers,
         )
         self.parts = [self._part(window) for window in choose_windows(self.timeline, spans)]
-        del self._shelf, self._requests, self._openings
+        del self._spooled, self._requests, self._openings
 
     @property
     def whole(self) -> bool:
@@ -103,7 +107,7 @@ class Reading:
             "rate": float(self.timeline.everything.sum() / seconds) if seconds > 1e-6 else None,
         }
 
-    def _add(self, ended: Ended) -> None:
+    def _add(self, ended: EndedRequests) -> None:
         if len(ended.opened):
             self._totals.add_requests(ended)
             self._count += len(ended.opened)
@@ -113,12 +117,12 @@ class Reading:
             self._last = max(self._last, float(ended.opened.max()))
 
     def _between(self, since: float, until: float) -> Log:
-        log = self._shelf.between(since, until)
+        log = self._spooled.between(since, until)
         return log.take(~np.array(self.aside, bool)[log.edge])
 
     def _part(self, window: Window) -> Part:
         first, low, high = map(self.timeline.time, window[:3])
         high = self.timeline.end if window.high == len(self.timeline.requests) else high
-        log = self._shelf.between(first, high)
+        log = self._spooled.between(first, high)
         start = float(log.start[0])
         return Part(log.since(start), start, max(low - start, 0.0), high - start, window.weight)

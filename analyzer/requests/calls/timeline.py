@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.requests.calls.chains import Ended
+from analyzer.requests.calls.chains import EndedRequests
 from analyzer.results.pictures import Course
 from analyzer.trace.clocks import Clock
 
@@ -59,7 +59,7 @@ class Timeline(NamedTuple):
 
 
 def build_timeline(
-    batches: Iterable[Ended], since: float, until: float, *, count: int, aside: np.ndarray
+    batches: Iterable[EndedRequests], since: float, until: float, *, count: int, aside: np.ndarray
 ) -> Timeline:
     """Of the requests opened from `since`, and before `until`, which are about `count` rows. `aside` is a
     flag for each edge."""
@@ -67,7 +67,9 @@ def build_timeline(
     timeline = Timeline(since, until, max(until - since, 1e-9) / bins, *np.zeros((6, bins)))
     for ended in batches:
         inside = (ended.opened >= since) & (ended.opened < until)
-        if not len((ended := ended if inside.all() else Ended(*(one[inside] for one in ended))).opened):
+        if not len(
+            (ended := ended if inside.all() else EndedRequests(*(one[inside] for one in ended))).opened
+        ):
             continue
         place = np.minimum(((ended.opened - since) / timeline.width).astype(np.int64), bins - 1)
         first = int(place.min())

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from analyzer.requests.calls.chains import Ended
+from analyzer.requests.calls.chains import EndedRequests
 from analyzer.requests.calls.log import Log, groups
 from analyzer.results.requests import NodeRequests
 from analyzer.trace.spans import Ending
@@ -12,7 +12,7 @@ from analyzer.trace.spans import Ending
 _MOST_SAMPLES = 2**21
 
 
-class Sample:
+class ThinnedRows:
     """All rows of some columns, or in a longer log every second, fourth or eighth."""
 
     def __init__(self) -> None:
@@ -32,7 +32,7 @@ class Sample:
         return self._parts[0]
 
 
-class Table:
+class GrowingSums:
     """Sums in a few columns, with as many rows as have been named."""
 
     def __init__(self, columns: int) -> None:
@@ -54,9 +54,9 @@ class Totals:
 
     def __init__(self, sampled: bool) -> None:
         self._sampled = sampled
-        self._endings, self._rows, self._whole = Table(len(Ending)), Table(2), Table(3)
-        self._denied = Table(2)
-        self._requests, self._answers = Sample(), Sample()
+        self._endings, self._rows, self._whole = GrowingSums(len(Ending)), GrowingSums(2), GrowingSums(3)
+        self._denied = GrowingSums(2)
+        self._requests, self._answers = ThinnedRows(), ThinnedRows()
 
     def add_attempts(self, batch: Log) -> None:
         self._endings.add(batch.edge, batch.ending)
@@ -64,7 +64,7 @@ class Totals:
         answered = batch.answered
         self._answers.add(*(one[answered] for one in (batch.edge, batch.latency, *self._weights(batch))))
 
-    def add_requests(self, ended: Ended) -> None:
+    def add_requests(self, ended: EndedRequests) -> None:
         self._rows.add(ended.edge, ended.answered)
         self._requests.add(ended.edge, ended.latency, *self._weights(ended))
         if self._sampled:
@@ -89,12 +89,12 @@ class Totals:
             for one in range(count)
         ]
 
-    def _weights(self, rows: Log | Ended) -> list[np.ndarray]:
+    def _weights(self, rows: Log | EndedRequests) -> list[np.ndarray]:
         return [rows.weight] if self._sampled else []
 
 
 def _quantiles(
-    sample: Sample, group_of: np.ndarray, count: int, levels: Sequence[float]
+    sample: ThinnedRows, group_of: np.ndarray, count: int, levels: Sequence[float]
 ) -> list[list[float | None]]:
     edge, latency, *weight = sample.columns()
 

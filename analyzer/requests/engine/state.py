@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from analyzer.requests.engine.heap import push
-from analyzer.requests.system.parts import Part
+from analyzer.requests.system.parts import RecordType
 from analyzer.support.jit import borrowing_kernel, inline, record_type
 
 # The steps. OPEN is of a request, the next four of a call, DUE of a replica, and the rest of an attempt.
@@ -91,7 +91,7 @@ ROW = record_type(
     ending="i1",
     outcome="i1",  # The `Ending` on the replica's side.
 )
-CALLER = Part(
+CALLER = RecordType(
     tokens=("f8", 0.0),
     closed_until=("f8", 0.0),
     streak=("i8", 0),
@@ -104,7 +104,7 @@ CALLER = Part(
     answered_calls=("i8", 0),
     endings=("(4,)i8", 0),  # Of its attempts.
 )
-HOST = Part(
+HOST = RecordType(
     period=("i8", 0),
     in_flight=("i8", 0),
     busy=("i8", 0),
@@ -124,7 +124,7 @@ PERIOD = record_type(
     time="f8", work="f8", speed="f8", fails="f8", loses="f8", locks="f8", absent="f8", unlocked="f8"
 )
 """Of a replica's conditions. `work` is what one worker could have done by `time`."""
-COUNTS = Part(
+COUNTS = RecordType(
     **dict.fromkeys(
         ("seed", "begun", "requests", "closed", "agenda", "calls", "attempts", "sent", "fullest"), ("i8", 0)
     ),

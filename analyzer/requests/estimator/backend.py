@@ -49,7 +49,7 @@ class Backend:
     dispersion: float
 
 
-class Guess(NamedTuple):
+class FirstGuess(NamedTuple):
     """From a first look, which knows of no slow spell."""
 
     workers: int
@@ -105,14 +105,19 @@ def fewest_workers(visits: Visits, tick: float, least: int) -> int:
     return most
 
 
-def _first_guess(discipline: Discipline, visits: Visits, workers: int | None, tick: float) -> Guess:
+def _first_guess(discipline: Discipline, visits: Visits, workers: int | None, tick: float) -> FirstGuess:
     """`tick` is the step of the log's clock."""
     size, delay, _ = _best_size(discipline, visits, _judged(visits), workers, _shortest(visits), tick)
-    return Guess(size, delay, _speed(discipline, visits, size, delay)[0])
+    return FirstGuess(size, delay, _speed(discipline, visits, size, delay)[0])
 
 
 def _rank(
-    discipline: Discipline, visits: Visits, workers: int | None, tick: float, own: Guess, speeds: list[Speed]
+    discipline: Discipline,
+    visits: Visits,
+    workers: int | None,
+    tick: float,
+    own: FirstGuess,
+    speeds: list[Speed],
 ) -> Candidate:
     """Each discipline may use the `speeds` that all have guessed, so that it is not judged by how well it
     finds spells."""

@@ -21,7 +21,7 @@ _MIX = 256
 _LEVELS = 2 ** np.r_[0, -12, -4:0:0.5, 0.5:5:0.5]
 
 
-class Loop(NamedTuple):
+class ClosedLoop(NamedTuple):
     users: int
     think: float
     steady: bool
@@ -38,7 +38,7 @@ class Demand:
     edge: np.ndarray
     rate: Steps | None
     """Theirs, with its bursts and without chance. None if they are evenly paced."""
-    loops: dict[int, Loop]
+    loops: dict[int, ClosedLoop]
     """By client, as are the edges that its users ask over."""
     mixes: dict[int, np.ndarray]
     duration: float
@@ -129,7 +129,7 @@ def _is_paced(start: np.ndarray) -> bool:
     return len(gaps) >= _FEW and bool(gaps.std() < _REGULAR * gaps.mean())
 
 
-def _loop(start: np.ndarray, end: np.ndarray) -> Loop | None:
+def _loop(start: np.ndarray, end: np.ndarray) -> ClosedLoop | None:
     """With U users of whom n await an answer, requests start at a rate in proportion to U - n."""
     span, ends = start[-1] - start[0], np.sort(end)
     waiting = np.maximum(np.arange(len(start)) - ends.searchsorted(start, "right"), 0)
@@ -150,7 +150,7 @@ def _loop(start: np.ndarray, end: np.ndarray) -> Loop | None:
         return None
     think = max((users - mean) * span / len(start), 1e-6)
     steady = bool(pauses.std() < 0.3 * think / np.sqrt(users))
-    return Loop(users, think, steady, float(start[0]), float(start[-1]), float(leads.max()))
+    return ClosedLoop(users, think, steady, float(start[0]), float(start[-1]), float(leads.max()))
 
 
 def _rate(start: np.ndarray, duration: float) -> Steps:

@@ -18,8 +18,8 @@ from analyzer.requests.estimator.disciplines import DISCIPLINES
 from analyzer.requests.estimator.disciplines.cache import Cache, find_cache
 from analyzer.requests.estimator.disciplines.discipline import Discipline
 from analyzer.requests.estimator.disciplines.single_thread import find_single_thread
-from analyzer.requests.estimator.hypothesis import Drawn, Hypothesis
-from analyzer.requests.estimator.routes import Dead, Routes, find_backends, fit_dead, fit_routes
+from analyzer.requests.estimator.hypothesis import DrawnService, Hypothesis
+from analyzer.requests.estimator.routes import DeadBackends, Routes, find_backends, fit_dead, fit_routes
 from analyzer.requests.estimator.sampled import pool_sizes
 from analyzer.requests.estimator.server import ServerLog, Stated, fit_hypothesis
 from analyzer.requests.regimes import chance_over_time
@@ -53,7 +53,7 @@ class Ensemble:
     hypotheses: Weighted
     """The likeliest comes first."""
     routes: Routes
-    dead: Dead
+    dead: DeadBackends
     dead_classes: dict[int, float]
     """Those that never answer, whatever the timeout. Each has the share of its attempts that fail."""
 
@@ -80,7 +80,7 @@ class Ensemble:
             self.likeliest.summary(standing), cache_hits=hits, replicas_change=bool(self.routes.absent)
         )
 
-    def draw(self, chance: Chance) -> Drawn:
+    def draw(self, chance: Chance) -> DrawnService:
         hypothesis = self._pick(chance)
         drawn = hypothesis.draw(chance)
         for number, fails in self.dead_classes.items():

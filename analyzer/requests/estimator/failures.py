@@ -10,7 +10,7 @@ from analyzer.requests.estimator.chance import Chance, Doubt
 from analyzer.requests.estimator.disciplines import ADMISSIONS
 from analyzer.requests.estimator.disciplines.admission import FEWEST_REFUSED, Admission, Arrivals
 from analyzer.requests.estimator.disciplines.queue_timeout import QueueTimeout
-from analyzer.requests.estimator.service import Again, met_again
+from analyzer.requests.estimator.service import Recurrence, find_recurrence
 from analyzer.requests.regimes import chance_over_time
 from analyzer.requests.system.steps import Steps
 
@@ -32,7 +32,7 @@ class Errors(NamedTuple):
     """For each back end."""
     frailty: np.ndarray
     """A factor on them for each class of request."""
-    again: Again | None
+    again: Recurrence | None
     latency: float
 
     def draw_again(self, chance: Chance) -> float:
@@ -52,5 +52,5 @@ def fit_errors(
     frailty = np.where(abs(seen - expected) > 3 * np.sqrt(expected), seen / np.maximum(expected, 1e-9), 1.0)
     at_once = errors if isinstance(admission, QueueTimeout) else log.failed
     latency = float(np.median(log.latency[at_once])) if at_once.any() else 0.0
-    again = met_again(log, errors, errors) if errors.sum() > 0.25 * refused.sum() else None
+    again = find_recurrence(log, errors, errors) if errors.sum() > 0.25 * refused.sum() else None
     return Errors(errors, chances, frailty, again, latency)

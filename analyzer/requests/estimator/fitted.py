@@ -13,7 +13,7 @@ from analyzer.requests.calls.log import Edges, Log
 from analyzer.requests.estimator.chance import Chance
 from analyzer.requests.estimator.demand import Demand, fit_demand
 from analyzer.requests.estimator.ensemble import Ensemble, fit_ensemble
-from analyzer.requests.estimator.hypothesis import Drawn, Hypothesis
+from analyzer.requests.estimator.hypothesis import DrawnService, Hypothesis
 from analyzer.requests.estimator.policies import EdgeTraits, Policies, fit_policies
 from analyzer.requests.estimator.server import ServerLog, Stated
 from analyzer.requests.estimator.service import ServiceTimes, table
@@ -23,7 +23,7 @@ from analyzer.requests.system.parts import REPLICA, SERVICE, Conditions, System,
 from analyzer.trace.spans import Ending
 
 
-class Known(NamedTuple):
+class LogFacts(NamedTuple):
     """What is known besides the attempts. The first five are of each edge."""
 
     edges: Edges
@@ -42,7 +42,7 @@ class Fitted:
     log: Log
     """To the server and the clients a client error is an answer, and so it is here."""
     traffic: Traffic
-    known: Known
+    known: LogFacts
     demand: Demand
     policies: Policies
     ensemble: Ensemble
@@ -84,11 +84,11 @@ class Fitted:
 
         return system
 
-    def _with_aside(self, server: Drawn, chance: Chance) -> Drawn:
+    def _with_aside(self, server: DrawnService, chance: Chance) -> DrawnService:
         if not self.aside:
             return server
         own = Work.plain([times.draw(chance, may_hang=True) for times in self.aside.values()])
-        return Drawn(
+        return DrawnService(
             joined(server.services, SERVICE(1, first_replica=len(server.replicas), apart=True)),
             joined(server.replicas, REPLICA(1)),
             (*server.conditions, Conditions()),
@@ -101,7 +101,7 @@ def _classes(edges: Edges) -> np.ndarray:
     return edges.endpoint + 1 if (edges.endpoint >= 0).any() else edges.client
 
 
-def fit_log(traffic: Traffic, known: Known) -> Fitted:
+def fit_log(traffic: Traffic, known: LogFacts) -> Fitted:
     log, classes = traffic.log, _classes(known.edges)
     denied = log.denied & log.last & (log.number == 0)
     log = log._replace(

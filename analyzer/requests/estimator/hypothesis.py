@@ -15,7 +15,7 @@ from analyzer.requests.estimator.disciplines.cache import Cache
 from analyzer.requests.estimator.disciplines.discipline import Discipline, Visits
 from analyzer.requests.estimator.disciplines.single_thread import SingleThread
 from analyzer.requests.estimator.failures import Errors
-from analyzer.requests.estimator.service import LONGEST_HELD, Again, Services
+from analyzer.requests.estimator.service import LONGEST_HELD, Recurrence, ServiceTimeTables
 from analyzer.requests.estimator.silences import Silence, with_silences
 from analyzer.requests.estimator.speed import Speed, count_spells
 from analyzer.requests.system.parts import NO_LIMIT, REPLICA, SERVICE, Cancels, Conditions, Work
@@ -63,7 +63,7 @@ class Host(NamedTuple):
         return steps
 
 
-class Drawn(NamedTuple):
+class DrawnService(NamedTuple):
     """One service's parts of a `System`."""
 
     services: np.ndarray
@@ -88,8 +88,8 @@ class Hypothesis:
     scale_error: float
     crowding: float
     """The rank correlation of service times with the attempts in flight, which the model takes to be 0."""
-    services: Services
-    slow_again: Again
+    services: ServiceTimeTables
+    slow_again: Recurrence
     admission: Admission | None
     errors: Errors
     losses: Steps
@@ -151,7 +151,7 @@ class Hypothesis:
             kept_up=sum(host.kept_up.answers for host in self.hosts),
         )
 
-    def draw(self, chance: Chance) -> Drawn:
+    def draw(self, chance: Chance) -> DrawnService:
         factor = 1.0 if self.is_limited else draw_unseen_limit(chance)
         guessed = not self.is_limited and factor < np.inf
         cancels = self._draw_cancels(chance) if factor < np.inf else Cancels.NOTHING
@@ -181,7 +181,7 @@ class Hypothesis:
             for host, fails in zip(self.hosts, self.errors.chances, strict=True)
             for locks, speed in [host.trouble(cancels, locked)]
         )
-        return Drawn(service, replicas, conditions, work)
+        return DrawnService(service, replicas, conditions, work)
 
     def _configured(self, workers: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """The `SERVICE` record and the `REPLICA` records, with so many workers each."""

@@ -33,7 +33,7 @@ class Routes(NamedTuple):
     """For each back end that came or went: 1 while it was sent nothing."""
 
 
-class Dead(NamedTuple):
+class DeadBackends(NamedTuple):
     """The back ends that answered nothing."""
 
     replicas: np.ndarray
@@ -59,13 +59,13 @@ def find_backends(log: Log) -> tuple[np.ndarray, int]:
     return np.where((alive | dead)[place], named, np.arange(log.count) % count), count
 
 
-def fit_dead(log: Log, dead: np.ndarray, edges: np.ndarray | None) -> Dead:
+def fit_dead(log: Log, dead: np.ndarray, edges: np.ndarray | None) -> DeadBackends:
     """`dead` is each attempt's back end among them, or negative. If their timeouts were retried less than the
     others', the `edges` get the others' chance: no timeout may seem to win back what they lose."""
     refuses = [float(log.failed[dead == one].mean()) for one in range(dead.max() + 1)]
     retried = 1.0 if edges is None else _retried_less(log, dead >= 0, edges)
     conditions = (Conditions(fails=Steps.constant(share), loses=Steps.constant(1)) for share in refuses)
-    return Dead(REPLICA(len(refuses), retried=retried), tuple(conditions))
+    return DeadBackends(REPLICA(len(refuses), retried=retried), tuple(conditions))
 
 
 def _retried_less(log: Log, dead: np.ndarray, edges: np.ndarray) -> float:

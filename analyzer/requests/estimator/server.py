@@ -17,7 +17,7 @@ from analyzer.requests.estimator.disciplines.single_thread import SingleThread
 from analyzer.requests.estimator.failures import find_admission, fit_errors
 from analyzer.requests.estimator.hypothesis import Host, Hypothesis
 from analyzer.requests.estimator.locks import find_locks, in_place_of_spells
-from analyzer.requests.estimator.service import fit_services, met_again, relative_sizes
+from analyzer.requests.estimator.service import find_recurrence, fit_service_times, relative_sizes
 from analyzer.requests.estimator.silences import find_silences
 from analyzer.requests.regimes import chance_over_time
 from analyzer.requests.system.parts import Cancels
@@ -148,8 +148,10 @@ def fit_hypothesis(
         scales=scales * factor,
         scale_error=min(error, 0.2) * discipline.limited,
         crowding=rank_correlation(service[shown] / size[shown], concurrency),
-        services=fit_services(service[typical], censored[typical], seen.request_class[typical], seen.classes),
-        slow_again=met_again(log, log.timed_out, straggled),
+        services=fit_service_times(
+            service[typical], censored[typical], seen.request_class[typical], seen.classes
+        ),
+        slow_again=find_recurrence(log, log.timed_out, straggled),
         admission=admission,
         errors=fit_errors(log, admission, seen.backend, seen.request_class, seen.classes),
         losses=losses,

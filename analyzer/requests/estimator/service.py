@@ -40,7 +40,7 @@ class ServiceTimes(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Services:
+class ServiceTimeTables:
     tables: tuple[ServiceTimes, ...]
     """The first is the shape that all share."""
     table_of: np.ndarray
@@ -74,9 +74,9 @@ def relative_sizes(times: np.ndarray, request_class: np.ndarray, classes: int) -
     return np.asarray(sizes / sizes[request_class].mean())
 
 
-def fit_services(
+def fit_service_times(
     service: np.ndarray, cut_short: np.ndarray, request_class: np.ndarray, classes: int
-) -> Services:
+) -> ServiceTimeTables:
     """A service time that a timeout `cut_short` is only a lower bound."""
     service = np.maximum(service, 1e-7)
     scale = relative_sizes(service[~cut_short], request_class[~cut_short], classes)
@@ -89,7 +89,7 @@ def fit_services(
         if _OWN_TABLE <= len(own := owns[one]) < len(service):
             table_of[one], scale[one] = len(tables), 1.0
             tables.append(table(service[own], cut_short[own]))
-    return Services(tuple(tables), table_of, scale)
+    return ServiceTimeTables(tuple(tables), table_of, scale)
 
 
 def table(service: np.ndarray, cut_short: np.ndarray) -> ServiceTimes:
@@ -109,7 +109,7 @@ def table(service: np.ndarray, cut_short: np.ndarray) -> ServiceTimes:
     )
 
 
-class Again(NamedTuple):
+class Recurrence(NamedTuple):
     """How many retries met the fate of the attempt before them, and how many chance alone would have."""
 
     retries: int
@@ -130,14 +130,14 @@ class Again(NamedTuple):
         return min(max(share + error * chance.normal(doubt.name), 0.0), 1.0)
 
 
-def met_again(log: Log, befell: np.ndarray, counted: np.ndarray) -> Again:
+def find_recurrence(log: Log, befell: np.ndarray, counted: np.ndarray) -> Recurrence:
     """Of the retries of the `counted` attempts, against the first attempts around each."""
     retries = np.flatnonzero((log.previous >= 0) & counted[log.previous])
     firsts = np.flatnonzero(log.number == 0)
     if not len(firsts):
-        return Again(0, 0, 0.0)
+        return Recurrence(0, 0, 0.0)
     sums, place = np.r_[0, befell[firsts].cumsum()], firsts.searchsorted(retries)
     low, high = np.maximum(place - 8, 0), np.minimum(place + 8, len(firsts))
-    return Again(
+    return Recurrence(
         len(retries), int(befell[retries].sum()), float(((sums[high] - sums[low]) / (high - low)).sum())
     )

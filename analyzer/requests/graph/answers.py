@@ -17,11 +17,11 @@ from analyzer.requests.calls.reading import Reading
 from analyzer.requests.estimator.chance import Doubt
 from analyzer.requests.graph import describing, verdict
 from analyzer.requests.graph.calls import ANSWERED, Graph
-from analyzer.requests.graph.course import Course
 from analyzer.requests.graph.fitted import Fitted, fit_graph
-from analyzer.requests.graph.habits import find_habits
-from analyzer.requests.graph.outcomes import GraphOutcomes, GraphReplayer, Sorts
-from analyzer.requests.graph.roster import GraphRoster
+from analyzer.requests.graph.handling import find_handling
+from analyzer.requests.graph.history import RequestHistory
+from analyzer.requests.graph.naming import GraphNaming
+from analyzer.requests.graph.outcomes import CallClasses, GraphOutcomes, GraphReplayer
 from analyzer.requests.ipa.graph import Gradient, differentiate
 from analyzer.requests.predict import advice, tuning
 from analyzer.requests.predict.measures import measure
@@ -42,7 +42,7 @@ _MOST_POOLS = 3
 """More workers are tried for so many services, the busiest."""
 
 
-class GraphModel(Answers[Fitted, GraphRoster]):
+class GraphModel(Answers[Fitted, GraphNaming]):
     _found: CallGraph
 
     def __init__(self, trace: Trace, graph: Graph, setup: Setup) -> None:
@@ -50,23 +50,26 @@ class GraphModel(Answers[Fitted, GraphRoster]):
         self._parameters = replace(given, timeout=None)
         reading = Reading(Stretch(trace, setup.since, setup.until), self._parameters)
         self._graph = graph = _between(trace, graph, setup)
-        roster, services = GraphRoster(trace, graph), [(name,) for name in graph.spans.services]
-        self._given = roster.flags.values(given.timeout, "timeout")
+        naming, services = GraphNaming(trace, graph), [(name,) for name in graph.spans.services]
+        self._given = naming.flags.values(given.timeout, "timeout")
         self._workers = per_name(given.workers, "--workers", services, trace.name, "service")
         noted = trace.metadata.get("graph", {})
         self._workers = _or_noted(self._workers, noted.get("workers", {}), graph.spans.services)
         timeouts = _or_noted(self._given, noted.get("timeouts", {}), graph.names)
-        self._habits = find_habits(graph, timeouts, given.drops_expired)
-        self._course, self._sorts = Course(graph, trace.clock), Sorts(trace, graph, roster)
-        super().__init__(reading, roster, list(verdict.too_short(self._course.log)))
-        self._found = describing.measured(graph, self._habits, self._course)
+        self._handling = find_handling(graph, timeouts, given.drops_expired)
+        self._history, self._call_classes = (
+            RequestHistory(graph, trace.clock),
+            CallClasses(trace, graph, naming),
+        )
+        super().__init__(reading, naming, list(verdict.too_short(self._history.log)))
+        self._found = describing.measured(graph, self._handling, self._history)
         self._verdicts: dict[str, Verdict] = {}
-        self.requests = replace(of_calls.measured(trace, reading), incidents=self._course.incidents)
+        self.requests = replace(of_calls.measured(trace, reading), incidents=self._history.incidents)
         self._outcomes = GraphOutcomes(
             self.requests,
             self._found,
             graph,
-            self._sorts,
+            self._call_classes,
             trace.endpoints,
             self._audit.size,
             self._audit.duration,
@@ -86,12 +89,12 @@ class GraphModel(Answers[Fitted, GraphRoster]):
         return replace(analysis, requests=requests, graph=found)
 
     def _fit(self) -> Fitted:
-        fitted = fit_graph(self._graph, self._habits, self._course.stretches(), self._workers)
+        fitted = fit_graph(self._graph, self._handling, self._history.stretches(), self._workers)
         self._findings += verdict.of_fit(fitted)
         return fitted
 
     def _tested(self, fitted: Fitted) -> Replayer:
-        replayer = GraphReplayer(fitted, self._sorts)
+        replayer = GraphReplayer(fitted, self._call_classes)
         self._verdicts = verdict.by_service(fitted, replayer)
         self._findings += verdict.of_replay(fitted, replayer, self._verdicts)
         return replayer
@@ -100,7 +103,7 @@ class GraphModel(Answers[Fitted, GraphRoster]):
     def _gradient(self) -> Gradient:
         fitted = self._fitted
         assert fitted is not None
-        return differentiate(fitted.graph, fitted.habits, fitted.services, fitted.stretches.weight)
+        return differentiate(fitted.graph, fitted.handling, fitted.services, fitted.stretches.weight)
 
     def _with_fit(self, fitted: Fitted, replayer: Replayer | None) -> Requests:
         return replace(
@@ -109,11 +112,11 @@ class GraphModel(Answers[Fitted, GraphRoster]):
 
     @cached_property
     def _timeouts(self) -> np.ndarray:
-        return self._roster.padded(self._habits.policies.edges["timeout"])
+        return self._naming.padded(self._handling.policies.edges["timeout"])
 
     @cached_property
     def _reference(self) -> np.ndarray:
-        longest = self._roster.padded(self._habits.policies.longest, 1.0)
+        longest = self._naming.padded(self._handling.policies.longest, 1.0)
         return np.where(np.isnan(self._timeouts), longest, self._timeouts)
 
     @cached_property
@@ -122,41 +125,41 @@ class GraphModel(Answers[Fitted, GraphRoster]):
         assert self._fitted is not None
         graph = self._fitted.graph
         waited = graph.per_edge(graph.waited_for) > 0
-        return self._roster.padded(np.where(waited, waited.cumsum() - 1, -1), -1).astype(np.int64)
+        return self._naming.padded(np.where(waited, waited.cumsum() - 1, -1), -1).astype(np.int64)
 
     @property
     def _names(self) -> list[str]:
         return [name for name, place in zip(self._graph.names, self._tuned, strict=False) if place >= 0]
 
     def _bounds(self, fitted: Fitted, goal: Goal) -> tuning.Bounds:
-        graph, roster, count = fitted.graph, self._roster, self._roster.count
+        graph, naming, count = fitted.graph, self._naming, self._naming.count
         calm = graph.first & (graph.attempts.ending == ANSWERED)
         usual, middle = quantiles(graph.edge[calm], graph.length[calm], count, 0.99, 0.5)
         usual = np.fmin(np.fmin(usual, 8 * middle), self._reference[:count])
         of_entries = self._deadlines(goal)
         low, high, deadline = asked.of_goal(
-            roster.flags, goal, self._timeouts[:count], usual, roster.reached(of_entries)
+            naming.flags, goal, self._timeouts[:count], usual, naming.reached(of_entries)
         )
-        deadline = roster.padded(deadline, np.inf)
+        deadline = naming.padded(deadline, np.inf)
         deadline[count : count + len(of_entries)] = of_entries
 
         def nested(timeouts: np.ndarray) -> np.ndarray:
             kept_unknown = np.isnan(self._timeouts) & (timeouts == self._reference)
-            return roster.room(np.where(kept_unknown, np.inf, timeouts))
+            return naming.room(np.where(kept_unknown, np.inf, timeouts))
 
         misfits = [name for name, each in self._verdicts.items() if each.level == "unsupported"]
         focus = [int(self._tuned[edge]) for edge in describing.ranked(fitted, self._gradient)]
         return tuning.Bounds(
             self._tuned,
             self._reference,
-            roster.padded(usual, 1.0),
-            roster.padded(low, 1.0),
-            roster.padded(high, 1.0),
+            naming.padded(usual, 1.0),
+            naming.padded(low, 1.0),
+            naming.padded(high, 1.0),
             deadline,
             goal.common,
             [name for name in focus if name >= 0],
             None if goal.common else nested,
-            partial(roster.attempts_room, today=fitted.policies.edges["attempts"], misfits=misfits),
+            partial(naming.attempts_room, today=fitted.policies.edges["attempts"], misfits=misfits),
         )
 
     def _deadlines(self, goal: Goal) -> np.ndarray:
@@ -169,7 +172,7 @@ class GraphModel(Answers[Fitted, GraphRoster]):
         np.maximum.at(longest, graph.entry_number[roots], (visits.end - visits.start)[roots])
         own = np.flatnonzero(visits.entry[graph.attempts.visit] & graph.waited_for)
         entry, edge = graph.entry_number[graph.attempts.visit[own]], graph.edge[own]
-        allowed = tuning.longest_request(self._habits.policies, 0.0, np.ones(len(graph.names), bool))
+        allowed = tuning.longest_request(self._handling.policies, 0.0, np.ones(len(graph.names), bool))
         otherwise = max(1.5 * longest.max(), asked.PATIENCE)
         np.maximum.at(longest, entry, np.where(allowed[edge] > 0, allowed[edge], otherwise))
         return longest
@@ -193,7 +196,7 @@ class GraphModel(Answers[Fitted, GraphRoster]):
     def _servers(self, fitted: Fitted) -> np.ndarray:
         services, edges = self._found.services, self._found.edges
         replicas = [services[edges[name].callee].replicas for name in self._graph.names]
-        return self._roster.padded(np.array(replicas), 1)
+        return self._naming.padded(np.array(replicas), 1)
 
     def _operations(self, name: str) -> tuple[str, ...]:
         graph = self._graph
@@ -204,23 +207,23 @@ class GraphModel(Answers[Fitted, GraphRoster]):
         return (f"The traces cannot tell {doubt.value}." for doubt in of_advice)
 
     def _drawn(self) -> pictures.Course:
-        return self._course.timeline.drawn(0.0, self._trace.clock)
+        return self._history.timeline.drawn(0.0, self._trace.clock)
 
     def _asked(self, change: Change) -> Settings:
-        roster, retries = self._roster, change.retries
+        naming, retries = self._naming, change.retries
         settings = super()._asked(replace(change, retries=replace(retries, deadline=None)))
         each = {
-            name: roster.padded(getattr(settings, name)) for name in ("timeout", "attempts", "wait", "hedge")
+            name: naming.padded(getattr(settings, name)) for name in ("timeout", "attempts", "wait", "hedge")
         }
         return settings._replace(
             **each,  # type: ignore[arg-type]
-            scale=roster.padded(settings.scale, 1.0),
-            deadline=roster.deadlines(retries.deadline),
+            scale=naming.padded(settings.scale, 1.0),
+            deadline=naming.deadlines(retries.deadline),
         )
 
     def _stated(self) -> Parameters:
-        per_node = zip(self._trace.nodes, self._roster.per_node(self._timeouts), strict=True)
-        flagged = self._roster.per_node(self._given)
+        per_node = zip(self._trace.nodes, self._naming.per_node(self._timeouts), strict=True)
+        flagged = self._naming.per_node(self._given)
         stated = {node: value for (node, value), flag in zip(per_node, flagged, strict=True) if flag == value}
         return replace(self._parameters, timeout=stated)
 

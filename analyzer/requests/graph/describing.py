@@ -9,10 +9,10 @@ from analyzer.requests.calls import safety
 from analyzer.requests.calls.log import groups
 from analyzer.requests.estimator.speed import count_spells
 from analyzer.requests.graph.calls import ANSWERED, CANCELLED, FAILED, TIMED_OUT, Graph
-from analyzer.requests.graph.course import Course, Stretches
 from analyzer.requests.graph.findings import find_faults
 from analyzer.requests.graph.fitted import Fitted
-from analyzer.requests.graph.habits import UNKNOWN, Habits
+from analyzer.requests.graph.handling import UNKNOWN, FailureHandling
+from analyzer.requests.graph.history import RequestHistory, Stretches
 from analyzer.requests.ipa.graph import Gradient
 from analyzer.requests.predict.replay import Replayer
 from analyzer.requests.system.parts import NO_LIMIT, Cancels
@@ -49,14 +49,14 @@ def _end_to_end(graph: Graph, own: np.ndarray, endings: np.ndarray) -> dict[str,
     }
 
 
-def measured(graph: Graph, habits: Habits, course: Course) -> CallGraph:
+def measured(graph: Graph, handling: FailureHandling, history: RequestHistory) -> CallGraph:
     visits, attempts, spans = graph.visits, graph.attempts, graph.spans
     endings = np.bincount(4 * attempts.visit + attempts.ending, minlength=4 * len(visits.start)).reshape(
         -1, 4
     )
     roots, (operations, names) = np.flatnonzero(visits.entry), graph.entries
     by_entry = groups(operations.searchsorted(visits.operation[roots]), len(names))
-    most, replicas = habits.policies.edges["attempts"], np.ones(len(spans.services), np.int64)
+    most, replicas = handling.policies.edges["attempts"], np.ones(len(spans.services), np.int64)
     np.maximum.at(replicas, graph.service, visits.replica + 1)
     return CallGraph(
         **_end_to_end(graph, roots, endings),
@@ -70,30 +70,30 @@ def measured(graph: Graph, habits: Habits, course: Course) -> CallGraph:
             name: Service(
                 replicas=int(replicas[at]),
                 cancels=None
-                if habits.cancels[at] == UNKNOWN
-                else bool(habits.cancels[at] == Cancels.RUNNING),
-                inherits_deadline=bool(habits.inherits[at]),
+                if handling.cancels[at] == UNKNOWN
+                else bool(handling.cancels[at] == Cancels.RUNNING),
+                inherits_deadline=bool(handling.inherits[at]),
                 has_spans=not graph.unseen[at],
             )
             for at, name in enumerate(spans.services)
         },
         edges={
-            graph.names[edge]: _edge(graph, habits, edge, own, int(most[edge]))
+            graph.names[edge]: _edge(graph, handling, edge, own, int(most[edge]))
             for edge, own in enumerate(groups(graph.edge, len(graph.names)))
             if len(own)
         },
-        findings=find_faults(graph, habits, most),
+        findings=find_faults(graph, handling, most),
         repairs=dict(spans.repairs),
         incident_edges=tuple(
-            graph.names[edge] if (edge := course.origin_of(each)) != NONE else None
-            for each in course.incidents[:_MOST_TRACED]
+            graph.names[edge] if (edge := history.origin_of(each)) != NONE else None
+            for each in history.incidents[:_MOST_TRACED]
         ),
     )
 
 
-def _edge(graph: Graph, habits: Habits, edge: int, own: np.ndarray, most: int) -> Edge:
+def _edge(graph: Graph, handling: FailureHandling, edge: int, own: np.ndarray, most: int) -> Edge:
     attempts, calls = graph.attempts, own[graph.first[own]]
-    endings, policy = np.bincount(attempts.ending[own], minlength=4).tolist(), habits.policies.edges[edge]
+    endings, policy = np.bincount(attempts.ending[own], minlength=4).tolist(), handling.policies.edges[edge]
     last, weights = graph.decisive[calls], graph.visits.weight[attempts.visit[calls]]
     return Edge(
         caller=graph.spans.services[graph.caller[edge]],
@@ -109,17 +109,19 @@ def _edge(graph: Graph, habits: Habits, edge: int, own: np.ndarray, most: int) -
         longest=float(graph.length[own].max()),
         timeout=number(policy["timeout"]),
         most_attempts=most,
-        attempts_known=bool(habits.policies.attempts_known[edge]),
+        attempts_known=bool(handling.policies.attempts_known[edge]),
         retry_wait=number(policy["wait"]) if most > 1 else None,
-        optional=None if np.isnan(habits.optional[edge]) else bool(habits.optional[edge] > 0.5),
+        optional=None if np.isnan(handling.optional[edge]) else bool(handling.optional[edge] > 0.5),
     )
 
 
 def with_fit(found: CallGraph, fitted: Fitted, verdicts: dict[str, Verdict]) -> CallGraph:
     graph, services = fitted.graph, fitted.services
-    stays, described = services.stays, {}
+    server_spans, described = services.server_spans, {}
     held = np.bincount(
-        stays.service, np.nan_to_num(stays.end - services.began) * stays.weight, len(services.each)
+        server_spans.service,
+        np.nan_to_num(server_spans.end - services.began) * server_spans.weight,
+        len(services.each),
     )
     duration = fitted.demand.duration
     for at, (name, service) in enumerate(zip(graph.spans.services, services.each, strict=True)):

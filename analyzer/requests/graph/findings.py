@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from analyzer.requests.graph.calls import TIMED_OUT, Graph
-from analyzer.requests.graph.habits import Habits
+from analyzer.requests.graph.handling import FailureHandling
 from analyzer.requests.system.parts import Cancels
 from analyzer.results.graph import GraphFinding
 from analyzer.support.units import plural, show_duration, show_percent
@@ -16,18 +16,18 @@ _NOTABLE = 0.005
 _MOST_PATHS = 5
 
 
-def find_faults(graph: Graph, habits: Habits, most: np.ndarray) -> tuple[GraphFinding, ...]:
+def find_faults(graph: Graph, handling: FailureHandling, most: np.ndarray) -> tuple[GraphFinding, ...]:
     """`most` is each edge's most attempts."""
     return (
-        *_inversions(graph, habits, most),
+        *_inversions(graph, handling, most),
         *_multiplied(graph, most),
         *_dead_work(graph),
-        *_idle_timers(graph, habits),
+        *_idle_timers(graph, handling),
     )
 
 
-def _inversions(graph: Graph, habits: Habits, most: np.ndarray) -> Iterator[GraphFinding]:
-    policies, names = habits.policies.edges, graph.names
+def _inversions(graph: Graph, handling: FailureHandling, most: np.ndarray) -> Iterator[GraphFinding]:
+    policies, names = handling.policies.edges, graph.names
     timeout, wait = (
         policies["timeout"],
         np.nan_to_num(policies["wait"] * (1 - np.nan_to_num(policies["jitter"]) / 2)),
@@ -41,7 +41,7 @@ def _inversions(graph: Graph, habits: Habits, most: np.ndarray) -> Iterator[Grap
                     (graph.edge[outlived] == inner) & (graph.edge[graph.asked[outlived]] == outer)
                 )
             )
-            fate = "were cut off" if habits.cancels[graph.caller[inner]] == Cancels.RUNNING else "ran on"
+            fate = "were cut off" if handling.cancels[graph.caller[inner]] == Cancels.RUNNING else "ran on"
             text = (
                 f"{names[outer]} gives up after {show_duration(timeout[outer])}, but {names[inner]} may need "
                 f"{show_duration(needs[inner])} for its {plural(most[inner], 'attempt')}. "
@@ -109,13 +109,13 @@ def _dead_work(graph: Graph) -> Iterator[GraphFinding]:
             yield GraphFinding("dead_work", (graph.names[edge],), float(seconds[edge]), "seconds", text)
 
 
-def _idle_timers(graph: Graph, habits: Habits) -> Iterator[GraphFinding]:
-    timeout, names = habits.policies.edges["timeout"], graph.names
-    fired, longest = graph.per_edge(habits.ending == TIMED_OUT), np.zeros(len(names))
+def _idle_timers(graph: Graph, handling: FailureHandling) -> Iterator[GraphFinding]:
+    timeout, names = handling.policies.edges["timeout"], graph.names
+    fired, longest = graph.per_edge(handling.ending == TIMED_OUT), np.zeros(len(names))
     np.maximum.at(longest, graph.edge, graph.length)
     outer = np.zeros(len(names))
     np.maximum.at(outer, graph.nested[1], np.nan_to_num(timeout[graph.nested[0]], nan=np.inf))
-    cut_off = graph.per_edge(habits.with_caller)
+    cut_off = graph.per_edge(handling.with_caller)
     for edge in np.flatnonzero((fired == 0) & ((timeout > 0) | (cut_off > 0))):
         if cut_off[edge]:
             why = f"its caller's deadline came first, {plural(int(cut_off[edge]), 'time')}"

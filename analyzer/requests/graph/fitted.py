@@ -11,12 +11,12 @@ from analyzer.requests.estimator import priors
 from analyzer.requests.estimator.capacity import draw_unseen_limit
 from analyzer.requests.estimator.chance import Chance, Doubt
 from analyzer.requests.estimator.demand import Demand, fit_demand
-from analyzer.requests.estimator.hypothesis import Drawn
+from analyzer.requests.estimator.hypothesis import DrawnService
 from analyzer.requests.estimator.policies import Policies
 from analyzer.requests.estimator.traffic import Traffic
 from analyzer.requests.graph.calls import ANSWERED, FAILED, TIMED_OUT, Graph
-from analyzer.requests.graph.course import Stretches, single_attempts
-from analyzer.requests.graph.habits import UNKNOWN, Habits
+from analyzer.requests.graph.handling import UNKNOWN, FailureHandling
+from analyzer.requests.graph.history import Stretches, single_attempts
 from analyzer.requests.graph.plans import Plans, fit_plans
 from analyzer.requests.graph.services import Service, Services, fit_services, lost_share
 from analyzer.requests.predict.measures import Observed, Scoring, as_requests, errors_over_time
@@ -47,7 +47,7 @@ class Fitted:
 
     graph: Graph
     """Of the `stretches`."""
-    habits: Habits
+    handling: FailureHandling
     services: Services
     plans: Plans
     stretches: Stretches
@@ -71,7 +71,7 @@ class Fitted:
         return all(self.services.each[leaf].workers < NO_LIMIT for leaf in leaves)
 
     @cached_property
-    def replayed(self) -> Drawn:
+    def replayed(self) -> DrawnService:
         """The services that replay their spans, but for what is drawn anew each time."""
         each, sizes = self.services.each, np.array([len(service.speeds) for service in self.services.each])
         workers = np.array([service.workers for service in each])
@@ -81,7 +81,7 @@ class Fitted:
             replicas=sizes,
             sliced=[service.sliced for service in each],
             # A service that nobody calls keeps to a deadline that is set on its entries.
-            inherits=self.habits.inherits | outermost,
+            inherits=self.handling.inherits | outermost,
             apart=outermost & (workers == NO_LIMIT),
             **{
                 name: [getattr(service.routes, name) for service in each]
@@ -91,7 +91,7 @@ class Fitted:
         delays = np.repeat([service.delay for service in each], sizes)
         replicas = REPLICA(sizes.sum(), workers=np.repeat(workers, sizes), delay=delays)
         conditions = tuple(own for service in each for own in self._conditions(service))
-        return Drawn(services, replicas, conditions, self.plans.work)
+        return DrawnService(services, replicas, conditions, self.plans.work)
 
     def _conditions(self, service: Service) -> Iterator[Conditions]:
         for replica, speed in enumerate(service.speeds):
@@ -102,21 +102,23 @@ class Fitted:
         return _Sample(self, chance).system
 
 
-def fit_graph(whole: Graph, habits: Habits, stretches: Stretches, workers: np.ndarray) -> Fitted:
+def fit_graph(whole: Graph, handling: FailureHandling, stretches: Stretches, workers: np.ndarray) -> Fitted:
     """`workers` is what the user says of each service, or NaN."""
-    graph, habits = Graph(stretches.spans, whole.pairs), habits.of_part(stretches.attempts)
-    services, (operations, entries) = fit_services(graph, habits, workers), whole.sources
-    stays, count = services.stays, len(graph.names)
-    own = np.flatnonzero(~of(graph.waited_for, stays.attempt, False))
-    own = own[np.argsort(stays.start[own], kind="stable")]
-    visit, asked = np.minimum(own, len(graph.service)), stays.operation[own]
+    graph, handling = Graph(stretches.spans, whole.pairs), handling.of_part(stretches.attempts)
+    services, (operations, entries) = fit_services(graph, handling, workers), whole.sources
+    server_spans, count = services.server_spans, len(graph.names)
+    own = np.flatnonzero(~of(graph.waited_for, server_spans.attempt, False))
+    own = own[np.argsort(server_spans.start[own], kind="stable")]
+    visit, asked = np.minimum(own, len(graph.service)), server_spans.operation[own]
     source = np.where(
         np.r_[graph.visits.entry, False][visit],
         operations[:entries].searchsorted(asked),
         entries + operations[entries:].searchsorted(asked),
     )
     ending = np.where(np.r_[graph.visits.ending, ANSWERED][visit] == ANSWERED, ANSWERED, FAILED)
-    log = single_attempts(stays.start[own], stays.end[own], ending, count + source, stays.weight[own])
+    log = single_attempts(
+        server_spans.start[own], server_spans.end[own], ending, count + source, server_spans.weight[own]
+    )
     traffic, places = stretches.traffic(log), np.arange(count + len(operations))
     group = np.where((places >= count) & (places < count + entries), places - count, -1)
     # The users of one program are a closed loop over all its entries.
@@ -128,11 +130,11 @@ def fit_graph(whole: Graph, habits: Habits, stretches: Stretches, workers: np.nd
     errors = errors_over_time(entered[failed], entered, demand.duration)
     return Fitted(
         graph=graph,
-        habits=habits,
+        handling=handling,
         services=services,
         plans=fit_plans(graph, services),
         stretches=stretches,
-        policies=_with_sources(habits.policies, operations, lost_share(graph, habits, services), whole),
+        policies=_with_sources(handling.policies, operations, lost_share(graph, handling, services), whole),
         scoring=Scoring(demand.duration, group, traffic.weights, errors=errors),
         traffic=traffic,
         demand=demand,
@@ -206,7 +208,7 @@ class _Sample:
             replicas["workers"] = np.where(
                 np.repeat(open_limit, sizes), np.repeat(guesses, sizes), replicas["workers"]
             )
-        cancels = fitted.habits.cancels
+        cancels = fitted.handling.cancels
         if (unknown := (cancels == UNKNOWN) & ~services["apart"]).any():
             # The services of one system are often built alike.
             known = cancels[cancels != UNKNOWN]
@@ -232,7 +234,7 @@ class _Sample:
         return stages
 
     def _links(self) -> np.ndarray:
-        share, links = self.fitted.habits.optional, self.fitted.plans.work.links.copy()
+        share, links = self.fitted.handling.optional, self.fitted.plans.work.links.copy()
         guess = self._generator.random(len(share)) < priors.OPTIONAL
         links["optional"] = np.where(np.isnan(share), guess, share > 0.5)[links["edge"]]
         return links

@@ -10,7 +10,7 @@ from analyzer.requests.calls.log import Edges
 from analyzer.requests.engine.state import REQUEST
 from analyzer.requests.graph.calls import ANSWERED, CANCELLED, FAILED, TIMED_OUT, Graph
 from analyzer.requests.graph.fitted import Fitted
-from analyzer.requests.graph.roster import GraphRoster
+from analyzer.requests.graph.naming import GraphNaming
 from analyzer.requests.predict.measures import ATTEMPTS, TIMEOUTS, Measures, Scoring, measure
 from analyzer.requests.predict.outcomes import Outcomes, column, exactly
 from analyzer.requests.predict.ranges import Ranges
@@ -26,34 +26,36 @@ from analyzer.trace.spans import Shown
 from analyzer.trace.trace import Trace, renumbering
 
 
-class Sorts:
+class CallClasses:
     """Each pair of an edge and an operation that the traces have."""
 
-    def __init__(self, trace: Trace, graph: Graph, roster: GraphRoster) -> None:
+    def __init__(self, trace: Trace, graph: Graph, naming: GraphNaming) -> None:
         operations = len(graph.spans.operations)
         self._operations, keys = operations, graph.edge * operations + graph.attempts.operation
         self._keys = np.unique(keys[graph.attempts.shown != Shown.ASSUMED])
         self.edge, operation = np.divmod(self._keys, operations)
         endpoint = renumbering(graph.spans.operations, trace.endpoints)[operation]
-        self.edges = Edges(roster.node[self.edge], endpoint)
+        self.edges = Edges(naming.node[self.edge], endpoint)
 
     def calls(self, rows: np.ndarray) -> np.ndarray:
-        """Of a run's attempts, as `REQUEST` records with a sort for an edge."""
+        """Of a run's attempts, as `REQUEST` records whose edge is their class."""
         keys = rows["edge"].astype(np.int64) * self._operations + rows["operation"]
-        sort = self._keys.searchsorted(keys)
+        call_class = self._keys.searchsorted(keys)
         calls = np.zeros(len(rows), REQUEST)
-        return calls[: _gather(rows, np.where(np.r_[self._keys, -1][sort] == keys, sort, -1), calls)]
+        return calls[
+            : _gather(rows, np.where(np.r_[self._keys, -1][call_class] == keys, call_class, -1), calls)
+        ]
 
 
 @kernel
-def _gather(rows: np.ndarray, sort: np.ndarray, calls: np.ndarray) -> int:
+def _gather(rows: np.ndarray, call_class: np.ndarray, calls: np.ndarray) -> int:
     place, count = np.empty(len(rows), np.int64), 0
     for at in range(len(rows)):
         row = rows[at]
-        if sort[at] < 0:
+        if call_class[at] < 0:
             continue
         if row.previous < 0:
-            place[at], calls[count].opened, calls[count].edge = count, row.start, sort[at]
+            place[at], calls[count].opened, calls[count].edge = count, row.start, call_class[at]
             calls[count].ending, count = CANCELLED, count + 1
         else:
             place[at] = place[row.previous]
@@ -74,10 +76,12 @@ class GraphForecast(Forecast):
 
 
 class GraphReplayer(Replayer):
-    def __init__(self, fitted: Fitted, sorts: Sorts) -> None:
+    def __init__(self, fitted: Fitted, call_classes: CallClasses) -> None:
         super().__init__(fitted)
-        self._sorts = sorts
-        self._of_calls = Scoring(fitted.scoring.duration, sorts.edges.endpoint + 1, fitted.scoring.weights)
+        self._call_classes = call_classes
+        self._of_calls = Scoring(
+            fitted.scoring.duration, call_classes.edges.endpoint + 1, fitted.scoring.weights
+        )
 
     def forecast(
         self, settings: Sequence[Settings], deadline: np.ndarray | None = None, share: float = 1.0
@@ -85,7 +89,7 @@ class GraphReplayer(Replayer):
         def both(place: int, each: Settings) -> tuple[Measures, Measures, Choices]:
             run, choices = self.run(place, each, record=True)
             ends = measure(run.requests, self.model.scoring, deadline)._replace(inner=run.edges)
-            calls = measure(self._sorts.calls(run.attempts), self._of_calls)
+            calls = measure(self._call_classes.calls(run.attempts), self._of_calls)
             return ends, calls._replace(storm=ends.storm), choices
 
         places = range(self.runs_for(share))
@@ -103,12 +107,12 @@ class GraphOutcomes(Outcomes):
         whole: Requests,
         found: CallGraph,
         graph: Graph,
-        sorts: Sorts,
+        call_classes: CallClasses,
         endpoints: Sequence[str],
         *more: Any,
     ) -> None:
-        super().__init__(whole, sorts.edges, endpoints, *more)
-        self._found, self._graph, self._sorts = found, graph, sorts
+        super().__init__(whole, call_classes.edges, endpoints, *more)
+        self._found, self._graph, self._call_classes = found, graph, call_classes
 
     def observed(self, storm: float, within_deadline: float | None = None) -> Outcome:
         found = self._found
@@ -171,7 +175,7 @@ class GraphOutcomes(Outcomes):
         }
 
     def _per_edge(self, ranges: Ranges, forecast: GraphForecast) -> dict[str, EdgeOutcome]:
-        names, edge, policies = self._graph.names, self._sorts.edge, ranges.replayer.model.policies
+        names, edge, policies = self._graph.names, self._call_classes.edge, ranges.replayer.model.policies
         each, count = [self._found.edges[name] for name in names], len(names)
         success = ranges.shares(
             forecast.calls, lambda run: run.by(edge, count), column(each, "success"), column(each, "calls")

@@ -1,4 +1,4 @@
-"""What each operation does, as the plans of its calm stays. A replay draws one for each attempt."""
+"""What each operation does, as the plans of its calm spans. A replay draws one for each attempt."""
 
 from dataclasses import dataclass
 
@@ -22,30 +22,30 @@ class Plans:
 
 
 def fit_plans(graph: Graph, services: Services) -> Plans:
-    stays, stages = services.stays, services.stages
+    server_spans, stages = services.server_spans, services.stages
     first = stages.first
-    sizes, opening = np.diff(np.r_[first, len(stages.stay)]), services.work[first]
+    sizes, opening = np.diff(np.r_[first, len(stages.span)]), services.work[first]
     generator = np.random.default_rng(0)
     models, works, open_ended = [], [], []
-    replayed = np.array([service.ensemble is None for service in services.each])[stays.service]
+    replayed = np.array([service.ensemble is None for service in services.each])[server_spans.service]
     replayed &= ~np.isnan(services.began)
-    for own in groups(np.where(replayed, stays.operation, -1), len(graph.spans.operations)):
-        if np.count_nonzero(services.calm[own] & stays.whole[own]) >= _FEWEST_CALM:
+    for own in groups(np.where(replayed, server_spans.operation, -1), len(graph.spans.operations)):
+        if np.count_nonzero(services.calm[own] & server_spans.whole[own]) >= _FEWEST_CALM:
             own = own[services.calm[own]]
         own = own[:: -(-len(own) // SERVICE_POINTS) or 1]
-        whole, cut = own[stays.whole[own]], own[stays.cut[own] & (sizes[own] == 1)]
+        whole, cut = own[server_spans.whole[own]], own[server_spans.cut[own] & (sizes[own] == 1)]
         model, work, beyond = _completed(whole if len(whole) else own, cut, opening, generator)
         models.append(model)
         works.append(work)
         open_ended.append(beyond)
     counts, model = np.array(list(map(len, models))), np.concatenate(models)
-    # An operation with no such stay shares one plan of no work, which comes last.
+    # An operation with no such span shares one plan of no work, which comes last.
     parts, plans = ranges(first[model], first[model] + sizes[model]), np.r_[0, sizes[model].cumsum()]
     calls, last = stages.calls[parts], plans[1:] - 1
     steps = STAGE(len(parts) + 1)
     steps["work"][:-1], steps["links"][:-1] = services.work[parts], np.minimum(calls, 2**15 - 1)
     steps["first_link"][:-1], steps["last"][:-1] = calls.cumsum() - calls, calls == 0
-    steps["work"][plans[:-1]], steps["fails"][last] = np.concatenate(works), stays.fails[model]
+    steps["work"][plans[:-1]], steps["fails"][last] = np.concatenate(works), server_spans.fails[model]
     made = stages.made[ranges(stages.first_call[parts], stages.first_call[parts] + calls)]
     operations = OPERATION(
         len(counts),
@@ -58,16 +58,16 @@ def fit_plans(graph: Graph, services: Services) -> Plans:
     return Plans(
         Work(operations, plans, steps, links),
         plans[:-1][np.concatenate(open_ended)],
-        _errors(total, stays.operation[model], graph.spans.service_of, len(services.each)),
+        _errors(total, server_spans.operation[model], graph.spans.service_of, len(services.each)),
     )
 
 
 def _completed(
     whole: np.ndarray, cut: np.ndarray, work: np.ndarray, generator: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each plan the stay that it copies, the work of its first stage, and whether that is open-ended.
+    """For each plan the span that it copies, the work of its first stage, and whether that is open-ended.
 
-    A stay that was cut off takes after one that lasted longer, as in Kaplan and Meier's estimate.
+    A span that was cut off takes after one that lasted longer, as in Kaplan and Meier's estimate.
     """
     own = np.r_[whole, cut]
     order = np.argsort(work[own], kind="stable")

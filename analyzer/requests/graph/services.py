@@ -17,11 +17,11 @@ from analyzer.requests.estimator.ensemble import Ensemble, fit_ensemble
 from analyzer.requests.estimator.routes import Routes, fit_routes
 from analyzer.requests.estimator.sampled import busy_at_waits
 from analyzer.requests.estimator.server import Stated
-from analyzer.requests.estimator.service import Again, met_again
+from analyzer.requests.estimator.service import Recurrence, find_recurrence
 from analyzer.requests.estimator.traffic import filled_in
 from analyzer.requests.graph.calls import ANSWERED, TIMED_OUT, Graph
-from analyzer.requests.graph.habits import UNKNOWN, Habits
-from analyzer.requests.graph.stays import Stages, Stays, find_stages, find_stays
+from analyzer.requests.graph.handling import UNKNOWN, FailureHandling
+from analyzer.requests.graph.server_spans import ServerSpans, Stages, find_server_spans, find_stages
 from analyzer.requests.regimes import chance_over_time
 from analyzer.requests.system.parts import NO_LIMIT, Cancels, Routing
 from analyzer.requests.system.steps import Steps
@@ -58,66 +58,72 @@ class Service:
     routes: Routes = _IN_TURN
     refuses: Steps = _NEVER
     """The chance that an attempt fails without a span."""
-    fails_again: Again | None = None
+    fails_again: Recurrence | None = None
 
 
 @dataclass(frozen=True)
 class Services:
     each: list[Service]
-    stays: Stays
+    server_spans: ServerSpans
     stages: Stages
     began: np.ndarray
-    """When each stay got its worker, or NaN."""
+    """When each span got its worker, or NaN."""
     work: np.ndarray
     """Of each stage, at the usual speed."""
     stretch: np.ndarray
     """Of each stage, its replica's speed at its start over that at its end."""
     calm: np.ndarray
-    """For each stay, whether it began outside a slow spell."""
+    """For each span, whether it began outside a slow spell."""
 
 
-def fit_services(graph: Graph, habits: Habits, workers: np.ndarray) -> Services:
+def fit_services(graph: Graph, handling: FailureHandling, workers: np.ndarray) -> Services:
     """`workers` is what the user says of each service, or NaN."""
-    fitter = _Fitter(graph, habits)
+    fitter = _Fitter(graph, handling)
     stated = [None if np.isnan(count) else int(count) for count in workers]
     leaves = fitter.leaves()
     each = [
         fitter.fit_leaf(service, count) if service in leaves else fitter.fit_caller(service, count)
         for service, count in enumerate(stated)
     ]
-    return Services(each, fitter.stays, fitter.stages, fitter.began, fitter.work, fitter.stretch, fitter.calm)
+    return Services(
+        each, fitter.server_spans, fitter.stages, fitter.began, fitter.work, fitter.stretch, fitter.calm
+    )
 
 
 class _Fitter:
     """Its arrays are those of `Services`. Each service that it fits fills in its own part of them."""
 
-    def __init__(self, graph: Graph, habits: Habits) -> None:
-        self._graph, self._habits, count = graph, habits, len(graph.spans.services)
-        self.stays = stays = find_stays(graph, habits)
-        self.stages = stages = find_stages(graph, stays)
+    def __init__(self, graph: Graph, handling: FailureHandling) -> None:
+        self._graph, self._handling, count = graph, handling, len(graph.spans.services)
+        self.server_spans = server_spans = find_server_spans(graph, handling)
+        self.stages = stages = find_stages(graph, server_spans)
         self._first = stages.first
-        self._last = np.r_[self._first[1:], len(stages.stay)] - 1
-        self.began, self.calm = stays.start.copy(), np.ones(len(stays.start), bool)
-        self.work, self.stretch = stages.end - stages.start, np.ones(len(stages.stay))
-        self._log, self._sampled = graph.log(habits.ending), bool((stays.weight > 1).any())
+        self._last = np.r_[self._first[1:], len(stages.span)] - 1
+        self.began, self.calm = server_spans.start.copy(), np.ones(len(server_spans.start), bool)
+        self.work, self.stretch = stages.end - stages.start, np.ones(len(stages.span))
+        self._log, self._sampled = graph.log(handling.ending), bool((server_spans.weight > 1).any())
         self._sent = groups(graph.callee[graph.edge], count)
-        self._stay_of = np.full(len(graph.edge) + 1, NONE)
-        self._stay_of[stays.attempt] = np.arange(len(stays.start))
-        by_start = np.argsort(stays.start, kind="stable")
-        self._members = [by_start[own] for own in groups(stays.service[by_start], count)]
+        self._span_of = np.full(len(graph.edge) + 1, NONE)
+        self._span_of[server_spans.attempt] = np.arange(len(server_spans.start))
+        by_start = np.argsort(server_spans.start, kind="stable")
+        self._members = [by_start[own] for own in groups(server_spans.service[by_start], count)]
         for members in self._members:
-            distinct, replica = np.unique(stays.replica[members], return_inverse=True)
+            distinct, replica = np.unique(server_spans.replica[members], return_inverse=True)
             too_many = len(distinct) > min(MOST_REPLICAS, max(len(members) // _FEWEST_SPANS, 1))
-            stays.replica[members] = 0 if too_many else replica
+            server_spans.replica[members] = 0 if too_many else replica
 
     def leaves(self) -> set[int]:
         """The services that get an ensemble."""
-        graph, stays, count = self._graph, self.stays, len(self._members)
-        odd = (stays.fails & ~graph.unseen[stays.service]) | ~of(graph.waited_for, stays.attempt, False)
-        able = np.bincount(stays.service, odd, count) <= _FEW * np.bincount(stays.service, minlength=count)
+        graph, server_spans, count = self._graph, self.server_spans, len(self._members)
+        odd = (server_spans.fails & ~graph.unseen[server_spans.service]) | ~of(
+            graph.waited_for, server_spans.attempt, False
+        )
+        able = np.bincount(server_spans.service, odd, count) <= _FEW * np.bincount(
+            server_spans.service, minlength=count
+        )
         able &= graph.per_callee(self._log.answered) >= callers.FEWEST_VISITS
         able[graph.caller] = False
-        held = np.bincount(stays.service, stays.end - stays.arrived, count)
+        held = np.bincount(server_spans.service, server_spans.end - server_spans.arrived, count)
         busiest = [int(service) for service in np.argsort(-held, kind="stable") if able[service]]
         others = (
             each for each in busiest[_ALWAYS_FITTED:] if is_correlated(self._visits(self._members[each]))
@@ -126,10 +132,10 @@ class _Fitter:
 
     def fit_leaf(self, service: int, stated: int | None) -> Service:
         graph, sent, delay = self._graph, self._sent[service], self._delay(service)
-        log, cancels = self._attempts_at(service), self._habits.cancels[service]
-        stay = self._stay_of[sent]
-        late = ~log.answered & ~log.failed & ~of(self.stays.cut, stay, True)
-        took = of(self.stays.end - self.stays.arrived, stay, np.nan)
+        log, cancels = self._attempts_at(service), self._handling.cancels[service]
+        span = self._span_of[sent]
+        late = ~log.answered & ~log.failed & ~of(self.server_spans.cut, span, True)
+        took = of(self.server_spans.end - self.server_spans.arrived, span, np.nan)
         end = np.where(log.answered, np.maximum(log.end - delay, log.start + log.latency / 10), log.end)
         tick = tick_of(log.latency[log.answered])
         log = log._replace(
@@ -142,9 +148,14 @@ class _Fitter:
         )
         log = filled_in(log, None) if self._sampled else log
         shown = self._workers_shown(service)
-        stays = self.stays
+        server_spans = self.server_spans
         at_waits = (
-            busy_at_waits(stays.arrived[own], stays.start[own], stays.end[own], stays.weight[own])
+            busy_at_waits(
+                server_spans.arrived[own],
+                server_spans.start[own],
+                server_spans.end[own],
+                server_spans.weight[own],
+            )
             for own in self._replicas(service)
         )
         known = Stated(
@@ -173,7 +184,7 @@ class _Fitter:
         return Service(workers=size, speeds=speeds, delay=delay, workers_shown=shown, ensemble=ensemble)
 
     def fit_caller(self, service: int, stated: int | None) -> Service:
-        stays, replicas = self.stays, self._replicas(service)
+        server_spans, replicas = self.server_spans, self._replicas(service)
         if not replicas:
             return Service(workers=NO_LIMIT, speeds=[_STEADY], delay=0.0, refuses=self._refusals(service))
         shown = self._workers_shown(service)
@@ -186,7 +197,7 @@ class _Fitter:
         fits = [self._fit_own_work(own, may_share=not (workers or self._sampled)) for own in replicas]
         processors = _usual([fit.processors for fit in fits])
         log = self._attempts_at(service)
-        failed = of(stays.fails, self._stay_of[self._sent[service]], False)
+        failed = of(server_spans.fails, self._span_of[self._sent[service]], False)
         return Service(
             workers=workers or processors or NO_LIMIT,
             speeds=[fit.speed for fit in fits],
@@ -198,66 +209,81 @@ class _Fitter:
             if len(replicas) > 1 and log.count
             else Routes(Routing.IN_TURN),
             refuses=self._refusals(service),
-            fails_again=met_again(log, failed, failed) if failed.any() else None,
+            fails_again=find_recurrence(log, failed, failed) if failed.any() else None,
         )
 
     def _replicas(self, service: int) -> list[np.ndarray]:
-        """The stays of each, in the order of their starts."""
+        """The spans of each, in the order of their starts."""
         members = self._members[service]
-        replica = self.stays.replica[members]
+        replica = self.server_spans.replica[members]
         return [members[own] for own in groups(replica, int(replica.max(initial=-1)) + 1)]
 
     def _attempts_at(self, service: int) -> Log:
         """One that has no span is taken to have gone to each replica in turn."""
         sent, count = self._sent[service], max(len(self._replicas(service)), 1)
-        log, replica = self._log.take(sent), of(self.stays.replica, self._stay_of[sent], NONE)
+        log, replica = self._log.take(sent), of(self.server_spans.replica, self._span_of[sent], NONE)
         return log._replace(server=np.where(replica == NONE, np.arange(len(sent)) % count, replica))
 
     def _visits(self, own: np.ndarray) -> Visits:
-        """From each stay's arrival to the end of its first work, in the order of those arrivals."""
-        stays = self.stays
-        own = own[np.argsort(stays.arrived[own], kind="stable")]
-        cut = stays.cut[own] & (self._first[own] == self._last[own])
+        """From each span's arrival to the end of its first work, in the order of those arrivals."""
+        server_spans = self.server_spans
+        own = own[np.argsort(server_spans.arrived[own], kind="stable")]
+        cut = server_spans.cut[own] & (self._first[own] == self._last[own])
         worked = self.stages.end[self._first[own]]
-        return callers.as_visits(stays.arrived[own], worked, cut, stays.operation[own], stays.end[own])
+        return callers.as_visits(
+            server_spans.arrived[own], worked, cut, server_spans.operation[own], server_spans.end[own]
+        )
 
     def _workers_shown(self, service: int) -> int | None:
-        stays, replicas = self.stays, [] if self._sampled else self._replicas(service)
+        server_spans, replicas = self.server_spans, [] if self._sampled else self._replicas(service)
         return _usual(
-            [callers.workers_shown(stays.arrived[own], stays.start[own], stays.end[own]) for own in replicas]
+            [
+                callers.workers_shown(
+                    server_spans.arrived[own], server_spans.start[own], server_spans.end[own]
+                )
+                for own in replicas
+            ]
         )
 
     def _fewest_workers(self, own: np.ndarray) -> int:
-        stays = self.stays
+        server_spans = self.server_spans
         if not self._sampled:
-            return int(callers.in_progress(stays.start[own], stays.end[own]).max()) + 1
-        rate = stays.weight[own].sum() / max(float(np.ptp(stays.start[own])), 1e-9)
+            return int(callers.in_progress(server_spans.start[own], server_spans.end[own]).max()) + 1
+        rate = server_spans.weight[own].sum() / max(float(np.ptp(server_spans.start[own])), 1e-9)
         busy = min(
-            rate * float(np.median(stays.end[own] - stays.start[own])), len(own) * stays.weight[own].max()
+            rate * float(np.median(server_spans.end[own] - server_spans.start[own])),
+            len(own) * server_spans.weight[own].max(),
         )
         return int(busy + 2 * busy**0.5) + 2
 
     def _find_beginnings(self, own: np.ndarray, workers: int) -> None:
         """If more spans are open at once than there are workers, they include the wait for one."""
-        stays = self.stays
-        if not self._sampled and callers.in_progress(stays.start[own], stays.end[own]).max() > workers + 1:
-            own = own[np.argsort(stays.arrived[own], kind="stable")]
-            self.began[own] = np.maximum(callers.beginnings(self._visits(own), workers), stays.start[own])
+        server_spans = self.server_spans
+        if (
+            not self._sampled
+            and callers.in_progress(server_spans.start[own], server_spans.end[own]).max() > workers + 1
+        ):
+            own = own[np.argsort(server_spans.arrived[own], kind="stable")]
+            self.began[own] = np.maximum(
+                callers.beginnings(self._visits(own), workers), server_spans.start[own]
+            )
 
     def _stages_of(self, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The stages of these stays, and when the work of each began."""
+        """The stages of these spans, and when the work of each began."""
         parts = ranges(self._first[own], self._last[own] + 1)
-        stay = self.stages.stay[parts]
-        return parts, np.where(parts == self._first[stay], self.began[stay], self.stages.start[parts])
+        span = self.stages.span[parts]
+        return parts, np.where(parts == self._first[span], self.began[span], self.stages.start[parts])
 
     def _fit_own_work(self, own: np.ndarray, may_share: bool) -> callers.OwnWork:
-        stays, stages, (parts, start) = self.stays, self.stages, self._stages_of(own)
-        stay = stages.stay[parts]
-        depth = np.minimum(parts - self._first[stay], _DEEPEST_CLASS)
-        piece_class = (stays.operation[stay] * (_DEEPEST_CLASS + 1) + depth) * 2 + (stages.calls[parts] > 0)
-        cut = stays.cut[stay] & (parts == self._last[stay])
+        server_spans, stages, (parts, start) = self.server_spans, self.stages, self._stages_of(own)
+        span = stages.span[parts]
+        depth = np.minimum(parts - self._first[span], _DEEPEST_CLASS)
+        piece_class = (server_spans.operation[span] * (_DEEPEST_CLASS + 1) + depth) * 2 + (
+            stages.calls[parts] > 0
+        )
+        cut = server_spans.cut[span] & (parts == self._last[span])
         # After a lost call a service does other work than usual, if any.
-        usable = (stays.whole[stay] | (stages.calls[parts] > 0) | (cut & (depth == 0))) & (
+        usable = (server_spans.whole[span] | (stages.calls[parts] > 0) | (cut & (depth == 0))) & (
             start <= stages.end[parts]
         )
         fit = callers.fit_own_work(
@@ -275,17 +301,17 @@ class _Fitter:
             self.calm[own], self.stretch[parts] = speed.at(self.began[own]) >= 1, np.divide(*speeds)
 
     def _delay(self, service: int) -> float:
-        graph, stays, members = self._graph, self.stays, self._members[service]
-        own = members[stays.attempt[members] != NONE]
-        own = own[graph.attempts.ending[stays.attempt[own]] == ANSWERED]
-        around = graph.length[stays.attempt[own]] - (stays.end[own] - stays.arrived[own])
-        gap = stays.start[own] - stays.arrived[own]
+        graph, server_spans, members = self._graph, self.server_spans, self._members[service]
+        own = members[server_spans.attempt[members] != NONE]
+        own = own[graph.attempts.ending[server_spans.attempt[own]] == ANSWERED]
+        around = graph.length[server_spans.attempt[own]] - (server_spans.end[own] - server_spans.arrived[own])
+        gap = server_spans.start[own] - server_spans.arrived[own]
         return max(float(np.median(around) + np.quantile(gap, 0.25)), 0.0) if len(own) else 0.0
 
     def _refusals(self, service: int) -> Steps:
         sent = self._sent[service]
         return chance_over_time(
-            self._log.start[sent], self._log.failed[sent] & (self._stay_of[sent] == NONE)
+            self._log.start[sent], self._log.failed[sent] & (self._span_of[sent] == NONE)
         )[0]
 
 
@@ -301,13 +327,13 @@ def ranges(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
     return np.asarray(np.arange(sizes.sum()) + np.repeat(starts - (sizes.cumsum() - sizes), sizes))
 
 
-def lost_share(graph: Graph, habits: Habits, services: Services) -> np.ndarray:
+def lost_share(graph: Graph, handling: FailureHandling, services: Services) -> np.ndarray:
     """For each edge, the share of attempts that never arrived at a service which begins all that does. An
     ensemble accounts for its own."""
     unspanned = graph.served == NONE
-    keeps_all = (habits.cancels <= 0) & ~graph.unseen
-    keeps_all &= graph.per_callee(unspanned & (habits.ending == ANSWERED)) == 0
+    keeps_all = (handling.cancels <= 0) & ~graph.unseen
+    keeps_all &= graph.per_callee(unspanned & (handling.ending == ANSWERED)) == 0
     keeps_all &= np.array([service.ensemble is None for service in services.each])
-    lost = graph.per_edge(unspanned & (habits.ending == TIMED_OUT))
+    lost = graph.per_edge(unspanned & (handling.ending == TIMED_OUT))
     attempts = np.maximum(np.bincount(graph.edge, minlength=len(lost)), 1)
     return np.asarray(keeps_all[graph.callee] * lost / attempts)

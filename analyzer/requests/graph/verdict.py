@@ -66,7 +66,7 @@ def of_fit(fitted: Fitted) -> Iterator[Finding]:
         "load, but no retry above them makes more of them.",
     )
     guessed = np.isnan(fitted.policies.edges["timeout"][: len(graph.names)]) & (
-        graph.per_edge(graph.attempts.ending == TIMED_OUT) > graph.per_edge(fitted.habits.with_caller) + 10
+        graph.per_edge(graph.attempts.ending == TIMED_OUT) > graph.per_edge(fitted.handling.with_caller) + 10
     )
     if guessed.any():
         yield Finding(
@@ -76,7 +76,7 @@ def of_fit(fitted: Fitted) -> Iterator[Finding]:
         )
 
 
-class _Seen(NamedTuple):
+class _CallerView(NamedTuple):
     """What the callers of each service saw."""
 
     unanswered: np.ndarray
@@ -84,16 +84,16 @@ class _Seen(NamedTuple):
     """Of answers, at `_LEVELS`."""
 
 
-def _seen(
+def _caller_view(
     callee: np.ndarray, length: np.ndarray, ending: np.ndarray, weight: np.ndarray, count: int
-) -> _Seen:
+) -> _CallerView:
     answered, latencies = ending == ANSWERED, np.zeros((count, len(_LEVELS)))
     length, weights = length[answered], weight[answered]
     for service, own in enumerate(groups(callee[answered].astype(np.int16), count)):
         if len(own):
             how = {"weights": weights[own], "method": "inverted_cdf"} if np.ptp(weights[own]) else {}
             latencies[service] = np.quantile(length[own], _LEVELS, **how)
-    return _Seen(np.bincount(callee, weight * ~answered, count), latencies)
+    return _CallerView(np.bincount(callee, weight * ~answered, count), latencies)
 
 
 def by_service(fitted: Fitted, replayer: Replayer) -> dict[str, Verdict]:
@@ -101,19 +101,19 @@ def by_service(fitted: Fitted, replayer: Replayer) -> dict[str, Verdict]:
     which fails that test is not blamed for it."""
     graph, count = fitted.graph, len(fitted.graph.spans.services)
 
-    def replayed(place: int) -> _Seen:
+    def replayed(place: int) -> _CallerView:
         rows = replayer.run(place, replayer.today, record=True)[0].attempts
         rows = rows[rows["edge"] < len(graph.names)]
         length = rows["end"] - rows["start"]
-        return _seen(graph.callee[rows["edge"]], length, rows["ending"], np.ones(len(rows)), count)
+        return _caller_view(graph.callee[rows["edge"]], length, rows["ending"], np.ones(len(rows)), count)
 
     own = graph.attempts.shown != Shown.DETACHED
     callee, weight = graph.callee[graph.edge[own]], graph.visits.weight[graph.attempts.visit[own]]
-    real = _seen(callee, graph.length[own], graph.attempts.ending[own], weight, count)
+    real = _caller_view(callee, graph.length[own], graph.attempts.ending[own], weight, count)
     runs = list(parallel_map(replayed, range(min(len(replayer.samples), _RUNS))))
     rows, sent, found = np.bincount(callee, minlength=count), np.bincount(callee, weight, count), {}
     for service in np.flatnonzero(rows >= FEWEST_ANSWERS):
-        each = (_Seen(*(column[service] for column in seen)) for seen in (real, *runs))
+        each = (_CallerView(*(column[service] for column in seen)) for seen in (real, *runs))
         found[service] = judge(_of_service(int(rows[service]), float(sent[service]), *each))
     misfits = _deepest(graph, [int(service) for service, each in found.items() if each.level != "trusted"])
     return {
@@ -122,7 +122,7 @@ def by_service(fitted: Fitted, replayer: Replayer) -> dict[str, Verdict]:
     }
 
 
-def _of_service(rows: int, sent: float, real: _Seen, *runs: _Seen) -> Iterator[Finding]:
+def _of_service(rows: int, sent: float, real: _CallerView, *runs: _CallerView) -> Iterator[Finding]:
     lost, counts = float(real.unanswered), np.array([run.unanswered for run in runs])
     miss = outside(lost, counts) / (lost + 20 * sent / rows + 0.005 * sent)
     yield Finding(

@@ -1,7 +1,7 @@
 """IPA on a graph: the derivatives by every edge's timeout, in backward passes over the recorded traces.
 
 Each event follows one earlier event, its *cause*, by a duration or by a timeout: a join follows the last
-answer, and the start of work follows the attempt or the stay that freed a worker. So what a delay of an event
+answer, and the start of work follows the attempt or the span that freed a worker. So what a delay of an event
 would cost can be handed back from cause to cause, and each timer that fired collects it. For latency that is
 the exact pathwise derivative.
 
@@ -18,7 +18,7 @@ from analyzer.common.arrays import ratio
 from analyzer.requests.calls.log import groups
 from analyzer.requests.estimator.callers import HANDOVER
 from analyzer.requests.graph.calls import ANSWERED, FAILED, TIMED_OUT, Graph
-from analyzer.requests.graph.habits import Habits
+from analyzer.requests.graph.handling import FailureHandling
 from analyzer.requests.graph.services import Services
 from analyzer.requests.system.parts import NO_LIMIT, Cancels
 from analyzer.support.jit import kernel
@@ -44,35 +44,35 @@ class Gradient(NamedTuple):
 
 
 class _Events:
-    """They are numbered in four runs: the attempts' starts and ends, and the stays' beginnings and ends."""
+    """They are numbered in four runs: the attempts' starts and ends, and the spans' beginnings and ends."""
 
-    def __init__(self, graph: Graph, habits: Habits, services: Services) -> None:
-        attempts, stays, stages = graph.attempts, services.stays, services.stages
-        count, size = len(graph.edge), len(stays.start)
+    def __init__(self, graph: Graph, handling: FailureHandling, services: Services) -> None:
+        attempts, server_spans, stages = graph.attempts, services.server_spans, services.stages
+        count, size = len(graph.edge), len(server_spans.start)
         self.ends, self.begins, self.leaves = count, 2 * count, 2 * count + size
-        self.stay = np.full(count + 1, NONE)
-        self.stay[stays.attempt] = np.arange(size)
-        self.stay, self.fired = self.stay[:-1], habits.ending == TIMED_OUT
-        own, last = np.arange(count), np.r_[stages.first[1:], len(stages.stay)] - 1
+        self.span = np.full(count + 1, NONE)
+        self.span[server_spans.attempt] = np.arange(size)
+        self.span, self.fired = self.span[:-1], handling.ending == TIMED_OUT
+        own, last = np.arange(count), np.r_[stages.first[1:], len(stages.span)] - 1
 
-        stage_of = np.repeat(np.arange(len(stages.stay)), stages.calls)
-        decisive, joined = graph.decisive[stages.made], np.full(len(stages.stay) + 1, NONE)
+        stage_of = np.repeat(np.arange(len(stages.span)), stages.calls)
+        decisive, joined = graph.decisive[stages.made], np.full(len(stages.span) + 1, NONE)
         order = np.argsort(attempts.end[decisive], kind="stable")
         joined[stage_of[order] + 1] = decisive[order]
-        opens = np.where(joined[:-1] == NONE, self.begins + stages.stay, self.ends + joined[:-1])
+        opens = np.where(joined[:-1] == NONE, self.begins + stages.span, self.ends + joined[:-1])
         stretch = np.clip(services.stretch, 0, _STEEPEST)
 
         hedge = attempts.start < of(attempts.end, attempts.previous, 0.0) - HANDOVER
         sent = np.where(graph.first, self.begins + attempts.visit, attempts.previous + self.ends * ~hedge)
         sent[stages.made] = opens[stage_of]
-        replied = (self.stay != NONE) & ((habits.ending == ANSWERED) | (habits.ending == FAILED))
+        replied = (self.span != NONE) & ((handling.ending == ANSWERED) | (handling.ending == FAILED))
         ended = np.select(
-            [habits.with_caller, replied], [self.ends + graph.asked, self.leaves + self.stay], own
+            [handling.with_caller, replied], [self.ends + graph.asked, self.leaves + self.span], own
         )
         self.freed_by = _freed_by(services)
-        began = np.where(self.freed_by == NONE, stays.attempt, self.leaves + self.freed_by)
-        stopped = stays.cut & (stays.attempt != NONE)
-        cause = np.r_[sent, ended, began, np.where(stopped, self.ends + stays.attempt, opens[last])]
+        began = np.where(self.freed_by == NONE, server_spans.attempt, self.leaves + self.freed_by)
+        stopped = server_spans.cut & (server_spans.attempt != NONE)
+        cause = np.r_[sent, ended, began, np.where(stopped, self.ends + server_spans.attempt, opens[last])]
         self.count, factor = len(cause), np.ones(len(cause))
         factor[stages.made], factor[self.leaves :] = stretch[stage_of], np.where(stopped, 1, stretch[last])
         order = _effects_first(cause.astype(np.int32))
@@ -83,19 +83,23 @@ class _Events:
 
 
 def _freed_by(services: Services) -> np.ndarray:
-    """For each stay that waited, the stay whose worker it took."""
-    stays, began = services.stays, services.began
+    """For each span that waited, the span whose worker it took."""
+    server_spans, began = services.server_spans, services.began
     freed = np.full(len(began), NONE)
-    for service, members in zip(services.each, groups(stays.service, len(services.each)), strict=True):
-        replica = stays.replica[members]
+    for service, members in zip(services.each, groups(server_spans.service, len(services.each)), strict=True):
+        replica = server_spans.replica[members]
         for places in groups(replica, int(replica.max(initial=0)) + 1) if service.workers < NO_LIMIT else ():
             own = members[places][~np.isnan(began[members[places]])]
             if len(own) > 1:
-                own = own[np.argsort(stays.end[own], kind="stable")]
-                ends = stays.end[own]
+                own = own[np.argsort(server_spans.end[own], kind="stable")]
+                ends = server_spans.end[own]
                 nearest = ((ends[1:] + ends[:-1]) / 2).searchsorted(began[own])
-                waited = (ends[nearest] > stays.arrived[own] + 1e-7) & (ends[nearest] < began[own] + HANDOVER)
-                freed[own] = np.where(waited & (began[own] > stays.arrived[own] + 1e-7), own[nearest], NONE)
+                waited = (ends[nearest] > server_spans.arrived[own] + 1e-7) & (
+                    ends[nearest] < began[own] + HANDOVER
+                )
+                freed[own] = np.where(
+                    waited & (began[own] > server_spans.arrived[own] + 1e-7), own[nearest], NONE
+                )
     return freed
 
 
@@ -152,32 +156,36 @@ def _turns(
 
 class _Smoother:
     def __init__(
-        self, graph: Graph, habits: Habits, services: Services, events: _Events, counts: np.ndarray
+        self, graph: Graph, handling: FailureHandling, services: Services, events: _Events, counts: np.ndarray
     ) -> None:
         """`counts` is how many times each attempt counts."""
-        self.graph, self.habits, self.events, self.counts = graph, habits, events, counts
-        attempts, stays, fired = graph.attempts, services.stays, events.fired
-        timeout = habits.policies.edges["timeout"][graph.edge]
+        self.graph, self.handling, self.events, self.counts = graph, handling, events, counts
+        attempts, server_spans, fired = graph.attempts, services.server_spans, events.fired
+        timeout = handling.policies.edges["timeout"][graph.edge]
         delay = np.array([service.delay for service in services.each])[graph.callee[graph.edge]]
-        reply = np.where(fired, of(stays.end, events.stay, np.nan) + delay, attempts.end)
+        reply = np.where(fired, of(server_spans.end, events.span, np.nan) + delay, attempts.end)
         slack = (reply - attempts.start - timeout) / (_WIDTH * timeout)
-        seen = (habits.ending == ANSWERED) | (fired & of(~stays.cut & stays.whole, events.stay, False))
+        seen = (handling.ending == ANSWERED) | (
+            fired & of(~server_spans.cut & server_spans.whole, events.span, False)
+        )
         # Where work stops with the caller only the answers show, and their density is carried on to the
         # timer.
-        blind = ((habits.cancels == Cancels.RUNNING) | graph.unseen)[graph.callee[graph.edge]]
+        blind = ((handling.cancels == Cancels.RUNNING) | graph.unseen)[graph.callee[graph.edge]]
         near = seen & (np.abs(slack) < 1) & ~(blind & fired)
         height = np.where(blind, 4 - 6 * np.abs(slack), 0.75 * (1 - slack**2))
         self.near = np.flatnonzero(near)
         self.density = (height / (_WIDTH * timeout))[near]
         self.typical = np.where(blind, 1.0, np.where(near, height, 1e-6)) * fired
-        self.hold = np.nan_to_num(stays.end - services.began)
+        self.hold = np.nan_to_num(server_spans.end - services.began)
         self.saved = attempts.end[graph.decisive] - attempts.end
-        owner, outer = attempts.visit, of(habits.ending, graph.asked, ANSWERED)
-        needed = graph.lost & graph.waited_for & ~(habits.optional[graph.edge] > 0.5)
-        self.dooms = needed & (np.bincount(owner[needed & graph.first], minlength=len(stays.end))[owner] == 1)
-        in_time = stays.end[owner] - self.saved < of(attempts.end, graph.asked, np.nan)
+        owner, outer = attempts.visit, of(handling.ending, graph.asked, ANSWERED)
+        needed = graph.lost & graph.waited_for & ~(handling.optional[graph.edge] > 0.5)
+        self.dooms = needed & (
+            np.bincount(owner[needed & graph.first], minlength=len(server_spans.end))[owner] == 1
+        )
+        in_time = server_spans.end[owner] - self.saved < of(attempts.end, graph.asked, np.nan)
         gave_up = of(attempts.ending, graph.asked, ANSWERED) == TIMED_OUT
-        self.decides = (self.dooms & (outer == FAILED)) | (gave_up & in_time & ~habits.with_caller)
+        self.decides = (self.dooms & (outer == FAILED)) | (gave_up & in_time & ~handling.with_caller)
 
     def gradient(
         self, own: np.ndarray, turned: np.ndarray, unseen: np.ndarray, total: float
@@ -190,19 +198,19 @@ class _Smoother:
         release: np.ndarray = np.zeros(len(self.hold))
         found = []
         for _ in range(_MOST_PASSES):
-            burden = own + of(release * self.hold, events.stay, 0.0)
+            burden = own + of(release * self.hold, events.span, 0.0)
             direct = own + turned + self.saved * release[graph.attempts.visit]
             value = _turns(
-                direct, burden, graph.asked, graph.following, self.habits.with_caller, self.decides
+                direct, burden, graph.asked, graph.following, self.handling.with_caller, self.decides
             )
             value = np.clip(value, -total, total)
             usual = ratio(
                 graph.per_edge(everyone, value * self.typical), graph.per_edge(everyone, self.typical)
             )
             rate = self.density * np.where(np.isnan(usual), unseen, usual)[graph.edge[near]]
-            cost, stay = np.zeros(events.count), events.stay[near]
+            cost, span = np.zeros(events.count), events.span[near]
             cost[near] -= rate
-            cost[np.where(stay == NONE, events.ends + near, events.leaves + stay)] += rate
+            cost[np.where(span == NONE, events.ends + near, events.leaves + span)] += rate
             events.hand_back(cost)
             found.append(
                 graph.per_edge(events.fired, cost[events.ends : events.begins] * self.counts)
@@ -214,9 +222,11 @@ class _Smoother:
         return found[0], False
 
 
-def differentiate(graph: Graph, habits: Habits, services: Services, weight: np.ndarray) -> Gradient:
+def differentiate(
+    graph: Graph, handling: FailureHandling, services: Services, weight: np.ndarray
+) -> Gradient:
     """`weight` is how many times each visit counts, sampling aside."""
-    events, weight = _Events(graph, habits, services), weight * graph.visits.weight
+    events, weight = _Events(graph, handling, services), weight * graph.visits.weight
     entries, attempts = np.flatnonzero(graph.visits.entry), graph.attempts
     requests, counts = max(weight[entries].sum(), 1), weight[attempts.visit]
     cost = np.zeros(events.count)
@@ -224,11 +234,11 @@ def differentiate(graph: Graph, habits: Habits, services: Services, weight: np.n
     events.hand_back(cost)
     latency = graph.per_edge(events.fired, cost[events.ends : events.begins])
 
-    smoother = _Smoother(graph, habits, services, events, counts)
+    smoother = _Smoother(graph, handling, services, events, counts)
     late = (attempts.ending == TIMED_OUT).astype(float)
     timeouts, settled = smoother.gradient(late, 0 * late, np.ones(len(latency)), max(late.sum(), 1))
     unanswered = graph.visits.entry & (graph.visits.ending != ANSWERED)
-    fatal = (habits.policies.edges["attempts"] == 1) & ~(habits.optional > 0.5)
+    fatal = (handling.policies.edges["attempts"] == 1) & ~(handling.optional > 0.5)
     turned = (smoother.dooms & unanswered[attempts.visit]).astype(float)
     lost, also = smoother.gradient(0 * late, turned, fatal.astype(float), max(unanswered.sum(), 1))
     return Gradient(latency, -lost / requests, timeouts, settled and also)

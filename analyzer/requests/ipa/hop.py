@@ -16,7 +16,7 @@ import numpy as np
 
 from analyzer.requests.calls.log import in_flight
 from analyzer.requests.estimator.fitted import Fitted
-from analyzer.requests.system.parts import NO_LIMIT, Cancels, Part
+from analyzer.requests.system.parts import NO_LIMIT, Cancels, RecordType
 from analyzer.support.jit import borrowing_kernel, record_type
 from analyzer.trace.spans import Ending
 
@@ -38,7 +38,7 @@ _STEP = record_type(
     follows_timeout="?",
     cost="(3,)f8",  # Of one more attempt just ahead of it, in timeouts, attempts and lost requests.
 )
-_CALLER = Part(
+_CALLER = RecordType(
     timeout=("f8", np.inf),
     attempts=("i8", 1),
     after_timeout=("f8", 1.0),

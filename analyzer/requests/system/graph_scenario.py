@@ -20,7 +20,7 @@ from analyzer.trace.spans import NONE, Attempts, Shown, Spans, Visits, selected
 from analyzer.trace.trace import Trace
 
 _PLANS = 1024
-"""So many equally likely courses stand for an operation."""
+"""So many equally likely plans stand for an operation."""
 Operation = tuple[str, str]
 """A service, and a name of its own."""
 

@@ -40,7 +40,7 @@ class Cancels(IntEnum):
     """It also stops one in progress, with its calls."""
 
 
-class Part:
+class RecordType:
     """A type of record. Each field is given as its type and its default."""
 
     def __init__(self, **fields: tuple[str, Any]) -> None:
@@ -59,7 +59,7 @@ def joined(*records: np.ndarray) -> np.ndarray:
     return np.concatenate(records, dtype=records[0].dtype)
 
 
-EDGE = Part(
+EDGE = RecordType(
     timeout=("f8", np.inf),
     attempts=("i8", 1),
     after_timeout=("f8", 1.0),  # The chance of a retry, while attempts are left.
@@ -89,7 +89,7 @@ EDGE = Part(
     nexts=("i8", 0),
 )
 
-SERVICE = Part(
+SERVICE = RecordType(
     first_replica=("i8", 0),
     replicas=("i8", 1),
     sliced=("?", False),  # Whether all attempts share the workers, and none waits its turn.
@@ -117,7 +117,7 @@ SERVICE = Part(
     hit_latency=("f8", 0.0),
 )
 
-REPLICA = Part(
+REPLICA = RecordType(
     workers=("i8", NO_LIMIT),
     queue=("i8", NO_LIMIT),  # How many may wait before it rejects more.
     delay=("f8", 0.0),  # The time on the network, which uses no worker.
@@ -125,7 +125,7 @@ REPLICA = Part(
     retried=("f8", 1.0),  # A factor on the chance that an attempt which it leaves unanswered is retried.
 )
 
-OPERATION = Part(
+OPERATION = RecordType(
     service=("i8", 0),
     first_plan=("i8", 0),
     plans=("i8", 1),
@@ -136,7 +136,7 @@ OPERATION = Part(
     loses=("f8", 0.0),  # or else to get no answer.
 )
 
-STAGE = Part(
+STAGE = RecordType(
     work=("f8", 0.0),  # Seconds, at the usual speed.
     idle=("f8", 0.0),  # Then it waits so long, and meanwhile makes its calls, in parallel.
     first_link=("i4", 0),
@@ -145,7 +145,7 @@ STAGE = Part(
     fails=("?", False),  # Whether the plan ends here in an error of its own.
 )
 
-LINK = Part(edge=("i4", 0), operation=("i4", 0), optional=("?", False))
+LINK = RecordType(edge=("i4", 0), operation=("i4", 0), optional=("?", False))
 
 
 class Work(NamedTuple):

@@ -19,7 +19,7 @@ _MOST_MULTIPLIED = 4
 """Advice adds no attempt with which one request could make more at the end of a chain."""
 
 
-class GraphRoster:
+class GraphNaming:
     def __init__(self, trace: Trace, graph: Graph) -> None:
         self._graph, self._nodes, services = graph, len(trace.nodes), graph.spans.services
         self.count, sources = len(graph.names), len(graph.sources.operation)

@@ -11,7 +11,7 @@ _TWINS = {"reply": "end", "opened": "start"}
 """Columns that mostly equal another. They are kept as minus infinity there, which a spool need not write."""
 
 
-class Shelf:
+class SpooledLog:
     """A log whose `previous` counts from its first attempt, across its batches."""
 
     def __init__(self, source: str) -> None:
@@ -29,7 +29,7 @@ class Shelf:
         self._spans.append((float(batch.opened.min()), float(batch.start[-1])))
         self._unanswered.append(int(np.count_nonzero(batch.ending)))
 
-    def glimpse(self) -> Log:
+    def preview(self) -> Log:
         """The first batch, a middle one, the last and the most troubled. Their retries are not linked."""
         count = len(self._spool)
         numbers = sorted({0, count // 2, count - 1, int(np.argmax(self._unanswered))})

@@ -7,7 +7,7 @@ import numpy as np
 
 from analyzer.requests.asked import Names
 from analyzer.requests.calls.reading import Reading
-from analyzer.requests.estimator.fitted import Known
+from analyzer.requests.estimator.fitted import LogFacts
 from analyzer.requests.estimator.server import Stated
 
 _WRITES = re.compile(
@@ -34,7 +34,7 @@ class Naming(Protocol):
     def per_node(self, values: np.ndarray) -> np.ndarray: ...
 
 
-class Roster:
+class HopNaming:
     def __init__(self, reading: Reading) -> None:
         self._reading, trace = reading, reading.stretch.trace
         self.edges, self.aside = reading.edges, np.array(reading.aside, bool)
@@ -56,7 +56,7 @@ class Roster:
         np.fmax.at(most, (self.aside.astype(int), self.edges.client), values)
         return np.where(np.isin(np.arange(most.shape[1]), self.edges.client[~self.aside]), most[0], most[1])
 
-    def known(self, server: Stated, linked: bool) -> Known:
+    def known(self, server: Stated, linked: bool) -> LogFacts:
         trace = self._reading.stretch.trace
         noted = [trace.metadata.get("nodes", {}).get(names[0], {}) for names in self.flags.edges]
         repeatable = np.array([all(map(is_repeatable, own)) for own in self._own])
@@ -66,4 +66,4 @@ class Roster:
         ]
         timeouts = np.where(np.isnan(self._reading.stated), own, self._reading.stated)
         step = trace.metadata.get("time_step")
-        return Known(self.edges, timeouts, noted, repeatable, self.aside, server, linked, step)
+        return LogFacts(self.edges, timeouts, noted, repeatable, self.aside, server, linked, step)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from analyzer.requests.calls import causes
-from analyzer.requests.calls.chains import Ended
-from analyzer.requests.calls.incidents import find_spans
+from analyzer.requests.calls.chains import EndedRequests
+from analyzer.requests.calls.incidents import find_incident_bins
 from analyzer.requests.calls.log import Log
 from analyzer.requests.calls.parts import Part, choose_windows
 from analyzer.requests.calls.timeline import active_span, build_timeline
@@ -74,7 +74,7 @@ def single_attempts(start: np.ndarray, end: np.ndarray, ending: np.ndarray, *mor
     return Log(start, end, ending.astype(np.int8), end, edge, none, none + 1, start, none, weight, none > 0)
 
 
-class Course:
+class RequestHistory:
     def __init__(self, graph: Graph, clock: Clock | None) -> None:
         self._graph, self._clock, visits = graph, clock, graph.visits
         roots, tree = np.flatnonzero(visits.entry), graph.root[graph.attempts.visit]
@@ -89,15 +89,17 @@ class Course:
         span = active_span(start, weight, answered, first=start[0], last=start[-1])
         self._by_size, self.timeline = (
             build_timeline(
-                [Ended(start, log.latency, answered, log.edge, weight, 1 + more, log.denied)],
+                [EndedRequests(start, log.latency, answered, log.edge, weight, 1 + more, log.denied)],
                 *span,
                 count=len(roots),
                 aside=np.zeros(1, bool),
             )
             for more in (made, again)
         )
-        self._spans = find_spans(self.timeline)
-        self.incidents = causes.explain(self.timeline, self._spans, self._between, origin=0.0, clock=clock)
+        self._incident_bins = find_incident_bins(self.timeline)
+        self.incidents = causes.explain(
+            self.timeline, self._incident_bins, self._between, origin=0.0, clock=clock
+        )
 
     def _between(self, since: float, until: float) -> Log:
         return self.log.take(slice(*self.log.start.searchsorted([since, until])))
@@ -121,7 +123,7 @@ class Course:
         visits, attempts, parts = graph.visits, graph.attempts, list[Part]()
         opened, latest = visits.start[graph.root], 0.0
         shift, weight, fitted = np.full(len(opened), np.nan), np.zeros(len(opened)), []
-        for window in choose_windows(timeline, self._spans):
+        for window in choose_windows(timeline, self._incident_bins):
             first, low, high = map(timeline.time, window[:3])
             high = timeline.end if window.high == len(timeline.requests) else high
             if not len(own := np.flatnonzero((opened >= first) & (opened < high))):

@@ -8,7 +8,7 @@ from analyzer.common.arrays import quantiles, ratio
 from analyzer.requests.calls.log import groups
 from analyzer.requests.estimator.policies import EdgeTraits, Policies, fit_policies
 from analyzer.requests.graph.calls import ANSWERED, CANCELLED, FAILED, TIMED_OUT, Graph
-from analyzer.requests.roster import is_repeatable
+from analyzer.requests.naming import is_repeatable
 from analyzer.requests.system.parts import NO_LIMIT, Cancels
 from analyzer.trace.spans import NONE, of
 from analyzer.trace.timers import as_set, find_piles
@@ -24,7 +24,7 @@ _PILED, _SHARP = 0.3, 6
 
 
 @dataclass(frozen=True)
-class Habits:
+class FailureHandling:
     inherits: np.ndarray
     """For each service, whether its calls end when its caller's timer does."""
     cancels: np.ndarray
@@ -37,11 +37,11 @@ class Habits:
     """For each attempt, whether it was cut off as its caller's caller left."""
     policies: Policies
 
-    def of_part(self, attempts: np.ndarray) -> "Habits":
+    def of_part(self, attempts: np.ndarray) -> "FailureHandling":
         return replace(self, ending=self.ending[attempts], with_caller=self.with_caller[attempts])
 
 
-def find_habits(graph: Graph, stated: np.ndarray, drops_expired: bool | None = None) -> Habits:
+def find_handling(graph: Graph, stated: np.ndarray, drops_expired: bool | None = None) -> FailureHandling:
     """`stated` is each edge's timeout, or NaN."""
     attempts, left = graph.attempts, graph.left[graph.attempts.visit]
     notice = graph.notice[attempts.visit]
@@ -65,7 +65,7 @@ def find_habits(graph: Graph, stated: np.ndarray, drops_expired: bool | None = N
     cancels = _cancels(graph, attempts.visit[own_timer])
     if drops_expired is not None:
         cancels[cancels == UNKNOWN] = Cancels.WAITING if drops_expired else Cancels.NOTHING
-    return Habits(
+    return FailureHandling(
         inherits, cancels, _optional(graph), ending, with_caller, _policies(graph, ending, timeouts)
     )
 
