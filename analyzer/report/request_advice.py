@@ -64,7 +64,9 @@ def first_things(requests: Requests, advice: Mapping[str, Advised]) -> Iterator[
         yield Paragraph(
             f"First repair {phrases.listing(silent)}. No timeout or retry is known to help there."
         )
-    if requests.client_errors > max(requests.failures / 2, _NOTABLE * requests.count):
+    # In a graph, one lost request is a failure on each edge that it comes back over.
+    failures = min(requests.failures, (1 - (requests.success or 0.0)) * requests.count)
+    if requests.client_errors > max(failures / 2, _NOTABLE * requests.count):
         yield Paragraph(
             "Most failures were client errors, such as 403 or 404. Mend the requests; no retry does."
         )

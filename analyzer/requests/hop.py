@@ -23,9 +23,6 @@ from analyzer.support.errors import InputError
 from analyzer.trace.stretch import Stretch
 from analyzer.trace.trace import Trace
 
-_RARELY = 0.01
-"""An endpoint whose client errors are under this share of its attempts is tuned as if it had none."""
-
 
 class RequestsModel(Answers[Fitted, HopNaming]):
     def __init__(self, trace: Trace, setup: Setup) -> None:
@@ -110,12 +107,8 @@ class RequestsModel(Answers[Fitted, HopNaming]):
         deadline = np.where(aside, np.inf, deadline)
         # A dead endpoint gains from no setting, and one whose failures are client errors from no retry.
         low, high = (np.where(fitted.dead, self._reference, bound) for bound in (low, high))
-        whole = fitted.log
-        denied, lost = (
-            np.bincount(whole.edge, which, len(aside)) for which in (whole.denied, ~whole.answered)
-        )
-        steady = denied > np.maximum(lost, _RARELY * np.bincount(whole.edge, minlength=len(aside)))
-        most = np.where(fitted.dead | steady, fitted.policies.edges["attempts"], np.inf)
+        denied = fitted.log.mostly_denied(len(aside))
+        most = np.where(fitted.dead | denied, fitted.policies.edges["attempts"], np.inf)
         return tuning.Bounds(
             self._tuned[1], self._reference, usual, low, high, deadline, goal.common, most_attempts=most
         )

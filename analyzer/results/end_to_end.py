@@ -10,7 +10,7 @@ from analyzer.results.requests import Endpoint, EndpointOutcome, Requests, Reque
 
 def as_endpoint(part: Entry | Edge) -> Endpoint:
     count = part.calls if isinstance(part, Edge) else part.count
-    names = ("attempts", "timeouts", "failures", "success", "median", "p99")
+    names = ("attempts", "timeouts", "failures", "client_errors", "success", "median", "p99")
     return Endpoint(
         **{name: getattr(part, name) for name in names},
         count=count,
@@ -33,7 +33,7 @@ def of_log(requests: Requests, graph: CallGraph | None) -> Requests:
         )
     return replace(
         requests,
-        **{name: getattr(graph, name) for name in ("count", "success", "median", "p99")},
+        **{name: getattr(graph, name) for name in ("count", "client_errors", "success", "median", "p99")},
         answered_median=graph.median,
         per_node={},
         endpoints={name: as_endpoint(entry) for name, entry in graph.entries.items()},

@@ -15,6 +15,8 @@ class EndToEnd:
     """That the entry itself made, as are timeouts and failures."""
     timeouts: int
     failures: int
+    client_errors: int = 0
+    """The requests that ended in one, such as a 403 or a 404."""
     success: float | None
     median: float | None
     p99: float | None
@@ -57,6 +59,8 @@ class Edge:
     attempts: int
     timeouts: int
     failures: int
+    client_errors: int = 0
+    """Those of the failures that the request itself brought on."""
     cancelled: int
     """Attempts that were dropped as the caller's own caller left, or as a twin was answered."""
     hidden: int

@@ -49,6 +49,8 @@ class Visits(NamedTuple):
     """Whether it starts a trace. One that serves no attempt may also be a fragment of a trace."""
     weight: np.ndarray
     """How many it stands for, if traces were sampled."""
+    denied: np.ndarray
+    """Whether it failed with a client error, such as a 404."""
 
 
 class Attempts(NamedTuple):
@@ -66,6 +68,8 @@ class Attempts(NamedTuple):
     previous: np.ndarray
     """The attempt that it repeats, or NONE."""
     shown: np.ndarray
+    denied: np.ndarray
+    """Whether it failed with a client error."""
 
 
 @dataclass(frozen=True)
@@ -102,6 +106,21 @@ class Spans:
     def weighted(self, weight: float) -> "Spans":
         return replace(
             self, visits=self.visits._replace(weight=np.full(len(self.visits.start), float(weight)))
+        )
+
+    def with_client_errors_answered(self) -> "Spans":
+        """As the services and their callers take them: a client error that was not retried is an answer.
+        It stays marked as `denied`."""
+        visits, attempts = self.visits, self.attempts
+        retried = np.isin(np.arange(len(attempts.start)), attempts.previous)
+        answers = attempts.denied & ~retried
+        served = np.where(
+            visits.denied, ~of(retried, visits.attempt, False), of(answers, visits.attempt, False)
+        )
+        return replace(
+            self,
+            visits=visits._replace(ending=np.where(served, np.int8(Ending.ANSWERED), visits.ending)),
+            attempts=attempts._replace(ending=np.where(answers, np.int8(Ending.ANSWERED), attempts.ending)),
         )
 
     def trees(self, kept: np.ndarray) -> "Spans":

@@ -28,6 +28,9 @@ _GRPC = (
     "DATA_LOSS UNAUTHENTICATED"
 )
 """In the order of their codes."""
+_GRPC_CLIENT_ERRORS = (3, 5, 6, 7, 9, 11, 12, 16)
+_PASS_WITH_TIME = (409, 423, 425, 429)
+"""These 4xx find no fault with the request, so a retry may be answered."""
 _ROLES = {
     "status": ("http.response.status_code", "http.status_code"),
     "spring_status": ("status",),
@@ -84,12 +87,14 @@ class Said(IntEnum):
     """Such as HTTP's 504: a timer fired, but further on."""
     CANCELLED = 2
     NO_REPLY = 3
-    FAILED = 4
-    STATUS = 5
+    DENIED = 4
+    """A client error, such as a 404. A retry would get the same."""
+    FAILED = 5
+    STATUS = 6
     """It was answered, with an HTTP status."""
-    NO_STATUS = 6
+    NO_STATUS = 7
     """It is of HTTP, and has neither a status nor an error."""
-    NOTHING = 7
+    NOTHING = 8
 
 
 KINDS: dict[Any, int] = {
@@ -263,6 +268,8 @@ def _said(answered: Collection[str]) -> pl.Expr:
     pattern = "|".join(re.escape(word).replace("X", "[X0-9]") for word in names)
     named = pl.col("status", "grpc").str.contains(f"^(?:{pattern})$")
     accepted = pl.any_horizontal(named) if names else pl.lit(False)
+    grpc_denied = [word for code in _GRPC_CLIENT_ERRORS for word in (str(code), _GRPC.split()[code])]
+    denied = (status.is_between(400, 499) & ~status.is_in(_PASS_WITH_TIME)) | grpc.is_in(grpc_denied)
     rules = (
         (
             flags.str.contains(r"\b(?:UT|SI|DT|UMSDR)\b") | grpc.is_in(["4", "DEADLINE_EXCEEDED"]),
@@ -274,6 +281,7 @@ def _said(answered: Collection[str]) -> pl.Expr:
         (pl.col("left") | grpc.is_in(["1", "CANCELLED"]) | status.is_in([460, 499]), Said.CANCELLED),
         (flags.str.contains(r"\bDC\b") | pl.col("canceled").is_in(["true", "True"]), Said.CANCELLED),
         (status == 0, Said.NO_REPLY),
+        (denied, Said.DENIED),
         (pl.col("failed") | (status >= 400) | ~grpc.is_in(["0", "OK"]), Said.FAILED),
         (status.is_not_null(), Said.STATUS),
         (pl.col("method").is_not_null() & grpc.is_null(), Said.NO_STATUS),

@@ -53,6 +53,8 @@ def as_trace(spans: Spans, name: str, metadata: Metadata, notes: Notes, options:
         rows = rows.with_columns(server=_named(attempts.address, spans.addresses))
     if (ending == Ending.CANCELLED).any():
         rows = rows.with_columns(cancelled=ending == Ending.CANCELLED)
+    if attempts.denied.any():
+        rows = rows.with_columns(denied=attempts.denied)
     if (visits.weight != 1).any():
         rows = rows.with_columns(weight=visits.weight[attempts.visit])
     for role, field in options.columns.items():

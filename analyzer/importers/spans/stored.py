@@ -50,6 +50,7 @@ def write(trace: Trace, output: Path) -> int:
         "parent": _link(attempts.visit, count),
         "callee": service.gather(attempts.operation),
         "mark": _words(attempts.shown, _SHOWN),
+        "client_error": attempts.denied,
     }
     served = {
         "time": visits.start,
@@ -63,6 +64,7 @@ def write(trace: Trace, output: Path) -> int:
         "mark": _words(np.where(visits.attempt == NONE, visits.entry, NONE), _TOPS),
         "replica": visits.replica.astype(np.int32),
         "ending": _words(visits.ending, _ENDS),
+        "client_error": visits.denied,
     }
     fired = length.set(pl.Series(attempts.ending != Ending.TIMED_OUT), None)
     parts = (
@@ -106,6 +108,15 @@ def _spans(rows: pl.DataFrame, origin: int, repairs: dict[str, int]) -> Spans:
             raise ValueError
         return (seqs - first).fill_null(NONE).to_numpy()
 
+    def client_errors(part: pl.DataFrame) -> np.ndarray:
+        """None, in a trace that was stored before these were told from other failures."""
+        return (
+            part.get_column("client_error", default=pl.repeat(False, len(part), eager=True))
+            .fill_null(False)
+            .cast(pl.Boolean)
+            .to_numpy()
+        )
+
     asked = pl.concat([sent.select("endpoint", node="callee"), served.select("endpoint", "node")])
     operations = asked.unique().sort("node", "endpoint").with_row_index()
     numbered = asked.join(operations, ["node", "endpoint"], "left", maintain_order="left")
@@ -121,6 +132,7 @@ def _spans(rows: pl.DataFrame, origin: int, repairs: dict[str, int]) -> Spans:
         attempt=link(served["parent"], 0, count),
         entry=(served["mark"] == "entry").fill_null(False).to_numpy(),
         weight=served["weight"].to_numpy(),
+        denied=client_errors(served),
     )
     attempts = Attempts(
         start=sent["time"].to_numpy(),
@@ -131,6 +143,7 @@ def _spans(rows: pl.DataFrame, origin: int, repairs: dict[str, int]) -> Spans:
         visit=link(sent["parent"], count, len(served)),
         previous=link(sent["retry_of"], 0, count),
         shown=code(sent["mark"], _SHOWN),
+        denied=client_errors(sent),
     )
     names = tuple(operations["endpoint"])
     spans = Spans(visits, attempts, tuple(services), names, service_of, tuple(addresses), origin, repairs)

@@ -6,6 +6,9 @@ import numpy as np
 
 from analyzer.trace.spans import Ending
 
+_RARELY = 0.01
+"""An edge whose client errors are under this share of its attempts is taken to have none."""
+
 
 class Edges(NamedTuple):
     """Each pair of a client and an endpoint that a log has. A client with no attempt has an edge too."""
@@ -92,6 +95,20 @@ class Log(NamedTuple):
         np.maximum.at(end, root, self.end)
         ended = np.minimum(answer, end)[first]
         return LoggedRequests(first, answer[first] < np.inf, ended - self.opened[first])
+
+    def mostly_denied(self, edges: int) -> np.ndarray:
+        """Which edges have more client errors than other losses, in a log that takes those for answers."""
+        denied, lost, sent = (
+            np.bincount(self.edge, which, edges) for which in (self.denied, ~self.answered, None)
+        )
+        return np.asarray(denied > np.maximum(lost, _RARELY * sent))
+
+    def valid_shares(self, edges: int) -> np.ndarray:
+        """For each edge of such a log, the share of its answers that are no client errors."""
+        denied, answered = (
+            np.bincount(self.edge, which, edges) for which in (self.denied & self.answered, self.answered)
+        )
+        return np.asarray(1 - denied / np.maximum(answered, 1))
 
     def take(self, which: np.ndarray | slice) -> "Log":
         place = np.full(self.count + 1, -1)

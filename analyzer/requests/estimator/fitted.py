@@ -108,9 +108,6 @@ def fit_log(traffic: Traffic, known: LogFacts) -> Fitted:
         ending=np.where(denied, np.int8(Ending.ANSWERED), log.ending),
         reply=np.where(denied, log.end, log.reply),
     )
-    valid = 1 - np.bincount(log.edge[denied], minlength=len(classes)) / np.maximum(
-        np.bincount(log.edge[log.answered], minlength=len(classes)), 1
-    )
     blur, tick = blur_of(log, known.time_step), tick_of(log.latency[log.answered])
     log = with_least_latency(spread_out(log, blur) if blur else log, tick)
     policies = fit_policies(
@@ -152,6 +149,8 @@ def fit_log(traffic: Traffic, known: LogFacts) -> Fitted:
         ensemble=ensemble,
         aside={int(classes[own.edge[0]]): table(own.latency, own.timed_out) for own in apart},
         dead=dead,
-        scoring=Scoring(demand.duration, known.edges.endpoint + 1, traffic.weights, valid, errors),
+        scoring=Scoring(
+            demand.duration, known.edges.endpoint + 1, traffic.weights, log.valid_shares(len(classes)), errors
+        ),
         blur=blur,
     )

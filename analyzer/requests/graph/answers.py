@@ -56,7 +56,7 @@ class GraphModel(Answers[Fitted, GraphNaming]):
         noted = trace.metadata.get("graph", {})
         self._workers = _or_noted(self._workers, noted.get("workers", {}), graph.spans.services)
         timeouts = _or_noted(self._given, noted.get("timeouts", {}), graph.names)
-        self._handling = find_handling(graph, timeouts, given.drops_expired)
+        self._handling = find_handling(graph.with_client_errors_answered(), timeouts, given.drops_expired)
         self._history, self._call_classes = (
             RequestHistory(graph, trace.clock),
             CallClasses(trace, graph, naming),
@@ -147,6 +147,7 @@ class GraphModel(Answers[Fitted, GraphNaming]):
             kept_unknown = np.isnan(self._timeouts) & (timeouts == self._reference)
             return naming.room(np.where(kept_unknown, np.inf, timeouts))
 
+        denied = graph.log(graph.attempts.ending).mostly_denied(len(naming.aside))
         misfits = [name for name, each in self._verdicts.items() if each.level == "unsupported"]
         focus = [int(self._tuned[edge]) for edge in describing.ranked(fitted, self._gradient)]
         return tuning.Bounds(
@@ -160,6 +161,7 @@ class GraphModel(Answers[Fitted, GraphNaming]):
             [name for name in focus if name >= 0],
             None if goal.common else nested,
             partial(naming.attempts_room, today=fitted.policies.edges["attempts"], misfits=misfits),
+            most_attempts=np.where(denied, fitted.policies.edges["attempts"], np.inf),
         )
 
     def _deadlines(self, goal: Goal) -> np.ndarray:

@@ -134,6 +134,11 @@ class Graph:
         alone = len(set(self.callee)) == 1 and calls[calls > 0].mean() < 1.5
         return bool(alone or (self.caller == self.callee).all())
 
+    def with_client_errors_answered(self) -> "Graph":
+        """The graph that is fitted and replayed. Its edges keep their numbers."""
+        has_any = self.attempts.denied.any() or self.visits.denied.any()
+        return Graph(self.spans.with_client_errors_answered(), self.pairs) if has_any else self
+
     def log(self, ending: np.ndarray) -> Log:
         """The attempts over all edges, with these endings."""
         attempts, count = self.attempts, len(ending)
@@ -148,7 +153,7 @@ class Graph:
             opened=attempts.start[self.call],
             previous=attempts.previous,
             weight=self.visits.weight[attempts.visit],
-            denied=np.zeros(count, bool),
+            denied=attempts.denied,
         )
 
     def per_edge(self, which: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:

@@ -104,7 +104,8 @@ class Fitted:
 
 def fit_graph(whole: Graph, handling: FailureHandling, stretches: Stretches, workers: np.ndarray) -> Fitted:
     """`workers` is what the user says of each service, or NaN."""
-    graph, handling = Graph(stretches.spans, whole.pairs), handling.of_part(stretches.attempts)
+    graph = Graph(stretches.spans, whole.pairs).with_client_errors_answered()
+    handling = handling.of_part(stretches.attempts)
     services, (operations, entries) = fit_services(graph, handling, workers), whole.sources
     server_spans, count = services.server_spans, len(graph.names)
     own = np.flatnonzero(~of(graph.waited_for, server_spans.attempt, False))
@@ -119,6 +120,7 @@ def fit_graph(whole: Graph, handling: FailureHandling, stretches: Stretches, wor
     log = single_attempts(
         server_spans.start[own], server_spans.end[own], ending, count + source, server_spans.weight[own]
     )
+    log = log._replace(denied=np.r_[graph.visits.denied, False][visit])
     traffic, places = stretches.traffic(log), np.arange(count + len(operations))
     group = np.where((places >= count) & (places < count + entries), places - count, -1)
     # The users of one program are a closed loop over all its entries.
@@ -135,7 +137,9 @@ def fit_graph(whole: Graph, handling: FailureHandling, stretches: Stretches, wor
         plans=fit_plans(graph, services),
         stretches=stretches,
         policies=_with_sources(handling.policies, operations, lost_share(graph, handling, services), whole),
-        scoring=Scoring(demand.duration, group, traffic.weights, errors=errors),
+        scoring=Scoring(
+            demand.duration, group, traffic.weights, traffic.log.valid_shares(len(group)), errors
+        ),
         traffic=traffic,
         demand=demand,
     )

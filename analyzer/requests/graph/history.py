@@ -83,8 +83,11 @@ class RequestHistory:
             for each in (None, ~graph.first, graph.attempts.ending == TIMED_OUT)
         )
         start, weight, answered = visits.start[roots], visits.weight[roots], visits.ending[roots] == ANSWERED
-        ending = np.select([answered, late > 0], [ANSWERED, TIMED_OUT], FAILED)
-        self.log = log = single_attempts(start, visits.end[roots], ending, 0 * roots, weight)
+        denied = visits.denied[roots]
+        ending = np.select([answered, (late > 0) & ~denied], [ANSWERED, TIMED_OUT], FAILED)
+        self.log = log = single_attempts(start, visits.end[roots], ending, 0 * roots, weight)._replace(
+            denied=denied
+        )
         """A request that was lost after any timeout within it has timed out."""
         span = active_span(start, weight, answered, first=start[0], last=start[-1])
         self._by_size, self.timeline = (

@@ -39,12 +39,21 @@ class CallClasses:
 
     def calls(self, rows: np.ndarray) -> np.ndarray:
         """Of a run's attempts, as `REQUEST` records whose edge is their class."""
-        keys = rows["edge"].astype(np.int64) * self._operations + rows["operation"]
-        call_class = self._keys.searchsorted(keys)
         calls = np.zeros(len(rows), REQUEST)
-        return calls[
-            : _gather(rows, np.where(np.r_[self._keys, -1][call_class] == keys, call_class, -1), calls)
-        ]
+        return calls[: _gather(rows, self._classes(rows["edge"], rows["operation"]), calls)]
+
+    def valid_shares(self, graph: Graph) -> np.ndarray:
+        """For each class, the share of its answers in the fitted graph that are no client errors."""
+        log = graph.log(graph.attempts.ending)._replace(
+            edge=self._classes(graph.edge, graph.attempts.operation)
+        )
+        return log.take(log.edge >= 0).valid_shares(len(self.edge))
+
+    def _classes(self, edge: np.ndarray, operation: np.ndarray) -> np.ndarray:
+        """The class of each pair, or -1 if the traces do not have it."""
+        keys = edge.astype(np.int64) * self._operations + operation
+        place = self._keys.searchsorted(keys)
+        return np.where(np.r_[self._keys, -1][place] == keys, place, -1)
 
 
 @kernel
@@ -80,7 +89,10 @@ class GraphReplayer(Replayer):
         super().__init__(fitted)
         self._call_classes = call_classes
         self._of_calls = Scoring(
-            fitted.scoring.duration, call_classes.edges.endpoint + 1, fitted.scoring.weights
+            fitted.scoring.duration,
+            call_classes.edges.endpoint + 1,
+            fitted.scoring.weights,
+            call_classes.valid_shares(fitted.graph),
         )
 
     def forecast(

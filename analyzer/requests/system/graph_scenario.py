@@ -56,10 +56,13 @@ class GraphScenario:
         )
         opened = np.where(entry, start, began)
         replica, ending = rows["replica"] - first, np.where(entry, rows["ending"], rows["outcome"])
-        visits = Visits(opened, left, operation, replica, ending, np.arange(count), entry, np.ones(count))
+        denied = np.zeros(count, bool)
+        visits = Visits(
+            opened, left, operation, replica, ending, np.arange(count), entry, np.ones(count), denied
+        )
         nowhere, shown = np.full(count, NONE), np.full(count, Shown.SPAN, np.int8)
         attempts = Attempts(
-            start, end, operation, nowhere, rows["ending"], rows["parent"], rows["previous"], shown
+            start, end, operation, nowhere, rows["ending"], rows["parent"], rows["previous"], shown, denied
         )
         return Spans(
             *selected(visits, attempts, stay[np.argsort(opened[stay], kind="stable")], sent),

@@ -148,6 +148,7 @@ def finish(draft: Draft, previous: np.ndarray, repairs: Repairs, routes: Sequenc
             attempt=old.attempt,
             entry=old.entry,
             weight=weights["weight"].fill_null(1.0).to_numpy(),
+            denied=old.denied,
         ),
         Attempts(
             start=opened,
@@ -158,6 +159,7 @@ def finish(draft: Draft, previous: np.ndarray, repairs: Repairs, routes: Sequenc
             visit=sent.visit,
             previous=previous,
             shown=sent.shown,
+            denied=sent.denied,
         ),
         in_order(begun, ended),
         in_order(opened, closed),

@@ -28,6 +28,11 @@ def settle_endings(draft: Draft) -> None:
     # What a callee's span says of a timeout is not of its caller's timer.
     ending[(attempts.shown >= Shown.IMPLIED) & (ending != Ending.ANSWERED)] = Ending.FAILED
     attempts.ending = ending
+    # One side of a call may give the status, and the other only say that it failed.
+    visits.denied = visits.said == Said.DENIED
+    attempts.denied = (ending == Ending.FAILED) & (
+        (attempts.said == Said.DENIED) | of(visits.denied, served, False)
+    )
 
 
 def link(draft: Draft, repairs: Repairs) -> np.ndarray:
@@ -74,11 +79,16 @@ def _explain_cancellations(draft: Draft, previous: np.ndarray, repairs: Repairs)
 
 
 def _fail_silent_visits(draft: Draft, previous: np.ndarray) -> None:
-    """A span around some calls, which never has a status, fails when one of them does."""
+    """A span around some calls, which never has a status, fails when one of them does. If all that it
+    lost were client errors, so is its own failure."""
     visits, attempts = draft.visits, draft.attempts
     last = tally(previous, len(attempts)) == 0
     lost = last & (attempts.ending % _CANCELLED != 0) & (of(attempts.ending, previous, 1) != _ANSWERED)
     speaks = tally(visits.service[visits.said != Said.NOTHING], len(draft.table.services)) > 0
     around_calls = (visits.kind != Kind.SERVER) & (visits.attempt == NONE)
     silent = visits.made_up | (around_calls & ~speaks[visits.service])
-    visits.ending[silent & (tally(attempts.visit[lost], len(visits)) > 0)] = Ending.FAILED
+    losses, denials = (tally(attempts.visit[which], len(visits)) for which in (lost, lost & attempts.denied))
+    visits.ending[silent & (losses > 0)] = Ending.FAILED
+    visits.denied |= (
+        (silent | around_calls) & (visits.ending == Ending.FAILED) & (losses > 0) & (denials == losses)
+    )

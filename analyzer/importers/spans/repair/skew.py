@@ -19,7 +19,7 @@ def correct(draft: Draft, repairs: Repairs) -> None:
     host = visits.service.astype(np.int64) << 32 | visits.replica + 1
     rows = np.flatnonzero(visits.attempt != NONE)
     asked = visits.attempt[rows]
-    usable = (attempts.said[asked] >= Said.FAILED) & (attempts.shown[asked] == Shown.SPAN)
+    usable = (attempts.said[asked] >= Said.DENIED) & (attempts.shown[asked] == Shown.SPAN)
     pairs = pl.DataFrame({"caller": host[attempts.visit[asked]], "callee": host[rows]}).with_columns(
         before=visits.start[rows] - attempts.start[asked], after=attempts.end[asked] - visits.end[rows]
     )
