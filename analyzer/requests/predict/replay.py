@@ -103,6 +103,7 @@ class Replayer:
         self.fits = True
         """False once the plain hypotheses were needed."""
         self.large = model.observed.attempts >= _LARGE
+        self._runs_today: dict[int, tuple[Run, Choices]] = {}
         self._trouble = _trouble(*model.observed[:3])
         self.samples = _keep(list(parallel_map(self._sample, range(2 * count))), count)
 
@@ -115,6 +116,7 @@ class Replayer:
     def add_plain_hypotheses(self) -> None:
         """For a log that the fitted ones do not give back. The ranges then span both."""
         self.fits = False
+        self._runs_today.clear()
         turns = [place for place in range(len(self.samples)) if place % 8 in _PLAIN_TURNS]
 
         def plain(place: int) -> Sample:
@@ -149,7 +151,10 @@ class Replayer:
     def measures(
         self, place: int, settings: Settings, deadline: np.ndarray | None = None, sample: Sample | None = None
     ) -> tuple[Measures, Choices]:
-        run, choices = self.run(place, settings, sample=sample)
+        if settings is self.today and sample is None:  # Ranges and searches each measure these.
+            run, choices = self._runs_today[place] = self._runs_today.get(place) or self.run(place, settings)
+        else:
+            run, choices = self.run(place, settings, sample=sample)
         measures = measure(run.requests, self.model.scoring, deadline)
         return measures._replace(inner=run.edges, cut=run.cut), choices
 

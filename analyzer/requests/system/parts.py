@@ -56,7 +56,10 @@ class RecordType:
 
 
 def joined(*records: np.ndarray) -> np.ndarray:
-    return np.concatenate(records, dtype=records[0].dtype)
+    """Records of one type, end to end. They are copied as bytes, since NumPy would go field by field."""
+    return np.concatenate([np.ascontiguousarray(part).view(np.uint8) for part in records]).view(
+        records[0].dtype
+    )
 
 
 EDGE = RecordType(
