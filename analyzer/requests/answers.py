@@ -343,7 +343,8 @@ class Answers(ABC, Generic[Fit, Named]):
     def _attempts(self, settings: Settings) -> tuple[int, ...] | None:
         if not self._fitted:
             return None
-        return counts(self._naming.per_node(np.array(self._fitted.policies.attempts(settings))))
+        most = self._naming.per_node(np.array(self._fitted.policies.attempts(settings)))
+        return counts(np.nan_to_num(most, nan=1))  # A client may have no edge in the replayed stretches.
 
     def _sweep(self, settings: Settings, moved: np.ndarray, share: float) -> tuple[SweepPoint, ...]:
         around = settings._replace(scale=self._today.scale, least_timeout=0.0)

@@ -32,6 +32,12 @@ def test_a_calm_log_gets_no_retries_that_a_pause_would_turn_into_a_storm():
     assert (paused["outcome"] == "ok").sum() / paused["request_id"].n_unique() > 0.99
 
 
+def test_a_deadline_forces_no_advice_that_is_worse_on_a_drill(reference_data):
+    log, options = reference_data / "harm" / "calm_50pct.csv.gz", analyzer.ReadOptions(time_unit="s")
+    found = analyzer.tune(log, deadline=3, parameters=analyzer.Parameters(timeout=30), options=options)
+    assert all(drill.advised > drill.today - 0.005 for drill in found.drills)
+
+
 def test_steady_client_errors_are_no_storm_and_get_no_retry(tmp_path):
     denied = pl.Series(np.random.default_rng(0).random(1200) < 0.7)
     table = service_log(60, attempts=1).head(1200)

@@ -129,7 +129,7 @@ def _judged(order: list[np.ndarray], space: "_Space", trials: Trials, thorough: 
         choice for choice in sound[:_FINALISTS] if not trials.is_worse(space.settings(choice), today, final)
     )
     finalists = list(islice(passed, None if thorough else 1))
-    if inside:
+    if inside or (not finalists and space.only_deadline_bars_today()):
         finalists.insert(0, space.kept)
     else:  # Today's are not on offer, so those most like them stand in.
         finalists = finalists or [space.allowed(space.kept), *(sound or order)[:_FINALISTS]]
@@ -199,6 +199,12 @@ class _Space:
                 return self._today
         base = self._bounds.base or self._today
         return base._replace(timeout=self._of_edges(timeout), attempts=self._of_edges(attempts))
+
+    def only_deadline_bars_today(self) -> bool:
+        """Whether today's timeouts keep to the user's bounds, though they may outlast the deadline."""
+        too_long = (self.today > self._high) & (self._high < self._deadline)
+        too_short = self._known & (self.today < self._low)
+        return self.may_keep and not (self._bounds.common or too_long.any() or too_short.any())
 
     def choice_of(self, settings: Settings) -> np.ndarray:
         most = np.array([self._most(settings.timeout), self._most(settings.attempts)])
