@@ -38,7 +38,15 @@ def with_cell(frame, row, column, value):
 
 def test_the_description_matches_the_reader(frame):
     schema = documents.schema("trace")
-    assert set(schema["properties"]) == {*COLUMNS, "parent", "callee", "replica", "ending", "mark"}
+    assert set(schema["properties"]) == {
+        *COLUMNS,
+        "parent",
+        "callee",
+        "replica",
+        "ending",
+        "client_error",
+        "mark",
+    }
     assert set(schema["properties"]["event"]["enum"]) == {*EVENTS, "serve"}
     assert set(schema["properties"]["cause"]["enum"]) == {*CAUSES, None}
     for row in frame.unique("event").to_dicts():
