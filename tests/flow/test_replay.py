@@ -82,7 +82,7 @@ def test_slopes_of_an_independent_simulator(reference_data):
         )
         errors.append(np.linalg.norm(slope.gradient - truth) / np.linalg.norm(truth))
         held.extend((slope.low <= truth) & (truth <= slope.high))
-    assert np.median(errors) <= 0.2
+    assert max(errors) <= 0.2
     assert np.mean(held) >= 0.85
 
 

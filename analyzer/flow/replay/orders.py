@@ -15,9 +15,10 @@ _PIECES = (0.5, 1, 2, 4, 8)
 _SCALES = (0.25, 1, 3)
 """Roughness is compared over these times, in cycles. The nodes do not feel faster or slower changes."""
 _TRIALS = 8
-_ALIKE, _DEVIATIONS = 0.04, 3
+_ALIKE, _DEVIATIONS = 0.04, 2
 """The recorded order passes for one of the new ones if its roughness is within this share of their mean, plus
-so many of their standard deviations."""
+so many of their standard deviations. Long pieces vary more, so a laxer test would pass them even where
+they make the link rougher."""
 
 
 def piece_length(system: System, blocks: int, cycle: float) -> float | None:
