@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from analyzer.deploy import TOOLS
+from analyzer.common.tools import TOOLS
 from analyzer.support.units import parse_duration
 from analyzer.version import __version__
 

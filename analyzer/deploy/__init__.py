@@ -1,8 +1,6 @@
 """Writes the advice of `tune` as the settings of a proxy or a client. `config.with_config` is the way in."""
 
-from analyzer.common.tools import TOOLS, own_tool
-
-__all__ = ["TOOLS", "own_names"]
+from analyzer.common.tools import own_tool
 
 _NAMES = {
     "nginx": ("proxy_read_timeout", "proxy_next_upstream_tries", 0),

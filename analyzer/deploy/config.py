@@ -21,6 +21,7 @@ from analyzer.support.errors import InputError, quoted
 
 _PROXIES = {"nginx": nginx.SYNTAX, "haproxy": haproxy.SYNTAX, "envoy": envoy.ENVOY, "istio": envoy.ISTIO}
 _COMMENT = TextWrapper(100, initial_indent="# ", subsequent_indent="#   ", break_on_hyphens=False)
+_KEEP = "Keep today's settings: none that was tried does better."
 _NO_SERVER_PART = (
     "Nothing is set for the whole server, since no one setting is sure to suit all that it serves."
 )
@@ -39,54 +40,44 @@ def with_config(tuning: Tuning, asked: Tool | None, deadline: float | None) -> T
         return tuning
     if (tool := asked or own_tool(tuning._log.source_format)) is None:
         return tuning
-    abilities, wrote_log = ABILITIES[tool], wrote(tool, tuning._log.source_format)
-    rules = _rules(tuning)
+    wrote_log = wrote(tool, tuning._log.source_format)
     heading = notes.heading(tuning, deadline)
     promise = f"With all of this it predicts {notes.promise(predicted, deadline)}"
-    warnings = [] if wrote_log else [notes.second_layer(abilities)]
+    warnings = [] if wrote_log else [notes.second_layer(ABILITIES[tool])]
+    rules = _rules(tuning)
     if tool == "grpc":
         text, parts = _for_grpc(tuning, rules)
         remarks = [*grpc.TRAPS, *notes.left_alone(tuning), *notes.options(tuning, grpc.OPTIONS)]
         remarks = [heading, promise, *warnings, *remarks]  # JSON has no comments to hold the first two.
         return replace(tuning, config=text, config_tool=tool, config_notes=tuple(remarks), config_parts=parts)
 
-    syntax, server = _PROXIES[tool], _server_rule(tuning, rules, abilities.picks_rpcs)
+    syntax = _PROXIES[tool]
+    server = _server_rule(tuning, rules, ABILITIES[tool].picks_rpcs)
     all_rules = [*rules.values(), *filter(None, [server])]
-    remarks = [
-        *syntax.traps(all_rules),
-        *notes.left_alone(tuning),
-        *notes.options(tuning, syntax.options),
-    ]
-    is_kept = all(advice.kept for advice in tuning.advice.values()) and (
-        wrote_log or not any(rule.timeout or rule.attempts for rule in all_rules)
-    )
-    sections = [
-        _comment(
-            heading, "Keep today's settings: none that was tried does better." * is_kept, promise, *warnings
-        )
-    ]
-    parts = ()
-    if server and tuning.server_wide:
-        parts = (ConfigPart((), syntax.server_place, syntax.server_lines(server)),)
-        alone = f"Alone, they are predicted to give {notes.promise(tuning.server_wide, deadline)}"
-        sections.append(
-            _comment(f"{parts[0].place}.", alone * (not tuning.server_wide.is_whole_advice)) + parts[0].text
-        )
+    sets_nothing = not any(rule.timeout or rule.attempts for rule in all_rules)
+    is_kept = all(advice.kept for advice in tuning.advice.values()) and (wrote_log or sets_nothing)
+    sections = [_comment(heading, _KEEP if is_kept else "", promise, *warnings)]
+
+    whole = [ConfigPart((), syntax.server_place, syntax.server_lines(server))] if server else []
+    if whole:
+        sections.append(_server_section(whole[0], tuning, deadline))
     elif not (tuning._graph or is_kept):
         sections.append(_comment(_NO_SERVER_PART))
     if tuning._graph:
-        own = tuple(_edge_parts(tuning, rules, syntax))
+        own = list(_edge_parts(tuning, rules, syntax))
     else:
-        own = tuple(_endpoint_parts(tuning, rules, server, syntax, wrote_log))
-    others = tuple(syntax.other_parts(server, all_rules))
+        own = list(_endpoint_parts(tuning, rules, server, syntax, wrote_log))
+    others = list(syntax.other_parts(server, all_rules))
     sections += [_section(part, syntax.separator if tuning._graph else None) for part in own]
     sections += [_section(part, None) for part in others]
+
+    remarks = [*syntax.traps(all_rules), *notes.left_alone(tuning), *notes.options(tuning, syntax.options)]
     return replace(
         tuning,
         config="\n".join([*sections, _comment(*remarks)]),
         config_tool=tool,
         config_notes=(*warnings, *remarks),
-        config_parts=(*parts, *own, *others),
+        config_parts=(*whole, *own, *others),
     )
 
 
@@ -95,9 +86,7 @@ def _rules(tuning: Tuning) -> dict[str, Rule]:
     rules = {}
     for name, advice in (tuning.advice or {}).items():
         operations = tuning._operations[name]
-        rule = rule_of(
-            advice.advised, operations, has_errors=tuning._log.failures > tuning._log.client_errors
-        )
+        rule = rule_of(advice.advised, operations, has_errors=tuning._log.has_server_errors)
         names_methods = bool(rule.rpcs) or any(method_and_path(each)[0] for each in operations)
         rules[name] = replace(
             rule, any_rpc=rule.retries > 0 and advice.today.attempts > 1 and not names_methods
@@ -109,9 +98,7 @@ def _server_rule(tuning: Tuning, rules: Mapping[str, Rule], picks_rpcs: bool) ->
     """Of the requests that are unsafe to repeat, it retries only gRPC's calls that the advice retries."""
     if not (tuning.server_wide and tuning._log):
         return None
-    rule = rule_of(
-        tuning.server_wide.setting, (), has_errors=tuning._log.failures > tuning._log.client_errors
-    )
+    rule = rule_of(tuning.server_wide.setting, (), has_errors=tuning._log.has_server_errors)
     retried = [each for each in rules.values() if each.retries and rule.retries and picks_rpcs]
     rpcs = tuple(dict.fromkeys(rpc for each in retried for rpc in each.rpcs))
     return replace(rule, rpcs=rpcs, any_rpc=any(each.any_rpc for each in retried))
@@ -173,6 +160,15 @@ def _for_grpc(tuning: Tuning, rules: Mapping[str, Rule]) -> tuple[str, tuple[Con
             )
             parts.append(ConfigPart((name,), place, grpc.as_json(config)))
     return grpc.as_json({"callers": callers}), tuple(parts)
+
+
+def _server_section(part: ConfigPart, tuning: Tuning, deadline: float | None) -> str:
+    """The lines for the whole server, with their own prediction where the advice has more parts."""
+    assert tuning.server_wide is not None
+    paragraphs = [f"{part.place}."]
+    if not tuning.server_wide.is_whole_advice:
+        paragraphs.append(f"Alone, they are predicted to give {notes.promise(tuning.server_wide, deadline)}")
+    return _comment(*paragraphs) + part.text
 
 
 def _section(part: ConfigPart, separator: str | None) -> str:

@@ -162,7 +162,7 @@ class Answers(ABC, Generic[Fit, Named]):
             drills=choice.trials.drills(choice.settings, _ALL_RUNS),
             options=options,
             server_wide=server_wide,
-            _operations={name: self._operations(name) for name in names},
+            _operations={name: self._operations(name) for name in names} if limits else {},
         )
 
     def _search(self, limits: ToolLimits | None, bounds: tuning.Bounds, thorough: bool) -> Searched:
@@ -184,7 +184,7 @@ class Answers(ABC, Generic[Fit, Named]):
             one_server=self._found is None,
             names_endpoints=bool(self._trace.endpoints),
             is_partial=LEFT_OUT in self._trace.skipped,
-            has_errors=self.requests.failures > self.requests.client_errors,
+            has_errors=self.requests.has_server_errors,
             lower_given=goal.lower is not None,
             servers=self._servers(fitted),
         )

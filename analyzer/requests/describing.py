@@ -163,8 +163,6 @@ def of_tuning(goal: Goal, bounds: Bounds, names: Sequence[str], forecast: Foreca
         yield (
             "No setting that was tried keeps clear of a storm. The server needs more capacity, or less load."
         )
-    if goal.min_share is not None or goal.selfish:
-        yield "--min-share and --selfish apply only to senders that ramp and back off, so they were not used."
 
 
 def series(timeline: Timeline, stretch: Stretch, mean_size: float) -> Series:

@@ -125,7 +125,7 @@ class Tuning(_Prediction):
     server_wide: ServerWide | None = None
     """The part of `config` that can be pasted as it stands. None if no such settings are safe."""
     _operations: dict[str, tuple[str, ...]] = field(default_factory=dict, repr=False, compare=False)
-    """What each name of the advice asks for, as far as the log says."""
+    """What each name of the advice asks for, as far as the log says. Empty without a tool."""
 
     def to_dict(self) -> dict[str, Any]:
         report = super().to_dict()

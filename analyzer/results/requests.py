@@ -229,6 +229,11 @@ class Requests(NodeRequests):
     headroom: Headroom | None = None
     advice: RequestsAdvice | None = None
 
+    @property
+    def has_server_errors(self) -> bool:
+        """Whether any attempt failed in a way that a retry could mend."""
+        return self.failures > self.client_errors
+
 
 @dataclass(frozen=True)
 class RequestsSettings:
