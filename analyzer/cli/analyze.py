@@ -14,8 +14,8 @@ from analyzer.fleet.files import find_files
 from analyzer.fleet.pool import pool
 from analyzer.fleet.run import Job, run_here
 from analyzer.importers.ahead import HeadStart
-from analyzer.report.blocks import View
-from analyzer.report.derivatives import describe_pooled
+from analyzer.report.common.blocks import View
+from analyzer.report.common.derivatives import describe_pooled
 from analyzer.report.describe import describe_analysis
 from analyzer.results.analysis import Analysis
 from analyzer.results.pictures import Pictures

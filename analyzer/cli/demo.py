@@ -53,9 +53,9 @@ def demo(given: Namespace, streams: Streams) -> int:
     from dataclasses import replace
 
     from analyzer import api
-    from analyzer.report.blocks import Heading, Paragraph, View
+    from analyzer.report.common.blocks import Heading, Paragraph, View
+    from analyzer.report.common.phrases import listing
     from analyzer.report.describe import describe_analysis
-    from analyzer.report.phrases import listing
 
     sample = SAMPLES[given.sample]
     analysis = replace(api.analyze(sample_path(sample.file)), file=sample.file)

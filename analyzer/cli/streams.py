@@ -17,7 +17,7 @@ from analyzer.support.units import show_skipped
 if TYPE_CHECKING:
     from rich.progress import Progress
 
-    from analyzer.report.blocks import Block
+    from analyzer.report.common.blocks import Block
 
 DONE, CHECK_FAILED, BAD_INPUT = 0, 1, 2
 _QUIET_SECONDS = 1.0
@@ -44,7 +44,7 @@ class Streams(progress.Display):
         self._began = time.monotonic()
 
     def show(self, blocks: Iterable["Block"]) -> None:
-        from analyzer.report.terminal import render
+        from analyzer.report.drawing.terminal import render
 
         self.result(render(blocks, sys.stdout, _ascii_only(sys.stdout)))
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from itertools import groupby
 from xml.etree import ElementTree
 
-from analyzer.report.blocks import Block, Heading, Table, Title
+from analyzer.report.common.blocks import Block, Heading, Table, Title
 from analyzer.results.checks import Check, CheckReport
 from analyzer.support.files import printable
 from analyzer.support.units import plural

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterator
 
-from analyzer.report import request_phrases
-from analyzer.report.blocks import Block, Heading, Paragraph, Table, Title, note_blocks, verdict_blocks
-from analyzer.report.request_phrases import bounds, share, span
+from analyzer.report.common.blocks import Block, Heading, Paragraph, Table, Title, note_blocks, verdict_blocks
+from analyzer.report.requests import phrases as request_phrases
+from analyzer.report.requests.phrases import bounds, share, span
 from analyzer.results.comparison import Comparison, Difference, NewSetting, Trend
 from analyzer.support.units import plural, show_duration, show_skipped
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
-from analyzer.report.blocks import Block, Chart, Heading, HeatMap, Paragraph, Title, View
 from analyzer.report.checks import describe_checks
+from analyzer.report.common.blocks import Block, Chart, Heading, HeatMap, Paragraph, Title, View
+from analyzer.report.common.derivatives import describe_pooled
 from analyzer.report.comparison import describe_comparison
-from analyzer.report.derivatives import describe_pooled
 from analyzer.report.describe import describe_analysis, describe_prediction
 from analyzer.report.page import render_fragment
 from analyzer.results.analysis import Analysis
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from analyzer.report.figures import Panel
+    from analyzer.report.drawing.figures import Panel
 
 _TOP, _WIDTH, _MOST_FAILURES = 12, 80, 5
 
@@ -84,7 +84,7 @@ def as_html(result: Report) -> str:
 
 def _named_panels(result: Report, name: str) -> dict[str, "Panel"]:
     """Of the web page. Where it has a close-up, the panels of the whole trace end in `_whole`."""
-    from analyzer.report.figures import panels
+    from analyzer.report.drawing.figures import panels
 
     if name == "sweep" and isinstance(result, Analysis) and (replay := result._pictures.replay_sweep):
         result = replace(result, _pictures=replace(result._pictures, sweep=replay()))
@@ -100,7 +100,7 @@ def plot(result: Report, name: str | None, axes: "Axes | None") -> "Figure":
         raise ImportError(
             "plot() needs matplotlib: run 'pip install matplotlib', or install the extra 'html'"
         )
-    from analyzer.report import figures, result_figures
+    from analyzer.report.drawing import figures, result_figures
 
     if name is not None:
         named = _named_panels(result, name)

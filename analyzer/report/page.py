@@ -5,8 +5,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from importlib.util import find_spec
 
-from analyzer.report import diagram
-from analyzer.report.blocks import (
+from analyzer.report.common.blocks import (
     Block,
     Bullets,
     CourseChart,
@@ -23,6 +22,7 @@ from analyzer.report.blocks import (
 )
 from analyzer.report.comparison import describe_comparison
 from analyzer.report.describe import describe_analysis
+from analyzer.report.drawing import diagram
 from analyzer.results.analysis import Analysis
 from analyzer.results.comparison import Comparison
 from analyzer.support import progress
@@ -123,7 +123,7 @@ def _draw(blocks: Iterable[Block], charts: bool) -> Iterator[str]:
             case Diagram():
                 yield f'<div class="scroll">{diagram.svg(block)}</div>'
             case RoundTripChart() | SweepChart() | CourseChart() | SlopeChart() if charts:
-                from analyzer.report.figures import svg
+                from analyzer.report.drawing.figures import svg
 
                 yield f'<div class="scroll">{svg(block, f"chart{number}")}</div>'
             case _:

@@ -12,7 +12,7 @@ import polars as pl
 import pytest
 
 import analyzer
-from analyzer.report import figures
+from analyzer.report.drawing import figures
 from tests.conftest import HOSTILE
 from tests.flow.systems import frame_of, three_nodes
 

@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import analyzer
-from analyzer.report.request_advice import promise
+from analyzer.report.requests.advice import promise
 from analyzer.results.advice import Drill
 from tests.conftest import HOSTILE
 from tests.requests.logs import service_log

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from analyzer.report.blocks import Block, Heading, Paragraph, Table
-from analyzer.report.roster import Roster
+from analyzer.report.common.blocks import Block, Heading, Paragraph, Table
+from analyzer.report.common.nodes import Roster
 from analyzer.results.analysis import Analysis
 
 _EVENTS_PER_TOP = 5

@@ -4,7 +4,7 @@ import heapq
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from analyzer.report.blocks import Block, Heading, Paragraph, Table
+from analyzer.report.common.blocks import Block, Heading, Paragraph, Table
 
 
 class Roster:

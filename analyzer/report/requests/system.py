@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterator, Mapping
 
-from analyzer.report import phrases
-from analyzer.report.blocks import Block, Heading, Paragraph
-from analyzer.report.request_phrases import by_name, noun_of
+from analyzer.report.common import phrases
+from analyzer.report.common.blocks import Block, Heading, Paragraph
+from analyzer.report.requests.phrases import by_name, noun_of
 from analyzer.results.advice import Setting
 from analyzer.results.analysis import Analysis
 from analyzer.results.requests import Clients, Requests, Server

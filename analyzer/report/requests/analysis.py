@@ -2,9 +2,8 @@
 
 from collections.abc import Iterator, Mapping
 
-from analyzer.report import graph as graphs
-from analyzer.report import incidents, phrases, request_advice, request_phrases
-from analyzer.report.blocks import (
+from analyzer.report.common import phrases
+from analyzer.report.common.blocks import (
     Block,
     Heading,
     Paragraph,
@@ -14,9 +13,13 @@ from analyzer.report.blocks import (
     note_blocks,
     verdict_blocks,
 )
-from analyzer.report.frame import closing
-from analyzer.report.request_phrases import by_name, noun_of, share
-from analyzer.report.request_system import system_blocks
+from analyzer.report.common.frame import closing
+from analyzer.report.requests import advice as request_advice
+from analyzer.report.requests import graph as graphs
+from analyzer.report.requests import incidents
+from analyzer.report.requests import phrases as request_phrases
+from analyzer.report.requests.phrases import by_name, noun_of, share
+from analyzer.report.requests.system import system_blocks
 from analyzer.results import end_to_end
 from analyzer.results.analysis import Analysis
 from analyzer.results.requests import NodeRequests, Requests

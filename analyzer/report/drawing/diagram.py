@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 from graphlib import TopologicalSorter
 from statistics import mean
 
-from analyzer.report.blocks import Diagram
+from analyzer.report.common.blocks import Diagram
 from analyzer.results.graph import Edge
 from analyzer.support.files import printable
 from analyzer.support.units import plural, show_duration, show_percent

@@ -3,10 +3,9 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from analyzer.report import phrases
-from analyzer.report.answer import answer
-from analyzer.report.audit import describe_advice, describe_audit
-from analyzer.report.blocks import (
+from analyzer.report.common import phrases
+from analyzer.report.common.audit import describe_advice, describe_audit
+from analyzer.report.common.blocks import (
     Block,
     Heading,
     Paragraph,
@@ -17,11 +16,12 @@ from analyzer.report.blocks import (
     note_blocks,
     verdict_blocks,
 )
-from analyzer.report.derivatives import describe_derivatives, describe_jacobian
-from analyzer.report.events import describe_events
-from analyzer.report.frame import closing, opening, roster_of
-from analyzer.report.roster import Roster
-from analyzer.report.senders import describe_senders, window_cell
+from analyzer.report.common.derivatives import describe_derivatives, describe_jacobian
+from analyzer.report.common.events import describe_events
+from analyzer.report.common.frame import closing, opening, roster_of
+from analyzer.report.common.nodes import Roster
+from analyzer.report.flow.opening import answer
+from analyzer.report.flow.senders import describe_senders, window_cell
 from analyzer.results.analysis import Analysis, ParameterValues
 from analyzer.support.units import plural, show_bytes, show_duration, show_percent, show_rate
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from analyzer.report import phrases
-from analyzer.report.roster import Roster
+from analyzer.report.common import phrases
+from analyzer.report.common.nodes import Roster
 from analyzer.results.analysis import Collapse, ParameterValues, Sender
 from analyzer.support.units import plural, show_duration, show_percent
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from analyzer.common.intervals import student_quantile
-from analyzer.report import phrases
-from analyzer.report.blocks import Block, Heading, HeatMap, Paragraph, SlopeChart, Table
-from analyzer.report.roster import Roster
+from analyzer.report.common import phrases
+from analyzer.report.common.blocks import Block, Heading, HeatMap, Paragraph, SlopeChart, Table
+from analyzer.report.common.nodes import Roster
 from analyzer.results.analysis import Analysis
 from analyzer.results.base import Interval
 from analyzer.results.derivatives import Ipa, LongRun, Slope

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from analyzer.common.tools import own_tool
 from analyzer.deploy import own_names
-from analyzer.report import phrases
-from analyzer.report.blocks import Block, Bullets, Heading, Paragraph, Table
-from analyzer.report.request_phrases import by_name, change, share, span
+from analyzer.report.common import phrases
+from analyzer.report.common.blocks import Block, Bullets, Heading, Paragraph, Table
+from analyzer.report.requests.phrases import by_name, change, share, span
 from analyzer.requests.calls.safety import dead_endpoints, leaves_trouble
 from analyzer.results.advice import Advised, Drill, Option, Setting
 from analyzer.results.base import Verdict

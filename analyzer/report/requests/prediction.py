@@ -3,10 +3,13 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from analyzer.report import graph as graphs
-from analyzer.report import incidents, phrases, request_advice, request_phrases
-from analyzer.report.blocks import Block, Heading, Paragraph, Table, Title, note_blocks, verdict_blocks
-from analyzer.report.request_phrases import bounds, by_name, change, noun_of, share, span
+from analyzer.report.common import phrases
+from analyzer.report.common.blocks import Block, Heading, Paragraph, Table, Title, note_blocks, verdict_blocks
+from analyzer.report.requests import advice as request_advice
+from analyzer.report.requests import graph as graphs
+from analyzer.report.requests import incidents
+from analyzer.report.requests import phrases as request_phrases
+from analyzer.report.requests.phrases import bounds, by_name, change, noun_of, share, span
 from analyzer.requests.calls.safety import danger
 from analyzer.results import end_to_end
 from analyzer.results.prediction import Tuning, WhatIf

@@ -1,9 +1,9 @@
 """The sentences that open an analysis: what happened, what to change, what that gains, and how sure we
 are."""
 
-from analyzer.report import phrases
-from analyzer.report.derivatives import effect_on, yardstick
-from analyzer.report.senders import collapse_sentence
+from analyzer.report.common import phrases
+from analyzer.report.common.derivatives import effect_on, yardstick
+from analyzer.report.flow.senders import collapse_sentence
 from analyzer.results.analysis import Analysis
 from analyzer.support.plain import Numbers
 from analyzer.support.units import show_duration, show_percent, show_rate

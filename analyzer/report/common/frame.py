@@ -1,8 +1,8 @@
 """How every report of `analyze` opens and closes."""
 
-from analyzer.report.blocks import Block, Paragraph, Title, View, note_blocks
-from analyzer.report.graph import repair_notes
-from analyzer.report.roster import Roster
+from analyzer.report.common.blocks import Block, Paragraph, Title, View, note_blocks
+from analyzer.report.common.nodes import Roster
+from analyzer.report.requests.graph import repair_notes
 from analyzer.results.analysis import Analysis
 from analyzer.support.units import plural, show_duration, show_skipped
 

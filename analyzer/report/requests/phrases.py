@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 
-from analyzer.report.blocks import Block, Heading, Paragraph, SweepChart, Table
+from analyzer.report.common.blocks import Block, Heading, Paragraph, SweepChart, Table
 from analyzer.results.base import Interval
 from analyzer.results.graph import CallGraph
 from analyzer.results.prediction import SweepPoint

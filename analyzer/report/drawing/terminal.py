@@ -10,8 +10,7 @@ from rich.console import Console, RenderableType
 from rich.table import Table as Grid
 from rich.text import Text
 
-from analyzer.report import plots
-from analyzer.report.blocks import (
+from analyzer.report.common.blocks import (
     Block,
     Bullets,
     CourseChart,
@@ -23,6 +22,7 @@ from analyzer.report.blocks import (
     Table,
     Title,
 )
+from analyzer.report.drawing import plots
 from analyzer.support.files import printable
 
 _WIDEST = 100

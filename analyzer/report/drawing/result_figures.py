@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from analyzer.report.figures import _BLUE, _LEGEND, _ORANGE, _SETTINGS, Panel, draw
+from analyzer.report.drawing.figures import _BLUE, _LEGEND, _ORANGE, _SETTINGS, Panel, draw
 from analyzer.results.analysis import Analysis
 from analyzer.results.checks import CheckReport
 from analyzer.results.comparison import Comparison

@@ -2,9 +2,8 @@
 
 from collections.abc import Iterator
 
-from analyzer.report import phrases
-from analyzer.report.answer import why_shorter_helps
-from analyzer.report.blocks import (
+from analyzer.report.common import phrases
+from analyzer.report.common.blocks import (
     Block,
     Heading,
     Paragraph,
@@ -14,7 +13,8 @@ from analyzer.report.blocks import (
     note_blocks,
     verdict_blocks,
 )
-from analyzer.report.roster import Roster
+from analyzer.report.common.nodes import Roster
+from analyzer.report.flow.opening import why_shorter_helps
 from analyzer.results.prediction import Outcome, Selfish, Tuning, WhatIf
 from analyzer.support.errors import quoted
 from analyzer.support.units import plural, show_bytes, show_duration, show_percent, show_rate, show_skipped

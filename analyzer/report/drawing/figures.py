@@ -13,8 +13,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullLocator
 
-from analyzer.report import phrases
-from analyzer.report.blocks import Chart, CourseChart, HeatMap, RoundTripChart, SlopeChart, SweepChart
+from analyzer.report.common import phrases
+from analyzer.report.common.blocks import Chart, CourseChart, HeatMap, RoundTripChart, SlopeChart, SweepChart
 from analyzer.results.pictures import Series
 from analyzer.support.files import printable
 from analyzer.support.plain import Numbers

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from analyzer.report import phrases
-from analyzer.report.blocks import Block, Heading, Paragraph, Table, note_blocks
-from analyzer.report.roster import Roster
+from analyzer.report.common import phrases
+from analyzer.report.common.blocks import Block, Heading, Paragraph, Table, note_blocks
+from analyzer.report.common.nodes import Roster
 from analyzer.results.audit import Cost, TimerAudit
 from analyzer.support.units import show_bytes, show_duration, show_percent
 

@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Sequence
 from itertools import groupby
 
-from analyzer.report import phrases, tcp_words
-from analyzer.report.audit import describe_audit
-from analyzer.report.blocks import (
+from analyzer.report.common import phrases
+from analyzer.report.common.audit import describe_audit
+from analyzer.report.common.blocks import (
     Block,
     Bullets,
     Heading,
@@ -19,9 +19,10 @@ from analyzer.report.blocks import (
     note_blocks,
     verdict_blocks,
 )
-from analyzer.report.events import describe_events
-from analyzer.report.frame import closing, roster_of
-from analyzer.report.roster import Roster
+from analyzer.report.common.events import describe_events
+from analyzer.report.common.frame import closing, roster_of
+from analyzer.report.common.nodes import Roster
+from analyzer.report.tcp import opening as tcp_words
 from analyzer.results.analysis import Analysis
 from analyzer.results.audit import Command, TimerAudit
 from analyzer.results.prediction import Outcome, Tuning, WhatIf

@@ -7,8 +7,8 @@ import numpy as np
 from rich.cells import cell_len
 from rich.text import Text
 
-from analyzer.report import phrases
-from analyzer.report.blocks import CourseChart, RoundTripChart, SweepChart
+from analyzer.report.common import phrases
+from analyzer.report.common.blocks import CourseChart, RoundTripChart, SweepChart
 from analyzer.support.units import show_duration, show_length
 
 _HEIGHT, _COURSE_HEIGHT = 10, 6

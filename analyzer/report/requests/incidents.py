@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from datetime import datetime
 
-from analyzer.report import phrases
-from analyzer.report.blocks import Block, CourseChart, Heading, Paragraph, Table, Tone
-from analyzer.report.request_phrases import share, span
+from analyzer.report.common import phrases
+from analyzer.report.common.blocks import Block, CourseChart, Heading, Paragraph, Table, Tone
+from analyzer.report.requests.phrases import share, span
 from analyzer.results.graph import CallGraph
 from analyzer.results.pictures import Course
 from analyzer.results.requests import Headroom, Incident, Requests

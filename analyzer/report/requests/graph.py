@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from analyzer.report import phrases
-from analyzer.report.blocks import Block, Bullets, Diagram, Heading, Paragraph, Table, View
-from analyzer.report.request_phrases import bounds, by_name, change, share
+from analyzer.report.common import phrases
+from analyzer.report.common.blocks import Block, Bullets, Diagram, Heading, Paragraph, Table, View
+from analyzer.report.requests.phrases import bounds, by_name, change, share
 from analyzer.results.graph import CallGraph, Edge, EndToEnd, GraphOutcome, Service
 from analyzer.support.errors import quoted
 from analyzer.support.units import plural, show_duration, show_percent

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from analyzer.report import phrases
+from analyzer.report.common import phrases
 from analyzer.results.analysis import Analysis
 from analyzer.results.audit import TimerAudit
 from analyzer.results.base import Interval, Verdict

@@ -1,0 +1,1 @@
+"""The reports for senders on a shared link."""

@@ -1,0 +1,1 @@
+"""The reports for a log of requests, and for a call graph."""
