@@ -61,8 +61,6 @@ class MessageTally:
                 count=counts(cost["timeouts"]),
                 bytes=tuple(cost["bytes"].tolist()),
                 wait=tuple(cost["wait"].tolist()),
-                bytes_slope=(None,) * len(timer),
-                wait_slope=(None,) * len(timer),
             )
             for cost in costs
         )

@@ -13,16 +13,13 @@ Values = tuple[float, ...]
 
 @dataclass(frozen=True, kw_only=True)
 class Cost:
-    """The timeouts of one kind. The slopes are null: senders react to a timer in ways that an audit cannot
-    see, so `ipa` and `slope` answer."""
+    """The timeouts of one kind."""
 
     count: Counts
     bytes: Values
     """Sent again because of them."""
     wait: Values
     """Seconds that their timers ran."""
-    bytes_slope: Numbers
-    wait_slope: Numbers
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,69 +1,85 @@
-"""Follows each sender's estimate of its round trip, and the silences in which its timers ran."""
+"""Follows each sender's estimate of its round trip, its bytes, and how long it waited for each ACK."""
 
 import numpy as np
 
 from analyzer.support.jit import borrowing_kernel, inline, record_type
-from analyzer.tcp.runs import find
+from analyzer.tcp.lookup import MISSING, find
 from analyzer.trace.attempts import Attempts
 from analyzer.trace.causes import Cause
 from analyzer.trace.rows import NO_SEQ
 
-FLOW = record_type(
-    **dict.fromkeys(("sent_bytes", "delivered", "unconfirmed", "busy", "last_ack", "busy_until"), "f8"),
-    # Linux's srtt, mdev, mdev_max and rttvar, as they would be with a minimum of 0.
-    **dict.fromkeys(("trip", "deviation", "peak", "margin"), "f8"),
-    least_trip="f8",
-    **dict.fromkeys(("sampled", "round_began", "earlier_trip", "earlier_margin"), "f8"),
-    **dict.fromkeys(("next_repair", "next_new", "next_resend"), "f8"),
-    causes=f"({len(Cause)},)i8",
+FLOW_STATE = record_type(
+    sent_bytes="f8",
+    delivered="f8",
+    unconfirmed="f8",  # Bytes whose first copy got no ACK, and that count as delivered once a resend does.
+    busy="f8",  # Seconds with data in flight.
+    busy_until="f8",
+    last_ack="f8",
+    # Linux's estimator, as it would stand with a minimum of 0.
+    srtt="f8",
+    mdev="f8",
+    mdev_max="f8",
+    rttvar="f8",
+    min_rtt="f8",
+    sampled_at="f8",
+    round_began="f8",
+    earlier_srtt="f8",  # These two stood before the latest sample.
+    earlier_rttvar="f8",
+    # For the pass backwards: when the flow next has a repair acknowledged, sends new data, and resends.
+    next_repair="f8",
+    next_new="f8",
+    next_resend="f8",
+    segments_by_cause=f"({len(Cause)},)i8",
 )
-STEP = record_type(
-    sample="f8",  # Its round trip, or NaN.
-    next_new="f8",  # When the flow next sent new data,
-    next_resend="f8",  # and old.
-    trip="f8",  # The flow's, as they stood when its timer started.
-    margin="f8",
-    silence="f8",  # How long that timer ran until its ACK, if it did not fire.
-    lone="?",  # Whether nothing else was in flight meanwhile,
-    may_probe="?",  # and no loss was being repaired.
+ATTEMPT_STATE = record_type(
+    rtt="f8",  # NaN if the attempt gives no sample.
+    next_new="f8",  # When its flow next sent new data.
+    next_resend="f8",
+    srtt="f8",  # These two are the flow's, as they stood when the attempt's timer started.
+    rttvar="f8",
+    ack_wait="f8",  # How long that timer ran until the ACK, if it did not fire.
+    lone="?",  # Nothing else was in flight meanwhile.
+    may_probe="?",  # No loss was being repaired meanwhile.
 )
-"""What is known of each attempt."""
 
 
 def new_flows(count: int) -> np.ndarray:
-    flows = np.zeros(count, FLOW)
-    flows["last_ack"] = flows["busy_until"] = flows["sampled"] = flows["round_began"] = -np.inf
+    """Return the `FLOW_STATE` of flows that have sent nothing."""
+    flows = np.zeros(count, FLOW_STATE)
+    flows["last_ack"] = flows["busy_until"] = flows["sampled_at"] = flows["round_began"] = -np.inf
     return flows
 
 
 def follow(attempts: Attempts, flow: np.ndarray, flows: np.ndarray) -> np.ndarray:
-    """A `STEP` for each attempt. `flows` moves on."""
-    steps = np.zeros(len(flow), STEP)
-    _look_ahead(attempts, flow, _repairs(attempts, flow), flows, steps)
-    _follow(attempts, flow, flows, steps)
-    return steps
+    """Return an `ATTEMPT_STATE` for each attempt, and bring `flows` up to date."""
+    states = np.zeros(len(flow), ATTEMPT_STATE)
+    _look_ahead(attempts, flow, _repairs(attempts, flow), flows, states)
+    _follow(attempts, flow, flows, states)
+    return states
 
 
 def _repairs(attempts: Attempts, flow: np.ndarray) -> np.ndarray:
-    """Which attempts repeat one that is not known to have arrived."""
+    """Return which attempts repeat one that is not known to have arrived."""
     repairs = attempts.retry_of != NO_SEQ
     repeated = attempts.retry_of[repairs]
     arrived = np.isin(attempts.seq, repeated) & ~np.isnan(attempts.acked)
-    repairs[repairs] = find(flow[arrived], attempts.seq[arrived], flow[repairs], repeated) < 0
+    repairs[repairs] = find(flow[arrived], attempts.seq[arrived], flow[repairs], repeated) == MISSING
     return repairs
 
 
 @borrowing_kernel
 def _look_ahead(
-    attempts: Attempts, flow_of: np.ndarray, repairs: np.ndarray, flows: np.ndarray, steps: np.ndarray
+    attempts: Attempts, flow_of: np.ndarray, repairs: np.ndarray, flows: np.ndarray, states: np.ndarray
 ) -> None:
-    """Round trips of first transmissions, but not of those whose ACK waited for a hole to be repaired."""
+    """Fill in what each flow sent next, and the round trip of first copies whose ACK waited for no repair."""
     for index in flow_of:
         flows[index].next_repair = flows[index].next_new = flows[index].next_resend = np.inf
-    for number in range(len(steps) - 1, -1, -1):
-        flow, step = flows[flow_of[number]], steps[number]
+    for number in range(len(states) - 1, -1, -1):
+        flow = flows[flow_of[number]]
+        state = states[number]
         sent, acked = attempts.sent[number], attempts.acked[number]
-        step.sample, step.next_new, step.next_resend = np.nan, flow.next_new, flow.next_resend
+        state.rtt = np.nan
+        state.next_new, state.next_resend = flow.next_new, flow.next_resend
         if attempts.retry_of[number] != NO_SEQ:
             flow.next_resend = sent
             if repairs[number] and sent < acked < flow.next_repair:
@@ -71,60 +87,80 @@ def _look_ahead(
         else:
             flow.next_new = sent
             if sent < acked < flow.next_repair:
-                step.sample = acked - sent
+                state.rtt = acked - sent
 
 
 @inline
-def _estimate(flow: np.record, sent: float, acked: float) -> None:
-    """RFC 6298, as tcp_rtt_estimator has it: the margin rises at once, and falls only once a round trip."""
-    sample = acked - sent
-    flow.sampled, flow.earlier_trip, flow.earlier_margin = acked, flow.trip, flow.margin
-    flow.least_trip = min(flow.least_trip, sample) if flow.trip else sample
-    if flow.trip == 0:
-        flow.trip, flow.deviation, flow.margin = sample, 2 * sample, 2 * sample
+def _on_rtt_sample(flow: np.record, sent: float, acked: float) -> None:
+    """RFC 6298, as tcp_rtt_estimator has it: rttvar rises at once, and falls only once a round trip."""
+    rtt = acked - sent
+    flow.sampled_at = acked
+    flow.earlier_srtt, flow.earlier_rttvar = flow.srtt, flow.rttvar
+    if flow.srtt == 0:
+        flow.srtt = flow.min_rtt = rtt
+        flow.mdev = flow.rttvar = 2 * rtt
         return
-    error = sample - flow.trip
-    rise = abs(error) - flow.deviation / 4
-    flow.trip += error / 8
-    flow.deviation += rise / 8 if error < 0 < rise else rise
-    flow.peak = max(flow.peak, flow.deviation)
-    flow.margin = max(flow.margin, flow.peak)
+    flow.min_rtt = min(flow.min_rtt, rtt)
+    error = rtt - flow.srtt
+    rise = abs(error) - flow.mdev / 4
+    flow.srtt += error / 8
+    flow.mdev += rise / 8 if error < 0 and rise > 0 else rise  # A falling round trip hardly raises it.
+    flow.mdev_max = max(flow.mdev_max, flow.mdev)
+    flow.rttvar = max(flow.rttvar, flow.mdev_max)
     if sent >= flow.round_began:
-        flow.margin -= (flow.margin - flow.peak) / 4
-        flow.round_began, flow.peak = acked, 0.0
+        flow.rttvar -= (flow.rttvar - flow.mdev_max) / 4
+        flow.round_began = acked
+        flow.mdev_max = 0.0
+
+
+@inline
+def _count_bytes(flow: np.record, size: float, is_new: bool, has_ack: bool) -> None:
+    """Bytes are delivered with their first copy or, if that has no ACK, once a resend has one."""
+    flow.sent_bytes += size
+    if is_new and has_ack:
+        flow.delivered += size
+    elif is_new:
+        flow.unconfirmed += size
+    elif has_ack:
+        flow.delivered += flow.unconfirmed
+        flow.unconfirmed = 0.0
+
+
+@inline
+def _count_busy_time(flow: np.record, armed: float, until: float, is_new: bool) -> None:
+    """`until` is when the attempt's ACK came or its timer fired, or NaN."""
+    if not is_new and flow.busy_until > -np.inf:  # Its data has been in flight since an earlier copy left.
+        flow.busy += armed - flow.busy_until
+    flow.busy_until = until if until > armed else armed
+    flow.busy += flow.busy_until - armed
 
 
 @borrowing_kernel
-def _follow(attempts: Attempts, flow_of: np.ndarray, flows: np.ndarray, steps: np.ndarray) -> None:
-    for number in range(len(steps)):
-        flow, step = flows[flow_of[number]], steps[number]
-        sent, acked, size = attempts.sent[number], attempts.acked[number], attempts.size[number]
-        first = attempts.retry_of[number] == NO_SEQ
-        flow.causes[attempts.cause[number]] += 1
+def _follow(attempts: Attempts, flow_of: np.ndarray, flows: np.ndarray, states: np.ndarray) -> None:
+    for number in range(len(states)):
+        flow = flows[flow_of[number]]
+        state = states[number]
+        flow.segments_by_cause[attempts.cause[number]] += 1
         if attempts.cause[number] == Cause.KEEP_ALIVE.value:
             continue
-        flow.sent_bytes += size
+        sent, acked, fired = attempts.sent[number], attempts.acked[number], attempts.fired[number]
+        is_new = attempts.retry_of[number] == NO_SEQ
+        has_ack = not np.isnan(acked)
+
         # Attempts come in the order they were sent, so a resend may follow a sample that it did not know.
-        known = first or flow.sampled <= sent
-        step.trip = flow.trip if known else flow.earlier_trip
-        step.margin = flow.margin if known else flow.earlier_margin
-        # Bytes count at their first transmission. If that has no ACK, they count once a resend has one.
-        if first:
-            flow.unconfirmed += size if np.isnan(acked) else 0.0
-            flow.delivered += 0.0 if np.isnan(acked) else size
-        elif not np.isnan(acked):
-            flow.delivered, flow.unconfirmed = flow.delivered + flow.unconfirmed, 0.0
+        knew_sample = is_new or flow.sampled_at <= sent
+        state.srtt = flow.srtt if knew_sample else flow.earlier_srtt
+        state.rttvar = flow.rttvar if knew_sample else flow.earlier_rttvar
+
+        _count_bytes(flow, attempts.size[number], is_new, has_ack)
         armed = max(sent, flow.busy_until)
-        until = attempts.fired[number] if np.isnan(acked) else acked
-        if not first and flow.busy_until > -np.inf:  # Its data has been in flight since an earlier copy left.
-            flow.busy += armed - flow.busy_until
-        flow.busy_until = until if until > armed else armed
-        flow.busy += flow.busy_until - armed
+        _count_busy_time(flow, armed, acked if has_ack else fired, is_new)
         if acked > flow.last_ack:
             flow.last_ack = acked
-        if (step.sample > 0 or (not first and acked > sent)) and acked > flow.sampled:
-            if flow.trip and np.isnan(attempts.fired[number]):
-                step.silence = acked - armed
-                step.lone = step.next_new > max(armed, acked - 2 * flow.trip)
-                step.may_probe = first and step.next_resend > armed
-            _estimate(flow, sent, acked)
+        gives_sample = state.rtt > 0 or (not is_new and acked > sent)
+        if gives_sample and acked > flow.sampled_at:
+            if flow.srtt and np.isnan(fired):
+                state.ack_wait = acked - armed
+                state.lone = state.next_new > max(armed, acked - 2 * flow.srtt)
+                state.may_probe = is_new and state.next_resend > armed
+            _on_rtt_sample(flow, sent, acked)

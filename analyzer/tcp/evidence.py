@@ -1,80 +1,91 @@
-"""What an audit keeps for predictions."""
+"""What an audit keeps for derivatives and predictions."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from analyzer.common.arrays import ratio
 from analyzer.results.audit import TimerAudit
 from analyzer.support.plain import Numbers
 from analyzer.tcp.competition import Competition
-from analyzer.tcp.exchanges import Dialogue
-from analyzer.tcp.minimum import Minimum
+from analyzer.tcp.exchanges import ExchangeTable
+from analyzer.tcp.firings import AckWaits, Firings
+from analyzer.tcp.minimum import MinTimeouts
 from analyzer.tcp.outages import Outages
-from analyzer.tcp.runs import Firings, Silences
-from analyzer.tcp.timers import Change
-from analyzer.tcp.trap import Trap
+from analyzer.tcp.timers import MinimumChange
+from analyzer.tcp.trap import DelayedAckTrap
 
 
 @dataclass(frozen=True, kw_only=True)
 class TcpEvidence:
-    minimum: Minimum
+    minimum: MinTimeouts
     firings: Firings
-    exchange: np.ndarray
-    """For each firing, the exchange that it held up if something was lost, or -1."""
+    delayed_exchange: np.ndarray
+    """For each firing, the exchange that it held up if something was lost, or `MISSING`."""
     outages: Outages
-    silences: Silences
+    trap: DelayedAckTrap
+    competition: Competition
+    ack_waits: AckWaits
     ack_withheld: np.ndarray
-    """For each silence, whether the data had arrived, so that any resend would have drawn the ACK."""
-    dialogue: Dialogue
-    closure: float
-    """See `Dialogue.closure`."""
+    """For each of those waits, whether the data had arrived, so that any resend would have drawn the ACK."""
+    exchanges: ExchangeTable
+    closed_loop_share: float
+    """How much of a slow exchange's delay passes on to the client's next request."""
     peer_wait: float
-    guessed: int
-    """Resends that may have been either a probe or a timeout."""
-    sends: bool
-    """Whether any flow has payload."""
-    probes: bool
-    """Whether the senders send loss probes."""
-    linear: bool
-    """Whether their first timeouts in a row do not double the timer."""
-    trap: Trap
-    demand_noise: float
-    """By what share the number of exchanges differs by chance between two runs: one standard deviation."""
+    """Seconds spent waiting for the timers of the other ends."""
+    guessed_resends: int
+    """How many resends may have been either a probe or a timeout."""
+    has_payload: bool
+    sends_probes: bool
+    linear_backoff: bool
+    """Whether the first timeouts in a row leave the timer as it is, and do not double it."""
+    unobserved_share: float
+    """The share of the bytes sent that comes from `unobserved` flows."""
+
+    # The rest have an entry for each flow.
     node: np.ndarray
-    """Per flow, as are the others below."""
     delivered: np.ndarray
-    trip: np.ndarray
-    """The mean round trip."""
-    least_trip: np.ndarray
-    losses: np.ndarray
-    """Segments that were resent with no timeout."""
+    mean_rtt: np.ndarray
+    min_rtt: np.ndarray
+    fast_retransmits: np.ndarray
     busy: np.ndarray
     """Seconds with data in flight."""
     bulk: np.ndarray
-    """Whether it sends for as long as it may. The others have a set amount to send."""
-    hidden: np.ndarray
+    """Whether it sends all that the network lets it."""
+    unobserved: np.ndarray
     """Whether the capture misses its ACKs, or lies too far from it to see its losses."""
-    hidden_share: float
-    """Of the bytes sent."""
-    competition: Competition
 
     @property
-    def idle(self) -> np.ndarray:
-        """For each firing, for how many times its timer it kept its flow from sending."""
-        return np.asarray(self.firings.lost + self.trap.held)
+    def flow_count(self) -> int:
+        return len(self.node)
 
     @property
-    def finite(self) -> np.ndarray:
-        """Which flows are taken to have a set amount to send: they are not bulk, and do not ask on and on."""
-        return np.asarray(~self.bulk & ~self.dialogue.loops(len(self.bulk)))
+    def rate(self) -> np.ndarray:
+        """The bytes that each flow delivers in a second while it has data in flight."""
+        return np.asarray(np.nan_to_num(ratio(self.delivered, self.busy)))
+
+    @property
+    def closed_loop(self) -> np.ndarray:
+        """Which flows belong to a connection on which a client asks again and again."""
+        return self.exchanges.closed_loop(self.flow_count)
+
+    @property
+    def fixed_demand(self) -> np.ndarray:
+        """Which flows are taken to have a set amount to send, whatever their timers do."""
+        return np.asarray(~self.bulk & ~self.closed_loop)
+
+    @property
+    def blocking(self) -> np.ndarray:
+        """For how long each firing kept its flow from sending, as a multiple of its timer."""
+        return np.asarray(self.firings.loss_chance + self.trap.blocking)
 
     def per_flow(self, amounts: np.ndarray) -> np.ndarray:
-        """Sums what is given for each firing."""
-        return np.bincount(self.firings.flow, amounts, len(self.node)).astype(float)
+        """Return each flow's sum of amounts that are given for each firing."""
+        return np.bincount(self.firings.flow, amounts, self.flow_count).astype(float)
 
-    def change(self, minimums: np.ndarray) -> Change:
-        """To these minimums, one for each flow."""
-        return Change(self.minimum.seconds, minimums, self.minimum.additive)
+    def change_to(self, minimums: np.ndarray) -> MinimumChange:
+        """Return the change from today's minimums to these, which has one for each flow."""
+        return MinimumChange(self.minimum.seconds, minimums, self.minimum.additive)
 
 
 @dataclass(frozen=True, kw_only=True)

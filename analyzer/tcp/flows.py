@@ -7,34 +7,37 @@ from analyzer.trace.attempts import Attempts
 from analyzer.trace.rows import FLOW_SHIFT, Rows
 
 _RANK_BITS = 64 - FLOW_SHIFT
+"""The top bits of `seq`, which hold a flow's rank among those of its node."""
 
 
-class Flows:
-    """A node's first flow has the node's number. Its others get the next free ones, as they turn up."""
+class FlowNumbers:
+    """A node's first flow has the node's number. Its others get the next free numbers, as they turn up."""
 
     def __init__(self, nodes: int) -> None:
         self._nodes = nodes
-        self._others: dict[int, int] = {}
+        self._later_flows: dict[int, int] = {}
 
     def __len__(self) -> int:
-        return self._nodes + len(self._others)
+        return self._nodes + len(self._later_flows)
 
-    def of(self, attempts: Attempts | Rows) -> np.ndarray:
-        rank = attempts.seq.view(np.uint64) >> np.uint64(FLOW_SHIFT)
-        later, flow = np.flatnonzero(rank), attempts.node.copy()
+    def of(self, rows: Attempts | Rows) -> np.ndarray:
+        """Return the flow of each row."""
+        rank = rows.seq.view(np.uint64) >> np.uint64(FLOW_SHIFT)
+        later = np.flatnonzero(rank)
+        flow = rows.node.copy()
         keys = flow[later].astype(np.int64) << _RANK_BITS | rank[later].astype(np.int64)
         keys, places = np.unique(keys, return_inverse=True)
-        numbers = [self._others.setdefault(key, len(self)) for key in keys.tolist()]
+        numbers = [self._later_flows.setdefault(key, len(self)) for key in keys.tolist()]
         flow[later] = np.array(numbers, flow.dtype)[places]
         return frozen(flow)
 
     def nodes(self) -> np.ndarray:
-        """The node of each flow."""
-        return np.r_[np.arange(self._nodes), np.fromiter(self._others, np.int64) >> _RANK_BITS]
+        """Return the node of each flow."""
+        return np.r_[np.arange(self._nodes), np.fromiter(self._later_flows, np.int64) >> _RANK_BITS]
 
 
 def hosts_of(node: str) -> tuple[str, str]:
-    """The sender's and the receiver's address in a flow's name. A host's name has no receiver."""
+    """Return the sender's and the receiver's address in a flow's name. A host's name has no receiver."""
     sender, arrow, receiver = node.partition(" ")[0].partition(">")
     if not arrow:
         return sender, ""

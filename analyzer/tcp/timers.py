@@ -5,81 +5,94 @@ from dataclasses import dataclass
 import numpy as np
 
 from analyzer.common.arrays import ratio
-from analyzer.tcp.runs import Firings
+from analyzer.tcp.firings import Firings
 
+SHORTEST_TIMER = 1e-3
+"""No clock keeps a shorter timer."""
+AT_MINIMUM = 1.5
+"""A timer that adds at most this multiple of the minimum to the round trip was set by the minimum."""
 _LONGEST_TIMER = 120.0
 """Linux's ceiling."""
-_SHORTEST_TIMER = 1e-3
-_PROBE_SLACK = 0.002
+_PROBE_ALLOWANCE = 0.002
 """What Linux adds to two round trips before it probes a flight of several packets."""
-_LINEAR_TIMEOUTS = 7
-"""With tcp_thin_linear_timeouts, so many timers in a row have the same length."""
-AT_MINIMUM = 1.5
-"""A timer whose margin over the round trip is within this factor of the minimum was set by the minimum."""
+_LINEAR_REPEATS = 6
+"""With tcp_thin_linear_timeouts, the first timer is repeated so often before it doubles."""
+_MOST_DOUBLINGS = 64
+"""It keeps a power of two finite."""
 
 
 @dataclass(frozen=True)
-class Change:
-    """The arrays that its methods take have an entry for each of its own."""
+class MinimumChange:
+    """Minimum timeouts before and after. The arrays that the methods take have an entry for each."""
 
-    current_min_timeout: np.ndarray
-    min_timeout: np.ndarray
+    old: np.ndarray
+    new: np.ndarray
     additive: bool
 
-    def take(self, which: np.ndarray) -> "Change":
-        return Change(self.current_min_timeout[which], self.min_timeout[which], self.additive)
+    def take(self, which: np.ndarray) -> "MinimumChange":
+        return MinimumChange(self.old[which], self.new[which], self.additive)
 
     @property
     def moved(self) -> np.ndarray:
-        return np.asarray(self.min_timeout != self.current_min_timeout)
+        return np.asarray(self.new != self.old)
 
-    def of_firings(self, fired: Firings) -> np.ndarray:
-        """What their timers become before back-off. The change has an entry for each flow."""
-        each = self.take(fired.flow)
-        as_probe = each.probe(fired.base, fired.trip, fired.margin, fired.probe)
-        return np.where(fired.probe, as_probe, each.timer(fired.base, fired.trip, fired.margin))
+    @property
+    def shorter(self) -> np.ndarray:
+        return np.asarray(self.new < self.old)
 
-    def _minimums(self, trip: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The least that a timer adds to the round trip, before and after."""
-        included = trip * (not self.additive)
-        return (self.current_min_timeout - included).clip(0), (self.min_timeout - included).clip(0)
+    def new_base_timers(self, firings: Firings) -> np.ndarray:
+        """Return what each firing's timer becomes, before back-off. The change has an entry for each flow."""
+        change = self.take(firings.flow)
+        as_probe = change.new_probe_timer(firings.base_timer, firings.srtt, firings.rttvar, firings.is_probe)
+        as_timeout = change.new_timer(firings.base_timer, firings.srtt, firings.rttvar)
+        return np.where(firings.is_probe, as_probe, as_timeout)
 
-    def _bounded(self, moved: np.ndarray, timer: np.ndarray) -> np.ndarray:
-        return np.clip(moved, np.minimum(timer, _SHORTEST_TIMER), np.maximum(timer, _LONGEST_TIMER))
+    def expected_timer(self, srtt: np.ndarray, rttvar: np.ndarray) -> np.ndarray:
+        """Return today's timer by tcp_set_rto: the smoothed round trip, plus rttvar or the minimum."""
+        return np.asarray(srtt + np.maximum(rttvar, self._least_added(self.old, srtt)))
 
-    def expected(self, trip: np.ndarray, margin: np.ndarray) -> np.ndarray:
-        """Today's timer, by tcp_set_rto: the smoothed round trip, plus the margin or the minimum."""
-        return np.asarray(trip + np.maximum(margin, self._minimums(trip)[0]))
+    def expected_probe_timer(self, srtt: np.ndarray, rttvar: np.ndarray, lone: np.ndarray) -> np.ndarray:
+        """Return today's timer by tcp_schedule_loss_probe. A lone packet's allows for a delayed ACK."""
+        allowance = np.where(lone, self.old, _PROBE_ALLOWANCE)
+        return np.asarray(np.minimum(2 * srtt + allowance, self.expected_timer(srtt, rttvar)))
 
-    def expected_probe(self, trip: np.ndarray, margin: np.ndarray, lone: np.ndarray) -> np.ndarray:
-        """Today's, by tcp_schedule_loss_probe. A lone packet's allows for a delayed ACK."""
-        allowance = np.where(lone, self.current_min_timeout, _PROBE_SLACK)
-        return np.asarray(np.minimum(2 * trip + allowance, self.expected(trip, margin)))
-
-    def timer(self, timer: np.ndarray, trip: np.ndarray, margin: np.ndarray) -> np.ndarray:
-        """What a retransmission timer becomes."""
-        current, new = self._minimums(trip)
+    def new_timer(self, timer: np.ndarray, srtt: np.ndarray, rttvar: np.ndarray) -> np.ndarray:
+        """Return what a retransmission timer becomes."""
+        old = self._least_added(self.old, srtt)
+        new = self._least_added(self.new, srtt)
+        added = timer - srtt
         # Timers fire a little late. That part stays, so a timer set by the minimum moves as that does.
-        at_minimum = timer - trip <= AT_MINIMUM * current
-        added = np.where(at_minimum, np.clip(np.minimum(margin, timer - trip), current, None), timer - trip)
-        rise = np.maximum(new - added, 0)
-        fall = np.clip(current - np.maximum(new, margin), 0, np.maximum(timer - trip, 0))
-        return self._bounded(timer + np.where(new >= current, rise, -fall * at_minimum), timer)
+        set_by_minimum = added <= AT_MINIMUM * old
+        added_if_punctual = np.where(set_by_minimum, np.clip(np.minimum(rttvar, added), old, None), added)
+        rise = np.maximum(new - added_if_punctual, 0)
+        fall = np.clip(old - np.maximum(new, rttvar), 0, np.maximum(added, 0)) * set_by_minimum
+        return _within_limits(timer + np.where(new >= old, rise, -fall), timer)
 
-    def probe(self, timer: np.ndarray, trip: np.ndarray, margin: np.ndarray, lone: np.ndarray) -> np.ndarray:
-        """What the timer of a loss probe becomes."""
-        after = Change(self.min_timeout, self.min_timeout, self.additive).expected_probe(trip, margin, lone)
-        moved = timer + after - self.expected_probe(trip, margin, lone)
-        return self._bounded(np.maximum(moved, np.minimum(timer, after)), timer)
+    def new_probe_timer(
+        self, timer: np.ndarray, srtt: np.ndarray, rttvar: np.ndarray, lone: np.ndarray
+    ) -> np.ndarray:
+        """Return what the timer of a loss probe becomes."""
+        before = self.expected_probe_timer(srtt, rttvar, lone)
+        after = MinimumChange(self.new, self.new, self.additive).expected_probe_timer(srtt, rttvar, lone)
+        return _within_limits(np.maximum(timer + after - before, np.minimum(timer, after)), timer)
+
+    def _least_added(self, minimum: np.ndarray, srtt: np.ndarray) -> np.ndarray:
+        """Return the least that a timer adds to the round trip under this minimum."""
+        return np.asarray(minimum if self.additive else minimum - srtt).clip(0)
 
 
-def firings(silence: np.ndarray, timer: np.ndarray, linear: bool) -> np.ndarray:
-    """How often a timer that backs off fires within a silence."""
-    spans, alike = np.nan_to_num(ratio(silence, timer)).clip(0), _LINEAR_TIMEOUTS - 1 if linear else 0
-    return np.floor(np.where(spans < alike, spans, alike + np.log2((spans - alike).clip(0) + 1)))
+def _within_limits(new_timer: np.ndarray, old_timer: np.ndarray) -> np.ndarray:
+    return np.clip(new_timer, np.minimum(old_timer, SHORTEST_TIMER), np.maximum(old_timer, _LONGEST_TIMER))
 
 
-def timers_spanned(count: np.ndarray, linear: bool) -> np.ndarray:
-    """How long that many timers in a row take, as a multiple of the first."""
-    alike = _LINEAR_TIMEOUTS - 1 if linear else 0
-    return np.asarray(np.minimum(count, alike) + np.exp2((count - alike).clip(0, 64)) - 1)
+def timeouts_within(wait: np.ndarray, timer: np.ndarray, linear_backoff: bool) -> np.ndarray:
+    """Return how often a timer that backs off fires within a wait."""
+    timers = np.nan_to_num(ratio(wait, timer)).clip(0)
+    repeats = _LINEAR_REPEATS if linear_backoff else 0
+    return np.floor(np.where(timers < repeats, timers, repeats + np.log2((timers - repeats).clip(0) + 1)))
+
+
+def length_of_run(count: np.ndarray, linear_backoff: bool) -> np.ndarray:
+    """Return how long so many timers in a row take, as a multiple of the first."""
+    repeats = _LINEAR_REPEATS if linear_backoff else 0
+    return np.asarray(np.minimum(count, repeats) + np.exp2((count - repeats).clip(0, _MOST_DOUBLINGS)) - 1)

@@ -7,53 +7,41 @@ import numpy as np
 from analyzer.common.audit import MOSTLY, NEEDED, UNKNOWN
 from analyzer.common.verdict import Finding
 from analyzer.support.units import plural, show_duration, show_percent
-from analyzer.tcp.evidence import TcpAudit
+from analyzer.tcp.evidence import TcpAudit, TcpEvidence
+from analyzer.tcp.firings import Firings
+from analyzer.tcp.lookup import MISSING
 from analyzer.tcp.timers import AT_MINIMUM
 from analyzer.trace.causes import NEGLIGIBLE
 
 FEW_TIMEOUTS = 10
+"""With fewer, chance alone makes their cost uncertain by over half."""
 NOTICEABLE = 0.1
-_FEWEST_ALIKE, _ALIKE = 5, 0.05
+"""A share of the timers or of the bytes that is enough to move a prediction."""
+_TOO_SHORT = 0.9
+"""No timer runs for under this share of its minimum, however it is mismeasured."""
+_FEWEST_LONG_TIMERS = 3
+_BACKED_OFF = 4
+"""Fewer long timers than that may all have been backed off before the capture began, by up to this factor."""
+_FEWEST_ALIKE = 5
+_ALIKE_SHARE = 0.05
+"""So many timers within this share of each other were set by a minimum, and not by the deviation."""
 
 
-def telling(audit: TcpAudit) -> int:
-    """The timeouts, and the probes of a lone packet that repaired a loss."""
-    fired = audit.evidence.firings
-    return int(np.count_nonzero(~fired.probe | (fired.kind == NEEDED)))
+def informative_timers(firings: Firings) -> int:
+    """Return the number of timeouts, and of probes of a lone packet that repaired a loss."""
+    return int(np.count_nonzero(~firings.is_probe | (firings.kind == NEEDED)))
 
 
 def findings(audit: TcpAudit) -> Iterator[Finding]:
-    evidence, fired = audit.evidence, audit.evidence.firings
-    if not evidence.sends:
+    evidence = audit.evidence
+    if not evidence.has_payload:
         yield Finding(
             "unsupported",
             "No connection carried data, and the minimum timeout does not set the timer of a SYN. Check that "
             "the server is up and that no firewall drops the SYNs.",
         )
         return
-    if evidence.hidden_share > NOTICEABLE or (
-        evidence.hidden_share > NEGLIGIBLE and evidence.hidden[fired.flow].any()
-    ):
-        yield Finding(
-            "unsupported" if evidence.hidden_share > MOSTLY else "caution",
-            f"For {show_percent(evidence.hidden_share)} of the bytes, the capture shows no ACKs or lies "
-            "far from the sender, so it cannot show what their timers did. Capture both directions at the "
-            "sender, or pick other flows with --flow.",
-        )
-    count, unknown = len(fired.kind), int(np.count_nonzero(fired.kind == UNKNOWN))
-    if unknown > NOTICEABLE * count:
-        yield Finding(
-            "unsupported" if unknown > MOSTLY * count else "caution",
-            f"For {unknown:,} of {plural(count, 'timer')} that fired, nothing shows whether the data was "
-            "late or lost. A prediction takes the middle, and its range covers both.",
-        )
-    if evidence.guessed:
-        yield Finding(
-            "caution",
-            f"The capture cannot tell whether {plural(evidence.guessed, 'resend')} of a lone packet came "
-            f"from a loss probe or a timeout. They count as probes where the sender looks like Linux, and "
-            "as timeouts elsewhere. The minimum sets both timers.",
-        )
+    yield from _what_the_capture_misses(evidence)
     if audit.stack in ("windows", "other"):
         system = "look like Windows" if audit.stack == "windows" else "do not look like Linux"
         yield Finding(
@@ -61,15 +49,15 @@ def findings(audit: TcpAudit) -> Iterator[Finding]:
             f"The senders {system}, and the rules here are checked only against Linux and ns-3. Which resend "
             "was a loss probe is a guess. So is the minimum, unless --current-min-timeout gives it.",
         )
-    elif audit.stack is None and _irregular(audit):
+    elif audit.stack is None and _probes_unlike_linux(evidence.firings):
         yield Finding(
             "caution",
             "The first timer after a loss probe does not fit Linux's rules, so which resend was a probe and "
             "which a timeout is a guess.",
         )
-    if mismatch := minimum_mismatch(audit):
+    if mismatch := minimum_mismatch(evidence):
         yield Finding("caution", mismatch)
-    if (count := telling(audit)) < FEW_TIMEOUTS:
+    if (count := informative_timers(evidence.firings)) < FEW_TIMEOUTS:
         yield Finding(
             "caution",
             f"The capture has {plural(count, 'timeout')}, counting the loss probes that waited for the "
@@ -77,30 +65,58 @@ def findings(audit: TcpAudit) -> Iterator[Finding]:
         )
 
 
-def _irregular(audit: TcpAudit) -> bool:
-    """On Linux, a lone packet's probe and the timeout after it wait about as long."""
-    fired = audit.evidence.firings
-    after = fired.first & (fired.lead >= 0)
-    return bool(after.any() and np.median(fired.timer[after] / fired.timer[fired.lead[after]]) > 2)
+def _what_the_capture_misses(evidence: TcpEvidence) -> Iterator[Finding]:
+    firings = evidence.firings
+    share = evidence.unobserved_share
+    if share > NOTICEABLE or (share > NEGLIGIBLE and evidence.unobserved[firings.flow].any()):
+        yield Finding(
+            "unsupported" if share > MOSTLY else "caution",
+            f"For {show_percent(share)} of the bytes, the capture shows no ACKs or lies far from the sender, "
+            "so it cannot show what their timers did. Capture both directions at the sender, or pick other "
+            "flows with --flow.",
+        )
+    count = len(firings.kind)
+    unknown = int(np.count_nonzero(firings.kind == UNKNOWN))
+    if unknown > NOTICEABLE * count:
+        yield Finding(
+            "unsupported" if unknown > MOSTLY * count else "caution",
+            f"For {unknown:,} of {plural(count, 'timer')} that fired, nothing shows whether the data was "
+            "late or lost. A prediction takes the middle, and its range covers both.",
+        )
+    if evidence.guessed_resends:
+        yield Finding(
+            "caution",
+            f"The capture cannot tell whether {plural(evidence.guessed_resends, 'resend')} of a lone packet "
+            "came from a loss probe or a timeout. They count as probes where the sender looks like Linux, "
+            "and as timeouts elsewhere. The minimum sets both timers.",
+        )
 
 
-def minimum_mismatch(audit: TcpAudit) -> str | None:
-    """A sentence, if the timers that fired do not fit the minimum that they are said to have had."""
-    evidence, fired = audit.evidence, audit.evidence.firings
-    first = np.isnan(fired.previous) & ~evidence.hidden[fired.flow]
-    if not first.any():
+def _probes_unlike_linux(firings: Firings) -> bool:
+    """On Linux, a lone packet's probe and the timeout after it wait about as long, never twice as long."""
+    after_probe = firings.take(firings.starts_run & (firings.probe_before != MISSING))
+    growth = after_probe.timer / firings.timer[after_probe.probe_before]
+    return bool(len(growth) and np.median(growth) > 2)
+
+
+def minimum_mismatch(evidence: TcpEvidence) -> str | None:
+    """Return a sentence if the timers that fired do not fit the minimum that they are taken to have had."""
+    firings = evidence.firings
+    firings = firings.take(firings.is_first_timer & ~evidence.unobserved[firings.flow])
+    timer = firings.timer
+    if not len(timer):
         return None
-    timer, trip = fired.timer[first], fired.trip[first]
-    current = np.maximum(evidence.minimum.seconds[fired.flow[first]], 1e-6)
-    too_short = np.quantile(timer / current, 0.75) < 0.9
-    excess = ((timer - trip - fired.margin[first]) / current).min()
-    too_long = excess > AT_MINIMUM * (1 if len(timer) >= 3 else 4)
+    minimum = np.maximum(evidence.minimum.seconds[firings.flow], 1e-6)
+    most_too_short = np.quantile(timer / minimum, 0.75) < _TOO_SHORT
+    least_excess = ((timer - firings.srtt - firings.rttvar) / minimum).min()
+    all_too_long = least_excess > AT_MINIMUM * (1 if len(timer) >= _FEWEST_LONG_TIMERS else _BACKED_OFF)
     # The deviation may explain long timers, but then they would vary with it.
-    alike = len(timer) >= _FEWEST_ALIKE and np.ptp(timer) < _ALIKE * timer.min()
-    if not (too_short or too_long or (alike and timer.min() - trip.min() > AT_MINIMUM * current.max())):
+    all_alike = len(timer) >= _FEWEST_ALIKE and np.ptp(timer) < _ALIKE_SHARE * timer.min()
+    alike_and_long = all_alike and timer.min() - firings.srtt.min() > AT_MINIMUM * minimum.max()
+    if not (most_too_short or all_too_long or alike_and_long):
         return None
     return (
         f"The timers that fired ran for about {show_duration(float(np.median(timer)))}, which does not fit "
-        f"the minimum that was assumed ({show_duration(float(np.median(current)))}). Give the senders' "
+        f"the minimum that was assumed ({show_duration(float(np.median(minimum)))}). Give the senders' "
         "minimum with --current-min-timeout."
     )

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from analyzer.tcp.competition import Competition, Waits, measure
+from analyzer.tcp.competition import Competition, LossWaits, fit_competition
 from analyzer.tcp.prediction import predict
 from tests.importers.capture.build import together
 from tests.tcp.timelines import sender
@@ -126,22 +126,22 @@ class TestCompetition:
     def test_crowding_means_fewer_losses_still(self):
         assert self.respond(2)[0][0] < self.respond(0)[0][0]
 
-    @pytest.mark.parametrize(("crowding", "slack"), [(0, 0), (1, 0.5), (2, 1)])
-    def test_both_are_recovered_from_a_simulated_chain(self, crowding, slack):
+    @pytest.mark.parametrize(("crowding", "takeover"), [(0, 0), (1, 0.5), (2, 1)])
+    def test_both_are_recovered_from_a_simulated_chain(self, crowding, takeover):
         random, step, flows = np.random.default_rng(1), 0.01, 3
         times, until, starts, arrived = np.arange(0, 600, step), np.zeros(flows), [], []
         for now, draw in zip(times.tolist(), random.random(len(times)).tolist(), strict=True):
             active = np.count_nonzero(until <= now) / flows
-            arrived.append(1 - (1 - slack) * (1 - active) if active else 0)
+            arrived.append(1 - (1 - takeover) * (1 - active) if active else 0)
             if draw < 4 * step * active ** (1 + crowding):
                 until[until.argmin()] = now + 0.305
                 starts.append(now)
-        waits = Waits(
+        waits = LossWaits(
             np.array(starts),
             np.array(starts) + 0.305,
             np.ones(len(starts), bool),
             np.full(len(starts), 1 / flows),
         )
-        found = measure(np.full(flows, 600.0), 1.0, waits, times, np.array(arrived))
+        found = fit_competition(np.full(flows, 600.0), 1.0, waits, times, np.array(arrived))
         assert found.crowding.best == pytest.approx(crowding, abs=0.25)
-        assert found.slack.best == pytest.approx(slack, abs=0.1)
+        assert found.takeover.best == pytest.approx(takeover, abs=0.1)
