@@ -56,8 +56,8 @@ def true_slopes(document: dict[str, Any], moved: np.ndarray, seconds: float) -> 
 
     def goodput(factors: np.ndarray) -> np.ndarray:
         system = rerun.system.with_timeouts(rerun.system.policies.timeout * factors)
-        ledger = run_packets(system, rerun.packets, 1) if rerun.packets else run_fluid(system)
-        return ledger.good[0] / seconds
+        totals = run_packets(system, rerun.packets, 1) if rerun.packets else run_fluid(system)
+        return totals.good[0] / seconds
 
     return np.array([goodput(1 + 0.1 * row) - goodput(1 - 0.1 * row) for row in moved]).T / 0.2
 

@@ -13,7 +13,7 @@ import numpy as np
 from analyzer.assess import Reading, open_source
 from analyzer.common.model import Depth, Setup
 from analyzer.flow.analysis import analyse
-from analyzer.flow.replay.forecast import Forecast
+from analyzer.flow.replay.forecast import FlowForecast
 from analyzer.flow.study import Study
 
 _SOFTWARE = ("kcp", "coap", "sip", "simpy_aimd")
@@ -36,7 +36,7 @@ class Recorded:
         pairs = ((np.round(_timeouts(run) / _timeouts(base), 2), run) for run in runs)
         return [(factors, run) for factors, run in pairs if least <= factors.min() and factors.max() <= most]
 
-    def predict(self, factors: np.ndarray | float) -> Forecast:
+    def predict(self, factors: np.ndarray | float) -> FlowForecast:
         return self._forecaster.forecast([self.study.rebuilt.timeouts * factors])[0]
 
     def worst_miss(self) -> float:

@@ -1,1 +1,1 @@
-"""Senders that ramp up and back off: the stochastic flow model of the paper."""
+"""Senders that share a link: the paper's stochastic flow model, and senders with windows and real timers."""

@@ -1,4 +1,4 @@
-"""Forecasts as results, and the range of timeouts in which they mean something."""
+"""Turns forecasts into results, and says in which range of timeouts they mean something."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -8,10 +8,10 @@ import numpy as np
 from analyzer.common.intervals import Estimate
 from analyzer.common.verdict import Finding, grade, judge
 from analyzer.flow import verdict
+from analyzer.flow.fit.result import FlowFit
 from analyzer.flow.model.senders import Control
-from analyzer.flow.rebuild.rebuilt import Rebuilt
-from analyzer.flow.replay.forecast import Forecast, Forecaster
-from analyzer.flow.replay.rivals import Rival
+from analyzer.flow.replay.alternatives import Alternative
+from analyzer.flow.replay.forecast import FlowForecast, Forecaster
 from analyzer.results.base import Interval, shares
 from analyzer.results.prediction import Outcome, SweepPoint
 from analyzer.support.errors import quoted
@@ -20,25 +20,29 @@ from analyzer.support.units import show_bytes, show_duration, show_rate
 from analyzer.trace.stretch import left_out
 
 SWEEP = tuple(2 ** (step / 5) for step in range(-5, 6))
+"""The factors on the timeouts, from a half to two."""
 NEAR = 2.0
 """Within this factor of today's timeouts, the nodes are taken to behave as they did."""
 _TIMEOUTS_PER_TRACE = 20
 """Goodput counts bytes sent, so a timeout too long to fire often in the trace would show a gain without
 end."""
-_RIVAL_MATTERS = 0.2
-"""A rival that moves the outcome by more than this share of today's goodput makes it `caution`."""
+_ALTERNATIVE_MATTERS = 0.2
+"""An alternative that moves the outcome by more than this share of today's goodput makes it `caution`."""
 _LEAST_GOODPUT = 0.25
-"""Of the bytes sent. Goodput can be near 0, and is then no yardstick."""
-_RIVALS = {
-    Rival.BUFFER: "These timeouts let the queue grow past the {buffer} that the log shows. If the "
-    "buffer ends there, "
-    "{effect}. Give --buffer.",
-    Rival.MAX_RATE: "These timeouts let some nodes send faster than the log shows. If they cannot, {effect}.",
-    Rival.ADAPTIVE: "The log does not show whether the timers follow the round trips once their timeout is "
-    "shorter. If they do, {effect}. Give --timer.",
-    Rival.DROPS_EXPIRED: "The log has no late ACKs, and does not show whether the queue skips packets "
-    "that have timed "
-    "out. If it does, {effect}. Give --drops-expired.",
+"""Goodput can be near 0, so that share is of at least this share of the bytes sent."""
+_LEAST_QUEUEING = 0.05
+"""A recommended timeout leaves at least this share of the time that today's leaves for queueing."""
+_ROUNDING = 1.001
+"""A timeout that is twice today's to within this factor is still near it."""
+_ALTERNATIVES = {
+    Alternative.BUFFER: "These timeouts let the queue grow past the {buffer} that the log shows. If the "
+    "buffer ends there, {effect}. Give --buffer.",
+    Alternative.MAX_RATE: "These timeouts let some nodes send faster than the log shows. If they cannot, "
+    "{effect}.",
+    Alternative.ADAPTIVE: "The log does not show whether the timers follow the round trips once their "
+    "timeout is shorter. If they do, {effect}. Give --timer.",
+    Alternative.DROPS_EXPIRED: "The log has no late ACKs, and does not show whether the queue skips packets "
+    "that have timed out. If it does, {effect}. Give --drops-expired.",
 }
 
 
@@ -47,59 +51,60 @@ def interval(estimate: tuple[Any, Any]) -> Interval:
     return Interval(value, value - reach, value + reach)
 
 
-def observed(rebuilt: Rebuilt) -> Outcome:
-    totals, goodput = rebuilt.totals, float(rebuilt.goodput.sum())
-    timeouts = totals.periods if totals.timeouts is None else totals.timeouts
-    delivered = round(rebuilt.delivered.sum())
+def observed(fit: FlowFit) -> Outcome:
+    totals = fit.totals
+    goodput = float(fit.goodput.sum())
     return Outcome(
-        goodput,
-        goodput,
-        goodput,
-        numbers(rebuilt.goodput),
-        shares(rebuilt.goodput),
-        int(timeouts.sum()),
-        delivered,
+        goodput=goodput,
+        low=goodput,
+        high=goodput,
+        per_node=numbers(fit.goodput),
+        share=shares(fit.goodput),
+        timeouts=int((totals.periods if totals.timeouts is None else totals.timeouts).sum()),
+        delivered_bytes=round(fit.delivered.sum()),
     )
 
 
-def predicted(rebuilt: Rebuilt, forecast: Forecast) -> Outcome:
-    late = forecast.late * rebuilt.duration
-    timeouts = forecast.periods if rebuilt.packets is None else (late / rebuilt.packets.size).sum()
-    goodput, per_node = Interval(*forecast.bounds(forecast.goodput)), forecast.per_node
-    delivered = round(forecast.delivered.sum() * rebuilt.duration)
+def predicted(fit: FlowFit, forecast: FlowForecast) -> Outcome:
+    late = forecast.late * fit.duration
+    goodput = forecast.goodput_interval
     return Outcome(
-        goodput.value,
-        goodput.low,
-        goodput.high,
-        numbers(per_node),
-        shares(per_node),
-        round(timeouts),
-        delivered,
+        goodput=goodput.value,
+        low=goodput.low,
+        high=goodput.high,
+        per_node=numbers(forecast.per_node),
+        share=shares(forecast.per_node),
+        timeouts=round(forecast.periods if fit.packets is None else (late / fit.packets.size).sum()),
+        delivered_bytes=round(forecast.delivered.sum() * fit.duration),
     )
 
 
-def _longest_timeout(rebuilt: Rebuilt) -> np.ndarray:
-    """Senders that grow until they time out must do so often in the trace. Others need not."""
-    grows = np.isin(rebuilt.path.system.senders["control"], (Control.RATE, Control.GROWING))
-    return rebuilt.duration / np.where(grows, _TIMEOUTS_PER_TRACE, 1)
+def _longest_timeout(fit: FlowFit) -> np.ndarray:
+    """Return the longest timeout that the trace can judge. Senders that grow until they time out must do so
+    often in it, and others need not."""
+    grows = np.isin(fit.path.system.senders["control"], (Control.RATE, Control.GROWING))
+    return fit.duration / np.where(grows, _TIMEOUTS_PER_TRACE, 1)
 
 
-def safe_range(rebuilt: Rebuilt) -> tuple[np.ndarray, np.ndarray]:
-    """The shortest and longest timeouts that a recommendation may take. Today's are always inside."""
-    today, delay = rebuilt.timeouts, rebuilt.path.system.delays
-    least = delay + np.maximum(verdict.LEAST_PACKET_TIMES * rebuilt.path.packet_time, 0.05 * (today - delay))
+def safe_range(fit: FlowFit) -> tuple[np.ndarray, np.ndarray]:
+    """Return the shortest and the longest timeouts that a recommendation may take. Today's are always
+    inside."""
+    today = fit.timeouts
+    delay = fit.path.system.delays
+    few_packets = verdict.LEAST_PACKET_TIMES * fit.path.packet_time
+    least = delay + np.maximum(few_packets, _LEAST_QUEUEING * (today - delay))
     # How a node that never timed out would back off is unknown, so its timeout must not begin to fire.
-    unproven = rebuilt.unproven
-    most = np.maximum(today, _longest_timeout(rebuilt))
-    return np.where(unproven, today, np.minimum(least, today)), np.where(unproven, today, most)
+    backoff_unknown = fit.backoff_unknown
+    most = np.maximum(today, _longest_timeout(fit))
+    return np.where(backoff_unknown, today, np.minimum(least, today)), np.where(backoff_unknown, today, most)
 
 
 def sweep(forecaster: Forecaster, moved: np.ndarray) -> tuple[SweepPoint, ...]:
-    """From half to twice the timeouts of the nodes `moved`, as far as that is safe."""
-    rebuilt = forecaster.rebuilt
-    least, most = safe_range(rebuilt)
+    """Return the outcomes from half to twice the timeouts of the nodes `moved`, as far as that is safe."""
+    fit = forecaster.fit
+    least, most = safe_range(fit)
     moved = moved & (least < most)
-    settings = {scale: np.where(moved, scale, 1.0) * rebuilt.timeouts for scale in SWEEP}
+    settings = {scale: np.where(moved, scale, 1.0) * fit.timeouts for scale in SWEEP}
     settings = {
         scale: timeouts
         for scale, timeouts in settings.items()
@@ -107,50 +112,49 @@ def sweep(forecaster: Forecaster, moved: np.ndarray) -> tuple[SweepPoint, ...]:
     }
     forecasts = forecaster.forecast(list(settings.values()))
     return tuple(
-        SweepPoint(scale, predicted(rebuilt, forecaster.hedged(one)))
-        for scale, one in zip(settings, forecasts, strict=True)
+        SweepPoint(scale, predicted(fit, forecaster.with_alternatives(forecast)))
+        for scale, forecast in zip(settings, forecasts, strict=True)
     )
 
 
-def of_setting(rebuilt: Rebuilt, timeouts: np.ndarray) -> Iterator[Finding]:
-    """What speaks against a prediction for these timeouts, before any replay."""
-    today, changed = rebuilt.timeouts, timeouts != rebuilt.timeouts
+def of_setting(fit: FlowFit, timeouts: np.ndarray) -> Iterator[Finding]:
+    """Yield what speaks against a prediction for these timeouts, before any replay."""
+    today = fit.timeouts
+    changed = timeouts != today
 
     def first(nodes: np.ndarray) -> str:
-        return quoted(rebuilt.nodes[int(nodes.argmax())])
+        return quoted(fit.nodes[int(nodes.argmax())])
 
-    unproven = rebuilt.unproven
-    if (blind := changed & unproven & ~(timeouts >= rebuilt.totals.longest_round_trip)).any():
-        text = f"{first(blind)} never timed out, so the trace does not show how it would back off."
-        hint = (
-            " Give --floor."
-            if rebuilt.recording is None
-            else " Give --timeout." * bool(np.isinf(today).any())
-        )
-        yield Finding("unsupported", text + hint)
-    longest = np.maximum(NEAR * today, _longest_timeout(rebuilt))
-    if (endless := changed & (timeouts > longest) & (rebuilt.totals.periods > 0)).any():
+    would_fire = ~(timeouts >= fit.totals.longest_round_trip)
+    if (unknown := changed & fit.backoff_unknown & would_fire).any():
+        text = f"{first(unknown)} never timed out, so the trace does not show how it would back off."
+        if fit.sender_path is None:
+            text += " Give --floor."
+        elif np.isinf(today).any():
+            text += " Give --timeout."
+        yield Finding("unsupported", text)
+    longest = np.maximum(NEAR * today, _longest_timeout(fit))
+    too_long = changed & (timeouts > longest) & (fit.totals.periods > 0)
+    near = (timeouts <= NEAR * today * _ROUNDING) & (timeouts * _ROUNDING >= today / NEAR)
+    if too_long.any():
         yield Finding(
             "unsupported",
-            f"The timeout of {first(endless)} would seldom fire in a trace of "
-            f"{show_duration(rebuilt.duration)}. Goodput counts bytes sent, so the growing queue would pass "
+            f"The timeout of {first(too_long)} would seldom fire in a trace of "
+            f"{show_duration(fit.duration)}. Goodput counts bytes sent, so the growing queue would pass "
             "for a gain.",
         )
-    elif (
-        far := changed
-        & np.isfinite(today)
-        & ((timeouts > NEAR * today * 1.001) | (timeouts * 1.001 < today / NEAR))
-    ).any():
-        text = (
+    elif (far := changed & np.isfinite(today) & ~near).any():
+        yield Finding(
+            "caution",
             f"The timeout of {first(far)} is beyond half to twice today's, where the trace is no guide to "
-            "the link or the node."
+            "the link or the node.",
         )
-        yield Finding("caution", text)
-    yield from verdict.of_timeouts(rebuilt, np.where(changed, timeouts, np.inf))
+    yield from verdict.of_timeouts(fit, np.where(changed, timeouts, np.inf))
 
 
-def of_forecast(rebuilt: Rebuilt, forecast: Forecast) -> Iterator[Finding]:
-    if rebuilt.overload(forecast.per_node) > 0:
+def of_forecast(fit: FlowFit, forecast: FlowForecast) -> Iterator[Finding]:
+    """Yield what speaks against a forecast."""
+    if fit.overload(forecast.per_node) > 0:
         text = (
             "The predicted goodput exceeds the link's capacity: it counts bytes that would still be queued "
             "at the end."
@@ -159,64 +163,65 @@ def of_forecast(rebuilt: Rebuilt, forecast: Forecast) -> Iterator[Finding]:
     if forecast.edge:
         text = "These timeouts are at the edge of a collapse: only some replays have one."
         yield Finding("caution", text)
-    yield from _of_rivals(rebuilt, forecast)
+    yield from _of_alternatives(fit, forecast)
 
 
-def _of_rivals(rebuilt: Rebuilt, forecast: Forecast) -> Iterator[Finding]:
-    """One for each rival that widens the interval by much."""
-    today = max(abs(rebuilt.goodput.sum()), _LEAST_GOODPUT * rebuilt.totals.sent.sum() / rebuilt.duration)
-    for rival, shift in forecast.rivals:
-        if rival in _RIVALS and abs(shift) > min(float(forecast.gain.reach), _RIVAL_MATTERS * today):
+def _of_alternatives(fit: FlowFit, forecast: FlowForecast) -> Iterator[Finding]:
+    """Yield a finding for each alternative that widens the interval by much."""
+    today = max(abs(fit.goodput.sum()), _LEAST_GOODPUT * fit.totals.sent.sum() / fit.duration)
+    for alternative, shift in forecast.alternatives:
+        if alternative in _ALTERNATIVES and abs(shift) > min(
+            float(forecast.gain.reach), _ALTERNATIVE_MATTERS * today
+        ):
             effect = f"goodput would be {show_rate(abs(shift))} {'higher' if shift > 0 else 'lower'}"
-            text = _RIVALS[rival].format(
-                buffer=show_bytes(rebuilt.unseen.least_buffer),
+            text = _ALTERNATIVES[alternative].format(
+                buffer=show_bytes(fit.unknowns.least_buffer),
                 effect=f"{effect}, and the interval spans that",
             )
-            yield Finding(grade(abs(shift), _RIVAL_MATTERS * today), text)
+            yield Finding(grade(abs(shift), _ALTERNATIVE_MATTERS * today), text)
 
 
-def about(rebuilt: Rebuilt) -> dict[str, Any]:
+def input_fields(fit: FlowFit) -> dict[str, Any]:
+    """Return what every result says of its input."""
     return {
-        "file": rebuilt.name,
+        "file": fit.name,
         "model": "flow",
-        "nodes": rebuilt.nodes,
-        **left_out(rebuilt.skipped, rebuilt.warnings),
+        "nodes": fit.nodes,
+        **left_out(fit.skipped, fit.warnings),
     }
 
 
-def fields(
-    rebuilt: Rebuilt, timeouts: np.ndarray, forecast: Forecast | None, findings: list[Finding], force: bool
+def prediction_fields(
+    fit: FlowFit, timeouts: np.ndarray, forecast: FlowForecast | None, findings: list[Finding], force: bool
 ) -> dict[str, Any]:
-    """The fields that `WhatIf` and `Tuning` share."""
-    judged = judge(dict.fromkeys([*findings, *(of_forecast(rebuilt, forecast) if forecast else ())]))
+    """Return the fields that `WhatIf` and `Tuning` share."""
+    judged = judge(dict.fromkeys([*findings, *(of_forecast(fit, forecast) if forecast else ())]))
     shown = forecast if judged.level != "unsupported" or force else None
-    return about(rebuilt) | {
+    remarks = _of_alternatives(fit, shown) if shown else ()
+    return input_fields(fit) | {
         "method": "replay",
-        "current_timeout": numbers(rebuilt.timeouts),
+        "current_timeout": numbers(fit.timeouts),
         "timeout": numbers(timeouts),
         "current_min_timeout": None,
         "min_timeout": None,
-        "observed": observed(rebuilt),
-        "predicted": shown and predicted(rebuilt, shown),
-        "gain": shown and Interval(*shown.bounds(shown.gain)),
+        "observed": observed(fit),
+        "predicted": shown and predicted(fit, shown),
+        "gain": shown and shown.gain_interval,
         "verdict": judged,
-        "_real_senders": rebuilt.recording is not None,
-        "notes": tuple(
-            one.text for one in (_of_rivals(rebuilt, shown) if shown else ()) if one.level == "trusted"
-        ),
+        "_real_senders": fit.sender_path is not None,
+        "notes": tuple(finding.text for finding in remarks if finding.level == "trusted"),
     }
 
 
-def unchanged(rebuilt: Rebuilt) -> Forecast:
-    """The forecast that nothing changes."""
-    totals, span, zero = rebuilt.totals, rebuilt.duration, np.zeros(())
-    goodput = Estimate(rebuilt.goodput.sum(), zero)
-    return Forecast(
-        rebuilt.timeouts,
-        totals.sent / span,
-        totals.late / span,
-        rebuilt.delivered / span,
-        goodput,
-        Estimate(zero, zero),
-        totals.periods.sum(),
+def unchanged(fit: FlowFit) -> FlowForecast:
+    """Return the forecast that nothing changes."""
+    zero = np.zeros(())
+    return FlowForecast(
+        timeouts=fit.timeouts,
+        sent=fit.totals.sent / fit.duration,
+        late=fit.totals.late / fit.duration,
+        delivered=fit.delivered / fit.duration,
+        goodput=Estimate(fit.goodput.sum(), zero),
+        gain=Estimate(zero, zero),
+        periods=fit.totals.periods.sum(),
     )

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from analyzer.flow import verdict
+from analyzer.flow.fit.result import FlowFit
 from analyzer.flow.model.senders import (
     ENDLESS_RESENDS,
     GROWING_SETTINGS,
@@ -12,28 +13,28 @@ from analyzer.flow.model.senders import (
     START_SETTINGS,
     WINDOW_SETTINGS,
     Control,
-    to_words,
+    format_settings,
 )
-from analyzer.flow.rebuild.rebuilt import Rebuilt
 from analyzer.results.analysis import ParameterValues, Sender
 from analyzer.results.base import number
 from analyzer.support.plain import numbers
 
 
-def parameters_of(rebuilt: Rebuilt) -> ParameterValues:
-    system, sources = rebuilt.path.system, rebuilt.sources
+def parameters_of(fit: FlowFit) -> ParameterValues:
+    system = fit.path.system
+    sources = fit.sources
     values: dict[str, Any] = {
         name: numbers(np.where(np.array(sources[name]) == "unknown", np.nan, column))
         for name, column in system.policies._asdict().items()
     }
-    measured = rebuilt.hidden is None or not rebuilt.hidden.mask.all()
-    one_queue = rebuilt.evidence.disorder <= verdict.SEPARATE_QUEUES
+    measured = fit.censoring is None or not fit.censoring.mask.all()
+    one_queue = fit.diagnostics.reordering <= verdict.SEPARATE_QUEUES
     extras = system.extras
-    real = rebuilt.recording is not None
+    real = fit.sender_path is not None
     shows_resends = not real and (extras.resends is not None or "resends" in sources)
     senders = tuple(map(_sender, system.senders, system.resends.tolist())) if real else None
-    count = len(rebuilt.nodes)
-    more: dict[str, Any] = {
+    count = len(fit.nodes)
+    optional: dict[str, Any] = {
         "node_base_delay": None if extras.delay is None else numbers(system.delays),
         "max_rate": None if extras.max_rate is None else numbers(extras.max_rate),
         "resends": tuple(system.resends.tolist()) if shows_resends else None,
@@ -41,26 +42,30 @@ def parameters_of(rebuilt: Rebuilt) -> ParameterValues:
         "drops_expired": extras.drops_expired if extras.drops_expired or "drops_expired" in sources else None,
         "slowdown": extras.slowdown or None,
     }
-    found = {name: sources.get(name, ("inferred",))[0] for name, value in more.items() if value is not None}
+    optional_sources = {
+        name: sources.get(name, ("inferred",))[0] for name, value in optional.items() if value is not None
+    }
     return ParameterValues(
         **values,
-        **more,
+        **optional,
         control=tuple(sender.control for sender in senders) if senders else ("rate",) * count,
         timer=tuple(sender.timer for sender in senders) if senders else ("fixed",) * count,
         senders=senders,
-        loss=rebuilt.packets.loss if real and rebuilt.packets else None,
-        timeout_name=rebuilt.timeout_name,
+        loss=fit.packets.loss if real and fit.packets else None,
+        timeout_name=fit.timeout_name,
         base_delay=system.base_delay if sources["base_delay"] != ("unknown",) else None,
-        capacity=number(system.capacity.mean(rebuilt.start, rebuilt.end)) if measured and one_queue else None,
-        source={**sources, "base_delay": sources["base_delay"][0], **found},
+        capacity=number(system.capacity.mean(fit.start, fit.end)) if measured and one_queue else None,
+        source={**sources, "base_delay": sources["base_delay"][0], **optional_sources},
     )
 
 
 def _sender(record: np.void, resends: int) -> Sender:
-    """With None for the settings that its control has no use for."""
-    unused: tuple[str, ...] = GROWING_SETTINGS * bool(record["control"] != Control.GROWING)
-    unused += WINDOW_SETTINGS * bool(record["control"] == Control.NONE)
-    settings: dict[str, Any] = to_words(record) | dict.fromkeys(unused)
+    """Return a sender's settings, with None for those that its control has no use for."""
+    settings = format_settings(record)
+    if record["control"] != Control.GROWING:
+        settings |= dict.fromkeys(GROWING_SETTINGS)
+    if record["control"] == Control.NONE:
+        settings |= dict.fromkeys(WINDOW_SETTINGS)
     return Sender(
         **{name: settings[name] for name in SENDER_DEFAULTS if name not in START_SETTINGS},
         demand="arrivals" if record["control"] == Control.NONE else "endless",

@@ -1,4 +1,4 @@
-"""The one pass over a trace that each of the flow model's answers starts from."""
+"""Fits the flow model to a trace, once, for all of its answers."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,16 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from analyzer.common.audit import floats
-from analyzer.common.messages import MessageAudit, MessageTally
+from analyzer.common.messages import MessageAudit
 from analyzer.common.model import Setup
 from analyzer.flow import verdict
+from analyzer.flow.fit.fluid import fit_fluid_log
+from analyzer.flow.fit.given import GivenParameters, read_given
+from analyzer.flow.fit.packets import fit_packet_log
+from analyzer.flow.fit.result import FlowFit
 from analyzer.flow.model.system import TooManyEventsError
-from analyzer.flow.rebuild.fluid import rebuild_fluid
-from analyzer.flow.rebuild.given import Given, gather
-from analyzer.flow.rebuild.packets import rebuild_packets
-from analyzer.flow.rebuild.rebuilt import Rebuilt
 from analyzer.flow.replay.forecast import Forecaster
-from analyzer.flow.senders.rebuild import TooLongError, read_senders
+from analyzer.flow.senders.fit import TooLongError, fit_senders
 from analyzer.support.errors import InputError
 from analyzer.support.plain import numbers
 from analyzer.support.units import show_duration
@@ -24,38 +24,43 @@ from analyzer.trace.trace import Trace
 
 
 class Study:
+    """A trace's fit, the audit of its timers, and the findings of the tests on that fit."""
+
     def __init__(self, trace: Trace, setup: Setup) -> None:
-        given = gather(trace, setup.parameters)
+        given = read_given(trace, setup.parameters)
         self.audit: MessageAudit | None = None
         try:
-            self.rebuilt = read_senders(trace, setup, given, self._as_rate(trace, setup, given), True)
+            self.rebuilt = fit_senders(trace, setup, given, self._as_rate(trace, setup, given), True)
         except TooLongError as error:
             setup = replace(setup, until=error.until)
-            rebuilt = read_senders(trace, setup, given, self._as_rate(trace, setup, given), False)
+            fit = fit_senders(trace, setup, given, self._as_rate(trace, setup, given), False)
             warning = (
-                f"The log is long, so only its first {show_duration(rebuilt.duration)} were analysed. "
+                f"The log is long, so only its first {show_duration(fit.duration)} were analysed. "
                 "--from and --to pick another stretch."
             )
-            self.rebuilt = replace(rebuilt, warnings=(*rebuilt.warnings, warning))
-        if self.audit and self.rebuilt.recording:
+            self.rebuilt = replace(fit, warnings=(*fit.warnings, warning))
+        if self.audit and self.rebuilt.sender_path:
             seen = ~np.isnan(floats(self.audit.backoff))
             backoff = np.where(seen, self.rebuilt.path.system.senders["timer_backoff"], np.nan)
             delivered = numbers(self.rebuilt.delivered)
             self.audit = replace(self.audit, delivered_bytes=delivered, backoff=numbers(backoff))
         self.findings = [*verdict.of_protocol(trace), *verdict.of_trace(self.rebuilt)]
 
-    def _as_rate(self, trace: Trace, setup: Setup, given: Given) -> Rebuilt:
-        """The trace, if its nodes keep the paper's rate. For a packet log, this also sets the audit."""
+    def _as_rate(self, trace: Trace, setup: Setup, given: GivenParameters) -> FlowFit:
+        """Return the fit of nodes that keep the paper's rate. For a packet log, this also sets the audit."""
         if trace.fluid:
             with within_limits(trace.name):
-                return rebuild_fluid(trace, given, setup.since, setup.until)
-        rebuilt, tally = rebuild_packets(trace, given, setup.since, setup.until, lambda: MessageTally(trace))
-        self.audit = tally.finish(rebuilt.start, rebuilt.end)
-        return rebuilt
+                return fit_fluid_log(trace, given, setup.since, setup.until)
+        fit, self.audit = fit_packet_log(trace, given, setup.since, setup.until)
+        return fit
 
     @property
     def supported(self) -> bool:
         return all(finding.level != "unsupported" for finding in self.findings)
+
+    def answers(self, force: bool) -> bool:
+        """Return whether derivatives and predictions are given, by the findings so far."""
+        return force or self.supported
 
     def forecaster(self, effort: int = 1) -> Forecaster:
         """Replay today's timeouts, and add to the findings whether that reproduces the trace."""
@@ -66,6 +71,7 @@ class Study:
 
 @contextmanager
 def within_limits(source: str) -> Iterator[None]:
+    """Turn a run that is too large into an error for the user."""
     try:
         yield
     except TooManyEventsError as error:

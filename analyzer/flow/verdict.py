@@ -5,20 +5,40 @@ from collections.abc import Iterator
 import numpy as np
 
 from analyzer.common.verdict import NO_TIMEOUT, UNANSWERED, Finding, grade, of_input
-from analyzer.flow.rebuild.rebuilt import Rebuilt
+from analyzer.flow.fit.result import FlowFit
+from analyzer.flow.replay.alternatives import CROSS_TRAFFIC_MATTERS
 from analyzer.flow.replay.forecast import Reproduction
-from analyzer.flow.replay.rivals import FOREIGN
 from analyzer.flow.senders.windows import FITS
 from analyzer.support.errors import quoted
 from analyzer.support.units import plural, show_duration, show_percent
 from analyzer.trace.trace import Trace
 
 ENOUGH_CYCLES = 20
-SEPARATE_QUEUES = 0.12
-OTHER_POLICY = 0.12
+"""With fewer cycles, or fewer timeouts of real senders, the blocks of time are too short to compare."""
 LEAST_PACKET_TIMES = 4
 """A timeout that leaves room for fewer packets than this is beyond what a flow model can describe."""
+SEPARATE_QUEUES = 0.12
+"""With this share of all waiting out of order, the nodes do not share one queue."""
 _NEGLIGIBLE_GAPS = 0.05
+"""If idle time hid the capacity for less than this share of the time, the guesses at it do not matter."""
+
+# Each test's limits: the value above which it gives `caution`, and the one above which it gives
+# `unsupported`, if it ever does. `Diagnostics` and `Reproduction` say what is measured.
+_FLUID_MISMATCH = (0.001, 0.02)
+_REORDERING = (0.03, SEPARATE_QUEUES)
+_PERIODS_BY_LOSS = (0.03, 0.2)
+_UNEXPLAINED_LOSSES = (0.02, 0.08)
+_CROSS_TRAFFIC = (CROSS_TRAFFIC_MATTERS, 1 / 3)
+_UNANSWERED = (0.02, 0.3)
+_CLOCK_TICK = (0.04, 0.25)
+_CHANGE_ACROSS_GAPS = (0.25,)
+_TIMER_MISFIT = (0.15, 0.5)
+_WINDOW_MISFIT = (FITS, 2 * FITS)
+_TIMER_SPREAD = (0.08, 0.3)
+_RATE_MISFIT = (0.03, 0.12)
+_BACKOFF_ERROR = (0.1,)
+_REPLAYED_GOODPUT = (0.03, 0.12)
+_REPLAYED_TIMEOUTS = (0.08, 0.3)
 
 
 def of_protocol(trace: Trace) -> Iterator[Finding]:
@@ -29,162 +49,167 @@ def of_protocol(trace: Trace) -> Iterator[Finding]:
         yield Finding("unsupported", text)
 
 
-def of_trace(rebuilt: Rebuilt) -> list[Finding]:
-    if not rebuilt.evidence.answered:
+def of_trace(fit: FlowFit) -> list[Finding]:
+    """Return the findings of all the tests that need no replay."""
+    if not fit.diagnostics.answered:
         return [UNANSWERED]
-    findings = [of_input(rebuilt.evidence.unmatched_share)]
-    if not rebuilt.cycles:
-        return [*findings, NO_TIMEOUT, *_of_fluid_log(rebuilt)]
-    if rebuilt.recording is not None:
+    findings = [of_input(fit.diagnostics.unmatched_share)]
+    if not fit.cycles:
+        return [*findings, NO_TIMEOUT, *_of_fluid_log(fit)]
+    if fit.sender_path is not None:
         return [
             *findings,
-            *_of_senders(rebuilt),
-            *_of_queue(rebuilt),
-            *of_timeouts(rebuilt, rebuilt.timeouts),
+            *_of_real_senders(fit),
+            *_of_queue(fit),
+            *of_timeouts(fit, fit.timeouts),
         ]
-    if rebuilt.cycles < ENOUGH_CYCLES:
+    if fit.cycles < ENOUGH_CYCLES:
         text = (
-            f"The trace holds only {plural(rebuilt.cycles, 'cycle')} of ramp and back-off; record "
+            f"The trace holds only {plural(fit.cycles, 'cycle')} of ramp and back-off; record "
             f"{ENOUGH_CYCLES} or more."
         )
         findings.append(Finding("caution", text))
-    if rebuilt.packets is None:
-        return [*findings, *_of_fluid_log(rebuilt)]
-    return [*findings, *_of_queue(rebuilt), *_of_nodes(rebuilt), *of_timeouts(rebuilt, rebuilt.timeouts)]
+    if fit.packets is None:
+        return [*findings, *_of_fluid_log(fit)]
+    return [*findings, *_of_queue(fit), *_of_rate_senders(fit), *of_timeouts(fit, fit.timeouts)]
 
 
-def _of_fluid_log(rebuilt: Rebuilt) -> Iterator[Finding]:
-    mismatch = rebuilt.evidence.mismatch
+def _of_fluid_log(fit: FlowFit) -> Iterator[Finding]:
+    mismatch = fit.diagnostics.mismatch
     yield Finding(
-        grade(mismatch, 0.001, 0.02),
+        grade(mismatch, *_FLUID_MISMATCH),
         f"The logged timeouts do not follow from these parameters: the round trip misses a timeout by "
         f"{show_percent(mismatch)}. Check the timeouts, ramps, floors and base delay.",
     )
 
 
-def _of_queue(rebuilt: Rebuilt) -> Iterator[Finding]:
-    evidence = rebuilt.evidence
+def _of_queue(fit: FlowFit) -> Iterator[Finding]:
+    diagnostics = fit.diagnostics
     yield Finding(
-        grade(evidence.disorder, 0.03, SEPARATE_QUEUES),
-        f"The nodes do not share one first-come-first-served queue: {show_percent(evidence.disorder)} of all "
-        "waiting was spent after a later packet had been answered. Analyse each path's nodes on their own.",
+        grade(diagnostics.reordering, *_REORDERING),
+        f"The nodes do not share one first-come-first-served queue: "
+        f"{show_percent(diagnostics.reordering)} of all waiting was spent after a later packet had been "
+        "answered. Analyse each path's nodes on their own.",
     )
     yield Finding(
-        grade(evidence.loss_share, 0.03, 0.2),
-        f"Timeouts seem to come from loss and not from delay: {show_percent(evidence.loss_share)} of the "
+        grade(diagnostics.loss_share, *_PERIODS_BY_LOSS),
+        f"Timeouts seem to come from loss and not from delay: {show_percent(diagnostics.loss_share)} of the "
         "timeout periods began with a packet that was never answered while later ones were (or it took a "
         "separate queue). No full buffer explains that.",
     )
     yield Finding(
-        grade(evidence.stray_losses, 0.02, 0.08),
-        f"{show_percent(evidence.stray_losses)} of the packets that timed out were lost, and not just late, "
-        "though the queue was not at its fullest. The model loses packets only to a full buffer.",
+        grade(diagnostics.unexplained_losses, *_UNEXPLAINED_LOSSES),
+        f"{show_percent(diagnostics.unexplained_losses)} of the packets that timed out were lost, and not "
+        "just late, though the queue was not at its fullest. The model loses packets only to a full buffer.",
     )
     yield Finding(
-        grade(evidence.foreign_share, FOREIGN, 1 / 3),
-        f"Traffic that is not in the log takes about {show_percent(evidence.foreign_share)} of the link. "
+        grade(diagnostics.cross_traffic, *_CROSS_TRAFFIC),
+        f"Traffic that is not in the log takes about {show_percent(diagnostics.cross_traffic)} of the link. "
         "If it backs off at a timeout of its own, shorter timeouts here hand the link to it. The slopes "
         "assume that it does not; the interval of a prediction spans both. Log every sender.",
     )
     yield Finding(
-        grade(evidence.unanswered_share, 0.02, 0.3),
-        f"{show_percent(evidence.unanswered_share)} of the packets have neither an ACK nor a timeout.",
+        grade(diagnostics.unanswered_share, *_UNANSWERED),
+        f"{show_percent(diagnostics.unanswered_share)} of the packets have neither an ACK nor a timeout.",
     )
-    room = float((rebuilt.timeouts - rebuilt.path.system.delays).min())
+    queueing_time = float((fit.timeouts - fit.path.system.delays).min())
     yield Finding(
-        grade(evidence.clock_tick / room if room > 0 else 0.0, 0.04, 0.25),
-        f"The log's clock ticks every {show_duration(evidence.clock_tick)}, which blurs the "
-        f"{show_duration(room)} that the shortest timeout leaves for queueing. Record finer times.",
+        grade(diagnostics.clock_tick / queueing_time if queueing_time > 0 else 0.0, *_CLOCK_TICK),
+        f"The log's clock ticks every {show_duration(diagnostics.clock_tick)}, which blurs the "
+        f"{show_duration(queueing_time)} that the shortest timeout leaves for queueing. Record finer times.",
     )
-    assert rebuilt.hidden is not None  # Every packet log has it.
-    share, change = rebuilt.hidden.extent(rebuilt.path.system.capacity.lengths(rebuilt.end))
+    assert fit.censoring is not None  # Every packet log has it.
+    share, change = fit.censoring.extent(fit.path.system.capacity.lengths(fit.end))
     if share > _NEGLIGIBLE_GAPS:
         yield Finding(
-            grade(change, 0.25),
+            grade(change, *_CHANGE_ACROSS_GAPS),
             f"An idle link hid its capacity for {show_percent(share)} of the time, and that differs by "
             f"{show_percent(change)} from one side of a gap to the other, so the intervals are "
             "wide. Record finer times, or log the capacity.",
         )
-    if evidence.queue_never_empty:
+    if diagnostics.queue_never_empty:
         text = "The queue was never seen empty, so the base delay is only an upper bound. Give --base-delay."
         yield Finding("caution", text)
 
 
-def _weighed(rebuilt: Rebuilt, measure: np.ndarray, weights: np.ndarray) -> tuple[float, str]:
-    """The weighted mean, and the node that adds most to it."""
-    worst = quoted(rebuilt.nodes[int((measure * weights).argmax())])
+def _weighted_mean(fit: FlowFit, measure: np.ndarray, weights: np.ndarray) -> tuple[float, str]:
+    """Return the weighted mean of a measure over the nodes, and the name of the node that adds most to it."""
+    worst = quoted(fit.nodes[int((measure * weights).argmax())])
     return float(measure @ weights / (weights.sum() or 1.0)), worst
 
 
-def _of_senders(rebuilt: Rebuilt) -> Iterator[Finding]:
-    evidence, totals = rebuilt.evidence, rebuilt.totals
+def _of_real_senders(fit: FlowFit) -> Iterator[Finding]:
+    diagnostics = fit.diagnostics
+    totals = fit.totals
     assert totals.timeouts is not None  # Every packet log has them.
     if (count := int(totals.timeouts.sum())) < ENOUGH_CYCLES:
         text = f"The trace holds only {plural(count, 'timeout')}; record {ENOUGH_CYCLES} or more."
         yield Finding("caution", text)
-    stray, node = _weighed(rebuilt, evidence.timer_spread, totals.timeouts)
+    unexplained, node = _weighted_mean(fit, diagnostics.timer_spread, totals.timeouts)
     yield Finding(
-        grade(stray, 0.15, 0.5),
-        f"{show_percent(stray)} of the timers follow no rule that the model has, those of {node} most. It "
-        "knows fixed, random and adaptive timers.",
+        grade(unexplained, *_TIMER_MISFIT),
+        f"{show_percent(unexplained)} of the timers follow no rule that the model has, those of {node} "
+        "most. It knows fixed, random and adaptive timers.",
     )
-    if evidence.hidden_minimum.any():
-        node = quoted(rebuilt.nodes[int(evidence.hidden_minimum.argmax())])
+    if diagnostics.minimum_unreached.any():
+        node = quoted(fit.nodes[int(diagnostics.minimum_unreached.argmax())])
         yield Finding(
             "caution",
             f"The timer of {node} follows the round trips and never came down to its minimum, so the timeout "
             "shown is only the most that it can be. Give --timeout.",
         )
-    misfit, node = _weighed(rebuilt, evidence.misfit, totals.sent)
+    misfit, node = _weighted_mean(fit, diagnostics.misfit, totals.sent)
     yield Finding(
-        grade(misfit, FITS, 2 * FITS),
+        grade(misfit, *_WINDOW_MISFIT),
         f"The senders' control, as found or stated, misses {show_percent(misfit)} of what they had in "
         f"flight, that of {node} most. If it changes, pick a stretch with --from and --to.",
     )
 
 
-def _of_nodes(rebuilt: Rebuilt) -> Iterator[Finding]:
-    evidence, totals = rebuilt.evidence, rebuilt.totals
-    spread, node = _weighed(rebuilt, evidence.timer_spread, totals.periods)
+def _of_rate_senders(fit: FlowFit) -> Iterator[Finding]:
+    diagnostics = fit.diagnostics
+    totals = fit.totals
+    spread, node = _weighted_mean(fit, diagnostics.timer_spread, totals.periods)
     yield Finding(
-        grade(spread, 0.08, 0.3),
+        grade(spread, *_TIMER_SPREAD),
         f"Timers stray {show_percent(spread)} from the timeouts in use, those of {node} most. The model "
         "gives each node one fixed timeout.",
     )
-    misfit, node = _weighed(rebuilt, evidence.misfit, totals.sent)
+    misfit, node = _weighted_mean(fit, diagnostics.misfit, totals.sent)
     yield Finding(
-        grade(misfit, 0.03, OTHER_POLICY),
+        grade(misfit, *_RATE_MISFIT),
         f"The nodes do not just ramp up and back off: that policy misses {show_percent(misfit)} of the bytes "
         f"sent, those of {node} most. If nodes start or stop, pick a stretch with --from and --to.",
     )
-    doubt, node = _weighed(rebuilt, evidence.backoff_doubt, totals.sent)
+    error, node = _weighted_mean(fit, diagnostics.backoff_error, totals.sent)
     yield Finding(
-        grade(doubt, 0.1),
+        grade(error, *_BACKOFF_ERROR),
         f"{node} always timed out at much the same rate, so its floor and its back-off factor cannot be told "
         "apart. Give --backoff.",
     )
 
 
-def of_timeouts(rebuilt: Rebuilt, timeouts: np.ndarray) -> Iterator[Finding]:
-    path = rebuilt.path
+def of_timeouts(fit: FlowFit, timeouts: np.ndarray) -> Iterator[Finding]:
+    path = fit.path
     if (short := timeouts - path.system.delays < LEAST_PACKET_TIMES * path.packet_time).any():
         yield Finding(
             "caution",
-            f"The timeout of {quoted(rebuilt.nodes[int(short.argmax())])} leaves under {LEAST_PACKET_TIMES} "
+            f"The timeout of {quoted(fit.nodes[int(short.argmax())])} leaves under {LEAST_PACKET_TIMES} "
             f"packet times ({show_duration(path.packet_time)} each) for queueing, so single packets decide "
             "its fate.",
         )
 
 
 def of_replay(reproduction: Reproduction) -> Iterator[Finding]:
-    goodput, timeouts = reproduction.goodput, reproduction.timeouts
+    goodput = reproduction.goodput
+    timeouts = reproduction.timeouts
     yield Finding(
-        grade(abs(goodput) - reproduction.goodput_chance, 0.03, 0.12),
+        grade(abs(goodput) - reproduction.goodput_chance, *_REPLAYED_GOODPUT),
         f"A replay at today's timeouts misses the observed goodput by {show_percent(goodput, sign=True)} of "
         "the bytes sent.",
     )
     yield Finding(
-        grade(abs(timeouts) - reproduction.timeouts_chance, 0.08, 0.3),
+        grade(abs(timeouts) - reproduction.timeouts_chance, *_REPLAYED_TIMEOUTS),
         "A replay at today's timeouts misses the bytes that timed out by "
         f"{show_percent(timeouts, sign=True)}.",
     )

@@ -1,4 +1,4 @@
-"""What other timeouts would do."""
+"""Answers `whatif` with the flow model."""
 
 import numpy as np
 
@@ -15,29 +15,29 @@ EFFORT = 4
 
 
 def what_if(study: Study, change: Change, force: bool) -> WhatIf:
-    rebuilt = study.rebuilt
-    named = per_node(change.timeouts, "timeout", rebuilt.nodes, rebuilt.name)
+    fit = study.rebuilt
+    named = per_node(change.timeouts, "timeout", fit.nodes, fit.name)
     is_named = ~np.isnan(named)
     if study.audit and not is_named.any() and not force and by_audit.applies(study):
-        return by_audit.what_if(rebuilt, study.audit, change)
-    setting = np.where(
-        is_named, named, change.scale * np.maximum(rebuilt.timeouts, change.min_timeout or 0.0)
-    )
-    senders = rebuilt.path.system.senders
-    hopeless = (senders["timer"] == Timer.FIXED) & ~senders["late_answer_counts"]
-    if (short := hopeless & (setting <= rebuilt.path.system.delays) & (setting != rebuilt.timeouts)).any():
+        return by_audit.what_if(fit, study.audit, change)
+    setting = np.where(is_named, named, change.scale * np.maximum(fit.timeouts, change.min_timeout or 0.0))
+    senders = fit.path.system.senders
+    needs_timely_answers = (senders["timer"] == Timer.FIXED) & ~senders["late_answer_counts"]
+    shortened_to_nothing = (setting <= fit.path.system.delays) & (setting != fit.timeouts)
+    if (short := needs_timely_answers & shortened_to_nothing).any():
         cause = "that timeout is no longer than the base delay, so all that the node sent would time out"
-        raise InputError(rebuilt.name, cause, f"node {quoted(rebuilt.nodes[int(short.argmax())])}")
-    doubts = list(outcomes.of_setting(rebuilt, setting))
+        raise InputError(fit.name, cause, f"node {quoted(fit.nodes[int(short.argmax())])}")
+    findings = list(outcomes.of_setting(fit, setting))
     forecast = points = None
-    if not rebuilt.cycles and not (setting < rebuilt.totals.longest_round_trip).any():
-        forecast = outcomes.unchanged(rebuilt)
-    elif force or (study.supported and all(doubt.level != "unsupported" for doubt in doubts)):
-        with within_limits(rebuilt.name):
+    if not fit.cycles and not (setting < fit.totals.longest_round_trip).any():
+        forecast = outcomes.unchanged(fit)
+    elif force or (study.supported and all(finding.level != "unsupported" for finding in findings)):
+        with within_limits(fit.name):
             forecaster = study.forecaster(EFFORT)
-            forecast = forecaster.hedged(*forecaster.forecast([setting]))
-            if change.sweep and (study.supported or force):
+            forecast = forecaster.with_alternatives(*forecaster.forecast([setting]))
+            if change.sweep and study.answers(force):
                 points = outcomes.sweep(forecaster, is_named if is_named.any() else ~is_named)
     return WhatIf(
-        **outcomes.fields(rebuilt, setting, forecast, [*study.findings, *doubts], force), sweep=points
+        **outcomes.prediction_fields(fit, setting, forecast, [*study.findings, *findings], force),
+        sweep=points,
     )

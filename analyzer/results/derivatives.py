@@ -11,7 +11,7 @@ class Tangent:
     """A crossing at which the round trip barely moves against the timeout, so that IPA is fragile."""
 
     time: float
-    """Since the trace's first row."""
+    """Seconds since the trace's first row."""
     node: str
     event: str
     gap: float
@@ -26,15 +26,15 @@ class LongRun:
     low: Numbers
     high: Numbers
     together: Interval
-    """By a factor on all timeouts, in bytes/s."""
+    """The derivative by a factor on all timeouts, in bytes/s."""
     grazing: float
     """The share of cycles whose round trip peaks within 10% of some node's timeout."""
     holds: bool
     """Whether each node's gradient can be acted on."""
     doubt: str | None
-    """Why not."""
+    """Why it cannot be, or None."""
     local: Numbers | None
-    """Of each node's own goodput by its own timeout. None where `Ipa.local` is."""
+    """The derivative of each node's own goodput by its own timeout. It is None where `Ipa.local` is."""
     jacobian: Matrix | None
 
 

@@ -8,6 +8,8 @@ from analyzer.support.plain import Numbers
 
 @dataclass(frozen=True)
 class Mean:
+    """The mean of an IPA derivative over the traces."""
+
     gradient: Numbers
     standard_error: Numbers
     local: Numbers | None
@@ -17,10 +19,10 @@ class Mean:
 
 @dataclass(frozen=True)
 class PooledIpa(Mean):
-    """Of the paper's derivative."""
+    """The mean of the paper's derivative."""
 
     long_run: Mean | None = None
-    """Of the traces that have it, if two or more do."""
+    """The mean over the traces that have a long-run derivative, if two or more do."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class PooledSlope:
     low: Numbers
     high: Numbers
     together: Interval
-    """By a factor on all timeouts, in bytes/s."""
+    """The slope by a factor on all timeouts, in bytes/s."""
     local: Numbers
     local_low: Numbers
     local_high: Numbers
@@ -41,6 +43,7 @@ class Pooled(Report):
     pooled: int
     """The number of traces."""
     left_out: int
+    """The number of traces that had no derivatives."""
     nodes: tuple[str, ...]
     """For TCP, with * for the port that a client picks anew in each run."""
     timeout: Numbers

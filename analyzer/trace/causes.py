@@ -1,4 +1,4 @@
-"""The words of the `cause` column."""
+"""The values of the `cause` column."""
 
 from enum import IntEnum
 

@@ -11,8 +11,10 @@ _EPOCH_SECONDS = (1e9, 2.5e9)
 """The years 2001 to 2049. Numbers in this range, or 1,000 times it and so on, look like time since 1970."""
 EARLIEST_DATE = 1e8
 """Seconds, in 1973. A smaller time counts from the start of a run, not from 1970."""
-NOTICED_STEP, USELESS_STEP = 0.0009, 1.0
-"""Seconds between the times that a float32 can hold, from which it is warned of, and refused."""
+NOTICED_STEP = 0.0009
+"""If the times that a float32 can hold are so many seconds apart, that gets a warning."""
+USELESS_STEP = 1.0
+"""From this step on, the file is refused."""
 
 
 class Clock(NamedTuple):
@@ -23,7 +25,7 @@ class Clock(NamedTuple):
     them as UTC."""
 
     def at(self, time: float) -> datetime:
-        """A time of the trace, as the log would write it."""
+        """Return a time of the trace as the log would write it."""
         moment = datetime.fromtimestamp(0, UTC) + timedelta(seconds=self.epoch + time)
         if self.utc_offset is None:
             return moment.replace(tzinfo=None)
@@ -31,12 +33,14 @@ class Clock(NamedTuple):
 
 
 def epoch_unit(typical: float) -> str | None:
+    """Return the unit in which this number is a recent time since 1970, or None if there is none."""
     low, high = _EPOCH_SECONDS
     units = ("s", "ms", "us", "ns")
     return next((unit for unit in units if low <= typical * SECONDS_PER_UNIT[unit] <= high), None)
 
 
 def float32_step(largest: float) -> float:
+    """Return the step between float32 values of this size."""
     return float(np.spacing(np.float32(largest))) if np.isfinite(largest) else 0.0
 
 

@@ -19,7 +19,7 @@ _IMPORTED = {"origin", "traffic", "protocol", "skipped", "warnings"}
 
 
 def partition_of(path: Path, folders: Sequence[Path]) -> dict[str, str | None]:
-    """The columns that a part's place below one of `folders` gives, as in node=a/part-0.parquet."""
+    """Return the columns that a part's place below one of `folders` gives, as in node=a/part-0.parquet."""
     below = next((path.relative_to(top).parts[:-1] for top in folders if path.is_relative_to(top)), ())
     pairs = (unquote(name).partition("=") for name in below)
     return {key: None if value in _NO_VALUE else value for key, _, value in pairs}
@@ -27,21 +27,25 @@ def partition_of(path: Path, folders: Sequence[Path]) -> dict[str, str | None]:
 
 class Dataset:
     def __init__(self, parts: Sequence[Path], folders: Sequence[Path], name: str) -> None:
-        self.name, self.rows = name, 0
+        self.name = name
+        self.rows = 0
         self._parts = [(path, partition_of(path, folders)) for path in parts]
         self.intervals: set[str] = set()
         """Columns of Parquet's INTERVAL type, which Arrow gives as bytes."""
-        schemas, entries = [], []
+        schemas = []
+        entries = []
         for path, partition in self._parts:
             with parquet_errors(path):
                 file = open_parquet(path)
-                own = file.schema_arrow
-                added = [(key, pa.string()) for key in partition if key not in own.names]
-                schemas.append(pa.schema([*own, *added]))
+                stored = file.schema_arrow
+                added = [(key, pa.string()) for key in partition if key not in stored.names]
+                schemas.append(pa.schema([*stored, *added]))
                 entries.append((file.metadata.metadata or {}).get(KEY))
-                self.intervals.update(each.path for each in file.schema if each.converted_type == "INTERVAL")
+                self.intervals.update(
+                    column.path for column in file.schema if column.converted_type == "INTERVAL"
+                )
                 self.rows += file.metadata.num_rows
-        self.schema = schemas[0] if len(schemas) == 1 else _common(schemas, name)
+        self.schema = schemas[0] if len(schemas) == 1 else _common_schema(schemas, name)
         self._entries = entries
 
     @property
@@ -79,13 +83,15 @@ class Dataset:
         return pa.DictionaryArray.from_arrays(np.zeros(batch.num_rows, np.int32), [constant])
 
 
-def _common(schemas: Sequence[pa.Schema], name: str) -> pa.Schema:
+def _common_schema(schemas: Sequence[pa.Schema], name: str) -> pa.Schema:
+    """Return one schema that holds the columns of all the parts."""
+
     def plain(field: pa.Field) -> pa.Field:
         return field.with_type(field.type.value_type) if pa.types.is_dictionary(field.type) else field
 
     try:
         return pa.unify_schemas(
-            [pa.schema(map(plain, each)) for each in schemas], promote_options="permissive"
+            [pa.schema(map(plain, schema)) for schema in schemas], promote_options="permissive"
         )
     except pa.ArrowException as error:
         raise InputError(

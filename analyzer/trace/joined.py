@@ -1,4 +1,4 @@
-"""A trace's rows, joined into one record an attempt."""
+"""A trace's rows, joined into one record for each attempt."""
 
 from collections.abc import Iterator
 from typing import NamedTuple, Protocol, runtime_checkable
@@ -42,4 +42,4 @@ class Joined(Protocol):
     """A trace's `read` may be this, if its source had a row for each attempt. Then they need no joining."""
 
     def attempts(self) -> Iterator[Attempts]:
-        """In batches of any size, without `next_ack`."""
+        """Yield the attempts in batches of any size, without `next_ack`."""

@@ -21,6 +21,7 @@ from analyzer.trace.trace import BATCH_ROWS, Trace
 MAGIC = b"PAR1"
 WORD_COLUMNS = ("event", "cause", *NAME_COLUMNS)
 _FEW_NODES = 1000
+"""Each row group stores its whole dictionary, so with more names than this it keeps only those in use."""
 _ROW_BYTES = 40
 """What a row takes once it is decoded."""
 _WORDS = pa.dictionary(pa.int32(), pa.string())
@@ -65,9 +66,8 @@ def open_parquet(path: Path, dictionaries: Sequence[str] = ()) -> pq.ParquetFile
         )
         footer = file.metadata
         stored = sum(footer.row_group(group).total_byte_size for group in range(footer.num_row_groups))
-    if max(stored, _ROW_BYTES * footer.num_rows) > max(
-        limits.FREE_EXPANSION_BYTES, limits.EXPANSION * path.stat().st_size
-    ):
+    expanded = max(stored, _ROW_BYTES * footer.num_rows)
+    if expanded > max(limits.FREE_EXPANSION_BYTES, limits.EXPANSION * path.stat().st_size):
         raise InputError(path, f"it expands by more than the limit of {limits.EXPANSION:,} times")
     return file
 
@@ -75,7 +75,8 @@ def open_parquet(path: Path, dictionaries: Sequence[str] = ()) -> pq.ParquetFile
 def read_parquet(path: Path) -> Trace:
     with parquet_errors(path):
         file = open_parquet(path)
-        schema, entries = file.schema_arrow, file.metadata.metadata or {}
+        schema = file.schema_arrow
+        entries = file.metadata.metadata or {}
     words = [name for name in WORD_COLUMNS if name in schema.names]
 
     def read(columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
@@ -94,7 +95,7 @@ def read_parquet(path: Path) -> Trace:
 
 
 def provenance(trace: Trace) -> Metadata:
-    """What an importer found, as metadata that `read_parquet` gives back."""
+    """Return what an importer found, as metadata that `read_parquet` gives back."""
     found = {"origin": trace.origin, "skipped": dict(trace.skipped), "warnings": list(trace.warnings)}
     return {key: value for key, value in found.items() if value}
 
@@ -113,23 +114,24 @@ class TraceWriter:
     ) -> None:
         self._writer = writer
         names = {
-            "event": [one.name.lower() for one in Event],
-            "cause": [one.name.lower() for one in Cause],
+            "event": [event.name.lower() for event in Event],
+            "cause": [cause.name.lower() for cause in Cause],
             **names,
         }
-        self._others = {column: pa.array(words, pa.string()) for column, words in names.items()}
+        self._dictionaries = {column: pa.array(words, pa.string()) for column, words in names.items()}
         self.metadata = metadata
         self._nodes: Sequence[str] = ()
-        self._names = pa.array([], pa.string())
+        self._node_names = pa.array([], pa.string())
 
     def write(self, rows: Rows, nodes: Sequence[str]) -> None:
         if len(rows.time):
             self.append(self.prepare(rows, nodes))
 
     def prepare(self, rows: Rows, nodes: Sequence[str]) -> pa.RecordBatch:
-        """The first half of `write`, which another thread may run ahead of `append`."""
-        if nodes is not self._nodes or len(nodes) != len(self._names):
-            self._nodes, self._names = nodes, pa.array(nodes, pa.string())
+        """Return the rows as a batch for `append`. Another thread may do this ahead of time."""
+        if nodes is not self._nodes or len(nodes) != len(self._node_names):
+            self._nodes = nodes
+            self._node_names = pa.array(nodes, pa.string())
         newer = rows.event.max() > LAST_EVENT_OF_VERSION_1 or rows.cause.max() > LAST_CAUSE_OF_VERSION_1
         schema = self._writer.schema
         if rows.event.max() == Event.CANCEL or not set(OF_VERSION_3).isdisjoint(schema.names):
@@ -137,7 +139,10 @@ class TraceWriter:
         elif newer or "server" in schema.names:
             self.metadata["format"] = max(self.metadata.get("format", 1), 2)
         return pa.record_batch(
-            [_arrow_column(rows, name, self._others.get(name, self._names)) for name in schema.names],
+            [
+                _arrow_column(rows, name, self._dictionaries.get(name, self._node_names))
+                for name in schema.names
+            ],
             schema=schema,
         )
 
@@ -182,10 +187,11 @@ def _arrow_column(rows: Rows, name: str, words: pa.Array) -> pa.Array:
         return _words(values, words, None)
     if name in NAME_COLUMNS:
         given = values != NO_NODE
-        if len(words) > _FEW_NODES:  # Each row group stores its whole dictionary, so keep only what is used.
+        if len(words) > _FEW_NODES:
             used = np.zeros(len(words), bool)
             used[values] = True
-            values, words = (used.cumsum(dtype=np.int32) - 1)[values], words.filter(used)
+            values = (used.cumsum(dtype=np.int32) - 1)[values]
+            words = words.filter(used)
         return _words(values, words, given)
     if name == "cause":
         return _words(values, words, values != int(Cause.NONE))
@@ -197,7 +203,8 @@ def _arrow_column(rows: Rows, name: str, words: pa.Array) -> pa.Array:
 
 
 def _array(values: np.ndarray, given: np.ndarray | None) -> pa.Array:
-    """Null where not `given`. NumPy packs the bits many times sooner than `pa.array` does a mask."""
+    """Return an array that is null where not `given`. NumPy packs the bits far quicker than `pa.array`
+    does."""
     bits = None if given is None else pa.py_buffer(np.packbits(given, bitorder="little"))
     data = pa.py_buffer(np.ascontiguousarray(values))
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [bits, data])

@@ -72,10 +72,11 @@ class Rows(NamedTuple):
         return Rows(*(column[which] for column in self))
 
     def are(self, events: Sequence[Event]) -> np.ndarray:
+        """Return whether each row is one of these events."""
         return reduce(np.logical_or, (self.event == int(event) for event in events))
 
     def in_time_order(self) -> "Rows":
-        """Sorted so that the order of the input does not matter."""
+        """Return the rows sorted by time, and on ties so that the order of the input does not matter."""
         return self.take(np.lexsort((self.seq, self.node, self.event, self.time)))
 
 
@@ -91,11 +92,12 @@ ABSENT: dict[str, np.generic] = {
     "weight": np.float64(1),
 }
 _LONGEST_SHARED = 2**20
+"""A longer blank column is not kept, since it would hold its memory for good."""
 _blanks: dict[str, np.ndarray] = {}
 
 
 def make_rows(time: np.ndarray, event: np.ndarray, **columns: np.ndarray) -> Rows:
-    """Rows from the columns given, cast to the right types, with the others absent."""
+    """Return rows with the columns given, cast to the right types, and the others absent."""
     optional = (
         np.asarray(columns[name], blank.dtype) if name in columns else absent(name, len(time))
         for name, blank in ABSENT.items()
@@ -104,7 +106,7 @@ def make_rows(time: np.ndarray, event: np.ndarray, **columns: np.ndarray) -> Row
 
 
 def absent(name: str, length: int) -> np.ndarray:
-    """A read-only part of one shared column."""
+    """Return a column with no values, as a read-only part of one shared array."""
     blank = _blanks.get(name)
     if blank is None or len(blank) < length:
         blank = np.full(1 << (length - 1).bit_length(), ABSENT[name])
@@ -115,7 +117,8 @@ def absent(name: str, length: int) -> np.ndarray:
 
 
 def is_absent(name: str, column: np.ndarray) -> bool:
-    """Whether `absent` gave the column, which then needs no reading. Other columns may be blank as well."""
+    """Return whether `absent` gave the column, which then needs no reading. Other columns may be blank
+    too."""
     return name in _blanks and column.base is _blanks[name]
 
 

@@ -41,7 +41,7 @@ class Visits(NamedTuple):
     end: np.ndarray
     operation: np.ndarray
     replica: np.ndarray
-    """From 0 within its service."""
+    """The replica's number, from 0 within its service."""
     ending: np.ndarray
     attempt: np.ndarray
     """The attempt that it serves, or NONE."""
@@ -54,14 +54,14 @@ class Visits(NamedTuple):
 
 
 class Attempts(NamedTuple):
-    """In the order of their starts."""
+    """The attempts at calls, in the order of their starts."""
 
     start: np.ndarray
     end: np.ndarray
     operation: np.ndarray
-    """Of the callee."""
+    """The callee's operation."""
     address: np.ndarray
-    """Or NONE."""
+    """An index into the addresses, or NONE."""
     ending: np.ndarray
     visit: np.ndarray
     """The visit that made it."""
@@ -74,14 +74,14 @@ class Attempts(NamedTuple):
 
 @dataclass(frozen=True)
 class Spans:
-    """Times are seconds from the start of the first attempt."""
+    """A repaired distributed trace. Times are seconds from the start of the first attempt."""
 
     visits: Visits
     attempts: Attempts
     services: tuple[str, ...]
     operations: tuple[str, ...]
     service_of: np.ndarray
-    """By operation."""
+    """The service of each operation."""
     addresses: tuple[str, ...]
     origin: int
     """Nanoseconds since 1970."""
@@ -89,17 +89,17 @@ class Spans:
     """How many spans each step of repair touched."""
 
     def served(self) -> np.ndarray:
-        """For each attempt, the visit that served it, or NONE."""
+        """Return, for each attempt, the visit that served it, or NONE."""
         served = np.full(len(self.attempts.start) + 1, NONE)
         served[self.visits.attempt] = np.arange(len(self.visits.start))
         return served[:-1]
 
     def numbers(self) -> np.ndarray:
-        """For each attempt, how many of its call came before it."""
+        """Return, for each attempt, how many attempts at its call came before it."""
         return depths(self.attempts.previous)[0]
 
     def roots(self) -> np.ndarray:
-        """For each visit, the one at the top of its tree."""
+        """Return, for each visit, the visit at the top of its tree."""
         attempt = self.visits.attempt
         return tops(np.where(attempt == NONE, NONE, self.attempts.visit[attempt]))
 
@@ -109,9 +109,10 @@ class Spans:
         )
 
     def with_client_errors_answered(self) -> "Spans":
-        """As the services and their callers take them: a client error that was not retried is an answer.
-        It stays marked as `denied`."""
-        visits, attempts = self.visits, self.attempts
+        """Return the spans with each client error that was not retried counted as an answer, as the services
+        and their callers take it. It stays marked as `denied`."""
+        visits = self.visits
+        attempts = self.attempts
         retried = np.isin(np.arange(len(attempts.start)), attempts.previous)
         answers = attempts.denied & ~retried
         served = np.where(
@@ -124,19 +125,20 @@ class Spans:
         )
 
     def trees(self, kept: np.ndarray) -> "Spans":
-        """With only the visits that are marked, and their attempts. Each tree must be marked whole."""
-        stay, sent = np.flatnonzero(kept), np.flatnonzero(kept[self.attempts.visit])
-        visits, attempts = selected(self.visits, self.attempts, stay, sent)
+        """Return only the visits that are marked, and their attempts. Each tree must be marked whole."""
+        visit_rows = np.flatnonzero(kept)
+        attempt_rows = np.flatnonzero(kept[self.attempts.visit])
+        visits, attempts = selected(self.visits, self.attempts, visit_rows, attempt_rows)
         return replace(self, visits=visits, attempts=attempts)
 
 
 def of(values: np.ndarray, links: np.ndarray, otherwise: float) -> np.ndarray:
-    """The value at the other end of each link, or `otherwise` where there is none."""
+    """Return the value at the other end of each link, or `otherwise` where there is none."""
     return np.append(values, np.array(otherwise, values.dtype))[links]
 
 
 def tops(above: np.ndarray) -> np.ndarray:
-    """Where each chain of links ends."""
+    """Return the row at which each row's chain of links ends."""
     top = np.where(above == NONE, np.arange(len(above)), above)
     for _ in range(len(top).bit_length()):
         if (top == (higher := top[top])).all():
@@ -146,29 +148,34 @@ def tops(above: np.ndarray) -> np.ndarray:
 
 
 def depths(above: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How many links lead on from each row, and whether they lead into a circle."""
-    depth, above = (above != NONE).astype(np.int64), above.copy()
-    going = np.flatnonzero(depth)
+    """Return how many links lead on from each row, and whether they lead into a circle."""
+    depth = (above != NONE).astype(np.int64)
+    above = above.copy()
+    unfinished = np.flatnonzero(depth)
     for _ in range(len(above).bit_length() + 1):
-        depth[going], above[going] = depth[going] + depth[above[going]], above[above[going]]
-        going = going[above[going] != NONE]
+        depth[unfinished] = depth[unfinished] + depth[above[unfinished]]
+        above[unfinished] = above[above[unfinished]]
+        unfinished = unfinished[above[unfinished] != NONE]
     return depth, above != NONE
 
 
 def renumbered(links: np.ndarray, kept: np.ndarray, count: int) -> np.ndarray:
-    """Links into a table of `count` rows, once only its `kept` rows are left, in that order."""
+    """Return links into a table of `count` rows, once only its `kept` rows are left, in that order."""
     place = np.full(count + 1, NONE)
     place[kept] = np.arange(len(kept))
     return place[links]
 
 
 def selected(
-    visits: Visits, attempts: Attempts, stay: np.ndarray, sent: np.ndarray
+    visits: Visits, attempts: Attempts, visit_rows: np.ndarray, attempt_rows: np.ndarray
 ) -> tuple[Visits, Attempts]:
-    """The visits at `stay` and the attempts at `sent`, in those orders."""
-    counts = len(visits.start), len(attempts.start)
-    visits, attempts = Visits(*(each[stay] for each in visits)), Attempts(*(each[sent] for each in attempts))
-    return visits._replace(attempt=renumbered(visits.attempt, sent, counts[1])), attempts._replace(
-        visit=renumbered(attempts.visit, stay, counts[0]),
-        previous=renumbered(attempts.previous, sent, counts[1]),
+    """Return these rows of the visits and of the attempts, in these orders, with their links renumbered."""
+    visit_count = len(visits.start)
+    attempt_count = len(attempts.start)
+    visits = Visits(*(column[visit_rows] for column in visits))
+    attempts = Attempts(*(column[attempt_rows] for column in attempts))
+    visits = visits._replace(attempt=renumbered(visits.attempt, attempt_rows, attempt_count))
+    return visits, attempts._replace(
+        visit=renumbered(attempts.visit, visit_rows, visit_count),
+        previous=renumbered(attempts.previous, attempt_rows, attempt_count),
     )

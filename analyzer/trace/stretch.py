@@ -14,14 +14,15 @@ from analyzer.trace.joined import Attempts, Joined
 from analyzer.trace.rows import Event, Rows
 from analyzer.trace.trace import Trace
 
-# A wild timestamp leaves a few rows at one end, beyond a gap many times longer than all the rest.
-_WILD_GAP = 10
 _WILD_ROWS = 3
+_WILD_GAP = 10
+"""A wild timestamp leaves up to so many rows at one end, beyond a gap so many times as long as the rest."""
 _ROWS_TO_JUDGE = 30
+"""With fewer rows, such a gap may be chance."""
 
 
 def left_out(counts: Mapping[str, int], warnings: tuple[str, ...]) -> dict[str, Any]:
-    """A result's `skipped` and `warnings`. Odd rows that were "(kept" are a warning."""
+    """Return a result's `skipped` and `warnings`. Odd rows that were kept all the same are a warning."""
     kept = [f"it has {reason}: {count:,}" for reason, count in counts.items() if count and "(kept" in reason]
     skipped = {reason: count for reason, count in counts.items() if "(kept" not in reason}
     return {"skipped": skipped, "warnings": (*warnings, *kept)}
@@ -65,7 +66,7 @@ class Stretch:
         self._check()
 
     def joined(self) -> Iterator[Attempts] | None:
-        """Its attempts in place of its rows, if it is a whole trace that has them at hand."""
+        """Return its attempts, if it is a whole trace that has them at hand. Else its rows must be joined."""
         whole = not self.since and self.until == np.inf
         return self._attempts(self.trace.read) if whole and isinstance(self.trace.read, Joined) else None
 
@@ -73,13 +74,15 @@ class Stretch:
         few = _WILD_ROWS + 1
         with progress.task("Reading", self.trace.rows) as advance:
             for attempts in source.attempts():
-                ends = [each[each == each] for each in (attempts.acked, attempts.fired, attempts.stopped)]
-                first, last = attempts.sent[:few], attempts.sent[-few:]
-                early, late = (
-                    [each[each <= first[-1]] for each in ends],
-                    [each[each >= last[0]] for each in ends],
-                )
-                early, late = (ends, ends) if len(first) < few else (early, late)
+                ends = [
+                    times[~np.isnan(times)] for times in (attempts.acked, attempts.fired, attempts.stopped)
+                ]
+                first = attempts.sent[:few]
+                last = attempts.sent[-few:]
+                early = late = ends
+                if len(first) == few:  # Only ends beyond these sends can be among the first or last rows.
+                    early = [times[times <= first[-1]] for times in ends]
+                    late = [times[times >= last[0]] for times in ends]
                 self._head = np.sort(np.concatenate([self._head, first, *early]))[:few]
                 self._tail = np.sort(np.concatenate([self._tail, last, *late]))[-few:]
                 self.origin = self.start = float(self._head[0])
@@ -90,8 +93,9 @@ class Stretch:
         self._check()
 
     def about(self, skipped: Mapping[str, int]) -> dict[str, Any]:
-        """What every result says of its input, with what a later step `skipped`."""
-        trace, skipped = self.trace, {**self.trace.skipped, **self.skipped, **skipped}
+        """Return what every result says of its input, with what a later step `skipped`."""
+        trace = self.trace
+        skipped = {**self.trace.skipped, **self.skipped, **skipped}
         return {"file": trace.name, "nodes": trace.nodes, **left_out(skipped, trace.warnings)}
 
     def _up_to_end_row(self, batches: Iterator[Rows]) -> Iterator[Rows]:
@@ -106,6 +110,7 @@ class Stretch:
                 yield rows.take(slice(kept))
 
     def _check(self) -> None:
+        """Refuse a stretch that is empty, has no length, or has a wild timestamp."""
         name = self.trace.name
         if not self.rows or (self.since and self.end <= self.start):
             raise InputError(name, "no rows lie between --from and --to, which count from the first row")
@@ -113,7 +118,8 @@ class Stretch:
             raise InputError(name, "the trace has no length: all its rows have the same time")
         if self.rows < _ROWS_TO_JUDGE or not self._judge_gaps:
             return
-        before, after = self._head[-1] - self._head[0], self._tail[-1] - self._tail[0]
+        before = self._head[-1] - self._head[0]
+        after = self._tail[-1] - self._tail[0]
         rest = self._tail[0] - self._head[-1]
         if max(before, after) > _WILD_GAP * rest > 0:
             wild, side = (self._head[0], "before") if before > after else (self._tail[-1], "after")

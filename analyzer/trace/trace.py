@@ -34,7 +34,7 @@ class Trace:
     """A fluid log has no `tx` rows."""
     rows: int
     read: Callable[[], Iterator[Rows]]
-    """Valid rows in the order they are stored, from the start at each call."""
+    """Yields valid rows in the order they are stored, from the start at each call."""
     metadata: Metadata = field(default_factory=dict)
     skipped: Mapping[str, int] = field(default_factory=dict)
     """What the importer left out, by reason."""
@@ -46,13 +46,13 @@ class Trace:
     endpoints: tuple[str, ...] = ()
     """What they asked for, if it says so."""
     dated: bool = False
-    """Its times are themselves seconds since 1970."""
+    """Whether its times are themselves seconds since 1970."""
     spans: Spans | None = None
-    """If it was made of distributed traces. Its rows are then their attempts."""
+    """The spans, if it was made of distributed traces. Its rows are then their attempts."""
 
     @property
     def clock(self) -> Clock | None:
-        """None if the trace has no dates."""
+        """The trace's time of day, or None if it has no dates."""
         known = self.dated or self.origin >= EARLIEST_DATE
         return Clock(self.origin, self.metadata.get("utc_offset", 0)) if known else None
 
@@ -71,7 +71,7 @@ class Trace:
         return self.metadata.get("traffic") == "requests"
 
     def batches(self) -> Iterator[Rows]:
-        """Batches in time order, none empty. Call it under `in_time_order`."""
+        """Yield the batches in time order, none empty. Call it under `in_time_order`."""
         latest = -np.inf
         for rows in self.read():
             if len(rows.time):
@@ -81,7 +81,7 @@ class Trace:
                 yield rows
 
     def sorted(self) -> "Trace":
-        """The same trace, sorted in memory."""
+        """Return the same trace, sorted in memory."""
         rows = concatenate(list(self.read())).in_time_order()
         return replace(self, read=lambda: in_batches(rows))
 
@@ -100,13 +100,13 @@ def in_batches(rows: Rows) -> Iterator[Rows]:
 
 
 def renumbering(names: Sequence[str], among: Sequence[str]) -> np.ndarray:
-    """The place of each name, or `NO_NODE`; and one more of that, so that `NO_NODE` maps to itself."""
+    """Return each name's index in `among`, or `NO_NODE`. A last entry maps `NO_NODE` to itself."""
     index = {name: number for number, name in enumerate(among)}
     return np.array([*(index.get(name, NO_NODE) for name in names), NO_NODE], np.int32)
 
 
 def order_nodes(names: Iterable[str], source: str) -> tuple[str, ...]:
-    """Distinct names in natural order (n2 before n10), within the limits."""
+    """Return the distinct names in natural order (n2 before n10). Refuse too many, or one too long."""
     distinct = set(names)
     if len(distinct) > limits.NODES:
         raise InputError(source, f"more nodes than the limit of {limits.NODES:,}")

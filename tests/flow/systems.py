@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 from hypothesis import strategies as st
 
-from analyzer.flow.rebuild.fluid import rebuild_fluid
-from analyzer.flow.rebuild.given import gather
-from analyzer.flow.rebuild.packets import rebuild_packets
+from analyzer.flow.fit.fluid import fit_fluid_log
+from analyzer.flow.fit.given import read_given
+from analyzer.flow.fit.packets import fit_packet_log
 from analyzer.flow.simulators.logs import simulate_trace
 from analyzer.flow.simulators.packets import run_packets
 from analyzer.flow.simulators.scenario import build_scenario
@@ -42,16 +42,11 @@ def scenario(document):
     return build_scenario(document, Path("scenario.toml"))
 
 
-class _Ignore:
-    def add(self, attempts):
-        pass
-
-
 def rebuild(trace, **parameters):
-    given = gather(trace, Parameters(**parameters))
+    given = read_given(trace, Parameters(**parameters))
     if trace.fluid:
-        return rebuild_fluid(trace, given, None, None)
-    return rebuild_packets(trace, given, None, None, _Ignore)[0]
+        return fit_fluid_log(trace, given, None, None)
+    return fit_packet_log(trace, given, None, None)[0]
 
 
 def rebuild_scenario(document):

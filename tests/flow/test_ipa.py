@@ -23,8 +23,8 @@ from tests.flow.systems import (
 
 
 def derivatives(document):
-    rebuilt = rebuild_scenario(document)
-    return differentiate(rebuilt.path, rebuilt.start, rebuilt.end, jacobian=True)
+    fit = rebuild_scenario(document)
+    return differentiate(fit.path, fit.start, fit.end, jacobian=True)
 
 
 def agrees_with_differences(document):

@@ -6,7 +6,7 @@ import pytest
 
 import analyzer
 from analyzer.flow.model import queue
-from analyzer.flow.model.path import Kind
+from analyzer.flow.model.path import ChangeKind
 from analyzer.flow.simulators.fluid import run_fluid
 from analyzer.flow.simulators.packets import send_packets
 from analyzer.importers import open_trace
@@ -61,14 +61,14 @@ def test_the_join_matches_a_dictionary(seed, monkeypatch):
 
 def test_timeout_periods_and_counts_match_a_plain_loop():
     frame = frame_of(three_nodes(5, packets={"pacing": "poisson", "jitter": "2ms"}))
-    rebuilt = rebuild(open_trace(frame, analyzer.ReadOptions()))
+    fit = rebuild(open_trace(frame, analyzer.ReadOptions()))
     joined = naive.join_attempts(frame.drop_nulls("seq").select("time", "event", "node", "seq").rows())
-    for node, name in enumerate(rebuilt.nodes):
+    for node, name in enumerate(fit.nodes):
         own = [(sent, acked, fired) for sent, whose, _, acked, fired in joined if whose == name]
-        changes = rebuilt.path.changes.take(rebuilt.path.changes.node == node)
+        changes = fit.path.changes.take(fit.path.changes.node == node)
         assert list(
-            zip(changes.time, changes.kind == Kind.TIMEOUT_START, strict=True)
+            zip(changes.time, changes.kind == ChangeKind.TIMEOUT_START, strict=True)
         ) == naive.timeout_turns(own)
-        assert rebuilt.totals.transmissions[node] == len(own)
-        assert rebuilt.totals.timeouts[node] == sum(not np.isnan(fired) for _, _, fired in own)
-        assert rebuilt.totals.longest_round_trip[node] == np.nanmax([acked - sent for sent, acked, _ in own])
+        assert fit.totals.transmissions[node] == len(own)
+        assert fit.totals.timeouts[node] == sum(not np.isnan(fired) for _, _, fired in own)
+        assert fit.totals.longest_round_trip[node] == np.nanmax([acked - sent for sent, acked, _ in own])

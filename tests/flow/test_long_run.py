@@ -70,9 +70,9 @@ def test_on_a_steady_link_it_is_the_derivative_of_one_cycle():
 @pytest.mark.parametrize("feature", FEATURES)
 def test_the_adjoint_with_a_clock_equals_the_forward_form(feature):
     path = rebuild_scenario(random_fluid(2, {feature})).path
-    recording = record(path, 0, 25)
-    tape = recording.tape
-    tape.read_clock[recording.busy_read[1::2]] = -0.3
+    recorded = record(path, 0, 25)
+    tape = recorded.tape
+    tape.read_clock[recorded.busy_read[1::2]] = -0.3
     gradient = np.bincount(tape.steps["node"], contributions(tape, 7.0), tape.nodes)
     runs = [forward(tape, node) for node in range(tape.nodes)]
     assert any(run.clock.any() for run in runs)

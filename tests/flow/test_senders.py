@@ -130,10 +130,10 @@ def test_a_collapse_is_found_and_its_end_foreseen(few_replays):
 
 def test_delivered_bytes_count_each_message_once():
     one = scenario(system(DEVICES))
-    ledger = run_packets(one.system, one.packets, one.seed)
-    assert ledger.late.sum() > 0.05 * ledger.sent.sum()
+    totals = run_packets(one.system, one.packets, one.seed)
+    assert totals.late.sum() > 0.05 * totals.sent.sum()
     found = read(system(DEVICES))
-    assert found.delivered_bytes == sum(found.audit.delivered_bytes) == ledger.delivered.sum()
+    assert found.delivered_bytes == sum(found.audit.delivered_bytes) == totals.delivered.sum()
 
 
 @pytest.mark.parametrize("node", [AIMD, KCP, DEVICES], ids=["aimd", "kcp", "devices"])
@@ -200,9 +200,9 @@ def test_events_move_by_the_timers_that_their_message_ran():
 
 def test_a_long_log_is_read_whole_or_says_how_far(monkeypatch):
     whole = read(system(AIMD, 8))
-    monkeypatch.setattr("analyzer.flow.rebuild.habits._SAMPLE", 2000)
+    monkeypatch.setattr("analyzer.flow.fit.queueing._SAMPLE", 2000)
     assert read(system(AIMD, 8)).ipa == whole.ipa
-    monkeypatch.setattr("analyzer.flow.senders.rebuild._MOST_PACKETS", 3000)
+    monkeypatch.setattr("analyzer.flow.senders.fit._MOST_PACKETS", 3000)
     part = read(system(AIMD, 8))
     assert 2500 < sum(part.counts.transmissions) < 3000
     assert "only its first" in part.warnings[0]

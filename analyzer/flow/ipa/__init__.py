@@ -1,1 +1,1 @@
-"""Infinitesimal Perturbation Analysis over a rebuilt path. It knows no simulator and no distribution."""
+"""Infinitesimal perturbation analysis of a sample path. It runs no simulation and assumes no distribution."""

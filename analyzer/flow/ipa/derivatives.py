@@ -1,4 +1,4 @@
-"""Goodput derivatives of one path, and how steady they are."""
+"""The goodput derivatives of one sample path of the paper's model."""
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -6,12 +6,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from analyzer.flow.ipa import long_run
+from analyzer.flow.ipa.long_run import LEAST_CYCLES, LongRunDerivative, clock_weights, long_run_from_tape
 from analyzer.flow.ipa.recursion import backward, forward
 from analyzer.flow.ipa.tape import Tape, record
-from analyzer.flow.model.path import FlowPath, Kind
+from analyzer.flow.model.path import ChangeKind, FlowPath
 
 WINDOWS = 8
+"""The gradient is also taken in up to so many windows of time, to show how steady it is."""
 PERIODS_PER_WINDOW = 2
 NEARLY_TANGENT = 0.05
 """A crossing is nearly tangent when α(u) and B differ by less than this share. τ' divides by their gap."""
@@ -21,7 +22,7 @@ LOCAL_STEPS = 20_000_000
 
 
 @dataclass(frozen=True)
-class Tangent:
+class TangentCrossing:
     """A crossing at which the round trip barely moves against the timeout."""
 
     time: float
@@ -31,67 +32,79 @@ class Tangent:
 
 
 @dataclass(frozen=True)
-class Derivatives:
+class PathDerivatives:
     gradient: np.ndarray
     local: np.ndarray | None
     jacobian: np.ndarray | None
     windows: np.ndarray
     """The gradient of each of several equal windows, with the perturbation begun afresh in each."""
-    tangent_count: int
-    tangents: tuple[Tangent, ...]
+    long_run: LongRunDerivative | None
+    tangent_count: int = 0
+    tangents: tuple[TangentCrossing, ...] = ()
     """The most nearly tangent crossings."""
-    lasting: long_run.LongRunDerivative | None
-    unmoved: int = 0
-    """The number of nodes whose derivatives were left out, for their cost."""
+    nodes_left_out: int = 0
+    """The number of nodes whose derivatives were left out to save time."""
 
 
-def differentiate(path: FlowPath, start: float, end: float, jacobian: bool) -> Derivatives:
+def differentiate(path: FlowPath, start: float, end: float, jacobian: bool) -> PathDerivatives:
+    """Return the derivatives of the goodput between two times, with the Jacobian if it is asked for."""
     with ThreadPoolExecutor(1) as pool:
-        windows = pool.submit(_windows, path, start, end)
-        recording = record(path, start, end)
-    tape = recording.tape
+        windows = pool.submit(_window_gradients, path, start, end)
+        recorded = record(path, start, end)
+    tape = recorded.tape
     with np.errstate(all="ignore"):  # On a chaotic path derivatives overflow, and the report says so.
         gradient = backward(tape)
-    local, matrix = _by_node(tape, np.zeros(tape.nodes), jacobian)
-    near = np.flatnonzero(~(recording.gap >= NEARLY_TANGENT))
+    local, matrix = _local_and_jacobian(tape, np.zeros(tape.nodes), jacobian)
+    tangent_steps = np.flatnonzero(~(recorded.gap >= NEARLY_TANGENT))
+    flattest = tangent_steps[np.argsort(recorded.gap[tangent_steps], kind="stable")][:TANGENTS_NAMED]
     tangents = tuple(
-        Tangent(
-            float(path.changes.time[recording.first_change + step]),
-            int(tape.steps["node"][step]),
-            Kind(path.changes.kind[recording.first_change + step]).name.lower(),
-            float(np.nan_to_num(max(recording.gap[step], 0.0))),
+        TangentCrossing(
+            time=float(path.changes.time[recorded.first_change + step]),
+            node=int(tape.steps["node"][step]),
+            event=ChangeKind(path.changes.kind[recorded.first_change + step]).name.lower(),
+            gap=float(np.nan_to_num(max(recorded.gap[step], 0.0))),
         )
-        for step in near[np.argsort(recording.gap[near], kind="stable")][:TANGENTS_NAMED]
+        for step in flattest
     )
     cycles = path.cycles(start, end)
-    lasting = None
-    if cycles >= long_run.LEAST_CYCLES:
-        lasting = long_run.from_tape(path, recording, start, end, cycles)
-        lasting_local, lasting_matrix = _by_node(tape, long_run.clock_worth(path, start, end), jacobian)
-        lasting = lasting._replace(local=lasting_local, jacobian=lasting_matrix)
-    return Derivatives(gradient, local, matrix, windows.result(), len(near), tangents, lasting)
+    long_run = None
+    if cycles >= LEAST_CYCLES:
+        weights = clock_weights(path, start, end)
+        long_run = long_run_from_tape(path, recorded, start, end, cycles)
+        long_run_local, long_run_matrix = _local_and_jacobian(tape, weights, jacobian)
+        long_run = long_run._replace(local=long_run_local, jacobian=long_run_matrix)
+    return PathDerivatives(
+        gradient=gradient,
+        local=local,
+        jacobian=matrix,
+        windows=windows.result(),
+        long_run=long_run,
+        tangent_count=len(tangent_steps),
+        tangents=tangents,
+    )
 
 
-def _by_node(
-    tape: Tape, clock_worth: np.ndarray, jacobian: bool
+def _local_and_jacobian(
+    tape: Tape, clock_weight: np.ndarray, jacobian: bool
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """The local derivatives unless they cost too much, and the Jacobian if it is asked for."""
-    movers = np.unique(tape.steps["node"][tape.steps["weight"] != 0])
-    if not jacobian and len(movers) * (len(tape.steps) + tape.nodes) > LOCAL_STEPS:
+    """Return the local derivatives unless they cost too much, and the Jacobian if it is asked for."""
+    perturbed = np.unique(tape.steps["node"][tape.steps["weight"] != 0])
+    if not jacobian and len(perturbed) * (len(tape.steps) + tape.nodes) > LOCAL_STEPS:
         return None, None
     local = np.zeros(tape.nodes)
     matrix = np.zeros((tape.nodes, tape.nodes)) if jacobian else None
-    for node in movers.tolist():
+    for node in perturbed.tolist():
         with np.errstate(all="ignore"):
             response = forward(tape, node)
-            column = response.goodput + clock_worth * response.clock[-1] / tape.duration
+            column = response.goodput + clock_weight * response.clock[-1] / tape.duration
         local[node] = column[node]
         if matrix is not None:
             matrix[:, node] = column
     return local, matrix
 
 
-def _windows(path: FlowPath, start: float, end: float) -> np.ndarray:
+def _window_gradients(path: FlowPath, start: float, end: float) -> np.ndarray:
+    """Return the gradient of each window as a row, or no rows if there are too few cycles."""
     count = min(WINDOWS, path.cycles(start, end) // PERIODS_PER_WINDOW)
     if count < 2:
         return np.empty((0, len(path.system.start_rate)))

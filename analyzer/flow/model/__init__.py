@@ -1,1 +1,1 @@
-"""The nouns of the stochastic flow model: node policies, the link, and one path."""
+"""The stochastic flow model: the nodes' policies, the link, and a sample path."""

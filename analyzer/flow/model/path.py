@@ -1,4 +1,4 @@
-"""One path of the flow model, and the sending rates along it."""
+"""A sample path of the flow model, and the sending rates along it."""
 
 from dataclasses import dataclass
 from enum import IntEnum
@@ -7,11 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.flow.model.system import Capacity, Jumps, Policies, System
+from analyzer.flow.model.system import Jumps, RatePolicies, System
 from analyzer.support.jit import kernel
 
+_PACKET_RESOLUTION = 0.02
+"""Packets cannot resolve α(u) − B more finely than this share of the larger."""
+_SMOOTHING_PACKETS = 6
+"""The capacity of a packet log is averaged over so many packet times on either side."""
 
-class Kind(IntEnum):
+
+class ChangeKind(IntEnum):
     TIMEOUT_START = 0
     TIMEOUT_END = 1
     RATE_JUMP = 2
@@ -29,7 +34,7 @@ class Changes(NamedTuple):
     """Whether the round trip crosses the timeout here. It does not at a rate jump, in chatter, or where a
     timeout period was open before the trace began."""
     chatter: np.ndarray
-    """Whether this is one of the brief turns that late and timely packets cause around a crossing."""
+    """Whether this is one of the brief transitions that late and timely packets cause around a crossing."""
 
     @classmethod
     def of_crossings(cls, time: np.ndarray, node: np.ndarray, kind: np.ndarray) -> "Changes":
@@ -41,14 +46,15 @@ class Changes(NamedTuple):
         return Changes(*(column[which] for column in self))
 
     def jumps(self) -> Jumps:
-        jumps = self.take(self.kind == Kind.RATE_JUMP)
+        jumps = self.take(self.kind == ChangeKind.RATE_JUMP)
         return Jumps(jumps.time, jumps.node, jumps.rate)
 
 
 class Rates(NamedTuple):
-    """Sending rates around each change. Totals are weighted by cost, and know of no `max_rate`.
+    """The sending rates at each change. Totals are weighted by cost, and ignore `max_rate`.
 
-    In a system with demand or resends, these are the rates φ that the policies allow."""
+    In a system with demand or resends, these are the rates φ that the policies allow.
+    """
 
     before: np.ndarray
     after: np.ndarray
@@ -81,24 +87,27 @@ class FlowPath:
 
     @property
     def least_gap(self) -> float:
-        """Packets cannot resolve α(u) − B more finely than this share of the larger."""
-        return 0.02 if self.packet_time else 0.0
+        """The smallest relative gap between α(u) and B that the path can resolve."""
+        return _PACKET_RESOLUTION if self.packet_time else 0.0
 
     @cached_property
     def rates(self) -> Rates:
         system = self.system
-        return follow_rates(system.policies, system.max_rate, system.start_rate, system.start, self.changes)
+        return rates_at_changes(
+            system.policies, system.max_rate, system.start_rate, system.start, self.changes
+        )
 
     def total_rate(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """α just before each time, and its growth."""
+        """Return α just before each time, and its growth."""
         index = self.changes.time.searchsorted(times)
         since = np.r_[self.system.start, self.changes.time][index]
         ramp = self.rates.total_ramp[index]
         return self.rates.total[index] + ramp * (times - since), ramp
 
     def node_rate(self, nodes: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """α_n just before each time, and A_n."""
-        system, rates = self.system, self.rates
+        """Return α_n just before each time, and A_n, the bytes that the node had sent by then."""
+        system = self.system
+        rates = self.rates
         index = self.latest_change(nodes, times)
 
         def at_change(column: np.ndarray, at_start: np.ndarray | float) -> np.ndarray:
@@ -114,8 +123,9 @@ class FlowPath:
         return rate + ramp * span - excess, sent - excess**2 / (2 * np.where(ramp > 0, ramp, np.inf))
 
     def latest_change(self, nodes: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """The index of each node's last change before each time, or -1."""
-        found, latest = np.empty(len(times), np.int64), np.full(len(self.system.start_rate), -1)
+        """Return the index of each node's last change before each time, or -1."""
+        found = np.empty(len(times), np.int64)
+        latest = np.full(len(self.system.start_rate), -1)
         order = np.argsort(times, kind="stable")
         _find_latest(
             self.changes, np.array(nodes, np.int64), np.array(times, np.float64), order, latest, found
@@ -124,30 +134,32 @@ class FlowPath:
 
     @cached_property
     def periods(self) -> Periods:
-        """Timeout periods with their chatter merged, in order of their start."""
+        """The timeout periods with their chatter merged, in order of their start."""
         most = len(self.changes.time)
         periods = Periods(np.empty(most, np.int64), np.empty(most), np.full(most, float(self.system.end)))
-        count = _pair_turns(self.changes, np.full(len(self.system.start_rate), -1), periods)
+        count = _pair_transitions(self.changes, np.full(len(self.system.start_rate), -1), periods)
         return Periods(*(column[:count].copy() for column in periods))
 
     def cycles(self, start: float, end: float) -> int:
-        """Sawtooth cycles: the most timeout periods that any one node began between two times."""
+        """Count the cycles of the sawtooth: the most timeout periods that any node began between two
+        times."""
         inside = (self.periods.start >= start) & (self.periods.start <= end)
         return int(np.bincount(self.periods.node[inside], minlength=1).max())
 
-    def capacity_near(self, times: np.ndarray, packets: int = 6) -> np.ndarray:
-        """B at each time. From packets, it is the mean over a few of them on either side."""
-        capacity: Capacity = self.system.capacity
-        reach = packets * self.packet_time
-        if not reach:
+    def capacity_near(self, times: np.ndarray) -> np.ndarray:
+        """Return B at each time. For a packet log, it is the mean over a few packets on either side."""
+        capacity = self.system.capacity
+        radius = _SMOOTHING_PACKETS * self.packet_time
+        if not radius:
             return capacity.at(times)
-        return (capacity.served_by(times + reach) - capacity.served_by(times - reach)) / (2 * reach)
+        return (capacity.served_by(times + radius) - capacity.served_by(times - radius)) / (2 * radius)
 
     def sent_and_late(self, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
-        """Each node's bytes sent, and bytes that timed out, between two times."""
+        """Return each node's bytes sent, and its bytes that timed out, between two times."""
         nodes = np.arange(len(self.system.start_rate))
         first, last = (self.node_rate(nodes, np.full(len(nodes), time))[1] for time in (start, end))
-        node, timeout = self.periods.node, self.system.policies.timeout[self.periods.node]
+        node = self.periods.node
+        timeout = self.system.policies.timeout[self.periods.node]
         opened, closed = (
             self.node_rate(node, np.clip(time, start, end) - timeout)[1] for time in self.periods[1:]
         )
@@ -155,54 +167,68 @@ class FlowPath:
 
 
 def order_by_node(node: np.ndarray) -> np.ndarray:
-    """A stable order. numpy sorts narrow integers by radix, in linear time."""
+    """Return the indices that sort by node, stably. NumPy sorts narrow integers by radix, in linear time."""
     return np.argsort(node.astype(np.min_scalar_type(node.max(initial=0))), kind="stable")
 
 
-def follow_rates(
-    policies: Policies, max_rate: np.ndarray, start_rate: np.ndarray, start: float, changes: Changes
+def rates_at_changes(
+    policies: RatePolicies, max_rate: np.ndarray, start_rate: np.ndarray, start: float, changes: Changes
 ) -> Rates:
+    """Return the rates that these policies give at each change."""
     count = len(changes.time)
     rates = Rates(*np.empty((4, count)), *np.empty((2, count + 1)))
-    _follow_rates(policies, max_rate, start_rate.copy(), float(start), changes, rates)
+    _fill_rates(policies, max_rate, start_rate.copy(), float(start), changes, rates)
     return rates
 
 
 @kernel
-def _follow_rates(
-    policies: Policies, max_rate: np.ndarray, rate: np.ndarray, start: float, changes: Changes, out: Rates
+def _fill_rates(
+    policies: RatePolicies, max_rate: np.ndarray, rate: np.ndarray, start: float, changes: Changes, out: Rates
 ) -> None:
-    since, sent, ramp = rate.copy(), rate.copy(), policies.ramp.copy()
-    total, total_ramp, now = 0.0, 0.0, start
+    since = rate.copy()
+    sent = rate.copy()
+    ramp = policies.ramp.copy()
+    total = 0.0
+    total_ramp = 0.0
+    now = start
     for node in range(len(rate)):
-        since[node], sent[node] = start, 0.0
+        since[node] = start
+        sent[node] = 0.0
         total += policies.cost[node] * rate[node]
         total_ramp += policies.cost[node] * ramp[node]
-    out.total[0], out.total_ramp[0] = total, total_ramp
+    out.total[0] = total
+    out.total_ramp[0] = total_ramp
     for index in range(len(changes.time)):
-        time, node, kind = changes.time[index], changes.node[index], changes.kind[index]
+        time = changes.time[index]
+        node = changes.node[index]
+        kind = changes.kind[index]
         span = time - since[node]
         before = rate[node] + ramp[node] * span
         sent[node] += (rate[node] + before) / 2 * span
         if before > max_rate[node]:
             sent[node] -= (before - max_rate[node]) ** 2 / (2 * ramp[node]) if ramp[node] > 0 else 0.0
             before = max_rate[node]
-        after, new_ramp = changes.rate[index], ramp[node]
-        if kind == Kind.TIMEOUT_START:
-            after, new_ramp = policies.floor[node] + policies.backoff[node] * before, 0.0
-        elif kind == Kind.TIMEOUT_END:
-            after, new_ramp = before, policies.ramp[node]
+        after = changes.rate[index]
+        new_ramp = ramp[node]
+        if kind == ChangeKind.TIMEOUT_START:
+            after = policies.floor[node] + policies.backoff[node] * before
+            new_ramp = 0.0
+        elif kind == ChangeKind.TIMEOUT_END:
+            after = before
+            new_ramp = policies.ramp[node]
         after = min(after, max_rate[node])
         total = max(total + total_ramp * (time - now) + policies.cost[node] * (after - before), 0.0)
         total_ramp = max(total_ramp + policies.cost[node] * (new_ramp - ramp[node]), 0.0)
-        rate[node], ramp[node], since[node], now = after, new_ramp, time, time
-        out.before[index], out.after[index], out.ramp[index], out.sent[index] = (
-            before,
-            after,
-            new_ramp,
-            sent[node],
-        )
-        out.total[index + 1], out.total_ramp[index + 1] = total, total_ramp
+        rate[node] = after
+        ramp[node] = new_ramp
+        since[node] = time
+        now = time
+        out.before[index] = before
+        out.after[index] = after
+        out.ramp[index] = new_ramp
+        out.sent[index] = sent[node]
+        out.total[index + 1] = total
+        out.total_ramp[index + 1] = total_ramp
 
 
 @kernel
@@ -214,6 +240,7 @@ def _find_latest(
     latest: np.ndarray,
     found: np.ndarray,
 ) -> None:
+    """Write each query's answer to `found`. `order` sorts the queries by time, and `latest` starts at -1."""
     passed = 0
     for query in order:
         while passed < len(changes.time) and changes.time[passed] < times[query]:
@@ -223,14 +250,20 @@ def _find_latest(
 
 
 @kernel
-def _pair_turns(changes: Changes, latest: np.ndarray, periods: Periods) -> int:
-    """`latest` is each node's last period. Its first may have begun before the trace, with no crossing."""
+def _pair_transitions(changes: Changes, latest: np.ndarray, periods: Periods) -> int:
+    """Fill `periods`, and return their number. `latest` is each node's last period, and starts at -1.
+
+    A node's first period may have begun before the trace, and then has no crossing.
+    """
     count = 0
     for index in range(len(changes.time)):
-        node, kind = changes.node[index], changes.kind[index]
-        if kind == Kind.TIMEOUT_START and (changes.crossing[index] or latest[node] < 0):
-            periods.node[count], periods.start[count], latest[node] = node, changes.time[index], count
+        node = changes.node[index]
+        kind = changes.kind[index]
+        if kind == ChangeKind.TIMEOUT_START and (changes.crossing[index] or latest[node] < 0):
+            periods.node[count] = node
+            periods.start[count] = changes.time[index]
+            latest[node] = count
             count += 1
-        elif kind == Kind.TIMEOUT_END and changes.crossing[index] and latest[node] >= 0:
+        elif kind == ChangeKind.TIMEOUT_END and changes.crossing[index] and latest[node] >= 0:
             periods.end[latest[node]] = changes.time[index]
     return count

@@ -1,6 +1,7 @@
-"""Real senders: a demand, a control and a timer. The paper's sender is endless, a rate, and fixed.
+"""The settings of real senders, and the rules by which their windows and timers move.
 
-The simulator and the fit to a log both move a window and a timer with the steps in this file.
+A sender has a demand, a control and a timer. The paper's has endless demand, a rate, and a fixed timer. The
+simulator and the fit to a log share the rules in this file.
 """
 
 from enum import IntEnum
@@ -13,13 +14,15 @@ from analyzer.support.jit import inline
 ENDLESS_RESENDS = 1000
 """The resends of a sender that never gives a message up."""
 NO_KIND = -1
+"""The kind of a message in a protocol that has only one."""
 SAME_INSTANT = 1e-3
 """Timers that fire within so many seconds were found in one sweep, and cut the window once."""
 _LEAST_THRESHOLD = 2.0
+"""The smallest slow-start threshold, in messages, as in TCP and KCP."""
 _MEAN_GAIN = 1 / 8
 _DEVIATION_GAIN = 1 / 4
 _DEVIATIONS = 4
-"""These three are RFC 6298's, and KCP's."""
+"""The two gains and this factor are those of RFC 6298, which KCP uses too."""
 
 
 class Control(IntEnum):
@@ -85,10 +88,10 @@ USUAL_RANDOM_FACTOR = 1.5
 SENDER = np.dtype([(name, type(value)) for name, value in SENDER_DEFAULTS.items()], align=True)
 WINDOW_STATE = [(name, "f8") for name in ("allowed", "earned", "threshold", "cut_time")]
 TIMER_STATE = [("smoothed", "f8"), ("deviation", "f8")]
-"""The fields that the steps below need in a node's record, beside those of `SENDER`."""
+"""These two list the fields that the rules below need in a node's record, beside those of `SENDER`."""
 
 
-class Arrivals(NamedTuple):
+class MessageArrivals(NamedTuple):
     """Messages that come from outside, in time order."""
 
     time: np.ndarray = np.empty(0)
@@ -111,8 +114,8 @@ def default_senders(count: int) -> np.ndarray:
     return np.full(count, np.array(tuple(SENDER_DEFAULTS.values()), SENDER))
 
 
-def from_words(table: dict[str, Any]) -> dict[str, Any]:
-    """The settings in a node's table of a scenario or of metadata, as the values of a `SENDER` record."""
+def parse_settings(table: dict[str, Any]) -> dict[str, Any]:
+    """Return the settings in a node's table of a scenario or of metadata, as values for a `SENDER` record."""
     settings = {name: value for name, value in table.items() if name in SENDER_DEFAULTS and value is not None}
     if "control" in settings:
         settings["control"] = Control[settings["control"].upper()]
@@ -121,8 +124,8 @@ def from_words(table: dict[str, Any]) -> dict[str, Any]:
     return settings
 
 
-def to_words(sender: np.void) -> dict[str, Any]:
-    """The inverse of `from_words`, with None for a limit that is infinite."""
+def format_settings(sender: np.void) -> dict[str, Any]:
+    """Return a `SENDER` record as a table of settings, with None for a limit that is infinite."""
     table = {name: None if sender[name] == np.inf else sender[name].item() for name in SENDER_DEFAULTS}
     random = sender["timer"] == Timer.FIXED and sender["random_factor"] > 1
     timer = "random" if random else Timer(sender["timer"]).name.lower()
@@ -137,7 +140,7 @@ def _set_window(node: Any, size: float) -> None:
 
 @inline
 def grow_window(node: Any) -> None:
-    """Take in an answer that moved the window on."""
+    """Grow the window for an answer that moved it on."""
     if node["allowed"] + 1 <= node["threshold"]:
         _set_window(node, node["allowed"] + 1)
         return
@@ -150,7 +153,7 @@ def grow_window(node: Any) -> None:
 
 @inline
 def cut_window(node: Any, now: float, sent: float) -> None:
-    """Take in the timeout of a packet that was sent at `sent`."""
+    """Cut the window for the timeout of a packet that was sent at `sent`."""
     if now < node["cut_time"] + SAME_INSTANT or (node["cuts_once"] and sent < node["cut_time"]):
         return
     node["threshold"] = max(node["slow_start"] * node["allowed"], _LEAST_THRESHOLD * (node["slow_start"] > 0))
@@ -160,7 +163,8 @@ def cut_window(node: Any, now: float, sent: float) -> None:
 
 @inline
 def halve_window(node: Any, now: float, sent: float) -> None:
-    """Take in a fast resend. The answers that showed the loss have left the network, so they are added."""
+    """Halve the window for a fast resend, and add the answers that showed the loss, as they have left the
+    network."""
     if sent >= node["cut_time"]:
         node["threshold"] = max(node["allowed"] / 2, _LEAST_THRESHOLD)
         _set_window(node, node["threshold"] + node["fast_resend"])
@@ -168,7 +172,8 @@ def halve_window(node: Any, now: float, sent: float) -> None:
 
 
 @inline
-def note_round_trip(node: Any, round_trip: float) -> None:
+def update_round_trip(node: Any, round_trip: float) -> None:
+    """Update the smoothed round trip and its deviation."""
     if node["smoothed"] == 0:
         node["smoothed"] = round_trip
         node["deviation"] = round_trip / 2
@@ -178,10 +183,10 @@ def note_round_trip(node: Any, round_trip: float) -> None:
 
 
 def first_timer(kind: Any, timeout: Any, smoothed: Any, deviation: Any) -> Any:
-    """A new message's timer before its scale and its random factor, for numbers or arrays."""
+    """Return a new message's timer before its scale and its random factor. It takes numbers or arrays."""
     margin = _DEVIATIONS * deviation * (kind != Timer.FIXED.value)
-    inside = smoothed * (kind == Timer.ADAPTIVE.value)
-    return np.maximum(timeout, inside + margin) + smoothed * (kind == Timer.ADDED.value)
+    base = smoothed * (kind == Timer.ADAPTIVE.value)
+    return np.maximum(timeout, base + margin) + smoothed * (kind == Timer.ADDED.value)
 
 
 first_timer_step = inline(first_timer)

@@ -1,18 +1,18 @@
-"""What a run of the model starts from. Node policy and queue are kept apart."""
+"""The description of a system: its nodes' policies, its link, and any extensions of the paper's model."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from analyzer.flow.model.senders import MESSAGE_KIND, Arrivals, default_senders
+from analyzer.flow.model.senders import MESSAGE_KIND, MessageArrivals, default_senders
 
 
 class TooManyEventsError(Exception):
     """A run would pass the limit on simulated events."""
 
 
-class Policies(NamedTuple):
+class RatePolicies(NamedTuple):
     """How each node sends, as float arrays that follow the nodes."""
 
     timeout: np.ndarray
@@ -36,12 +36,12 @@ class Capacity(NamedTuple):
         return self.rate[self._index(times)]
 
     def served_by(self, times: np.ndarray) -> np.ndarray:
-        """What a link that never idles has served."""
+        """Return the bytes that the link would have served by each time, had it never been idle."""
         index = self._index(times)
         return self._served()[index] + self.rate[index] * (times - self.time[index])
 
     def time_to_serve(self, amounts: np.ndarray) -> np.ndarray:
-        """The inverse of `served_by`; infinite if the link stops for good first."""
+        """Return when `served_by` reaches each amount; infinity if the link stops for good first."""
         served = self._served()
         index = np.maximum(served.searchsorted(amounts, "right") - 1, 0)
         rate = self.rate[index]
@@ -52,7 +52,7 @@ class Capacity(NamedTuple):
         return float(np.diff(self.served_by(np.array([start, end])))[0] / (end - start))
 
     def lengths(self, end: float) -> np.ndarray:
-        """How long each rate holds. The last does until `end`."""
+        """Return how long each rate holds. The last one holds until `end`."""
         return np.maximum(np.diff(self.time, append=end), 0.0)
 
     def _served(self) -> np.ndarray:
@@ -70,8 +70,8 @@ class Jumps(NamedTuple):
     rate: np.ndarray = np.empty(0)
 
 
-class Packets(NamedTuple):
-    """How the flow is cut into packets, and what befalls them besides queueing."""
+class PacketSettings(NamedTuple):
+    """How the flow is cut into packets, and what happens to them besides queueing."""
 
     size: np.ndarray
     """Bytes, for each node."""
@@ -87,7 +87,8 @@ class Packets(NamedTuple):
 
 @dataclass(frozen=True)
 class Extras:
-    """What lifts the paper's assumptions. The defaults are the paper's model. Arrays follow the nodes."""
+    """The extensions that lift the paper's assumptions. The defaults give the paper's model, and arrays have
+    an entry for each node."""
 
     delay: np.ndarray | None = None
     """What each node's round trip has on top of the system's base delay, on the way back."""
@@ -109,13 +110,13 @@ class Extras:
     """Packets only: the share by which service takes longer for each packet that waits."""
     senders: np.ndarray | None = None
     """Packets only: each node's `SENDER` record, unless all are the paper's."""
-    arrivals: Arrivals = field(default_factory=Arrivals)
+    arrivals: MessageArrivals = field(default_factory=MessageArrivals)
     """The demand of nodes that keep no rate. One with a window and no arrivals has endless data."""
     message_kinds: np.ndarray = field(default_factory=lambda: np.empty(0, MESSAGE_KIND))
 
     @property
-    def shapes_flow(self) -> bool:
-        """Whether rates or the queue follow other equations than the paper's. Delays alone change none."""
+    def needs_extended_model(self) -> bool:
+        """Whether the rates or the queue need the extended fluid model. Base delays alone do not."""
         return bool(
             self.max_rate is not None
             or self.resends is not None
@@ -125,8 +126,9 @@ class Extras:
             or self.proportional
         )
 
-    def fluid_clash(self) -> str | None:
-        """Why the fluid model has no exact solution for these together, if it has none."""
+    def fluid_conflict(self) -> str | None:
+        """Return why the fluid model has no exact solution for these extensions together, or None if it has
+        one."""
         if self.needs_packets:
             return "a fluid has no packets to skip or to count, so drops_expired and slowdown do not apply"
         if self.buffer < np.inf and (len(self.demand.time) or self.resends is not None):
@@ -139,7 +141,8 @@ class Extras:
 
     @property
     def plain(self) -> bool:
-        return self.delay is None and not self.shapes_flow and not self.needs_packets
+        """Whether this is just the paper's model."""
+        return self.delay is None and not self.needs_extended_model and not self.needs_packets
 
     @property
     def needs_packets(self) -> bool:
@@ -153,7 +156,7 @@ class System:
 
     start: float
     end: float
-    policies: Policies
+    policies: RatePolicies
     base_delay: float
     capacity: Capacity
     start_rate: np.ndarray
@@ -161,25 +164,29 @@ class System:
     extras: Extras = field(default_factory=Extras)
 
     @property
+    def node_count(self) -> int:
+        return len(self.start_rate)
+
+    @property
     def delays(self) -> np.ndarray:
         """Each node's base delay."""
-        own = self.extras.delay
-        return self.base_delay + (np.zeros(len(self.start_rate)) if own is None else own)
+        extra = self.extras.delay
+        return self.base_delay + (np.zeros(self.node_count) if extra is None else extra)
 
     @property
     def max_rate(self) -> np.ndarray:
-        most = self.extras.max_rate
-        return np.full(len(self.start_rate), np.inf) if most is None else most
+        limits = self.extras.max_rate
+        return np.full(self.node_count, np.inf) if limits is None else limits
 
     @property
     def resends(self) -> np.ndarray:
         count = self.extras.resends
-        return np.zeros(len(self.start_rate), np.int64) if count is None else count
+        return np.zeros(self.node_count, np.int64) if count is None else count
 
     @property
     def senders(self) -> np.ndarray:
         given = self.extras.senders
-        return default_senders(len(self.start_rate)) if given is None else given
+        return default_senders(self.node_count) if given is None else given
 
     def with_extras(self, **changes: Any) -> "System":
         return replace(self, extras=replace(self.extras, **changes))

@@ -1,4 +1,4 @@
-"""New orders of the recorded link.
+"""Shuffles the recorded link in pieces, as a block bootstrap does.
 
 A link pulls every replay into the same sawtooth, whatever its start, so more replays of one order share its
 luck. The same stretches of capacity in another order are a link that could as well have been recorded.
@@ -15,15 +15,19 @@ _PIECES = (0.5, 1, 2, 4, 8)
 _SCALES = (0.25, 1, 3)
 """Roughness is compared over these times, in cycles. The nodes do not feel faster or slower changes."""
 _TRIALS = 8
-_ALIKE, _DEVIATIONS = 0.04, 2
+_ALIKE = 0.04
+_DEVIATIONS = 2
 """The recorded order passes for one of the new ones if its roughness is within this share of their mean, plus
 so many of their standard deviations. Long pieces vary more, so a laxer test would pass them even where
 they make the link rougher."""
 
 
 def piece_length(system: System, blocks: int, cycle: float) -> float | None:
-    """The shortest pieces whose new orders leave the link as rough as it was, in seconds. None if the link
-    never changes, or if its memory is so long that any new order would be another kind of link."""
+    """Return the seconds of the shortest pieces whose new orders leave the link as rough as it was.
+
+    Return None if the link never changes, or if its memory is so long that any new order would be another
+    kind of link.
+    """
     recorded = _roughness(system, cycle)
     if not recorded.all():
         return None
@@ -37,7 +41,7 @@ def piece_length(system: System, blocks: int, cycle: float) -> float | None:
 
 
 def reorder(system: System, blocks: int, piece: float, rng: np.random.Generator) -> System:
-    """The system with its link shuffled in pieces of about `piece` seconds.
+    """Return the system with its link shuffled in pieces of about `piece` seconds.
 
     Pieces are cut only where the capacity steps anyway. Each stays in its own block of time, so a trend is
     kept, and the blocks still show how one stretch of the recording differs from the next.
@@ -54,7 +58,7 @@ def reorder(system: System, blocks: int, piece: float, rng: np.random.Generator)
 
 
 def _roughness(system: System, cycle: float) -> np.ndarray:
-    """For each scale, the mean change in what the link serves from one stretch of that length to the next."""
+    """Return, for each scale, the mean change in what the link serves from one such stretch to the next."""
     changes = []
     for scale in _SCALES:
         stretches = max(int(system.duration / (scale * cycle)), 2)

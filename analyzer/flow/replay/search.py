@@ -7,11 +7,17 @@ import numpy as np
 from analyzer.flow.replay.forecast import Forecaster
 
 _LEVELS = 7
+"""A line search first tries so many even levels between the bounds."""
 _ROUNDS = 3
+"""Rounds of line searches over all groups. Each after the first halves the step."""
 _STARTS = 3
+"""The search goes on from so many of the best starting points."""
 _FINALISTS = 8
 _SELFISH_ROUNDS = 8
-
+_SELFISH_NOISE = 0.002
+"""A group moves only for a gain above this share of all goodput. Less is the replays' noise."""
+_ROUGH = 8
+"""A search takes one pair of repeats for every so many that a forecast takes."""
 Score = Callable[[np.ndarray], float]
 """Rates a setting by its goodput for each node."""
 
@@ -21,20 +27,23 @@ class Search:
 
     def __init__(self, forecaster: Forecaster, low: np.ndarray, high: np.ndarray, groups: np.ndarray) -> None:
         """`groups` gives each node's group, counted from 0."""
-        self._forecaster, self._low, self._groups = forecaster, low, groups
+        self._forecaster = forecaster
+        self._low = low
+        self._groups = groups
         self._ratio = np.divide(high, low, out=np.ones(len(low)), where=np.isfinite(low))
-        self._high, self._count = high, int(groups.max()) + 1
-        self._rough = range(2 * max(forecaster.replayer.repeats // 8, 1))
-        self._known: dict[bytes, np.ndarray] = {}
+        self._high = high
+        self._count = int(groups.max()) + 1
+        self._rough = range(2 * max(forecaster.replayer.repeats // _ROUGH, 1))
+        self._cache: dict[bytes, np.ndarray] = {}
 
     def timeouts(self, position: np.ndarray) -> np.ndarray:
-        """Rounded to three digits, as a person would set them."""
+        """Return the timeouts at a position, rounded to three digits as a person would set them."""
         exact = self._low * self._ratio ** position[self._groups]
         unit = 10.0 ** (2 - np.floor(np.log10(np.where(np.isfinite(exact), exact, 1.0))))
         return np.clip(np.round(exact * unit) / unit, self._low, self._high)
 
     def best(self, score: Score) -> list[np.ndarray]:
-        """The few best settings: by rough replays, so the caller should replay them anew to choose."""
+        """Return the few best settings by rough replays. The caller should replay them anew to choose."""
         count = self._count
         starts = [np.full(count, level) for level in np.linspace(0, 1, 5)]
         starts += [
@@ -47,9 +56,8 @@ class Search:
             for round_ in range(_ROUNDS):
                 for group in range(count):
                     around = position[group] + np.array([-2, -1, 1, 2]) / (_LEVELS - 1) / 2**round_
-                    line = self._line(
-                        position, group, np.clip(around, 0, 1) if round_ else np.linspace(0, 1, _LEVELS)
-                    )
+                    levels = np.clip(around, 0, 1) if round_ else np.linspace(0, 1, _LEVELS)
+                    line = self._line(position, group, levels)
                     position = line[int(np.argmax(self._scores(line, score)))]
                     tried += line
         order = np.argsort(-np.array(self._scores(tried, score)), kind="stable")
@@ -57,22 +65,23 @@ class Search:
         return list(distinct.values())[:_FINALISTS]
 
     def equilibrium(self) -> tuple[np.ndarray, bool]:
-        """Each group in turn takes the timeout that is best for itself. Also says whether they came to
-        rest."""
+        """Let each group in turn take the timeout that is best for itself. Return the timeouts, and whether
+        they came to rest."""
         position = np.full(self._count, 0.5)
         for _ in range(_SELFISH_ROUNDS):
             before = position
             for group in range(self._count):
                 line = self._line(position, group, np.linspace(0, 1, _LEVELS))
                 goodputs = self._goodputs(line)
-                own = goodputs[:, self._groups == group].sum(axis=1)
-                if own.max() - own[0] > 0.002 * np.abs(goodputs[0]).sum():  # Less is the replays' noise.
-                    position = line[int(own.argmax())]
+                of_group = goodputs[:, self._groups == group].sum(axis=1)
+                if of_group.max() - of_group[0] > _SELFISH_NOISE * np.abs(goodputs[0]).sum():
+                    position = line[int(of_group.argmax())]
             if position is before:
                 return self.timeouts(position), True
         return self.timeouts(position), False
 
     def _line(self, position: np.ndarray, group: int, levels: np.ndarray) -> list[np.ndarray]:
+        """Return the position itself, and then the same with the group at each level."""
         return [position, *(np.where(np.arange(self._count) == group, level, position) for level in levels)]
 
     def _scores(self, positions: Sequence[np.ndarray], score: Score) -> list[float]:
@@ -80,9 +89,9 @@ class Search:
 
     def _goodputs(self, positions: Sequence[np.ndarray]) -> np.ndarray:
         settings = [self.timeouts(position) for position in positions]
-        new = {timeouts.tobytes(): timeouts for timeouts in settings if timeouts.tobytes() not in self._known}
+        new = {timeouts.tobytes(): timeouts for timeouts in settings if timeouts.tobytes() not in self._cache}
         if new:
-            self._known.update(
+            self._cache.update(
                 zip(new, self._forecaster.goodputs(list(new.values()), self._rough), strict=True)
             )
-        return np.array([self._known[timeouts.tobytes()] for timeouts in settings])
+        return np.array([self._cache[timeouts.tobytes()] for timeouts in settings])

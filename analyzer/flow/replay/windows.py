@@ -1,4 +1,4 @@
-"""A long run, shortened to evenly spread windows that are joined end to end."""
+"""Shortens a long run to evenly spread windows of time, which are joined end to end."""
 
 from dataclasses import replace
 
@@ -8,13 +8,14 @@ from analyzer.flow.model.system import Capacity, Jumps, System
 
 
 def join_windows(system: System, count: int, share: float) -> System:
-    """Cut the run into `count` equal blocks, and keep the first `share` of each."""
+    """Return the system cut into `count` equal blocks, of which the first `share` of each is kept."""
     if share >= 1:
         return system
     block = system.duration / count
     starts = system.start + block * np.arange(count)
 
     def moved(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the times in the shortened run, and whether each lies in a window."""
         index = starts.searchsorted(times, "right") - 1
         kept = (index >= 0) & (times - starts[index] < share * block)
         index = np.maximum(index, 0)

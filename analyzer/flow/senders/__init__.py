@@ -1,1 +1,1 @@
-"""Real senders, read from a packet log: their messages, windows and timers, and the queue that they share."""
+"""Fits real senders to a packet log: their messages, windows and timers, and the queue that they share."""

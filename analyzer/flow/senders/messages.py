@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from analyzer.flow.fit.resends import find_followers, fit_resends
 from analyzer.flow.model.senders import ENDLESS_RESENDS
-from analyzer.flow.rebuild.resends import find_followers, fit_resends
 from analyzer.trace.attempts import Attempts
 from analyzer.trace.rows import NO_SEQ
 
@@ -17,6 +17,8 @@ _MOSTLY = 0.85
 """The share of copies that must go as their timer fires, for that to be the sender's rule."""
 _CROSSINGS = 0.2
 """The share of timers that may fire after their answer, as a busy sender has yet to read it."""
+_LEAST_RESENT = 1 / 3
+"""The share of all timeouts that such a copy must follow. After the others, the message was given up."""
 
 
 @dataclass(frozen=True)
@@ -73,12 +75,12 @@ class MessageLog:
         return np.where(self.answered < np.inf, self.answered, last)
 
     def delivered(self, nodes: int) -> np.ndarray:
-        """Each node's bytes in answered messages, with each message counted once."""
+        """Return each node's bytes in answered messages, with each message counted once."""
         attempts = self.attempts
         return np.bincount(attempts.node, attempts.size * (self.opens & (self.answered < np.inf)), nodes)
 
     def most_resends(self) -> int | None:
-        """After how many resends a message is given up, if the log shows that."""
+        """Return after how many resends a message is given up, or None if the log does not show it."""
         if not self.resends_at_once:
             return 0
         repeated = np.isin(np.arange(len(self.first)), self.previous)
@@ -90,14 +92,15 @@ class MessageLog:
 def join_messages(
     attempts: Attempts, one_way: np.ndarray, late_answer_counts: bool | None, never_resends: bool
 ) -> MessageLog:
-    """The last two arguments are what was stated."""
+    """Return the log with its copies joined into messages. The last two arguments are what was stated."""
     first, previous = _chains(_parents(attempts))
     copies = np.flatnonzero(previous != NONE)
     before = previous[copies]
     prompt = attempts.sent[copies] - attempts.fired[before] <= _AT_ONCE * attempts.timer[before]
     timeouts = np.count_nonzero(attempts.fired < attempts.sent[-1])
     timed = ~np.isnan(attempts.fired[before])
-    at_once = prompt.sum() >= _MOSTLY * timed.sum() and prompt.sum() >= timeouts / 3 and not never_resends
+    is_rule = prompt.sum() >= max(_MOSTLY * timed.sum(), _LEAST_RESENT * timeouts)
+    at_once = is_rule and not never_resends
     if not at_once:
         first, previous = np.arange(len(first)), np.full(len(first), NONE)
     if late_answer_counts is None:
@@ -106,21 +109,25 @@ def join_messages(
 
 
 def _parents(attempts: Attempts) -> np.ndarray:
-    """The index of a packet that each one repeats, or its own. A log shows that by `retry_of`, by using a
-    `seq` again after its timeout, or else by always sending just as a timer fires."""
+    """Return the index of the packet that each one repeats, or else its own.
+
+    A log shows a repeat by `retry_of`, by using a `seq` again after its timeout, or else by always sending
+    just as a timer fires.
+    """
     index = np.arange(len(attempts.sent))
     linked = attempts.retry_of != NO_SEQ
-    # Each packet asks for a seq, and then offers its own. What stands before a question answers it.
+    # Each packet has two entries: the seq that it looks for, and its own. Sorted, a match stands just before.
     seqs = np.c_[np.where(linked, attempts.retry_of, attempts.seq), attempts.seq].ravel()
     nodes = np.repeat(attempts.node, 2)
     order = np.lexsort((seqs, nodes))
-    offers = order[np.maximum.accumulate(np.where(order % 2 == 1, np.arange(len(order)), 0))]
-    found = np.empty(len(order), np.int64)
-    found[order] = offers
-    found = found[::2]
-    parent = found // 2
-    matches = (seqs[found] == seqs[::2]) & (nodes[found] == attempts.node) & (parent < index)
-    matches &= linked | (attempts.fired[parent] <= attempts.sent) & ~(attempts.acked[parent] < attempts.sent)
+    latest_own = order[np.maximum.accumulate(np.where(order % 2 == 1, np.arange(len(order)), 0))]
+    match = np.empty(len(order), np.int64)
+    match[order] = latest_own
+    match = match[::2]
+    parent = match // 2
+    matches = (seqs[match] == seqs[::2]) & (nodes[match] == attempts.node) & (parent < index)
+    had_timed_out = (attempts.fired[parent] <= attempts.sent) & ~(attempts.acked[parent] < attempts.sent)
+    matches &= linked | had_timed_out
     parents = np.where(matches, parent, index)
     timers = attempts.timer[~np.isnan(attempts.fired)]
     if not matches.any() and len(timers):
@@ -132,7 +139,7 @@ def _parents(attempts: Attempts) -> np.ndarray:
 
 
 def _chains(parent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each packet's first copy, and the copy just before it."""
+    """Return the index of each packet's first copy, and of the copy just before it."""
     first = parent
     while (first[first] != first).any():
         first = first[first]
@@ -143,13 +150,14 @@ def _chains(parent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _least_of_message(times: np.ndarray, first: np.ndarray) -> np.ndarray:
+    """Return, for each packet, the least of the times of its message's copies."""
     least = np.full(len(first), np.inf)
     np.fmin.at(least, first, times)
     return least[first]
 
 
 def _ignores_late_answers(attempts: Attempts, first: np.ndarray) -> bool:
-    """Whether the timers of repeats fire though an earlier copy has been answered."""
+    """Return whether the timers of repeats fire though an earlier copy has been answered."""
     fired = ~np.isnan(attempts.fired) & (first != np.arange(len(first)))
     needless = fired & (attempts.fired > _least_of_message(attempts.acked, first) + _AT_ONCE * attempts.timer)
     return bool(needless.sum() > 1 + _CROSSINGS * fired.sum())

@@ -11,28 +11,35 @@ _CLOCKED = 0.5
 _STEADY = 0.4
 """A node holds what is in flight steady if that varies by under this share of what its round trips do."""
 _LEAST_MESSAGES = 50
+"""Fewer messages than this show no sign."""
 
 
 def links_resends(log: MessageLog) -> bool:
-    """Whether the log names copies, which are sent as a timer fires."""
-    attempts, copies = log.attempts, np.flatnonzero(log.previous != NONE)
+    """Return whether the log names copies, which are sent as a timer fires."""
+    attempts = log.attempts
+    copies = np.flatnonzero(log.previous != NONE)
     reused = attempts.seq[copies] == attempts.seq[log.previous[copies]]
     return bool(((attempts.retry_of[copies] != NO_SEQ) | reused).any())
 
 
 def follows_answers(log: MessageLog) -> bool:
-    """Whether most new messages are from nodes that send when an answer or a timeout makes room. Such a node
-    sends soon after one, or else keeps the same number in flight while its round trips vary."""
+    """Return whether most new messages are from nodes that send when an answer or a timeout makes room.
+
+    Such a node sends soon after one, or else keeps the same number in flight while its round trips vary.
+    """
     attempts = log.attempts
     chosen = log.opens
     if chosen.sum() < _LEAST_MESSAGES:
         return False
-    node, count = attempts.node[chosen], int(attempts.node.max()) + 1
+    node = attempts.node[chosen]
+    count = int(attempts.node.max()) + 1
     messages = np.bincount(node, minlength=count)
-    # Each node gets a stretch of one time line.
+    # The nodes are put end to end in time, so that one search serves them all.
     offset = 2 * (log.ended[chosen].max() - attempts.sent[0]) * node - attempts.sent[0]
-    sent, answered = attempts.sent[chosen] + offset, log.ended[chosen] + offset
-    sends, answers = np.sort(sent), np.sort(answered)
+    sent = attempts.sent[chosen] + offset
+    answered = log.ended[chosen] + offset
+    sends = np.sort(sent)
+    answers = np.sort(answered)
 
     def mean(values: np.ndarray) -> np.ndarray:
         return ratio(np.bincount(node, values, count), messages)

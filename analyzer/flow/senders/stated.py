@@ -13,25 +13,26 @@ from analyzer.flow.model.senders import (
     Control,
     Timer,
     default_senders,
-    from_words,
+    parse_settings,
 )
 from analyzer.support.errors import InputError, quoted
 from analyzer.support.parameters import CONTROLS, TIMERS, Parameters
 from analyzer.trace.trace import Trace
 
 _OF_A_RATE = ("ramp", "floor", "backoff")
+_OF_REAL_SENDERS = ("timer", "window", "timer_backoff")
 
 
-class Stated(NamedTuple):
+class StatedSenders(NamedTuple):
     senders: np.ndarray
-    """What is stated, and else what is usual."""
+    """Each node's `SENDER` record: what is stated, and else what is usual for the protocol."""
     sources: dict[str, np.ndarray]
     """By setting and node: "flag", "metadata" or empty."""
     usual_resends: int | None
     kinds: np.ndarray
     """A `MESSAGE_KIND` for each of the trace's endpoints, without its size."""
-    silent: np.ndarray
-    """For each of those, whether the receiver leaves a repeat unanswered."""
+    ignores_repeat: np.ndarray
+    """For each of those kinds, whether the receiver leaves a repeat unanswered."""
 
     @property
     def fixed(self) -> dict[str, np.ndarray]:
@@ -39,8 +40,9 @@ class Stated(NamedTuple):
         return {name: source != "" for name, source in self.sources.items()}
 
 
-def read_stated(trace: Trace, parameters: Parameters) -> Stated:
-    count, rules = len(trace.nodes), trace.metadata.get("messages", {})
+def read_stated(trace: Trace, parameters: Parameters) -> StatedSenders:
+    count = len(trace.nodes)
+    rules = trace.metadata.get("messages", {})
     senders = default_senders(count)
     for name, value in _usual(trace).items():
         senders[name] = value
@@ -52,7 +54,7 @@ def read_stated(trace: Trace, parameters: Parameters) -> Stated:
             senders["random_factor"][node] = USUAL_RANDOM_FACTOR
         if settings.get("timer") == "fixed":
             settings = {"random_factor": 1.0} | settings
-        for name, value in from_words(settings).items():
+        for name, value in parse_settings(settings).items():
             senders[name][node] = value
             sources[name] = nothing.copy() if sources[name] is nothing else sources[name]
             sources[name][node] = source
@@ -61,63 +63,68 @@ def read_stated(trace: Trace, parameters: Parameters) -> Stated:
     for node, name in enumerate(trace.nodes):
         if name in stored:
             state(node, stored[name], "metadata")
-    for name, words in (("control", CONTROLS), ("timer", TIMERS)):
+    for name, choices in (("control", CONTROLS), ("timer", TIMERS)):
         if getattr(parameters, name) is None:
             continue
         flagged = by_name(
             getattr(parameters, name), [(node,) for node in trace.nodes], f"--{name}", trace.name
         )
-        for node, word in flagged.items():
-            if word not in words:
-                raise InputError(trace.name, f"{quoted(word)} is none of {', '.join(words)}", f"--{name}")
-            state(node, {name: word}, "flag")
+        for node, choice in flagged.items():
+            if choice not in choices:
+                raise InputError(trace.name, f"{quoted(choice)} is none of {', '.join(choices)}", f"--{name}")
+            state(node, {name: choice}, "flag")
     for name in ("window", "timer_backoff"):
         values = per_node(getattr(parameters, name), f"--{name.replace('_', '-')}", trace.nodes, trace.name)
         for node in np.flatnonzero(~np.isnan(values)).tolist():
             state(node, {name: values[node]}, "flag")
 
     kinds = np.zeros(len(trace.endpoints), MESSAGE_KIND)
-    own = [rules.get(name, {}) for name in trace.endpoints]
-    kinds["one_way"] = [not rule.get("answered", True) for rule in own]
+    kind_rules = [rules.get(name, {}) for name in trace.endpoints]
+    kinds["one_way"] = [not rule.get("answered", True) for rule in kind_rules]
     places = {name: place for place, name in enumerate(trace.endpoints)}
-    kinds["follows"] = [places.get(rule.get("follows"), NO_KIND) for rule in own]
-    return Stated(
+    kinds["follows"] = [places.get(rule.get("follows"), NO_KIND) for rule in kind_rules]
+    return StatedSenders(
         senders,
         sources,
         min((rule["resends"] for rule in rules.values() if "resends" in rule), default=None),
         kinds,
-        np.array([not rule.get("answers_each_copy", True) for rule in own], bool),
+        np.array([not rule.get("answers_each_copy", True) for rule in kind_rules], bool),
     )
 
 
-def says_rate(trace: Trace, parameters: Parameters, stated: Stated) -> bool | None:
-    """Whether the senders are said to keep the paper's rate, or None if nothing is said."""
-    control, given = stated.senders["control"], stated.fixed["control"]
-    rated = bool((given & (control == Control.RATE)).any())
-    real = bool((given & (control != Control.RATE)).any())
-    of_rate = [name for name in _OF_A_RATE if getattr(parameters, name) is not None]
-    of_real = [name for name in ("timer", "window", "timer_backoff") if getattr(parameters, name) is not None]
-    if rated and real and parameters.control is not None:
-        raise InputError(
-            trace.name, "senders with a rate cannot be read beside senders with none", "--control"
-        )
-    real &= not rated  # The verdict says how far the paper's policy describes such a mixture.
-    if of_rate and (real or of_real):
-        raise InputError(trace.name, "it applies only to senders that keep a rate", f"--{of_rate[0]}")
-    if of_real and rated:
-        flag = f"--{of_real[0].replace('_', '-')}"
+def says_rate(trace: Trace, parameters: Parameters, stated: StatedSenders) -> bool | None:
+    """Return whether the senders are said to keep the paper's rate, or None if nothing is said.
+
+    Flags that contradict each other are refused.
+    """
+    control = stated.senders["control"]
+    is_stated = stated.fixed["control"]
+    some_have_rate = bool((is_stated & (control == Control.RATE)).any())
+    some_have_none = bool((is_stated & (control != Control.RATE)).any())
+    if some_have_rate and some_have_none and parameters.control is not None:
+        cause = "senders with a rate cannot be read beside senders with none"
+        raise InputError(trace.name, cause, "--control")
+    # A mixture in the metadata is read as a rate, and the verdict says how far that describes it.
+    all_real = some_have_none and not some_have_rate
+    rate_flags = [name for name in _OF_A_RATE if getattr(parameters, name) is not None]
+    real_flags = [name for name in _OF_REAL_SENDERS if getattr(parameters, name) is not None]
+    if rate_flags and (all_real or real_flags):
+        raise InputError(trace.name, "it applies only to senders that keep a rate", f"--{rate_flags[0]}")
+    if real_flags and some_have_rate:
+        flag = f"--{real_flags[0].replace('_', '-')}"
         raise InputError(trace.name, "it does not apply to senders that keep a rate", flag)
-    if (
-        stated.fixed["window"] & given & (control == Control.NONE) & np.isfinite(stated.senders["window"])
-    ).any():
+    has_window = stated.fixed["window"] & np.isfinite(stated.senders["window"])
+    if (has_window & is_stated & (control == Control.NONE)).any():
         raise InputError(trace.name, "a node whose control is none has no window", "window")
-    if real or of_real:
+    if all_real or real_flags:
         return False
-    noted = any(name in node for node in trace.metadata.get("nodes", {}).values() for name in _OF_A_RATE)
-    return True if rated or of_rate or noted else None
+    tables = trace.metadata.get("nodes", {}).values()
+    rate_in_metadata = any(name in table for table in tables for name in _OF_A_RATE)
+    return True if some_have_rate or rate_flags or rate_in_metadata else None
 
 
 def _usual(trace: Trace) -> dict[str, Any]:
+    """Return the settings that are usual for the trace's protocol."""
     metadata = trace.metadata
     rules = list(metadata.get("messages", {}).values())
 

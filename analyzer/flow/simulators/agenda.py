@@ -23,12 +23,13 @@ def next_time(agenda: np.ndarray) -> float:
 
 @inline
 def schedule(agenda: np.ndarray, time: float, what: int, node: int, ticket: int) -> None:
+    """Add an event to the heap."""
     agenda[0]["ticket"] += 1
-    at = length(agenda)
-    while at > 1 and agenda[at // 2]["time"] > time:
-        agenda[at] = agenda[at // 2]
-        at //= 2
-    entry = agenda[at]
+    slot = length(agenda)
+    while slot > 1 and agenda[slot // 2]["time"] > time:
+        agenda[slot] = agenda[slot // 2]
+        slot //= 2
+    entry = agenda[slot]
     entry["time"] = time
     entry["what"] = what
     entry["node"] = node
@@ -41,13 +42,13 @@ def take_next(agenda: np.ndarray) -> tuple[int, int, int]:
     first = agenda[1]["what"], agenda[1]["node"], agenda[1]["ticket"]
     last = length(agenda)
     agenda[0]["ticket"] -= 1
-    at = 1
-    while 2 * at < last:
-        child = 2 * at
+    slot = 1
+    while 2 * slot < last:
+        child = 2 * slot
         child += child + 1 < last and agenda[child + 1]["time"] < agenda[child]["time"]
         if agenda[child]["time"] >= agenda[last]["time"]:
             break
-        agenda[at] = agenda[child]
-        at = child
-    agenda[at] = agenda[last]
+        agenda[slot] = agenda[child]
+        slot = child
+    agenda[slot] = agenda[last]
     return first

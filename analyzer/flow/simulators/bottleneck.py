@@ -7,11 +7,16 @@ import numpy as np
 from analyzer.flow.simulators.state import NONE
 from analyzer.support.jit import inline
 
+_ROUNDING = 1e-9
+"""A packet that overfills the buffer by this share fits all the same."""
+_LEAST_SPEED = 1e-100
+"""Stands for a capacity of 0, so that some node is always chosen."""
+
 
 @inline
 def has_room(link: Any, work: float, now: float) -> bool:
     backlog = link["waiting_work"] + (link["serving_work"] if link["free"] > now else 0.0)
-    return backlog + work <= link["buffer"] * (1 + 1e-9)
+    return backlog + work <= link["buffer"] * (1 + _ROUNDING)
 
 
 @inline
@@ -31,7 +36,7 @@ def enqueue(link: Any, node: Any, ring: np.ndarray, number: int) -> None:
 
 @inline
 def next_in_order(link: Any, ring: np.ndarray) -> int:
-    """The number of the packet that has waited longest."""
+    """Return the number of the packet that has waited longest."""
     link["head"] = max(link["head"], link["oldest"])
     while not ring[link["head"] & (len(ring) - 1)]["waiting"]:
         link["head"] += 1
@@ -42,18 +47,22 @@ def next_in_order(link: Any, ring: np.ndarray) -> int:
 def next_in_proportion(
     nodes: np.ndarray, ring: np.ndarray, times: np.ndarray, rates: np.ndarray, now: float
 ) -> int:
-    """Remark 1: each node's head moves at its own capacity. Return the first packet that one reaches."""
-    mask, chosen, least = len(ring) - 1, NONE, np.inf
+    """Return the first packet that a node's head reaches, when each head moves at its node's capacity (the
+    paper's Remark 1)."""
+    mask = len(ring) - 1
+    chosen = NONE
+    soonest = np.inf
     for node in nodes:
         node["speed"] = _capacity(node, times, rates, now) / node["byte_work"]
         if node["first_queued"] != NONE:
             ahead = max(ring[node["first_queued"] & mask]["sent"] - node["head"], 0.0)
-            way = ahead / max(node["speed"], 1e-100)
-            if way < least:
-                chosen, least = node["first_queued"], way
+            seconds = ahead / max(node["speed"], _LEAST_SPEED)
+            if seconds < soonest:
+                chosen = node["first_queued"]
+                soonest = seconds
     packet = ring[chosen & mask]
     for node in nodes:
-        node["head"] = min(node["head"] + node["speed"] * least, max(now, packet["sent"]))
+        node["head"] = min(node["head"] + node["speed"] * soonest, max(now, packet["sent"]))
     nodes[packet["node"]]["first_queued"] = packet["next_queued"]
     return chosen
 
@@ -76,6 +85,7 @@ def serve(link: Any, node: Any, packet: Any, times: np.ndarray, rates: np.ndarra
 
 @inline
 def _capacity(node: Any, times: np.ndarray, rates: np.ndarray, now: float) -> float:
+    """Return the node's capacity at `now`, and move its piece of the capacity on to that time."""
     while node["piece"] < node["last_piece"] and times[node["piece"] + 1] <= now:
         node["piece"] += 1
     return rates[node["piece"]]
@@ -83,7 +93,7 @@ def _capacity(node: Any, times: np.ndarray, rates: np.ndarray, now: float) -> fl
 
 @inline
 def _finish(node: Any, times: np.ndarray, rates: np.ndarray, start: float, work: float) -> float:
-    """When a service ends. The node's piece of the capacity must hold at its start."""
+    """Return when a service ends. The node's piece of the capacity must hold at its start."""
     piece = node["piece"]
     while piece < node["last_piece"] and work > rates[piece] * (times[piece + 1] - start):
         work -= rates[piece] * (times[piece + 1] - start)

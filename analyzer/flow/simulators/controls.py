@@ -1,4 +1,4 @@
-"""When a simulated node sends a new message: by its rate, or by its window.
+"""Decides when a simulated node sends a new message: by its rate, or by its window.
 
 A rate sends whenever its integral has grown by a packet (even pacing), or by an exponential amount (Poisson
 pacing). It backs off when a timer fires, and ramps again from the next timely answer.
@@ -14,6 +14,7 @@ from analyzer.support.jit import inline
 
 @inline
 def advance_rate(node: Any, now: float) -> None:
+    """Bring the node's rate, credit and backlog up to `now`."""
     span = now - node["since"]
     earned = (node["rate"] + node["ramp_now"] * span / 2) * span
     node["credit_needed"] = max(node["credit_needed"] - earned, 0.0)
@@ -34,8 +35,10 @@ def back_off_rate(node: Any) -> None:
 @inline
 def plan_rate(node: Any, now: float) -> float:
     """Return when the node next acts. A packet goes when the rate allows it, and the node has its bytes."""
-    pace = node["rate"] + (node["rate"] ** 2 + 2 * node["ramp_now"] * node["credit_needed"]) ** 0.5
-    wait = 2 * node["credit_needed"] / pace if pace > 0 else np.inf
+    start_plus_end_rate = (
+        node["rate"] + (node["rate"] ** 2 + 2 * node["ramp_now"] * node["credit_needed"]) ** 0.5
+    )
+    wait = 2 * node["credit_needed"] / start_plus_end_rate if start_plus_end_rate > 0 else np.inf
     if node["backlog"] < node["size"] and node["demand"] < np.inf:
         wait = max(wait, (node["size"] - node["backlog"]) / node["demand"])
     node["send_time"] = now + wait
@@ -47,6 +50,7 @@ def plan_rate(node: Any, now: float) -> float:
 
 @inline
 def open_message(node: Any, ring: np.ndarray, number: int) -> None:
+    """Count a first copy as in flight, and append it to the node's list of open messages."""
     packet = ring[number & (len(ring) - 1)]
     packet["open"] = True
     packet["ordinal"] = node["opened"]
@@ -62,7 +66,7 @@ def open_message(node: Any, ring: np.ndarray, number: int) -> None:
 
 @inline
 def close_message(node: Any, ring: np.ndarray, number: int) -> bool:
-    """Return whether that moved the window on."""
+    """Take a message out of flight, and return whether that moved the window on."""
     mask = len(ring) - 1
     was_oldest = number == node["first_open"]
     ring[number & mask]["open"] = False
@@ -74,7 +78,7 @@ def close_message(node: Any, ring: np.ndarray, number: int) -> bool:
 
 @inline
 def window_room(node: Any, ring: np.ndarray) -> float:
-    """How many more messages the node has ready, and may send. A fraction of one is none."""
+    """Return how many more messages the node has ready and may send. It may be a fraction."""
     used = node["open"]
     if node["from_oldest"] and used:
         used = node["opened"] - ring[node["first_open"] & (len(ring) - 1)]["ordinal"]

@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from analyzer.flow.model.following import follow_system
-from analyzer.flow.model.path import Changes, Kind
-from analyzer.flow.model.streams import Task
+from analyzer.flow.model.extended.run import run_extended
+from analyzer.flow.model.extended.state import RunOptions
+from analyzer.flow.model.path import ChangeKind, Changes
 from analyzer.flow.model.system import Capacity, Jumps, System, TooManyEventsError
-from analyzer.flow.simulators.ledger import Ledger, empty_ledger
+from analyzer.flow.simulators.totals import RunTotals, empty_totals
 from analyzer.support import limits
 from analyzer.support.jit import inline, kernel
 
@@ -27,48 +27,56 @@ _NODE = np.dtype(
     align=True,
 )
 _LOG = np.dtype([("time", "f8"), ("node", "i8"), ("kind", "i8")])
-_START, _END, _JUMP = int(Kind.TIMEOUT_START), int(Kind.TIMEOUT_END), int(Kind.RATE_JUMP)
+_START = int(ChangeKind.TIMEOUT_START)
+_END = int(ChangeKind.TIMEOUT_END)
+_JUMP = int(ChangeKind.RATE_JUMP)
 _STOP_COUNTING = 3  # What a node sends within one timeout of the end cannot time out in the run.
 
 
-def run_fluid(system: System, blocks: int = 1) -> Ledger:
-    if system.extras.shapes_flow:
-        books = follow_system(system, Task(np.linspace(system.start, system.end, blocks + 1))).books
-        return Ledger(books.sent.real, books.late.real, books.periods, (books.sent - books.late).real)
+def run_fluid(system: System, blocks: int = 1) -> RunTotals:
+    """Return the totals of one run, in so many equal blocks of time."""
+    if system.extras.needs_extended_model:
+        edges = np.linspace(system.start, system.end, blocks + 1)
+        sent, late, periods, _ = run_extended(system, RunOptions(edges)).totals
+        return RunTotals(sent.real, late.real, periods, (sent - late).real)
     return _run(system, blocks, np.empty(0, _LOG))[0]
 
 
 def fluid_changes(system: System) -> Changes:
-    """The starts and ends of the timeout periods of a run."""
-    if system.extras.shapes_flow:
-        return follow_system(system, Task(np.array([system.start, system.end]), logged=True)).changes()
+    """Return the starts and ends of the timeout periods of a run."""
+    if system.extras.needs_extended_model:
+        return run_extended(system, RunOptions(np.array([system.start, system.end]), logged=True)).changes()
     log = np.empty(_run(system, 1, np.empty(0, _LOG))[1], _LOG)
     _run(system, 1, log)
     return Changes.of_crossings(log["time"].copy(), log["node"].copy(), log["kind"].copy())
 
 
-def _run(system: System, blocks: int, log: np.ndarray) -> tuple[Ledger, int]:
+def _run(system: System, blocks: int, log: np.ndarray) -> tuple[RunTotals, int]:
+    """Return the totals and the number of changes. `log` takes as many of those as fit."""
     nodes = np.zeros(len(system.start_rate), _NODE)
     for name, column in system.policies._asdict().items():
         nodes[name] = column
-    nodes["rate"], nodes["growth"], nodes["since"] = system.start_rate, system.policies.ramp, system.start
+    nodes["rate"] = system.start_rate
+    nodes["growth"] = system.policies.ramp
+    nodes["since"] = system.start
     nodes["counting"] = True
-    room = system.policies.timeout - system.delays
-    order = np.argsort(room, kind="stable")
-    thresholds = np.r_[0.0, room[order], np.inf]
-    ledger = empty_ledger(blocks, len(nodes))
+    tolerated_wait = system.policies.timeout - system.delays
+    order = np.argsort(tolerated_wait, kind="stable")
+    thresholds = np.r_[0.0, tolerated_wait[order], np.inf]
+    totals = empty_totals(blocks, len(nodes))
     edges = np.linspace(system.start, system.end, blocks + 1)
     logged = _simulate(
-        nodes, order, thresholds, system.capacity, system.jumps, edges, ledger, log, limits.FLUID_EVENTS
+        nodes, order, thresholds, system.capacity, system.jumps, edges, totals, log, limits.FLUID_EVENTS
     )
     if logged < 0:
         raise TooManyEventsError(f"the run has more events than the limit of {limits.FLUID_EVENTS:,}")
-    return ledger._replace(delivered=ledger.sent - ledger.late), logged
+    return totals._replace(delivered=totals.sent - totals.late), logged
 
 
 @inline
 def _time_to_gain(amount: float, speed: float, acceleration: float) -> float:
-    """The last h at which speed h + acceleration h² / 2 equals `amount`, for an amount of 0 or more."""
+    """Return the last h at which speed h + acceleration h² / 2 equals `amount`, for an amount of 0 or
+    more."""
     if amount == np.inf:
         return np.inf
     root = (speed * speed + 2 * acceleration * max(amount, 0.0)) ** 0.5
@@ -79,20 +87,20 @@ def _time_to_gain(amount: float, speed: float, acceleration: float) -> float:
 
 @inline
 def _time_to_lose(amount: float, speed: float, acceleration: float) -> float:
-    """The first h at which speed h + acceleration h² / 2 equals minus `amount`."""
-    square = speed * speed - 2 * acceleration * max(amount, 0.0)
-    return 2 * max(amount, 0.0) / (square**0.5 - speed) if speed < 0 and square > 0 else np.inf
+    """Return the first h at which speed h + acceleration h² / 2 equals minus `amount`."""
+    discriminant = speed * speed - 2 * acceleration * max(amount, 0.0)
+    return 2 * max(amount, 0.0) / (discriminant**0.5 - speed) if speed < 0 and discriminant > 0 else np.inf
 
 
 @kernel
-def _settle(nodes: np.ndarray, index: int, now: float, ledger: Ledger, block: int) -> None:
-    """Book what a node has sent since it was last settled."""
+def _settle(nodes: np.ndarray, index: int, now: float, totals: RunTotals, block: int) -> None:
+    """Add to the totals what a node has sent since it was last settled."""
     node = nodes[index]
     span = now - node["since"]
     sent = (node["rate"] + node["growth"] * span / 2) * span
-    ledger.sent[block, index] += sent
+    totals.sent[block, index] += sent
     if node["late"] and node["counting"]:
-        ledger.late[block, index] += sent
+        totals.late[block, index] += sent
     node["rate"] += node["growth"] * span
     node["since"] = now
 
@@ -100,9 +108,11 @@ def _settle(nodes: np.ndarray, index: int, now: float, ledger: Ledger, block: in
 @inline
 def _change(node: Any, kind: int, new_rate: float) -> tuple[float, float]:
     """Apply the node's policy. Return what that adds to the total rate, and to its growth."""
-    rate, growth = node["rate"], node["growth"]
+    rate = node["rate"]
+    growth = node["growth"]
     if kind == _START:
-        node["rate"], node["growth"] = node["floor"] + node["backoff"] * rate, 0.0
+        node["rate"] = node["floor"] + node["backoff"] * rate
+        node["growth"] = 0.0
     elif kind == _END:
         node["growth"] = node["ramp"]
     elif kind == _JUMP:
@@ -120,7 +130,7 @@ def _simulate(
     capacity: Capacity,
     jumps: Jumps,
     edges: np.ndarray,
-    ledger: Ledger,
+    totals: RunTotals,
     log: np.ndarray,
     most_events: int,
 ) -> int:
@@ -129,7 +139,8 @@ def _simulate(
     The nodes `order[:late]` are late, so w lies between `thresholds[late]` and `thresholds[late + 1]`. The
     fluid sent now will be served in the span `piece` of the capacity.
     """
-    now, end = edges[0], edges[-1]
+    now = edges[0]
+    end = edges[-1]
     rate = growth = wait = 0.0
     agenda = [(np.inf, 0, 0, 0)]
     for index in range(len(nodes)):
@@ -146,12 +157,14 @@ def _simulate(
         fixed = min(agenda[0][0], jump_time, edges[block + 1])
 
         # How long until each kind of event?
-        to_fixed, to_piece, to_up, to_down, to_busy = fixed - now, np.inf, np.inf, np.inf, np.inf
+        to_fixed = fixed - now
+        to_piece = to_up = to_down = to_busy = np.inf
         busy = wait > 0 or rate > speed or (rate == speed and growth > 0)
         if wait > thresholds[late + 1]:
-            to_up = 0.0  # An outage made w leap.
+            to_up = 0.0  # An outage made w jump.
         elif not busy:
-            to_piece, to_busy = piece_end - now, (speed - rate) / growth if growth > 0 else np.inf
+            to_piece = piece_end - now
+            to_busy = (speed - rate) / growth if growth > 0 else np.inf
         elif speed == 0:
             to_piece = 0.0 if wait < np.inf else np.inf
         else:
@@ -171,21 +184,27 @@ def _simulate(
                 _, _, index, kind = heapq.heappop(agenda)
                 new_rate = 0.0
             elif jump_time == fixed:
-                index, kind, new_rate, jump = jumps.node[jump], _JUMP, jumps.rate[jump], jump + 1
+                index = jumps.node[jump]
+                kind = _JUMP
+                new_rate = jumps.rate[jump]
+                jump = jump + 1
             else:
                 for index in range(len(nodes)):
-                    _settle(nodes, index, now, ledger, block)
+                    _settle(nodes, index, now, totals, block)
                 block += 1
                 if block + 1 == len(edges):
                     return logged
                 continue
-            _settle(nodes, index, now, ledger, block)
-            more_rate, more_growth = _change(nodes[index], kind, new_rate)
-            rate, growth = max(rate + more_rate, 0.0), max(growth + more_growth, 0.0)
+            _settle(nodes, index, now, totals, block)
+            rate_change, growth_change = _change(nodes[index], kind, new_rate)
+            rate = max(rate + rate_change, 0.0)
+            growth = max(growth + growth_change, 0.0)
             if kind <= _END:
-                ledger.periods[block, index] += kind == _START
+                totals.periods[block, index] += kind == _START
                 if logged < len(log):
-                    log[logged]["time"], log[logged]["node"], log[logged]["kind"] = now, index, kind
+                    log[logged]["time"] = now
+                    log[logged]["node"] = index
+                    log[logged]["kind"] = kind
                 logged += 1
         elif to_piece <= step:
             wait = max(piece_end - now, thresholds[late]) if busy else 0.0
@@ -199,7 +218,7 @@ def _simulate(
             wait = max(wait, thresholds[late + 1]) if rising else thresholds[late]
             index = order[late if rising else late - 1]
             late += 1 if rising else -1
-            _settle(nodes, index, now, ledger, block)
+            _settle(nodes, index, now, totals, block)
             nodes[index]["late"] = rising
             heapq.heappush(agenda, (now + nodes[index]["timeout"], event, index, _START if rising else _END))
     return -1

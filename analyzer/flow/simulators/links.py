@@ -1,4 +1,4 @@
-"""A rate over time, from the `[capacity]` table of a scenario, or a node's `demand` or `capacity`."""
+"""Draws a rate over time, from the `[capacity]` table of a scenario, or a node's `demand` or `capacity`."""
 
 from pathlib import Path
 from typing import Any
@@ -11,11 +11,15 @@ from analyzer.support.errors import InputError, quoted
 from analyzer.support.units import parse_duration
 
 MAHIMAHI_BYTES = 1500
+"""What may pass at each line of a link file."""
+_MOST_DIGITS = 14
+"""A millisecond with more digits would lose precision as a float."""
 
 
 def draw_capacity(
     table: dict[str, Any], duration: float, rng: np.random.Generator, source: Path, place: str = "capacity"
 ) -> Capacity:
+    """Return the rate that the table describes. `place` names the table in errors."""
     if table["kind"] == "steady":
         return Capacity(np.zeros(1), np.array([table["rate"]], np.float64))
     if table["kind"] == "scheduled":
@@ -44,8 +48,9 @@ def draw_capacity(
 def _draw_factors(
     table: dict[str, Any], count: int, rng: np.random.Generator, source: Path, place: str
 ) -> np.ndarray:
-    """Draws with a mean of 1."""
-    law, spread = table.get("law", "uniform"), table.get("spread", 0.3)
+    """Return so many draws from the table's law, with a mean of 1."""
+    law = table.get("law", "uniform")
+    spread = table.get("spread", 0.3)
     if law == "lognormal":
         return rng.lognormal(-(spread**2) / 2, spread, count)
     if spread >= 1:
@@ -58,14 +63,13 @@ def _draw_factors(
 
 
 def _read_mahimahi(path: Path) -> np.ndarray:
-    """The seconds at which 1,500 bytes may pass."""
+    """Return the seconds at which `MAHIMAHI_BYTES` may pass."""
     milliseconds: list[int] = []
     for number, line in enumerate(documents.read_text(path).splitlines(), 1):
         if not (word := line.strip()):
             continue
-        if not (word.isascii() and word.isdigit() and len(word) < 15) or int(word) < max(
-            milliseconds[-1:], default=0
-        ):
+        is_whole = word.isascii() and word.isdigit() and len(word) <= _MOST_DIGITS
+        if not is_whole or (milliseconds and int(word) < milliseconds[-1]):
             cause = f"{quoted(word)} is not a whole millisecond, at or after the one before"
             raise InputError(path, cause, f"line {number}")
         milliseconds.append(int(word))

@@ -1,13 +1,14 @@
-"""The trace that a scenario leaves."""
+"""Simulates a scenario, and gives the result as a trace."""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from analyzer.flow.model.path import Kind
-from analyzer.flow.model.senders import Control, to_words
-from analyzer.flow.model.system import Extras, Jumps, Packets, System, TooManyEventsError
+from analyzer.flow.model.path import ChangeKind
+from analyzer.flow.model.senders import Control, format_settings
+from analyzer.flow.model.system import Extras, Jumps, PacketSettings, System, TooManyEventsError
 from analyzer.flow.simulators.fluid import fluid_changes, run_fluid
 from analyzer.flow.simulators.packets import send_packets
 from analyzer.flow.simulators.scenario import Scenario
@@ -19,35 +20,38 @@ from analyzer.trace.trace import Trace, in_batches
 
 
 def simulate_trace(scenario: Scenario) -> Trace:
-    """A packet log is simulated anew, chunk by chunk, at each reading. Its row count is an estimate."""
-    packets, metadata = scenario.packets, _metadata(scenario)
-    if packets is not None:
-        count = _estimate_rows(scenario.system, packets)
+    """Return the scenario's trace. A packet log is simulated anew at each reading, and its number of rows is
+    an estimate."""
+    if scenario.packets is None:
+        try:
+            rows = _fluid_rows(scenario)
+        except TooManyEventsError as error:
+            raise InputError(scenario.name, f"{error}; shorten the duration") from None
+        count = float(len(rows.time))
+        read = partial(in_batches, rows)
+    else:
+        count = _estimate_rows(scenario.system, scenario.packets)
         _check_count(scenario, count)
-        return Trace(
-            scenario.name,
-            scenario.nodes,
-            False,
-            int(count),
-            lambda: _packet_rows(scenario, packets),
-            metadata,
-        )
-    try:
-        rows = _fluid_rows(scenario)
-    except TooManyEventsError as error:
-        raise InputError(scenario.name, f"{error}; shorten the duration") from None
-    return Trace(scenario.name, scenario.nodes, True, len(rows.time), lambda: in_batches(rows), metadata)
+        read = partial(_packet_rows, scenario, scenario.packets)
+    return Trace(
+        name=scenario.name,
+        nodes=scenario.nodes,
+        fluid=scenario.packets is None,
+        rows=int(count),
+        read=read,
+        metadata=_metadata(scenario),
+    )
 
 
-def _estimate_rows(system: System, packets: Packets) -> float:
+def _estimate_rows(system: System, packets: PacketSettings) -> float:
     full = 2 * system.capacity.mean(system.start, system.end) * system.duration / packets.size.mean()
     if system.extras.senders is not None:
         return full if not len(system.extras.arrivals.time) else 2.0 * len(system.extras.arrivals.time)
     try:
-        ledger = run_fluid(replace(system, extras=Extras(system.extras.delay)))
+        totals = run_fluid(replace(system, extras=Extras(system.extras.delay)))
     except TooManyEventsError:  # So many crossings mean a link that is kept full.
         return full
-    return float(((2 * ledger.sent + ledger.late) / packets.size).sum())
+    return float(((2 * totals.sent + totals.late) / packets.size).sum())
 
 
 def _check_count(scenario: Scenario, count: float) -> None:
@@ -59,26 +63,29 @@ def _check_count(scenario: Scenario, count: float) -> None:
 def _metadata(scenario: Scenario) -> Metadata:
     if not scenario.log_metadata:
         return {}
-    system, extras = scenario.system, scenario.system.extras
+    system = scenario.system
+    extras = scenario.system.extras
     delays = None if extras.delay is None else system.delays
-    own = {"base_delay": delays, "max_rate": extras.max_rate, "resends": extras.resends}
+    optional = {"base_delay": delays, "max_rate": extras.max_rate, "resends": extras.resends}
     columns = {
         name: column.tolist()
-        for name, column in (system.policies._asdict() | own).items()
+        for name, column in (system.policies._asdict() | optional).items()
         if column is not None
     }
     nodes = {
         node: {name: column[index] for name, column in columns.items() if column[index] < np.inf}
         for index, node in enumerate(scenario.nodes)
     }
-    for table, sender in zip(nodes.values(), () if extras.senders is None else extras.senders, strict=False):
-        table |= {"resends": 0} | table | to_words(sender)
-        for name in ("ramp", "floor", "backoff") if sender["control"] != Control.RATE else ():
-            del table[name]
+    if extras.senders is not None:
+        for table, sender in zip(nodes.values(), extras.senders, strict=True):
+            table.setdefault("resends", 0)
+            table.update(format_settings(sender))
+            if sender["control"] != Control.RATE:
+                del table["ramp"], table["floor"], table["backoff"]
     metadata: Metadata = {"base_delay": system.base_delay, "nodes": nodes}
     metadata |= {"buffer": extras.buffer} if extras.buffer < np.inf else {}
     metadata |= {"sharing": "proportional"} if extras.proportional else {}
-    return metadata | ({"format": 2} if extras.shapes_flow or delays is not None else {})
+    return metadata | ({"format": 2} if extras.needs_extended_model or delays is not None else {})
 
 
 def _rows(event: Event, time: np.ndarray, **columns: np.ndarray) -> Rows:
@@ -89,7 +96,7 @@ def _jump_rows(event: Event, jumps: Jumps) -> Rows:
     return _rows(event, jumps.time, node=jumps.node, value=jumps.rate)
 
 
-def _outside_rows(scenario: Scenario) -> list[Rows]:
+def _exogenous_rows(scenario: Scenario) -> list[Rows]:
     system = scenario.system
     logged = (system.capacity.time < system.end) & scenario.log_capacity
     return [
@@ -106,33 +113,35 @@ def _merged(parts: list[Rows]) -> Rows:
 
 
 def _fluid_rows(scenario: Scenario) -> Rows:
-    system, count = scenario.system, len(scenario.nodes)
+    system = scenario.system
+    count = len(scenario.nodes)
     changes = fluid_changes(system)
-    marks = np.where(changes.kind == Kind.TIMEOUT_START, Event.TIMEOUT, Event.RECOVER)
+    events = np.where(changes.kind == ChangeKind.TIMEOUT_START, Event.TIMEOUT, Event.RECOVER)
     opening = _rows(Event.RATE, np.full(count, system.start), node=np.arange(count), value=system.start_rate)
     end = _rows(Event.END, np.array([system.end]))
     return _merged(
-        [opening, make_rows(changes.time, marks, node=changes.node), *_outside_rows(scenario), end]
+        [opening, make_rows(changes.time, events, node=changes.node), *_exogenous_rows(scenario), end]
     )
 
 
-def _sent(scenario: Scenario, packets: Packets) -> Iterator[np.ndarray]:
+def _sent_packets(scenario: Scenario, packets: PacketSettings) -> Iterator[np.ndarray]:
     try:
         yield from send_packets(scenario.system, packets, scenario.seed)
     except TooManyEventsError as error:
         raise InputError(scenario.name, f"{error}; shorten the duration or enlarge the packets") from None
 
 
-def _packet_rows(scenario: Scenario, packets: Packets) -> Iterator[Rows]:
+def _packet_rows(scenario: Scenario, packets: PacketSettings) -> Iterator[Rows]:
     system = scenario.system
-    ahead, count = _merged(_outside_rows(scenario)), 0
-    for sent in _sent(scenario, packets):
+    pending = _merged(_exogenous_rows(scenario))
+    count = 0
+    for sent in _sent_packets(scenario, packets):
         fired = sent["fired"] < np.inf
         answered = (sent["acked"] <= system.end) & (~fired | scenario.log_late_acks)
         linked = (sent["retry_of"] >= 0) & (system.extras.senders is not None)
         retry_of = {"retry_of": np.where(linked, sent["retry_of"], NO_SEQ)} if linked.any() else {}
         parts = [
-            ahead,
+            pending,
             _rows(Event.TX, sent["time"], node=sent["node"], seq=sent["seq"], size=sent["size"], **retry_of),
             _rows(Event.TIMEOUT, sent["fired"][fired], node=sent["node"][fired], seq=sent["seq"][fired]),
             _rows(Event.ACK, sent["acked"][answered], node=sent["node"][answered], seq=sent["seq"][answered]),
@@ -142,5 +151,5 @@ def _packet_rows(scenario: Scenario, packets: Packets) -> Iterator[Rows]:
         count += done
         _check_count(scenario, count)
         yield rows.take(slice(done))
-        ahead = rows.take(slice(done, None))
-    yield concatenate([ahead, _rows(Event.END, np.array([system.end]))])
+        pending = rows.take(slice(done, None))
+    yield concatenate([pending, _rows(Event.END, np.array([system.end]))])

@@ -1,7 +1,7 @@
 """A scenario: a seeded description of nodes and a link, from which a trace is simulated."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +12,12 @@ from analyzer.flow.model.senders import (
     NO_KIND,
     USUAL_RANDOM_FACTOR,
     WINDOW_SETTINGS,
-    Arrivals,
     Control,
+    MessageArrivals,
     default_senders,
-    from_words,
+    parse_settings,
 )
-from analyzer.flow.model.system import Capacity, Extras, Jumps, Packets, Policies, System
+from analyzer.flow.model.system import Capacity, Extras, Jumps, PacketSettings, RatePolicies, System
 from analyzer.flow.simulators.links import draw_capacity
 from analyzer.support import documents, limits
 from analyzer.support.errors import InputError, quoted
@@ -27,6 +27,8 @@ from analyzer.trace.trace import order_nodes
 _CURVES = ("demand", "capacity")
 """The keys of a node that take a table like `[capacity]`, or one rate."""
 _DURATIONS = ("pause", "tick", "max_timer")
+_LINK_SEED, _DEMAND_SEED, _NODE_CAPACITY_SEED, _ARRIVAL_SEED = range(1, 5)
+"""Each thing that is drawn has a random stream of its own, so that it does not depend on the others."""
 _CONTROLS_OF_KEYS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("ramp", "floor", "backoff", "start_rate", "jumps", "max_rate"), ("rate",)),
     **dict.fromkeys(WINDOW_SETTINGS, ("fixed", "growing")),
@@ -40,11 +42,11 @@ class Scenario:
     name: str
     nodes: tuple[str, ...]
     system: System
-    packets: Packets | None
+    packets: PacketSettings | None
     """None for a fluid scenario."""
     seed: int
     files: tuple[Path, ...]
-    """All that it was read from."""
+    """All the files that it was read from."""
     log_late_acks: bool = True
     log_capacity: bool = False
     log_metadata: bool = True
@@ -55,139 +57,153 @@ def read_scenario(path: Path, seed: int | None = None) -> Scenario:
 
 
 def build_scenario(document: dict[str, Any], source: Path, seed: int | None = None) -> Scenario:
-    """`seed` replaces the scenario's own. Link files are found beside `source`."""
+    """Return the scenario that a document describes. `seed` replaces its own, and link files are found
+    beside `source`."""
     documents.validate(document, "scenario", source)
     seed = int(document.get("seed", 0)) if seed is None else seed
     if seed < 0:
         raise InputError(source, "the seed must be 0 or more")
-    duration, base_delay = parse_duration(document["duration"]), parse_duration(document.get("base_delay", 0))
-    if duration == 0:
+    if parse_duration(document["duration"]) == 0:
         raise InputError(source, "it must be above 0", "duration")
-    tables = _node_tables(document["nodes"], base_delay, source)
-    nodes = order_nodes(tables, str(source))
-
-    def column(key: str, default: float = 0.0) -> np.ndarray:
-        return np.array([tables[node].get(key, default) for node in nodes], np.float64)
-
-    policies = Policies(
-        column("timeout"), column("ramp"), column("floor"), column("backoff"), column("cost", 1.0)
+    by_name = _node_tables(document["nodes"], parse_duration(document.get("base_delay", 0)), source)
+    nodes = order_nodes(by_name, str(source))
+    tables = [by_name[node] for node in nodes]
+    system = _system(document, tables, seed, source)
+    curves = [document["capacity"], *(entry.get(key) for entry in document["nodes"] for key in _CURVES)]
+    link_files = [
+        source.parent / curve["file"] for curve in curves if isinstance(curve, dict) and "file" in curve
+    ]
+    scenario = Scenario(str(source), nodes, system, packets=None, seed=seed, files=(source, *link_files))
+    if document["kind"] == "fluid":
+        if system.extras.senders is not None:
+            cause = 'a fluid has no windows and only fixed timers; use kind = "packet"'
+            raise InputError(source, cause, "nodes")
+        if conflict := system.extras.fluid_conflict():
+            raise InputError(source, f'{conflict}; use kind = "packet"', "queue")
+        return replace(scenario, log_capacity=True)
+    shared = document.get("packets", {})
+    packets = PacketSettings(
+        size=_column(tables, "size", shared.get("size", 1000)),
+        poisson=np.array([table.get("pacing", shared.get("pacing")) == "poisson" for table in tables]),
+        burst=float(shared.get("burst", 0)),
+        jitter=parse_duration(shared.get("jitter", 0)),
+        loss=float(shared.get("loss", 0)),
     )
-    start_rate = np.where(np.isnan(column("start_rate", np.nan)), policies.floor, column("start_rate"))
+    log = document.get("log", {})
+    return replace(
+        scenario,
+        system=_with_arrivals(system, packets, seed, source),
+        packets=packets,
+        log_late_acks=log.get("late_acks", True),
+        log_capacity=log.get("capacity", False),
+        log_metadata=log.get("metadata", True),
+    )
+
+
+def _column(tables: list[dict[str, Any]], key: str, default: float = 0.0) -> np.ndarray:
+    return np.array([table.get(key, default) for table in tables], np.float64)
+
+
+def _system(document: dict[str, Any], tables: list[dict[str, Any]], seed: int, source: Path) -> System:
+    duration = parse_duration(document["duration"])
     jumps = [
         (time, index, rate)
-        for index, node in enumerate(nodes)
-        for when, rate in tables[node].get("jumps", [])
+        for index, table in enumerate(tables)
+        for when, rate in table.get("jumps", [])
         if (time := parse_duration(when)) < duration
     ]
     jump_time, jump_node, jump_rate = np.array(sorted(jumps), np.float64).reshape(-1, 3).T.copy()
-    delays = column("base_delay")
-    capacity = draw_capacity(document["capacity"], duration, np.random.default_rng([seed, 1]), source)
-    system = System(
-        0.0,
-        duration,
-        policies,
-        float(delays.min()),
-        capacity,
-        start_rate,
-        Jumps(jump_time, jump_node.astype(np.int64), jump_rate),
-        _extras(document, [tables[node] for node in nodes], duration, seed, source),
+    start_rate = _column(tables, "start_rate", np.nan)
+    return System(
+        start=0.0,
+        end=duration,
+        policies=RatePolicies(
+            timeout=_column(tables, "timeout"),
+            ramp=_column(tables, "ramp"),
+            floor=_column(tables, "floor"),
+            backoff=_column(tables, "backoff"),
+            cost=_column(tables, "cost", 1.0),
+        ),
+        base_delay=float(_column(tables, "base_delay").min()),
+        capacity=draw_capacity(
+            document["capacity"], duration, np.random.default_rng([seed, _LINK_SEED]), source
+        ),
+        start_rate=np.where(np.isnan(start_rate), _column(tables, "floor"), start_rate),
+        jumps=Jumps(jump_time, jump_node.astype(np.int64), jump_rate),
+        extras=_extras(document, tables, duration, seed, source),
     )
-    curves = [document["capacity"], *(entry.get(key) for entry in document["nodes"] for key in _CURVES)]
-    files = (
-        source,
-        *(source.parent / one["file"] for one in curves if isinstance(one, dict) and "file" in one),
-    )
-    if document["kind"] == "fluid":
-        if system.extras.senders is not None:
-            raise InputError(
-                source, 'a fluid has no windows and only fixed timers; use kind = "packet"', "nodes"
-            )
-        if clash := system.extras.fluid_clash():
-            raise InputError(source, f'{clash}; use kind = "packet"', "queue")
-        return Scenario(str(source), nodes, system, None, seed, files, log_capacity=True)
-    table, log = document.get("packets", {}), document.get("log", {})
-    packets = Packets(
-        column("size", table.get("size", 1000)),
-        np.array([tables[node].get("pacing", table.get("pacing")) == "poisson" for node in nodes]),
-        float(table.get("burst", 0)),
-        parse_duration(table.get("jitter", 0)),
-        float(table.get("loss", 0)),
-    )
-    choices = log.get("late_acks", True), log.get("capacity", False), log.get("metadata", True)
-    system = _with_arrivals(system, packets, seed, source)
-    return Scenario(str(source), nodes, system, packets, seed, files, *choices)
 
 
 def _extras(
     document: dict[str, Any], tables: list[dict[str, Any]], duration: float, seed: int, source: Path
 ) -> Extras:
-    def column(key: str, default: float) -> np.ndarray | None:
-        values = np.array([table.get(key, default) for table in tables])
-        return None if (values == default).all() else values
-
-    def curves(key: str) -> Jumps:
-        """Each node draws its own, with a seed of its own."""
-        parts, count = [Jumps()], 0
+    def curves(key: str, stream: int) -> Jumps:
+        """Return the curves of the nodes that have this key. Each node draws its own."""
+        parts = [Jumps()]
+        count = 0
         for index, table in enumerate(tables):
-            if (given := table.get(key)) is not None:
-                given = given if isinstance(given, dict) else {"kind": "steady", "rate": given}
-                rng = np.random.default_rng([seed, 2 + _CURVES.index(key), index])
-                time, rate = draw_capacity(given, duration, rng, source, f"nodes[{table['number']}].{key}")
-                parts.append(Jumps(time, np.full(len(time), index), rate))
-                if (count := count + len(time)) > limits.FLUID_EVENTS:
-                    raise InputError(
-                        source,
-                        f"{key} would change more often than the limit of {limits.FLUID_EVENTS:,} times",
-                        "nodes",
-                    )
+            if (given := table.get(key)) is None:
+                continue
+            curve = given if isinstance(given, dict) else {"kind": "steady", "rate": given}
+            rng = np.random.default_rng([seed, stream, index])
+            time, rate = draw_capacity(curve, duration, rng, source, f"nodes[{table['number']}].{key}")
+            parts.append(Jumps(time, np.full(len(time), index), rate))
+            count += len(time)
+            if count > limits.FLUID_EVENTS:
+                cause = f"{key} would change more often than the limit of {limits.FLUID_EVENTS:,} times"
+                raise InputError(source, cause, "nodes")
         time, node, rate = map(np.concatenate, zip(*parts, strict=True))
         order = np.argsort(time, kind="stable")[: np.count_nonzero(time < duration)]
         return Jumps(time[order], node[order], rate[order])
 
-    queue, delays = document.get("queue", {}), np.array([table["base_delay"] for table in tables])
-    max_rate, resends = column("max_rate", np.inf), column("resends", 0)
+    queue = document.get("queue", {})
+    delays = _column(tables, "base_delay")
+    max_rate = _column(tables, "max_rate", np.inf)
+    resends = _column(tables, "resends").astype(np.int64)
     return Extras(
-        delays - delays.min() if np.ptp(delays) else None,
-        None if max_rate is None else max_rate.astype(np.float64),
-        None if resends is None else resends.astype(np.int64),
-        curves("demand"),
-        curves("capacity"),
-        float(queue.get("buffer", np.inf)),
-        queue.get("sharing") == "proportional",
-        queue.get("drops_expired", False),
-        float(queue.get("slowdown", 0)),
-        _senders(tables, source),
+        delay=delays - delays.min() if np.ptp(delays) else None,
+        max_rate=max_rate if np.isfinite(max_rate).any() else None,
+        resends=resends if resends.any() else None,
+        demand=curves("demand", _DEMAND_SEED),
+        node_capacity=curves("capacity", _NODE_CAPACITY_SEED),
+        buffer=float(queue.get("buffer", np.inf)),
+        proportional=queue.get("sharing") == "proportional",
+        drops_expired=queue.get("drops_expired", False),
+        slowdown=float(queue.get("slowdown", 0)),
+        senders=_senders(tables, source),
     )
 
 
 def _senders(tables: list[dict[str, Any]], source: Path) -> np.ndarray | None:
-    """None if all are the paper's."""
+    """Return each node's `SENDER` record, or None if all are the paper's senders."""
     senders = default_senders(len(tables))
     for sender, table in zip(senders, tables, strict=True):
         control = table.get("control", "rate")
-        if idle := [key for key in table if control not in _CONTROLS_OF_KEYS.get(key, (control,))]:
+        if unused := [key for key in table if control not in _CONTROLS_OF_KEYS.get(key, (control,))]:
             cause = f'it does not apply to a node with control = "{control}"'
-            raise InputError(source, cause, f"nodes[{table['number']}].{idle[0]}")
+            raise InputError(source, cause, f"nodes[{table['number']}].{unused[0]}")
         if table.get("timer") == "random":
             sender["random_factor"] = USUAL_RANDOM_FACTOR
-        for name, value in from_words(table).items():
+        for name, value in parse_settings(table).items():
             sender[name] = parse_duration(value) if name in _DURATIONS else value
     return None if (senders == default_senders(len(tables))).all() else senders
 
 
-def _with_arrivals(system: System, packets: Packets, seed: int, source: Path) -> System:
-    """The demand of nodes that keep no rate, cut into messages by their pacing."""
+def _with_arrivals(system: System, packets: PacketSettings, seed: int, source: Path) -> System:
+    """Return the system with the demand of nodes that keep no rate cut into messages, by their pacing."""
     demand = system.extras.demand
-    whole = (system.senders["control"] != Control.RATE)[demand.node]
-    times, nodes, total = [np.empty(0)], [np.empty(0, np.int64)], 0.0
-    for node in np.unique(demand.node[whole]).tolist():
+    in_messages = (system.senders["control"] != Control.RATE)[demand.node]
+    times = [np.empty(0)]
+    nodes = [np.empty(0, np.int64)]
+    total = 0.0
+    for node in np.unique(demand.node[in_messages]).tolist():
         curve = Capacity(demand.time[demand.node == node], demand.rate[demand.node == node])
         count = curve.mean(system.start, system.end) * system.duration / packets.size[node]
         if (total := total + count) > limits.FLUID_EVENTS:
             raise InputError(
                 source, f"more messages arrive than the limit of {limits.FLUID_EVENTS:,}", "nodes"
             )
-        rng = np.random.default_rng([seed, 4, node])
+        rng = np.random.default_rng([seed, _ARRIVAL_SEED, node])
         if packets.poisson[node]:
             places = np.sort(rng.uniform(0, count, rng.poisson(count)))
         else:
@@ -196,22 +212,21 @@ def _with_arrivals(system: System, packets: Packets, seed: int, source: Path) ->
         times.append(np.r_[curve.time_to_serve(places * packets.size[node]), np.inf])
         nodes.append(np.full(len(times[-1]), node))
     order = np.argsort(np.concatenate(times), kind="stable")
-    time, owner = np.concatenate(times)[order], np.concatenate(nodes)[order]
+    time = np.concatenate(times)[order]
+    owner = np.concatenate(nodes)[order]
     return system.with_extras(
-        demand=Jumps(*(column[~whole] for column in demand)),
-        arrivals=Arrivals(time, owner, packets.size[owner], np.full(len(owner), NO_KIND)),
+        demand=Jumps(*(column[~in_messages] for column in demand)),
+        arrivals=MessageArrivals(time, owner, packets.size[owner], np.full(len(owner), NO_KIND)),
     )
 
 
 def _node_tables(entries: list[dict[str, Any]], base_delay: float, source: Path) -> dict[str, dict[str, Any]]:
-    """Each node's table by name, with `count` spelled out."""
+    """Return each node's table by name, with `count` spelled out."""
     counts = [int(entry.get("count", 1)) for entry in entries]
     if sum(counts) > limits.NODES:
         raise InputError(source, f"more nodes than the limit of {limits.NODES:,}", "nodes")
-    if (
-        sum(count * len(entry.get("jumps", [])) for count, entry in zip(counts, entries, strict=True))
-        > limits.FLUID_EVENTS
-    ):
+    jumps = sum(count * len(entry.get("jumps", [])) for count, entry in zip(counts, entries, strict=True))
+    if jumps > limits.FLUID_EVENTS:
         raise InputError(source, f"more jumps than the limit of {limits.FLUID_EVENTS:,}", "nodes")
     named = []
     for number, (entry, count) in enumerate(zip(entries, counts, strict=True), 1):

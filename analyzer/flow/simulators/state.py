@@ -1,17 +1,17 @@
-"""The records of a run of the packet simulator, and how a system fills them."""
+"""The state of the packet simulator, and how a system initialises it."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from analyzer.flow.model.senders import SENDER, TIMER_STATE, WINDOW_STATE, Control, Timer
-from analyzer.flow.model.system import Packets, System
+from analyzer.flow.model.system import PacketSettings, System
 from analyzer.flow.simulators import agenda
-from analyzer.flow.simulators.ledger import Ledger, empty_ledger
+from analyzer.flow.simulators.totals import RunTotals, empty_totals
 
 NONE = -1
 JUMP, DEMAND_JUMP, ARRIVAL = range(3)
-"""What comes from outside. A `JUMP` sets a rate, or the limit of a window."""
+"""The kinds of exogenous event. A `JUMP` sets a rate, or the limit of a window."""
 _FIRST_ROOM = 2**10
 
 _NODE = np.dtype(
@@ -49,45 +49,49 @@ _LINK = np.dtype(
     [(name, "f8") for name in ("free", "waiting_work", "serving_work", "burst", "jitter", "loss")]
     + [(name, "f8") for name in ("buffer", "slowdown", "start", "end", "blocks_per_second")]
     # Packet numbers: the next to be sent, the next to be served, and the oldest in the ring.
-    + [(name, "i8") for name in ("count", "head", "oldest", "waiting", "outside", "logged")]
+    + [(name, "i8") for name in ("count", "head", "oldest", "waiting", "exogenous", "logged")]
     # In a `plain` queue, a packet's fate is known as it joins.
     + [("proportional", "?"), ("drops_expired", "?"), ("plain", "?")],
     align=True,
 )
-_OUTSIDE = np.dtype([("time", "f8"), ("value", "f8"), ("node", "i8"), ("what", "i8"), ("kind", "i8")])
+_EXOGENOUS = np.dtype([("time", "f8"), ("value", "f8"), ("node", "i8"), ("what", "i8"), ("kind", "i8")])
 
 
-class Run(NamedTuple):
+class PacketState(NamedTuple):
     nodes: np.ndarray
     link: np.ndarray
     ring: np.ndarray
-    """Packet number i is held in slot i, modulo the ring's length, until its story is over."""
+    """Packet number i is held in slot i, modulo the ring's length, until no event needs it."""
     agenda: np.ndarray
     capacity_time: np.ndarray
     """The link's steps, and then those of each node that has its own."""
     capacity_rate: np.ndarray
-    outside: np.ndarray
-    """In time order, and ending with one that never comes."""
+    exogenous: np.ndarray
+    """The exogenous events in time order, ending with one that never comes."""
     kinds: np.ndarray
-    ledger: Ledger
+    totals: RunTotals
 
-    def with_more_room(self) -> "Run":
-        """The same run, with a ring and an agenda of twice the length."""
+    def with_more_room(self) -> "PacketState":
+        """Return the same state, with a ring and an agenda of twice the length."""
         ring = np.concatenate([self.ring, self.ring])  # Each packet is then in its new slot too.
         return self._replace(ring=ring, agenda=np.concatenate([self.agenda, self.agenda]))
 
 
-def prepare(system: System, packets: Packets, rng: np.random.Generator, blocks: int) -> Run:
-    nodes, extras = _nodes(system, packets, rng), system.extras
+def initial_state(
+    system: System, packets: PacketSettings, rng: np.random.Generator, blocks: int
+) -> PacketState:
+    nodes = _nodes(system, packets, rng)
+    extras = system.extras
     count = len(nodes)
     order = np.argsort(extras.node_capacity.node, kind="stable")
     first, stop = (
         extras.node_capacity.node[order].searchsorted(np.arange(count), side) for side in ("left", "right")
     )
-    shared, has_own = len(system.capacity.time), stop > first
-    nodes["piece"] = np.where(has_own, shared + first, 0)
-    nodes["last_piece"] = np.where(has_own, shared + stop - 1, shared - 1)
-    nodes["byte_work"] = np.where(has_own, 1.0, system.policies.cost)
+    shared = len(system.capacity.time)
+    has_own_capacity = stop > first
+    nodes["piece"] = np.where(has_own_capacity, shared + first, 0)
+    nodes["last_piece"] = np.where(has_own_capacity, shared + stop - 1, shared - 1)
+    nodes["byte_work"] = np.where(has_own_capacity, 1.0, system.policies.cost)
 
     link = np.zeros(1, _LINK)
     link["free"] = link["start"] = system.start
@@ -103,20 +107,20 @@ def prepare(system: System, packets: Packets, rng: np.random.Generator, blocks: 
     entries["ticket"][0] = count
     entries["time"][1 : count + 1] = system.start
     entries["node"][1 : count + 1] = np.arange(count)
-    return Run(
+    return PacketState(
         nodes,
         link,
         np.empty(_FIRST_ROOM, _PACKET),
         entries,
         np.r_[system.capacity.time, extras.node_capacity.time[order]],
         np.r_[system.capacity.rate, extras.node_capacity.rate[order]],
-        _outside(system),
+        _exogenous_events(system),
         extras.message_kinds,
-        empty_ledger(blocks, count),
+        empty_totals(blocks, count),
     )
 
 
-def _nodes(system: System, packets: Packets, rng: np.random.Generator) -> np.ndarray:
+def _nodes(system: System, packets: PacketSettings, rng: np.random.Generator) -> np.ndarray:
     senders = system.senders
     nodes = np.zeros(len(senders), _NODE)
     for name in SENDER.names or ():
@@ -151,13 +155,15 @@ def _nodes(system: System, packets: Packets, rng: np.random.Generator) -> np.nda
     return nodes
 
 
-def _outside(system: System) -> np.ndarray:
-    jumps, demand, arrivals = system.jumps, system.extras.demand, system.extras.arrivals
+def _exogenous_events(system: System) -> np.ndarray:
+    jumps = system.jumps
+    demand = system.extras.demand
+    arrivals = system.extras.arrivals
     lengths = [len(jumps.time), len(demand.time), len(arrivals.time), 1]
-    outside = np.zeros(sum(lengths), _OUTSIDE)
-    outside["time"] = np.maximum(np.r_[jumps.time, demand.time, arrivals.time, np.inf], system.start)
-    outside["node"] = np.r_[jumps.node, demand.node, arrivals.node, 0]
-    outside["value"] = np.r_[jumps.rate, demand.rate, arrivals.size, 0]
-    outside["what"] = np.repeat([JUMP, DEMAND_JUMP, ARRIVAL, JUMP], lengths)
-    outside["kind"][-1 - len(arrivals.time) : -1] = arrivals.kind
-    return outside[np.argsort(outside["time"], kind="stable")]
+    exogenous = np.zeros(sum(lengths), _EXOGENOUS)
+    exogenous["time"] = np.maximum(np.r_[jumps.time, demand.time, arrivals.time, np.inf], system.start)
+    exogenous["node"] = np.r_[jumps.node, demand.node, arrivals.node, 0]
+    exogenous["value"] = np.r_[jumps.rate, demand.rate, arrivals.size, 0]
+    exogenous["what"] = np.repeat([JUMP, DEMAND_JUMP, ARRIVAL, JUMP], lengths)
+    exogenous["kind"][-1 - len(arrivals.time) : -1] = arrivals.kind
+    return exogenous[np.argsort(exogenous["time"], kind="stable")]

@@ -1,4 +1,4 @@
-"""The event list."""
+"""The list of events in a report."""
 
 from collections.abc import Iterator
 
@@ -7,6 +7,7 @@ from analyzer.report.common.nodes import Roster
 from analyzer.results.analysis import Analysis
 
 _EVENTS_PER_TOP = 5
+"""So many events are listed for each node that `--top` allows."""
 _MOST_COLUMNS = 3
 
 
@@ -25,7 +26,7 @@ def describe_events(analysis: Analysis, roster: Roster, top: int) -> Iterator[Bl
             event,
             labels.get(node, ""),
             f"{time:.4f}",
-            *("-" if one is None else f"{one:+.3g}".replace("+0", "0", one == 0) for one in shifts),
+            *map(_show_shift, shifts),
         ]
         for time, event, node, *shifts in shown.select("time", "event", "node", *columns.values()).iter_rows()
     ]
@@ -35,7 +36,12 @@ def describe_events(analysis: Analysis, roster: Roster, top: int) -> Iterator[Bl
     if len(shown) < len(frame):
         text += (
             f" These are the first {len(shown):,} of {len(frame):,}: --top 0 lists all, and the command "
-            "events "
-            "writes them."
+            "events writes them."
         )
     yield Paragraph(text, "aside")
+
+
+def _show_shift(shift: float | None) -> str:
+    if shift is None:
+        return "-"
+    return f"{shift:+.3g}" if shift else "0"

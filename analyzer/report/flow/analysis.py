@@ -25,6 +25,11 @@ from analyzer.report.flow.senders import describe_senders, window_cell
 from analyzer.results.analysis import Analysis, ParameterValues
 from analyzer.support.units import plural, show_bytes, show_duration, show_percent, show_rate
 
+_LONGEST_ADDRESS = len("255.255.255.255")
+_SMOOTHED_CYCLES = 3
+"""Beside a close-up, each point of the whole trace spans so many cycles. Single ones would blur."""
+_LEAST_POINTS = 30
+_MOST_POINTS = 600
 _SOURCES = {"flag": "from flags", "metadata": "from metadata", "inferred": "inferred", "unknown": "unknown"}
 _NEXT_STEPS = (
     "The change at the top is a first step. Run ipa-analyzer tune on this trace to search for the best "
@@ -45,9 +50,10 @@ _OF_SENDERS = ("timeout", "control", "timer", "timer_backoff", "base_delay", "no
 
 
 def describe_analysis(analysis: Analysis, view: View) -> Iterator[Block]:
-    audit, roster = analysis.audit, roster_of(analysis, view)
+    audit = analysis.audit
+    roster = roster_of(analysis, view)
     if analysis.parameters.senders:  # Their tables have room for it.
-        roster.longest_label = len("255.255.255.255")
+        roster.longest_label = _LONGEST_ADDRESS
     yield from opening(analysis, f"{analysis.kind} log", answer(analysis), roster)
     audit_leads = analysis.verdict.level == "unsupported"
     if audit is not None and audit_leads:
@@ -70,6 +76,7 @@ def describe_analysis(analysis: Analysis, view: View) -> Iterator[Block]:
 
 
 def _passed(analysis: Analysis) -> str:
+    """Return the sentence that lists the tests which a trusted trace passed."""
     tests = ["the logged timeouts follow from the parameters"]
     enough = f"{plural(analysis._pictures.cycles, 'cycle')} of that are enough"
     if analysis.parameters.senders:
@@ -88,7 +95,9 @@ def _passed(analysis: Analysis) -> str:
 
 
 def _nodes(analysis: Analysis, roster: Roster) -> Iterator[Block]:
-    values, counts, goodput = analysis.parameters, analysis.counts, analysis.goodput
+    values = analysis.parameters
+    counts = analysis.counts
+    goodput = analysis.goodput
     yield Heading("Nodes")
     columns = {}
     columns["Timeout"] = lambda node: show_duration(values.timeout[node])
@@ -105,14 +114,15 @@ def _nodes(analysis: Analysis, roster: Roster) -> Iterator[Block]:
     totals = [""] * len(columns) + [show_rate(goodput.total), ""]
     columns["Goodput"] = lambda node: show_rate(goodput.per_node[node])
     columns["Share"] = lambda node: show_percent(goodput.share[node])
-    late, size = counts.timed_out_bytes, counts.bytes
+    late = counts.timed_out_bytes
+    size = counts.bytes
     columns["Timed\nout"] = lambda node: show_percent(late[node] / size[node] if size[node] else None)
     totals.append(show_percent(sum(late) / (sum(size) or 1)))
     rows = roster.rows(lambda node: [cell(node) for cell in columns.values()])
     yield Table(["Node", *columns], rows, ["all", *totals] if len(analysis.nodes) > 1 else None)
     yield from roster.remark("that lost most bytes to timeouts, then sent most")
     yield Paragraph(" ".join(_meanings(values, roster)), "aside")
-    yield from _limits(values, roster)
+    yield from _extra_settings(values, roster)
     yield Paragraph(" ".join([*_link(values), *_provenance(values)]), "aside")
 
 
@@ -127,7 +137,7 @@ def _meanings(values: ParameterValues, roster: Roster) -> Iterator[str]:
         yield "Its cost is the capacity that one of its bytes takes."
 
 
-def _limits(values: ParameterValues, roster: Roster) -> Iterator[Block]:
+def _extra_settings(values: ParameterValues, roster: Roster) -> Iterator[Block]:
     known: dict[str, tuple[Any, Callable[[Any], str]]] = {
         "Base delay": (values.node_base_delay, show_duration),
         "Highest rate": (values.max_rate, show_rate),
@@ -149,7 +159,8 @@ def _link(values: ParameterValues) -> Iterator[str]:
     if values.buffer is not None:
         yield f"Its buffer holds {show_bytes(values.buffer)}."
     if values.loss:
-        yield f"It loses {show_percent(values.loss)} of the packets{' that find room' * bool(values.buffer)}."
+        which = "the packets that find room" if values.buffer else "the packets"
+        yield f"It loses {show_percent(values.loss)} of {which}."
     if values.drops_expired:
         yield "It skips packets that have timed out."
     if values.slowdown:
@@ -157,15 +168,16 @@ def _link(values: ParameterValues) -> Iterator[str]:
 
 
 def _provenance(values: ParameterValues) -> Iterator[str]:
+    """Yield a sentence for each source, which lists the parameters that came from it."""
     by_source: dict[str, list[str]] = {}
     for name, given in values.source.items():
         if values.senders and name not in _OF_SENDERS:
             continue
-        found = {given} if isinstance(given, str) else set(given)
+        sources = {given} if isinstance(given, str) else set(given)
         assumed = {"default"} if values.senders and name != "cost" else set()
-        for source in sorted(found & (set(_SOURCES) | assumed)):
+        for source in sorted(sources & (set(_SOURCES) | assumed)):
             by_source.setdefault(source, []).append(
-                _NAMES.get(name, name) + (" (some)" if len(found) > 1 else "")
+                _NAMES.get(name, name) + (" (some)" if len(sources) > 1 else "")
             )
     for source, names in by_source.items():
         yield f"{phrases.capitalised(_SOURCES.get(source, 'assumed'))}: {', '.join(names)}."
@@ -182,14 +194,15 @@ def _round_trips(analysis: Analysis, roster: Roster, whole_too: bool) -> Iterato
         yield Heading(f"Round trip against the timeouts, first {show_duration(closeup.duration)}")
         yield RoundTripChart(closeup, timeouts, labels)
     if closeup is None or whole_too:
-        # Beside a close-up, each point spans a few cycles: single ones would blur into a block.
-        smooth = [min(max(pictures.cycles // 3, 30), 600)] if closeup and pictures.cycles > 60 else []
+        points = min(max(pictures.cycles // _SMOOTHED_CYCLES, _LEAST_POINTS), _MOST_POINTS)
+        smooth = [points] if closeup and pictures.cycles > 2 * _LEAST_POINTS else []
         yield Heading("Round trip against the timeouts" + (", whole trace" if closeup else ""))
         yield RoundTripChart(pictures.whole, timeouts, labels, *smooth)
 
 
 def _sweep(analysis: Analysis) -> Iterator[Block]:
-    points, ipa = analysis._pictures.sweep, analysis.ipa
+    points = analysis._pictures.sweep
+    ipa = analysis.ipa
     if len(points) < 2:
         return
     yield Heading("Goodput against timeout")
@@ -198,7 +211,7 @@ def _sweep(analysis: Analysis) -> Iterator[Block]:
     elif ipa is not None and None not in ipa.gradient:
         pairs = zip(ipa.gradient, analysis.parameters.timeout, strict=True)
         yield SweepChart(
-            points, (analysis.goodput.total, sum((one or 0) * (timeout or 0) for one, timeout in pairs))
+            points, (analysis.goodput.total, sum((slope or 0) * (timeout or 0) for slope, timeout in pairs))
         )
     else:
         yield SweepChart(points)

@@ -1,5 +1,4 @@
-"""The sentences that open an analysis: what happened, what to change, what that gains, and how sure we
-are."""
+"""The sentences that open an analysis: what happened, what to change, what that gains, and how sure it is."""
 
 from analyzer.report.common import phrases
 from analyzer.report.common.derivatives import effect_on, yardstick
@@ -8,14 +7,17 @@ from analyzer.results.analysis import Analysis
 from analyzer.support.plain import Numbers
 from analyzer.support.units import show_duration, show_percent, show_rate
 
+_IPA_STEP = 0.1
+"""The share by which IPA alone advises to move all timeouts."""
+
 
 def answer(analysis: Analysis) -> str:
-    goodput, counts = f"Goodput was {show_rate(analysis.goodput.total)}", analysis.counts
+    goodput = f"Goodput was {show_rate(analysis.goodput.total)}"
+    counts = analysis.counts
     unsupported = analysis.verdict.level == "unsupported"
     if not any(counts.timeout_periods) and not unsupported:
-        return (
-            f"{goodput}, and no timer fired, so a small change of timeout does nothing. {_nearness(analysis)}"
-        )
+        nothing = f"{goodput}, and no timer fired, so a small change of timeout does nothing."
+        return f"{nothing} {_how_close(analysis)}"
     late = sum(counts.timed_out_bytes) / (sum(counts.bytes) or 1)
     happened = f"{goodput}, and {show_percent(late)} of the bytes sent timed out."
     if analysis.collapse:
@@ -23,15 +25,15 @@ def answer(analysis: Analysis) -> str:
     if analysis.ipa is None:
         reason = analysis.verdict.reasons[0].split(". ")[0].removesuffix(".")
         return f"{happened} The trace does not fit the flow model, so no change is recommended. {reason}."
-    sure = phrases.confidence(analysis.verdict)
+    confidence = phrases.confidence(analysis.verdict)
     if analysis.slope is None and analysis.verdict.level == "trusted":
-        sure = "The trace passed the tests that need no replay; the others were not run."
-    return f"{happened} {_change(analysis)} {sure}"
+        confidence = "The trace passed the tests that need no replay; the others were not run."
+    return f"{happened} {_change(analysis)} {confidence}"
 
 
 def why_shorter_helps(before: Numbers, after: Numbers, by_rate: bool) -> str:
-    """For a change that gains. Empty, unless it mostly shortens timeouts.
-    The paper's senders go `by_rate`."""
+    """Return why a change gains if it mostly shortens timeouts, or else "". The paper's senders go
+    `by_rate`."""
     moves = [new / old - 1 for old, new in zip(before, after, strict=True) if old and new]
     if sum(moves) >= 0:
         return ""
@@ -42,23 +44,24 @@ def why_shorter_helps(before: Numbers, after: Numbers, by_rate: bool) -> str:
     )
 
 
-def _nearness(analysis: Analysis) -> str:
-    trips = analysis.round_trip
-    longest = show_duration(max((trip for trip in trips.longest if trip is not None), default=None))
-    if trips.closest is None:
+def _how_close(analysis: Analysis) -> str:
+    round_trips = analysis.round_trip
+    longest = show_duration(max((trip for trip in round_trips.longest if trip is not None), default=None))
+    if round_trips.closest is None:
         return (
             f"The longest round trip was {longest}; the timeouts are unknown, so give --timeout to compare."
         )
     return (
-        f"The longest round trip was {longest}, and the closest came to {show_percent(trips.closest)} of its "
-        "timeout."
+        f"The longest round trip was {longest}, and the closest came to "
+        f"{show_percent(round_trips.closest)} of its timeout."
     )
 
 
 def _change(analysis: Analysis) -> str:
     if analysis.slope is None:
         return _by_ipa(analysis)
-    advice, today = analysis.advice, analysis.parameters.timeout
+    advice = analysis.advice
+    today = analysis.parameters.timeout
     step = phrases.changes(analysis.nodes, today, advice.timeout) if advice else None
     if advice is None or step is None:
         slope = analysis.slope
@@ -78,20 +81,20 @@ def _change(analysis: Analysis) -> str:
 
 
 def _by_ipa(analysis: Analysis) -> str:
-    lasting = analysis.ipa and analysis.ipa.long_run
-    if not lasting:
+    long_run = analysis.ipa and analysis.ipa.long_run
+    if not long_run:
         return "Without replay there is no advice: the figures below describe only this recording."
-    together, show = lasting.together, effect_on(yardstick(analysis))
+    together = long_run.together
+    show = effect_on(yardstick(analysis))
     if together.low <= 0 <= together.high:
         return (
             "IPA alone finds no sure gain in making all timeouts longer or shorter. Leave out --no-replay "
             "to test each."
         )
-    step = 0.1 if together.value > 0 else -0.1
+    step = _IPA_STEP if together.value > 0 else -_IPA_STEP
     low, high = sorted((step * together.low, step * together.high))
     return (
-        f"Make all timeouts 10% {'longer' if step > 0 else 'shorter'}: by IPA alone, goodput should "
-        "change by "
-        f"{show(step * together.value)} (95% interval {show(low)} to {show(high)})."
+        f"Make all timeouts {_IPA_STEP:.0%} {'longer' if step > 0 else 'shorter'}: by IPA alone, goodput "
+        f"should change by {show(step * together.value)} (95% interval {show(low)} to {show(high)})."
         f"{why_shorter_helps((1.0,), (1 + step,), not analysis.parameters.senders)}"
     )

@@ -23,7 +23,7 @@ _MOST_NAMED = 4
 _MEANING = (
     "Goodput is the bytes sent, less twice those that timed out. Delivered counts each answered message once."
 )
-_LEVEL = " This interval also allows for another stretch of the link, so it is wider than that of the change."
+_WIDER = " This interval also allows for another stretch of the link, so it is wider than that of the change."
 _METHODS = {"replay": "by replay of the flow model", "audit": "from the timer audit"}
 _PASSED = {
     "replay": "The trace fits the flow model, and these timeouts are near enough to today's.",
@@ -43,7 +43,8 @@ def describe_prediction(result: WhatIf | Tuning, top: int) -> Iterator[Block]:
     yield Heading("Outcome")
     outcomes = {"observed": result.observed} | ({"predicted": result.predicted} if result.predicted else {})
     yield _outcomes(result, "", outcomes)
-    yield Paragraph(_MEANING + _LEVEL * (result.method == "replay" and result.predicted is not None), "aside")
+    has_interval = result.method == "replay" and result.predicted is not None
+    yield Paragraph(_MEANING + _WIDER if has_interval else _MEANING, "aside")
     yield from _nodes(result, roster)
     if isinstance(result, WhatIf) and result.sweep:
         minimum = result.current_min_timeout
@@ -66,7 +67,9 @@ def _interval_name(result: WhatIf | Tuning) -> str:
 
 
 def _answer(result: WhatIf | Tuning) -> str:
-    before, after, tuning = result.observed, result.predicted, isinstance(result, Tuning)
+    before = result.observed
+    after = result.predicted
+    tuning = isinstance(result, Tuning)
     happened = f"Goodput was {show_rate(before.goodput)}, with {plural(before.timeouts, 'timeout')}."
     if after is None or result.gain is None:
         wanted = "recommendation" if tuning else "prediction"
@@ -81,10 +84,10 @@ def _answer(result: WhatIf | Tuning) -> str:
         )
         return f"{happened} {kept} {sure}"
     # A goodput that timeouts have all but wiped out is no measure of a change.
-    yardstick = before.goodput if abs(result.gain.value) <= before.goodput else 0.0
+    baseline = before.goodput if abs(result.gain.value) <= before.goodput else 0.0
     effect = (
         f"should become {show_rate(after.goodput)}, with {phrases.about(after.timeouts, 'timeout')}: a "
-        f"change of {phrases.gain(result.gain, yardstick, _interval_name(result))}"
+        f"change of {phrases.gain(result.gain, baseline, _interval_name(result))}"
     )
     change = f"{phrases.capitalised(step)}, and it {effect}." if tuning else f"If you {step}, it {effect}."
     if result._real_senders and before.delivered_bytes:
@@ -96,13 +99,13 @@ def _answer(result: WhatIf | Tuning) -> str:
 
 
 def _bounds(result: Tuning) -> Iterator[Block]:
-    for side, way in (("lower", "shorter"), ("upper", "longer")):
+    for side, direction in (("lower", "shorter"), ("upper", "longer")):
         pairs = zip(result.nodes, result.at_bound or (), strict=False)
         if names := [quoted(node, 24) for node, bound in pairs if bound == side]:
             who = phrases.listing(names) if len(names) <= _MOST_NAMED else plural(len(names), "node")
             yield Paragraph(
-                f"For {who} the search stopped at its {side} bound, so a {way} timeout may do better still. "
-                f"--{side} moves the bound; the further from today's, the less the trace can tell."
+                f"For {who} the search stopped at its {side} bound, so a {direction} timeout may do better "
+                f"still. --{side} moves the bound; the further from today's, the less the trace can tell."
             )
 
 
@@ -110,12 +113,12 @@ def _outcomes(result: WhatIf | Tuning, header: str, outcomes: dict[str, Outcome]
     rows = [
         [
             name,
-            show_rate(one.goodput),
-            "" if one.low == one.high else f"{show_rate(one.low)} to {show_rate(one.high)}",
-            phrases.count(one.timeouts),
-            show_bytes(one.delivered_bytes),
+            show_rate(outcome.goodput),
+            "" if outcome.low == outcome.high else f"{show_rate(outcome.low)} to {show_rate(outcome.high)}",
+            phrases.count(outcome.timeouts),
+            show_bytes(outcome.delivered_bytes),
         ]
-        for name, one in outcomes.items()
+        for name, outcome in outcomes.items()
     ]
     return Table(
         [header, "Goodput", phrases.capitalised(_interval_name(result)), "Timeouts", "Delivered"], rows
@@ -123,11 +126,16 @@ def _outcomes(result: WhatIf | Tuning, header: str, outcomes: dict[str, Outcome]
 
 
 def _nodes(result: WhatIf | Tuning, roster: Roster) -> Iterator[Block]:
-    before, after = result.observed, result.predicted
+    before = result.observed
+    after = result.predicted
 
     def cells(node: int) -> list[str]:
-        today = [show_duration(result.current_timeout[node]), *_part(before, node)]
-        return [*today, show_duration(result.timeout[node]), *_part(after, node)] if after else today
+        today = [show_duration(result.current_timeout[node]), *_goodput_and_share(before, node)]
+        return (
+            [*today, show_duration(result.timeout[node]), *_goodput_and_share(after, node)]
+            if after
+            else today
+        )
 
     headers = [
         "Node",
@@ -141,13 +149,15 @@ def _nodes(result: WhatIf | Tuning, roster: Roster) -> Iterator[Block]:
     yield from roster.remark("with the most goodput")
 
 
-def _part(outcome: Outcome, node: int) -> list[str]:
+def _goodput_and_share(outcome: Outcome, node: int) -> list[str]:
     return [show_rate(outcome.per_node[node]), show_percent(outcome.share[node])]
 
 
 def _selfish(selfish: Selfish, best: Outcome, roster: Roster) -> Iterator[Block]:
     yield Heading("If each node follows only its own goodput")
-    rows = roster.rows(lambda node: [show_duration(selfish.timeout[node]), *_part(selfish.predicted, node)])
+    rows = roster.rows(
+        lambda node: [show_duration(selfish.timeout[node]), *_goodput_and_share(selfish.predicted, node)]
+    )
     yield Table(["Node", "Timeout", "Goodput", "Share"], rows)
     share = f" ({show_percent(abs(selfish.cost) / best.goodput)})" if best.goodput > 0 else ""
     text = (

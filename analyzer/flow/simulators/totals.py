@@ -1,4 +1,4 @@
-"""What a simulated run amounts to."""
+"""The results of a simulated run: its totals, and its packets."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ SENT = np.dtype(
 """A simulated packet. A time that never came is infinite, and `retry_of` is negative for a first copy."""
 
 
-class Ledger(NamedTuple):
+class RunTotals(NamedTuple):
     """Bytes by block of sending time (rows) and node (columns). The blocks divide the run equally."""
 
     sent: np.ndarray
@@ -24,8 +24,9 @@ class Ledger(NamedTuple):
 
     @property
     def good(self) -> np.ndarray:
+        """Goodput in bytes: those sent, less twice those that timed out."""
         return self.sent - 2 * self.late
 
 
-def empty_ledger(blocks: int, nodes: int) -> Ledger:
-    return Ledger(*np.zeros((4, blocks, nodes)))
+def empty_totals(blocks: int, nodes: int) -> RunTotals:
+    return RunTotals(*np.zeros((4, blocks, nodes)))

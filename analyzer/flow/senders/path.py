@@ -1,4 +1,4 @@
-"""The recorded path of real senders: their packets, with what the fit found of each."""
+"""The sample path of real senders: their packets, with what the fit found of each."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,17 +16,18 @@ WIDE_STEP = 0.35
 does on this stretch."""
 _COLLAPSED = 0.7
 _COLLAPSE_TIMERS = 8
-"""In a collapse, this share of new messages gets no timely answer, for at least so many timers on end."""
+"""In a collapse, the share `_COLLAPSED` of new messages gets no timely answer, for at least so many timers on
+end."""
 
 
 @dataclass(frozen=True)
-class Recording:
-    """Arrays have an entry for each packet."""
+class SenderPath:
+    """The arrays have an entry for each packet."""
 
     log: MessageLog
     system: System
     served: np.ndarray
-    """Whether it passed the queue."""
+    """Whether the packet passed the queue."""
     left: np.ndarray
     """When it left the queue, or would have. Between answered packets, that is interpolated."""
     estimates: np.ndarray
@@ -36,8 +37,18 @@ class Recording:
     def control(self) -> np.ndarray:
         return self.system.senders["control"][self.log.attempts.node]
 
+    @cached_property
+    def round_trip(self) -> np.ndarray:
+        """Each packet's round trip, or what that would have been if its answer had come."""
+        attempts = self.log.attempts
+        answer = np.where(
+            np.isnan(attempts.acked), self.left + self.system.delays[attempts.node], attempts.acked
+        )
+        return answer - attempts.sent
+
     def timers(self, factor: float = 1.0) -> np.ndarray:
-        """Its timer before chance and the clock's tick, with this factor on all timeouts."""
+        """Return each packet's timer before its random factor and the clock's tick, with a factor on all
+        timeouts."""
         node = self.log.attempts.node
         senders = self.system.senders
         first = first_timer(
@@ -49,30 +60,36 @@ class Recording:
         return np.minimum(grown, np.maximum(senders["max_timer"][node], first))
 
     @cached_property
-    def pull(self) -> np.ndarray:
-        """The share of its timer that grows with the timeout: 0 for one that is well above its floor."""
+    def timer_elasticity(self) -> np.ndarray:
+        """The elasticity of each packet's timer by the timeout. It is 0 for a timer well above its floor."""
         with np.errstate(invalid="ignore"):
             return np.nan_to_num((self.timers(1 + STEP) - self.timers(1 - STEP)) / (2 * STEP * self.timers()))
 
     @cached_property
-    def leads(self) -> np.ndarray:
-        """Whether it is the first of a group of its node's packets that were late or lost together. The
+    def first_of_group(self) -> np.ndarray:
+        """Whether each packet is the first of a group of its node's that were late or lost together. The
         others were already in flight when the node found out."""
-        log, attempts = self.log, self.log.attempts
+        log = self.log
+        attempts = self.log.attempts
         noticed = attempts.fired.copy()
         copies = np.flatnonzero(log.previous != NONE)
         noticed[log.previous[copies]] = np.fmin(noticed[log.previous[copies]], attempts.sent[copies])
-        leads, last = np.zeros(len(noticed), bool), np.full(len(self.system.start_rate), -np.inf)
+        first_of_group = np.zeros(len(noticed), bool)
+        last = np.full(len(self.system.start_rate), -np.inf)
         for index in np.flatnonzero(~np.isnan(noticed) & log.opens).tolist():
             if attempts.sent[index] >= last[attempts.node[index]]:
-                leads[index] = True
+                first_of_group[index] = True
                 last[attempts.node[index]] = noticed[index]
-        return leads
+        return first_of_group
 
     def collapse(self) -> tuple[float, float] | None:
-        """The longest stretch in which resends kept the link so full that nearly every message timed out.
-        Windows that are cut do not collapse."""
-        log, attempts = self.log, self.log.attempts
+        """Return the start and end of the longest congestion collapse, or None if there was none.
+
+        In a collapse, resends keep the link so full that nearly every message times out. Windows that are cut
+        do not collapse.
+        """
+        log = self.log
+        attempts = self.log.attempts
         chosen = log.opens & (self.control != Control.GROWING)
         if not (chosen & log.fired).any() or not log.resends_at_once:
             return None
@@ -80,8 +97,9 @@ class Recording:
         width = max(width, self.system.duration / len(chosen))
         slot = ((attempts.sent[chosen] - self.system.start) / width).astype(np.int64)
         overdue = log.fired | ~(attempts.acked - attempts.sent <= self.timers())
-        bad = np.bincount(slot, overdue[chosen]) > _COLLAPSED * np.bincount(slot)
-        starts, stops = np.flatnonzero(np.diff(bad, prepend=False, append=False)).reshape(-1, 2).T
+        collapsed = np.bincount(slot, overdue[chosen]) > _COLLAPSED * np.bincount(slot)
+        # A slot is two timers long.
+        starts, stops = np.flatnonzero(np.diff(collapsed, prepend=False, append=False)).reshape(-1, 2).T
         if not len(starts) or 2 * (stops - starts).max() < _COLLAPSE_TIMERS:
             return None
         longest = (stops - starts).argmax()
@@ -90,4 +108,4 @@ class Recording:
         within = (attempts.acked > start) & (attempts.acked < end)
         if len(np.unique((attempts.acked[within] - start) // width)) < _COLLAPSED * (stops - starts).max():
             return None
-        return float(start), self.system.end if stops[longest] == len(bad) else float(end)
+        return float(start), self.system.end if stops[longest] == len(collapsed) else float(end)

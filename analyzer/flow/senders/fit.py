@@ -1,26 +1,25 @@
-"""Reads a packet log as the work of real senders, where the paper's rate does not describe it."""
+"""Fits real senders to a packet log, where the paper's rate does not describe it."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from analyzer.common.model import Setup
+from analyzer.flow.fit.given import GivenParameters
+from analyzer.flow.fit.link import Link, calibrate, without_delays
+from analyzer.flow.fit.packets import with_deadlines, with_logged_capacity
+from analyzer.flow.fit.result import Diagnostics, FlowFit, Unknowns
+from analyzer.flow.fit.service import LinkService, ServiceMeter
 from analyzer.flow.model.senders import ENDLESS_RESENDS, SENDER_DEFAULTS, Control
-from analyzer.flow.model.system import Extras, Packets, System
-from analyzer.flow.rebuild import habits
-from analyzer.flow.rebuild.given import Given
-from analyzer.flow.rebuild.link import Link, calibrate
-from analyzer.flow.rebuild.packets import with_deadlines, with_logged_capacity
-from analyzer.flow.rebuild.rebuilt import Evidence, Rebuilt, Unseen
-from analyzer.flow.rebuild.service import Service, ServiceMeter
+from analyzer.flow.model.system import Extras, PacketSettings, RatePolicies, System
 from analyzer.flow.senders.demand import read_demand
 from analyzer.flow.senders.drops import Drops, find_drops
 from analyzer.flow.senders.messages import NONE, MessageLog, join_messages
-from analyzer.flow.senders.recording import Recording
+from analyzer.flow.senders.path import SenderPath
 from analyzer.flow.senders.signs import follows_answers, links_resends
-from analyzer.flow.senders.stated import Stated, read_stated, says_rate
+from analyzer.flow.senders.stated import StatedSenders, read_stated, says_rate
 from analyzer.flow.senders.timers import fit_timers
-from analyzer.flow.senders.windows import FITS, Windows, fit_windows
+from analyzer.flow.senders.windows import FITS, WindowFit, fit_windows
 from analyzer.support.errors import InputError
 from analyzer.support.jit import frozen
 from analyzer.trace.attempts import AttemptReader, Attempts
@@ -28,13 +27,15 @@ from analyzer.trace.stretch import Stretch
 from analyzer.trace.trace import Trace
 
 _FIRST_PACKETS = 20
-"""One of so many meets an empty queue."""
+"""Among the first so many packets, one meets an empty queue."""
 _CROSSED = 0.05
 """The share of timers that must fire after their answer for the sender to count as slow to read."""
 _MOST_PACKETS = 750_000
 """The log is held whole, and this many packets take under 1 GiB while they are read."""
 _FILLED = 0.9
 """A shortened log aims at this share of that, since its packets are placed by their bytes."""
+_MOST_FAST_RESENDS = 200
+"""About so many fast resends are looked at, and it takes three to show the rule."""
 
 
 class TooLongError(Exception):
@@ -46,23 +47,28 @@ class TooLongError(Exception):
         """Seconds after the first row, up to which it can be held."""
 
 
-def read_senders(trace: Trace, setup: Setup, given: Given, as_rate: Rebuilt, may_shorten: bool) -> Rebuilt:
-    """The trace with its real senders, or `as_rate` if it shows none. Its first packets decide. With
-    `may_shorten`, one that is too long raises `TooLongError`."""
+def fit_senders(
+    trace: Trace, setup: Setup, given: GivenParameters, as_rate: FlowFit, may_shorten: bool
+) -> FlowFit:
+    """Return the fit of the trace's real senders, or `as_rate` if its first packets show none.
+
+    With `may_shorten`, a log that is too long to hold raises `TooLongError`.
+    """
     stated = read_stated(trace, setup.parameters)
     rate = says_rate(trace, setup.parameters, stated)
     if rate is False and (trace.fluid or trace.tcp):
         raise InputError(trace.name, "windows and timers are read from a log of messages only", "control")
-    if rate or trace.fluid or trace.tcp or not as_rate.evidence.answered:
+    if rate or trace.fluid or trace.tcp or not as_rate.diagnostics.answered:
         return as_rate
     assert as_rate.sample is not None
     assert as_rate.totals.transmissions is not None
-    log, windows = _join(as_rate.sample, stated, given), None
+    log = _join(as_rate.sample, stated, given)
+    windows = None
     if rate is None and "messages" not in trace.metadata:
         follows = follows_answers(log)
         if not (follows or links_resends(log)):
             return as_rate
-        windows = _read_windows(log, stated, as_rate.end)
+        windows = _fit_windows(log, stated, as_rate.end)
         if not _shows_real_senders(log, windows, follows, trace.of_requests):
             return as_rate
     count = int(as_rate.totals.transmissions.sum())
@@ -75,45 +81,50 @@ def read_senders(trace: Trace, setup: Setup, given: Given, as_rate: Rebuilt, may
         whole = Attempts(*(frozen(np.concatenate(parts)) for parts in zip(*batches, strict=True)))
         if as_rate.deadlines_derived:
             whole = with_deadlines(whole, given.policies.timeout, as_rate.end)
-        log, windows = _join(whole, stated, given), None
-    rebuilt = _rebuilt(as_rate, log, windows or _read_windows(log, stated, as_rate.end), stated, given)
-    return replace(rebuilt, timeout_name=trace.metadata.get("timer", {}).get("setting"))
+        log = _join(whole, stated, given)
+        windows = None
+    fit = _fit_all(as_rate, log, windows or _fit_windows(log, stated, as_rate.end), stated, given)
+    return replace(fit, timeout_name=trace.metadata.get("timer", {}).get("setting"))
 
 
-def _join(attempts: Attempts, stated: Stated, given: Given) -> MessageLog:
+def _join(attempts: Attempts, stated: StatedSenders, given: GivenParameters) -> MessageLog:
     is_stated = stated.fixed["late_answer_counts"].all()
     counts = bool(stated.senders["late_answer_counts"].any()) if is_stated else None
     one_way = _of_kind(stated.kinds["one_way"], attempts)
     return join_messages(attempts, one_way, counts, never_resends=bool((given.resends == 0).all()))
 
 
-def _read_windows(log: MessageLog, stated: Stated, end: float) -> Windows:
-    senders, fixed = stated.senders.copy(), stated.fixed
+def _fit_windows(log: MessageLog, stated: StatedSenders, end: float) -> WindowFit:
+    senders = stated.senders.copy()
+    fixed = stated.fixed
     for name, found in (("late_answer_counts", log.late_answer_counts), ("fast_resend", _fast_resend(log))):
         senders[name] = np.where(fixed[name], senders[name], found)
     return fit_windows(log, senders, fixed, end)
 
 
 def _of_kind(flags: np.ndarray, attempts: Attempts) -> np.ndarray:
-    """For each packet, the flag of its kind. A packet of no kind has index -1, and gets False."""
+    """Return the flag of each packet's kind. A packet of no kind has index -1, and gets False."""
     return np.r_[flags, False][attempts.endpoint]
 
 
 def _fast_resend(log: MessageLog) -> int:
-    """How many later packets of its node are usually answered before a copy is sent with no timeout."""
+    """Return how many later packets of a node are answered before it resends with no timeout; 0 if it never
+    does."""
     attempts = log.attempts
     copies = np.flatnonzero((log.previous != NONE) & ~log.fired[log.previous])
     skips = []
-    for copy in copies[:: len(copies) // 200 + 1].tolist():
+    for copy in copies[:: len(copies) // _MOST_FAST_RESENDS + 1].tolist():
         between = slice(log.previous[copy] + 1, copy)
-        own = attempts.node[between] == attempts.node[copy]
-        skips.append(np.count_nonzero(own & (attempts.acked[between] <= attempts.sent[copy])))
+        of_node = attempts.node[between] == attempts.node[copy]
+        skips.append(np.count_nonzero(of_node & (attempts.acked[between] <= attempts.sent[copy])))
     return int(np.quantile(skips, 0.25, method="lower")) if len(skips) >= 3 else 0
 
 
-def _shows_real_senders(log: MessageLog, windows: Windows, follows: bool, of_requests: bool) -> bool:
-    """Whether most packets come from windows that fit, or from nodes that resend and never slow down. A log
-    of requests has a model of its own for all but growing windows."""
+def _shows_real_senders(log: MessageLog, windows: WindowFit, follows: bool, of_requests: bool) -> bool:
+    """Return whether most packets come from windows that fit, or from nodes that resend and never slow down.
+
+    A log of requests has a model of its own for all but growing windows.
+    """
     control = windows.senders["control"]
     # The paper's sawtooth is much like a growing window, but it ignores answers, late ones above all.
     reacts = follows or (log.late_answer_counts and not of_requests)
@@ -123,19 +134,22 @@ def _shows_real_senders(log: MessageLog, windows: Windows, follows: bool, of_req
     return bool(real[log.attempts.node].mean() > 0.5)
 
 
-def _rebuilt(as_rate: Rebuilt, log: MessageLog, windows: Windows, stated: Stated, given: Given) -> Rebuilt:
+def _fit_all(
+    as_rate: FlowFit, log: MessageLog, windows: WindowFit, stated: StatedSenders, given: GivenParameters
+) -> FlowFit:
     assert as_rate.packets is not None
     assert as_rate.jump_rows is not None
-    count, old = len(as_rate.nodes), as_rate.path.system
+    count = len(as_rate.nodes)
+    rate_system = as_rate.path.system
     timers = fit_timers(log, windows.senders, stated.fixed, given.policies.timeout)
     cost = np.nan_to_num(given.policies.cost, nan=1.0)
-    link, drops, service, left = _read_link(log, stated, given, old.extras.delay, cost, as_rate.start)
-    capacity, hidden = with_logged_capacity(service, as_rate.jump_rows)
-    most = log.most_resends()
-    resends = most if most is not None else stated.usual_resends or ENDLESS_RESENDS
+    link, drops, service, left = _fit_link(log, stated, given, rate_system.extras.delay, cost, as_rate.start)
+    capacity, censoring = with_logged_capacity(service, as_rate.jump_rows)
+    most_resends = log.most_resends()
+    resends = most_resends if most_resends is not None else stated.usual_resends or ENDLESS_RESENDS
     arrivals, kinds = read_demand(log, timers, stated.kinds)
     extras = Extras(
-        delay=old.extras.delay,
+        delay=rate_system.extras.delay,
         resends=np.nan_to_num(given.resends, nan=resends).astype(np.int64),
         buffer=drops.buffer,
         drops_expired=given.extras.drops_expired,
@@ -143,18 +157,24 @@ def _rebuilt(as_rate: Rebuilt, log: MessageLog, windows: Windows, stated: Stated
         arrivals=arrivals,
         message_kinds=kinds,
     )
-    none = np.zeros(count)
-    policies = old.policies._replace(timeout=timers.timeout, ramp=none, floor=none, backoff=none, cost=cost)
+    zeros = np.zeros(count)
     system = System(
-        as_rate.start, as_rate.end, policies, link.base_delay, capacity, none, windows.limits, extras
+        start=as_rate.start,
+        end=as_rate.end,
+        policies=RatePolicies(timeout=timers.timeout, ramp=zeros, floor=zeros, backoff=zeros, cost=cost),
+        base_delay=link.base_delay,
+        capacity=capacity,
+        start_rate=zeros,
+        jumps=windows.limits,
+        extras=extras,
     )
-    evidence = Evidence(
-        disorder=as_rate.evidence.disorder,
-        unmatched_share=as_rate.evidence.unmatched_share,
-        clock_tick=as_rate.evidence.clock_tick,
+    diagnostics = Diagnostics(
+        reordering=as_rate.diagnostics.reordering,
+        unmatched_share=as_rate.diagnostics.unmatched_share,
+        clock_tick=as_rate.diagnostics.clock_tick,
         timer_spread=timers.misfit,
         misfit=windows.misfit,
-        hidden_minimum=timers.hidden,
+        minimum_unreached=timers.is_upper_bound,
     )
     return replace(
         as_rate,
@@ -165,36 +185,45 @@ def _rebuilt(as_rate: Rebuilt, log: MessageLog, windows: Windows, stated: Stated
             busy_end=service.busy_end,
             packet_time=link.packet_time,
         ),
-        sources=_sources(as_rate, stated, given, log, most is not None),
-        evidence=evidence,
-        packets=Packets(
-            as_rate.packets.size,
-            np.zeros(count, bool),
-            link.burst,
-            link.jitter + _reading_lag(log, timers.senders),
-            drops.loss,
+        sources=_sources(as_rate, stated, given, log, most_resends is not None),
+        diagnostics=diagnostics,
+        packets=PacketSettings(
+            size=as_rate.packets.size,
+            poisson=np.zeros(count, bool),
+            burst=link.burst,
+            jitter=link.jitter + _reading_lag(log, timers.senders),
+            loss=drops.loss,
         ),
-        hidden=hidden,
-        unseen=Unseen(drops.longest_backlog if drops.buffer == np.inf else None, may_adapt=timers.may_adapt),
-        recording=Recording(log, system, drops.served, left, timers.estimates),
+        censoring=censoring,
+        unknowns=Unknowns(
+            drops.longest_backlog if drops.buffer == np.inf else None, may_adapt=timers.may_adapt
+        ),
+        sender_path=SenderPath(log, system, drops.served, left, timers.estimates),
     )
 
 
-def _read_link(
-    log: MessageLog, stated: Stated, given: Given, delay: np.ndarray | None, cost: np.ndarray, start: float
-) -> tuple[Link, Drops, Service, np.ndarray]:
-    """The last result is when each packet left the queue, or would have."""
-    attempts = habits.without_delays(log.attempts, delay)
+def _fit_link(
+    log: MessageLog,
+    stated: StatedSenders,
+    given: GivenParameters,
+    delay: np.ndarray | None,
+    cost: np.ndarray,
+    start: float,
+) -> tuple[Link, Drops, LinkService, np.ndarray]:
+    """Return the link, its drops, its service, and when each packet left the queue or would have."""
+    attempts = without_delays(log.attempts, delay)
     link = calibrate(attempts, given.base_delay, cost)
-    quickest = _quickest_round_trip(log, attempts) if given.base_delay is None else link.base_delay
-    if abs(quickest - link.base_delay) > 2 * link.packet_time:
-        link = link._replace(base_delay=quickest, burst=0.0, clocks_lone_packets=False)
+    shortest = _shortest_round_trip(log, attempts) if given.base_delay is None else link.base_delay
+    if abs(shortest - link.base_delay) > 2 * link.packet_time:
+        link = link._replace(base_delay=shortest, burst=0.0, clocks_lone_packets=False)
     if not link.clocks_lone_packets:  # The base delay then holds a lone packet's service.
         link = link._replace(burst=max(link.burst, float(attempts.size.mean())))
     left = np.fmin(attempts.acked, attempts.next_ack) - link.base_delay - link.jitter / 2
     work = attempts.size * cost[attempts.node]
-    blur = work.mean() * (2 + link.jitter / (link.packet_time or np.inf))
-    drops = find_drops(log, left, work, _of_kind(stated.silent, attempts), given.extras.buffer, blur)
+    tolerance = work.mean() * (2 + link.jitter / (link.packet_time or np.inf))
+    drops = find_drops(
+        log, left, work, _of_kind(stated.ignores_repeat, attempts), given.extras.buffer, tolerance
+    )
     # The meter would take a served packet with a timeout and no answer for a lost one.
     served = attempts._replace(fired=np.where(np.isnan(attempts.acked), np.nan, attempts.fired))
     meter = ServiceMeter(link, start)
@@ -208,23 +237,29 @@ def _read_link(
 
 
 def _reading_lag(log: MessageLog, senders: np.ndarray) -> float:
-    """The most that an answer waits until its sender reads it. If timers often fire after their answer has
-    come, the sender reads no more often than it looks at its timers."""
+    """Return the longest that an answer waits until its sender reads it.
+
+    If timers often fire after their answer has come, the sender reads no more often than it looks at its
+    timers.
+    """
     crossed = np.count_nonzero(log.attempts.fired > log.answered)
     return float(senders["tick"].mean()) if crossed > _CROSSED * log.fired.sum() else 0.0
 
 
-def _quickest_round_trip(log: MessageLog, attempts: Attempts) -> float:
-    """Windows may keep a queue from their first packets on, so those count however few they are. Messages
-    with several copies do not, since an answer may have been matched to the wrong one."""
-    trips = (attempts.acked - attempts.sent)[log.single & ~np.isnan(attempts.acked)]
-    if not len(trips):
+def _shortest_round_trip(log: MessageLog, attempts: Attempts) -> float:
+    """Return the base delay that the shortest round trips show.
+
+    Windows may keep a queue from their first packets on, so those count however few they are. Messages with
+    several copies do not, since an answer may have been matched to the wrong one.
+    """
+    round_trips = (attempts.acked - attempts.sent)[log.single & ~np.isnan(attempts.acked)]
+    if not len(round_trips):
         return float(np.nanmin(attempts.acked - attempts.sent))
-    return float(min(trips[:_FIRST_PACKETS].min(), np.quantile(trips, 0.01)))
+    return float(min(round_trips[:_FIRST_PACKETS].min(), np.quantile(round_trips, 0.01)))
 
 
 def _sources(
-    as_rate: Rebuilt, stated: Stated, given: Given, log: MessageLog, shows_resends: bool
+    as_rate: FlowFit, stated: StatedSenders, given: GivenParameters, log: MessageLog, shows_resends: bool
 ) -> dict[str, tuple[str, ...]]:
     def sources(known: np.ndarray, shown: bool) -> tuple[str, ...]:
         return tuple(np.where(known == "", "inferred" if shown else "default", known).tolist())
@@ -232,7 +267,7 @@ def _sources(
     shown = dict.fromkeys(SENDER_DEFAULTS, True)
     shown |= dict.fromkeys(("timer", "random_factor", "late_answer_counts"), bool(log.fired.any()))
     shown["timer_backoff"] = bool((log.fired & (log.round > 0)).any())
-    none = ("unknown",) * len(as_rate.nodes)
+    unknown = ("unknown",) * len(as_rate.nodes)
     return {
         **as_rate.sources,
         "timeout": tuple(
@@ -242,7 +277,7 @@ def _sources(
         **{name: sources(known, shown[name]) for name, known in stated.sources.items()},
         "resends": sources(np.where(np.isnan(given.resends), "", "metadata"), shows_resends),
         "cost": sources(given.sources["cost"], False),
-        "ramp": none,
-        "floor": none,
-        "backoff": none,
+        "ramp": unknown,
+        "floor": unknown,
+        "backoff": unknown,
     }

@@ -1,4 +1,5 @@
-"""A simulated packet's journey: it is written, offered to the queue, served, and retired to the log."""
+"""The life cycle of a simulated packet: it is written, offered to the queue, served, and retired to the
+log."""
 
 from typing import Any
 
@@ -8,7 +9,7 @@ from analyzer.flow.model import senders
 from analyzer.flow.model.senders import NO_KIND, Control
 from analyzer.flow.simulators import agenda, bottleneck, controls
 from analyzer.flow.simulators.agenda import ANSWER, TIMER
-from analyzer.flow.simulators.state import NONE, Run
+from analyzer.flow.simulators.state import NONE, PacketState
 from analyzer.support.jit import inline
 
 CHUNK = 2**17
@@ -16,25 +17,27 @@ CHUNK = 2**17
 
 
 @inline
-def packet_at(run: Run, number: int) -> Any:
-    return run.ring[number & (len(run.ring) - 1)]
+def packet_at(state: PacketState, number: int) -> Any:
+    return state.ring[number & (len(state.ring) - 1)]
 
 
 @inline
-def is_open(run: Run, packet: Any) -> bool:
-    """Whether the packet's message still waits for its answer."""
-    return packet["message"] >= run.link[0]["oldest"] and packet_at(run, packet["message"])["open"]
+def is_open(state: PacketState, packet: Any) -> bool:
+    """Return whether the packet's message still waits for its answer."""
+    return packet["message"] >= state.link[0]["oldest"] and packet_at(state, packet["message"])["open"]
 
 
 @inline
-def hold(run: Run, time: float, what: int, number: int) -> None:
-    packet = packet_at(run, number)
+def hold(state: PacketState, time: float, what: int, number: int) -> None:
+    """Schedule an event of the packet, which keeps it in the ring until then."""
+    packet = packet_at(state, number)
     packet["holds"] += 1
-    agenda.schedule(run.agenda, time, what, packet["node"], number)
+    agenda.schedule(state.agenda, time, what, packet["node"], number)
 
 
 @inline
 def _timer(node: Any, rng: np.random.Generator) -> float:
+    """Return the length of a new message's first timer."""
     if not node["listens"]:
         return node["timeout"]
     timer = senders.first_timer_step(node["timer"], node["timeout"], node["smoothed"], node["deviation"])
@@ -43,12 +46,19 @@ def _timer(node: Any, rng: np.random.Generator) -> float:
 
 @inline
 def write_packet(
-    run: Run, index: int, now: float, size: float, kind: int, original: int, rng: np.random.Generator
+    state: PacketState,
+    index: int,
+    now: float,
+    size: float,
+    kind: int,
+    original: int,
+    rng: np.random.Generator,
 ) -> None:
     """Write the next packet into the ring. `original` is the packet that it repeats, or `NONE`."""
-    link, node = run.link[0], run.nodes[index]
+    link = state.link[0]
+    node = state.nodes[index]
     number = link["count"]
-    packet = packet_at(run, number)
+    packet = packet_at(state, number)
     packet["sent"] = now
     packet["size"] = size
     packet["node"] = index
@@ -59,42 +69,43 @@ def write_packet(
     packet["retry_of"] = NONE
     packet["round"] = packet["holds"] = 0
     packet["waiting"] = packet["open"] = packet["fired"] = False
-    packet["armed"] = kind == NO_KIND or not run.kinds[kind]["one_way"]
+    packet["armed"] = kind == NO_KIND or not state.kinds[kind]["one_way"]
     if original == NONE:
-        untimed = not packet["armed"] or (kind != NO_KIND and rng.random() < run.kinds[kind]["untimed"])
+        untimed = not packet["armed"] or (kind != NO_KIND and rng.random() < state.kinds[kind]["untimed"])
         packet["timer"] = np.inf if untimed else _timer(node, rng)
     else:
-        earlier = packet_at(run, original)
+        earlier = packet_at(state, original)
         longer = earlier["timer"] * (node["timer_backoff"] if earlier["fired"] else 1.0)
         packet["timer"] = min(longer, max(node["max_timer"], earlier["timer"]))
         packet["round"] = earlier["round"] + 1
         packet["retry_of"] = earlier["seq"]
-        if is_open(run, earlier):
+        if is_open(state, earlier):
             packet["message"] = earlier["message"]
     if node["listens"] and packet["armed"] and packet["message"] == number:
-        controls.open_message(node, run.ring, number)
+        controls.open_message(node, state.ring, number)
     packet["deadline"] = now + packet["timer"]
     if node["tick"] > 0 and packet["deadline"] < np.inf:
         packet["deadline"] += (node["tick_phase"] - packet["deadline"]) % node["tick"]
     block = int((now - link["start"]) * link["blocks_per_second"])
-    packet["block"] = min(block, len(run.ledger.sent) - 1)
-    run.ledger.sent[packet["block"], index] += size
+    packet["block"] = min(block, len(state.totals.sent) - 1)
+    state.totals.sent[packet["block"], index] += size
     node["seq"] += 1
     link["count"] += 1
 
 
 @inline
-def offer(run: Run, number: int, rng: np.random.Generator) -> None:
+def offer(state: PacketState, number: int, rng: np.random.Generator) -> None:
     """Put a new packet into the queue, or lose it. Its timer is set unless its fate is about to be known."""
-    link, packet = run.link[0], packet_at(run, number)
-    node = run.nodes[packet["node"]]
+    link = state.link[0]
+    packet = packet_at(state, number)
+    node = state.nodes[packet["node"]]
     lost = link["loss"] > 0 and rng.random() < link["loss"]
     lost = lost or not bottleneck.has_room(link, packet["size"] * node["cost"], packet["sent"])
     if not lost:
-        bottleneck.enqueue(link, node, run.ring, number)
+        bottleneck.enqueue(link, node, state.ring, number)
         node["admitted"] += packet["armed"]
     if (lost or not link["plain"]) and packet["deadline"] < np.inf:
-        hold(run, packet["deadline"], TIMER, number)
+        hold(state, packet["deadline"], TIMER, number)
     if lost and packet["deadline"] < np.inf:
         node["last_missed"] = packet["deadline"]
         if node["fast_resend"]:
@@ -103,22 +114,24 @@ def offer(run: Run, number: int, rng: np.random.Generator) -> None:
             if node["first_lost"] == NONE:
                 node["first_lost"] = number
             else:
-                packet_at(run, node["last_lost"])["next_lost"] = number
+                packet_at(state, node["last_lost"])["next_lost"] = number
             node["last_lost"] = number
 
 
 @inline
-def serve_next(run: Run, rng: np.random.Generator) -> None:
-    """Settle the fate of the packet whose turn it is."""
-    link, times, rates = run.link[0], run.capacity_time, run.capacity_rate
+def serve_next(state: PacketState, rng: np.random.Generator) -> None:
+    """Serve the packet whose turn it is, and schedule its answer and its timer where the node needs them."""
+    link = state.link[0]
+    times = state.capacity_time
+    rates = state.capacity_rate
     if link["proportional"]:
-        number = bottleneck.next_in_proportion(run.nodes, run.ring, times, rates, link["free"])
+        number = bottleneck.next_in_proportion(state.nodes, state.ring, times, rates, link["free"])
     else:
-        number = bottleneck.next_in_order(link, run.ring)
-    packet = packet_at(run, number)
-    node = run.nodes[packet["node"]]
+        number = bottleneck.next_in_order(link, state.ring)
+    packet = packet_at(state, number)
+    node = state.nodes[packet["node"]]
     acked = bottleneck.serve(link, node, packet, times, rates) + node["delay"]
-    if packet["kind"] != NO_KIND and run.kinds[packet["kind"]]["one_way"]:
+    if packet["kind"] != NO_KIND and state.kinds[packet["kind"]]["one_way"]:
         return
     acked += link["jitter"] * rng.random() if link["jitter"] else 0.0
     if node["control"] != Control.RATE.value and acked < np.inf:  # One connection's answers keep their order.
@@ -127,7 +140,7 @@ def serve_next(run: Run, rng: np.random.Generator) -> None:
     timely = acked <= packet["deadline"]
     in_period = node["last_timely"] <= node["last_missed"]
     if acked < np.inf and (node["listens"] or (timely and in_period)):
-        hold(run, acked, ANSWER, number)
+        hold(state, acked, ANSWER, number)
     if timely:
         node["last_timely"] = acked
         return
@@ -135,19 +148,20 @@ def serve_next(run: Run, rng: np.random.Generator) -> None:
     if not link["plain"]:
         return
     # With jitter, a later packet's answer can end the timeout period before this one's deadline.
-    if node["listens"] or node["resends"] or node["demand"] < np.inf or not in_period or link["jitter"]:
-        hold(run, packet["deadline"], TIMER, number)
+    acts_on_each_timeout = node["listens"] or node["resends"] > 0 or node["demand"] < np.inf
+    if acts_on_each_timeout or not in_period or link["jitter"]:
+        hold(state, packet["deadline"], TIMER, number)
     elif packet["deadline"] < link["end"]:  # The node will have backed off already, so it is only counted.
         packet["fired"] = True
-        run.ledger.late[packet["block"], packet["node"]] += packet["size"]
+        state.totals.late[packet["block"], packet["node"]] += packet["size"]
 
 
 @inline
-def retire(run: Run, log: np.ndarray, ended: bool) -> None:
-    """Free the slots of packets whose story is over, up to a chunk of them."""
-    link = run.link[0]
+def retire(state: PacketState, log: np.ndarray, ended: bool) -> None:
+    """Free the slots of packets that no event needs any more, up to a chunk of them."""
+    link = state.link[0]
     while link["oldest"] < link["count"] and link["logged"] < CHUNK:
-        packet = packet_at(run, link["oldest"])
+        packet = packet_at(state, link["oldest"])
         if not ended and (packet["holds"] or packet["waiting"] or packet["open"]):
             return
         if len(log):

@@ -1,1 +1,0 @@
-"""From a packet log or a fluid log to the path of the flow model."""
