@@ -1,1 +1,1 @@
-"""What two models or more truly share. It stands below all of them."""
+"""What two or more models share. It imports none of them."""

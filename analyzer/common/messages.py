@@ -1,4 +1,4 @@
-"""The audit of a log with a timer on each message, which is any packet log but TCP's."""
+"""The timer audit of a log with one timer for each message. That is any packet log but TCP's."""
 
 from collections import deque
 from collections.abc import Iterator
@@ -19,43 +19,51 @@ from analyzer.trace.trace import Trace
 
 _NODE = record_type(
     **dict.fromkeys(("attempts", "sent_bytes", "delivered"), "f8"),
-    **dict.fromkeys(("first_timeouts", "first_timers"), "f8"),  # Of attempts that repeat none.
-    **dict.fromkeys(("earlier_timers", "later_timers"), "f8"),  # Of timeouts in a row for one message.
+    **dict.fromkeys(("first_timeouts", "first_timers"), "f8"),  # Count and summed timers of first attempts.
+    **dict.fromkeys(("earlier_timers", "later_timers"), "f8"),  # Summed over pairs of timeouts in a row.
 )
 _COST = record_type(timeouts="f8", bytes="f8", wait="f8")
 _FIRED = record_type(seq="i8", node="i8", timer="f8")
 _RECENT_TIMEOUTS = 2**16
+"""Slots of a hash table that finds the previous timeout of a message, to measure the back-off."""
+_NODE_STRIDE = 40_503
+"""Spreads the nodes over that table. It is its size divided by the golden ratio."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class MessageAudit(TimerAudit):
     trips: RoundTrips = field(repr=False, compare=False)
     size: np.ndarray = field(repr=False, compare=False)
-    """Each node's mean."""
+    """The mean size of each node's messages."""
 
 
 class MessageTally:
+    """Adds up batches of attempts, and then gives their audit."""
+
     def __init__(self, trace: Trace) -> None:
         self._trace = trace
         self._trips = RoundTrips(len(trace.nodes))
         self._nodes = np.zeros(len(trace.nodes), _NODE)
         self._costs = np.zeros((3, len(trace.nodes)), _COST)
         self._recent = np.zeros(_RECENT_TIMEOUTS, _FIRED)
-        self._last: deque[Attempts] = deque(maxlen=2)
+        self._last_batches: deque[Attempts] = deque(maxlen=2)
 
     def add(self, attempts: Attempts) -> None:
         self._trips.add(attempts.node, attempts.acked - attempts.sent)
         _tally(attempts, self._nodes, self._costs, self._recent)
-        self._last.append(attempts)
+        self._last_batches.append(attempts)
 
     def finish(self, start: float, end: float) -> MessageAudit:
-        nodes, costs, trips = self._nodes, self._settled_costs(end), self._trips
+        nodes = self._nodes
+        trips = self._trips
+        costs = self._settled_costs(end)
         timeouts = costs["timeouts"].sum(axis=0)
         measured = ratio(nodes["first_timers"], nodes["first_timeouts"])
         measured = np.where(np.isnan(measured), ratio(costs["wait"].sum(axis=0), timeouts), measured)
-        given = self._trace.metadata.get("nodes", {})
-        stated = np.array([given.get(name, {}).get("timeout") for name in self._trace.nodes], np.float64)
-        timer, tail = np.where(np.isnan(stated), measured, stated), trips.quantile(0.99)
+        metadata = self._trace.metadata.get("nodes", {})
+        stated = np.array([metadata.get(name, {}).get("timeout") for name in self._trace.nodes], np.float64)
+        timer = np.where(np.isnan(stated), measured, stated)
+        p99 = trips.quantile(0.99)
         spurious, needed, unknown = (
             Cost(
                 count=counts(cost["timeouts"]),
@@ -75,9 +83,9 @@ class MessageTally:
             ),
             backoff=numbers(ratio(nodes["later_timers"], nodes["earlier_timers"])),
             round_trip_mean=numbers(trips.mean()),
-            round_trip_p99=numbers(tail),
+            round_trip_p99=numbers(p99),
             round_trip_max=numbers(trips.most()),
-            tail_ratio=numbers(ratio(tail, timer)),
+            tail_ratio=numbers(ratio(p99, timer)),
             timeouts=counts(timeouts),
             spurious=spurious,
             needed=needed,
@@ -91,12 +99,13 @@ class MessageTally:
         return replace(audit, advice=tuple(_advice(audit)))
 
     def _settled_costs(self, end: float) -> np.ndarray:
-        """The costs, with a missing ACK called a loss only where the log would have shown a late one."""
-        costs, longest = self._costs.copy(), self._trips.most()
+        """Return the costs by kind. A missing ACK is a loss only if the log would show a late one."""
+        costs = self._costs.copy()
+        longest = self._trips.most()
         needed, unknown = costs[NEEDED], costs[UNKNOWN]
         captured = "messages" in self._trace.metadata  # A capture holds every answer.
         no_late_acks = (costs[SPURIOUS]["timeouts"] == 0) & (not captured)
-        for batch in self._last:
+        for batch in self._last_batches:  # The log may have ended before their ACKs came.
             cut_off = np.isnan(batch.acked) & ~np.isnan(batch.fired) & (batch.next_ack < np.inf)
             cut_off &= batch.sent + longest[batch.node] > end
             for name, amount in (
@@ -106,10 +115,10 @@ class MessageTally:
             ):
                 np.subtract.at(needed[name], batch.node[cut_off], amount)
                 np.add.at(unknown[name], batch.node[cut_off], amount)
-        emptied = no_late_acks | (needed["timeouts"] == 0)
+        undecidable = no_late_acks | (needed["timeouts"] == 0)
         for name in ("timeouts", "bytes", "wait"):
-            unknown[name][emptied] += needed[name][emptied]
-            needed[name][emptied] = 0
+            unknown[name][undecidable] += needed[name][undecidable]
+            needed[name][undecidable] = 0
         return costs
 
 
@@ -139,11 +148,11 @@ def _advice(audit: TimerAudit) -> Iterator[str]:
 
 
 def _caveats(costs: np.ndarray) -> Iterator[str]:
-    silent = (costs[SPURIOUS]["timeouts"] == 0) & (costs[UNKNOWN]["timeouts"] > 0)
-    if silent.any():
+    no_late_acks = (costs[SPURIOUS]["timeouts"] == 0) & (costs[UNKNOWN]["timeouts"] > 0)
+    if no_late_acks.any():
         yield (
-            f"The log has no ACK after a timeout for {plural(int(silent.sum()), 'node')}. Many clients do "
-            "not record those, so late cannot be told from lost, and the round trips seen stop at the "
+            f"The log has no ACK after a timeout for {plural(int(no_late_acks.sum()), 'node')}. Many clients "
+            "do not record those, so late cannot be told from lost, and the round trips seen stop at the "
             "timer."
         )
 
@@ -151,14 +160,17 @@ def _caveats(costs: np.ndarray) -> Iterator[str]:
 @borrowing_kernel
 def _tally(attempts: Attempts, nodes: np.ndarray, costs: np.ndarray, recent: np.ndarray) -> None:
     for number in range(len(attempts.sent)):
-        index, size, acked = attempts.node[number], attempts.size[number], attempts.acked[number]
+        index = attempts.node[number]
+        size = attempts.size[number]
+        acked = attempts.acked[number]
         node = nodes[index]
         node.attempts += 1
         node.sent_bytes += size
         if np.isnan(attempts.fired[number]):
             node.delivered += 0.0 if np.isnan(acked) else size
             continue
-        timer, retry_of = attempts.timer[number], attempts.retry_of[number]
+        timer = attempts.timer[number]
+        retry_of = attempts.retry_of[number]
         kind = SPURIOUS
         if np.isnan(acked):
             kind = NEEDED if attempts.next_ack[number] < np.inf else UNKNOWN
@@ -166,7 +178,7 @@ def _tally(attempts: Attempts, nodes: np.ndarray, costs: np.ndarray, recent: np.
         cost.timeouts += 1
         cost.bytes += size
         cost.wait += timer
-        offset = np.int64(index) * 40_503  # Spreads the nodes over the table.
+        offset = np.int64(index) * _NODE_STRIDE
         if retry_of == NO_SEQ:
             node.first_timeouts += 1
             node.first_timers += timer
@@ -176,4 +188,6 @@ def _tally(attempts: Attempts, nodes: np.ndarray, costs: np.ndarray, recent: np.
                 node.earlier_timers += earlier.timer
                 node.later_timers += timer
         entry = recent[(attempts.seq[number] ^ offset) & (len(recent) - 1)]
-        entry.seq, entry.node, entry.timer = attempts.seq[number], index, timer
+        entry.seq = attempts.seq[number]
+        entry.node = index
+        entry.timer = timer

@@ -12,7 +12,7 @@ from analyzer.support.parameters import Parameters, PerNode
 
 @dataclass(frozen=True)
 class Setup:
-    """What the user says of the recording. A model is made from a trace in time order, and this."""
+    """What the user states about the recording. A model is built from this and a trace in time order."""
 
     parameters: Parameters = field(default_factory=Parameters)
     since: float | None = None
@@ -22,6 +22,8 @@ class Setup:
 
 @dataclass(frozen=True)
 class Depth:
+    """How much `analyze` is to compute."""
+
     replay: bool = True
     force: bool = False
     jacobian: bool | None = None
@@ -31,7 +33,7 @@ class Depth:
 
 @dataclass(frozen=True)
 class Retries:
-    """The changes that only requests have. Each is the flag of the same name."""
+    """The changes that apply only to requests. Each field is the flag of the same name."""
 
     attempts: PerNode = None
     retry_wait: PerNode = None
@@ -45,6 +47,8 @@ class Retries:
 
 @dataclass(frozen=True)
 class Change:
+    """What `whatif` is asked. Nodes not in `timeouts` are raised to `min_timeout`, and then scaled."""
+
     timeouts: PerNode = None
     scale: float = 1.0
     min_timeout: float | None = None
@@ -54,6 +58,8 @@ class Change:
 
 @dataclass(frozen=True)
 class Goal:
+    """What `tune` is asked."""
+
     lower: PerNode = None
     upper: PerNode = None
     min_share: float | None = None
@@ -61,7 +67,7 @@ class Goal:
     selfish: bool = False
     deadline: float | None = None
     tool: Tool | None = None
-    """The one that is to carry out the advice. By default it is the one that wrote the log, if any."""
+    """The proxy or client that is to carry out the advice. By default it is the one that wrote the log."""
 
 
 class Model(Protocol):

@@ -1,4 +1,4 @@
-"""What other timers would have done to a log of messages, had each taken the round trip that it took."""
+"""Predicts the effect of other timers on a log of messages, assuming that no round trip would change."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -15,54 +15,59 @@ from analyzer.support.units import plural
 
 
 def predict(audit: MessageAudit, *, min_timeout: float | None = None, scale: float = 1.0) -> TimerPrediction:
-    new = scale * np.maximum(floats(audit.timer), min_timeout or 0)
-    predicted = _with_the_same_load(audit, new)
-    return timer_prediction(audit, min_timeout, scale, new, predicted, list(_caveats(audit, new)))
+    """Return the outcome if each timer were raised to `min_timeout`, and then multiplied by `scale`."""
+    new_timer = scale * np.maximum(floats(audit.timer), min_timeout or 0)
+    predicted = _with_the_same_load(audit, new_timer)
+    caveats = list(_caveats(audit, new_timer))
+    return timer_prediction(audit, min_timeout, scale, new_timer, predicted, caveats)
 
 
 def in_goodput(prediction: TimerPrediction, today: np.ndarray) -> TimerPrediction:
-    """From delivered bytes to the paper's goodput: a byte answered in time is no longer charged twice."""
-    before = prediction.observed
+    """Return the prediction converted from delivered bytes to the paper's goodput, which is `today` now.
 
-    def restated(one: TimerOutcome) -> TimerOutcome:
-        per_node = today + 2 * np.nan_to_num(floats(one.per_node) - floats(before.per_node))
-        value, low, high = (
-            today.sum() + 2 * (np.array([one.goodput, one.low, one.high]) - before.goodput)
-        ).tolist()
+    That goodput charges a late byte twice, so it gains two for each further byte that is answered in time.
+    """
+    observed = prediction.observed
+
+    def converted(outcome: TimerOutcome) -> TimerOutcome:
+        per_node = today + 2 * np.nan_to_num(floats(outcome.per_node) - floats(observed.per_node))
+        gains = np.array([outcome.goodput, outcome.low, outcome.high]) - observed.goodput
+        value, low, high = (today.sum() + 2 * gains).tolist()
         return replace(
-            one, goodput=value, low=low, high=high, per_node=numbers(per_node), share=shares(per_node)
+            outcome, goodput=value, low=low, high=high, per_node=numbers(per_node), share=shares(per_node)
         )
 
-    return replace(prediction, observed=restated(before), predicted=restated(prediction.predicted))
+    return replace(prediction, observed=converted(observed), predicted=converted(prediction.predicted))
 
 
-def _with_the_same_load(audit: MessageAudit, new: np.ndarray) -> TimerOutcome:
-    """Each message takes the round trip that it took, and times out if that is longer than its new timer."""
-    timer, trips = floats(audit.timer), audit.trips
-    spurious, unknown = floats(audit.spurious.count), floats(audit.unknown.count)
-    fewer = np.minimum(trips.above(timer) - trips.above(new), spurious)
-    fewer = np.where((new > timer) & (new >= trips.most()), spurious, fewer)
-    delivered = (floats(audit.delivered_bytes) + fewer * audit.size).clip(0)
-    hidden = float((unknown * audit.size)[new > timer].sum())
-    longer = np.divide(new, timer, out=np.ones(len(new)), where=timer > 0)
-    wait = float(longer @ (floats(audit.needed.wait) + floats(audit.unknown.wait) / 2))
-    return timer_outcome(
-        audit, floats(audit.timeouts) - fewer, delivered, wait, delivered.sum() + np.array([0, hidden])
-    )
+def _with_the_same_load(audit: MessageAudit, new_timer: np.ndarray) -> TimerOutcome:
+    """Return the outcome if a message times out whenever its recorded round trip exceeds its new timer."""
+    timer = floats(audit.timer)
+    spurious = floats(audit.spurious.count)
+    avoided = np.minimum(audit.trips.above(timer) - audit.trips.above(new_timer), spurious)
+    outlasts_all = (new_timer > timer) & (new_timer >= audit.trips.most())
+    avoided = np.where(outlasts_all, spurious, avoided)
+    delivered = (floats(audit.delivered_bytes) + avoided * audit.size).clip(0)
+    # At best, a longer timer also avoids every timeout of unknown kind.
+    unknown_bytes = float((floats(audit.unknown.count) * audit.size)[new_timer > timer].sum())
+    bounds = delivered.sum() + np.array([0, unknown_bytes])
+    factor = np.divide(new_timer, timer, out=np.ones(len(timer)), where=timer > 0)
+    wait = float(factor @ (floats(audit.needed.wait) + floats(audit.unknown.wait) / 2))
+    return timer_outcome(audit, floats(audit.timeouts) - avoided, delivered, wait, bounds)
 
 
-def _caveats(audit: MessageAudit, new: np.ndarray) -> Iterator[Finding]:
+def _caveats(audit: MessageAudit, new_timer: np.ndarray) -> Iterator[Finding]:
     timer = floats(audit.timer)
     yield Finding(
         "caution",
         "This holds every round trip as it was. Where timeouts make senders slow down or retry, another "
         "timer changes the load and so the round trips, and the true effect can have the opposite sign.",
     )
-    if unknown := int(floats(audit.unknown.count)[new > timer].sum()):
+    if unknown := int(floats(audit.unknown.count)[new_timer > timer].sum()):
         yield Finding(
             "unsupported" if unknown > MOSTLY * sum(audit.timeouts) else "caution",
-            f"For {plural(unknown, 'timeout')} the log does not show when, or whether, the ACK came. They "
-            "are taken to fire still; the upper end of the range takes none to.",
+            f"For {plural(unknown, 'timeout')} the log does not show when, or whether, the ACK came. The "
+            "prediction assumes that they all still fire, and the top of its range that none does.",
         )
     if untimed := int(np.isnan(timer).sum()):
         yield Finding(

@@ -16,8 +16,11 @@ from analyzer.trace.causes import Cause
 from analyzer.trace.rows import NO_SEQ
 
 CLOSE = 0.9
-"""A round trip of this share of its timeout would have fired one a tenth shorter."""
+"""A round trip of this share of its timeout is close: a timeout 10% shorter would have fired."""
 _TIMERS_PER_BATCH = 2048
+"""The size of the sample of timers that is kept of each batch."""
+_FEW_TIMEOUTS = 16
+"""Until a node has had this many, all its timers are kept."""
 _NODE = np.dtype(
     [
         (name, "i8")
@@ -28,12 +31,13 @@ _NODE = np.dtype(
 
 
 class Totals(NamedTuple):
-    """For each node. A fluid log has no packets, so its counts of them are None."""
+    """Each node's totals. A fluid log has no packets, so its packet counts are None."""
 
     sent: np.ndarray
     late: np.ndarray
     """Bytes that timed out."""
     periods: np.ndarray
+    """Timeout periods."""
     longest_round_trip: np.ndarray
     """NaN if nothing was answered."""
     transmissions: np.ndarray | None = None
@@ -48,21 +52,23 @@ class Totals(NamedTuple):
             return tuple(int(amount) if amount.is_integer() else amount for amount in amounts.tolist())
 
         return Counts(
-            whole(self.transmissions),
-            sizes(self.sent),
-            whole(self.retransmissions),
-            whole(self.timeouts),
-            None if audit is None else audit.spurious.count,
-            tuple(self.periods.tolist()),
-            sizes(self.late),
+            transmissions=whole(self.transmissions),
+            bytes=sizes(self.sent),
+            retransmissions=whole(self.retransmissions),
+            timeouts=whole(self.timeouts),
+            spurious_timeouts=None if audit is None else audit.spurious.count,
+            timeout_periods=tuple(self.periods.tolist()),
+            timed_out_bytes=sizes(self.late),
         )
 
     def goodput(self, duration: float) -> np.ndarray:
-        """The paper's: a late byte is wasted, and must be sent again."""
+        """Return each node's goodput as the paper defines it: a late byte is wasted, and is sent again."""
         return (self.sent - 2 * self.late) / duration
 
 
 class Tally:
+    """Adds up batches of attempts, by node and over time."""
+
     def __init__(self, nodes: int, start: float) -> None:
         self.nodes = np.zeros(nodes, _NODE)
         self.nodes["longest_round_trip"] = np.nan
@@ -78,7 +84,7 @@ class Tally:
         self.opening = self.opening or Opening(self.timeline.start, attempts.sent, round_trip, attempts.size)
 
     def timer_quantiles(self, *levels: float) -> list[np.ndarray]:
-        """Of each node's timers; NaN for a node that never timed out."""
+        """Return for each level that quantile of each node's timers, or NaN if it never timed out."""
         node, timer = (np.concatenate(column) for column in zip(*self._timers, strict=True))
         return quantiles(node, timer, len(self.nodes), *levels)
 
@@ -86,8 +92,8 @@ class Tally:
         return Totals(*(self.nodes[name].copy() for name in Totals._fields))
 
     def _sample_timers(self, attempts: Attempts, late: np.ndarray) -> None:
-        """An even sample, and every timer of the nodes that have had few."""
-        chosen = self.nodes["timeouts"][attempts.node[late]] < 16
+        """Keep an even sample of the `late` attempts' timers, and all those of nodes that have had few."""
+        chosen = self.nodes["timeouts"][attempts.node[late]] < _FEW_TIMEOUTS
         chosen[:: len(late) // _TIMERS_PER_BATCH + 1] = True
         self._timers.append((attempts.node[late[chosen]], attempts.timer[late[chosen]]))
 
@@ -95,11 +101,13 @@ class Tally:
 @borrowing_kernel
 def _count(attempts: Attempts, nodes: np.ndarray) -> None:
     for index in range(len(attempts.sent)):
-        node, acked, next_ack = nodes[attempts.node[index]], attempts.acked[index], attempts.next_ack[index]
+        node = nodes[attempts.node[index]]
+        acked = attempts.acked[index]
+        next_ack = attempts.next_ack[index]
         node["transmissions"] += 1
         node["sent"] += attempts.size[index]
-        repeats = attempts.retry_of[index] != NO_SEQ or attempts.cause[index] != Cause.NONE
-        node["retransmissions"] += repeats and attempts.cause[index] != Cause.KEEP_ALIVE
+        is_resend = attempts.retry_of[index] != NO_SEQ or attempts.cause[index] != Cause.NONE
+        node["retransmissions"] += is_resend and attempts.cause[index] != Cause.KEEP_ALIVE
         if not np.isnan(attempts.fired[index]):
             node["timeouts"] += 1
             node["periods"] += 1 - node["in_period"]
@@ -113,7 +121,7 @@ def _count(attempts: Attempts, nodes: np.ndarray) -> None:
             round_trip = acked - attempts.sent[index]
             node["waiting"] += round_trip
             node["overtaken_waiting"] += max(acked - next_ack, 0.0)
-            if not round_trip <= node["longest_round_trip"]:
+            if not round_trip <= node["longest_round_trip"]:  # That starts as NaN.
                 node["longest_round_trip"] = round_trip
 
 
@@ -122,6 +130,7 @@ def goodput_of(per_node: np.ndarray) -> Goodput:
 
 
 def round_trip_of(longest: np.ndarray, timeouts: np.ndarray) -> RoundTrip:
+    """Return each node's `longest` round trip, and how close any came to its node's timeout."""
     known = np.isfinite(timeouts) & (timeouts > 0)
     closest = np.fmax.reduce(longest[known] / timeouts[known], initial=np.nan)
     return RoundTrip(numbers(longest), number(closest))

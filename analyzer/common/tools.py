@@ -11,7 +11,7 @@ Tool = Literal["nginx", "haproxy", "envoy", "istio", "grpc"]
 TOOLS: tuple[Tool, ...] = get_args(Tool)
 
 _LOGS: dict[str, Tool] = {"nginx": "nginx", "haproxy": "haproxy", "envoy": "envoy", "ghz": "grpc"}
-"""By the first word of a log's format."""
+"""The tool that wrote a log, by the first word of the log's format."""
 _RPC = re.compile(r"(?:(?:POST )?/(?=\w+\.))?((?:\w+\.)*[A-Z]\w*)[/.]([A-Za-z]\w*)", re.A)
 _METHOD = re.compile(r"([A-Z]{3,10}) (/.*)", re.S)
 
@@ -24,9 +24,9 @@ class Abilities:
     retries_errors: bool = True
     """Whether it is safe to make it retry an answer that is an error."""
     retry_wait: float = 0.0
-    """Its default before a first retry. 0 if it cannot wait."""
+    """Its default wait before a first retry, or 0 if it cannot wait."""
     jitter: float = 0.0
-    """The share of a wait that chance may take off it."""
+    """The share of a wait that jitter may take off it."""
     most_attempts: int = 100
     most_retrying: int | None = None
     """How many requests it retries at once, by default."""
@@ -34,15 +34,18 @@ class Abilities:
     timeout_ejects_server: bool = False
     """Whether, by default, one timeout takes a server out of use."""
     settings_by_method: bool = True
+    """Whether two methods of one path can have different settings."""
     attempts_by_endpoint: bool = True
     spares_posts: bool = True
     """Whether retries for a whole server can leave out the methods that must not be sent twice."""
     picks_rpcs: bool = False
-    """Whether they can take in single gRPC methods, although every gRPC call is a POST."""
+    """Whether those retries can include single gRPC methods, although every gRPC call is a POST."""
 
 
-WAIT_GROWTH, LONGEST_OVER_FIRST_WAIT = 2.0, 10.0
-"""Of the tools that wait between attempts."""
+WAIT_GROWTH = 2.0
+"""The factor from one wait to the next, in the tools that wait between attempts."""
+LONGEST_OVER_FIRST_WAIT = 10.0
+"""Their waits stop growing at this many times the first."""
 ABILITIES: dict[Tool, Abilities] = {
     "nginx": Abilities(
         title="nginx",
@@ -61,7 +64,7 @@ ABILITIES: dict[Tool, Abilities] = {
 
 
 def own_tool(source_format: str | None) -> Tool | None:
-    """The tool that wrote a log of this format, if advice can be written for it."""
+    """Return the tool that wrote a log of this format, if advice can be written for it."""
     return _LOGS.get((source_format or "").partition(" ")[0].lower())
 
 
@@ -71,12 +74,12 @@ def wrote(tool: Tool, source_format: str | None) -> bool:
 
 
 def rpc_of(endpoint: str) -> tuple[str, str] | None:
-    """The service and the method, if the endpoint is named as a gRPC call is."""
-    found = _RPC.fullmatch(endpoint)
-    return (found[1], found[2]) if found else None
+    """Return the service and the method, if the endpoint is named as a gRPC call is."""
+    match = _RPC.fullmatch(endpoint)
+    return (match[1], match[2]) if match else None
 
 
 def method_and_path(endpoint: str) -> tuple[str | None, str]:
-    """The two parts of `GET /orders`. Any other name comes back whole, with no method."""
-    found = _METHOD.fullmatch(endpoint)
-    return (found[1], found[2]) if found else (None, endpoint)
+    """Return the two parts of `GET /orders`. Any other name comes back whole, with no method."""
+    match = _METHOD.fullmatch(endpoint)
+    return (match[1], match[2]) if match else (None, endpoint)

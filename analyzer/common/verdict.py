@@ -22,21 +22,28 @@ NO_TIMEOUT = Finding(
 )
 
 
+_UNMATCHED_CAUTION, _UNMATCHED_UNSUPPORTED = 0.02, 0.3
+"""Shares of the rows. The ends of any recording leave a few unmatched."""
+
+
 def judge(findings: Iterable[Finding]) -> Verdict:
-    against = sorted(
-        (one for one in findings if one.level != "trusted"), key=lambda one: -LEVELS.index(one.level)
-    )
-    return Verdict(against[0].level if against else "trusted", tuple(one.text for one in against))
+    """Return the worst level of the findings, and the texts of those that are not trusted, worst first."""
+    doubts = [finding for finding in findings if finding.level != "trusted"]
+    doubts.sort(key=lambda finding: -LEVELS.index(finding.level))
+    return Verdict(doubts[0].level if doubts else "trusted", tuple(finding.text for finding in doubts))
 
 
 def grade(measure: float, caution: float, unsupported: float = float("inf")) -> Level:
-    return "trusted" if measure <= caution else "caution" if measure <= unsupported else "unsupported"
+    """Return the level of a measure, given the values above which it is `caution` and `unsupported`."""
+    if measure <= caution:
+        return "trusted"
+    return "caution" if measure <= unsupported else "unsupported"
 
 
 def of_input(unmatched_share: float) -> Finding:
-    """What was left out matters to every model."""
+    """Return the finding on the share of rows that had to be left out."""
     return Finding(
-        grade(unmatched_share, 0.02, 0.3),
+        grade(unmatched_share, _UNMATCHED_CAUTION, _UNMATCHED_UNSUPPORTED),
         f"{show_percent(unmatched_share)} of the rows are repeats, or match no transmission, so the log is "
         "incomplete.",
     )

@@ -1,1 +1,1 @@
-"""What all other folders stand on: errors, limits, units, files, progress, threads and compilation."""
+"""Utilities for all other folders: errors, limits, units, files, progress, threads and compilation."""

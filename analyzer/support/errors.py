@@ -6,8 +6,8 @@ import re
 from analyzer.support.memory import memory_cap
 from analyzer.support.secrets import without_secrets
 
-_STARVED = re.compile(r"(?i)alloc|memory|thread|shared object|map segment|^ImportError|^Panic|'plr'")
-"""How libraries word it when they cannot load or go on for want of memory."""
+_OUT_OF_MEMORY = re.compile(r"(?i)alloc|memory|thread|shared object|map segment|^ImportError|^Panic|'plr'")
+"""Matches the errors of libraries that run out of memory without raising MemoryError."""
 
 
 class InputError(ValueError):
@@ -24,22 +24,23 @@ class InputError(ValueError):
 
 
 def quoted(value: object, most: int = 60) -> str:
-    """A value from the input, made short and safe for a message."""
+    """Return the repr of a value from the input, without secrets and cut to `most` characters."""
     text = without_secrets(repr(without_secrets(value) if isinstance(value, str) else value))
     return text if len(text) <= most else text[: most - 3] + "..."
 
 
 def explain(error: BaseException, source: object) -> InputError:
-    """Any failure as a message about `source`, so that no user meets a traceback."""
+    """Return any failure as an InputError about `source`, so that no user sees a traceback."""
     if isinstance(error, InputError):
         return error
     if os.environ.get("IPA_ANALYZER_DEBUG"):
         raise error
-    if (cap := memory_cap()) and (isinstance(error, MemoryError) or _STARVED.search(repr(error))):
+    cap = memory_cap()
+    if cap and (isinstance(error, MemoryError) or _OUT_OF_MEMORY.search(repr(error))):
         return InputError(source, f"out of memory: {cap}; raise that cap")
     if isinstance(error, MemoryError):
         return InputError(
-            source, "out of memory; sort the trace by time, or pick a stretch with --from and --to"
+            source, "out of memory; sort the trace by time, or pick a time range with --from and --to"
         )
     if isinstance(error, OSError):
         return InputError(error.filename or source, (error.strerror or str(error)).lower())

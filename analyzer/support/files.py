@@ -12,10 +12,13 @@ from typing import IO
 from analyzer.support.errors import InputError
 
 _partial: set[Path] = set()
+"""Scratch files and unfinished outputs, which must not outlive the process."""
+_LONGEST_STEM = 100
+"""Characters of an output's name that its temporary name keeps, since file names are limited."""
 
 
 def read_head(path: Path, size: int) -> bytes:
-    """The first `size` bytes of a regular file that is not empty."""
+    """Return the first `size` bytes of a file. Refuse one that is empty, or not a regular file."""
     try:
         mode = path.stat().st_mode
         if stat.S_ISDIR(mode):
@@ -34,17 +37,19 @@ def read_head(path: Path, size: int) -> bytes:
 
 
 def reason(error: OSError) -> str:
+    """Return the cause of the error in lower case, without the file's name."""
     return os.strerror(error.errno).lower() if error.errno else str(error)
 
 
 def check_output(output: Path, inputs: Iterable[Path]) -> None:
-    """Inputs are never changed. Also refuse before long work what would be refused after it."""
+    """Refuse an output that would replace an input or cannot be written. Call it before any long work."""
     if output.exists() and any(path.exists() and output.samefile(path) for path in inputs):
         raise InputError(output, "the output would replace an input; choose another name")
     _target(output)
 
 
 def _target(path: Path) -> Path:
+    """Return the file that writing to `path` would replace, with links resolved."""
     target = Path(os.path.realpath(path))
     if os.path.exists(target) and not os.path.isfile(target):
         raise InputError(path, "cannot write it: it is a folder, a pipe or a device, not a regular file")
@@ -75,7 +80,7 @@ def _scratch_errors(source: object) -> Iterator[None]:
 
 
 def scratch_file(source: object) -> Path:
-    """An empty file that only this user can read, for the caller to `discard`."""
+    """Return a new empty file that only this user can read. The caller must `discard` it."""
     with _scratch_errors(source):
         handle, name = tempfile.mkstemp(prefix="ipa-analyzer-")
     os.close(handle)
@@ -84,6 +89,7 @@ def scratch_file(source: object) -> Path:
 
 
 def unnamed_scratch(source: object) -> IO[bytes]:
+    """Return an unbuffered temporary file, which disappears when it is closed."""
     with _scratch_errors(source):
         return tempfile.TemporaryFile(buffering=0)
 
@@ -98,9 +104,9 @@ def write_scratch(file: IO[bytes], data: bytes | memoryview, source: object) -> 
 
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
-    """Yield a temporary path that becomes `path` if the block ends well, and is removed if not."""
+    """Yield a temporary path that becomes `path` if the block succeeds, and is removed if it raises."""
     target = _target(path)
-    temporary = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
+    temporary = target.with_name(f".{target.name[:_LONGEST_STEM]}.{secrets.token_hex(4)}.part")
     _partial.add(temporary)
     try:
         temporary.touch(exist_ok=False)
@@ -120,7 +126,7 @@ def write_text(path: Path, text: str) -> None:
 
 
 def printable(text: str) -> str:
-    """Text with control characters, and bytes of a file name that are not UTF-8, spelled as escapes."""
+    """Return the text with escapes for control characters, and for a file name's bytes that are not UTF-8."""
     if text.isprintable():
         return text
     return "".join(

@@ -1,4 +1,11 @@
-"""How loops are compiled."""
+"""Decorators that compile loops with numba.
+
+Three options here are outside numba's stable interface, so pyproject.toml allows only the tested release:
+
+- `_nrt=False` turns reference counting off. numba documents it under `register_jitable` alone.
+- `no_cfunc_wrapper` and `no_cpython_wrapper` leave out entry points that nothing calls. `register_jitable`
+  does the same through the public interface, but made the TCP tracker compile a sixth more slowly.
+"""
 
 import inspect
 import threading
@@ -32,82 +39,86 @@ event.register("numba:compile", _CompileNotice())
 
 
 class _Kernel:
-    """Python's calls go to cached machine code for just those types. Other kernels take it as a step, which
-    needs neither a cache nor the code that unpacks Python's arguments."""
+    """A compiled function that both Python and other kernels can call.
+
+    A call from Python runs cached machine code for its argument types. Another kernel calls `step`, which
+    is compiled into it, and so needs no cache and no code to unpack Python's arguments.
+    """
 
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
         update_wrapper(self, function)
-        self._function, self._options = function, _OPTIONS | options
+        self._function = function
+        self._options = _OPTIONS | options
         self._compiled: dict[Hashable, Callable[..., Any]] = {}
+        """By `_type_key`, and by numba's signature, which several keys may share."""
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
         if named or len(arguments) != self._function.__code__.co_argcount:
             bound = inspect.signature(self._function).bind(*arguments, **named)
             bound.apply_defaults()
             arguments = bound.args
-        kinds = _kind(arguments)
-        if kinds not in self._compiled:
+        key = _type_key(arguments)
+        if key not in self._compiled:
             signature = tuple(map(numba.typeof, arguments))
             with _COMPILING:
                 if signature not in self._compiled:
                     self._compiled[signature] = compile_cached(self._function, signature, self._options)
-            self._compiled[kinds] = self._compiled[signature]
-        return self._compiled[kinds](*arguments)
+            self._compiled[key] = self._compiled[signature]
+        return self._compiled[key](*arguments)
 
     @cached_property
     def step(self) -> Any:
         return numba.njit(self._function, no_cpython_wrapper=True, **self._options)
 
 
-typeof_impl.register(_Kernel)(lambda called, _: numba.typeof(called.step))
+typeof_impl.register(_Kernel)(lambda callee, _: numba.typeof(callee.step))
 
 
-def _kind(value: Any) -> Hashable:
-    """Tells apart all that numba's types do, many times sooner than `numba.typeof`."""
+def _type_key(value: Any) -> Hashable:
+    """Return a key that differs whenever numba's type does. It is many times faster than `numba.typeof`."""
     if isinstance(value, np.ndarray):
         return value.dtype, value.ndim, value.flags.num
     if isinstance(value, tuple):
-        return type(value), *map(_kind, value)
+        return type(value), *map(_type_key, value)
     return cast(Hashable, type(value) if isinstance(value, int | float) else numba.typeof(value))
 
 
 def _compiled(function: Function, **options: bool) -> Function:
-    if numba.config.DISABLE_JIT:  # Compiled code wraps and divides by zero in silence.
+    if numba.config.DISABLE_JIT:  # Compiled code gives no warning of overflow or division by zero.
         return np.errstate(all="ignore")(function)
     return cast(Function, _Kernel(function, options))
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first use, free of the GIL, and cache the result if any folder is writable."""
+    """Compile the function on first use, to run without the GIL. Cache it if any folder is writable."""
     return _compiled(function)
 
 
 def borrowing_kernel(function: Function) -> Function:
-    """A `kernel` that makes no array, and so needs no reference counts.
+    """Compile a `kernel` that allocates no array, without reference counting.
 
     numba otherwise counts a reference, atomically, to each array at each call. On small steps that are called
-    for every packet, the counting takes several times as long as the work, even if they are inlined. The
-    option is the one that numba documents for this, under `numba.extending.register_jitable`.
+    for every packet, the counting takes several times as long as the work, even if they are inlined.
     """
     return _compiled(function, _nrt=False)
 
 
 def inline(function: Function) -> Function:
-    """A step of a kernel. It is compiled into its callers, so a call costs nothing. Python cannot call it."""
+    """Compile the function into the kernels that call it, so a call costs nothing. Python cannot call it."""
     if numba.config.DISABLE_JIT:
         return function
     return cast(Function, numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS))
 
 
 def frozen(array: np.ndarray) -> np.ndarray:
-    """A read-only view. Kernels are compiled once for each mix of writable and read-only arguments."""
+    """Return a read-only view. This saves compiling a kernel again for each mix of writable arguments."""
     view = np.ascontiguousarray(array).view()
     view.flags.writeable = False
     return view
 
 
 def with_room(array: np.ndarray, length: int) -> np.ndarray:
-    """The array itself if it has `length` elements, or else a longer copy that ends in zeros."""
+    """Return the array itself if it has `length` elements, or else a longer copy that ends in zeros."""
     if length <= len(array):
         return array
     grown = np.zeros(max(length, len(array) * 3 // 2), array.dtype)
@@ -116,7 +127,7 @@ def with_room(array: np.ndarray, length: int) -> np.ndarray:
 
 
 def record_type(**fields: str) -> np.dtype:
-    """A type for records that kernels change in place."""
+    """Return a dtype for records that kernels change in place. The keywords map fields to their types."""
     taken = [name for name in fields if hasattr(np.record, name)]
     assert not taken, f"under NUMBA_DISABLE_JIT, {taken} would be NumPy's attributes and not these fields"
     return np.dtype((np.record, np.dtype(list(fields.items()), align=True)))

@@ -19,24 +19,29 @@ _KEPT = 4
 
 @cache
 def folder() -> Path | None:
-    """None if no place can be written."""
+    """Return the cache's folder for today's source, or None if no place can be written."""
+    name = _PREFIX + _source_digest()
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    for base in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), str(_PACKAGE / "__pycache__"), user_cache)):
+        candidate = Path(base, name)
+        with suppress(OSError):
+            if not candidate.is_dir():
+                _remove_oldest(candidate.parent)
+                candidate.mkdir(parents=True, exist_ok=True)
+            if os.access(candidate, os.W_OK):
+                return candidate
+    return None
+
+
+def _source_digest() -> str:
     digest = hashlib.sha256()
-    for place, folders, names in os.walk(_PACKAGE):  # Every run does this, and pathlib is slower.
+    for parent, folders, names in os.walk(_PACKAGE):  # Every run does this, and pathlib is slower.
         folders[:] = sorted(set(folders) - {"__pycache__"})
         for name in sorted(name for name in names if name.endswith(".py")):
-            # An editor's lock may be a link to nothing.
-            with suppress(OSError), open(f"{place}/{name}", "rb") as file:
+            # An editor's lock file may be a broken link.
+            with suppress(OSError), open(f"{parent}/{name}", "rb") as file:
                 digest.update(file.read())
-    users = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    for base in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), str(_PACKAGE / "__pycache__"), users)):
-        found = Path(base, _PREFIX + digest.hexdigest()[:16])
-        with suppress(OSError):
-            if not found.is_dir():
-                _remove_oldest(found.parent)
-                found.mkdir(parents=True, exist_ok=True)
-            if os.access(found, os.W_OK):
-                return found
-    return None
+    return digest.hexdigest()[:16]
 
 
 def _remove_oldest(base: Path) -> None:

@@ -22,10 +22,13 @@ from analyzer.support.files import atomic
 
 
 def compile_cached(function: Callable[..., Any], signature: tuple[Any, ...], options: dict[str, Any]) -> Any:
-    """For one thread at a time. Trouble with the cache only costs a compilation."""
+    """Return the function compiled for `signature`, from the cache if it is there.
+
+    It is not thread-safe. Any trouble with the cache only costs a compilation.
+    """
     compiled = None
     if folder := kernel_cache.folder():
-        # numba tells versions and processors apart by itself. Naming the first here keeps both entries.
+        # numba rejects another version's code by itself. With versions in the name, each keeps its entry.
         digest = hashlib.sha256(repr((signature, numba.__version__, sys.version)).encode()).hexdigest()[:16]
         entry = folder / f"{function.__module__}.{function.__name__}-{digest}.zip"
         with suppress(OSError, InputError), tempfile.TemporaryDirectory(dir=folder) as private:
@@ -43,18 +46,20 @@ def compile_cached(function: Callable[..., Any], signature: tuple[Any, ...], opt
 
 
 def _caching_in(folder: str, function: Callable[..., Any], options: dict[str, Any]) -> Any:
-    users, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
+    """Return numba's dispatcher for the function, with its cache in `folder`."""
+    previous = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = folder
     try:  # numba reads the setting as it makes the kernel, and never again.
         return numba.njit(function, cache=True, **options)
     finally:
-        numba.config.CACHE_DIR = users
+        numba.config.CACHE_DIR = previous
 
 
 def _unpack(entry: Path, folder: Path) -> None:
     try:
         with zipfile.ZipFile(entry) as archive:
             contents = {Path(name).name: archive.read(name) for name in archive.namelist()}
-    except Exception:  # It is absent or damaged, and zipfile has no one error for that.
+    except Exception:  # It is absent or damaged, and zipfile has no single error for that.
         return
     for name, content in contents.items():
         (folder / name).write_bytes(content)

@@ -1,12 +1,12 @@
-"""Limits on input, set well above real use. Past one, the input is refused."""
+"""Limits on input, set well above real use. Input that exceeds one is refused."""
 
 NODES = 1_000_000
 ENDPOINTS = 100
-"""In one log. Past it nothing is refused: the rarest are pooled."""
+"""Endpoints in one log. A log with more is not refused: its rarest endpoints are pooled."""
 SERVICES = 2_000
-"""In distributed traces."""
+"""Services in distributed traces."""
 SPAN_DEPTH = 1_000
-"""Spans above a span. Deeper ones are left out."""
+"""Ancestors of a span. Deeper spans are left out."""
 NAME_LENGTH = 1_000
 """Characters in a node's name."""
 RECORD_BYTES = 16 * 2**20

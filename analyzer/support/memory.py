@@ -1,29 +1,18 @@
 """The cap that a shell or a scheduler has put on this process's memory."""
 
 import sys
-from typing import NamedTuple
-
-_MEBIBYTE = 2**20
 
 
-class Cap(NamedTuple):
-    flag: str
-    """Of `ulimit`."""
-    size: int
-    least: int
-    """With less, the libraries end the process as they load, and nothing can say why."""
-
-    def __str__(self) -> str:
-        return f"memory is capped at {self.size // _MEBIBYTE:,} MiB (ulimit {self.flag})"
-
-
-def memory_cap() -> Cap | None:
-    """The tightest."""
+def memory_cap() -> str | None:
+    """Return a description of the tightest cap, or None if there is no cap."""
     if sys.platform == "win32":
         return None
     import resource
 
-    kinds = (("-v", resource.RLIMIT_AS, 1), ("-d", resource.RLIMIT_DATA, 1))
-    caps = [Cap(flag, resource.getrlimit(kind)[0], least * _MEBIBYTE) for flag, kind, least in kinds]
-    caps = [cap for cap in caps if cap.size != resource.RLIM_INFINITY]
-    return min(caps, key=lambda cap: cap.size / cap.least, default=None)
+    kinds = {"-v": resource.RLIMIT_AS, "-d": resource.RLIMIT_DATA}
+    limits = {flag: resource.getrlimit(kind)[0] for flag, kind in kinds.items()}
+    caps = {flag: size for flag, size in limits.items() if size != resource.RLIM_INFINITY}
+    if not caps:
+        return None
+    flag = min(caps, key=caps.__getitem__)
+    return f"memory is capped at {caps[flag] >> 20:,} MiB (ulimit {flag})"

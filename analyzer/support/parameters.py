@@ -1,4 +1,4 @@
-"""Parameters that the user gives. They beat a trace's metadata, which beats inference."""
+"""Parameters that the user gives. They override a trace's metadata, which overrides inference."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -12,18 +12,19 @@ TIMERS = ("fixed", "random", "adaptive", "added")
 
 @dataclass(frozen=True, kw_only=True)
 class Parameters:
-    """Durations are seconds, or text such as "60ms"."""
+    """What the trace was recorded with. Durations are seconds, or text such as "60ms"."""
 
     timeout: PerNode = None
     ramp: PerNode = None
     """Growth of the sending rate outside timeout periods, in bytes/s²."""
     floor: PerNode = None
-    """Bytes/s."""
+    """The sending rate after a timeout, in bytes/s."""
     backoff: PerNode = None
     """The share of its rate that a node keeps at a timeout, on top of its floor."""
     cost: PerNode = None
     """The capacity that one byte of the node uses."""
     base_delay: float | str | None = None
+    """The round trip without queueing."""
     buffer: float | str | None = None
     """Bytes that the link's queue holds."""
     workers: PerNode = None
@@ -33,7 +34,7 @@ class Parameters:
     control: str | Mapping[str, str] | None = None
     """What decides when a sender sends: one of `CONTROLS`."""
     window: PerNode = None
-    """Messages: the size of a fixed window, or the limit of a growing one."""
+    """The size of a fixed window, or the limit of a growing one, in messages."""
     timer: str | Mapping[str, str] | None = None
     """What a sender's timeout means: one of `TIMERS`."""
     timer_backoff: PerNode = None

@@ -10,12 +10,12 @@ Numbers = tuple[float | None, ...]
 
 
 def numbers(array: Any) -> Numbers:
-    """A numpy vector as plain floats, with None for what is not finite."""
+    """Return a NumPy vector as plain floats, with None for what is not finite. Adding 0.0 removes -0.0."""
     return tuple(value + 0.0 if math.isfinite(value) else None for value in array.tolist())
 
 
 def as_json(value: Any) -> Any:
-    """Dataclasses become dictionaries, without the fields that their repr leaves out."""
+    """Return the value as lists and dictionaries. Dataclass fields with `repr=False` are left out."""
     if isinstance(value, tuple | list):
         nested = bool(value) and not isinstance(value[0], int | float | str | None)
         return [as_json(item) for item in value] if nested else list(value)

@@ -12,34 +12,43 @@ from analyzer.support.files import unnamed_scratch, write_scratch
 MEMORY_BYTES = 48 * 2**20
 
 Columns = dict[str, np.ndarray]
-_SPARSE, _SAMPLES = 8, 64
-"""A column is written as its exceptions if under one in so many differs from its first value."""
+_SPARSE = 8
+"""A column is stored sparsely if fewer than one value in this many differs from its first."""
+_SAMPLES = 64
+"""Values of a column that are looked at to decide that."""
 
 
-class _Place(NamedTuple):
+class _Extent(NamedTuple):
+    """Where an array lies in the file."""
+
     offset: int
     length: int
-    kind: np.dtype
+    dtype: np.dtype
 
 
-class _Sparse(NamedTuple):
+class _SparseColumn(NamedTuple):
+    """A column that is `default` everywhere but at `indices`."""
+
     length: int
-    usual: np.generic
-    places: _Place
-    values: _Place
+    default: np.generic
+    indices: _Extent
+    values: _Extent
 
 
 class Spool:
+    """A list of batches of columns, which spills to disk past `MEMORY_BYTES`."""
+
     def __init__(self, source: str) -> None:
         self._source = source
-        self._held: list[Columns] = []
-        self._stored: list[dict[str, _Place | _Sparse]] = []
-        self._bytes = self._written = 0
+        self._in_memory: list[Columns] = []
+        self._on_file: list[dict[str, _Extent | _SparseColumn]] = []
+        self._bytes = 0
+        self._written = 0
         self._file: IO[bytes] | None = None
         self._lock = threading.Lock()
 
     def __len__(self) -> int:
-        return len(self._held) + len(self._stored)
+        return len(self._in_memory) + len(self._on_file)
 
     @property
     def on_disk(self) -> bool:
@@ -49,40 +58,44 @@ class Spool:
     def append(self, columns: Columns) -> None:
         self._bytes += sum(column.nbytes for column in columns.values())
         if self.on_disk:
-            self._stored.append({name: self._store(column) for name, column in columns.items()})
+            self._on_file.append({name: self._store(column) for name, column in columns.items()})
         else:
-            self._held.append(columns)
+            self._in_memory.append(columns)
 
     def __getitem__(self, index: int) -> Columns:
-        if index < len(self._held):
-            return self._held[index]
+        if index < len(self._in_memory):
+            return self._in_memory[index]
         with self._lock:
-            return {name: self._load(place) for name, place in self._stored[index - len(self._held)].items()}
+            return {
+                name: self._load(extent)
+                for name, extent in self._on_file[index - len(self._in_memory)].items()
+            }
 
-    def _store(self, column: np.ndarray) -> _Place | _Sparse:
-        """Writing is the dearest part of reading a long log, and most of its columns seldom change."""
+    def _store(self, column: np.ndarray) -> _Extent | _SparseColumn:
+        """Writing is the slowest part of reading a long log, and most of its columns seldom change."""
         sample = column[:: len(column) // _SAMPLES + 1]
         if len(column) and _SPARSE * np.count_nonzero(sample != column[0]) < len(sample):
-            others = np.flatnonzero(column != column[0])
-            return _Sparse(
-                len(column), column[:1].copy()[0], self._write(others), self._write(column[others])
+            exceptions = np.flatnonzero(column != column[0])
+            return _SparseColumn(
+                len(column), column[:1].copy()[0], self._write(exceptions), self._write(column[exceptions])
             )
         return self._write(column)
 
-    def _write(self, column: np.ndarray) -> _Place:
+    def _write(self, column: np.ndarray) -> _Extent:
         if self._file is None:
             self._file = unnamed_scratch(self._source)
             weakref.finalize(self, self._file.close)
         write_scratch(self._file, np.ascontiguousarray(column).view(np.uint8).data, self._source)
         self._written += column.nbytes
-        return _Place(self._written - column.nbytes, len(column), column.dtype)
+        return _Extent(self._written - column.nbytes, len(column), column.dtype)
 
-    def _load(self, place: _Place | _Sparse) -> np.ndarray:
-        if isinstance(place, _Sparse):
-            column = np.full(place.length, place.usual)
-            column[self._load(place.places)] = self._load(place.values)
+    def _load(self, extent: _Extent | _SparseColumn) -> np.ndarray:
+        if isinstance(extent, _SparseColumn):
+            column = np.full(extent.length, extent.default)
+            column[self._load(extent.indices)] = self._load(extent.values)
             return column
-        column, file = np.empty(place.length, place.kind), cast(io.RawIOBase, self._file)
-        file.seek(place.offset)
+        column = np.empty(extent.length, extent.dtype)
+        file = cast(io.RawIOBase, self._file)
+        file.seek(extent.offset)
         file.readinto(column.view(np.uint8).data)
         return column

@@ -1,4 +1,4 @@
-"""Use of the second core. Kernels and Arrow release the GIL, so threads are enough."""
+"""Runs work on several cores. Kernels and Arrow release the GIL, so threads are enough."""
 
 import os
 from collections import deque
@@ -27,7 +27,7 @@ def prefetch(items: Iterator[Item], count: int = 3) -> Iterator[Item]:
 
 
 def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-    """Results in order. An error or an interrupt drops the work that has not started."""
+    """Yield the results in order. An error or an interrupt drops the work that has not started."""
     pool = ThreadPoolExecutor(cores())
     try:
         yield from pool.map(function, items)
