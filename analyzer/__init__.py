@@ -11,12 +11,8 @@ from analyzer.version import __version__
 
 if TYPE_CHECKING:
     from analyzer.api import analyze, check, compare, convert, events, pool, simulate, tune, whatif
+    from analyzer.api.results import Analysis, CheckReport, Comparison, Pooled, Tuning, WhatIf
     from analyzer.importers.options import ReadOptions
-    from analyzer.results.analysis import Analysis
-    from analyzer.results.checks import CheckReport
-    from analyzer.results.comparison import Comparison
-    from analyzer.results.pooled import Pooled
-    from analyzer.results.prediction import Tuning, WhatIf
     from analyzer.support.parameters import Parameters
 
 __all__ = [
@@ -45,7 +41,7 @@ __all__ = [
 if not TYPE_CHECKING:  # A type checker would take any name as valid.
 
     def __getattr__(name: str) -> Any:
-        """The command line starts without the classes of the results, which take 0.1 s to define."""
+        """Import the API on first use. Defining its results takes 0.1 s, which --help should not wait for."""
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         from analyzer import api

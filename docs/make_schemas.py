@@ -14,9 +14,12 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from analyzer import Analysis, CheckReport, Comparison, Tuning, WhatIf
 from analyzer.importers.convert import Conversion
+from analyzer.results.analysis import Analysis
+from analyzer.results.checks import CheckReport
+from analyzer.results.comparison import Comparison
 from analyzer.results.pooled import Pooled
+from analyzer.results.prediction import Tuning, WhatIf
 from analyzer.support.documents import FORMAT
 
 REPORTS = {
@@ -37,10 +40,11 @@ Schema = dict[str, Any]
 
 
 def descriptions(kind: type) -> dict[str, str]:
+    """Return the docstring of each field of a dataclass that has one."""
     bodies = (
-        ast.parse(inspect.getsource(one)).body[0].body
-        for one in kind.__mro__
-        if dataclasses.is_dataclass(one)
+        ast.parse(inspect.getsource(base)).body[0].body
+        for base in kind.__mro__
+        if dataclasses.is_dataclass(base)
     )
     return {
         field.target.id: " ".join(text.value.value.split())
@@ -50,11 +54,11 @@ def descriptions(kind: type) -> dict[str, str]:
     }
 
 
-def of_class(kind: type, known: Schema) -> Schema:
+def of_class(kind: type, definitions: Schema) -> Schema:
     about = descriptions(kind)
     fields = [field for field in dataclasses.fields(kind) if field.repr]
     properties = {
-        field.name: of_type(field.type, known)
+        field.name: of_type(field.type, definitions)
         | ({"description": about[field.name]} if field.name in about else {})
         for field in fields
     }
@@ -64,30 +68,31 @@ def of_class(kind: type, known: Schema) -> Schema:
     return summary | {"type": "object", "required": list(properties), "properties": properties}
 
 
-def of_type(kind: Any, known: Schema) -> Schema:
+def of_type(kind: Any, definitions: Schema) -> Schema:
+    """Return the schema of a type, and add the dataclasses that it refers to to `definitions`."""
     origin, parts = typing.get_origin(kind), typing.get_args(kind)
     if dataclasses.is_dataclass(kind):
-        if kind.__name__ not in known:
-            known[kind.__name__] = of_class(kind, known)
+        if kind.__name__ not in definitions:
+            definitions[kind.__name__] = of_class(kind, definitions)
         return {"$ref": f"#/$defs/{kind.__name__}"}
     if origin in (types.UnionType, typing.Union):
-        options = [of_type(part, known) for part in parts]
+        options = [of_type(part, definitions) for part in parts]
         return (
-            {"type": [one["type"] for one in options]}
+            {"type": [option["type"] for option in options]}
             if all(part in PLAIN for part in parts)
             else {"anyOf": options}
         )
     if origin is typing.Literal:
         return {"enum": list(parts)}
     if origin is tuple:
-        return {"type": "array", "items": of_type(parts[0], known)}
+        return {"type": "array", "items": of_type(parts[0], definitions)}
     if origin in (dict, Mapping):
-        return {"type": "object", "additionalProperties": of_type(parts[1], known)}
+        return {"type": "object", "additionalProperties": of_type(parts[1], definitions)}
     return {} if kind is Any else {"type": PLAIN[kind]}
 
 
 def laid_out(value: Any, indent: str = "", name: str = "") -> str:
-    """A line for each property."""
+    """Return JSON with one line for each property."""
     if not isinstance(value, dict) or not (name in ("properties", "$defs") or "properties" in value):
         return json.dumps(value)
     lines = (
@@ -97,19 +102,16 @@ def laid_out(value: Any, indent: str = "", name: str = "") -> str:
 
 
 def schema_of(name: str) -> Schema:
-    known: Schema = {}
-    own = of_class(REPORTS[name], known)
-    if name == "tune":  # Its settings also has each name's timeout and attempts.
-        named = {"timeout": {"type": ["number", "null"]}, "attempts": {"type": "integer"}}
-        known["RequestsSettings"]["additionalProperties"] = {"type": "object", "properties": named}
+    definitions: Schema = {}
+    report = of_class(REPORTS[name], definitions)
     return {
         "$schema": "https://json-schema.org/draft/2020-12/schema",
         "title": f"The {name} report, version {FORMAT}",
         "description": ABOUT,
         "type": "object",
-        "required": ["format", *own["required"]],
-        "properties": {"format": {"const": FORMAT}, **own["properties"]},
-    } | ({"$defs": known} if known else {})
+        "required": ["format", *report["required"]],
+        "properties": {"format": {"const": FORMAT}, **report["properties"]},
+    } | ({"$defs": definitions} if definitions else {})
 
 
 if __name__ == "__main__":

@@ -6,15 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack, overload
 
+from analyzer.api.results import Analysis, CheckReport, Comparison, Pooled, Tuning, WhatIf
 from analyzer.common.model import Change, Depth, Goal, Model, Retries
 from analyzer.common.tools import Tool
 from analyzer.importers.options import ReadOptions
-from analyzer.results.analysis import Analysis
 from analyzer.results.base import ModelName
-from analyzer.results.checks import CheckReport
-from analyzer.results.comparison import Comparison
-from analyzer.results.pooled import Pooled
-from analyzer.results.prediction import Tuning, WhatIf
 from analyzer.support.parameters import Parameters, PerNode
 
 if TYPE_CHECKING:
@@ -34,7 +30,7 @@ class ReadingArguments(TypedDict, total=False):
     """The keywords of every function that reads a trace."""
 
     parameters: Parameters
-    """Values that beat the trace's metadata, and inference."""
+    """Values that override the trace's metadata and inference."""
     options: ReadOptions
     """How to read a capture or a table."""
     since: float | str | None
@@ -47,6 +43,7 @@ class ReadingArguments(TypedDict, total=False):
 
 
 def _name(source: Source) -> object:
+    """Return what an error message calls the source."""
     first = source[0] if isinstance(source, list | tuple) and source else source
     if isinstance(first, str | os.PathLike):
         return first
@@ -61,11 +58,17 @@ def _fit(source: Source, reading: ReadingArguments) -> Model:
     return fit(source, Reading(**reading))
 
 
-def _change(name: object, change: Change, scale: float, min_timeout: float | str | None) -> Change:
+def _checked_change(
+    source: Source, timeouts: PerNode, scale: float, min_timeout: float | str | None, retries: Retries
+) -> Change:
     from analyzer.common.given import duration, number
 
-    minimum = duration(min_timeout, "--min-timeout", name)
-    return replace(change, scale=number(scale, "--scale", name), min_timeout=minimum)
+    return Change(
+        timeouts,
+        min_timeout=duration(min_timeout, "--min-timeout", _name(source)),
+        scale=number(scale, "--scale", _name(source)),
+        retries=retries,
+    )
 
 
 def analyze(
@@ -76,17 +79,17 @@ def analyze(
     jacobian: bool | None = None,
     **reading: Unpack[ReadingArguments],
 ) -> Analysis:
-    """What happened, what each timeout does, a first advice, and a verdict on how far to trust that.
+    """Return what happened, what each timeout does, first advice, and how far to trust that.
 
     Without `replay` nothing is simulated, so there is no expected slope and no headroom. `force` gives
-    derivatives even if the verdict is unsupported.
-    `jacobian` is by default true for up to 64 nodes. Bad input raises `InputError`, here as everywhere.
+    derivatives even if the verdict is unsupported. `jacobian` is true by default for up to 64 nodes.
+    Bad input raises `InputError`, as in all these functions.
     """
-    return _fit(source, reading).analyze(Depth(replay, force, jacobian))
+    return Analysis._of(_fit(source, reading).analyze(Depth(replay, force, jacobian)))
 
 
 def events(source: Source, *, force: bool = False, **reading: Unpack[ReadingArguments]) -> "pl.DataFrame":
-    """The rebuilt event sequence, with the derivative of each event's time by each timeout."""
+    """Return the rebuilt event sequence, with the derivative of each event's time by each timeout."""
     from analyzer.assess import Reading, list_events
 
     return list_events(source, Reading(**reading), force).frame
@@ -110,18 +113,35 @@ def whatif(
     set_workers: PerNode = None,
     **reading: Unpack[ReadingArguments],
 ) -> WhatIf:
-    """The outcome if the nodes in `timeouts` had those, and the others' were raised to `min_timeout` and then
+    """Return the predicted outcome of other timeouts, retries or load.
+
+    The nodes named in `timeouts` get those. The other timeouts are raised to `min_timeout`, and then
     multiplied by `scale`. `sweep` adds a curve around today's timeouts. For TCP a node's timeout is its
     minimum timeout.
 
-    For requests, `attempts` is the new most, `retry_wait` the wait before a first retry, `retry_budget` the
-    retries allowed as a share of requests, and `load` a factor on demand. `hedge` sends a second attempt so
-    long after the first, and `deadline` limits a request across its attempts. `cancel` says whether a service
-    stops work once its caller has left, and `set_workers` gives each of its replicas another pool.
+    These apply only to requests:
+
+    - `attempts`: the limit on attempts for a request, the first included;
+    - `retry_wait`: the wait before a first retry;
+    - `retry_budget`: the retries allowed, as a share of requests;
+    - `load`: a factor on demand;
+    - `hedge`: the delay after which a second attempt is sent beside the first;
+    - `deadline`: a limit on a request's time across its attempts;
+    - `cancel`: whether a service stops work once its caller has left;
+    - `set_workers`: the workers of each replica.
     """
-    retries = Retries(attempts, retry_wait, retry_budget, load, hedge, deadline, cancel, set_workers)
-    change = _change(_name(source), Change(timeouts, sweep=sweep, retries=retries), scale, min_timeout)
-    return _fit(source, reading).what_if(change, force)
+    retries = Retries(
+        attempts=attempts,
+        retry_wait=retry_wait,
+        retry_budget=retry_budget,
+        load=load,
+        hedge=hedge,
+        deadline=deadline,
+        cancel=cancel,
+        set_workers=set_workers,
+    )
+    change = _checked_change(source, timeouts, scale, min_timeout, retries)
+    return WhatIf._of(_fit(source, reading).what_if(replace(change, sweep=sweep), force))
 
 
 def tune(
@@ -137,12 +157,13 @@ def tune(
     config: Tool | None = None,
     **reading: Unpack[ReadingArguments],
 ) -> Tuning:
-    """The timeouts with the most goodput between `lower` and `upper`, by default half and twice today's.
+    """Return the timeouts with the most goodput between `lower` and `upper`.
 
-    `min_share` is the least part of the total, from 0 to 1, that each node must get. `common` gives all nodes
-    one timeout. `selfish` adds where the timeouts settle if each node follows only its own goodput.
+    By default those are half and twice today's. `min_share` is the smallest share of the total, from 0 to 1,
+    that each node must get. `common` gives all nodes one timeout. `selfish` adds where the timeouts settle
+    if each node follows only its own goodput.
 
-    For requests, it is the timeouts and attempts with the most requests answered within `deadline`. `config`
+    For requests, return the timeouts and attempts that answer the most requests within `deadline`. `config`
     names the tool that is to carry them out, by default the one that wrote the log. The advice keeps to what
     that tool can do, and the result's `config` holds its settings.
     """
@@ -150,9 +171,17 @@ def tune(
     from analyzer.deploy.config import check_tool, with_config
 
     check_tool(_name(source), config)
-    within = duration(deadline, "--deadline", _name(source))
-    goal = Goal(lower, upper, min_share, common, selfish, within, config)
-    return with_config(_fit(source, reading).tune(goal, force), config, within)
+    goal = Goal(
+        lower=lower,
+        upper=upper,
+        min_share=min_share,
+        common=common,
+        selfish=selfish,
+        deadline=duration(deadline, "--deadline", _name(source)),
+        tool=config,
+    )
+    tuning = _fit(source, reading).tune(goal, force)
+    return Tuning._of(with_config(tuning, config, goal.deadline))
 
 
 def compare(
@@ -173,17 +202,26 @@ def compare(
     set_workers: PerNode = None,
     **reading: Unpack[ReadingArguments],
 ) -> Comparison:
-    """What changed between two logs of requests or call graphs, whether that is more than noise, and whether
-    it is what `before` alone predicts for the settings and load of `after`.
+    """Return what changed between two logs of requests or call graphs, and whether that is more than noise.
 
-    Those are read from `after`, unless the arguments of `whatif` state them. `parameters` are of `before`.
+    The result also says whether `before` alone predicts the outcome of `after`. The settings and load of
+    `after` are read from it, unless the arguments of `whatif` state them. `parameters` describe `before`.
     """
     from analyzer.assess import Reading
     from analyzer.comparing import compare as compare_logs
 
-    retries = Retries(attempts, retry_wait, retry_budget, load, hedge, deadline, cancel, set_workers)
-    stated = _change(_name(after), Change(timeouts, retries=retries), scale, min_timeout)
-    return compare_logs(before, after, stated, Reading(**reading), force)
+    retries = Retries(
+        attempts=attempts,
+        retry_wait=retry_wait,
+        retry_budget=retry_budget,
+        load=load,
+        hedge=hedge,
+        deadline=deadline,
+        cancel=cancel,
+        set_workers=set_workers,
+    )
+    stated = _checked_change(after, timeouts, scale, min_timeout, retries)
+    return Comparison._of(compare_logs(before, after, stated, Reading(**reading), force))
 
 
 @overload
@@ -197,8 +235,11 @@ def simulate(
 def simulate(
     scenario: Scenario, output: File | None = None, *, seed: int | None = None, timeouts: PerNode = None
 ) -> "Trace | int":
-    """The trace of a scenario, which the other functions take as a source. With an `output`, write it there,
-    and return its number of rows. `seed` and `timeouts` replace the scenario's own."""
+    """Return the trace of a scenario, which the other functions take as a source.
+
+    With an `output`, write the trace there and return its number of rows instead. `seed` and `timeouts`
+    override the scenario's.
+    """
     from analyzer.assess.scenarios import read_simulation, write_simulation
 
     simulation = read_simulation(
@@ -208,26 +249,26 @@ def simulate(
 
 
 def pool(analyses: Iterable[Analysis]) -> Pooled:
-    """The mean derivatives of several runs of one system, with their standard errors."""
-    from analyzer.fleet.pool import pool as pooled
+    """Return the mean derivatives of several runs of one system, with their standard errors."""
+    from analyzer.fleet.pool import pool as pool_analyses
 
-    return pooled(list(analyses))
+    return Pooled._of(pool_analyses(list(analyses)))
 
 
 def convert(
     sources: "File | Trace | Sequence[File | Trace]", output: File, *, options: ReadOptions | None = None
 ) -> "Conversion":
-    """Merge captures, tables and traces into one trace."""
+    """Merge captures, tables and traces into one trace at `output`, and return the counts."""
     from analyzer.importers.convert import convert as merge
     from analyzer.trace.trace import Trace
 
     listed = [sources] if isinstance(sources, str | os.PathLike | Trace) else sources
-    inputs = [each if isinstance(each, Trace) else Path(each) for each in listed]
+    inputs = [source if isinstance(source, Trace) else Path(source) for source in listed]
     return merge(inputs, Path(output), options or ReadOptions())
 
 
 def check(rules: File) -> CheckReport:
-    """Run a TOML rules file."""
+    """Run a TOML rules file, and return the result of each limit."""
     from analyzer.gate.rules import run_rules
 
-    return run_rules(Path(rules))
+    return CheckReport._of(run_rules(Path(rules)))

@@ -1,11 +1,11 @@
-"""Picks the model for a trace. Each is imported when its kind of traffic turns up."""
+"""Picks the model for a trace. A model is imported only when its kind of traffic turns up."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, get_args
 
-from analyzer.assess.flags import OF_SENDERS, Checked, of_setup, refuse_unused
-from analyzer.assess.moments import Moment, read_moments
+from analyzer.assess.flags import SENDER_PARAMETERS, CheckedModel, refuse_unused, setup_flags
+from analyzer.assess.time_range import Moment, read_time_range
 from analyzer.common.given import duration
 from analyzer.common.model import Change, Depth, Goal, Model, Setup
 from analyzer.importers import open_trace
@@ -39,10 +39,12 @@ class Reading:
     model: ModelName | None = None
 
 
-def fit(source: Any, reading: Reading) -> Checked:
-    def checked(trace: Trace, setup: Setup) -> Checked:
-        name, model = _pick(trace, setup, reading.model)
-        return Checked(model, name, trace.name, setup)
+def fit(source: Any, reading: Reading) -> CheckedModel:
+    """Read the source, and return the model that suits it."""
+
+    def checked(trace: Trace, setup: Setup) -> CheckedModel:
+        name, model = _pick_model(trace, setup, reading.model)
+        return CheckedModel(model, name, trace.name, setup)
 
     return _read(source, reading, checked)
 
@@ -54,63 +56,68 @@ class Events(NamedTuple):
 
 
 def list_events(source: Any, reading: Reading, force: bool) -> Events:
-    """The timers of TCP, or the flow model's sequence of events."""
+    """Return the timers of TCP, or the flow model's sequence of events."""
 
-    def of_trace(trace: Trace, setup: Setup) -> Events:
+    def events_of(trace: Trace, setup: Setup) -> Events:
         if trace.tcp and reading.model in (None, "tcp"):
             from analyzer.tcp.answers import TcpModel
 
-            refuse_unused(trace.name, "tcp", of_setup(setup))
+            refuse_unused(trace.name, "tcp", setup_flags(setup))
             model = TcpModel(trace, setup)
             return Events(model.events(force), model.about["warnings"], model.about["skipped"])
         from analyzer.flow.events import event_frame
         from analyzer.flow.study import Study
 
-        name = _pick(trace, setup, reading.model)[0] if trace.of_requests else reading.model or "flow"
-        refuse_unused(trace.name, name, of_setup(setup) | {"events": True})
+        name = reading.model or "flow"
+        if trace.of_requests:
+            name, _ = _pick_model(trace, setup, reading.model)
+        refuse_unused(trace.name, name, setup_flags(setup) | {"events": True})
         study = Study(trace, setup)
         return Events(event_frame(study, force), study.rebuilt.warnings, study.rebuilt.skipped)
 
-    return _read(source, reading, of_trace)
+    return _read(source, reading, events_of)
 
 
-def _pick(trace: Trace, setup: Setup, named: ModelName | None) -> tuple[ModelName, Model]:
-    if trace.tcp and named in (None, "tcp"):
+def _pick_model(trace: Trace, setup: Setup, asked: ModelName | None) -> tuple[ModelName, Model]:
+    """Return the model that was `asked` for, or else the one that suits the trace, with its name."""
+    if trace.tcp and asked in (None, "tcp"):
         from analyzer.tcp.answers import TcpModel
 
         return "tcp", TcpModel(trace, setup)
-    if not trace.of_requests and named != "requests":
-        return "flow", _flow(trace, setup)
-    if trace.spans and named != "flow":
+    if not trace.of_requests and asked != "requests":
+        return "flow", _flow_model(trace, setup)
+    if trace.spans and asked != "flow":
         from analyzer.requests.graph.calls import Graph
 
-        if not (graph := Graph(trace.spans)).one_hop:
+        graph = Graph(trace.spans)
+        if not graph.one_hop:
             from analyzer.requests.graph.answers import GraphModel
 
             return "requests", GraphModel(trace, graph, setup)
     from analyzer.requests.hop import RequestsModel
 
     requests = RequestsModel(trace, setup)
-    states_senders = any(getattr(setup.parameters, name) is not None for name in OF_SENDERS)
-    if named == "flow" or (named is None and states_senders):
-        return "flow", _Counted(_flow(trace, setup), requests.requests)
-    # A table may as well hold the packets of senders that ramp and back off.
-    if named is None and requests.slows_after_timeouts() and (flow := _flow(trace, setup)).supported:
-        return "flow", _Counted(flow, requests.requests)
+    states_senders = any(getattr(setup.parameters, name) is not None for name in SENDER_PARAMETERS)
+    if asked == "flow" or (asked is None and states_senders):
+        return "flow", _WithRequestCounts(_flow_model(trace, setup), requests.requests)
+    # A table may also hold the packets of senders that ramp and back off.
+    if asked is None and requests.slows_after_timeouts() and (flow := _flow_model(trace, setup)).supported:
+        return "flow", _WithRequestCounts(flow, requests.requests)
     return "requests", requests
 
 
-def _flow(trace: Trace, setup: Setup) -> "FlowModel":
+def _flow_model(trace: Trace, setup: Setup) -> "FlowModel":
     from analyzer.flow.answers import FlowModel
 
     return FlowModel(trace, setup)
 
 
-class _Counted:
-    """A log of requests gets their counts, whichever model answers."""
+class _WithRequestCounts:
+    """Adds the counts of requests to the analysis, when the flow model answers for a log of requests."""
 
     def __init__(self, model: Model, requests: Requests) -> None:
-        self._model, self._requests = model, requests
+        self._model = model
+        self._requests = requests
 
     def analyze(self, depth: Depth) -> Analysis:
         return replace(self._model.analyze(depth), requests=self._requests)
@@ -123,7 +130,7 @@ class _Counted:
 
 
 def open_source(source: Any, reading: Reading) -> Trace:
-    """A capture is read for its main traffic, unless the model that is named needs another part of it."""
+    """Return the source as a trace. A capture gives its main traffic, unless --model needs another part."""
     if isinstance(source, Trace):
         return source
     trace = open_trace(source, reading.options)
@@ -133,6 +140,7 @@ def open_source(source: Any, reading: Reading) -> Trace:
 
 
 def _read(source: Any, reading: Reading, make: Callable[[Trace, Setup], Fitted]) -> Fitted:
+    """Open the source, and return what `make` makes of its trace in time order."""
     trace = open_source(source, reading)
     if reading.model not in (None, *get_args(ModelName)):
         raise InputError(trace.name, f"{quoted(reading.model)} is none of flow, requests and tcp", "--model")
@@ -141,8 +149,7 @@ def _read(source: Any, reading: Reading, make: Callable[[Trace, Setup], Fitted])
     minimum = duration(reading.current_min_timeout, "--current-min-timeout", trace.name)
 
     def fitted(ordered: Trace) -> Fitted:
-        return make(
-            ordered, Setup(reading.parameters, *read_moments(ordered, reading.since, reading.until), minimum)
-        )
+        since, until = read_time_range(ordered, reading.since, reading.until)
+        return make(ordered, Setup(reading.parameters, since, until, current_min_timeout=minimum))
 
     return in_time_order(trace, fitted)

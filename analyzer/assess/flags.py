@@ -1,4 +1,4 @@
-"""Refuses each flag that the chosen model would pass over, so that none is ignored in silence."""
+"""Refuses each flag that the chosen model does not use, so that none is silently ignored."""
 
 from collections.abc import Mapping
 
@@ -8,43 +8,57 @@ from analyzer.results.base import ModelName
 from analyzer.results.prediction import Tuning, WhatIf
 from analyzer.support.errors import InputError
 
-OF_SENDERS = ("ramp", "floor", "backoff", "control", "window", "timer", "timer_backoff")
-"""The parameters that only flow's senders have. To state one is to say that the trace is theirs."""
-_OF_REQUESTS = (
-    *("workers", "attempts", "retry_wait", "retry_budget", "load", "hedge", "deadline", "cancel"),
-    *("set_workers", "config"),
+SENDER_PARAMETERS = ("ramp", "floor", "backoff", "control", "window", "timer", "timer_backoff")
+"""The parameters that only the flow model's senders have. Stating one picks that model for a table."""
+_REQUEST_FLAGS = (
+    "workers",
+    "attempts",
+    "retry_wait",
+    "retry_budget",
+    "load",
+    "hedge",
+    "deadline",
+    "cancel",
+    "set_workers",
+    "config",
 )
 _MODELS: dict[str, tuple[ModelName, ...]] = {
-    **dict.fromkeys((*OF_SENDERS, "cost", "base_delay", "buffer", "min_share", "selfish"), ("flow",)),
-    **dict.fromkeys(_OF_REQUESTS, ("requests",)),
+    **dict.fromkeys((*SENDER_PARAMETERS, "cost", "base_delay", "buffer", "min_share", "selfish"), ("flow",)),
+    **dict.fromkeys(_REQUEST_FLAGS, ("requests",)),
     **dict.fromkeys(("jacobian", "events"), ("flow", "tcp")),
     "drops_expired": ("requests", "flow"),
     "current_min_timeout": ("tcp",),
 }
-"""Those that take each flag. The other flags are for all."""
+"""The models that take each flag. A flag that is not listed is for all models."""
 _TRAFFIC = {"flow": "senders on a shared link", "requests": "logs of requests", "tcp": "captures of TCP"}
 
 
 def refuse_unused(source: str, model: ModelName, flags: Mapping[str, object]) -> None:
-    """`flags` has the value of each by its name in Python, which is None if it was not given."""
+    """Raise an InputError for a flag that the model does not take.
+
+    `flags` maps each flag's name in Python to its value, which is None if it was not given.
+    """
     for name, value in flags.items():
-        if value is not None and model not in (takers := _MODELS.get(name, (model,))):
+        takers = _MODELS.get(name, (model,))
+        if value is not None and model not in takers:
             traffic = " and ".join(_TRAFFIC[taker] for taker in takers)
             cause = f"it applies only to {traffic}, and the model of this file is {model}"
             hint = "" if takers == ("tcp",) else f"; if that is wrong, pass --model {takers[0]}"
             raise InputError(source, cause + hint, f"--{name.replace('_', '-')}")
 
 
-def of_setup(setup: Setup) -> dict[str, object]:
+def setup_flags(setup: Setup) -> dict[str, object]:
     return vars(setup.parameters) | {"current_min_timeout": setup.current_min_timeout}
 
 
-class Checked:
-    """A model that first checks what it is asked."""
+class CheckedModel:
+    """Wraps a model, and refuses the flags that it does not take."""
 
     def __init__(self, model: Model, name: ModelName, source: str, setup: Setup) -> None:
-        self._model, self.name, self._source = model, name, source
-        refuse_unused(source, name, of_setup(setup))
+        self._model = model
+        self.name = name
+        self._source = source
+        refuse_unused(source, name, setup_flags(setup))
 
     def analyze(self, depth: Depth) -> Analysis:
         refuse_unused(self._source, self.name, {"jacobian": depth.jacobian or None})

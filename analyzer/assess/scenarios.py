@@ -21,23 +21,28 @@ if TYPE_CHECKING:
 
 _KINDS = ("fluid", "packet", "requests", "graph")
 _COLUMNS = ("time", "event", "node", "seq", "size", "value")
+_REQUEST_COLUMNS = ("time", "event", "node", "seq", "value", "retry_of", "server", "endpoint")
 
 
 class Simulation(NamedTuple):
+    """A scenario that is ready to run."""
+
     seed: int
     trace: Callable[[], Trace]
     files: tuple[Path, ...]
-    """All that it was read from."""
+    """The scenario's file, and those that it names."""
     columns: tuple[str, ...] = _COLUMNS
     fluid: "System | None" = None
+    """The system of a fluid scenario, for finite differences."""
 
 
 def read_simulation(
     scenario: Path | Mapping[str, Any], seed: int | None, timeouts: PerNode = None
 ) -> Simulation:
-    """`seed` and `timeouts` replace the scenario's own."""
+    """Return the scenario of a TOML file or a dict. `seed` and `timeouts` override its own."""
     if isinstance(scenario, Path):
-        path, document = scenario, documents.parse(documents.read_text(scenario), "TOML", scenario)
+        path = scenario
+        document = documents.parse(documents.read_text(scenario), "TOML", scenario)
     else:
         path = Path("<scenario>")
         try:
@@ -45,12 +50,12 @@ def read_simulation(
         except (TypeError, ValueError, RecursionError) as error:
             raise InputError(path, getattr(error, "cause", str(error))) from None
     seed = None if seed is None else operator.index(seed)
-    simulation = _build(document, path, seed)
+    simulation = _build(document, path, seed)  # This validates the document, before it is changed.
     return simulation if timeouts is None else _build(_with_timeouts(document, timeouts, path), path, seed)
 
 
 def _plain(value: Any) -> Any:
-    """What TOML would hold for NumPy's numbers and arrays, a path, or another kind of mapping."""
+    """Return what TOML would hold for NumPy's numbers and arrays, a path, or another kind of mapping."""
     if isinstance(value, Path | Mapping):
         return str(value) if isinstance(value, Path) else dict(value)
     if not hasattr(value, "tolist"):
@@ -59,23 +64,24 @@ def _plain(value: Any) -> Any:
 
 
 def _with_timeouts(document: dict[str, Any], timeouts: PerNode, path: Path) -> dict[str, Any]:
-    """The valid `document`, with a table for each node or edge."""
+    """Return a valid `document` with other timeouts. A table of several nodes becomes one for each."""
     if document.get("kind") == "graph":
         edges = document.get("edges", [])
-        values = per_name(
-            timeouts, "timeout", [(edge["name"],) for edge in edges], str(path), "edge"
-        ).tolist()
-        changed = ({} if math.isnan(value) else {"timeout": value} for value in values)
-        return document | {"edges": list(map(operator.or_, edges, changed))}
-    tables = {
-        table["name"] + suffix: {key: value for key, value in table.items() if key != "count"}
-        for table in document["nodes"]
-        for suffix in (map(str, range(1, int(table["count"]) + 1)) if "count" in table else [""])
-    }
+        values = per_name(timeouts, "timeout", [(edge["name"],) for edge in edges], str(path), "edge")
+        return document | {"edges": list(map(_with_timeout, edges, values.tolist()))}
+    tables: dict[str, dict[str, Any]] = {}
+    for table in document["nodes"]:
+        suffixes = range(1, int(table["count"]) + 1) if "count" in table else [""]
+        settings = {key: value for key, value in table.items() if key != "count"}
+        tables |= {f"{table['name']}{suffix}": settings for suffix in suffixes}
     nodes = order_nodes(tables, str(path))
     for node, timeout in zip(nodes, per_node(timeouts, "timeout", nodes, str(path)).tolist(), strict=True):
-        tables[node] |= {"name": node} | ({} if math.isnan(timeout) else {"timeout": timeout})
+        tables[node] = _with_timeout(tables[node] | {"name": node}, timeout)
     return document | {"nodes": list(tables.values())}
+
+
+def _with_timeout(table: dict[str, Any], timeout: float) -> dict[str, Any]:
+    return table if math.isnan(timeout) else table | {"timeout": timeout}
 
 
 def _build(document: dict[str, Any], path: Path, seed: int | None) -> Simulation:
@@ -86,12 +92,7 @@ def _build(document: dict[str, Any], path: Path, seed: int | None) -> Simulation
         from analyzer.requests.system.scenario import build_scenario as build_requests
 
         requests = build_requests(document, path, seed)
-        return Simulation(
-            requests.seed,
-            requests.trace,
-            (path,),
-            ("time", "event", "node", "seq", "value", "retry_of", "server", "endpoint"),
-        )
+        return Simulation(requests.seed, requests.trace, (path,), _REQUEST_COLUMNS)
     if kind == "graph":
         from analyzer.requests.system.graph_scenario import build_scenario as build_graph
 
@@ -101,18 +102,20 @@ def _build(document: dict[str, Any], path: Path, seed: int | None) -> Simulation
     from analyzer.flow.simulators.scenario import build_scenario
 
     flow = build_scenario(document, path, seed)
-    columns = _COLUMNS + ("retry_of",) * (flow.system.extras.senders is not None)
+    columns = _COLUMNS if flow.system.extras.senders is None else (*_COLUMNS, "retry_of")
     fluid = flow.system if flow.packets is None else None
     return Simulation(flow.seed, lambda: simulate_trace(flow), flow.files, columns, fluid)
 
 
 def write_simulation(simulation: Simulation, output: Path) -> int:
+    """Run the scenario, write its trace, and return the number of rows."""
     check_output(output, simulation.files)
-    trace, count = simulation.trace(), 0
+    trace = simulation.trace()
     if trace.spans is not None:
         from analyzer.importers.spans.stored import write
 
         return write(trace, output)
+    count = 0
     with (
         trace_writer(output, trace.metadata, simulation.columns, trace.servers, trace.endpoints) as writer,
         progress.task("Simulating", trace.rows) as advance,

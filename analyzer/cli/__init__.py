@@ -11,17 +11,20 @@ from types import FrameType
 from typing import NoReturn
 
 from analyzer.cli import runtime
-from analyzer.cli.arguments import build_parser
+from analyzer.cli.arguments import parse_arguments
 from analyzer.cli.streams import BAD_INPUT, Streams
 from analyzer.support import files, progress
 from analyzer.support.errors import explain
 
+_ERASE_BAR = b"\r\x1b[2K\x1b[?25h"
+"""Clears the terminal's line, and shows the cursor again."""
+
 
 def main(arguments: Sequence[str] | None = None, own_process: bool = False) -> int:
-    """Run a command, and return its exit status."""
+    """Run a command, and return its exit status. With `own_process`, it may compile in a second process."""
     try:
-        given = build_parser().parse_args(arguments)
-    except SystemExit as stop:  # After --help, --version or a mistake of usage.
+        args = parse_arguments(arguments)
+    except SystemExit as stop:  # After --help, --version or a usage error.
         return int(stop.code or 0)
     streams = Streams()
     progress.install(streams)
@@ -29,13 +32,14 @@ def main(arguments: Sequence[str] | None = None, own_process: bool = False) -> i
         from analyzer.cli.commands import COMMANDS
         from analyzer.cli.compiling import compile_ahead
 
-        if own_process and getattr(given, "files", None):
-            compile_ahead(Path(given.files[0]))
-        return COMMANDS[given.command](given, streams)
+        if own_process and "files" in args:
+            compile_ahead(Path(args.files[0]))
+        return COMMANDS[args.command](args, streams)
     except BrokenPipeError:
         return 128 + 13  # What a shell reports of a program that SIGPIPE ended.
     except Exception as error:
-        streams.error(explain(error, getattr(given, "files", [getattr(given, "file", given.command)])[0]))
+        source = args.files[0] if "files" in args else getattr(args, "file", args.command)
+        streams.error(explain(error, source))
         return BAD_INPUT
     finally:
         streams.close()
@@ -43,8 +47,7 @@ def main(arguments: Sequence[str] | None = None, own_process: bool = False) -> i
 
 
 def run() -> NoReturn:
-    """The process. It ends without Python's teardown, which waits for threads and takes a tenth of a
-    second."""
+    """Run the command and exit, skipping Python's teardown, which waits for threads and takes 0.1 s."""
     runtime.configure()
     for name in ("stdout", "stderr"):
         if getattr(sys, name) is None:  # The caller closed it.
@@ -60,8 +63,8 @@ def run() -> NoReturn:
 
 
 def _stop(number: int, _: FrameType | None) -> NoReturn:
-    """An exception would not do: the compiler and thread pools delay or swallow it."""
+    """Exit at once on a signal. The compiler and thread pools would delay or swallow an exception."""
     files.discard_partial()
     with contextlib.suppress(OSError):
-        os.write(2, b"\r\x1b[2K\x1b[?25hStopped.\n" if os.isatty(2) else b"Stopped.\n")
+        os.write(2, (_ERASE_BAR if os.isatty(2) else b"") + b"Stopped.\n")
     os._exit(128 + number)

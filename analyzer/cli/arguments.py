@@ -1,8 +1,7 @@
-"""The commands and their flags. argparse, because richer parsers take as long to import as --help may
-take."""
+"""The commands and their flags. This uses argparse, since richer parsers are too slow to import."""
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,78 +12,94 @@ from analyzer.version import __version__
 _INPUT = "a log of requests, spans, a table, a capture or a trace (Parquet); - for standard input"
 _FORCE = "give numbers even if the verdict is unsupported"
 _NODE_VALUE, _NODE_KIND, _NAME_TIME = "[NODE=]VALUE", "[NODE=]KIND", "[NAME=]TIME"
+_DEFAULT_TOP = 12
+_CONFLICTS = {
+    ("top", "json"): "the JSON always has every row",
+    ("top", "config"): "a config has no tables",
+    ("events", "json"): "the JSON has no events; the command events writes them to a file",
+}
+"""Pairs of flags of which the first would be ignored, with the reason."""
+
+_AddFlag = Callable[..., Any]
+"""The `add_argument` of a parser, or of a section of its help."""
 
 
-def _duration(text: str) -> float:
+def _parse_duration(text: str) -> float:
     try:
         return parse_duration(text)
     except ValueError as error:
         raise argparse.ArgumentTypeError(str(error)) from None
 
 
-def _share(text: str) -> float:
+def _parse_share(text: str) -> float:
     try:
         return float(text[:-1]) / 100 if text.endswith("%") else float(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not a share, such as 0.2 or 20%") from None
 
 
-def _count(text: str) -> int:
+def _parse_count(text: str) -> int:
     if not (text.isascii() and text.isdigit()):
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 0 or more")
     return int(text)
 
 
-def _for_node(text: str) -> tuple[str, str]:
+def _parse_named_value(text: str) -> tuple[str, str]:
+    """Return the name and the value of `[NAME=]VALUE`. With no name it is for all nodes, as "*" is."""
     node, equals, value = text.rpartition("=")
     return node if equals else "*", value
 
 
-def _yes_or_no(text: str) -> tuple[str, bool]:
-    name, answer = _for_node(text)
+def _parse_yes_or_no(text: str) -> tuple[str, bool]:
+    name, answer = _parse_named_value(text)
     if answer not in ("yes", "no"):
         raise argparse.ArgumentTypeError(f"{answer!r} is neither yes nor no")
     return name, answer == "yes"
 
 
-def _column(text: str) -> tuple[str, str]:
+def _parse_column(text: str) -> tuple[str, str]:
     ours, equals, theirs = text.partition("=")
     if not (ours and equals and theirs):
         raise argparse.ArgumentTypeError(f"{text!r} is not OURS=THEIRS, such as client=client_ip")
     return ours, theirs
 
 
-def _per_node(add: Callable[..., Any], flag: str, metavar: str, text: str) -> None:
-    add(flag, action="append", type=_for_node, default=[], metavar=metavar, help=text)
+def _named_flag(add: _AddFlag, flag: str, metavar: str, text: str) -> None:
+    add(flag, action="append", type=_parse_named_value, default=[], metavar=metavar, help=text)
 
 
-def _switch(add: Callable[..., Any], flag: str, text: str) -> None:
+def _switch(add: _AddFlag, flag: str, text: str) -> None:
     add(flag, action="store_true", help=text)
 
 
-def _output(add: Callable[..., Any]) -> None:
+def _output_flag(add: _AddFlag) -> None:
     add("-o", "--output", type=Path, required=True, metavar="OUT.parquet", help="the file to write")
 
 
-def _join(add: Callable[..., Any]) -> None:
+def _join_flag(add: _AddFlag) -> None:
     _switch(add, "--join", "the files are the rotated parts of one log or capture")
 
 
-def _one_trace(add: Callable[..., Any]) -> None:
+def _trace_operand(add: _AddFlag) -> None:
     add("files", nargs="+", type=Path, metavar="FILE", help=_INPUT)
-    _join(add)
+    _join_flag(add)
 
 
-def _view(add: Callable[..., Any]) -> None:
+def _view_flags(add: _AddFlag) -> None:
     _switch(add, "--json", "print JSON instead of the report")
-    add("--top", type=_count, default=12, metavar="N", help="rows of a table to show; 0 for all (default 12)")
+    add(
+        "--top",
+        type=_parse_count,
+        metavar="N",
+        help=f"rows of a table to show; 0 for all (default {_DEFAULT_TOP})",
+    )
 
 
 class _Groups:
     """The sections of a command's help, by the kind of traffic. Each attribute adds a flag to one."""
 
     def __init__(self, parser: argparse.ArgumentParser) -> None:
-        def group(title: str, about: str | None = None) -> Callable[..., Any]:
+        def group(title: str, about: str | None = None) -> _AddFlag:
             return parser.add_argument_group(title, about).add_argument
 
         self.any = parser.add_argument
@@ -98,32 +113,37 @@ class _Groups:
         self.flow = group("senders that share a link", "A NODE is one sender.")
 
 
-def _importing(add: _Groups) -> None:
+def _import_flags(add: _Groups) -> None:
     for flag, metavar, text in (
         ("--only", "NAME", "keep only this endpoint or client, as in 'GET /orders/*'"),
-        ("--exclude", "NAME", "leave it out"),
-        ("--route", "TEMPLATE", "name a route that is not found alone, as in '/users/{name}'"),
+        ("--exclude", "NAME", "leave out this endpoint or client"),
+        ("--route", "TEMPLATE", "name a route that is not found automatically, as in '/users/{name}'"),
         ("--answered", "STATUS", "count a status as an answer, as in 404 or 4xx"),
     ):
         add.requests(flag, action="append", default=[], metavar=metavar, help=text)
-    add.requests("--sample-rate", type=_share, metavar="SHARE", help="of the requests kept, as in 10%%")
+    add.requests(
+        "--sample-rate",
+        type=_parse_share,
+        metavar="SHARE",
+        help="the share of requests that the log kept, as in 10%%",
+    )
     add.logs(
         "--format",
         metavar="NAME",
         help="the tool that wrote the log, as in nginx or k6, or table; or a capture's protocol, as in tcp "
-        "or sip (default: told from the content)",
+        "or sip (default: detected)",
     )
     add.logs("--log-format", metavar="TEXT", help="nginx's log_format or Apache's LogFormat, as one string")
     add.logs(
         "--column",
         action="append",
-        type=_column,
+        type=_parse_column,
         default=[],
         metavar="OURS=THEIRS",
         help="the table's name for a column, as in client=client_ip; may be repeated",
     )
-    add.logs("--time-unit", metavar="UNIT", help="of times that are plain numbers: s, ms, us or ns")
-    add.logs("--encoding", metavar="NAME", help="of the text, as in shift_jis")
+    add.logs("--time-unit", metavar="UNIT", help="the unit of times that are plain numbers: s, ms, us or ns")
+    add.logs("--encoding", metavar="NAME", help="the text's encoding, as in shift_jis")
     add.logs("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: '.' or ','")
     add.logs("--date-order", choices=("dmy", "mdy"), help="how to read 01/02/2024")
     add.tcp(
@@ -133,20 +153,22 @@ def _importing(add: _Groups) -> None:
         metavar="PATTERN",
         help="keep the flows whose name matches, as in '10.0.0.1:*'; may be repeated",
     )
-    add.tcp("--group", choices=("flow", "host"), default="flow", help="what a sender is (default flow)")
+    add.tcp(
+        "--group", choices=("flow", "host"), default="flow", help="what counts as one sender (default flow)"
+    )
 
 
-def _reading(add: _Groups) -> None:
-    """What the trace was recorded with. These beat its metadata and inference."""
+def _recording_flags(add: _Groups) -> None:
+    """Add the flags that state what the trace was recorded with. They override metadata and inference."""
     add.any("--from", dest="since", metavar="TIME", help="start here: 14:25, or 30s after the first row")
     add.any("--to", dest="until", metavar="TIME", help="end here, as in 2min or 2026-03-02T14:30Z")
-    _per_node(add.any, "--timeout", _NAME_TIME, "the timeout while it was recorded, as in 2s or web=500ms")
+    _named_flag(add.any, "--timeout", _NAME_TIME, "the timeout while it was recorded, as in 2s or web=500ms")
     add.any(
         "--model",
         choices=("requests", "tcp", "flow"),
-        help="the kind of traffic (default: told from the trace)",
+        help="the kind of traffic (default: detected)",
     )
-    _per_node(add.requests, "--workers", "[SERVICE=]N", "requests that the server works on at once")
+    _named_flag(add.requests, "--workers", "[SERVICE=]N", "requests that the server works on at once")
     add.requests(
         "--drops-expired",
         choices=("yes", "no"),
@@ -154,35 +176,47 @@ def _reading(add: _Groups) -> None:
     )
     add.tcp(
         "--current-min-timeout",
-        type=_duration,
+        type=_parse_duration,
         metavar="TIME",
-        help="while recorded (default: as the timers show)",
+        help="the minimum timeout during the capture (default: measured from its timers)",
     )
-    _per_node(
+    _named_flag(
         add.flow,
         "--control",
         _NODE_KIND,
-        "what decides when it sends: rate, a fixed or growing window, or none",
+        "what decides when a node sends: rate, a fixed or growing window, or none",
     )
-    _per_node(add.flow, "--window", _NODE_VALUE, "messages in a fixed window, or the limit of a growing one")
-    _per_node(
-        add.flow, "--timer", _NODE_KIND, "fixed or random; or adaptive or added, with the timeout as minimum"
+    _named_flag(
+        add.flow, "--window", _NODE_VALUE, "messages in a fixed window, or the limit of a growing one"
     )
-    _per_node(add.flow, "--timer-backoff", _NODE_VALUE, "the factor from one timer of a message to its next")
-    _per_node(add.flow, "--ramp", _NODE_VALUE, "growth of the sending rate, in bytes/s per second")
-    _per_node(add.flow, "--floor", _NODE_VALUE, "the sending rate after a timeout, in bytes/s")
-    _per_node(add.flow, "--backoff", _NODE_VALUE, "the share of its rate that it keeps, on top of its floor")
-    _per_node(add.flow, "--cost", _NODE_VALUE, "the capacity that one of its bytes uses")
-    add.flow("--base-delay", type=_duration, metavar="TIME", help="the round trip without queueing")
-    add.flow("--buffer", metavar="BYTES", help="what the link's queue holds")
-    _importing(add)
+    _named_flag(
+        add.flow,
+        "--timer",
+        _NODE_KIND,
+        "the kind of timer: fixed or random; or adaptive or added, whose minimum is the timeout",
+    )
+    _named_flag(
+        add.flow, "--timer-backoff", _NODE_VALUE, "the factor from one timer of a message to its next"
+    )
+    _named_flag(add.flow, "--ramp", _NODE_VALUE, "growth of the sending rate, in bytes/s per second")
+    _named_flag(add.flow, "--floor", _NODE_VALUE, "the sending rate after a timeout, in bytes/s")
+    _named_flag(
+        add.flow,
+        "--backoff",
+        _NODE_VALUE,
+        "the share of its rate that a node keeps at a timeout, on top of its floor",
+    )
+    _named_flag(add.flow, "--cost", _NODE_VALUE, "the capacity that one of a node's bytes uses")
+    add.flow("--base-delay", type=_parse_duration, metavar="TIME", help="the round trip without queueing")
+    add.flow("--buffer", metavar="BYTES", help="the size of the link's queue")
+    _import_flags(add)
 
 
 def _analyze(parser: argparse.ArgumentParser) -> None:
     add = _Groups(parser)
     add.any("files", nargs="+", metavar="FILE", help=f"{_INPUT}; or a folder or glob of them")
-    _join(add.any)
-    _view(add.any)
+    _join_flag(add.any)
+    _view_flags(add.any)
     add.any("--html", type=Path, metavar="OUT", help="also write a web page; for several traces, a folder")
     _switch(add.any, "--no-replay", "simulate nothing, which is quicker but gives no headroom or advice")
     _switch(add.any, "--force", _FORCE)
@@ -192,22 +226,22 @@ def _analyze(parser: argparse.ArgumentParser) -> None:
     many = parser.add_argument_group("many traces").add_argument
     many("--summary", type=Path, metavar="OUT.parquet", help="write a row for each trace and node")
     many("--scheduler", metavar="ADDRESS", help="run on the workers of this Dask scheduler")
-    _reading(add)
+    _recording_flags(add)
 
 
 def _events(parser: argparse.ArgumentParser) -> None:
     add = _Groups(parser)
-    _one_trace(add.any)
-    _output(add.any)
+    _trace_operand(add.any)
+    _output_flag(add.any)
     _switch(add.any, "--force", _FORCE)
-    _reading(add)
+    _recording_flags(add)
 
 
 def _whatif(parser: argparse.ArgumentParser) -> None:
     add = _Groups(parser)
-    _one_trace(add.any)
+    _trace_operand(add.any)
     _switch(add.any, "--sweep", "draw the outcome against the timeout; the default if no change is given")
-    _changes(add)
+    _change_flags(add)
 
 
 def _compare(parser: argparse.ArgumentParser) -> None:
@@ -216,56 +250,75 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     add.any("files", nargs=2, type=Path, metavar="FILE", help="logs of requests or traces: before, and after")
     _switch(add.any, "--join", "each is a folder or a quoted glob, of the rotated parts of one log")
     add.any("--html", type=Path, metavar="OUT", help="also write a web page")
-    _changes(add)
+    _change_flags(add)
 
 
-def _changes(add: _Groups) -> None:
-    _per_node(add.any, "--set", _NAME_TIME, "a new timeout, as in web=800ms; may be repeated")
+def _change_flags(add: _Groups) -> None:
+    _named_flag(add.any, "--set", _NAME_TIME, "a new timeout, as in web=800ms; may be repeated")
     add.any("--scale", type=float, metavar="FACTOR", help="multiply the other timeouts, as in 0.8")
     _switch(add.any, "--force", _FORCE)
-    _view(add.any)
-    _per_node(add.requests, "--attempts", "[NAME=]N", "the most attempts at a request, the first included")
-    _per_node(
-        add.requests, "--retry-wait", _NAME_TIME, "the wait before a first retry; with jitter, the most"
+    _view_flags(add.any)
+    _named_flag(
+        add.requests, "--attempts", "[NAME=]N", "the limit on attempts for a request, the first included"
+    )
+    _named_flag(
+        add.requests, "--retry-wait", _NAME_TIME, "the wait before a first retry; with jitter, the longest"
     )
     add.requests(
-        "--retry-budget", type=_share, metavar="SHARE", help="retries allowed, as in 10%% of requests"
+        "--retry-budget", type=_parse_share, metavar="SHARE", help="retries allowed, as in 10%% of requests"
     )
     add.requests("--load", type=float, metavar="FACTOR", help="multiply the demand, as in 1.25")
-    _per_node(add.requests, "--hedge", _NAME_TIME, "send a second attempt this long after the first")
-    _per_node(add.requests, "--deadline", _NAME_TIME, "a limit on a request across its attempts")
+    _named_flag(add.requests, "--hedge", _NAME_TIME, "send a second attempt this long after the first")
+    _named_flag(add.requests, "--deadline", _NAME_TIME, "a limit on a request across its attempts")
     add.requests(
         "--cancel",
         action="append",
-        type=_yes_or_no,
+        type=_parse_yes_or_no,
         default=[],
         metavar="[SERVICE=]yes|no",
         help="whether work stops once its caller has left",
     )
-    _per_node(add.requests, "--set-workers", "[SERVICE=]N", "another number of workers, for each replica")
-    add.tcp("--min-timeout", type=_duration, metavar="TIME", help="a new minimum timeout, as in 400ms")
-    _reading(add)
+    _named_flag(add.requests, "--set-workers", "[SERVICE=]N", "a new number of workers for each replica")
+    add.tcp("--min-timeout", type=_parse_duration, metavar="TIME", help="a new minimum timeout, as in 400ms")
+    _recording_flags(add)
 
 
 def _tune(parser: argparse.ArgumentParser) -> None:
     add = _Groups(parser)
-    _one_trace(add.any)
-    _per_node(add.any, "--lower", _NAME_TIME, "the shortest timeout allowed")
-    _per_node(add.any, "--upper", _NAME_TIME, "the longest (default: the deadline, or else twice today's)")
-    _switch(add.any, "--common", "give all one timeout")
+    _trace_operand(add.any)
+    _named_flag(add.any, "--lower", _NAME_TIME, "the shortest timeout allowed")
+    _named_flag(
+        add.any,
+        "--upper",
+        _NAME_TIME,
+        "the longest timeout allowed (default: the deadline, or else twice today's)",
+    )
+    _switch(add.any, "--common", "give all nodes the same timeout")
     _switch(add.any, "--force", _FORCE)
-    _view(add.any)
-    add.requests("--deadline", type=_duration, metavar="TIME", help="count the requests answered within this")
+    _view_flags(add.any)
+    add.requests(
+        "--deadline",
+        type=_parse_duration,
+        metavar="TIME",
+        help="count only the requests answered within this time",
+    )
     add.requests("--config", choices=TOOLS, metavar="TOOL", help=f"print the advice for {', '.join(TOOLS)}")
-    add.flow("--min-share", type=_share, metavar="SHARE", help="of goodput that each must get, as in 20%%")
-    _switch(add.flow, "--selfish", "also show where timeouts settle if each follows only its own goodput")
-    _reading(add)
+    add.flow(
+        "--min-share",
+        type=_parse_share,
+        metavar="SHARE",
+        help="the share of goodput that each node must get, as in 20%%",
+    )
+    _switch(
+        add.flow, "--selfish", "also show where timeouts settle if each node follows only its own goodput"
+    )
+    _recording_flags(add)
 
 
 def _simulate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, metavar="SCENARIO.toml")
-    _output(parser.add_argument)
-    parser.add_argument("--seed", type=_count, help="in place of the scenario's")
+    _output_flag(parser.add_argument)
+    parser.add_argument("--seed", type=_parse_count, help="the random seed, in place of the scenario's")
 
 
 def _check(parser: argparse.ArgumentParser) -> None:
@@ -275,10 +328,10 @@ def _check(parser: argparse.ArgumentParser) -> None:
 
 
 def _convert(parser: argparse.ArgumentParser) -> None:
-    _one_trace(parser.add_argument)
-    _output(parser.add_argument)
+    _trace_operand(parser.add_argument)
+    _output_flag(parser.add_argument)
     _switch(parser.add_argument, "--json", "print JSON instead of the report")
-    _importing(_Groups(parser))
+    _import_flags(_Groups(parser))
 
 
 def _demo(parser: argparse.ArgumentParser) -> None:
@@ -288,7 +341,7 @@ def _demo(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "sample", nargs="?", default="tcp", choices=("tcp", "requests", "graph", "flow"), help=kinds
     )
-    _view(parser.add_argument)
+    _view_flags(parser.add_argument)
 
 
 _COMMANDS = {
@@ -315,7 +368,23 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"ipa-analyzer {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name, (fill, operands, text) in _COMMANDS.items():
-        usage, description = f"%(prog)s {operands} [flags]", f"{text[0].upper()}{text[1:]}."
-        fill(commands.add_parser(name, help=text, usage=usage, description=description, allow_abbrev=False))
+    for name, (add_flags, operands, text) in _COMMANDS.items():
+        usage = f"%(prog)s {operands} [flags]"
+        description = f"{text[0].upper()}{text[1:]}."
+        add_flags(
+            commands.add_parser(name, help=text, usage=usage, description=description, allow_abbrev=False)
+        )
     return parser
+
+
+def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
+    """Return the command and its flags. After a usage error, print it and raise SystemExit."""
+    parser = build_parser()
+    args = parser.parse_args(arguments)
+    given = {name for name, value in vars(args).items() if value is not None and value is not False}
+    for (ignored, other), reason in _CONFLICTS.items():
+        if {ignored, other} <= given:
+            parser.exit(2, f"error: --{ignored} cannot be used with --{other}: {reason}\n")
+    if "top" not in given:
+        args.top = _DEFAULT_TOP
+    return args

@@ -7,34 +7,35 @@ from typing import NamedTuple
 from analyzer.cli.streams import DONE, Streams
 
 
-class Sample(NamedTuple):
+class DemoSample(NamedTuple):
     file: str
     about: str
     yours: str
     """What the user's own file would be."""
     example: str
+    """A name for that file."""
 
 
 SAMPLES = {
-    "tcp": Sample(
+    "tcp": DemoSample(
         "tcp_lossy.pcap.gz",
         "a capture of three real iperf3 flows of Linux TCP, which lose 22%, 16% and 8% of their packets",
         "capture, best taken at the sender",
         "capture.pcap",
     ),
-    "requests": Sample(
+    "requests": DemoSample(
         "checkout.csv.gz",
         "the log of a service's clients, which time out and retry",
-        "log of requests (a table, an access log or a load test's output)",
+        "request log (a table, an access log or a load test's output)",
         "requests.csv",
     ),
-    "graph": Sample(
+    "graph": DemoSample(
         "shop.otlp.jsonl.gz",
         "the distributed traces of four real services, whose retries multiply",
         "traces (OTLP, Jaeger, Zipkin or a table of spans)",
         "traces.jsonl",
     ),
-    "flow": Sample(
+    "flow": DemoSample(
         "udp_real.parquet",
         "the event log of three real UDP senders that ramp up, and back off at each timeout",
         "event log",
@@ -44,12 +45,13 @@ SAMPLES = {
 
 
 def sample_path(name: str) -> Path:
+    """Return the path of a sample. A wheel has them inside the package, and a checkout beside it."""
     package = Path(__file__).parent.parent
     installed = package / "samples" / name
     return installed if installed.exists() else package.parent / "sample_traces" / name
 
 
-def demo(given: Namespace, streams: Streams) -> int:
+def demo(args: Namespace, streams: Streams) -> int:
     from dataclasses import replace
 
     from analyzer import api
@@ -57,17 +59,18 @@ def demo(given: Namespace, streams: Streams) -> int:
     from analyzer.report.common.phrases import listing
     from analyzer.report.describe import describe_analysis
 
-    sample = SAMPLES[given.sample]
+    sample = SAMPLES[args.sample]
     analysis = replace(api.analyze(sample_path(sample.file)), file=sample.file)
     streams.warn(analysis.file, analysis.warnings, analysis.skipped)
-    if given.json:
+    if args.json:
         streams.json(analysis.to_dict())
         return DONE
-    others = listing([f"'demo {name}'" for name in SAMPLES if name != given.sample])
+    others = listing([f"'demo {name}'" for name in SAMPLES if name != args.sample])
     streams.show(
         [
             Paragraph(f"This sample is {sample.about}. See also {others}.", "aside"),
-            *describe_analysis(analysis, View(given.top, jacobian=False)),
+            Paragraph(""),
+            *describe_analysis(analysis, View(args.top, jacobian=False)),
             Heading(f"Now try your own {sample.yours}:"),
         ]
     )

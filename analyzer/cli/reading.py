@@ -1,4 +1,4 @@
-"""From parsed flags to the API's arguments."""
+"""Turns parsed flags into the API's arguments."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -13,38 +13,39 @@ if TYPE_CHECKING:
     from analyzer.api import ReadingArguments
 
 
-def one_trace(given: Namespace) -> list[Path] | Path:
-    """The source of a command that takes one trace."""
-    if given.join:
-        return find_files([str(file) for file in given.files])
-    if len(given.files) > 1:
+def one_trace(args: Namespace) -> list[Path] | Path:
+    """Return the source of a command that takes one trace: a file, or with --join its parts."""
+    if args.join:
+        return find_files([str(file) for file in args.files])
+    if len(args.files) > 1:
         raise InputError(
-            given.files[1], f"{given.command} takes one trace; if the files are its parts, pass --join"
+            args.files[1], f"{args.command} takes one trace; if the files are its parts, pass --join"
         )
-    return Path(given.files[0])
+    return Path(args.files[0])
 
 
-def read_options(given: Namespace) -> ReadOptions:
+def read_options(args: Namespace) -> ReadOptions:
     return ReadOptions(
-        flows=tuple(given.flow),
-        group=given.group,
-        columns=dict(given.column),
-        time_unit=given.time_unit,
-        encoding=given.encoding,
-        decimal=given.decimal,
-        date_order=given.date_order,
-        format=given.format,
-        log_format=given.log_format,
-        join=given.join,
-        only=tuple(given.only),
-        exclude=tuple(given.exclude),
-        routes=tuple(given.route),
-        answered=tuple(given.answered),
-        sample_rate=given.sample_rate,
+        flows=tuple(args.flow),
+        group=args.group,
+        columns=dict(args.column),
+        time_unit=args.time_unit,
+        encoding=args.encoding,
+        decimal=args.decimal,
+        date_order=args.date_order,
+        format=args.format,
+        log_format=args.log_format,
+        join=args.join,
+        only=tuple(args.only),
+        exclude=tuple(args.exclude),
+        routes=tuple(args.route),
+        answered=tuple(args.answered),
+        sample_rate=args.sample_rate,
     )
 
 
-def reading(given: Namespace) -> "ReadingArguments":
+def reading(args: Namespace) -> "ReadingArguments":
+    """Return the keywords that every function of the API takes to read a trace."""
     names = (
         "timeout",
         "ramp",
@@ -57,19 +58,19 @@ def reading(given: Namespace) -> "ReadingArguments":
         "timer",
         "timer_backoff",
     )
-    per_node = {name: dict(getattr(given, name)) or None for name in names}
+    per_node = {name: dict(getattr(args, name)) or None for name in names}
     arguments: ReadingArguments = {
         "parameters": Parameters(
             **per_node,
-            base_delay=given.base_delay,
-            buffer=given.buffer,
-            drops_expired=given.drops_expired and given.drops_expired == "yes",
+            base_delay=args.base_delay,
+            buffer=args.buffer,
+            drops_expired=args.drops_expired and args.drops_expired == "yes",
         ),
-        "model": given.model,
-        "options": read_options(given),
-        "since": given.since,
-        "until": given.until,
+        "model": args.model,
+        "options": read_options(args),
+        "since": args.since,
+        "until": args.until,
     }
-    if given.current_min_timeout is not None:
-        arguments["current_min_timeout"] = given.current_min_timeout
+    if args.current_min_timeout is not None:
+        arguments["current_min_timeout"] = args.current_min_timeout
     return arguments

@@ -25,7 +25,7 @@ _QUIET_SECONDS = 1.0
 
 
 def _ascii_only(stream: TextIO) -> bool:
-    """Python turns the C locale into UTF-8, which that terminal may not speak."""
+    """Whether to write only ASCII. Python treats the C locale as UTF-8, but its terminal may not."""
     locale = os.environ.get("LC_ALL") or os.environ.get("LANG")
     return locale in ("C", "POSIX") or not (stream.encoding or "").lower().startswith("utf")
 
@@ -36,8 +36,10 @@ def _write(stream: TextIO, text: str) -> None:
 
 
 class Streams(progress.Display):
+    """Writes to both streams from any thread, and first clears the progress bar."""
+
     def __init__(self) -> None:
-        self._said: set[str] = set()
+        self._notices: set[str] = set()
         self._lock = threading.RLock()
         self._bar: Progress | None = None
         self._in_task = False
@@ -62,36 +64,43 @@ class Streams(progress.Display):
                 raise InputError("standard output", f"cannot write it: {reason(error)}") from None
 
     def warn(self, source: object, warnings: Iterable[str], skipped: Mapping[str, int]) -> None:
-        for text in [*warnings, *show_skipped(skipped)]:
+        """Print the warnings, and the counts of skipped rows whose reason no warning states."""
+        warnings = list(warnings)
+        stated = " ".join(warnings).lower()
+        unstated = {why: count for why, count in skipped.items() if why.lower() not in stated}
+        for text in [*warnings, *show_skipped(unstated)]:
             self._say(f"warning: {source}: {text}")
 
     def error(self, error: InputError) -> None:
         self._say(f"error: {error}")
 
     def notice(self, text: str) -> None:
+        """Print the text, unless it was printed before."""
         with self._lock:
-            if text not in self._said:
-                self._said.add(text)
+            if text not in self._notices:
+                self._notices.add(text)
                 self._say(text)
 
     @contextmanager
     def task(self, label: str, total: float | None) -> Iterator[Callable[[float], None]]:
         """Only the outermost task has a bar."""
         with self._lock:
-            shown = not self._in_task and sys.stderr.isatty()
-            self._in_task |= shown
+            has_bar = not self._in_task and sys.stderr.isatty()
+            if has_bar:
+                self._in_task = True
         done = 0.0
 
         def advance(amount: float) -> None:
             nonlocal done
             done += amount
-            if shown and time.monotonic() - self._began > _QUIET_SECONDS:
+            if has_bar and time.monotonic() - self._began > _QUIET_SECONDS:
                 self._draw_bar(label, done, total)
 
         try:
             yield advance
         finally:
-            self._in_task &= not shown
+            if has_bar:
+                self._in_task = False
 
     def close(self) -> None:
         with self._lock:

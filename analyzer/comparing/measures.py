@@ -1,4 +1,4 @@
-"""What was measured in a log and predicted of it, in one form for a single hop and for a call graph."""
+"""What was measured in a log and what is predicted of it, in one form for a single hop and a call graph."""
 
 from dataclasses import fields
 from typing import Any, NamedTuple
@@ -6,32 +6,34 @@ from typing import Any, NamedTuple
 from analyzer.results.analysis import Analysis
 from analyzer.results.base import Interval
 from analyzer.results.comparison import Kind, Measured, Side
+from analyzer.results.graph import Edge
 from analyzer.results.prediction import Outcome
 
 TOTAL = None
-"""The name of all requests together."""
+"""Stands for all requests together. Unlike a string, it cannot be the name of an endpoint."""
 
 
-class Ranges(NamedTuple):
+class PredictedRanges(NamedTuple):
     success: Interval | None = None
     p99: Interval | None = None
 
 
 def measured(part: Any) -> Measured:
-    names = {field.name: field.name for field in fields(Measured)}
-    names |= {"count": "calls"} if hasattr(part, "calls") else {}
-    return Measured(**{ours: getattr(part, theirs) for ours, theirs in names.items()})
+    """Return the figures of a client, an endpoint, an entry, an edge or a whole log."""
+    figures = {field.name: getattr(part, field.name) for field in fields(Measured) if field.name != "count"}
+    return Measured(count=part.calls if isinstance(part, Edge) else part.count, **figures)
 
 
 def side_of(analysis: Analysis) -> Side:
+    """Return the totals of a log, end to end if it is a call graph."""
     requests = analysis.requests
     assert requests
-    whole = analysis.graph or requests
+    totals = analysis.graph or requests
     return Side(
-        **vars(measured(whole)),
+        **vars(measured(totals)),
         file=analysis.file,
         duration=analysis.duration,
-        rate=requests.rate and requests.rate * whole.count / requests.count,
+        rate=requests.rate and requests.rate * totals.count / requests.count,
         incidents=len(requests.incidents),
         skipped=analysis.skipped,
         warnings=analysis.warnings,
@@ -39,21 +41,29 @@ def side_of(analysis: Analysis) -> Side:
 
 
 def parts_of(analysis: Analysis) -> dict[str, tuple[Kind, Measured]]:
-    requests, graph = analysis.requests, analysis.graph
-    assert requests
-    groups: dict[Kind, Any] = (
-        {"endpoint": requests.endpoints} if requests.endpoints else {"client": requests.per_node}
-    )
-    if graph:
-        groups = {"entry": graph.entries, "edge": graph.edges}
+    """Return by name a graph's entries and edges, or a log's endpoints, or else its clients."""
+    assert analysis.requests
+    groups: dict[Kind, Any]
+    if analysis.graph:
+        groups = {"entry": analysis.graph.entries, "edge": analysis.graph.edges}
+    elif analysis.requests.endpoints:
+        groups = {"endpoint": analysis.requests.endpoints}
+    else:
+        groups = {"client": analysis.requests.per_node}
     return {name: (kind, measured(part)) for kind, group in groups.items() for name, part in group.items()}
 
 
-def ranges_of(outcome: Outcome | None) -> dict[str | None, Ranges]:
-    whole = outcome and (outcome.graph or outcome.requests)
-    if not whole:
-        return {}
-    parts: dict[str | None, Any] = {TOTAL: whole}
-    for group in ("endpoints", "entries", "edges"):
-        parts |= getattr(whole, group, {})
-    return {name: Ranges(part.success, getattr(part, "p99", None)) for name, part in parts.items()}
+def ranges_of(outcome: Outcome | None) -> dict[str | None, PredictedRanges]:
+    """Return the ranges of `TOTAL` and of each name. They are empty if there is no prediction."""
+    if outcome and (graph := outcome.graph):
+        return {
+            TOTAL: PredictedRanges(graph.success, graph.p99),
+            **{name: PredictedRanges(entry.success, entry.p99) for name, entry in graph.entries.items()},
+            **{name: PredictedRanges(edge.success) for name, edge in graph.edges.items()},
+        }
+    if outcome and (requests := outcome.requests):
+        return {
+            TOTAL: PredictedRanges(requests.success, requests.p99),
+            **{name: PredictedRanges(part.success, part.p99) for name, part in requests.endpoints.items()},
+        }
+    return {}

@@ -1,8 +1,8 @@
-"""From the result of `tune` to the lines to add to a config that exists.
+"""Turns the result of `tune` into lines to add to an existing config.
 
 They set timeouts and retries, and nothing else. A route of ours would take the place of the user's own, with
-its password, headers and rewrites. So only the settings for a whole server can be pasted as they stand, and
-the lines for one endpoint or edge say in words where they go.
+its password, headers and rewrites. So only the settings for a whole server are live lines. Those for one
+endpoint or edge come with a description of where they go.
 """
 
 import re
@@ -23,7 +23,7 @@ _PROXIES = {"nginx": nginx.SYNTAX, "haproxy": haproxy.SYNTAX, "envoy": envoy.ENV
 _COMMENT = TextWrapper(100, initial_indent="# ", subsequent_indent="#   ", break_on_hyphens=False)
 _KEEP = "Keep today's settings: none that was tried does better."
 _NO_SERVER_PART = (
-    "Nothing is set for the whole server, since no one setting is sure to suit all that it serves."
+    "Nothing is set for the whole server, since no single setting is sure to suit all its requests."
 )
 
 
@@ -33,8 +33,10 @@ def check_tool(file: object, asked: Tool | None) -> None:
 
 
 def with_config(tuning: Tuning, asked: Tool | None, deadline: float | None) -> Tuning:
-    """The result with its config, for the tool that was `asked` for or else the one that wrote the log.
-    `deadline` is the one that the user stated."""
+    """Return the result with its config, for the tool that was `asked` for or else the log's own.
+
+    `deadline` is the one that the user stated, if any.
+    """
     predicted = end_to_end.of_outcome(tuning.predicted)
     if not (tuning.advice and predicted and tuning._log):
         return tuning
@@ -42,21 +44,21 @@ def with_config(tuning: Tuning, asked: Tool | None, deadline: float | None) -> T
         return tuning
     wrote_log = wrote(tool, tuning._log.source_format)
     heading = notes.heading(tuning, deadline)
-    promise = f"With all of this it predicts {notes.promise(predicted, deadline)}"
+    prediction = f"With all of these settings, expect {notes.prediction(predicted, deadline)}"
     warnings = [] if wrote_log else [notes.second_layer(ABILITIES[tool])]
     rules = _rules(tuning)
     if tool == "grpc":
         text, parts = _for_grpc(tuning, rules)
-        remarks = [*grpc.TRAPS, *notes.left_alone(tuning), *notes.options(tuning, grpc.OPTIONS)]
-        remarks = [heading, promise, *warnings, *remarks]  # JSON has no comments to hold the first two.
+        remarks = [*grpc.PITFALLS, *notes.left_alone(tuning), *notes.options(tuning, grpc.OPTIONS)]
+        remarks = [heading, prediction, *warnings, *remarks]  # JSON has no comments to hold the first two.
         return replace(tuning, config=text, config_tool=tool, config_notes=tuple(remarks), config_parts=parts)
 
     syntax = _PROXIES[tool]
     server = _server_rule(tuning, rules, ABILITIES[tool].picks_rpcs)
     all_rules = [*rules.values(), *filter(None, [server])]
-    sets_nothing = not any(rule.timeout or rule.attempts for rule in all_rules)
+    sets_nothing = not any(rule.sets_anything for rule in all_rules)
     is_kept = all(advice.kept for advice in tuning.advice.values()) and (wrote_log or sets_nothing)
-    sections = [_comment(heading, _KEEP if is_kept else "", promise, *warnings)]
+    sections = [_comment(heading, _KEEP if is_kept else "", prediction, *warnings)]
 
     whole = [ConfigPart((), syntax.server_place, syntax.server_lines(server))] if server else []
     if whole:
@@ -64,50 +66,52 @@ def with_config(tuning: Tuning, asked: Tool | None, deadline: float | None) -> T
     elif not (tuning._graph or is_kept):
         sections.append(_comment(_NO_SERVER_PART))
     if tuning._graph:
-        own = list(_edge_parts(tuning, rules, syntax))
+        specific = list(_edge_parts(tuning, rules, syntax))
     else:
-        own = list(_endpoint_parts(tuning, rules, server, syntax, wrote_log))
+        specific = list(_endpoint_parts(tuning, rules, server, syntax, wrote_log))
     others = list(syntax.other_parts(server, all_rules))
-    sections += [_section(part, syntax.separator if tuning._graph else None) for part in own]
+    sections += [_section(part, syntax.separator if tuning._graph else None) for part in specific]
     sections += [_section(part, None) for part in others]
 
-    remarks = [*syntax.traps(all_rules), *notes.left_alone(tuning), *notes.options(tuning, syntax.options)]
+    remarks = [*syntax.pitfalls(all_rules), *notes.left_alone(tuning), *notes.options(tuning, syntax.options)]
     return replace(
         tuning,
         config="\n".join([*sections, _comment(*remarks)]),
         config_tool=tool,
         config_notes=(*warnings, *remarks),
-        config_parts=(*whole, *own, *others),
+        config_parts=(*whole, *specific, *others),
     )
 
 
 def _rules(tuning: Tuning) -> dict[str, Rule]:
+    """Return the rule of each client, endpoint or edge."""
     assert tuning._log is not None
     rules = {}
     for name, advice in (tuning.advice or {}).items():
         operations = tuning._operations[name]
         rule = rule_of(advice.advised, operations, has_errors=tuning._log.has_server_errors)
-        names_methods = bool(rule.rpcs) or any(method_and_path(each)[0] for each in operations)
-        rules[name] = replace(
-            rule, any_rpc=rule.retries > 0 and advice.today.attempts > 1 and not names_methods
-        )
+        names_methods = bool(rule.rpcs) or any(method_and_path(operation)[0] for operation in operations)
+        keeps_retrying = rule.retries > 0 and advice.today.attempts > 1
+        rules[name] = replace(rule, any_rpc=keeps_retrying and not names_methods)
     return rules
 
 
 def _server_rule(tuning: Tuning, rules: Mapping[str, Rule], picks_rpcs: bool) -> Rule | None:
-    """Of the requests that are unsafe to repeat, it retries only gRPC's calls that the advice retries."""
+    """Return the whole server's rule, if any. The only POSTs that it retries are gRPC calls of the advice."""
     if not (tuning.server_wide and tuning._log):
         return None
-    rule = rule_of(tuning.server_wide.setting, (), has_errors=tuning._log.has_server_errors)
-    retried = [each for each in rules.values() if each.retries and rule.retries and picks_rpcs]
-    rpcs = tuple(dict.fromkeys(rpc for each in retried for rpc in each.rpcs))
-    return replace(rule, rpcs=rpcs, any_rpc=any(each.any_rpc for each in retried))
+    server = rule_of(tuning.server_wide.setting, (), has_errors=tuning._log.has_server_errors)
+    if not (server.retries and picks_rpcs):
+        return server
+    retrying = [rule for rule in rules.values() if rule.retries]
+    rpcs = tuple(dict.fromkeys(rpc for rule in retrying for rpc in rule.rpcs))
+    return replace(server, rpcs=rpcs, any_rpc=any(rule.any_rpc for rule in retrying))
 
 
 def _endpoint_parts(
     tuning: Tuning, rules: Mapping[str, Rule], server: Rule | None, syntax: Syntax, wrote_log: bool
 ) -> Iterator[ConfigPart]:
-    """Those of the endpoints that need more than the server's lines. The same lines are given once."""
+    """Yield the parts of endpoints that need more than the server's lines. Equal lines share a part."""
     assert tuning.advice is not None
     names_by_text = defaultdict(list)
     for name, rule in rules.items():
@@ -115,7 +119,7 @@ def _endpoint_parts(
             is_needed = not (wrote_log and tuning.advice[name].kept)
         else:
             is_needed = not _is_covered(rule, server, tuning._operations[name])
-        if is_needed and (rule.timeout or rule.attempts) and (text := syntax.endpoint_lines(rule, server)):
+        if is_needed and rule.sets_anything and (text := syntax.endpoint_lines(rule, server)):
             names_by_text[text].append(name)
     for text, names in names_by_text.items():
         yield ConfigPart(
@@ -133,11 +137,11 @@ def _is_covered(rule: Rule, server: Rule, operations: tuple[str, ...]) -> bool:
 
 
 def _edge_parts(tuning: Tuning, rules: Mapping[str, Rule], syntax: Syntax) -> Iterator[ConfigPart]:
-    """One for each edge that has a setting, caller by caller."""
+    """Yield a part for each edge that has a setting, caller by caller."""
     assert tuning._graph is not None
     edges = tuning._graph.edges
     for name in sorted(rules, key=lambda name: (edges[name].caller, edges[name].callee)):
-        if rules[name].timeout or rules[name].attempts:
+        if rules[name].sets_anything:
             place = syntax.edge_place.format(
                 caller=as_text(edges[name].caller), callee=as_text(edges[name].callee)
             )
@@ -145,7 +149,7 @@ def _edge_parts(tuning: Tuning, rules: Mapping[str, Rule], syntax: Syntax) -> It
 
 
 def _for_grpc(tuning: Tuning, rules: Mapping[str, Rule]) -> tuple[str, tuple[ConfigPart, ...]]:
-    """One service config, or for a graph one for each channel, by caller and callee."""
+    """Return the text and its parts: one service config, or for a graph one for each channel."""
     if not tuning._graph:
         text = grpc.as_json(grpc.service_config(rules))
         return text, (ConfigPart((), "As the channel's service config", text),)
@@ -153,7 +157,8 @@ def _for_grpc(tuning: Tuning, rules: Mapping[str, Rule]) -> tuple[str, tuple[Con
     parts = []
     for name, rule in rules.items():
         if rule.timeout or rule.retries:
-            edge, config = tuning._graph.edges[name], grpc.service_config({name: rule})
+            edge = tuning._graph.edges[name]
+            config = grpc.service_config({name: rule})
             callers[edge.caller][edge.callee] = config
             place = (
                 f"As the service config of the channel from {as_text(edge.caller)} to {as_text(edge.callee)}"
@@ -163,15 +168,16 @@ def _for_grpc(tuning: Tuning, rules: Mapping[str, Rule]) -> tuple[str, tuple[Con
 
 
 def _server_section(part: ConfigPart, tuning: Tuning, deadline: float | None) -> str:
-    """The lines for the whole server, with their own prediction where the advice has more parts."""
+    """Return the lines for the whole server, with their own prediction where the advice has more parts."""
     assert tuning.server_wide is not None
     paragraphs = [f"{part.place}."]
     if not tuning.server_wide.is_whole_advice:
-        paragraphs.append(f"Alone, they are predicted to give {notes.promise(tuning.server_wide, deadline)}")
+        paragraphs.append(f"With these lines alone, expect {notes.prediction(tuning.server_wide, deadline)}")
     return _comment(*paragraphs) + part.text
 
 
 def _section(part: ConfigPart, separator: str | None) -> str:
+    """Return a part as a document of its own after `separator`, or without one as a comment."""
     if separator:
         return f"{separator}\n{_comment(f'{part.place}:')}{part.text}"
     return _comment(f"{part.place}:") + indent(part.text, "#     ")

@@ -12,6 +12,8 @@ from analyzer.results.advice import ConfigPart
 
 Keys = dict[str, Any]
 _DEFAULT_WAIT = ABILITIES["envoy"].retry_wait
+_LONGEST_DEFAULT_WAIT = 1.5 * _DEFAULT_WAIT
+"""A wait that was measured in a log is taken for the default up to this length."""
 _NEVER_SENT = ("connect-failure", "refused-stream")
 _SLACK = 0.1
 """Seconds that the limit on all tries leaves for connecting, which no try's own timer counts."""
@@ -22,7 +24,7 @@ def _as_yaml(keys: Keys) -> str:
 
 
 def _causes(rule: Rule, statuses: Sequence[str]) -> str:
-    """A try that times out counts as a reset. gRPC's errors come with the status 200."""
+    """Return `retry_on`. A try that times out counts as a reset. gRPC's errors come with the status 200."""
     causes = [*_NEVER_SENT]
     if rule.retry_timeouts:
         causes.append("reset")
@@ -34,23 +36,24 @@ def _causes(rule: Rule, statuses: Sequence[str]) -> str:
 
 
 def _wait(rule: Rule) -> str | None:
-    """None if it is about Envoy's default."""
-    return seconds(rule.retry_wait) if rule.retry_wait > 1.5 * _DEFAULT_WAIT else None
+    """Return the first wait between tries, or None if it is close to Envoy's default."""
+    return seconds(rule.retry_wait) if rule.retry_wait > _LONGEST_DEFAULT_WAIT else None
 
 
 def _all_tries(rule: Rule) -> Keys:
-    """The route's timeout: room for every try and the longest waits, or today's limit if that is sooner."""
+    """Return the route's timeout: room for every try and wait, or today's deadline if that is sooner."""
     if rule.timeout is None or rule.attempts is None:
         return {}
     if not rule.retries:
         return {"timeout": seconds(rule.timeout)}
     factors = (min(WAIT_GROWTH**retry, LONGEST_OVER_FIRST_WAIT) for retry in range(rule.retries))
     waits = max(rule.retry_wait, _DEFAULT_WAIT) * sum(factors)
-    return {"timeout": seconds(min(rule.attempts * rule.timeout + waits + _SLACK, rule.deadline or math.inf))}
+    needed = rule.attempts * rule.timeout + waits + _SLACK
+    return {"timeout": seconds(min(needed, rule.deadline or math.inf))}
 
 
 def _retriable_requests(rule: Rule) -> list[Keys]:
-    """A request is retried if it has any of these headers. Every gRPC call is a POST."""
+    """Return the headers of which a request needs one to be retried. Every gRPC call is a POST."""
     spared = "|".join(method for method in UNSAFE if method not in rule.unsafe_methods)
     headers: list[Keys] = [
         {"name": ":method", "string_match": {"safe_regex": {"regex": spared}}, "invert_match": True},
@@ -95,7 +98,7 @@ def _envoy_elsewhere(server: Rule | None, rules: Sequence[Rule]) -> Iterator[Con
         )
         yield ConfigPart((), place, _as_yaml(limit))
     if limits := [rule.most_retrying for rule in rules if rule.most_retrying]:
-        place = "The prediction is for clusters that retry so many requests at once. Envoy's default is 3"
+        place = "The prediction is for clusters that retry this many requests at once. Envoy's default is 3"
         yield ConfigPart(
             (), place, _as_yaml({"circuit_breakers": {"thresholds": [{"max_retries": min(limits)}]}})
         )
@@ -113,21 +116,21 @@ def _istio_entry(rule: Rule, server: Rule | None = None) -> str:
     return _as_yaml(_all_tries(rule) | {"retries": retries})
 
 
-def _traps(rules: Sequence[Rule], count: str) -> Iterator[str]:
+def _pitfalls(rules: Sequence[Rule], count: str) -> Iterator[str]:
     if any(rule.retries for rule in rules):
         yield f"{count} leaves out the first try."
     if any(rule.attempts == 1 for rule in rules):
         yield "With connect-failure and refused-stream alone, a request that reached a server is tried once."
 
 
-def _envoy_traps(rules: Sequence[Rule]) -> Iterator[str]:
+def _envoy_pitfalls(rules: Sequence[Rule]) -> Iterator[str]:
     yield "A route that has a retry_policy of its own takes nothing from its virtual host's."
-    yield from _traps(rules, "num_retries")
+    yield from _pitfalls(rules, "num_retries")
 
 
-def _istio_traps(rules: Sequence[Rule]) -> Iterator[str]:
+def _istio_pitfalls(rules: Sequence[Rule]) -> Iterator[str]:
     yield "Add these to the VirtualService that you have: a second one for the same host conflicts with it."
-    yield from _traps(rules, "attempts")
+    yield from _pitfalls(rules, "attempts")
     if any(rule.retries for rule in rules):
         yield "An entry's retries apply to every method that it serves, POST too."
     if any(map(_wait, rules)):
@@ -142,7 +145,7 @@ ENVOY = Syntax(
     edge_place="In the Envoy of {caller}, beside the cluster of the route to {callee}",
     edge_lines=_envoy_route,
     other_parts=_envoy_elsewhere,
-    traps=_envoy_traps,
+    pitfalls=_envoy_pitfalls,
     options={
         "budget": "the cluster's circuit_breakers.thresholds.retry_budget.budget_percent.value: {percent}, "
         "which counts requests in progress, not their rate",
@@ -157,7 +160,7 @@ ISTIO = Syntax(
     endpoint_lines=_istio_entry,
     edge_place="In the VirtualService of {callee}, in the entry of http that serves {caller} alone",
     edge_lines=_istio_entry,
-    traps=_istio_traps,
+    pitfalls=_istio_pitfalls,
     options={"budget": "trafficPolicy.retryBudget.percent: {percent} in a DestinationRule"},
     separator="---",
 )

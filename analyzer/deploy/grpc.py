@@ -1,7 +1,7 @@
 """The advice as a gRPC service config, with the deadlines that each call is to be given.
 
 A service config has a `timeout` too, but in Python it fires 1 to 2 s early, so that a short one fails every
-call (grpc#34547). The deadlines therefore stand under a key that gRPC passes over.
+call (grpc#34547). The deadlines therefore stand under a key that gRPC ignores.
 """
 
 import json
@@ -15,7 +15,7 @@ OPTIONS = {
     "budget": "retryThrottling with maxTokens 10 and tokenRatio {share}",
     "hedge": "hedgingPolicy with hedgingDelay {seconds} in place of retryPolicy, where your library has it",
 }
-TRAPS = (
+PITFALLS = (
     "gRPC does not read callDeadlines: give each call its deadline in your code, as in "
     "stub.Get(request, timeout=2). A timeout in the service config would fire 1 to 2 s early in Python.",
     "A deadline covers all attempts, so gRPC never retries a slow call. The prediction is for that.",
@@ -23,7 +23,7 @@ TRAPS = (
 
 
 def service_config(rules: Mapping[str, Rule]) -> dict[str, Any]:
-    """For the calls of one channel, from the rule of each name."""
+    """Return the service config of one channel, from the rule of each name."""
     # gRPC refuses a config that names a method twice. The fewest attempts come last, and win.
     by_attempts = sorted(rules.values(), key=lambda rule: -rule.retries)
     by_method = {method: rule for rule in by_attempts for method in rule.rpcs or [()]}

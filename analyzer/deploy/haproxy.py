@@ -9,7 +9,7 @@ _KEEP_TUNNELS = "http-request set-timeout tunnel 1h if { be_tunnel_timeout eq 0 
 
 
 def _retries(rule: Rule, resent: Sequence[str]) -> Iterator[str]:
-    """`resent` are the unsafe methods that may be sent again."""
+    """Yield the lines on retries. `resent` are the unsafe methods that may be sent again."""
     if rule.attempts is None:
         return
     causes = ["conn-failure"]
@@ -37,7 +37,7 @@ def _own_backend(rule: Rule) -> str:
 
 
 def _endpoint(rule: Rule, server: Rule | None) -> str:
-    """A backend has one count of retries, so an endpoint with another needs a backend of its own."""
+    """Return an endpoint's lines. A backend has one count of retries, so another count needs its own."""
     shares_retries = server is not None and (
         rule.retries == 0 or (rule.retries == server.retries and not (rule.unsafe_methods or rule.rpcs))
     )
@@ -52,7 +52,7 @@ def _endpoint(rule: Rule, server: Rule | None) -> str:
     return as_lines(lines)
 
 
-def _traps(rules: Sequence[Rule]) -> Iterator[str]:
+def _pitfalls(rules: Sequence[Rule]) -> Iterator[str]:
     yield (
         "timeout server measures silence, so an answer that trickles can take longer. The wait in HAProxy's "
         "own queue comes on top. Unless you have a timeout tunnel, WebSockets get an hour."
@@ -70,5 +70,5 @@ SYNTAX = Syntax(
     endpoint_lines=_endpoint,
     edge_place="In the backend through which {caller} reaches {callee}",
     edge_lines=_own_backend,
-    traps=_traps,
+    pitfalls=_pitfalls,
 )

@@ -1,11 +1,12 @@
-"""The advice as nginx's directives."""
+"""The advice as nginx's directives.
+
+nginx has one timeout for answers and for idle WebSockets, and a location inherits it from its server block.
+So nothing goes into that block: a location that serves a WebSocket keeps the timeout that it has today.
+"""
 
 from collections.abc import Iterator, Sequence
 
 from analyzer.deploy.rules import Rule, Syntax, as_lines, milliseconds
-from analyzer.results.advice import ConfigPart
-
-_DEFAULT_TIMEOUT = 60.0
 
 
 def _directives(rule: Rule, module: str = "proxy") -> Iterator[str]:
@@ -31,17 +32,7 @@ def _location(rule: Rule, server: Rule | None = None) -> str:
     return as_lines(_directives(rule, "grpc" if rule.rpcs else "proxy"))
 
 
-def _idle_connections(server: Rule | None, rules: Sequence[Rule]) -> Iterator[ConfigPart]:
-    """nginx has no timeout of its own for a WebSocket."""
-    if server and server.timeout is not None and server.timeout < _DEFAULT_TIMEOUT:
-        place = (
-            "Where a WebSocket or a stream is served with no proxy_read_timeout of its own, give it the one "
-            "that it has today. nginx's default is"
-        )
-        yield ConfigPart((), place, f"proxy_read_timeout {_DEFAULT_TIMEOUT:g}s;\n")
-
-
-def _traps(rules: Sequence[Rule]) -> Iterator[str]:
+def _pitfalls(rules: Sequence[Rule]) -> Iterator[str]:
     yield "proxy_read_timeout is between two reads, so an answer that trickles can take longer."
     if (most := 1 + max(rule.retries for rule in rules)) > 1:
         yield f"Tries count the first, and each goes to another server: {most} tries need {most} servers."
@@ -54,12 +45,12 @@ def _traps(rules: Sequence[Rule]) -> Iterator[str]:
 
 
 SYNTAX = Syntax(
-    server_place="In your server block, in place of any directives of the same names",
+    server_place="In each location that passes ordinary requests to this service, in place of any directives "
+    "of the same names. Do not put them in the server block, where WebSockets and streams would inherit them",
     server_lines=_server,
     endpoint_place="Where you already serve {names}, and nothing else",
     endpoint_lines=_location,
     edge_place="Where the nginx of {caller} passes requests to {callee}",
     edge_lines=_location,
-    other_parts=_idle_connections,
-    traps=_traps,
+    pitfalls=_pitfalls,
 )

@@ -1,4 +1,4 @@
-"""What a config says of itself: what it is predicted to do, and what it leaves out."""
+"""The comments of a config: what it is predicted to do, and what it leaves out."""
 
 from collections.abc import Iterator, Mapping
 
@@ -14,7 +14,7 @@ _IN_THE_SERVICE = dict.fromkeys(("cancel", "workers"), "that is set in the servi
 
 
 def heading(tuning: Tuning, deadline: float | None) -> str:
-    """What the log shows, and the verdict with its reasons. `deadline` is the one that the user stated."""
+    """Return what the log shows, and the verdict with its reasons. `deadline` is the user's, if any."""
     observed = end_to_end.of_outcome(tuning.observed)
     assert observed is not None
     answered = (observed.within_deadline if deadline else None) or observed.success
@@ -26,8 +26,8 @@ def heading(tuning: Tuning, deadline: float | None) -> str:
     return " ".join(sentences)
 
 
-def promise(predicted: RequestsOutcome | ServerWide, deadline: float | None) -> str:
-    """A prediction, as the object of a sentence."""
+def prediction(predicted: RequestsOutcome | ServerWide, deadline: float | None) -> str:
+    """Return a prediction in words, to follow "expect"."""
     answered = (predicted.within_deadline if deadline else None) or predicted.success
     storm = f" The chance of a retry storm is {show_percent(predicted.storm)}." if predicted.storm else ""
     return (
@@ -41,7 +41,7 @@ def _answered(deadline: float | None) -> str:
 
 
 def second_layer(tool: Abilities) -> str:
-    """The warning for advice that was not made from the tool's own log."""
+    """Return the warning for advice that was not made from the tool's own log."""
     if not tool.is_proxy:
         return "These replace the timeouts and retries that the log shows, so drop the callers' own retries."
     return (
@@ -52,18 +52,20 @@ def second_layer(tool: Abilities) -> str:
 
 
 def left_alone(tuning: Tuning) -> Iterator[str]:
-    """What the prediction takes from today, and the config does not set."""
+    """Yield notes on today's settings that the prediction assumes, and the config does not set."""
     advised = {name: advice.advised for name, advice in (tuning.advice or {}).items()}
     for field, what in (("hedge", "a hedge"), ("breaker", "a circuit breaker")):
         if names := [as_text(name) for name, setting in advised.items() if getattr(setting, field)]:
             yield f"The prediction counts on {what} as in the log, which is not set here: {', '.join(names)}."
     if names := [as_text(name) for name, setting in advised.items() if not setting.attempts_known]:
-        yield f"The log does not show the most attempts of these, so keep your own: {', '.join(names)}."
+        yield f"The log does not show the limit on attempts of these, so keep yours: {', '.join(names)}."
 
 
 def options(tuning: Tuning, ways: Mapping[str, str]) -> Iterator[str]:
-    """The further changes that the advice does not count on, if the tool or the service can make them.
-    `ways` says how the tool sets each kind."""
+    """Yield notes on further changes that would help, if the tool or the service can make them.
+
+    `ways` says how the tool sets each kind.
+    """
     for option in tuning.options:
         values = option.value if isinstance(option.value, dict) else {option.name or "": option.value}
         for name, value in values.items():
@@ -75,6 +77,7 @@ def options(tuning: Tuning, ways: Mapping[str, str]) -> Iterator[str]:
                 "cancel": "stopping work whose caller has left",
                 "workers": f"{value:g} workers",
             }[option.kind]
-            if way := {**_IN_THE_SERVICE, **ways}.get("budget" if option.kind == "retry" else option.kind):
+            kind = "budget" if option.kind == "retry" else option.kind
+            if way := ways.get(kind) or _IN_THE_SERVICE.get(kind):
                 way = way.format(percent=f"{100 * value:g}", share=f"{value:g}", seconds=seconds(value))
                 yield f"An option that is not applied here is {what}{whose}: {way}."

@@ -1,4 +1,4 @@
-"""The advice in no tool's terms, which each tool's syntax takes, and what the syntaxes share."""
+"""The advice in a form that is the same for every tool, and what the tools' syntaxes share."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -8,7 +8,7 @@ from analyzer.common.tools import method_and_path, rpc_of
 from analyzer.results.advice import ConfigPart, Setting
 
 UNSAFE = ("POST", "PATCH", "LOCK", "CONNECT")
-"""Methods whose second sending may do the work twice."""
+"""Methods that are not idempotent: sending one again may do its work twice."""
 SERVER_ERRORS = (500, 502, 503, 504)
 _LONGEST_NAME = 80
 
@@ -18,9 +18,9 @@ class Rule:
     """What to set for one client, endpoint or edge, or for a whole server."""
 
     timeout: float | None
-    """Of one attempt. None leaves it as it is."""
+    """The timeout of one attempt. None leaves it as it is."""
     attempts: int | None
-    """The first included. None leaves retries as they are."""
+    """The limit on attempts, the first included. None leaves retries as they are."""
     retry_timeouts: bool = False
     retry_errors: bool = False
     retry_wait: float = 0.0
@@ -28,7 +28,7 @@ class Rule:
     deadline: float | None = None
     """Today's limit across all attempts."""
     unsafe_methods: tuple[str, ...] = ()
-    """Those of `UNSAFE` that it does retry, since the log shows that they are retried today."""
+    """The `UNSAFE` methods that it does retry, since the log shows that they are retried today."""
     rpcs: tuple[tuple[str, str], ...] = ()
     """The gRPC services and methods that it is for."""
     any_rpc: bool = False
@@ -39,9 +39,13 @@ class Rule:
         """How often a request that reached a server may be sent again."""
         return (self.attempts or 1) - 1
 
+    @property
+    def sets_anything(self) -> bool:
+        return bool(self.timeout or self.attempts)
+
 
 def rule_of(setting: Setting, operations: Iterable[str], has_errors: bool) -> Rule:
-    """The rule for requests that ask for `operations`. It retries errors only if the log has some."""
+    """Return the rule for requests to these `operations`. It retries errors only if the log has some."""
     operations = tuple(operations)
     retry_errors = setting.retry_errors and has_errors
     rpcs = tuple(dict.fromkeys(filter(None, map(rpc_of, operations))))
@@ -72,12 +76,12 @@ class Syntax:
     server_lines: Callable[[Rule], str]
     endpoint_place: str
     endpoint_lines: Callable[[Rule, Rule | None], str]
-    """From the endpoint's rule, and the server's if it has one."""
+    """Takes the endpoint's rule, and the server's if there is one."""
     edge_place: str
     edge_lines: Callable[[Rule], str]
     other_parts: Callable[[Rule | None, Sequence[Rule]], Iterable[ConfigPart]] = lambda server, rules: ()
-    """What the server's rule and all the rules need in other places."""
-    traps: Callable[[Sequence[Rule]], Iterable[str]]
+    """Takes the server's rule and all rules, and gives the lines that they need elsewhere in the config."""
+    pitfalls: Callable[[Sequence[Rule]], Iterable[str]]
     options: Mapping[str, str] = field(default_factory=dict)
     """How it sets each kind of option that it has. The text may hold {percent}, {share} and {seconds}."""
     separator: str | None = None
@@ -85,7 +89,7 @@ class Syntax:
 
 
 def as_text(name: str) -> str:
-    """The name in quotes and in ASCII on one line, so that it cannot end a comment."""
+    """Return the name in quotes and in ASCII on one line, so that it cannot end a comment."""
     return ascii(name if len(name) <= _LONGEST_NAME else name[:_LONGEST_NAME] + "...")
 
 
@@ -94,10 +98,10 @@ def as_lines(lines: Iterable[str]) -> str:
 
 
 def milliseconds(value: float) -> int:
-    """Rounded up, since 0 means no limit to most tools. Their counters hold 31 bits."""
+    """Return whole milliseconds. They fit 31 bits, and are never 0, which means no limit to most tools."""
     return min(max(math.ceil(round(1000 * value, 6)), 1), 2**31 - 2)
 
 
 def seconds(value: float) -> str:
-    """A duration of protobuf's JSON."""
+    """Return a duration as protobuf's JSON writes it."""
     return f"{milliseconds(value) / 1000:.3f}".rstrip("0").rstrip(".") + "s"

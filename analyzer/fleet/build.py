@@ -1,4 +1,4 @@
-"""What tells one copy of this package from another. Two installs from git may differ under one version."""
+"""Identifies this copy of the package by its source, since two installs from git may share a version."""
 
 import hashlib
 from pathlib import Path

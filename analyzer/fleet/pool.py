@@ -1,4 +1,4 @@
-"""Repeated runs of one system, pooled."""
+"""Averages the derivatives of repeated runs of one system."""
 
 import re
 from collections.abc import Sequence
@@ -15,30 +15,31 @@ from analyzer.support.errors import InputError
 from analyzer.support.plain import Numbers, numbers
 
 _SAME_TIMEOUT = 0.05
+"""Timeouts that are inferred from two runs of one system differ by less than this share."""
 _FLOW_NAME = re.compile(r"(.*):(\d+)>(.*):(\d+)(?: .*)?")
 
 
-class _Senders:
-    """A trace's nodes under names that hold from run to run. Nodes that come to share a name count as one."""
+class _StableNodes:
+    """A trace's nodes under names that are the same in every run. Nodes that then share a name are summed."""
 
     def __init__(self, analysis: Analysis) -> None:
-        names = [*map(_lasting_name, analysis.nodes)] if analysis.model == "tcp" else analysis.nodes
+        names = [*map(_stable_name, analysis.nodes)] if analysis.model == "tcp" else analysis.nodes
         self.names = tuple(sorted(set(names)) if analysis.model == "tcp" else names)
-        places = {name: place for place, name in enumerate(self.names)}
-        self._place = np.array([places[name] for name in names])
-        self.timeouts = self.sum(analysis.parameters.timeout) / np.bincount(self._place)
+        indices = {name: index for index, name in enumerate(self.names)}
+        self._index = np.array([indices[name] for name in names])
+        self.timeouts = self.sum(analysis.parameters.timeout) / np.bincount(self._index)
 
     def sum(self, per_node: Numbers) -> np.ndarray:
-        return np.bincount(self._place, np.array(per_node, np.float64))
+        return np.bincount(self._index, np.array(per_node, np.float64))
 
-    def sum_both_ways(self, jacobian: Matrix) -> np.ndarray:
+    def sum_matrix(self, jacobian: Matrix) -> np.ndarray:
         summed = np.zeros((len(self.names), len(self.names)))
-        np.add.at(summed, np.ix_(self._place, self._place), np.array(jacobian, np.float64))
+        np.add.at(summed, np.ix_(self._index, self._index), np.array(jacobian, np.float64))
         return summed
 
 
-def _lasting_name(node: str) -> str:
-    """Without the higher of a flow's ports, which is the one that its client picked."""
+def _stable_name(node: str) -> str:
+    """Return a flow's name with * for its higher port, which the client picks anew in each run."""
     if not (flow := _FLOW_NAME.fullmatch(node)):
         return node
     sender, source, receiver, target = flow.groups()
@@ -48,40 +49,49 @@ def _lasting_name(node: str) -> str:
 
 
 def pool(analyses: Sequence[Analysis]) -> Pooled:
-    """The mean IPA derivative is the paper's estimate of dJ/dθ. Traces with no derivative are left out."""
-    used = [
-        (one, one.ipa, _Senders(one))
-        for one in analyses
-        if one.ipa is not None and None not in one.ipa.gradient
+    """Return the mean derivatives of the runs that have any. IPA's mean is the paper's estimate of dJ/dθ."""
+    runs = [
+        (analysis, analysis.ipa, _StableNodes(analysis))
+        for analysis in analyses
+        if analysis.ipa is not None and None not in analysis.ipa.gradient
     ]
-    if len(used) < 2:
-        raise InputError("--pool", f"it needs two or more traces with derivatives, and there are {len(used)}")
-    first, _, known = used[0]
-    for other, _, senders in used[1:]:
-        if senders.names != known.names:
-            raise InputError(
-                other.file, f"its nodes are not those of {first.file}, so it is another system", "--pool"
-            )
-        if (np.abs(senders.timeouts - known.timeouts) > _SAME_TIMEOUT * known.timeouts).any():
-            raise InputError(
-                other.file, f"its timeouts are not those of {first.file}, so it is another system", "--pool"
-            )
-    lasting = [(ipa.long_run, senders) for _, ipa, senders in used if ipa.long_run]
-    ipa = PooledIpa(
-        **vars(_mean([(ipa, senders) for _, ipa, senders in used])),
-        long_run=_mean(lasting) if len(lasting) >= 2 else None,
-    )
-    slopes = [(one.slope, senders) for one, _, senders in used if one.slope is not None]
-    goodput = float(np.mean([one.goodput.total for one, _, _ in used]))
-    slope = _slope(slopes) if len(slopes) >= 2 else None
+    if len(runs) < 2:
+        raise InputError("--pool", f"it needs two or more traces with derivatives, and there are {len(runs)}")
+    first, _, first_nodes = runs[0]
+    for analysis, _, nodes in runs[1:]:
+        if what := _mismatch(first_nodes, nodes):
+            cause = f"its {what} are not those of {first.file}, so it is another system"
+            raise InputError(analysis.file, cause, "--pool")
+    long_runs = [(ipa.long_run, nodes) for _, ipa, nodes in runs if ipa.long_run]
+    slopes = [(analysis.slope, nodes) for analysis, _, nodes in runs if analysis.slope]
     return Pooled(
-        len(used), len(analyses) - len(used), known.names, numbers(known.timeouts), goodput, ipa, slope
+        pooled=len(runs),
+        left_out=len(analyses) - len(runs),
+        nodes=first_nodes.names,
+        timeout=numbers(first_nodes.timeouts),
+        goodput=float(np.mean([analysis.goodput.total for analysis, _, _ in runs])),
+        ipa=PooledIpa(
+            **vars(_mean([(ipa, nodes) for _, ipa, nodes in runs])),
+            long_run=_mean(long_runs) if len(long_runs) >= 2 else None,
+        ),
+        slope=_slope(slopes) if len(slopes) >= 2 else None,
     )
 
 
-def _slope(slopes: list[tuple[Slope, _Senders]]) -> PooledSlope:
+def _mismatch(first: _StableNodes, other: _StableNodes) -> str | None:
+    """Return what differs between two runs, "nodes" or "timeouts", or None if they are of one system."""
+    if other.names != first.names:
+        return "nodes"
+    return (
+        "timeouts"
+        if (np.abs(other.timeouts - first.timeouts) > _SAME_TIMEOUT * first.timeouts).any()
+        else None
+    )
+
+
+def _slope(slopes: list[tuple[Slope, _StableNodes]]) -> PooledSlope:
     def per_node(*names: str) -> list[Numbers]:
-        columns = ([senders.sum(getattr(slope, name)) for slope, senders in slopes] for name in names)
+        columns = ([nodes.sum(getattr(slope, name)) for slope, nodes in slopes] for name in names)
         return [numbers(part) for part in _with_interval(*map(np.array, columns))]
 
     together = np.array([astuple(slope.together) for slope, _ in slopes])
@@ -100,28 +110,30 @@ def _slope(slopes: list[tuple[Slope, _Senders]]) -> PooledSlope:
 
 
 def _with_interval(values: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> list[np.ndarray]:
-    """The mean over the traces (rows), and the two ends of its interval. Few traces may agree by chance, so
-    the interval is never narrower than their own ones imply."""
+    """Return the mean over the traces (rows), and the two ends of its interval.
+
+    A few traces may agree by chance, so the interval is never narrower than their own intervals imply.
+    """
     within = np.sqrt((((highs - lows) / 2) ** 2).mean(axis=0) / len(values))
-    reach = np.maximum(student_quantile(len(values) - 1) * _standard_error(values), within)
+    half_width = np.maximum(student_quantile(len(values) - 1) * _standard_error(values), within)
     mean = values.mean(axis=0)
-    return [mean, mean - reach, mean + reach]
+    return [mean, mean - half_width, mean + half_width]
 
 
-def _mean(runs: Sequence[tuple[Ipa | LongRun, _Senders]]) -> Mean:
-    gradients = np.array([senders.sum(run.gradient) for run, senders in runs])
-    locals_ = [senders.sum(run.local) for run, senders in runs if run.local is not None]
+def _mean(runs: Sequence[tuple[Ipa | LongRun, _StableNodes]]) -> Mean:
+    gradients = np.array([nodes.sum(run.gradient) for run, nodes in runs])
+    local_gradients = [nodes.sum(run.local) for run, nodes in runs if run.local is not None]
     with np.errstate(over="ignore", invalid="ignore"):
         return Mean(
             gradient=numbers(gradients.mean(axis=0)),
             standard_error=numbers(_standard_error(gradients)),
-            local=numbers(np.mean(locals_, axis=0)) if len(locals_) == len(runs) else None,
+            local=numbers(np.mean(local_gradients, axis=0)) if len(local_gradients) == len(runs) else None,
             jacobian=_mean_jacobian(runs),
         )
 
 
-def _mean_jacobian(runs: Sequence[tuple[Ipa | LongRun | Slope, _Senders]]) -> Matrix | None:
-    known = [senders.sum_both_ways(run.jacobian) for run, senders in runs if run.jacobian is not None]
+def _mean_jacobian(runs: Sequence[tuple[Ipa | LongRun | Slope, _StableNodes]]) -> Matrix | None:
+    known = [nodes.sum_matrix(run.jacobian) for run, nodes in runs if run.jacobian is not None]
     return matrix(np.mean(known, axis=0)) if len(known) == len(runs) else None
 
 

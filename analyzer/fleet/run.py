@@ -28,15 +28,12 @@ class Job:
 
 
 def analyse_file(path: Path, job: Job, started: HeadStart | None = None) -> Analysis | InputError:
-    """The function that runs for each trace, here or on a worker."""
+    """Return the analysis of one trace, or its error. This runs here or on a worker."""
     if os.path.isdir(path) and not dataset_parts(path):
         return InputError(path, "this folder holds no file that could be a trace")
     try:
-        trace = (
-            started.result()
-            if started
-            else open_source([path, *job.more_parts] if job.more_parts else path, job.reading)
-        )
+        source = [path, *job.more_parts] if job.more_parts else path
+        trace = started.result() if started else open_source(source, job.reading)
         model = fit(trace, job.reading)
         refuse_unused(trace.name, model.name, {"events": job.events or None})
         result = model.analyze(job.depth)
@@ -48,6 +45,7 @@ def analyse_file(path: Path, job: Job, started: HeadStart | None = None) -> Anal
 
 
 def run_here(files: Sequence[Path], job: Job, started: HeadStart | None) -> Iterator[Analysis | InputError]:
+    """Yield the result of each file in order, working on as many at once as there are cores."""
     if len(files) == 1:
         yield analyse_file(files[0], job, started)
         return

@@ -1,4 +1,4 @@
-"""One table across traces."""
+"""The table that --summary writes."""
 
 from pathlib import Path
 
@@ -11,7 +11,7 @@ from analyzer.trace.parquet import write_table
 
 
 def summary_rows(path: Path, result: Analysis | InputError) -> pl.DataFrame:
-    """A row for each node, or one row with the error."""
+    """Return a row for each node, or one row with the error."""
     if isinstance(result, InputError):
         return pl.DataFrame({"file": [printable(str(path))], "error": [printable(str(result))]})
     about = {

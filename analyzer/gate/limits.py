@@ -1,71 +1,58 @@
-"""Each kind of limit in a rules file. A limit that the trace cannot decide fails, and says why."""
+"""The limits that apply to any trace. A limit that the trace cannot decide fails, and says why."""
 
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from analyzer.common.tally import CLOSE
 from analyzer.flow.model.system import System
 from analyzer.flow.simulators.differences import finite_jacobian
-from analyzer.gate import request_limits
+from analyzer.gate.judgement import Judgement, at_least, at_most
 from analyzer.results.analysis import Analysis
-from analyzer.support import documents
-from analyzer.support.errors import InputError, quoted
+from analyzer.support.errors import quoted
 from analyzer.support.plain import LEVELS, Level
-from analyzer.support.units import show_percent, show_rate
+
+_NEGLIGIBLE_ELASTICITY = 0.01
+"""Where all derivatives vanish, finite differences hold only rounding. This is their scale then."""
 
 
-class Judgement(NamedTuple):
-    passed: bool
-    message: str
+def _min_goodput(analysis: Analysis, limit: float) -> Judgement:
+    total = analysis.goodput.total
+    return at_least(total, limit, f"goodput is {total:,.6g} B/s", f"{limit:,.6g}")
 
 
-def _min_goodput(found: Analysis, least: float) -> Judgement:
-    total = found.goodput.total
-    return Judgement(total >= least, f"goodput is {total:,.6g} B/s, against a least of {least:,.6g}")
+def _min_node_goodput(analysis: Analysis, limit: float) -> Judgement:
+    goodput, node = min(zip(analysis.goodput.per_node, analysis.nodes, strict=True))
+    return at_least(goodput, limit, f"{quoted(node)} has {goodput:,.6g} B/s", f"{limit:,.6g}")
 
 
-def _min_node_goodput(found: Analysis, least: float) -> Judgement:
-    goodput, node = min(zip(found.goodput.per_node, found.nodes, strict=True))
-    return Judgement(
-        goodput >= least, f"{quoted(node)} has {goodput:,.6g} B/s, against a least of {least:,.6g}"
-    )
+def _max_timeout_share(analysis: Analysis, limit: float) -> Judgement:
+    share = sum(analysis.counts.timed_out_bytes) / (sum(analysis.counts.bytes) or 1)
+    return at_most(share, limit, f"{share:.2%} of the bytes timed out", f"{limit:.2%}")
 
 
-def _max_timeout_share(found: Analysis, most: float) -> Judgement:
-    share = sum(found.counts.timed_out_bytes) / (sum(found.counts.bytes) or 1)
-    return Judgement(share <= most, f"{share:.2%} of the bytes timed out, against a most of {most:.2%}")
-
-
-def _max_elasticity(found: Analysis, most: float) -> Judgement:
-    elasticities = found.slope.elasticity if found.slope else ()
-    quiet = not any(found.counts.timeout_periods) and found.verdict.level != "unsupported"
-    if quiet and found.slope is None and (found.round_trip.closest or 0.0) < CLOSE:
+def _max_elasticity(analysis: Analysis, limit: float) -> Judgement:
+    no_timeouts = not any(analysis.counts.timeout_periods) and analysis.verdict.level != "unsupported"
+    none_came_close = (analysis.round_trip.closest or 0.0) < CLOSE
+    if analysis.slope is None and no_timeouts and none_came_close:
         return Judgement(True, "no timer fired, so small changes of timeout do not move goodput")
-    known = [
-        (abs(value), node)
-        for value, node in zip(elasticities, found.nodes, strict=False)
-        if value is not None
-    ]
+    elasticities = zip(analysis.slope.elasticity, analysis.nodes, strict=True) if analysis.slope else ()
+    known = [(abs(value), node) for value, node in elasticities if value is not None]
     if not known:
-        return Judgement(
-            False, f"the trace gives no expected slope. {' '.join(found.verdict.reasons)}".strip()
-        )
-    size, node = max(known)
-    return Judgement(
-        size <= most, f"the largest elasticity, of {quoted(node)}, is {size:.3f}, against a most of {most:g}"
-    )
+        reasons = " ".join(analysis.verdict.reasons)
+        return Judgement(False, f"the trace gives no expected slope. {reasons}".strip())
+    largest, node = max(known)
+    return at_most(largest, limit, f"{quoted(node)} has the largest elasticity, {largest:.3f}", f"{limit:g}")
 
 
-def _verdict(found: Analysis, worst: Level) -> Judgement:
-    level = found.verdict.level
-    message = f"the verdict is {level}, against {worst} at worst. {' '.join(found.verdict.reasons)}"
+def _verdict(analysis: Analysis, worst: Level) -> Judgement:
+    level = analysis.verdict.level
+    message = f"the verdict is {level}; the worst allowed is {worst}. {' '.join(analysis.verdict.reasons)}"
     return Judgement(LEVELS.index(level) <= LEVELS.index(worst), message.strip(". "))
 
 
-OF_ANALYSIS: dict[str, Callable[[Analysis, Any], Judgement]] = {
+BY_KEY: dict[str, Callable[[Analysis, Any], Judgement]] = {
     "min_goodput": _min_goodput,
     "min_node_goodput": _min_node_goodput,
     "max_timeout_share": _max_timeout_share,
@@ -74,54 +61,19 @@ OF_ANALYSIS: dict[str, Callable[[Analysis, Any], Judgement]] = {
 }
 
 
-def read_baseline(baseline: Path) -> dict[str, Any]:
-    saved = documents.parse(documents.read_text(baseline), "JSON", baseline)
-    try:
-        before = float(saved["goodput"]["total"])
-    except (TypeError, KeyError, ValueError, OverflowError):
-        before = np.nan
-    if not np.isfinite(before):
-        raise InputError(baseline, "this is not a report of `analyze --json`", "goodput.total")
-    return saved
-
-
-def regression(found: Analysis, saved: dict[str, Any], allowed: float, endpoint: str | None) -> Judgement:
-    if (
-        found.requests
-        and found.model != "flow"
-        and isinstance(saved.get("requests"), dict)
-        and (parts := list(request_limits.regressions(found, saved, allowed, endpoint)))
-    ):
-        return Judgement(all(passed for passed, _ in parts), "; ".join(message for _, message in parts))
-    if endpoint is not None:
-        return Judgement(False, "a baseline for an endpoint needs a log of requests, and a report of one")
-    total, before = found.goodput.total, float(saved["goodput"]["total"])
-    change = f" ({show_percent((total - before) / abs(before), sign=True)})" if before else ""
-    message = (
-        f"goodput went from {show_rate(before)} to {show_rate(total)}{change}; it may fall by "
-        f"{show_percent(allowed)}"
-    )
-    return Judgement(total >= before - allowed * abs(before), message)
-
-
-def finite_differences(found: Analysis, system: System, tolerance: float) -> Judgement:
-    if found.ipa is None or found.ipa.jacobian is None:
-        return Judgement(
-            False, f"there is no Jacobian to compare. {' '.join(found.verdict.reasons + found.notes)}"
-        )
+def finite_differences(analysis: Analysis, system: System, tolerance: float) -> Judgement:
+    """Compare IPA's Jacobian with finite differences of the fluid simulator."""
+    if analysis.ipa is None or analysis.ipa.jacobian is None:
+        reasons = " ".join(analysis.verdict.reasons + analysis.notes)
+        return Judgement(False, f"there is no Jacobian to compare. {reasons}")
     differences = finite_jacobian(system)
     if np.isnan(differences).any():
         return Judgement(
             False, "finite differences do not settle: the order of events changes. Shorten the scenario"
         )
-    error = np.abs(np.array(found.ipa.jacobian, np.float64) - differences).max()
-    # Where all derivatives vanish, the differences' own rounding is all there is to measure against.
-    scale = max(
-        np.abs(differences).max(),
-        0.01 * sum(found.counts.bytes) / found.duration / system.policies.timeout.max(),
-    )
-    message = (
-        f"IPA and finite differences differ by {error / scale:.1e} of the largest derivative, against "
-        f"{tolerance:g}"
-    )
-    return Judgement(bool(error <= tolerance * scale), message)
+    sending_rate = sum(analysis.counts.bytes) / analysis.duration
+    negligible = _NEGLIGIBLE_ELASTICITY * sending_rate / system.policies.timeout.max()
+    scale = max(np.abs(differences).max(), negligible)
+    error = float(np.abs(np.array(analysis.ipa.jacobian, np.float64) - differences).max() / scale)
+    measured = f"IPA and finite differences differ by {error:.1e} of the largest derivative"
+    return at_most(error, tolerance, measured, f"{tolerance:g}")

@@ -1,76 +1,75 @@
-"""The limits that only a log of requests can meet. Each follows the bad end of its range. One that the log
-cannot decide fails, and says why."""
+"""The limits that apply only to logs of requests.
 
-from collections.abc import Callable, Iterator, Mapping
-from math import sqrt
+A predicted figure is judged by the bad end of its range. A limit that the log cannot decide fails.
+"""
+
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from analyzer.common.given import named
+from analyzer.gate.judgement import Judgement, at_least, at_most
 from analyzer.requests.calls.safety import outage
 from analyzer.results import end_to_end
 from analyzer.results.analysis import Analysis
-from analyzer.results.base import Interval
 from analyzer.results.graph import Edge, Entry
-from analyzer.results.requests import Headroom, NodeRequests, Requests
+from analyzer.results.requests import NodeRequests, Requests
 from analyzer.support.errors import quoted
+from analyzer.support.names import named
 from analyzer.support.units import parse_duration, show_duration
 
-Verdict = tuple[bool, str]
-_LONG_OUTAGE = 10.0
-"""Seconds. A load test has briefer outages by design, and its limits judge how it bears them."""
-_SIGMAS = 2.0
-_SWING = 0.25
-"""Requests are lost in bursts, whose cost differs from run to run by about this share of itself."""
-_HEADROOM_NOISE = {"load": 0.1, "pause": 0.3}
-"""The share by which the headroom fitted to one run may fall short of another's, for the same system."""
+LONG_OUTAGE = 10.0
+"""Seconds. A load test has shorter outages by design, and its limits judge how well it survives them."""
 
 
-def _min_success(found: NodeRequests, least: float) -> Verdict:
-    success = found.success or 0.0
-    return success >= least, f"{success:.2%} of the requests were answered, against a least of {least:.2%}"
+def min_success(requests: NodeRequests, limit: float) -> Judgement:
+    success = requests.success or 0.0
+    return at_least(success, limit, f"{success:.2%} of the requests were answered", f"{limit:.2%}")
 
 
-def _max_p99(found: NodeRequests, most: float | str) -> Verdict:
-    limit = parse_duration(most)
-    passed = found.p99 is not None and found.p99 <= limit
-    return passed, f"p99 is {show_duration(found.p99)}, against a most of {show_duration(limit)}"
+def _max_p99(requests: NodeRequests, limit: float | str) -> Judgement:
+    if requests.p99 is None:
+        return Judgement(False, "there are no requests to take a p99 of")
+    seconds = parse_duration(limit)
+    return at_most(requests.p99, seconds, f"p99 is {show_duration(requests.p99)}", show_duration(seconds))
 
 
-def _max_attempts(found: NodeRequests, most: float) -> Verdict:
-    attempts = found.attempts_per_request or 0.0
-    return 0 < attempts <= most, f"a request took {attempts:.3f} attempts, against a most of {most:g}"
+def _max_attempts(requests: NodeRequests, limit: float) -> Judgement:
+    if not (attempts := requests.attempts_per_request):
+        return Judgement(False, "there are no requests to count the attempts of")
+    return at_most(attempts, limit, f"requests took {attempts:.3f} attempts on average", f"{limit:g}")
 
 
-def _max_storm(found: Requests, most: float) -> Verdict:
-    assert found.storm is not None
-    message = f"a rerun ends in a storm with a chance of {found.storm:.0%}, against a most of {most:.0%}"
-    return found.storm <= most, message
+def _max_storm(requests: Requests, limit: float) -> Judgement:
+    assert requests.storm is not None
+    measured = f"the chance that a rerun ends in a retry storm is {requests.storm:.0%}"
+    return at_most(requests.storm, limit, measured, f"{limit:.0%}")
 
 
-def _min_load(found: Requests, least: float) -> Verdict:
-    assert found.headroom is not None
-    load, tried = found.headroom.load, found.headroom.most_load
-    seen = f"a storm may start at {load.low:.2f}" if load else f"no storm starts up to {tried:g}"
-    return (load.low if load else tried) >= least, f"{seen} times the load, against a least of {least:g}"
+def _min_load(requests: Requests, limit: float) -> Judgement:
+    assert requests.headroom is not None
+    if load := requests.headroom.load:
+        return at_least(load.low, limit, f"a storm may start at {load.low:.2f} times the load", f"{limit:g}")
+    tried = requests.headroom.most_load
+    return at_least(tried, limit, f"no storm starts up to {tried:g} times the load", f"{limit:g}")
 
 
-def _min_pause(found: Requests, least: float | str) -> Verdict:
-    assert found.headroom is not None
-    pause, tried, limit = found.headroom.pause, found.headroom.most_pause, parse_duration(least)
-    seen = (
-        f"a pause of {show_duration(pause.low)} may start a storm"
-        if pause
-        else f"no pause up to {show_duration(tried)} starts a storm"
-    )
-    return (pause.low if pause else tried) >= limit, f"{seen}, against a least of {show_duration(limit)}"
+def _min_pause(requests: Requests, limit: float | str) -> Judgement:
+    assert requests.headroom is not None
+    if requests.headroom.pause:
+        pause = requests.headroom.pause.low
+        measured = f"a pause of {show_duration(pause)} may start a storm"
+    else:
+        pause = requests.headroom.most_pause
+        measured = f"no pause up to {show_duration(pause)} starts a storm"
+    seconds = parse_duration(limit)
+    return at_least(pause, seconds, measured, show_duration(seconds))
 
 
-_MEASURED: dict[str, Callable[[NodeRequests, Any], Verdict]] = {
-    "min_success": _min_success,
+_MEASURED: dict[str, Callable[[NodeRequests, Any], Judgement]] = {
+    "min_success": min_success,
     "max_p99": _max_p99,
     "max_attempts_per_request": _max_attempts,
 }
-_REPLAYED: dict[str, Callable[[Requests, Any], Verdict]] = {
+_REPLAYED: dict[str, Callable[[Requests, Any], Judgement]] = {
     "max_storm": _max_storm,
     "min_load_headroom": _min_load,
     "min_pause_headroom": _min_pause,
@@ -79,128 +78,64 @@ NEED_REPLAY = tuple(_REPLAYED)
 KEYS = (*_MEASURED, *_REPLAYED)
 
 
-def judge(found: Analysis, key: str, limit: Any, endpoint: str | None) -> Verdict:
-    """`endpoint` narrows the limits on what was measured. Storms and headroom are of the whole server."""
-    if found.requests is None:
-        return False, "this limit needs a log of requests"
-    requests = end_to_end.of_log(found.requests, found.graph)
-    if key in _REPLAYED and (reason := outage(requests, _LONG_OUTAGE)):
-        return False, _clause(reason)
-    if reason := _undecided(found, requests, key):
-        return False, f"the log cannot decide this: {reason}"
+def judge(analysis: Analysis, key: str, limit: Any, endpoint: str | None) -> Judgement:
+    """Test one limit. `endpoint` narrows a measured one. Storms and headroom are of the whole server."""
+    if analysis.requests is None:
+        return Judgement(False, "this limit needs a log of requests")
+    requests = end_to_end.of_log(analysis.requests, analysis.graph)
+    if key in _REPLAYED and (clause := long_outage(requests)):
+        return Judgement(False, clause)
+    if reason := _why_undecidable(analysis, requests, key):
+        return Judgement(False, f"the log cannot decide this: {reason}")
     if key in _REPLAYED:
         return _REPLAYED[key](requests, limit)
-    if endpoint is None:
-        return _MEASURED[key]((key == "max_p99" and requests.ordinary) or requests, limit)
-    return _of_all({name: _MEASURED[key](own, limit) for name, own in _picked(found, endpoint).items()})
+    if endpoint is not None:
+        matches = matching(analysis, endpoint)
+        return all_pass({name: _MEASURED[key](part, limit) for name, part in matches.items()})
+    if key == "max_p99" and requests.ordinary:  # Long polls and streams are slow by design.
+        return _max_p99(requests.ordinary, limit)
+    return _MEASURED[key](requests, limit)
 
 
-def _clause(sentence: str) -> str:
-    return sentence[0].lower() + sentence[1:].removesuffix(".")
+def long_outage(requests: Requests) -> str | None:
+    """Return a clause on the log's long outages, or None if it has none."""
+    sentence = outage(requests, LONG_OUTAGE)
+    return sentence and sentence[0].lower() + sentence[1:].removesuffix(".")
 
 
-def _undecided(found: Analysis, requests: Requests, key: str) -> str | None:
+def _why_undecidable(analysis: Analysis, requests: Requests, key: str) -> str | None:
     if requests.looks_sampled:
         return "it looks like a sample; give its rate as read.sample_rate"
     if not requests.timeouts_shown and key in ("min_success", *_REPLAYED):
         return "it cannot show timeouts"
-    unlinked = requests.linked_by == "none" and requests.timeouts + requests.failures
-    if key == "max_attempts_per_request" and unlinked:
+    may_hide_retries = requests.linked_by == "none" and requests.timeouts + requests.failures > 0
+    if key == "max_attempts_per_request" and may_hide_retries:
         return "it has no request id and no attempt number, so retries do not show"
     if key in _REPLAYED and requests.headroom is None:
-        return f"it gives no headroom. {' '.join(found.verdict.reasons)}".strip(". ")
-    if key.endswith("_headroom") and requests.server and requests.server.workers is None:
-        return "it never shows the server at its limit; record more load, or give parameters.workers"
-    if key.endswith("_headroom") and found.graph and (unknown := found.graph.unlimited()):
-        return (
-            f"it never shows {quoted(unknown, 80)} at the limit; record more load, or give parameters.workers"
-        )
+        return f"it gives no headroom. {' '.join(analysis.verdict.reasons)}".strip(". ")
+    if key.endswith("_headroom"):
+        remedy = "record more load, or give parameters.workers"
+        if requests.server and requests.server.workers is None:
+            return f"it never shows the server at its limit; {remedy}"
+        if analysis.graph and (services := analysis.graph.unlimited()):
+            return f"it never shows {quoted(services, 80)} at the limit; {remedy}"
     return None
 
 
-def _picked(found: Analysis, pattern: str) -> dict[str, NodeRequests]:
-    assert found.requests is not None
-    known: dict[str, NodeRequests] = {**found.requests.per_node, **found.requests.endpoints}
-    if graph := found.graph:
+def matching(analysis: Analysis, pattern: str) -> dict[str, NodeRequests]:
+    """Return the figures of the clients, endpoints, edges and entries that a name or a glob matches."""
+    assert analysis.requests is not None
+    known: dict[str, NodeRequests] = {**analysis.requests.per_node, **analysis.requests.endpoints}
+    if graph := analysis.graph:
         parts: dict[str, Edge | Entry] = {**graph.edges, **graph.entries}
         known |= {name: end_to_end.as_endpoint(part) for name, part in parts.items()}
     names = list(known)
-    return {
-        names[at]: known[names[at]]
-        for at in named(pattern, names, "endpoint", found.file, "endpoint or client")
-    }
+    indices = named(pattern, names, "endpoint", analysis.file, "endpoint or client")
+    return {names[index]: known[names[index]] for index in indices}
 
 
-def _of_all(each: Mapping[str, Verdict]) -> Verdict:
-    """Names those that failed, or else all."""
-    failed = {name: verdict for name, verdict in each.items() if not verdict[0]}
-    return not failed, "; ".join(f"{quoted(name)}: {text}" for name, (_, text) in (failed or each).items())
-
-
-def regressions(found: Analysis, report: Any, allowed: float, endpoint: str | None) -> Iterator[Verdict]:
-    """Against a saved report. Each figure may fall by `allowed`, or by what two runs of one
-    system differ by, if that is more."""
-    assert found.requests is not None
-    saved, graph = report["requests"], _table(report, "graph") if found.graph else {}
-    requests = end_to_end.of_log(found.requests, found.graph if graph else None)
-    if endpoint is not None:
-        before = _table(saved, "per_node") | _table(saved, "endpoints")
-        before |= _table(graph, "edges") | _table(graph, "entries")
-        picked = _picked(found, endpoint).items()
-        yield _of_all({name: _kept_success(own, before.get(name), allowed) for name, own in picked})
-        return
-    if _number(saved, "success") is not None:
-        yield _kept_success(requests, graph or saved, allowed)
-    incidents = saved.get("incidents")
-    calm = isinstance(incidents, list) and not any(
-        isinstance(one, dict) and one.get("outage") and _is_long(one) for one in incidents
-    )
-    if calm and (reason := outage(requests, _LONG_OUTAGE)):
-        yield False, f"the baseline has no outage, and {_clause(reason)}"
-    if saved_headroom(saved) is not None and requests.headroom is None:
-        yield False, "the baseline has a headroom, and this log gives none"
-    for name in _HEADROOM_NOISE:
-        if requests.headroom and (least := saved_headroom(saved, name)) is not None:
-            yield _kept_headroom(requests.headroom, name, least * (1 - max(allowed, _HEADROOM_NOISE[name])))
-
-
-def _is_long(incident: dict[str, Any]) -> bool:
-    length = (_number(incident, "end") or 0.0) - (_number(incident, "start") or 0.0)
-    return bool(incident.get("ongoing")) or length >= _LONG_OUTAGE
-
-
-def _kept_success(found: NodeRequests, saved: Any, allowed: float) -> Verdict:
-    """The noise is judged from the baseline's losses, since a regression would excuse itself by its own."""
-    if (before := _number(saved, "success")) is None:
-        return False, "the baseline does not have it"
-    lost, counts = max(1 - before, 0.0), (_number(saved, "count") or found.count, found.count)
-    variance = sum((lost + 1 / max(count, 1)) / max(count, 1) + (_SWING * lost) ** 2 for count in counts)
-    noise = min(_SIGMAS * sqrt(variance), max(before, 0.0) / 5)
-    passed, message = _min_success(found, before - max(allowed * before, noise))
-    return passed, f"{message} (it was {before:.2%})"
-
-
-def _kept_headroom(headroom: Headroom, name: str, least: float) -> Verdict:
-    found: Interval | None = getattr(headroom, name)
-    value = found.value if found else getattr(headroom, f"most_{name}")
-    show = show_duration if name == "pause" else "{:.2f}".format
-    # A shorter log is tried with shorter pauses, and has lost nothing if it bears them all.
-    return (
-        not found or value >= least,
-        f"the headroom for {name} is {show(value)}, against a least of {show(least)}",
-    )
-
-
-def saved_headroom(saved: Any, name: str = "load") -> float | None:
-    """The low end of its interval, since replays of another run differ by chance."""
-    headroom = _table(saved, "headroom")
-    return _number(headroom[name], "low") if headroom.get(name) else _number(headroom, f"most_{name}")
-
-
-def _table(saved: Any, key: str) -> dict[str, Any]:
-    return value if isinstance(saved, dict) and isinstance(value := saved.get(key), dict) else {}
-
-
-def _number(saved: Any, key: str) -> float | None:
-    value = saved.get(key) if isinstance(saved, dict) else None
-    return float(value) if isinstance(value, int | float) and 0 <= value < 1e18 else None
+def all_pass(judgements: Mapping[str, Judgement]) -> Judgement:
+    """Combine the judgements of several names. The message lists those that failed, or else all."""
+    failed = {name: judgement for name, judgement in judgements.items() if not judgement.passed}
+    messages = (f"{quoted(name)}: {judgement.message}" for name, judgement in (failed or judgements).items())
+    return Judgement(not failed, "; ".join(messages))

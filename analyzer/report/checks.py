@@ -12,30 +12,32 @@ from analyzer.support.units import plural
 
 
 def describe_checks(report: CheckReport) -> Iterator[Block]:
-    failed, total = sum(not check.passed for check in report.checks), plural(len(report.checks), "check")
+    total = plural(len(report.checks), "check")
     yield Title(report.file, total)
     for (rule, subject), group in groupby(report.checks, lambda check: (check.rule, check.subject)):
-        rows = [["pass" if one.passed else "FAIL", one.limit, one.message] for one in group]
+        checks = list(group)
         yield Heading(
-            f"{rule}: {subject}", "plain" if all(row[0] == "pass" for row in rows) else "unsupported"
+            f"{rule}: {subject}", "plain" if all(check.passed for check in checks) else "unsupported"
         )
+        rows = [["pass" if check.passed else "FAIL", check.limit, check.message] for check in checks]
         yield Table([], rows, texts=3)
-    yield (
-        Heading(f"{failed:,} of {total} failed.", "unsupported")
-        if failed
-        else Heading(f"{total} passed.", "trusted")
-    )
+    if failed := sum(not check.passed for check in report.checks):
+        yield Heading(f"{failed:,} of {total} failed.", "unsupported")
+    else:
+        yield Heading(f"{total} passed.", "trusted")
 
 
 def _case_names(checks: Sequence[Check]) -> list[str]:
-    """A name for each check that no other has. Many CI systems keep only one case of a name, which could
-    hide a failure, and some pay no heed to its class."""
+    """Return a unique name for each check.
+
+    Many CI systems keep only one case of a name, whatever its class, which could hide a failure.
+    """
     plain = [printable(f"{check.limit}: {check.subject}") for check in checks]
-    alike = Counter(plain)
+    uses = Counter(plain)
     taken: set[str] = set()
     names = []
     for check, name in zip(checks, plain, strict=True):
-        stem = unique = name if alike[name] == 1 else f"{name} ({printable(check.rule)})"
+        stem = unique = name if uses[name] == 1 else f"{name} ({printable(check.rule)})"
         copy = 1
         while unique in taken:
             copy += 1
@@ -55,10 +57,10 @@ def _totals(checks: Sequence[Check]) -> dict[str, object]:
 
 
 def junit_xml(report: CheckReport) -> str:
-    """A suite for each name of a rule. XML cannot hold control characters even as entities, so they are
-    spelled out."""
+    """Return the report as JUnit XML, with a suite for each name of a rule."""
 
     def element(tag: str, parent: ElementTree.Element | None, **values: object) -> ElementTree.Element:
+        # XML cannot hold control characters even as entities, so they are spelled out.
         attributes = {key: printable(str(value)) for key, value in values.items()}
         if parent is None:
             return ElementTree.Element(tag, attributes)

@@ -4,13 +4,14 @@ from collections.abc import Callable, Iterator
 
 from analyzer.report.common.blocks import Block, Heading, Paragraph, Table, Title, note_blocks, verdict_blocks
 from analyzer.report.requests import phrases as request_phrases
-from analyzer.report.requests.phrases import bounds, share, span
+from analyzer.report.requests.phrases import bounds, share, span, table_by_name
 from analyzer.results.comparison import Comparison, Difference, NewSetting, Trend
 from analyzer.support.units import plural, show_duration, show_skipped
 
 _HEADINGS = {"client": "Clients", "endpoint": "Endpoints", "entry": "Entries", "edge": "Edges"}
 _OTHERS = {"retry_wait": "retry wait", "deadline": "deadline", "hedge": "hedge"}
 _SAME_LOAD = 0.02
+"""A smaller change of load is not worth a mention."""
 
 
 def describe_comparison(result: Comparison, top: int) -> Iterator[Block]:
@@ -44,21 +45,21 @@ def _answer(result: Comparison) -> Iterator[str]:
     )
     for ending, noun in (("timeouts", "Timeouts"), ("failures", "Errors")):
         if (trend := getattr(total, ending)) in ("better", "worse"):
-            was, now = (share(getattr(side, ending) / side.attempts) for side in (before, after))
-            yield f"{noun} {'rose' if trend == 'worse' else 'fell'} from {was} to {now} of the attempts."
+            old, new = (share(getattr(side, ending) / side.attempts) for side in (before, after))
+            yield f"{noun} {'rose' if trend == 'worse' else 'fell'} from {old} to {new} of the attempts."
     worse = sum(row.success == "worse" for row in result.differences.values())
     if worse and total.success != "worse":
         yield f"Fewer were answered for {worse:,} of the {len(result.differences):,} names below."
-    changed = sum(new.changed for new in result.settings.values())
+    changed = sum(setting.changed for setting in result.settings.values())
     load = "the same" if abs(result.load - 1) < _SAME_LOAD else f"{result.load:.2f} times as high"
-    settings = (
-        f"{plural(changed, 'timeout')} or retry rule{'s' * (changed != 1)}" if changed else "no setting"
-    )
+    settings = "no setting"
+    if changed:
+        settings = f"{changed:,} of {plural(len(result.settings), 'timeout and retry setting')}"
     yield f"The load was {load}, and {settings} changed." if result.settings else f"The load was {load}."
     if total.predicted is None or after.success is None:
         yield "The earlier log cannot support a prediction, for the reasons under the verdict below."
         return
-    yield f"From the earlier log alone, the prediction is {span(total.predicted, share)}."
+    yield f"The earlier log alone predicts that {span(total.predicted, share)} would be answered."
     yield result.came_true_reason
 
 
@@ -67,13 +68,14 @@ def _judged(trend: Trend | None) -> str:
 
 
 def _outcome(result: Comparison) -> Table:
-    whole = result.predicted and (getattr(result.predicted, "graph", None) or result.predicted.requests)
+    predicted = result.predicted and (result.predicted.graph or result.predicted.requests)
 
-    def row(label: str, name: str, show: Callable[..., str] = "{:,}".format) -> list[str]:
-        then = getattr(whole, name, None)
-        predicted = [show(then.value), bounds(then, show)] if then else ["", ""]
-        measured = (show(getattr(side, name)) for side in (result.before, result.after))
-        return [label, *measured, *(predicted if whole else [])]
+    def row(label: str, field: str, show: Callable[..., str] = "{:,}".format) -> list[str]:
+        cells = [label, *(show(getattr(side, field)) for side in (result.before, result.after))]
+        if predicted:
+            interval = getattr(predicted, field, None)
+            cells += [show(interval.value), bounds(interval, show)] if interval else ["", ""]
+        return cells
 
     rows = [
         row("Requests answered", "success", share),
@@ -86,50 +88,38 @@ def _outcome(result: Comparison) -> Table:
         row("Errors", "failures"),
         row("Incidents", "incidents"),
     ]
-    return Table(["", "Before", "After", *(["Predicted", "95% range"] if whole else [])], rows)
+    return Table(["", "Before", "After", *(["Predicted", "95% range"] if predicted else [])], rows)
 
 
 def _settings(changed: dict[str, NewSetting], top: int) -> Iterator[Block]:
-    others = any(new.others for new in changed.values())
-    rows = [
-        [
-            name,
-            show_duration(new.old_timeout),
-            "over " * (new.source == "at least") + show_duration(new.timeout),
-            str(new.old_attempts),
-            str(new.attempts),
-            *[", ".join(f"{_OTHERS[kind]} {show_duration(time)}" for kind, time in new.others.items())]
-            * others,
-        ]
-        for name, new in changed.items()
-    ]
-    yield Table(
-        ["", "Timeout\nbefore", "After", "Attempts\nbefore", "After", *["Also"] * others], rows[: top or None]
-    )
-    yield from _more(len(rows), top)
+    headers = ["", "Timeout\nbefore", "Timeout\nafter", "Attempts\nbefore", "Attempts\nafter"]
+    has_others = any(new.others for new in changed.values())
+    rows = {}
+    for name, new in changed.items():
+        timeout = f"{'over ' if new.source == 'at least' else ''}{show_duration(new.timeout)}"
+        rows[name] = [show_duration(new.old_timeout), timeout, str(new.old_attempts), str(new.attempts)]
+        if has_others:
+            others = (f"{_OTHERS[kind]} {show_duration(time)}" for kind, time in new.others.items())
+            rows[name].append(", ".join(others))
+    yield from table_by_name([*headers, "Also"] if has_others else headers, rows, top)
 
 
-def _differences(kind: str, rows: dict[str, Difference], top: int) -> Iterator[Block]:
-    def weight(name: str) -> tuple[bool, bool, float]:
-        row = rows[name]
+def _differences(kind: str, differences: dict[str, Difference], top: int) -> Iterator[Block]:
+    def worst_first(name: str) -> tuple[bool, bool, float]:
+        row = differences[name]
         shift = abs((row.after.success or 0) - (row.before.success or 0)) if row.before and row.after else 1
         return "worse" not in (row.success, row.p99), row.success == "noise", -shift
 
-    def cells(row: Difference, name: str, show: Callable[[float | None], str]) -> list[str]:
-        trend = getattr(row, name)
-        return [*(show(getattr(side, name, None)) for side in (row.before, row.after)), trend or ""]
+    def cells(name: str, field: str, show: Callable[[float | None], str]) -> list[str]:
+        row = differences[name]
+        return [
+            *(show(getattr(side, field, None)) for side in (row.before, row.after)),
+            getattr(row, field) or "",
+        ]
 
-    names = sorted(rows, key=weight)[: top or None]
-    yield Table(
-        [kind.capitalize(), "Answered\nbefore", "After", "", "p99\nbefore", "After", ""],
-        [
-            [name, *cells(rows[name], "success", share), *cells(rows[name], "p99", show_duration)]
-            for name in names
-        ],
-    )
-    yield from _more(len(rows), top)
-
-
-def _more(count: int, top: int) -> Iterator[Block]:
-    if 0 < top < count:
-        yield Paragraph(f"{count - top:,} more are left out. --top 0 shows all.", "aside")
+    rows = {
+        name: [*cells(name, "success", share), *cells(name, "p99", show_duration)]
+        for name in sorted(differences, key=worst_first)
+    }
+    headers = [kind.capitalize(), "Answered\nbefore", "Answered\nafter", "", "p99\nbefore", "p99\nafter", ""]
+    yield from table_by_name(headers, rows, top)

@@ -1,4 +1,4 @@
-"""Each result, in the words of the model that answered. Only that model's words are imported."""
+"""Picks the report of the model that answered. Only that model's folder is imported."""
 
 from collections.abc import Iterator
 

@@ -20,7 +20,7 @@ from analyzer.results.pooled import Pooled
 from analyzer.results.prediction import Tuning, WhatIf
 from analyzer.support.errors import InputError, quoted
 from analyzer.support.files import printable
-from analyzer.support.units import plural, show_skipped
+from analyzer.support.units import plural
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +28,9 @@ if TYPE_CHECKING:
 
     from analyzer.report.drawing.figures import Panel
 
-_TOP, _WIDTH, _MOST_FAILURES = 12, 80, 5
+_TOP = 12
+_WIDTH = 80
+_MOST_FAILURES = 5
 
 
 def _blocks(result: Report, page: bool = False) -> list[Block]:
@@ -46,14 +48,14 @@ def _blocks(result: Report, page: bool = False) -> list[Block]:
 
 
 def _gist(result: Report, blocks: list[Block]) -> Iterator[Title | Heading | Paragraph]:
-    """The title, the answer and the verdict."""
+    """Yield the title, the answer and the verdict."""
     yield from (block for block in blocks if isinstance(block, Title))
     yield from [block for block in blocks if isinstance(block, Paragraph) and block.tone == "answer"][:1]
-    if isinstance(result, Analysis) and result.model in ("requests", None) and (found := result.requests):
-        yield Paragraph(f"Safe: {found.safe}. {found.safe_reason}")
+    if isinstance(result, Analysis) and result.model in ("requests", None) and result.requests:
+        yield Paragraph(f"Safe: {result.requests.safe}. {result.requests.safe_reason}")
     if isinstance(result, Analysis | WhatIf | Tuning):
         yield Paragraph(f"Verdict: {result.verdict.level}.", result.verdict.level)
-        if count := len(result.warnings) + len(list(show_skipped(result.skipped))):
+        if count := len(result.warnings) + len(result.skipped):
             yield Paragraph(
                 f"{plural(count, 'warning')} about the input: see .warnings and .skipped.", "aside"
             )
@@ -69,6 +71,7 @@ def _gist(result: Report, blocks: list[Block]) -> Iterator[Title | Heading | Par
 
 
 def summary(result: Report) -> str:
+    """Return the few lines that are a result's repr."""
     lines = [
         f"{type(result).__name__} of {block.text}: {block.about}" if isinstance(block, Title) else block.text
         for block in _gist(result, _blocks(result))
@@ -77,13 +80,14 @@ def summary(result: Report) -> str:
 
 
 def as_html(result: Report) -> str:
+    """Return the summary as HTML, with the rest of the report folded under it."""
     blocks = _blocks(result, page=True)
     gist: list[Block] = list(_gist(result, blocks))
-    return render_fragment(gist, [block for block in blocks if not any(block is one for one in gist)])
+    return render_fragment(gist, [block for block in blocks if not any(block is shown for shown in gist)])
 
 
 def _named_panels(result: Report, name: str) -> dict[str, "Panel"]:
-    """Of the web page. Where it has a close-up, the panels of the whole trace end in `_whole`."""
+    """Return the web page's panels by name. Beside a close-up, those of the whole trace end in `_whole`."""
     from analyzer.report.drawing.figures import panels
 
     if name == "sweep" and isinstance(result, Analysis) and (replay := result._pictures.replay_sweep):
@@ -91,7 +95,7 @@ def _named_panels(result: Report, name: str) -> dict[str, "Panel"]:
     named: dict[str, Panel] = {}
     for block in _blocks(result, page=True):
         if isinstance(block, Chart | HeatMap):
-            named |= {key + "_whole" * (key in named): panel for key, panel in panels(block).items()}
+            named |= {f"{key}_whole" if key in named else key: panel for key, panel in panels(block).items()}
     return named
 
 
@@ -105,8 +109,10 @@ def plot(result: Report, name: str | None, axes: "Axes | None") -> "Figure":
     if name is not None:
         named = _named_panels(result, name)
         if name not in named:
-            can_sweep = name != "sweep" and isinstance(result, Analysis) and result._pictures.replay_sweep
-            known = ", ".join([*named, *["sweep"] * bool(can_sweep)]) or "none with a name"
+            names = list(named)
+            if name != "sweep" and isinstance(result, Analysis) and result._pictures.replay_sweep:
+                names.append("sweep")
+            known = ", ".join(names) or "none with a name"
             raise InputError("plot", f"this result has no chart {quoted(name)}; it has {known}")
         return result_figures.chart([named[name]], axes)
     if charts := [block for block in _blocks(result) if isinstance(block, Chart)]:

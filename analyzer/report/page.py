@@ -8,11 +8,11 @@ from importlib.util import find_spec
 from analyzer.report.common.blocks import (
     Block,
     Bullets,
-    CourseChart,
     Diagram,
     Heading,
     HeatMap,
     Paragraph,
+    RequestsChart,
     RoundTripChart,
     SlopeChart,
     SweepChart,
@@ -30,7 +30,7 @@ from analyzer.support.files import printable
 from analyzer.version import __version__
 
 _TOP = 30
-"""Nodes in the tables. With this, and the charts' thinning, the page stays small for any trace."""
+"""Rows of a table. With this, and the charts' thinning, the page stays small for any trace."""
 _NO_CHARTS = "The charts need matplotlib: run `pip install matplotlib`, or install the extra 'html'."
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 _STYLE = """
@@ -55,6 +55,9 @@ table:not(.heat) tbody tr:nth-child(even) { background: #f6f8fa }
 .heat td { border: 2px solid #fff; min-width: 3em }
 svg { width: 100%; min-width: 640px; height: auto }
 """
+_GAIN_RGB, _LOSS_RGB = "49,130,189", "230,100,40"
+_DARKEST = 0.75
+"""The opacity of the largest cell of a heat map. Its text must stay readable."""
 _SCOPE = "ipa-analyzer"
 _FRAGMENT_STYLE = (
     f".{_SCOPE} {{ margin: 0; padding: 12px 16px }} .{_SCOPE} summary {{ cursor: pointer; margin-top: 12px }}"
@@ -80,14 +83,14 @@ def _page(title: str, parts: Iterable[str]) -> str:
         '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
-        f"<title>{_text(title)}</title>\n<style>{_STYLE}</style>\n</head>\n"
+        f"<title>{_escaped(title)}</title>\n<style>{_STYLE}</style>\n</head>\n"
         f'<body>\n<main>\n{body}\n<p class="aside">ipa-analyzer {__version__}</p>\n'
         "</main>\n</body>\n</html>\n"
     )
 
 
 def render_fragment(first: Sequence[Block], rest: Sequence[Block]) -> str:
-    """Part of another's page, which our style must not touch. `rest` is folded away."""
+    """Return HTML to embed in another page, whose style it leaves alone. `rest` is folded away."""
     style = re.sub(r"([^{}]+)(\{[^}]*\})", _scoped, _STYLE) + _FRAGMENT_STYLE
     charts = find_spec("matplotlib") is not None
     shown, folded = ("\n".join(_draw(blocks, charts)) for blocks in (first, rest))
@@ -96,12 +99,13 @@ def render_fragment(first: Sequence[Block], rest: Sequence[Block]) -> str:
 
 
 def _scoped(rule: re.Match[str]) -> str:
-    selectors = (one.strip() for one in rule[1].split(","))
-    inside = (f".{_SCOPE}" if one in ("body", "main") else f".{_SCOPE} {one}" for one in selectors)
+    """Return a CSS rule that applies only inside our fragment."""
+    selectors = map(str.strip, rule[1].split(","))
+    inside = (f".{_SCOPE}" if name in ("body", "main") else f".{_SCOPE} {name}" for name in selectors)
     return f"{', '.join(inside)} {rule[2]}\n"
 
 
-def _text(words: str) -> str:
+def _escaped(words: str) -> str:
     return html.escape(printable(words))
 
 
@@ -109,30 +113,30 @@ def _draw(blocks: Iterable[Block], charts: bool) -> Iterator[str]:
     for number, block in enumerate(blocks):
         match block:
             case Title():
-                yield f'<h1>{_text(block.text)}</h1>\n<p class="aside">{_text(block.about)}</p>'
+                yield f'<h1>{_escaped(block.text)}</h1>\n<p class="aside">{_escaped(block.about)}</p>'
             case Heading():
-                yield f'<h2 class="{block.tone}">{_text(block.text)}</h2>'
+                yield f'<h2 class="{block.tone}">{_escaped(block.text)}</h2>'
             case Paragraph():
-                yield f'<p class="{block.tone}">{_text(block.text)}</p>'
+                yield f'<p class="{block.tone}">{_escaped(block.text)}</p>'
             case Bullets():
-                yield f"<ul>{''.join(f'<li>{_text(item)}</li>' for item in block.items)}</ul>"
+                yield f"<ul>{''.join(f'<li>{_escaped(item)}</li>' for item in block.items)}</ul>"
             case Table():
                 yield _table(block)
             case HeatMap():
                 yield _heat_map(block)
             case Diagram():
                 yield f'<div class="scroll">{diagram.svg(block)}</div>'
-            case RoundTripChart() | SweepChart() | CourseChart() | SlopeChart() if charts:
+            case RoundTripChart() | SweepChart() | RequestsChart() | SlopeChart() if charts:
                 from analyzer.report.drawing.figures import svg
 
                 yield f'<div class="scroll">{svg(block, f"chart{number}")}</div>'
             case _:
-                yield f'<p class="aside">{_text(_NO_CHARTS)}</p>'
+                yield f'<p class="aside">{_escaped(_NO_CHARTS)}</p>'
 
 
 def _row(cells: Sequence[str], texts: int, tag: str = "td") -> str:
     styles = [' class="text"'] * texts + [""] * (len(cells) - texts)
-    marked = (f"<{tag}{style}>{_text(cell)}</{tag}>" for style, cell in zip(styles, cells, strict=True))
+    marked = (f"<{tag}{style}>{_escaped(cell)}</{tag}>" for style, cell in zip(styles, cells, strict=True))
     return f"<tr>{''.join(marked)}</tr>"
 
 
@@ -150,17 +154,13 @@ def _heat_map(heat: HeatMap) -> str:
     largest = max((abs(value) for row in heat.values for value in row if value), default=1.0)
 
     def cell(value: float | None, words: str) -> str:
-        colour = "49,130,189" if (value or 0.0) > 0 else "230,100,40"
-        return (
-            "<td "
-            f'style="background:rgba({colour},{0.75 * abs(value or 0.0) / largest:.2f})">{_text(words)}</td>'
-        )
+        colour = _GAIN_RGB if (value or 0.0) > 0 else _LOSS_RGB
+        opacity = _DARKEST * abs(value or 0.0) / largest
+        return f'<td style="background:rgba({colour},{opacity:.2f})">{_escaped(words)}</td>'
 
     rows = (
-        f'<tr><th class="text">{_text(label)}</th>{"".join(map(cell, values, cells))}</tr>\n'
+        f'<tr><th class="text">{_escaped(label)}</th>{"".join(map(cell, values, cells))}</tr>\n'
         for label, values, cells in zip(heat.labels, heat.values, heat.cells, strict=True)
     )
-    return (
-        '<div class="scroll"><table '
-        f'class="heat">{_row(["", *heat.labels], 1, "th")}\n{"".join(rows)}</table></div>'
-    )
+    head = _row(["", *heat.labels], 1, "th")
+    return f'<div class="scroll"><table class="heat">{head}\n{"".join(rows)}</table></div>'

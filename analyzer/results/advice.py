@@ -1,5 +1,4 @@
-"""Settings of requests by name, and what speaks for a change. A name is a client's, an endpoint's or an
-edge's."""
+"""Today's and the advised settings of each client, endpoint or edge, and the evidence for a change."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -11,25 +10,27 @@ DrillKind = Literal["log", "lost", "load", "pause", "dead"]
 
 @dataclass(frozen=True, kw_only=True)
 class Setting:
+    """The timeout and retry policy of a client, an endpoint or an edge."""
+
     timeout: float | None
     """None if it never fired, and was not stated."""
     attempts: int
-    """The most at a request, the first included."""
+    """The limit on attempts for a request, the first included."""
     attempts_known: bool
-    """If false, no request ran out of attempts, so it may allow more."""
+    """If false, no request used up its attempts, so the real limit may be higher."""
     retry_timeouts: bool
     retry_errors: bool
     """With one attempt, whether a refused connection is to be tried again, as it is today."""
     retry_wait: float | None
-    """The longest before a first retry."""
+    """The longest wait before a first retry."""
     most_retrying: int | None
     """How many requests may be in a retry at once. None if no limit shows."""
     deadline: float | None
     """The caller's own limit across its attempts."""
     hedge: float | None
-    """A second attempt goes out so long after the first."""
+    """A second attempt goes out this long after the first."""
     breaker: int | None
-    """A circuit breaker opens after so many unanswered attempts in a row."""
+    """A circuit breaker opens after this many unanswered attempts in a row."""
     longest_answer: float
 
 
@@ -37,19 +38,28 @@ class Setting:
 class Advised:
     today: Setting
     advised: Setting
-    """If its attempts are not known, today's are to be kept, and these are the likeliest."""
+    """If `attempts_known` is false, keep today's limit on attempts: `attempts` is only a guess at it."""
     deadline: float
-    """A request counts if it is answered within this of its first start."""
+    """A request counts if it is answered within this time of its first start."""
 
     @property
     def kept(self) -> bool:
-        same = self.advised.attempts == self.today.attempts or not self.advised.attempts_known
-        return same and self.advised.timeout == self.today.timeout
+        """Whether the advice is to keep today's timeout and attempts."""
+        same_attempts = self.advised.attempts == self.today.attempts or not self.advised.attempts_known
+        return same_attempts and self.advised.timeout == self.today.timeout
+
+
+@dataclass(frozen=True)
+class TimeoutAndAttempts:
+    """The advice for a client, an endpoint or an edge, in short."""
+
+    timeout: float | None
+    attempts: int
 
 
 @dataclass(frozen=True, kw_only=True)
 class ServerWide:
-    """Settings for all requests of a proxy's server, backend or virtual host, and what they alone give."""
+    """Settings for all ordinary requests through a proxy, and the outcome that they alone would give."""
 
     setting: Setting
     """Its retries leave out the methods that must not be sent twice."""
@@ -74,19 +84,21 @@ class ConfigPart:
 
 @dataclass(frozen=True)
 class Drill:
-    """How today's settings and the advice fare, on the log's own trouble or with more."""
+    """A stress test: how today's settings and the advice do on the recorded traffic, with a fault added."""
 
     kind: DrillKind
-    """log, or on top of it: attempts lost, more load, a pause, or a dead replica."""
+    """The fault: none (log), attempts lost, more load, a pause of the server, or a dead replica."""
     size: float
     """The share lost, the factor on load, or the seconds of the pause. A dead replica refuses connections for
-    an eighth of the run or, if it is the only one, for so many seconds."""
+    an eighth of the run or, if it is the only one, for this many seconds."""
     today: float
-    """The share answered within the deadline, as is advised."""
+    """The share answered within the deadline, with today's settings."""
     advised: float
+    """The same with the advice."""
     today_storm: float
-    """The chance of a storm, as is advised_storm."""
+    """The chance of a retry storm, with today's settings."""
     advised_storm: float
+    """The same with the advice."""
 
 
 @dataclass(frozen=True)
@@ -98,9 +110,9 @@ class Option:
     name: str | None
     """The service, if it is for one."""
     value: float | dict[str, float]
-    """Retries as a share of requests, 1 to cancel, each name's delay of a hedge, or each replica's
-    workers."""
+    """By kind: the budget as a share of requests, 1 for cancel, the hedge's delay by name, or the workers of
+    each replica."""
     gain: float
-    """In the share answered within the deadline, on the trial where it gains most."""
+    """The rise in the share answered within the deadline, on the drill where it is largest."""
     drill: DrillKind
-    """That trial."""
+    """That drill."""

@@ -25,17 +25,17 @@ class Sender:
     window: float | None
     """The size of a fixed window, or the limit of a growing one."""
     growth: float | None
-    """What the window gains in each round trip."""
+    """Messages by which the window grows in each round trip."""
     growth_per_answer: float | None
-    """What it gains with each answer, on top of that."""
+    """Messages by which the window also grows with each answer."""
     rounds_up: bool | None
-    """Whether it is rounded up once it has gained a message, and so grows by two."""
+    """Whether the window is rounded up once it has gained a message, and so grows by two."""
     cut: float | None
-    """The share of it that is left after a timeout. At least one message is."""
+    """The share of the window that is left after a timeout, but at least one message."""
     slow_start: float | None
-    """The share of it up to which it then gains a whole message with each answer."""
+    """After a timeout, slow start lasts until the window has this share of its earlier size."""
     cuts_once: bool | None
-    """Whether timeouts of messages sent before the last cut are passed over."""
+    """Whether timeouts of messages sent before the last cut are ignored."""
     from_oldest: bool | None
     """Whether the window counts from the oldest unanswered message."""
     pause: float | None
@@ -51,7 +51,7 @@ class Sender:
     random_factor: float
     """A message's first timer is drawn from 1 to this many times its length."""
     tick: float
-    """Seconds between the sender's looks at its timers."""
+    """Seconds between the sender's checks of its timers."""
     timer_backoff: float
     """The factor from one timer of a message to its next."""
     max_timer: float | None
@@ -59,7 +59,7 @@ class Sender:
 
 @dataclass(frozen=True)
 class Collapse:
-    """A stretch in which resends kept the link so full that most messages timed out. Seconds since the first
+    """A period in which resends kept the link so full that most messages timed out. Seconds since the first
     row."""
 
     start: float
@@ -77,11 +77,11 @@ class ParameterValues:
     cost: Numbers
     base_delay: float | None
     capacity: float | None
-    """The link's mean, in bytes/s."""
+    """The link's mean capacity, in bytes/s."""
     source: dict[str, Any]
     """For each parameter, where its values came from: flag, metadata, inferred, default or unknown."""
     node_base_delay: Numbers | None = None
-    """Each node's, where they differ. `base_delay` is then the least."""
+    """Each node's base delay, if they differ. `base_delay` is then the least."""
     max_rate: Numbers | None = None
     """The rate past which a node does not ramp."""
     resends: tuple[int, ...] | None = None
@@ -97,7 +97,7 @@ class ParameterValues:
     timer: tuple[str, ...] | None = None
     """What its timeout means: a fixed or random timer, or the minimum of an adaptive or added one."""
     senders: tuple[Sender, ...] | None = None
-    """All their settings, unless the nodes keep the paper's rate."""
+    """Each node's full settings. None if the nodes set a rate, as in the paper."""
     loss: float | None = None
     """For real senders, the share of packets that are lost though the buffer has room."""
     timeout_name: str | None = None
@@ -158,13 +158,13 @@ class Analysis(Report):
     skipped: dict[str, int]
     """Rows or frames left out, by reason."""
     warnings: tuple[str, ...]
-    """About the input."""
+    """Problems with the input."""
     notes: tuple[str, ...] = ()
-    """About what this report leaves out."""
+    """What this report leaves out."""
     _pictures: Pictures = field(repr=False, compare=False)
 
     def to_polars(self) -> "pl.DataFrame":
-        """A row for each node."""
+        """Return a frame with a row for each node."""
         groups: dict[str, tuple[object, tuple[str, ...]]] = {
             "": (self.parameters, ("timeout", "ramp", "floor", "backoff", "cost")),
             "ipa_": (self.ipa, ("gradient", "local", "elasticity")),
@@ -177,11 +177,11 @@ class Analysis(Report):
             for name in names
         }
         if self.requests is not None:
-            each = [vars(self.requests.per_node[node]) for node in self.nodes]
-            columns |= {f"requests_{name}": tuple(one[name] for one in each) for name in each[0]}
-        lasting = self.ipa and self.ipa.long_run
+            rows = [vars(self.requests.per_node[node]) for node in self.nodes]
+            columns |= {f"requests_{name}": tuple(row[name] for row in rows) for name in rows[0]}
+        long_run = self.ipa and self.ipa.long_run
         columns |= {
-            f"ipa_long_run_{name}": getattr(lasting, name, None) for name in ("gradient", "low", "high")
+            f"ipa_long_run_{name}": getattr(long_run, name, None) for name in ("gradient", "low", "high")
         }
-        whole = {"transmissions", "retransmissions", "timeouts", "spurious_timeouts", "timeout_periods"}
-        return node_frame(self.nodes, columns, whole)
+        integers = {"transmissions", "retransmissions", "timeouts", "spurious_timeouts", "timeout_periods"}
+        return node_frame(self.nodes, columns, integers)

@@ -17,7 +17,7 @@ class Check:
     passed: bool
     message: str
     _seconds: float = field(default=0.0, repr=False, compare=False)
-    """Its equal share of the time that the rule took on the subject. The JSON, which repeats, has none."""
+    """An equal share of the rule's time on this subject. The JSON leaves it out, to be reproducible."""
 
 
 @dataclass(frozen=True)

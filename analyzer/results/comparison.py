@@ -27,7 +27,7 @@ class Measured:
 
 @dataclass(frozen=True, kw_only=True)
 class Side(Measured):
-    """One of the two logs. Of a call graph it is end to end."""
+    """One of the two logs. For a call graph, the figures are end to end."""
 
     file: str
     duration: float
@@ -42,16 +42,18 @@ class Side(Measured):
 class Difference:
     kind: Kind
     before: Measured | None
-    """None if only the other log has it, as is after."""
+    """None if only the later log has this name."""
     after: Measured | None
+    """None if only the earlier log has it."""
     success: Trend | None
-    """noise if it is small, and a rerun with nothing changed could differ as much. None if nothing tells."""
+    """It is noise if the difference is small, and a rerun could differ as much. None if undecidable."""
     p99: Trend | None
     timeouts: Trend | None
-    """Of their share of the attempts, as is failures."""
+    """The trend of the share of attempts that timed out."""
     failures: Trend | None
+    """The trend of the share of attempts that failed."""
     predicted: Interval | None
-    """The share answered."""
+    """The predicted share of requests answered."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,7 +65,8 @@ class NewSetting:
     old_timeout: float | None
     old_attempts: int
     source: Literal["flag", "log", "at least", "before"]
-    """Of the timeout. One that never fired is at least the longest answer, if that is over the old one."""
+    """Where the timeout comes from. "at least" means that it never fired, though an answer took longer than
+    the old one: it is then at least that answer's time."""
     others: dict[str, float]
     """retry_wait, deadline and hedge, where the log shows that they changed."""
     changed: bool
@@ -77,22 +80,22 @@ class Comparison(Report):
     settings: dict[str, NewSetting]
     """By client, endpoint or edge."""
     load: float
-    """AFTER's demand over BEFORE's: of requests a second, or of users in a closed loop."""
+    """AFTER's demand divided by BEFORE's, in requests a second, or in users for a closed loop."""
     total: Difference
     differences: dict[str, Difference]
     """By client, endpoint, entry or edge."""
     predicted: Outcome | None
-    """For AFTER's settings and load, from BEFORE alone."""
+    """The prediction for AFTER's settings and load, made from BEFORE alone."""
     came_true: bool | None
-    """Whether AFTER's share answered lies in the predicted range, with no errors or p99 that belie it. None
-    without a prediction, or if its range is too wide to tell."""
+    """Whether AFTER's share answered lies in the predicted range, and neither errors nor p99 contradict it.
+    None without a prediction, or if its range is too wide to tell."""
     came_true_reason: str
     verdict: Verdict
-    """On the prediction."""
+    """How far to trust the prediction."""
     notes: tuple[str, ...]
 
     def to_polars(self) -> "pl.DataFrame":
-        """A row for each client, endpoint, entry or edge."""
+        """Return a frame with a row for each client, endpoint, entry or edge."""
         columns = {
             f"{side}_{name}": [getattr(getattr(row, side), name, None) for row in self.differences.values()]
             for side in ("before", "after")

@@ -1,5 +1,8 @@
-"""A call graph as its users see it, in the form of a single hop: the requests are those that start traces,
-and the endpoints are the entries. Reports, limits and config all go by this."""
+"""Presents a call graph as its users see it, in the form of a single hop.
+
+The requests are those that start traces, and the endpoints are the entries. Reports, limits and config all
+use this view.
+"""
 
 from dataclasses import replace
 
@@ -21,7 +24,7 @@ def as_endpoint(part: Entry | Edge) -> Endpoint:
 
 
 def of_log(requests: Requests, graph: CallGraph | None) -> Requests:
-    """Attempts, timeouts and failures stay those of all edges."""
+    """Return the requests end to end. Their attempts, timeouts and failures stay those of all edges."""
     if graph is None:
         return requests
     advice = requests.advice
@@ -43,6 +46,7 @@ def of_log(requests: Requests, graph: CallGraph | None) -> Requests:
 
 
 def of_outcome(outcome: Outcome | None) -> RequestsOutcome | None:
+    """Return the outcome of the requests, end to end if they cross a call graph."""
     if outcome and outcome.requests and outcome.graph:
         return _merged(outcome.requests, outcome.graph)
     return outcome.requests if outcome else None
@@ -53,5 +57,5 @@ def _merged(calls: RequestsOutcome, graph: GraphOutcome) -> RequestsOutcome:
         calls,
         **{name: getattr(graph, name) for name in ("success", "p99", "storm", "within_deadline")},
         success_per_node=(),
-        endpoints={name: EndpointOutcome(own.success, own.p99) for name, own in graph.entries.items()},
+        endpoints={name: EndpointOutcome(entry.success, entry.p99) for name, entry in graph.entries.items()},
     )

@@ -8,15 +8,15 @@ from analyzer.results.base import Interval, Verdict
 
 @dataclass(frozen=True, kw_only=True)
 class EndToEnd:
-    """Of the requests that start traces. In a sample, the counts are of what was kept."""
+    """Figures of the requests that start traces. In a sample, the counts cover only what was kept."""
 
     count: int
     attempts: int
-    """That the entry itself made, as are timeouts and failures."""
+    """Attempts, timeouts and failures count only what the entry itself sent."""
     timeouts: int
     failures: int
     client_errors: int = 0
-    """The requests that ended in one, such as a 403 or a 404."""
+    """Requests that ended in a client error, such as a 403 or a 404."""
     success: float | None
     median: float | None
     p99: float | None
@@ -33,7 +33,7 @@ class Entry(EndToEnd):
 class Service:
     replicas: int
     workers: int | None = None
-    """Of each replica. None if no limit shows."""
+    """Workers of each replica. None if no limit shows."""
     cancels: bool | None
     """Whether it stops work once its caller has left. None if the traces cannot tell."""
     inherits_deadline: bool
@@ -41,13 +41,13 @@ class Service:
     has_spans: bool
     """If false, it is known only from its callers."""
     busy: float | None = None
-    """The mean share of its workers that were held."""
+    """The mean share of its workers that were busy."""
     slow_spells: int = 0
     slow_seconds: float = 0.0
     cache_hits: float | None = None
-    """The share of its answers that are quick beside slow ones, as a cache's hits are. None if none are."""
+    """The share of its answers that look like cache hits, being far quicker. None if none do."""
     verdict: Verdict | None = None
-    """Whether replays give back what its callers saw."""
+    """Whether replays reproduce what its callers saw."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,30 +55,30 @@ class Edge:
     caller: str
     callee: str
     calls: int
-    """Without retries."""
+    """Calls, not counting their retries."""
     attempts: int
     timeouts: int
     failures: int
     client_errors: int = 0
-    """Those of the failures that the request itself brought on."""
+    """Failures that are the request's fault, such as a 403 or a 404."""
     cancelled: int
-    """Attempts that were dropped as the caller's own caller left, or as a twin was answered."""
+    """Attempts that were dropped because the caller's caller left, or because a hedged copy was answered."""
     hidden: int
     """Retries that had no client span of their own."""
     success: float | None
     """The share of calls that were answered."""
     median: float | None
-    """Of calls, as is p99."""
+    """The median and p99 are of whole calls, with their retries."""
     p99: float | None
     longest: float
-    """Of attempts."""
+    """The time of the longest attempt."""
     timeout: float | None
     """None if none is stated, and none fired."""
     most_attempts: int
     attempts_known: bool
-    """If false, no call ran out of attempts, so more may be allowed."""
+    """If false, no call used up its attempts, so the real limit may be higher."""
     retry_wait: float | None
-    """The longest before a first retry."""
+    """The longest wait before a first retry."""
     optional: bool | None
     """Whether the caller answers without it. None if no call was lost."""
 
@@ -89,9 +89,9 @@ class EdgeIpa:
 
     success: float
     latency: float
-    """Of the mean, along the recorded path."""
+    """The derivative of the mean latency, along the recorded path."""
     timeouts: float
-    """On all edges."""
+    """The derivative of the number of timeouts on all edges."""
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class GraphFinding:
     ]
     edges: tuple[str, ...]
     cost: float
-    """As it was measured."""
+    """The measured cost, in `unit`."""
     unit: Literal["attempts", "seconds"]
     text: str
 
@@ -119,13 +119,13 @@ class EdgeOutcome:
     success: Interval
     """The share of calls that were answered."""
     timeout: float | None
-    """That it is for, as is most_attempts."""
+    """This and `most_attempts` are the settings that give this outcome."""
     most_attempts: int
 
 
 @dataclass(frozen=True, kw_only=True)
 class GraphOutcome:
-    """End to end. Each interval is for one rerun with the same demand."""
+    """The outcome end to end. Each interval is for one rerun with the same demand."""
 
     success: Interval
     p99: Interval
@@ -143,9 +143,9 @@ class CallGraph(EndToEnd):
     ipa: dict[str, EdgeIpa] | None = None
     """The edges whose timeout matters most come first."""
     ipa_doubt: str | None = None
-    """What they leave out, if anything."""
+    """What those derivatives leave out, if anything."""
     incident_edges: tuple[str | None, ...]
-    """For the first of `requests.incidents`, which are end to end: the edge on which the trouble began."""
+    """The edge on which each of `requests.incidents` began. Only the first incidents may have an entry."""
     findings: tuple[GraphFinding, ...]
     repairs: dict[str, int]
     """How many spans each step of repair touched."""
@@ -156,7 +156,7 @@ class CallGraph(EndToEnd):
     advised: GraphOutcome | None = None
 
     def unlimited(self) -> list[str]:
-        """The services that call no other, and never showed a limit. Headroom says nothing of them."""
+        """Return the services that call no other and never showed a limit. Headroom does not cover them."""
         callers = {edge.caller for edge in self.edges.values()}
-        innermost = (edge.callee for edge in self.edges.values() if edge.callee not in callers)
-        return [name for name in dict.fromkeys(innermost) if self.services[name].workers is None]
+        leaves = (edge.callee for edge in self.edges.values() if edge.callee not in callers)
+        return [name for name in dict.fromkeys(leaves) if self.services[name].workers is None]

@@ -1,4 +1,4 @@
-"""What reports draw. It is no part of the JSON, nor of the public API."""
+"""The data behind the charts. It is not part of the JSON or the public API."""
 
 from __future__ import annotations
 
@@ -48,14 +48,14 @@ class Series:
 
 @dataclass(frozen=True)
 class Course:
-    """Requests by when they were opened, in bins of equal width. Times count from the trace's first row."""
+    """Requests by when they were first sent, in bins of equal width. Times count from the first row."""
 
     start: float
     width: float
     requests: np.ndarray
     unanswered: np.ndarray
     clock: datetime | None
-    """Of the first row."""
+    """The clock time of the first row."""
 
     @property
     def duration(self) -> float:
@@ -66,14 +66,15 @@ class Course:
 class Pictures:
     cycles: int = 0
     whole: Series | None = None
+    """The whole trace."""
     closeup: Series | None = None
     """A few cycles, where the trace has too many to tell apart."""
     sweep: tuple[SweepPoint, ...] = ()
     replay_sweep: Callable[[], tuple[SweepPoint, ...]] | None = None
     """Replays the sweep, if it was left out to save time."""
     quarters: Mapping[tuple[int, ...], Interval] | None = None
-    """The slope by a factor on the timeouts of these nodes. It is surer than the sum of theirs."""
+    """The slope by a factor on the timeouts of these nodes. It is more precise than their sum."""
     swept: tuple[float | None, ...] = ()
-    """The timeouts that the sweep's factors are on, if they may not be today's."""
+    """The timeouts that the sweep's factors multiply, if they may differ from today's."""
     events: pl.DataFrame | None = None
     course: Course | None = None

@@ -1,9 +1,17 @@
 """The results of `whatif` and `tune`."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
-from analyzer.results.advice import Advised, ConfigPart, Drill, Option, ServerWide, Setting
+from analyzer.results.advice import (
+    Advised,
+    ConfigPart,
+    Drill,
+    Option,
+    ServerWide,
+    Setting,
+    TimeoutAndAttempts,
+)
 from analyzer.results.base import Interval, ModelName, Report, Verdict, node_frame
 from analyzer.results.exchanges import Exchanges
 from analyzer.results.graph import CallGraph, GraphOutcome
@@ -16,7 +24,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Outcome:
-    """Over a stretch as long as the trace."""
+    """What happens in a run as long as the trace."""
 
     goodput: float
     low: float
@@ -56,22 +64,21 @@ class _Prediction(Report):
     predicted: Outcome | None
     """None if the verdict is unsupported, unless forced."""
     gain: Interval | None
-    """In goodput over the same link, which is surer than either goodput alone."""
+    """The change in goodput over the same link, which is more precise than either goodput alone."""
     verdict: Verdict
     skipped: dict[str, int]
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
     attempts: tuple[int, ...] | None = field(default=None, kw_only=True)
-    """For requests, each node's most."""
-    settings: RequestsSettings | None = field(default=None, kw_only=True)
+    """For requests, each node's limit on attempts."""
     _log: Requests | None = field(default=None, kw_only=True, repr=False, compare=False)
     """What a log of requests shows without a model."""
     _graph: CallGraph | None = field(default=None, kw_only=True, repr=False, compare=False)
     _real_senders: bool = field(default=False, kw_only=True, repr=False, compare=False)
-    """Whether the flow model's nodes keep a window or nothing, and not the paper's rate."""
+    """Whether the flow model's nodes have a window or no control, instead of the paper's rate."""
 
     def to_polars(self) -> "pl.DataFrame":
-        """A row for each node."""
+        """Return a frame with a row for each node."""
         columns = {
             "current_timeout": self.current_timeout,
             "timeout": self.timeout,
@@ -85,13 +92,14 @@ class _Prediction(Report):
 
 @dataclass(frozen=True)
 class WhatIf(_Prediction):
+    settings: RequestsSettings | None = field(default=None, kw_only=True)
     sweep: tuple[SweepPoint, ...] | None = None
     _swept: Numbers = field(default=(), repr=False, compare=False)
-    """The timeouts that the sweep's factors are on, if they may not be today's."""
+    """The timeouts that the sweep's factors multiply, if those may differ from today's."""
     _changes: dict[str, tuple[Setting, Setting]] = field(default_factory=dict, repr=False, compare=False)
     """For requests, each name's timeout and attempts: today's, and those asked for."""
     _moves_unknown: bool = field(default=False, repr=False, compare=False)
-    """Whether a factor or a minimum was asked of timeouts that the log does not show."""
+    """Whether a factor or a minimum was applied to timeouts that the log does not show."""
 
 
 @dataclass(frozen=True)
@@ -108,31 +116,30 @@ class Selfish:
 
 @dataclass(frozen=True)
 class Tuning(_Prediction):
+    settings: dict[str, TimeoutAndAttempts] | None = field(default=None, kw_only=True)
+    """For requests, the advice in short. Every key is the name of a client, an endpoint or an edge."""
     selfish: Selfish | None = None
     at_bound: tuple[Literal["lower", "upper"] | None, ...] | None = None
     """For each node, the bound at which its timeout stopped, if any."""
     advice: dict[str, Advised] | None = None
-    """For requests, by name. In JSON, settings also has each name's timeout and attempts."""
+    """For requests, today's and the advised settings in full, by name."""
     drills: tuple[Drill, ...] = ()
     options: tuple[Option, ...] = ()
     config: str | None = None
     """The advice in the syntax of `config_tool`, which was asked for or wrote the log."""
     config_tool: str | None = None
     config_notes: tuple[str, ...] = ()
-    """What that tool cannot express, and its traps."""
+    """What that tool cannot express, and its pitfalls."""
     config_parts: tuple[ConfigPart, ...] = ()
     """The lines of `config`, by where they go."""
     server_wide: ServerWide | None = None
     """The part of `config` that can be pasted as it stands. None if no such settings are safe."""
     _operations: dict[str, tuple[str, ...]] = field(default_factory=dict, repr=False, compare=False)
-    """What each name of the advice asks for, as far as the log says. Empty without a tool."""
+    """The endpoints that each name of the advice calls, as far as the log says. Empty without a tool."""
 
-    def to_dict(self) -> dict[str, Any]:
-        report = super().to_dict()
-        if self.advice:
-            named = {
-                name: {"timeout": one.advised.timeout, "attempts": one.advised.attempts}
-                for name, one in self.advice.items()
-            }
-            report["settings"] = named | (report["settings"] or {})
-        return report
+    def __post_init__(self) -> None:
+        settings = {
+            name: TimeoutAndAttempts(advice.advised.timeout, advice.advised.attempts)
+            for name, advice in (self.advice or {}).items()
+        }
+        object.__setattr__(self, "settings", settings or None)

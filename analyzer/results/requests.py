@@ -14,7 +14,7 @@ Cause = Literal["more demand", "slow server", "dead back end", "errors"]
 
 @dataclass(frozen=True, kw_only=True)
 class NodeRequests:
-    """In a sampled log the counts are of rows, and the rest is of the whole traffic."""
+    """Figures of some requests. In a sampled log, counts cover the sample, and the rest all traffic."""
 
     count: int
     attempts: int
@@ -26,36 +26,37 @@ class NodeRequests:
     """The share of requests with an answered attempt."""
     attempts_per_request: float | None
     median: float | None
-    """From a request's first start to its last end, over all requests, as is p99."""
+    """The median and p99 run from a request's first start to its last end, whether answered or not."""
     p99: float | None
     answered_median: float | None
-    """Of answered attempts."""
+    """The median latency of answered attempts."""
     cancelled: int = 0
-    """Hedged attempts that lost to their twin."""
+    """Hedged attempts that were dropped because the other copy was answered first."""
     client_errors: int = 0
-    """The failures that the request itself brought on, such as a 403 or a 404. No retry mends those."""
+    """Failures that are the request's fault, such as a 403 or a 404. Retrying those does not help."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Endpoint(NodeRequests):
     aside: Aside | None
-    """What it is, if it takes no worker."""
+    """Its kind, if it is set aside from the model because it occupies no worker."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Incident:
-    """A stretch with far more unanswered requests than the rest of the log."""
+    """A period with far more unanswered requests than the rest of the log."""
 
     start: float
-    """Seconds from the first row, as is end. They are when its first and last lost request were opened."""
+    """When its first lost request was sent, in seconds from the first row."""
     end: float
+    """When its last lost request was sent."""
     clock: str | None
     """Its start in ISO 8601, if the log has dates."""
     requests: int
-    """Of the whole traffic, as is unanswered. Endpoints that are set aside do not count."""
+    """This and `unanswered` cover all traffic, even in a sample, but no endpoint that is set aside."""
     unanswered: int
     outage: bool
-    """Whether half of the requests or more went unanswered, in a stretch that lost ten or more."""
+    """Whether half of the requests or more went unanswered, and at least ten did."""
     storm: bool
     """Whether it is an overload that did not end by itself: it lasted until demand fell or the log ended."""
     ongoing: bool
@@ -63,7 +64,7 @@ class Incident:
     cause: Cause | None
     """What seems to have set it off. None if the log starts in it."""
     backend: str | None
-    """The dead one."""
+    """The dead back end, if that is the cause."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,7 +73,7 @@ class Server:
     """workers (a queue before them), sliced (all attempts share the processors), no_queue, or single_thread
     (a little work for each attempt in turn, with pauses)."""
     workers: int | None
-    """Over all back ends. None if no limit shows."""
+    """Workers of all back ends together. None if no limit shows."""
     drops_expired: bool | None
     """Whether it skips an attempt that timed out in its queue. None if the log cannot tell."""
     cancels: bool | None
@@ -83,23 +84,23 @@ class Server:
     service: float
     """The mean seconds of work for an attempt, outside slow spells."""
     slow_spells: int
-    """Stretches in which it was slower than chance explains."""
+    """Periods in which it was slower than chance explains."""
     slow_seconds: float
     slow_again: float | None
     """The chance that a slow attempt's retry is as slow. None if the log cannot tell."""
     locks: int
-    """Stretches in which some attempts stood still, as for a lock, while others passed."""
+    """Periods in which some attempts stood still while others passed, as if they waited for a lock."""
     queue_timeout: float | None = None
-    """It refuses an attempt that has waited so long for a worker."""
+    """It refuses an attempt that has waited this long for a worker."""
     rate_limit: float | None = None
-    """It refuses attempts beyond so many a second, after a first burst."""
+    """It refuses attempts beyond this many a second, after a first burst."""
     cache_hits: float | None = None
-    """The share of answers that are quick beside slow ones, as a cache's hits are. None if there is no sign
-    of one. If the log leaves a cache open, the other fields are of the server without it."""
+    """The share of answers that look like cache hits, being far quicker than the rest. None if none do. If
+    a cache is only one possibility, the other fields describe the server without it."""
     replicas_change: bool = False
     """Whether back ends came or went during the log."""
     kept_up: float | None = None
-    """The most answers a second that it gave for some timeouts' time. Its limit is at least that."""
+    """The most answers a second that it sustained for several timeouts. Its capacity is at least that."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,15 +108,15 @@ class Clients:
     """What each client does today. Its timeout is among the parameters."""
 
     attempts: tuple[int, ...]
-    """The most that it makes at a request."""
+    """Its limit on attempts for a request."""
     attempts_known: tuple[bool, ...]
-    """If false, no request ran out of attempts, so it may allow more."""
+    """If false, no request used up its attempts, so the real limit may be higher."""
     retry_wait: Numbers
     """The longest wait before a first retry."""
     retry_growth: Numbers
-    """Each wait over the one before."""
+    """The factor from one wait to the next."""
     retry_jitter: Numbers
-    """The share of a wait that chance may take off it: 0 for none, and 1 for full jitter."""
+    """The share of a wait that jitter may take off it: 0 for none, and 1 for full jitter."""
     users: tuple[int | None, ...]
     """In a closed loop, how many users each wait for their answer. None for open demand."""
     think: Numbers
@@ -132,20 +133,21 @@ class RequestsIpa:
     endpoints: dict[str, Numbers] = field(default_factory=dict)
     """The same three, by each endpoint's timeout."""
     fails: str | None = None
-    """Why some or all do not hold, if so. Those are then None."""
+    """Why some derivatives do not hold, if any do not. Those are then None."""
 
 
 @dataclass(frozen=True)
 class Headroom:
-    """What would give a storm an even chance. None if nothing that was tried does."""
+    """The load, or the pause, at which a retry storm has a 50% chance. None if none was found."""
 
     load: Interval | None
     """A factor on demand."""
     pause: Interval | None
     """The length of one pause of the server."""
     most_load: float
-    """The greatest that was tried, as is most_pause. An interval may stop there."""
+    """The highest load that was tried. The interval may stop there."""
     most_pause: float
+    """The longest pause that was tried."""
 
 
 @dataclass(frozen=True)
@@ -177,7 +179,7 @@ class RequestsAdvice:
     timeout: Numbers
     attempts: tuple[int, ...]
     deadline: Numbers
-    """A request counts if it is answered within this of its first start."""
+    """A request counts if it is answered within this time of its first start."""
     today: RequestsOutcome
     """What was observed, with the chance of a storm in a rerun."""
     predicted: RequestsOutcome
@@ -199,16 +201,16 @@ class Requests(NodeRequests):
     """The totals without health checks, long polls and streams. None if the log has none."""
     incidents: tuple[Incident, ...]
     dead_backends: tuple[str, ...]
-    """Those that answered almost nothing in the whole log, while the others did."""
+    """Back ends that answered almost nothing in the whole log, while the others did."""
     sample_rate: float | None
     """The share of requests that the log kept, if it is a sample."""
     looks_sampled: bool
-    """Whether it seems to be one, and gives no rate."""
+    """Whether the log seems to be a sample, though it states no rate."""
     safe: Safe = "unsure"
     """Never yes after an outage, or without replay. It follows the bad end of each range."""
     safe_reason: str = ""
     rate: float | None
-    """Requests opened in a second, in the whole traffic and without a quiet end."""
+    """New requests a second, in all traffic. A quiet end of the log is left out."""
     sized: bool
     """If false, the log gives no sizes, and each attempt counts as 1 wherever the report speaks of bytes."""
     linked_by: Literal["id", "number", "none"]
@@ -221,7 +223,7 @@ class Requests(NodeRequests):
     """What that tool's logs cannot show."""
     server: Server | None = None
     settings: dict[str, Setting] | None = None
-    """Today's, by endpoint or else by client."""
+    """Today's settings, by endpoint or else by client."""
     clients: Clients | None = None
     ipa: RequestsIpa | None = None
     storm: float | None = None
@@ -231,23 +233,23 @@ class Requests(NodeRequests):
 
     @property
     def has_server_errors(self) -> bool:
-        """Whether any attempt failed in a way that a retry could mend."""
+        """Whether any attempt failed in a way that a retry could fix."""
         return self.failures > self.client_errors
 
 
 @dataclass(frozen=True)
 class RequestsSettings:
-    """What a prediction is for, besides its timeouts and attempts. None is as it was recorded."""
+    """The changes that `whatif` was asked, besides timeouts and attempts. None means as recorded."""
 
     current_attempts: tuple[int, ...] | None
     retry_wait: Numbers | None = None
     retry_budget: float | None = None
     load: float | None = None
     deadline: Numbers | None = None
-    """A request counts if it is answered within this of its first start."""
+    """A request counts if it is answered within this time of its first start."""
     hedge: Numbers | None = None
     give_up: Numbers | None = None
     """A client's limit on a request across its attempts."""
     cancel: bool | None = None
     workers: int | None = None
-    """Of each back end."""
+    """Workers of each back end."""

@@ -206,6 +206,21 @@ def test_a_flag_changes_the_answer(answer, command, flag):
     assert given != without or is_other_traffic
 
 
+@pytest.mark.parametrize(
+    ("command", "flags"),
+    [
+        *((command, "--top 12 --json") for command in FLAGS if "--top" in FLAGS[command]),
+        ("analyze", "--top 0 --json"),
+        ("analyze", "--events --json"),
+        ("tune", "--top 1 --config nginx"),
+    ],
+)
+def test_a_flag_that_another_would_void_is_refused(answer, command, flags):
+    status, out, _, error = answer(command, "requests", flags)
+    assert (status, out) == (2, "")
+    assert error.startswith(f"{flags.split()[0]} cannot be used with --")
+
+
 @pytest.mark.parametrize("kind", MODELS)
 def test_the_flags_of_other_traffic_are_refused(answer, kind):
     others = {flag for flags in ONLY_FOR.values() for flag in flags.split()} - set(

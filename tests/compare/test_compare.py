@@ -6,7 +6,7 @@ import pytest
 
 import analyzer
 from analyzer.comparing import noise
-from analyzer.comparing.sides import Ranges
+from analyzer.comparing.measures import PredictedRanges
 from analyzer.results.base import Interval
 from analyzer.results.comparison import Measured
 from analyzer.support import documents
@@ -111,8 +111,11 @@ def test_a_difference_must_pass_both_the_replays_and_chance(count, after, predic
         Measured(count=count, attempts=count, timeouts=0, failures=0, success=share, median=1, p99=1)
         for share in (0.95, after)
     ]
-    rerun, promised = Ranges(Interval(0.95, 0.93, 0.97)), Ranges(Interval(predicted[0], *predicted))
-    assert noise.of_success(*sides, rerun, promised) == trend
+    rerun, promised = (
+        PredictedRanges(Interval(0.95, 0.93, 0.97)),
+        PredictedRanges(Interval(predicted[0], *predicted)),
+    )
+    assert noise.success_trend(*sides, rerun, promised) == trend
 
 
 def changed_sample(samples, folder, **columns):
@@ -147,8 +150,8 @@ def test_a_far_longer_p99_is_no_noise_however_wide_the_range(count, p99, trend):
         Measured(count=count, attempts=count, timeouts=0, failures=0, success=1, median=1, p99=each)
         for each in (1.1, p99)
     ]
-    wide = Ranges(p99=Interval(1.1, 1.0, 5.0))
-    assert noise.of_p99(*sides, wide, wide) == trend
+    wide = PredictedRanges(p99=Interval(1.1, 1.0, 5.0))
+    assert noise.p99_trend(*sides, wide, wide) == trend
 
 
 @pytest.mark.usefixtures("few_replays")

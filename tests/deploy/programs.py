@@ -1,7 +1,8 @@
 """Real proxies on loopback, each with a config such as its user has already, and a back end for them.
 
 Every config has a password on /admin/, rewrites /old/ to /new/, serves /static/app.js itself, and passes on
-the WebSocket /ws. What `tune --config` printed is pasted where its comments say.
+the WebSocket /ws, which has no timeout of its own. What `tune --config` printed is pasted where its comments
+say.
 """
 
 import base64
@@ -30,18 +31,21 @@ http {{
   upstream shop {{ {servers} }}
   server {{
     listen 127.0.0.1:{port};
+    location /admin/ {{ auth_basic staff; auth_basic_user_file {folder}/passwords; proxy_pass http://shop;
 {whole}
-    location /admin/ {{ auth_basic staff; auth_basic_user_file {folder}/passwords; proxy_pass http://shop; }}
+    }}
     location /old/ {{ rewrite ^/old/(.*)$ /new/$1 break; proxy_pass http://shop; }}
     location /static/ {{ alias {folder}/; }}
     location /ws {{
-      proxy_pass http://shop; proxy_http_version 1.1; proxy_read_timeout 1h;
+      proxy_pass http://shop; proxy_http_version 1.1;
       proxy_set_header Upgrade $http_upgrade; proxy_set_header Connection upgrade;
     }}
     location /quick {{ proxy_pass http://shop;
 {own}
     }}
-    location / {{ proxy_pass http://shop; }}
+    location / {{ proxy_pass http://shop;
+{whole}
+    }}
   }}
 }}
 """
@@ -144,7 +148,7 @@ def _command(tool, folder, port, upstream, whole, own, count):
 
 @contextmanager
 def running(tool, folder, upstream, whole, own="", servers=3):
-    """The proxy's port. `whole` is pasted into its server, and `own` where /quick is served."""
+    """The proxy's port. `whole` is pasted for all requests, and `own` where /quick is served."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]

@@ -66,6 +66,7 @@ def test_each_advised_timeout_of_a_graph_is_in_its_config(cli, samples, tool):
 def test_nginx_with_one_server_is_advised_one_try_by_every_command(cli, tmp_path):
     log = nginx_log(tmp_path / "access.log", servers=1)
     config = cli("tune", log, "--config", "nginx", "--deadline", "3s").out
+    assert "# In each location that passes ordinary requests" in config  # A WebSocket inherits nothing.
     assert live_lines(config)[1:] == ["proxy_next_upstream error;"]
     assert analyzer.analyze(log).requests.advice.attempts == analyzer.tune(log).attempts == (1,)
 
@@ -156,6 +157,18 @@ def test_the_reference_logs(cli, reference_data):
     whole = odd["server_wide"] and odd["server_wide"]["setting"]["timeout"]
     assert {"GET //dbl/x", "GET /s"} <= set(odd["advice"])
     assert all(name in named or odd["settings"][name]["timeout"] == whole for name in odd["advice"])
+
+
+def test_a_client_named_like_a_key_keeps_its_settings(cli, tmp_path):
+    names = ["workers", "deadline", "current_attempts", "format"]
+    log = pl.read_csv(lossy_log(tmp_path / "log.csv", dict.fromkeys(names, (0.3, 3)), count=200))
+    log.rename({"endpoint": "client"}).write_csv(tmp_path / "log.csv")
+    report = json.loads(cli("tune", tmp_path / "log.csv", "--json").out)
+    advised = {name: report["advice"][name]["advised"] for name in names}
+    assert report["settings"] == {
+        name: {"timeout": setting["timeout"], "attempts": setting["attempts"]}
+        for name, setting in advised.items()
+    }
 
 
 def test_a_log_names_its_own_tool():

@@ -20,8 +20,8 @@ from tests.conftest import COMMAND, ROOT
 distributed = pytest.importorskip("distributed")
 LOCAL = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 COPIES = {
-    "missing": ({"__init__.py": "raise ModuleNotFoundError('analyzer')"}, "cannot import ipa-analyzer"),
-    "old": ({"__init__.py": "", "version.py": "__version__ = '0.0.1'"}, "has ipa-analyzer 0.0.1;"),
+    "missing": ({"__init__.py": "raise ModuleNotFoundError('analyzer')"}, "cannot import this ipa-analyzer"),
+    "other": ({"__init__.py": "", "fleet/build.py": "BUILD = '0.0.1'"}, "has ipa-analyzer 0.0.1;"),
 }
 
 
@@ -33,7 +33,7 @@ def dask(tmp_path):
         def start(*command, copy=None, **options):
             folder = tmp_path / copy if copy else ROOT
             for name, text in COPIES[copy][0].items() if copy else ():
-                (folder / "analyzer").mkdir(parents=True, exist_ok=True)
+                (folder / "analyzer" / name).parent.mkdir(parents=True, exist_ok=True)
                 (folder / "analyzer" / name).write_text(text)
             environment = os.environ | {"TMPDIR": str(tmp_path), "PYTHONPATH": str(folder)}
             options = {"stderr": subprocess.DEVNULL, "env": environment, "cwd": folder} | options

@@ -26,6 +26,7 @@ RESULTS = {
 def test_a_result_is_short_has_html_and_plots_itself(samples, kind):
     result = pickle.loads(pickle.dumps(RESULTS[kind](samples)))
     text, page, figure = repr(result), result._repr_html_(), result.plot()
+    assert isinstance(result, getattr(analyzer, type(result).__name__))
     assert text.startswith(f"{type(result).__name__} of")
     assert f"Verdict: {result.verdict.level}" in text
     assert 3 <= len(text.splitlines()) <= 14

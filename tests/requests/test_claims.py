@@ -59,7 +59,7 @@ def test_a_log_that_no_model_fits_still_gets_an_answer():
 def test_where_timeouts_cannot_help_the_first_screen_says_what_would(cli, tmp_path):
     service_log(60, rate=48, attempts=1).write_csv(tmp_path / "log.csv")
     first_screen = " ".join(cli("analyze", tmp_path / "log.csv").out.splitlines()[:24])
-    assert "Timeouts alone cannot mend" in first_screen
+    assert "Timeouts alone cannot save" in first_screen
     assert "Give each replica 6 workers" in first_screen
 
 

@@ -51,7 +51,7 @@ def test_steady_404s_are_no_outage_and_gain_from_no_retry(cli, tmp_path):
     assert retried.success.value == approx(found.graph.success, abs=0.01)
     assert retried.edges["shop:db"].success.value == approx(found.graph.success, abs=0.01)
     assert retried.edges["shop:db"].attempts.value == approx(500, rel=0.02)
-    assert "Mend the requests" in " ".join(cli("analyze", file).out.split())
+    assert "Fix the requests" in " ".join(cli("analyze", file).out.split())
 
 
 def test_a_burst_of_404s_is_no_outage_but_one_of_503s_is(tmp_path):

@@ -18,10 +18,13 @@ Tone = Literal["plain", "answer", "aside", "command", "trusted", "caution", "uns
 
 @dataclass(frozen=True)
 class View:
+    """How much of an analysis to show."""
+
     top: int
+    """The most rows of a table, or 0 for all."""
     jacobian: bool
     page: bool = False
-    """A web page has room for the whole trace beside the close-up, and for the audit of every trace."""
+    """Whether it is for a web page, which has room for more charts and for the audit."""
 
 
 @dataclass(frozen=True)
@@ -77,43 +80,48 @@ class Diagram:
 
 @dataclass(frozen=True)
 class RoundTripChart:
+    """Round trips and sending rates over time, with a line at each timeout."""
+
     series: Series
     timeouts: Sequence[tuple[str, float]]
     labels: Mapping[int, str]
+    """The label of each node whose own rate may be drawn."""
     most_points: int = 600
     counts: str | None = field(default=None, kw_only=True)
     """What the series' sending rate counts, if not bytes."""
     clock: datetime | None = field(default=None, kw_only=True)
-    """Of the first row, to draw it over the time of day."""
+    """The clock time of the first row. With it, the axis shows the time of day."""
 
 
 @dataclass(frozen=True)
-class CourseChart:
+class RequestsChart:
+    """Requests over time, with the start and end of each incident."""
+
     course: Course
     incidents: Sequence[tuple[float, float]]
 
 
 @dataclass(frozen=True)
 class SweepChart:
-    """Goodput against a factor on the timeouts."""
+    """Goodput, or the share of requests answered, against a factor on the timeouts."""
 
     points: Sequence[SweepPoint]
     tangent: tuple[float, float] | None = None
     """Today's goodput, and its IPA derivative by the factor."""
     minimum: float | None = None
-    """TCP's minimum timeout, if the factor is on that. For requests, the timeout that it is on."""
+    """The timeout that the factor multiplies, if there is only one, such as TCP's minimum."""
     of_success: bool = False
     """Whether it shows the share of requests answered, in place of goodput."""
     mark: str = "today"
     """What a factor of 1 stands for."""
 
     def curves(self) -> list[list[float]]:
-        """The values, and the low and the high ends of their intervals."""
+        """Return the values, and the low and the high ends of their intervals."""
         outcomes = [point.predicted for point in self.points]
         if self.of_success:
-            shares = [one.success for one in map(end_to_end.of_outcome, outcomes) if one]
-            return [[getattr(one, name) for one in shares] for name in ("value", "low", "high")]
-        return [[getattr(one, name) for one in outcomes] for name in ("goodput", "low", "high")]
+            shares = [requests.success for requests in map(end_to_end.of_outcome, outcomes) if requests]
+            return [[getattr(share, name) for share in shares] for name in ("value", "low", "high")]
+        return [[getattr(outcome, name) for outcome in outcomes] for name in ("goodput", "low", "high")]
 
     def show(self, value: float) -> str:
         return f"{100 * value:.4g}%" if self.of_success else show_rate(value)
@@ -132,13 +140,20 @@ class SlopeChart:
     """Long-run IPA's gradient, if the others come from replays."""
 
 
-Chart = RoundTripChart | SweepChart | CourseChart | SlopeChart
+Chart = RoundTripChart | SweepChart | RequestsChart | SlopeChart
 Block = Title | Heading | Paragraph | Bullets | Table | HeatMap | Diagram | Chart
 
 
 def verdict_blocks(verdict: Verdict, if_trusted: str, subject: str = "Verdict") -> list[Block]:
+    """Return the verdict with its reasons, or with the text `if_trusted` if it has none."""
     reasons = Bullets(verdict.reasons) if verdict.reasons else Paragraph(if_trusted)
     return [Heading(f"{subject}: {verdict.level}", verdict.level), reasons]
+
+
+def more_rows_note(count: int, top: int) -> list[Block]:
+    """Return a note on the rows that `top` leaves out of `count`, if it leaves out any."""
+    text = f"And {count - top:,} more: --top 0 shows all, and so does --json."
+    return [Paragraph(text, "aside")] if 0 < top < count else []
 
 
 def note_blocks(notes: Sequence[str], heading: str = "Notes") -> list[Block]:

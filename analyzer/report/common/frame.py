@@ -2,12 +2,13 @@
 
 from analyzer.report.common.blocks import Block, Paragraph, Title, View, note_blocks
 from analyzer.report.common.nodes import Roster
-from analyzer.report.requests.graph import repair_notes
+from analyzer.report.common.phrases import listing
 from analyzer.results.analysis import Analysis
 from analyzer.support.units import plural, show_duration, show_skipped
 
 
 def roster_of(analysis: Analysis, view: View) -> Roster:
+    """Return the nodes to show: those with the most bytes timed out, and then the most bytes sent."""
     counts = analysis.counts
     return Roster(analysis.nodes, view.top, lambda node: (counts.timed_out_bytes[node], counts.bytes[node]))
 
@@ -18,12 +19,12 @@ def opening(analysis: Analysis, kind: str, answer: str, roster: Roster) -> list[
 
 
 def closing(analysis: Analysis, view: View) -> list[Block]:
-    repairs = repair_notes(analysis.graph) if analysis.graph else []
-    return note_blocks(
-        [
-            *analysis.notes,
-            *repairs,
-            *show_skipped(analysis.skipped),
-            *(analysis.warnings if view.page else ()),
-        ]
-    )
+    """Return the notes. A web page also has the warnings, which a terminal gets on standard error."""
+    notes = list(analysis.notes)
+    repairs = analysis.graph.repairs if analysis.graph else {}
+    if steps := [f"{step} ({count:,})" for step, count in repairs.items() if count]:
+        notes.append(f"Spans that were repaired: {listing(steps)}.")
+    notes += show_skipped(analysis.skipped)
+    if view.page:
+        notes += analysis.warnings
+    return note_blocks(notes)

@@ -8,13 +8,18 @@ from rich.cells import cell_len
 from rich.text import Text
 
 from analyzer.report.common import phrases
-from analyzer.report.common.blocks import CourseChart, RoundTripChart, SweepChart
-from analyzer.support.units import show_duration, show_length
+from analyzer.report.common.blocks import RequestsChart, RoundTripChart, SweepChart
+from analyzer.support.units import plural, show_duration, show_length
 
-_HEIGHT, _COURSE_HEIGHT = 10, 6
+_HEIGHT = 10
+_REQUESTS_HEIGHT = 6
+_FEWEST_COLUMNS = 8
+_FAR_ABOVE = 4
+"""A timeout over this many times the longest round trip is left off the chart, which it would flatten."""
 _AXIS = 10
 """Columns left of the plot, for its scale."""
-_BARS, _ASCII_BARS = " ▁▂▃▄▅▆▇█", " ___####" + "#"
+_BARS, _ASCII_BARS = " ▁▂▃▄▅▆▇█", " ___#####"
+"""A cell by the eighths of it that are filled."""
 _MOST_NAMES = 12
 """Columns for the names of the nodes whose timeouts fall on one row."""
 
@@ -22,17 +27,17 @@ _MOST_NAMES = 12
 def round_trips(
     chart: RoundTripChart, timeouts: Sequence[tuple[str, float]], width: int, ascii_only: bool
 ) -> Iterator[Text]:
-    """A bar is the longest round trip of its stretch, red above the shortest timeout."""
+    """Yield a chart whose bar is the longest round trip of its time, red above the shortest timeout."""
     series = chart.series
-    peak, shortest = float(np.nanmax(series.longest)), min((value for _, value in timeouts), default=np.inf)
-    top = max([peak, *(1.05 * value for _, value in timeouts if value < 4 * peak)]) or 1.0
+    peak = float(np.nanmax(series.longest))
+    shortest = min((value for _, value in timeouts), default=np.inf)
+    top = max([peak, *(1.05 * value for _, value in timeouts if value < _FAR_ABOVE * peak)]) or 1.0
     lines: dict[int, list[tuple[str, float]]] = {}
     for name, value in timeouts:
         lines.setdefault(min(int(value / top * _HEIGHT), _HEIGHT), []).append((name, value))
     labels = {row: _label(group) for row, group in lines.items()}
-    columns = max(
-        width - _AXIS - 2 - max((cell_len(labels[row]) for row in labels if row < _HEIGHT), default=0), 8
-    )
+    label_width = max((cell_len(labels[row]) for row in labels if row < _HEIGHT), default=0)
+    columns = max(width - _AXIS - 2 - label_width, _FEWEST_COLUMNS)
     first = np.arange(columns) * len(series.longest) // columns
     heights = np.nan_to_num(np.fmax.reduceat(series.longest, first)) / top * _HEIGHT
     bars, dash = (_ASCII_BARS, "-") if ascii_only else (_BARS, "┄")
@@ -51,29 +56,30 @@ def round_trips(
         yield Text(f"Far above the chart: {labels[_HEIGHT]}.", "dim")
 
 
-def unanswered(chart: CourseChart, width: int, ascii_only: bool) -> Iterator[Text]:
-    """A bar is a count, red in an incident. A single request shows."""
-    course, columns = chart.course, max(width - _AXIS - 2, 8)
+def unanswered(chart: RequestsChart, width: int, ascii_only: bool) -> Iterator[Text]:
+    """Yield a chart whose bar counts unanswered requests, red in an incident. Even a single one shows."""
+    course = chart.course
+    columns = max(width - _AXIS - 2, _FEWEST_COLUMNS)
     column = np.arange(len(course.unanswered)) * columns // len(course.unanswered)
-    counts, step = np.bincount(column, course.unanswered, columns), course.duration / columns
-    heights, starts = (
-        np.ceil(8 * _COURSE_HEIGHT * counts / counts.max()),
-        course.start + step * np.arange(columns),
-    )
+    counts = np.bincount(column, course.unanswered, columns)
+    heights = np.ceil(8 * _REQUESTS_HEIGHT * counts / counts.max())
+    step = course.duration / columns
+    starts = course.start + step * np.arange(columns)
     colours = [
         "red" if any(low < start + step and start < high for low, high in chart.incidents) else "blue"
         for start in starts
     ]
-    for row in reversed(range(_COURSE_HEIGHT)):
+    for row in reversed(range(_REQUESTS_HEIGHT)):
         eighths = (heights - 8 * row).clip(0, 8).astype(int)
-        bars = ((_ASCII_BARS if ascii_only else _BARS)[one] for one in eighths)
-        scale = f"{counts.max():,.0f}" if row == _COURSE_HEIGHT - 1 else "0" if row == 0 else ""
+        bars = ((_ASCII_BARS if ascii_only else _BARS)[filled] for filled in eighths)
+        scale = f"{counts.max():,.0f}" if row == _REQUESTS_HEIGHT - 1 else "0" if row == 0 else ""
         yield Text.assemble(_scale(scale, ascii_only), *zip(bars, colours, strict=True))
     yield from _x_axis(_times(course.start, course.duration, course.clock), columns, ascii_only)
-    yield Text(f"Each bar counts {show_length(step)}.", "dim")
+    yield Text(f"Each bar covers {show_length(step)}.", "dim")
 
 
 def _times(start: float, duration: float, clock: datetime | None) -> dict[float, str]:
+    """Return the ticks of a time axis, the most important first."""
     if clock is None:
         return {share: show_duration(start + share * duration) for share in (0, 0.5, 1)}
     return {
@@ -83,22 +89,24 @@ def _times(start: float, duration: float, clock: datetime | None) -> dict[float,
 
 
 def _label(group: list[tuple[str, float]]) -> str:
+    """Return the label of the timeouts that fall on one row."""
     names = ", ".join(name for name, _ in group)
-    names = names if cell_len(names) <= _MOST_NAMES else f"{len(group)} nodes" if len(group) > 1 else "1 node"
+    if cell_len(names) > _MOST_NAMES:
+        names = plural(len(group), "node")
     values = [value for _, value in group]
     exact = show_duration(min(values)) == show_duration(max(values))
     return f"{names}: {'' if exact else '~'}{show_duration(float(np.median(values)))}"
 
 
 def sweep(chart: SweepChart, width: int, ascii_only: bool) -> Iterator[Text]:
-    """The curve within its interval, over a logarithmic axis."""
+    """Yield a chart of the curve within its interval, over a logarithmic axis."""
     scales = np.log([point.scale for point in chart.points])
-    columns = max(width - _AXIS - 4, 8)
+    columns = max(width - _AXIS - 4, _FEWEST_COLUMNS)
     at = np.linspace(scales[0], scales[-1], columns)
     value, low, high = (np.interp(at, scales, curve) for curve in chart.curves())
     bottom, top = (np.floor(100 * low.min()) / 100, 1.0) if chart.of_success else (low.min(), high.max())
     value, low, high = (
-        np.rint((one - bottom) / ((top - bottom) or 1) * (_HEIGHT - 1)) for one in (value, low, high)
+        np.rint((curve - bottom) / ((top - bottom) or 1) * (_HEIGHT - 1)) for curve in (value, low, high)
     )
     dot, band = "*." if ascii_only else "●░"
     for row in reversed(range(_HEIGHT)):
@@ -113,9 +121,8 @@ def sweep(chart: SweepChart, width: int, ascii_only: bool) -> Iterator[Text]:
         return show_duration(scale * chart.minimum) if chart.minimum else f"x{scale:.2g}"
 
     ticks = {0.0: name(chart.points[0].scale), 1.0: name(chart.points[-1].scale)}
-    yield from _x_axis(
-        ticks | {float(-scales[0] / (scales[-1] - scales[0])): chart.mark}, columns, ascii_only
-    )
+    ticks[float(-scales[0] / (scales[-1] - scales[0]))] = chart.mark  # Where the factor is 1.
+    yield from _x_axis(ticks, columns, ascii_only)
 
 
 def _scale(label: str, ascii_only: bool) -> Text:
@@ -123,13 +130,18 @@ def _scale(label: str, ascii_only: bool) -> Text:
 
 
 def _x_axis(ticks: dict[float, str], columns: int, ascii_only: bool) -> Iterator[Text]:
-    """`ticks` maps a share of the width to its label. One that would touch an earlier label is dropped."""
+    """Yield the axis and its labels.
+
+    `ticks` maps a share of the width to its label. One that would touch an earlier label is dropped.
+    """
     corner, line, tick = "+-+" if ascii_only else "└─┬"
-    axis, labels = [line] * columns, [" "] * columns
+    axis = [line] * columns
+    labels = [" "] * columns
     for share, label in ticks.items():
         column = round(share * (columns - 1))
         start = max(min(column - len(label) // 2, columns - len(label)), 0)
         if set(labels[max(start - 1, 0) : start + len(label) + 1]) == {" "}:
-            axis[column], labels[start : start + len(label)] = tick, label
+            axis[column] = tick
+            labels[start : start + len(label)] = label
     yield Text(" " * _AXIS + corner + "".join(axis), "dim")
     yield Text(" " * (_AXIS + 1) + "".join(labels), "dim")

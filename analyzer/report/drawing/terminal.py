@@ -13,10 +13,10 @@ from rich.text import Text
 from analyzer.report.common.blocks import (
     Block,
     Bullets,
-    CourseChart,
     Heading,
     HeatMap,
     Paragraph,
+    RequestsChart,
     RoundTripChart,
     SweepChart,
     Table,
@@ -40,16 +40,17 @@ _RULED_ASCII = box.Box("    \n    \n -- \n    \n    \n -- \n    \n    \n", ascii
 _GUIDES = str.maketrans("├└│", "++|")
 _GAINS, _LOSSES = ("#d6e6f4", "#92c0e0", "#4f9bcb"), ("#fbe3d4", "#f5b08b", "#ea7a4e")
 """Blue and orange, which all kinds of colour vision tell apart."""
-
-
+_CONTRAST = 0.75
+"""An exponent below 1 gives middling values of a heat map a shade too."""
 _BEFORE_UNIT = re.compile(r"(?<=\d) (?=(?:[kMGT]?B|[mu]?s)\b)")
 _GLUE = "\ue000"
 """Stands for the space between a number and its unit while lines are wrapped. No name can hold it."""
 
 
 def render(blocks: Iterable[Block], stream: TextIO, ascii_only: bool) -> str:
-    """The text for `stream`, in its width and colours."""
-    real, text = Console(file=stream), io.StringIO()
+    """Return the text for `stream`, in its width and colours."""
+    real = Console(file=stream)
+    text = io.StringIO()
     console = Console(
         file=text, width=min(real.width, _WIDEST), force_terminal=real.is_terminal, markup=False
     )
@@ -61,7 +62,9 @@ def render(blocks: Iterable[Block], stream: TextIO, ascii_only: bool) -> str:
 
 class _Painter:
     def __init__(self, width: int, ascii_only: bool, coloured: bool) -> None:
-        self.width, self.ascii_only, self.coloured = width, ascii_only, coloured
+        self.width = width
+        self.ascii_only = ascii_only
+        self.coloured = coloured
 
     def text(self, words: str, style: str = "") -> Text:
         words = printable(words)
@@ -91,7 +94,7 @@ class _Painter:
                 case RoundTripChart():
                     timeouts = [(self.text(name).plain, timeout) for name, timeout in block.timeouts]
                     yield from plots.round_trips(block, timeouts, self.width, self.ascii_only)
-                case CourseChart():
+                case RequestsChart():
                     yield from plots.unanswered(block, self.width, self.ascii_only)
                 case SweepChart():
                     yield from plots.sweep(block, self.width, self.ascii_only)
@@ -99,6 +102,7 @@ class _Painter:
     def grid(
         self, headers: Sequence[str], columns: int, texts: int, footer: Sequence[str] | None, gap: int
     ) -> Grid:
+        """Return an empty table. If it has no headers, `gap` more spaces part its columns."""
         grid = Grid(
             box=(_RULED_ASCII if self.ascii_only else _RULED) if headers else None,
             show_header=bool(headers),
@@ -126,23 +130,25 @@ class _Painter:
         return grid
 
     def heat_map(self, heat: HeatMap) -> Iterator[Grid | str]:
-        """Columns that do not fit go into further grids. Without colour, marks show the size."""
+        """Yield as many grids as the width needs. Without colour, marks show the size of each value."""
         largest = max((abs(value) for row in heat.values for value in row if value), default=1.0)
         marks = ".:#" if self.ascii_only else "░▒▓"
 
         def cell(value: float | None, words: str) -> Text:
-            level = min(int(4 * (abs(value or 0.0) / largest) ** 0.75), 3) - 1
+            strength = (abs(value or 0.0) / largest) ** _CONTRAST
+            level = min(int(4 * strength), 3) - 1  # One of three shades, or -1 for none.
             if not self.coloured:
                 return Text(f"{words} {marks[level] if level >= 0 else ' '}")
             shades = _GAINS if (value or 0.0) > 0 else _LOSSES
             return Text(f" {words} ".rjust(widest), f"black on {shades[level]}" if level >= 0 else "")
 
-        label = max(self.text(name).cell_len for name in heat.labels)
-        widest = max(label, 2 + max(len(words) for row in heat.cells for words in row))
-        step = max((self.width - label - 1) // (widest + 2), 1)
+        label_width = max(self.text(name).cell_len for name in heat.labels)
+        widest = max(label_width, 2 + max(len(words) for row in heat.cells for words in row))
+        step = max((self.width - label_width - 1) // (widest + 2), 1)
         for first in range(0, len(heat.labels), step):
             part = slice(first, first + step)
-            grid = self.grid(["", *heat.labels[part]], len(heat.labels[part]) + 1, 1, None, 0)
+            headers = ["", *heat.labels[part]]
+            grid = self.grid(headers, len(headers), texts=1, footer=None, gap=0)
             for name, values, cells in zip(heat.labels, heat.values, heat.cells, strict=True):
                 grid.add_row(self.text(name), *map(cell, values[part], cells[part]))
             if first:

@@ -18,7 +18,7 @@ from analyzer.report.requests import advice as request_advice
 from analyzer.report.requests import graph as graphs
 from analyzer.report.requests import incidents
 from analyzer.report.requests import phrases as request_phrases
-from analyzer.report.requests.phrases import by_name, noun_of, share
+from analyzer.report.requests.phrases import share, table_by_name
 from analyzer.report.requests.system import system_blocks
 from analyzer.results import end_to_end
 from analyzer.results.analysis import Analysis
@@ -28,16 +28,17 @@ from analyzer.support.units import plural, show_duration, show_length
 
 _MOST_NAMED = 6
 _NEXT_STEPS = (
-    "ipa-analyzer tune FILE --deadline TIME searches further, for the time that your users will wait. It "
+    "ipa-analyzer tune FILE --deadline TIME searches further. TIME is how long your users will wait. It "
     "also tries a retry budget, hedging, cancellation and more workers.",
-    "ipa-analyzer whatif FILE predicts settings of your own: see its --help.",
+    "ipa-analyzer whatif FILE predicts the outcome of settings that you choose: see its --help.",
     "ipa-analyzer compare BEFORE AFTER says whether a change did what was predicted.",
 )
 
 
 def describe_analysis(analysis: Analysis, view: View) -> Iterator[Block]:
     assert analysis.requests is not None
-    graph, pictures = analysis.graph, analysis._pictures
+    graph = analysis.graph
+    pictures = analysis._pictures
     requests = end_to_end.of_log(analysis.requests, graph)
     yield Title(
         analysis.file, f"{request_phrases.source_of(requests, graph)}, {show_length(analysis.duration)}"
@@ -68,33 +69,39 @@ def describe_analysis(analysis: Analysis, view: View) -> Iterator[Block]:
 
 
 def _advice(analysis: Analysis, requests: Requests, top: int) -> Iterator[Block]:
-    yield from request_advice.first_things(requests, requests.advice.settings if requests.advice else {})
-    if (advice := requests.advice) is None:
-        why = "Leave out --no-replay to get advice."
-        if analysis.verdict.level == "unsupported":
-            why = f"There is no advice, since no model fits. {analysis.verdict.reasons[0]}"
-        yield Paragraph(why)
+    if advice := requests.advice:
+        yield from request_advice.advice_blocks(
+            requests,
+            advice.settings,
+            today=advice.today,
+            predicted=advice.predicted,
+            drills=advice.drills,
+            options=advice.options,
+            verdict=analysis.verdict,
+            top=top,
+        )
         return
-    settings, tool = advice.settings, requests.source_format
-    yield from request_advice.settings_blocks(settings, noun_of(requests, settings), tool, top)
-    promise = request_advice.promise(settings, advice.today, advice.predicted, advice.drills)
-    storm, trust = request_advice.storm_chance(advice.predicted.storm), request_advice.trust(analysis.verdict)
-    yield Paragraph(f"{promise} {storm} {trust}")
-    yield from request_advice.beyond_timeouts(requests, advice.predicted, advice.options, advice.drills)
-    yield from request_advice.deploying(settings, tool)
+    yield from request_advice.other_faults(requests, {})
+    if analysis.verdict.level == "unsupported":
+        yield Paragraph(f"There is no advice, since no model fits. {analysis.verdict.reasons[0]}")
+    else:
+        yield Paragraph("Leave out --no-replay to get advice.")
 
 
 def _counts(requests: Requests, top: int) -> Iterator[Block]:
-    def cells(own: NodeRequests) -> list[str]:
-        counts = (f"{count:,}" for count in (own.timeouts, own.failures))
-        return [f"{own.count:,}", share(own.success), *counts, *map(show_duration, (own.median, own.p99))]
+    def cells(part: NodeRequests) -> list[str]:
+        counts = (f"{count:,}" for count in (part.timeouts, part.failures))
+        return [f"{part.count:,}", share(part.success), *counts, *map(show_duration, (part.median, part.p99))]
 
-    def table(noun: str, each: Mapping[str, NodeRequests], with_total: bool) -> Iterator[Block]:
-        order = sorted(each, key=lambda name: (-each[name].timeouts - each[name].failures, -each[name].count))
+    def table(noun: str, parts: Mapping[str, NodeRequests], with_total: bool) -> Iterator[Block]:
+        def worst_first(name: str) -> tuple[int, int]:
+            return -parts[name].timeouts - parts[name].failures, -parts[name].count
+
         headers = [noun, "Requests", "Answered", "Timed\nout", "Failed", "Median", "p99"]
-        footer = ["all", *cells(requests)] if with_total and len(each) > 1 else None
+        rows = {name: cells(parts[name]) for name in sorted(parts, key=worst_first)}
+        footer = ["all", *cells(requests)] if with_total and len(parts) > 1 else None
         yield Heading(f"By {noun.lower()}")
-        yield from by_name(headers, {name: cells(each[name]) for name in order}, top, footer)
+        yield from table_by_name(headers, rows, top, footer)
 
     if requests.endpoints:
         yield from table("Endpoint", requests.endpoints, with_total=True)
@@ -105,21 +112,23 @@ def _counts(requests: Requests, top: int) -> Iterator[Block]:
 
 def _about_counts(requests: Requests) -> Iterator[str]:
     yield (
-        f"Timed out and failed count attempts, of which there were {requests.attempts:,}. Median and p99 are "
-        "of whole requests with their retries, answered or not."
+        f"'Timed out' and 'Failed' count attempts, of which there were {requests.attempts:,}. The median and "
+        "p99 cover whole requests with their retries, answered or not."
     )
     if requests.client_errors:
         yield f"Of the failures, {requests.client_errors:,} were client errors, such as 403 or 404."
     if requests.cancelled:
-        yield f"{plural(requests.cancelled, 'hedged attempt')} lost to a twin, which is no failure."
+        cancelled = plural(requests.cancelled, "hedged attempt")
+        yield f"{cancelled} lost the race to the other copy. Those are not failures."
     if requests.sample_rate:
-        yield "The counts are of the sample, and the shares and times of the whole traffic."
+        yield "The counts cover only the sample. The shares and times are estimates for all traffic."
     if requests.linked_by == "none":
         yield "The log has no request id or attempt number, so each row counts as a request."
-    aside = [f"{quoted(name, 40)} (a {own.aside})" for name, own in requests.endpoints.items() if own.aside]
+    aside = [
+        f"{quoted(name, 40)} (a {part.aside})" for name, part in requests.endpoints.items() if part.aside
+    ]
     if aside and requests.ordinary:
-        more = [f"{len(aside) - _MOST_NAMED:,} more"] * (len(aside) > _MOST_NAMED)
-        names = phrases.listing(aside[:_MOST_NAMED] + more)
+        names = phrases.short_listing(aside, _MOST_NAMED)
         yield (
             f"Left out of the queue, the incidents and the advice: {names}. "
             f"Of the rest, {share(requests.ordinary.success)} were answered, with a p99 of "
@@ -128,13 +137,17 @@ def _about_counts(requests: Requests) -> Iterator[str]:
 
 
 def _latencies(analysis: Analysis, requests: Requests, view: View) -> Iterator[Block]:
-    """The terminal has room for one chart over time. A long poll would be all that this one shows."""
-    series, course = analysis._pictures.whole, analysis._pictures.course
-    held = any(own.aside in ("long poll", "stream") for own in requests.endpoints.values())
-    if series is None or course is None or not series.has_round_trips or held:
+    """Yield the chart of latency over time. A terminal gets it only if it has no chart of lost requests."""
+    series = analysis._pictures.whole
+    course = analysis._pictures.course
+    if series is None or course is None or not series.has_round_trips:
         return
+    if any(endpoint.aside in ("long poll", "stream") for endpoint in requests.endpoints.values()):
+        return  # Those would be all that the chart shows.
     if view.page or not course.unanswered.any():
-        known = [own.timeout for own in (requests.settings or {}).values()] or analysis.parameters.timeout
+        known = [
+            setting.timeout for setting in (requests.settings or {}).values()
+        ] or analysis.parameters.timeout
         timeouts = {show_duration(timeout): ("timeout", timeout) for timeout in sorted(filter(None, known))}
         yield Heading("The slowest answer of each moment")
         yield RoundTripChart(series, list(timeouts.values()), {}, counts="attempts", clock=course.clock)

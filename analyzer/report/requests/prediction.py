@@ -9,7 +9,8 @@ from analyzer.report.requests import advice as request_advice
 from analyzer.report.requests import graph as graphs
 from analyzer.report.requests import incidents
 from analyzer.report.requests import phrases as request_phrases
-from analyzer.report.requests.phrases import bounds, by_name, change, noun_of, share, span
+from analyzer.report.requests.advice import LIKELY
+from analyzer.report.requests.phrases import bounds, change, duration_range, share, span, table_by_name
 from analyzer.requests.calls.safety import danger
 from analyzer.results import end_to_end
 from analyzer.results.prediction import Tuning, WhatIf
@@ -21,15 +22,13 @@ from analyzer.support.units import plural, show_duration, show_percent, show_ski
 _ROWS: dict[str, tuple[str, Callable[[float], str]]] = {
     "success": ("Requests answered", share),
     "within_deadline": ("Answered in time", share),
-    "attempts_per_request": ("Attempts a request", lambda value: f"{value:.3f}"),
+    "attempts_per_request": ("Attempts per request", lambda value: f"{value:.3f}"),
     "p99": ("p99, of all requests", show_duration),
 }
 _BOUNDS = {
     "lower": "the shortest that was allowed; --lower moves that",
-    "upper": "its deadline or --upper, which it may not pass",
+    "upper": "the longest that was allowed, which is its deadline or --upper",
 }
-_MOST_NAMED = 4
-_LIKELY = 0.5
 
 
 def describe_prediction(result: WhatIf | Tuning, top: int) -> Iterator[Block]:
@@ -51,18 +50,20 @@ def describe_prediction(result: WhatIf | Tuning, top: int) -> Iterator[Block]:
     yield Heading("Outcome")
     yield _outcomes(result, before, after)
     if after:
-        yield from _by_name(result, before, after, top)
+        yield from _outcomes_by_name(result, before, after, top)
     if isinstance(result, WhatIf) and result.sweep:
         yield from _sweep(result)
     yield from verdict_blocks(result.verdict, request_phrases.PASSED)
-    yield from note_blocks([*_stops(result, log), *result.notes, *show_skipped(result.skipped)])
+    yield from note_blocks([*_bound_notes(result, log), *result.notes, *show_skipped(result.skipped)])
 
 
 def _safety(log: Requests, before: RequestsOutcome, more: tuple[str, ...]) -> Iterator[Block]:
-    """Only `analyze` looks for the headroom, without which nothing is called safe."""
+    """Yield today's danger, and `more` sentences. Only `analyze` finds the headroom, and can say "yes"."""
     reason = danger(replace(log, storm=before.storm))
     today = (
-        f"Not today. {reason}" if reason else "The log shows no danger today; analyze says how near one is."
+        f"Not today. {reason}"
+        if reason
+        else "The log shows no danger today. Run analyze to see the headroom."
     )
     if reason or more:
         yield Heading("Are we safe?", "unsupported" if reason else "plain")
@@ -72,24 +73,30 @@ def _safety(log: Requests, before: RequestsOutcome, more: tuple[str, ...]) -> It
 def _tuning(
     result: Tuning, log: Requests, before: RequestsOutcome, after: RequestsOutcome, top: int
 ) -> Iterator[Block]:
-    advice, drills = result.advice or {}, result.drills
-    storms = [request_advice.drill_name(one) for one in drills[1:] if one.advised_storm >= _LIKELY]
-    likely = f"With the settings below, a retry storm is likely after {phrases.listing(storms, 'or')}."
-    unlikely = "With the settings below, no drill makes a retry storm likely."
+    advice = result.advice or {}
     yield Paragraph(incidents.happened(log, result._graph), "answer")
-    yield from _safety(log, before, () if after.storm >= _LIKELY else (likely if storms else unlikely,))
+    yield from _safety(log, before, () if after.storm >= LIKELY else (_stormy_drills(result),))
     yield Heading("What should we set?")
-    yield from request_advice.first_things(log, advice)
-    yield from request_advice.settings_blocks(advice, noun_of(log, advice), log.source_format, top)
-    promise, storm = (
-        request_advice.promise(advice, before, after, drills),
-        request_advice.storm_chance(after.storm),
+    yield from request_advice.advice_blocks(
+        log,
+        advice,
+        today=before,
+        predicted=after,
+        drills=result.drills,
+        options=result.options,
+        verdict=result.verdict,
+        top=top,
     )
-    yield Paragraph(f"{promise} {storm} {request_advice.trust(result.verdict)}")
-    yield from request_advice.beyond_timeouts(log, after, result.options, drills)
-    yield from request_advice.deploying(advice, log.source_format)
-    yield from request_advice.drill_blocks(advice, drills)
-    yield from request_advice.option_blocks(result.options, drills)
+    yield from request_advice.drill_blocks(advice, result.drills)
+    yield from request_advice.option_blocks(result.options, result.drills)
+
+
+def _stormy_drills(result: Tuning) -> str:
+    """Return a sentence on the faults that would still start a storm, with the advice."""
+    faults = [drill for drill in result.drills if drill.kind != "log"]
+    if stormy := [request_advice.drill_name(drill) for drill in faults if drill.advised_storm >= LIKELY]:
+        return f"With the settings below, a storm is likely after {phrases.listing(stormy, 'or')}."
+    return "With the settings below, none of the faults that were tried makes a storm likely."
 
 
 def _what_if(
@@ -97,23 +104,28 @@ def _what_if(
 ) -> Iterator[Block]:
     assert result.settings is not None
     changed = {name: pair for name, pair in result._changes.items() if request_advice.is_changed(*pair)}
-    own = ["set what the table shows"] * bool(changed)
-    own += ["change the timeouts that never fired as asked"] * result._moves_unknown
-    steps = phrases.listing([*own, *_other_changes(result.settings)])
-    effect = f"{span(after.success, share)} should be answered."
-    effect = f"If you {steps}, {effect}" if steps else f"In a rerun with no change, {effect}"
-    storm, trust = request_advice.storm_chance(after.storm), request_advice.trust(result.verdict)
-    yield Paragraph(f"{incidents.happened(log, result._graph)} {effect} {storm} {trust}", "answer")
+    steps = []
+    if changed:
+        steps.append("make the change below")
+    if result._moves_unknown:
+        steps.append("change the timeouts that never fired as asked")
+    steps += _other_changes(result.settings)
+    condition = f"If you {phrases.listing(steps)}" if steps else "In a rerun with no change"
+    sentences = (
+        incidents.happened(log, result._graph),
+        f"{condition}, {span(after.success, share)} should be answered.",
+        request_advice.storm_and_verdict(after, result.verdict),
+    )
+    yield Paragraph(" ".join(sentences), "answer")
     yield from _safety(log, before, ())
     if changed:
         yield Heading("The change")
-        yield from request_advice.changes_table(changed, noun_of(log, changed), log.source_format, top)
+        yield from request_advice.changes_table(changed, log, top)
 
 
 def _other_changes(settings: RequestsSettings) -> Iterator[str]:
     def times(values: Numbers) -> str:
-        least, most = (show_duration(pick(one for one in values if one is not None)) for pick in (min, max))
-        return least if least == most else f"{least} to {most}"
+        return duration_range(value for value in values if value is not None)
 
     if settings.retry_wait:
         yield f"wait {times(settings.retry_wait)} before a first retry"
@@ -135,9 +147,11 @@ def _outcomes(result: WhatIf | Tuning, before: RequestsOutcome, after: RequestsO
     rows = []
     for name, (label, show) in _ROWS.items():
         if (today := getattr(before, name)) is not None:
-            label = label.replace("a request", "a call") if result._graph else label
-            then = getattr(after, name, None)
-            rows.append([label, show(today.value), *([show(then.value), bounds(then, show)] if then else [])])
+            label = label.replace("per request", "per call") if result._graph else label
+            cells = [label, show(today.value)]
+            if interval := getattr(after, name, None):
+                cells += [show(interval.value), bounds(interval, show)]
+            rows.append(cells)
     predicted = [f"{result.predicted.timeouts:,}", ""] if result.predicted else []
     rows.append(["Timeouts", f"{result.observed.timeouts:,}", *predicted])
     if after:
@@ -145,34 +159,41 @@ def _outcomes(result: WhatIf | Tuning, before: RequestsOutcome, after: RequestsO
     return Table(["", "In the log", *(["Predicted", "95% range"] if after else [])], rows)
 
 
-def _by_name(
+def _outcomes_by_name(
     result: WhatIf | Tuning, before: RequestsOutcome, after: RequestsOutcome, top: int
 ) -> Iterator[Block]:
-    """Those whose share answered moves most come first."""
     if len(after.endpoints) > 1:
-        pairs = {name: (before.endpoints[name], new) for name, new in after.endpoints.items()}
-        rows = {
-            name: [
-                change(share(old.success.value), share(new.success.value)),
-                bounds(new.success, share),
-                change(show_duration(old.p99.value), show_duration(new.p99.value)),
-            ]
-            for name, (old, new) in sorted(
-                pairs.items(), key=lambda item: -abs(item[1][1].success.value - item[1][0].success.value)
-            )
-        }
-        noun = "Entry" if result._graph else "Endpoint"
-        yield Heading(f"By {noun.lower()}")
-        yield from by_name([noun, "Answered", "95% range", "p99"], rows, top)
+        yield from _by_endpoint("Entry" if result._graph else "Endpoint", before, after, top)
     if result.observed.graph and result.predicted and result.predicted.graph:
         yield from graphs.outcome_blocks(result.observed.graph, result.predicted.graph, top)
     elif len(result.nodes) > 1:
-        each = zip(result.nodes, before.success_per_node, after.success_per_node, strict=True)
-        order = sorted(each, key=lambda own: -abs((own[2] or 0.0) - (own[1] or 0.0)))
-        yield Heading("By client")
-        yield from by_name(
-            ["Client", "Answered"], {name: [change(share(old), share(new))] for name, old, new in order}, top
-        )
+        yield from _by_client(result.nodes, before, after, top)
+
+
+def _by_endpoint(noun: str, before: RequestsOutcome, after: RequestsOutcome, top: int) -> Iterator[Block]:
+    def shift(name: str) -> float:
+        return abs(after.endpoints[name].success.value - before.endpoints[name].success.value)
+
+    rows = {}
+    for name in sorted(after.endpoints, key=shift, reverse=True):
+        old, new = before.endpoints[name], after.endpoints[name]
+        rows[name] = [
+            change(share(old.success.value), share(new.success.value)),
+            bounds(new.success, share),
+            change(show_duration(old.p99.value), show_duration(new.p99.value)),
+        ]
+    yield Heading(f"By {noun.lower()}")
+    yield from table_by_name([noun, "Answered", "95% range", "p99"], rows, top)
+
+
+def _by_client(
+    names: tuple[str, ...], before: RequestsOutcome, after: RequestsOutcome, top: int
+) -> Iterator[Block]:
+    old, new = before.success_per_node, after.success_per_node
+    order = sorted(range(len(names)), key=lambda node: -abs((new[node] or 0.0) - (old[node] or 0.0)))
+    rows = {names[node]: [change(share(old[node]), share(new[node]))] for node in order}
+    yield Heading("By client")
+    yield from table_by_name(["Client", "Answered"], rows, top)
 
 
 def _sweep(result: WhatIf) -> Iterator[Block]:
@@ -180,27 +201,29 @@ def _sweep(result: WhatIf) -> Iterator[Block]:
     rows = [
         [
             f"x{point.scale:.2f}",
-            share(one.success.value),
-            bounds(one.success, share),
-            show_duration(one.p99.value),
-            show_percent(one.storm),
+            share(outcome.success.value),
+            bounds(outcome.success, share),
+            show_duration(outcome.p99.value),
+            show_percent(outcome.storm),
         ]
         for point in result.sweep or ()
-        if (one := end_to_end.of_outcome(point.predicted))
+        if (outcome := end_to_end.of_outcome(point.predicted))
     ]
     yield Table(["Timeout", "Answered", "95% range", "p99", "Storm"], rows)
 
 
-def _stops(result: WhatIf | Tuning, log: Requests) -> Iterator[str]:
-    """A client's bound is that of its longest timeout."""
-    stops = result.at_bound if isinstance(result, Tuning) else None
+def _bound_notes(result: WhatIf | Tuning, log: Requests) -> Iterator[str]:
+    """Yield the bounds at which `tune` stopped. A client's bound is that of its longest timeout."""
+    if not (isinstance(result, Tuning) and result.at_bound):
+        return
     for bound, text in _BOUNDS.items():
-        if names := [node for node, stop in zip(result.nodes, stops or (), strict=False) if stop == bound]:
-            few = phrases.listing([quoted(name, 24) for name in names[:_MOST_NAMED]])
-            whose = few if len(names) <= _MOST_NAMED else plural(len(names), "client")
-            subject = (
-                "The longest timeout"
-                if len(log.endpoints) > 1 or result._graph
-                else f"The timeout of {whose}"
-            )
-            yield f"{subject} stopped at {text}."
+        names = [node for node, stop in zip(result.nodes, result.at_bound, strict=True) if stop == bound]
+        if not names:
+            continue
+        if len(log.endpoints) > 1 or result._graph:
+            subject = "The longest timeout"
+        elif len(names) > phrases.MOST_NAMED:
+            subject = f"The timeout of {plural(len(names), 'client')}"
+        else:
+            subject = f"The timeout of {phrases.listing([quoted(name, 24) for name in names])}"
+        yield f"{subject} stopped at {text}."
