@@ -47,6 +47,8 @@ def of_protocol(trace: Trace) -> Iterator[Finding]:
             "TCP restarts its timer at each ACK and follows a window, so the flow model does not describe it."
         )
         yield Finding("unsupported", text)
+    if "messages" in trace.metadata:  # A capture of UDP says what else loaded its link.
+        yield from (Finding("caution", text) for text in trace.metadata.get("blind_spots", ()))
 
 
 def of_trace(fit: FlowFit) -> list[Finding]:

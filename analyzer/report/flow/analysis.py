@@ -58,8 +58,8 @@ def describe_analysis(analysis: Analysis, view: View) -> Iterator[Block]:
     audit_leads = analysis.verdict.level == "unsupported"
     if audit is not None and audit_leads:
         yield from describe_audit(audit, roster)
-    yield from _nodes(analysis, roster)
     yield from describe_derivatives(analysis, roster, view.page)
+    yield from _nodes(analysis, roster)
     yield from _round_trips(analysis, roster, view.page)
     yield from _sweep(analysis)
     if view.jacobian:
