@@ -12,22 +12,24 @@ from analyzer.support.plain import numbers
 from analyzer.support.units import plural, show_bytes, show_duration
 
 SPURIOUS, NEEDED, UNKNOWN = range(3)
+"""The kinds of timeout: the ACK was only late, something was lost, or nothing shows which."""
 MOSTLY = 0.5
 
 
 def floats(values: tuple[float | None, ...]) -> np.ndarray:
+    """Return the values as an array, with NaN for None."""
     return np.array(values, np.float64)
 
 
 def summary(audit: TimerAudit) -> Iterator[str]:
+    """Yield a sentence that counts the timeouts by kind."""
     if not (count := sum(audit.timeouts)):
         yield "The trace shows no timeout."
         return
-    spurious, needed, unknown = audit.spurious, audit.needed, audit.unknown
     parts = (
-        (spurious, f"spurious (only late; {show_bytes(sum(spurious.bytes))} sent in vain)"),
-        (needed, f"needed (lost; {show_duration(sum(needed.wait))} spent waiting)"),
-        (unknown, "unknown"),
+        (audit.spurious, f"spurious (only late; {show_bytes(sum(audit.spurious.bytes))} sent in vain)"),
+        (audit.needed, f"needed (lost; {show_duration(sum(audit.needed.wait))} spent waiting)"),
+        (audit.unknown, "unknown"),
     )
     kinds = ", ".join(f"{sum(cost.count):,} {text}" for cost, text in parts if any(cost.count))
     yield f"The trace shows {plural(count, 'timeout')}: {kinds}."
@@ -40,6 +42,7 @@ def timer_outcome(
     wait: float,
     bounds: np.ndarray | None = None,
 ) -> TimerOutcome:
+    """Return the outcome with each node's timeouts and bytes. `bounds` are the least and most bytes in all."""
     total = float(np.nansum(delivered))
     low, high = (total, total) if bounds is None else bounds.clip(0).tolist()
     per_second = 1 / audit.duration if audit.duration > 0 else 0.0
@@ -76,6 +79,7 @@ def timer_prediction(
 
 
 def observed(audit: TimerAudit) -> TimerOutcome:
+    """Return what the trace itself shows. An unknown timeout counts as half a loss."""
     waited = sum(audit.needed.wait) + sum(audit.unknown.wait) / 2
     return timer_outcome(audit, floats(audit.timeouts), floats(audit.delivered_bytes), waited)
 
@@ -83,10 +87,10 @@ def observed(audit: TimerAudit) -> TimerOutcome:
 def prediction_fields(
     audit: TimerAudit, prediction: TimerPrediction, findings: Iterable[Finding], force: bool
 ) -> dict[str, Any]:
-    """The fields that `WhatIf` and `Tuning` share, but for those about the input."""
-    judged = judge([*findings, *(Finding(prediction.level, text) for text in prediction.caveats)])
+    """Return the fields that `WhatIf` and `Tuning` share, but for those about the input."""
+    verdict = judge([*findings, *(Finding(prediction.level, text) for text in prediction.caveats)])
     before, after = prediction.observed, prediction.predicted
-    shown = judged.level != "unsupported" or force
+    shown = verdict.level != "unsupported" or force
     gain = Interval(after.goodput - before.goodput, after.low - before.goodput, after.high - before.goodput)
     return {
         "method": "audit",
@@ -97,6 +101,6 @@ def prediction_fields(
         "observed": before,
         "predicted": after if shown else None,
         "gain": gain if shown else None,
-        "verdict": judged,
+        "verdict": verdict,
         "notes": prediction.caveats if prediction.level == "trusted" else (),
     }

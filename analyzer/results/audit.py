@@ -17,14 +17,14 @@ class Cost:
 
     count: Counts
     bytes: Values
-    """Sent again because of them."""
+    """The bytes that were sent again because of them."""
     wait: Values
     """Seconds that their timers ran."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class TimerOutcome(Outcome):
-    """Its goodput is delivered bytes per second of trace."""
+    """An outcome whose goodput is delivered bytes per second of trace."""
 
     timeouts_per_node: Values = field(repr=False)
     wait: float = field(repr=False)
@@ -33,12 +33,12 @@ class TimerOutcome(Outcome):
 
 @dataclass(frozen=True)
 class ControlTimeouts:
-    """Of SYNs, or of FINs with no data in flight."""
+    """Timeouts of SYNs, or of FINs with no data in flight."""
 
     count: int
     wait: float
     timers: Values
-    """The first few."""
+    """The seconds for which the first few ran."""
 
 
 @dataclass(frozen=True)

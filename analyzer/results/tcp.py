@@ -1,4 +1,4 @@
-"""TCP's outcome."""
+"""What TCP adds to an outcome."""
 
 from dataclasses import dataclass
 
@@ -11,12 +11,12 @@ class TcpOutcome(TimerOutcome):
     rounds: Exchanges | None = None
     """Where an aggregator asks several senders at once: from its first request to its last response."""
     mean_goodput_range: tuple[float, float] | None = None
-    """Of a prediction: the goodput to expect on average. `low` and `high` add the luck of a single rerun."""
+    """In a prediction, the goodput to expect on average. `low` and `high` add the luck of a single rerun."""
     timeouts_range: tuple[int, int] | None = None
-    """Of a prediction: how many timeouts a rerun may plausibly have."""
+    """In a prediction, how many timeouts a rerun may plausibly have."""
     timer_wait: float = 0.0
     """Seconds that these senders waited for a timer after a loss, loss probes included."""
     timer_wait_range: tuple[float, float] | None = None
-    """Of a prediction. It is open where timeouts in a row may have been bad luck or an outage."""
+    """In a prediction, its range. Timeouts in a row may have been bad luck or an outage."""
     peer_wait: float = 0.0
-    """About so many seconds went on the timers of their peers, which a change here leaves alone."""
+    """Roughly the seconds spent waiting for the timers of their peers, which a change here leaves alone."""

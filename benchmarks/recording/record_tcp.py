@@ -143,7 +143,8 @@ def record(link: Table, minimums: list[float], capture: Path) -> Table:
         tcpdump = senders.start(f"tcpdump -i eth0 -s 96 -Z root --immediate-mode -w {raw} tcp")
         time.sleep(2)
         options = f"--time {link['seconds']} --congestion {link['congestion']} --interval 0 --json"
-        clients = [senders.start(f"iperf3 --client {peer} --length 16K {options}") for peer in peers]
+        options += f" --length {link['write']} --bitrate {8 * link['pace']}"
+        clients = [senders.start(f"iperf3 --client {peer} {options}") for peer in peers]
         relay(link, *devices, clients)
         tcpdump.terminate()
         tcpdump.wait()

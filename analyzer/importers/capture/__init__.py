@@ -18,7 +18,7 @@ __all__ = ["format_for_model", "is_capture_file", "read_capture"]
 
 
 def format_for_model(trace: Trace, model: str | None) -> str | None:
-    """The --format with which to read a capture again, if it left out the traffic that this model takes."""
+    """Return the --format to read a capture again with, if it left out the traffic that this model takes."""
     warnings = " ".join(trace.warnings)
     if model == "requests" and trace.tcp and DNS_HINT in warnings:
         return DNS_FORMAT
@@ -30,7 +30,7 @@ def is_capture_file(path: Path) -> bool:
 
 
 def read_capture(path: Path, options: ReadOptions) -> Trace:
-    """The TCP segments with payload in one capture, their ACKs and their timeouts; or its main UDP."""
+    """Return the trace of one capture's main traffic: its TCP, or a protocol over UDP."""
     from analyzer.importers.capture.reader import read_captures
 
     return read_captures([path], options)[0].trace

@@ -8,24 +8,25 @@ import secrets
 
 import numpy as np
 
-from analyzer.importers.capture.records import ACK, FIN, NEAR, NONE, RST, SYN, Record, record_type
+from analyzer.importers.capture.records import ACK, FIN, NEAR, NONE, RST, SYN, Record
+from analyzer.importers.capture.tracker.sequence import difference
 from analyzer.support import limits
 from analyzer.support.errors import InputError
-from analyzer.support.jit import borrowing_kernel, inline, with_room
+from analyzer.support.jit import borrowing_kernel, inline, record_type, with_room
 
 MOST_CONNECTIONS = 2 * limits.NODES
 MOST_NETWORKS = 1000
-"""That use the same addresses and ports."""
+"""The VLANs or tunnels that may use the same addresses and ports."""
 
 # The arrays hold the two ends. Flow 2 * number + side is what that side sends.
 CONNECTION = record_type(
-    high="(2,)i8",
+    high="(2,)i8",  # The halves of the address.
     low="(2,)i8",
     network="(2,)i8",
-    marks="(2,2)i8",  # The first and the least fingerprint, which another view of the flow would share,
-    marked="(2,2)i8",  # and their nanoseconds.
-    last_mark="(2,)i8",
-    vantage="(2,)u4",  # The first.
+    fingerprints="(2,2)i8",  # The first and the least, which another view of the flow would share.
+    fingerprint_times="(2,2)i8",
+    last_fingerprint="(2,)i8",
+    vantage="(2,)u4",  # Of its first segment.
     seq="(2,)u4",  # The latest or, until that side is seen, what the other acknowledges.
     first_seq="(2,)u4",
     generation="i4",  # How many connections used these addresses and ports before it.
@@ -33,14 +34,18 @@ CONNECTION = record_type(
     seen="(2,)u1",
     acked="(2,)u1",
     closing="?",
-    replaced="?",
+    replaced="?",  # By a later connection on the same ports.
     shares_ends="?",  # With a connection in another network.
-    seen_again="?",  # One of its marks came again, and not at once.
+    seen_again="?",  # One of its fingerprints came again, and not at once.
 )
 _LARGEST_WINDOW = 2**30
+"""RFC 7323 allows no larger."""
 _LATE_WINDOW = 2**24
 """After a FIN or a reset, or from another network, data this far from the last is of a new connection."""
 _LARGEST_SYN = 2**11
+"""A SYN carries at most one packet of data."""
+_PERFECT_MATCH = 3
+"""A connection scores 2 if a segment's numbers fit it, and 1 more if its network does."""
 
 
 class Connections:
@@ -56,7 +61,7 @@ class Connections:
         return self._table[: self.count]
 
     def assign(self, segments: np.ndarray) -> None:
-        """Fill in `flow`."""
+        """Fill in each segment's `flow`."""
         most = self.count + len(segments)
         self._table = with_room(self._table, most)
         if 2 * most > len(self._slots):
@@ -73,20 +78,21 @@ class Connections:
             raise InputError(self._source, cause)
 
     def may_be_seen_twice(self) -> bool:
-        """A cheap sign that `views` has work to do."""
+        """Return whether `views` may have work to do: a fingerprint came again, or at two places."""
         table = self.table
         if table["seen_again"].any():
             return True
-        marks = table["marks"].ravel()
+        fingerprints = table["fingerprints"].ravel()
         places = (table["vantage"] + (table["generation"].astype(np.int64) << 32)[:, None]).repeat(2)
-        order = np.flatnonzero(marks)
-        order = order[np.argsort(marks[order])]
-        marks, places = marks[order], places[order]
-        return bool(((marks[1:] == marks[:-1]) & (places[1:] != places[:-1])).any())
+        order = np.flatnonzero(fingerprints)
+        order = order[np.argsort(fingerprints[order])]
+        fingerprints = fingerprints[order]
+        places = places[order]
+        return bool(((fingerprints[1:] == fingerprints[:-1]) & (places[1:] != places[:-1])).any())
 
 
 @inline
-def _mix(high: int, low: int, port: int, salt: int) -> np.uint64:
+def _hash_end(high: int, low: int, port: int, salt: int) -> np.uint64:
     mixed = np.uint64(salt)
     for part in (np.int64(high), np.int64(low), np.int64(port)):
         mixed = (mixed ^ np.uint64(part)) * np.uint64(0x9E3779B97F4A7C15)
@@ -97,120 +103,139 @@ def _mix(high: int, low: int, port: int, salt: int) -> np.uint64:
 @borrowing_kernel
 def _rehash(table: np.ndarray, slots: np.ndarray, salt: int) -> None:
     for number in range(len(table)):
-        entry = table[number]
-        if entry.replaced:
+        connection = table[number]
+        if connection.replaced:
             continue
-        one = _mix(entry.high[0], entry.low[0], entry.port[0], salt)
-        slot = np.int64(one + _mix(entry.high[1], entry.low[1], entry.port[1], salt)) & (len(slots) - 1)
+        first_end = _hash_end(connection.high[0], connection.low[0], connection.port[0], salt)
+        slot = np.int64(
+            first_end + _hash_end(connection.high[1], connection.low[1], connection.port[1], salt)
+        ) & (len(slots) - 1)
         while slots[slot] != NONE:
             slot = (slot + 1) & (len(slots) - 1)
         slots[slot] = number
 
 
 @inline
-def _side(entry: Record, segment: Record) -> int:
-    """Which end sent the segment, or NONE if it has other addresses or ports."""
+def _side(connection: Record, segment: Record) -> int:
+    """Return which end sent the segment, or NONE if it has other addresses or ports."""
     for side in range(2):
         if (
-            entry.port[side] == segment.source_port
-            and entry.port[1 - side] == segment.target_port
-            and entry.low[side] == segment.source_low
-            and entry.low[1 - side] == segment.target_low
-            and entry.high[side] == segment.source_high
-            and entry.high[1 - side] == segment.target_high
+            connection.port[side] == segment.source_port
+            and connection.port[1 - side] == segment.target_port
+            and connection.low[side] == segment.source_low
+            and connection.low[1 - side] == segment.target_low
+            and connection.high[side] == segment.source_high
+            and connection.high[1 - side] == segment.target_high
         ):
             return side
     return NONE
 
 
 @inline
-def _distance(one: np.uint32, other: np.uint32) -> int:
-    return int(abs(((np.int64(one) - np.int64(other) + 2**31) & 0xFFFFFFFF) - 2**31))
-
-
-@inline
-def _fits(entry: Record, side: int, segment: Record) -> bool:
-    """Whether its numbers are those of this connection."""
-    if segment.control & SYN and not segment.control & ACK:
+def _fits(connection: Record, side: int, segment: Record) -> bool:
+    """Return whether the segment's numbers are those of this connection."""
+    if segment.tcp_flags & SYN and not segment.tcp_flags & ACK:
         return bool(
-            segment.fingerprint == entry.marks[side, 0] or segment.fingerprint == entry.last_mark[side]
+            segment.fingerprint == connection.fingerprints[side, 0]
+            or segment.fingerprint == connection.last_fingerprint[side]
         )
-    window = _LARGEST_SYN if segment.control & SYN else _LATE_WINDOW
-    own, other = entry.seen[side] | entry.acked[side], entry.seen[1 - side] | entry.acked[1 - side]
-    if own and _distance(segment.seq, entry.seq[side]) > window:
+    window = _LARGEST_SYN if segment.tcp_flags & SYN else _LATE_WINDOW
+    knows_seq = connection.seen[side] or connection.acked[side]
+    knows_ack = connection.seen[1 - side] or connection.acked[1 - side]
+    if knows_seq and abs(difference(segment.seq, connection.seq[side])) > window:
         return False
-    if other and segment.control & ACK:
-        return _distance(segment.ack, entry.seq[1 - side]) <= window
-    return bool(own)
+    if knows_ack and segment.tcp_flags & ACK:
+        return abs(difference(segment.ack, connection.seq[1 - side])) <= window
+    return bool(knows_seq)
 
 
 @inline
-def _reuses_ports(entry: Record, side: int, segment: Record) -> bool:
-    if segment.control & SYN and not segment.control & ACK and entry.closing:
+def _reuses_ports(connection: Record, side: int, segment: Record) -> bool:
+    """Return whether the segment opens a new connection on this one's addresses and ports."""
+    if segment.tcp_flags & SYN and not segment.tcp_flags & ACK and connection.closing:
         return True
-    if not entry.seen[side] or segment.control & RST:
+    if not connection.seen[side] or segment.tcp_flags & RST:
         return False
-    if segment.control & SYN:
-        return bool(segment.seq != entry.first_seq[side])
-    jump = _distance(segment.seq, entry.seq[side])
-    return bool(segment.payload > 0 and jump > (_LATE_WINDOW if entry.closing else _LARGEST_WINDOW))
+    if segment.tcp_flags & SYN:
+        return bool(segment.seq != connection.first_seq[side])
+    jump = abs(difference(segment.seq, connection.seq[side]))
+    return bool(segment.payload > 0 and jump > (_LATE_WINDOW if connection.closing else _LARGEST_WINDOW))
 
 
 @inline
-def _note(entry: Record, side: int, segment: Record) -> None:
-    mark, time = segment.fingerprint, segment.nanoseconds
-    if not entry.seen[side]:
-        entry.seen[side], entry.first_seq[side] = True, segment.seq
-        entry.network[side], entry.vantage[side] = segment.network, segment.vantage
-        entry.marks[side, 0], entry.marked[side, 0] = mark, time
-        if segment.control & ACK and not entry.seen[1 - side]:
-            entry.acked[1 - side], entry.seq[1 - side] = True, segment.ack
-    entry.seq[side], entry.last_mark[side] = segment.seq, mark
-    if mark < entry.marks[side, 1] or not entry.marks[side, 1]:
-        entry.marks[side, 1], entry.marked[side, 1] = mark, time
+def _update(connection: Record, side: int, segment: Record) -> None:
+    fingerprint = segment.fingerprint
+    time = segment.nanoseconds
+    if not connection.seen[side]:
+        connection.seen[side] = True
+        connection.first_seq[side] = segment.seq
+        connection.network[side] = segment.network
+        connection.vantage[side] = segment.vantage
+        connection.fingerprints[side, 0] = fingerprint
+        connection.fingerprint_times[side, 0] = time
+        if segment.tcp_flags & ACK and not connection.seen[1 - side]:
+            connection.acked[1 - side] = True
+            connection.seq[1 - side] = segment.ack
+    connection.seq[side] = segment.seq
+    connection.last_fingerprint[side] = fingerprint
+    if fingerprint < connection.fingerprints[side, 1] or not connection.fingerprints[side, 1]:
+        connection.fingerprints[side, 1] = fingerprint
+        connection.fingerprint_times[side, 1] = time
     for which in range(2):
-        if mark == entry.marks[side, which] and abs(time - entry.marked[side, which]) > NEAR * 1e9:
-            entry.seen_again |= (
-                segment.ip_id != 0 or segment.stamped or segment.vantage != entry.vantage[side]
-            )
+        same_packet = fingerprint == connection.fingerprints[side, which]
+        if same_packet and abs(time - connection.fingerprint_times[side, which]) > NEAR * 1e9:
+            elsewhere = segment.vantage != connection.vantage[side]
+            connection.seen_again |= segment.ip_id != 0 or segment.has_timestamps or elsewhere
+
+
+@inline
+def _open(connection: Record, segment: Record, generation: int) -> None:
+    """Start a connection, whose side 0 is the segment's sender."""
+    connection.high[0], connection.high[1] = segment.source_high, segment.target_high
+    connection.low[0], connection.low[1] = segment.source_low, segment.target_low
+    connection.port[0], connection.port[1] = segment.source_port, segment.target_port
+    connection.network[0] = connection.network[1] = segment.network
+    connection.generation = generation
 
 
 @borrowing_kernel
 def _assign(
     segments: np.ndarray, table: np.ndarray, slots: np.ndarray, salt: int, count: int, most_networks: int
 ) -> int:
-    """The new count of connections, or NONE past the limit."""
+    """Return the new count of connections, or `NONE` past the limit. `slots` is a hash table of them."""
     for segment in segments:
-        one = _mix(segment.source_high, segment.source_low, segment.source_port, salt)
-        both = one + _mix(segment.target_high, segment.target_low, segment.target_port, salt)
-        probe = np.int64(both) & (len(slots) - 1)
-        slot, side, best, alike, generation = probe, 0, 0, 0, 0
-        while slots[probe] != NONE and best < 3:
-            entry = table[slots[probe]]
-            end = _side(entry, segment)
+        source = _hash_end(segment.source_high, segment.source_low, segment.source_port, salt)
+        target = _hash_end(segment.target_high, segment.target_low, segment.target_port, salt)
+        slot = probe = np.int64(source + target) & (len(slots) - 1)
+        side = best_score = with_same_ends = generation = 0
+        while slots[probe] != NONE and best_score < _PERFECT_MATCH:
+            connection = table[slots[probe]]
+            end = _side(connection, segment)
             if end != NONE:
-                alike, generation = alike + 1, max(generation, entry.generation + 1)
-                match = 2 * _fits(entry, end, segment) + (entry.network[end] == segment.network)
-                if match > best:
-                    slot, side, best = probe, end, match
+                with_same_ends += 1
+                generation = max(generation, connection.generation + 1)
+                score = 2 * _fits(connection, end, segment) + (connection.network[end] == segment.network)
+                if score > best_score:
+                    best_score = score
+                    slot = probe
+                    side = end
             probe = (probe + 1) & (len(slots) - 1)
-        if not best or _reuses_ports(table[slots[slot]], side, segment):
-            entry = table[count]
-            if best:
-                table[slots[slot]].replaced, entry.shares_ends = True, table[slots[slot]].shares_ends
-            elif alike >= most_networks:
+        if not best_score or _reuses_ports(table[slots[slot]], side, segment):
+            if best_score:
+                table[slots[slot]].replaced = True
+                table[count].shares_ends = table[slots[slot]].shares_ends
+            elif with_same_ends >= most_networks:
                 return NONE
             else:
-                slot, entry.shares_ends = probe, alike > 0
-            entry.high[0], entry.low[0] = segment.source_high, segment.source_low
-            entry.high[1], entry.low[1] = segment.target_high, segment.target_low
-            entry.port[0], entry.port[1] = segment.source_port, segment.target_port
-            entry.network[0] = entry.network[1] = segment.network
-            slots[slot], side, entry.generation = count, 0, generation
+                slot = probe
+                table[count].shares_ends = with_same_ends > 0
+            _open(table[count], segment, generation)
+            slots[slot] = count
+            side = 0
             count += 1
-        entry = table[slots[slot]]
-        if not segment.control & RST:  # A reset's sequence number may be anything.
-            _note(entry, side, segment)
-        entry.closing |= segment.control & (FIN | RST) != 0
+        connection = table[slots[slot]]
+        if not segment.tcp_flags & RST:  # A reset's sequence number may be anything.
+            _update(connection, side, segment)
+        connection.closing |= segment.tcp_flags & (FIN | RST) != 0
         segment.flow = 2 * slots[slot] + side
     return count

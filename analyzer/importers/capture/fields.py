@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 
-class Fields:
+class PacketFields:
     """Offsets count from `skip` bytes after each packet's `start`. What was not captured reads as zeros."""
 
     def __init__(self, data: np.ndarray, packets: np.ndarray, start: str = "start", skip: int = 0) -> None:
@@ -13,6 +13,7 @@ class Fields:
         self._start = packets[start] + skip
         self.captured = packets["end"] - self._start
         self.sent = packets["wire_end"] - self._start
+        """The bytes of each from there on, before the snap length cut them."""
 
     def u8(self, offset: np.ndarray | int) -> np.ndarray:
         found = self._data.take(self._start + offset, mode="clip")
@@ -29,17 +30,17 @@ class Fields:
 
 
 def is_among(field: np.ndarray, values: tuple[int, ...]) -> np.ndarray:
-    """As `np.isin` for a field of up to 16 bits, but several times as fast."""
-    return _marks(values).take(field)
+    """Return what `np.isin` does for a field of up to 16 bits, several times as fast."""
+    return _membership_table(values).take(field)
 
 
 @cache
-def _marks(values: tuple[int, ...]) -> np.ndarray:
+def _membership_table(values: tuple[int, ...]) -> np.ndarray:
     return np.isin(np.arange(2**16), values)
 
 
-def mixed(*columns: np.ndarray) -> np.ndarray:
-    """A hash of each row, as int64."""
+def hashed(*columns: np.ndarray) -> np.ndarray:
+    """Return a hash of each row, as int64."""
     state = np.zeros(len(columns[0]), np.uint64)
     for column in columns:
         state ^= column.astype(np.uint64)
@@ -54,6 +55,7 @@ def _as_bytes(records: np.ndarray) -> np.ndarray:
 
 
 def taken(records: np.ndarray, which: np.ndarray) -> np.ndarray:
+    """Return `records[which]`. This and the next two do what NumPy does, but by way of bytes."""
     return _as_bytes(records)[which].view(records.dtype)
 
 

@@ -11,38 +11,44 @@ from analyzer.importers.capture.records import FRAME
 from analyzer.support.errors import InputError
 
 MOST_HELD = 100_000
-_PATIENCE = 30 * 10**9
+"""Fragments that may wait for the rest of their datagram."""
+_REASSEMBLY_TIMEOUT = 30 * 10**9
 """Nanoseconds for which Linux waits for the rest."""
-_LONGEST_TCP_HEADER, _LONGEST_IP_HEADERS = 60, 2048
+_LONGEST_TCP_HEADER = 60
+_LONGEST_IP_HEADERS = 2048
 
 
 @dataclass(slots=True)
-class _Datagram:
+class _Reassembly:
     since: int
-    pieces: dict[int, tuple[int, bytes]] = field(default_factory=dict)
+    fragments: dict[int, tuple[int, bytes]] = field(default_factory=dict)
     """By offset: the length, and what it has of TCP's header."""
-    header: bytes = b""
+    ip_header: bytes = b""
     length: int | None = None
     received: int = 0
 
-    def opening(self) -> bytes | None:
-        """TCP's header as far as it was captured, if no piece is missing."""
-        if self.length is None or self.received < self.length or not self.header:
+    def tcp_header(self) -> bytes | None:
+        """Return TCP's header as far as it was captured, or None while a fragment is missing."""
+        if self.length is None or self.received < self.length or not self.ip_header:
             return None
-        reached, start = 0, b""
-        for offset, (length, content) in sorted(self.pieces.items()):
+        reached = 0
+        header = b""
+        for offset, (length, content) in sorted(self.fragments.items()):
             if offset > reached:
-                self.received = reached  # Pieces overlap. Count afresh, or each new one would sort them all.
+                self.received = (
+                    reached  # Fragments overlap. Count afresh, or each new one would sort them all.
+                )
                 return None
             reached = max(reached, offset + length)
-            start += content[len(start) - offset :] if offset <= len(start) else b""
-        return start
+            if offset <= len(header):
+                header += content[len(header) - offset :]
+        return header
 
 
 class Fragments:
     def __init__(self, source: str) -> None:
         self._source = source
-        self._waiting: OrderedDict[tuple[object, ...], _Datagram] = OrderedDict()
+        self._waiting: OrderedDict[tuple[object, ...], _Reassembly] = OrderedDict()
         self._held = self._lost = 0
 
     @property
@@ -51,8 +57,11 @@ class Fragments:
         return self._held + self._lost
 
     def add(self, data: np.ndarray, packets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The segments that these complete, as bytes and `FRAME`s, and the packet that completed each."""
-        content, whole, frames, last = data.data, bytearray(), [], []
+        """Return the segments that these complete, as bytes and `FRAME`s, and each one's last packet."""
+        content = data.data
+        whole = bytearray()
+        frames = []
+        last = []
         for number, row in enumerate(packets.tolist()):
             time, ip, start, end, wire_end, network, _, _, interface, vantage = row
             if start > end or start - ip > _LONGEST_IP_HEADERS:
@@ -61,21 +70,24 @@ class Fragments:
             name, offset, more, header = _parse(bytes(content[ip:start]))
             self._expire(time)
             key = (name, network, interface, vantage)
-            datagram = self._waiting.setdefault(key, _Datagram(time))
-            if offset in datagram.pieces:
+            datagram = self._waiting.setdefault(key, _Reassembly(time))
+            if offset in datagram.fragments:
                 self._lost += 1
                 continue
             wanted = min(end, start + max(_LONGEST_TCP_HEADER - offset, 0))
-            datagram.pieces[offset] = wire_end - start, bytes(content[start:wanted])
+            datagram.fragments[offset] = wire_end - start, bytes(content[start:wanted])
             datagram.received += wire_end - start
-            datagram.header = datagram.header if offset else header
-            datagram.length = datagram.length if more else offset + wire_end - start
+            if not offset:
+                datagram.ip_header = header
+            if not more:
+                datagram.length = offset + wire_end - start
             self._held += 1
-            if (opening := datagram.opening()) is not None:
-                self._held -= len(self._waiting.pop(key).pieces)
-                sizes = len(datagram.header) + len(opening), len(datagram.header) + (datagram.length or 0)
-                frames.append((time, len(whole), *sizes, RAW_IP, interface))
-                whole += datagram.header + opening
+            if (tcp_header := datagram.tcp_header()) is not None:
+                self._held -= len(self._waiting.pop(key).fragments)
+                captured = len(datagram.ip_header) + len(tcp_header)
+                sent = len(datagram.ip_header) + (datagram.length or 0)
+                frames.append((time, len(whole), captured, sent, RAW_IP, interface))
+                whole += datagram.ip_header + tcp_header
                 last.append(number)
             elif self._held > MOST_HELD:
                 cause = f"more IP fragments wait for their other parts than the limit of {MOST_HELD:,}"
@@ -85,13 +97,14 @@ class Fragments:
         return np.frombuffer(bytes(whole), np.uint8), np.array(frames, FRAME), np.array(last, np.int64)
 
     def _expire(self, now: int) -> None:
-        while self._waiting and now - next(iter(self._waiting.values())).since > _PATIENCE:
-            count = len(self._waiting.popitem(last=False)[1].pieces)
-            self._held, self._lost = self._held - count, self._lost + count
+        while self._waiting and now - next(iter(self._waiting.values())).since > _REASSEMBLY_TIMEOUT:
+            count = len(self._waiting.popitem(last=False)[1].fragments)
+            self._held -= count
+            self._lost += count
 
 
 def _parse(header: bytes) -> tuple[bytes, int, int, bytes]:
-    """What names the datagram, the fragment's offset, whether more follow, and a header for the whole.
+    """Return the datagram's key, the fragment's offset, whether more follow, and a header for the whole.
 
     That header has a length of 0, which leaves the length to the frame.
     """

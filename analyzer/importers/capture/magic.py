@@ -1,4 +1,4 @@
-"""How a capture is told: by its first bytes, and by `--format` for one of its protocols."""
+"""The first bytes by which a capture is recognised, and the names for `--format` that need no numba."""
 
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ PCAPNG_IS_BIG_ENDIAN = {b"\x1a\x2b\x3c\x4d": True, b"\x4d\x3c\x2b\x1a": False}
 
 
 def is_capture(head: bytes) -> bool:
-    """Whether a file's first bytes, decompressed, are those of pcap or pcapng."""
+    """Return whether a file's first bytes, decompressed, are those of pcap or pcapng."""
     if head.startswith(PCAPNG):  # Text may open with these line ends too.
         return len(head) < 12 or head[8:12] in PCAPNG_IS_BIG_ENDIAN or b"\0" in head[4:8]
     return head[:4] in PCAP

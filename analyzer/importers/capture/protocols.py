@@ -1,7 +1,7 @@
 """The kinds of content that a frame may hold, and what is said of those that are left out.
 
 A kind is an IP protocol's number, `ETHER` plus an EtherType, `LINK` plus a link type, or a negative fault.
-Kernels read these constants, so the note in `records` on numba's cache holds here too.
+Named traffic over UDP has kinds above those.
 """
 
 from collections import Counter
@@ -11,18 +11,22 @@ import numpy as np
 
 from analyzer.importers.capture.fields import is_among
 from analyzer.importers.capture.magic import DNS_FORMAT, DNS_HINT
-from analyzer.importers.capture.udp.description import Lookup, Protocol
+from analyzer.importers.capture.udp.description import LookupProtocol, UdpProtocol
 from analyzer.importers.capture.udp.formats import PROTOCOLS
 
-ETHER, LINK, _OVER_UDP = 0x10000, 0x20000, 0x30000
+ETHER = 0x10000
+LINK = 0x20000
+_OVER_UDP = 0x30000
+"""Plus a well-known port, it is the kind of traffic that is named but not read."""
+_RECOGNISED = 0x40000
 ICMP, TCP, UDP, ICMPV6 = 1, 6, 17, 58
 IPV4, IPV6 = ETHER + 0x0800, ETHER + 0x86DD
-ETHERNET, RAW_IP = 1, 101
+ETHERNET, RAW_IP, CISCO_HDLC = 1, 101, 104
 """Link types. A frame from inside a tunnel may also have the kind of an EtherType for its link."""
 LONGEST_LLC = ETHER + 1500
 """Up to here, an EtherType is a length, and an LLC header follows."""
 OTHER_THAN_IP = ETHER + 0xFFFF
-READ_OVER_UDP = {0x40000 + number: protocol for number, protocol in enumerate(PROTOCOLS)}
+READ_OVER_UDP = {_RECOGNISED + number: protocol for number, protocol in enumerate(PROTOCOLS)}
 """The kinds of the datagrams that a description has recognised."""
 CUT, MALFORMED, FRAGMENT, LATER_FRAGMENT = range(-1, -5, -1)
 
@@ -97,11 +101,12 @@ _NAMES = {
 }
 _NAMED_PORTS = tuple(kind - _OVER_UDP for kind in _NAMES if kind > _OVER_UDP)
 _MOST_NAMED = 8
+"""Protocols that one warning lists."""
 _LOOKUP_WEIGHT = 0.5
 """Lookups come with any other traffic, so they are the main one only with twice its frames."""
 
 
-def kind_of(protocol: Protocol) -> int:
+def kind_of(protocol: UdpProtocol) -> int:
     return next(kind for kind, known in READ_OVER_UDP.items() if known is protocol)
 
 
@@ -119,6 +124,7 @@ def _name(kind: int) -> str:
 
 
 def _reason(kind: int, other: str) -> str:
+    """Return why frames of this kind cannot be read, or `other` if they are sound."""
     if LINK <= kind < _OVER_UDP:
         link = kind - LINK
         return UNSUPPORTED + (f"{_LINK_NAMES[link]} ({link})" if link in _LINK_NAMES else str(link))
@@ -126,7 +132,7 @@ def _reason(kind: int, other: str) -> str:
 
 
 def by_reason(kinds: Counter[int], other: str = NOT_TCP) -> Counter[str]:
-    """`other` is the reason for frames of a protocol that is not wanted."""
+    """Return the frames by why they were skipped. `other` is the reason for an unwanted protocol."""
     skipped: Counter[str] = Counter()
     for kind, count in kinds.items():
         skipped[_reason(kind, other)] += count
@@ -134,7 +140,7 @@ def by_reason(kinds: Counter[int], other: str = NOT_TCP) -> Counter[str]:
 
 
 def by_protocol(kinds: Counter[int]) -> str:
-    """Such as `UDP: 12, ARP: 2`."""
+    """Return a list of the sound frames, such as `UDP: 12, ARP: 2`."""
     names: Counter[str] = Counter()
     for kind, count in sorted(kinds.items()):
         if count and not _reason(kind, ""):
@@ -146,17 +152,17 @@ def by_protocol(kinds: Counter[int]) -> str:
 
 
 def readable(kinds: Counter[int]) -> dict[str, int]:
-    """The kinds among these that can be analysed, by their name for --format. The main traffic is first."""
+    """Return the kinds that can be analysed, by their name for --format. The main traffic is first."""
     weights = {TCP: 1.0} | {
-        kind: _LOOKUP_WEIGHT if isinstance(protocol, Lookup) else 1.0
+        kind: _LOOKUP_WEIGHT if isinstance(protocol, LookupProtocol) else 1.0
         for kind, protocol in READ_OVER_UDP.items()
     }
-    held = sorted((kind for kind in weights if kinds[kind]), key=lambda kind: -kinds[kind] * weights[kind])
-    return {_name(kind).lower(): kind for kind in held}
+    present = sorted((kind for kind in weights if kinds[kind]), key=lambda kind: -kinds[kind] * weights[kind])
+    return {_name(kind).lower(): kind for kind in present}
 
 
 def how_to_pick(kinds: Counter[int], beside_tcp: bool = False) -> str:
-    """Sentences that name the flag for each kind that can be analysed, each after a space."""
+    """Return sentences that name the flag for each kind that can be analysed, each after a space."""
     return "".join(
         f" {DNS_HINT}"
         if beside_tcp and flag == DNS_FORMAT
@@ -166,15 +172,17 @@ def how_to_pick(kinds: Counter[int], beside_tcp: bool = False) -> str:
 
 
 def unread_udp(kinds: Counter[int]) -> int:
+    """Return how many datagrams no description covers."""
     return kinds[UDP] + sum(kinds[_OVER_UDP + port] for port in _NAMED_PORTS)
 
 
 def left_out(kinds: Counter[int], skipped: Counter[str], about_unread: str) -> Iterator[str]:
-    """The warnings of a capture that is read for its TCP."""
+    """Yield the warnings of a capture that is read for its TCP."""
     for text, count in skipped.items():
         if text.startswith((*_FAULTS.values(), UNSUPPORTED, UNTIMED)):
             yield f"Left out, with any TCP in them: {text}: {count:,}."
     if listed := by_protocol(kinds):
-        hidden = " Any TCP inside an encrypted tunnel is unseen." * any(kinds[kind] for kind in _ENCRYPTED)
         hints = how_to_pick(kinds, beside_tcp=True) + about_unread
-        yield f"Frames that are not TCP were left out ({listed}).{hidden}{hints}"
+        if any(kinds[kind] for kind in _ENCRYPTED):
+            hints = f" Any TCP inside an encrypted tunnel is unseen.{hints}"
+        yield f"Frames that are not TCP were left out ({listed}).{hints}"

@@ -2,15 +2,15 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 from analyzer.importers.capture import names, protocols
-from analyzer.importers.capture.decoder import NEVER, Decoder, Waiting
+from analyzer.importers.capture.decoder import NEVER, Decoder, UnreadFiles
 from analyzer.importers.capture.frames import FrameReader
 from analyzer.importers.capture.magic import TCP_FORMAT, is_capture
-from analyzer.importers.capture.recording import Capture, Recording
-from analyzer.importers.capture.udp.description import Protocol
+from analyzer.importers.capture.recording import Capture, TcpRecording
+from analyzer.importers.capture.udp.description import UdpProtocol
 from analyzer.importers.capture.udp.formats import PROTOCOLS
 from analyzer.importers.capture.udp.recognition import Recogniser
 from analyzer.importers.capture.views import Views
@@ -22,23 +22,24 @@ from analyzer.support.threads import prefetch
 
 
 def read_captures(paths: Sequence[Path], options: ReadOptions) -> list[Capture]:
-    """Files that follow one another in time, as `tcpdump -C` writes them, are read as one capture."""
+    """Return a capture for each series of files that follow one another in time, as `tcpdump -C` writes."""
     files = [(0, paths[0])] if len(paths) == 1 else sorted((_first_time(path), path) for path in paths)
     asked = (options.format or "").lower()
     named = next((protocol for protocol in PROTOCOLS if protocol.name.lower() == asked), None)
     recogniser = Recogniser(named)
     if named:
         return _read_udp(named, files, recogniser, options)
-    recordings, waiting = [], files
-    while waiting:
-        recordings.append(_record(waiting, recogniser))
-        waiting = recordings[-1].decoder.waiting
+    recordings = []
+    unread = files
+    while unread:
+        recordings.append(_record(unread, recogniser))
+        unread = recordings[-1].decoder.unread
     kinds = sum((recording.decoder.all_kinds() for recording in recordings), Counter[int]())
     if all(recording.empty for recording in recordings):
         del kinds[protocols.TCP]
-    held = [] if asked == TCP_FORMAT else list(protocols.readable(kinds).values())
+    present = [] if asked == TCP_FORMAT else list(protocols.readable(kinds).values())
     refusals = []
-    for kind in held or [protocols.TCP]:  # The main traffic, unless --flow names flows of another.
+    for kind in present or [protocols.TCP]:  # The main traffic, unless --flow names flows of another.
         try:
             if kind == protocols.TCP:
                 return _finish_tcp(recordings, options)
@@ -56,57 +57,59 @@ def check_format(path: Path, options: ReadOptions) -> None:
         raise InputError(path, cause, "--format")
 
 
-def _finish_tcp(recordings: list[Recording], options: ReadOptions) -> list[Capture]:
-    picked = names.pick([each.flow_names() for each in recordings], options.flows, recordings[0].name)
-    kept = [(each, chosen) for each, chosen in zip(recordings, picked, strict=True) if chosen.any()]
-    for recording, chosen in zip(recordings, picked, strict=True):
+def _finish_tcp(recordings: list[TcpRecording], options: ReadOptions) -> list[Capture]:
+    flow_names = [recording.flow_names() for recording in recordings]
+    choices = list(zip(recordings, names.pick(flow_names, options.flows, recordings[0].name), strict=True))
+    kept = [(recording, chosen) for recording, chosen in choices if chosen.any()]
+    for recording, chosen in choices:
         if not chosen.any():
             kept[0][0].count_unpicked(recording)
     return [recording.finish(chosen, options.group) for recording, chosen in kept]
 
 
-def _record(waiting: Waiting, recogniser: Recogniser) -> Recording:
-    """Only a capture that shows signs of several views is searched for them, and then read again."""
-    recording = Recording(Decoder(waiting, recogniser))
-    with _reading(waiting) as advance:
+def _record(unread: UnreadFiles, recogniser: Recogniser) -> TcpRecording:
+    """Read the first series of files. Only if it shows signs of several views is it read again for them."""
+    recording = TcpRecording(Decoder(unread, recogniser))
+    with _progress(unread) as advance:
         recording.read(advance)
     if recording.may_be_seen_twice():
-        with _reading(waiting) as advance:
-            views = Views(prefetch(Decoder(waiting, recogniser).segments(advance)))
+        with _progress(unread) as advance:
+            views = Views(prefetch(Decoder(unread, recogniser).segments(advance)))
         if views:
-            recording = Recording(Decoder(waiting, recogniser), views)
-            with _reading(waiting) as advance:
+            recording = TcpRecording(Decoder(unread, recogniser), views)
+            with _progress(unread) as advance:
                 recording.read(advance)
     return recording
 
 
 def _read_udp(
-    protocol: Protocol, waiting: Waiting, recogniser: Recogniser, options: ReadOptions
+    protocol: UdpProtocol, unread: UnreadFiles, recogniser: Recogniser, options: ReadOptions
 ) -> list[Capture]:
-    from analyzer.importers.capture.udp.trace import Traffic
+    from analyzer.importers.capture.udp.recording import UdpRecording
 
-    found = []
-    while waiting:
-        with _reading(waiting) as advance:
-            found.append(traffic := Traffic(protocol, waiting, recogniser, advance))
-        traffic.check()
-        waiting = traffic.decoder.waiting
-    picked = names.pick([each.flow_names() for each in found], options.flows, found[0].decoder.name)
+    recordings = []
+    while unread:
+        with _progress(unread) as advance:
+            recording = UdpRecording(protocol, unread, recogniser, advance)
+        recording.check()
+        recordings.append(recording)
+        unread = recording.decoder.unread
+    flow_names = [recording.flow_names() for recording in recordings]
+    picked = names.pick(flow_names, options.flows, recordings[0].decoder.name)
     return [
-        Capture(each.trace(chosen, options.group), each.decoder.frames, each.duplicates)
-        for each, chosen in zip(found, picked, strict=True)
+        Capture(recording.trace(chosen, options.group), recording.decoder.frames, recording.duplicates)
+        for recording, chosen in zip(recordings, picked, strict=True)
         if chosen.any()
     ]
 
 
-def _reading(waiting: Waiting) -> AbstractContextManager[Callable[[float], None]]:
-    plain = all(is_capture(read_head(path, 12)) for _, path in waiting)
+def _progress(unread: UnreadFiles) -> AbstractContextManager[Callable[[float], None]]:
+    uncompressed = all(is_capture(read_head(path, 12)) for _, path in unread)
     return progress.task(
-        "Reading the capture", sum(path.stat().st_size for _, path in waiting) if plain else None
+        "Reading the capture", sum(path.stat().st_size for _, path in unread) if uncompressed else None
     )
 
 
 def _first_time(path: Path) -> int:
-    with suppress(StopIteration):
-        return next(int(frames["nanoseconds"][0]) for _, frames in FrameReader(path) if len(frames))
-    return NEVER
+    """Return the nanoseconds of the file's first frame, or `NEVER` if it has none."""
+    return next((int(frames["nanoseconds"][0]) for _, frames in FrameReader(path) if len(frames)), NEVER)

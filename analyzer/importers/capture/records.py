@@ -16,6 +16,8 @@ USUAL_TIMER = 0.18
 """Common stacks wait at least 200 ms, less a tick of their clock. A shorter timer needs more evidence."""
 PROMPT = 0.002
 """A host answers an ACK within this time."""
+RTT_SLACK = 1.25
+"""A round trip may be this much longer than its estimate."""
 LONGEST_ACK_DELAY = 0.2
 """Common receivers hold back the ACK of a lone packet for no longer."""
 NEAR = 0.001
@@ -35,18 +37,21 @@ FRAME = record_type(
     interface="i4",
 )
 
-PACKET = record_type(  # What a frame holds, if that is not plainly TCP.
+PACKET = record_type(
     nanoseconds="i8",
-    ip="i8",  # Where the IP header lies in the chunk, if there is one,
-    start="i8",  # where the content starts,
-    end="i8",  # and where it ends: as captured,
-    wire_end="i8",  # and as sent.
+    # Places in the chunk.
+    ip="i8",  # The IP header, or NONE.
+    start="i8",  # The content.
+    end="i8",  # The end of what was captured.
+    wire_end="i8",  # The end of what was sent.
+    # The rest are as in a `SEGMENT`.
     network="i8",
     frame="i4",
     kind="i4",  # See `protocols`.
     interface="i4",
     vantage="u4",
 )
+"""What a frame holds, if that is not plainly TCP."""
 
 SEGMENT = record_type(
     nanoseconds="i8",
@@ -60,152 +65,160 @@ SEGMENT = record_type(
     seq="u4",
     ack="u4",
     payload="i4",
-    stamp="u4",  # The timestamp option's value, and its echo.
-    echo="u4",
+    tsval="u4",  # The timestamp option's value and echo (RFC 7323).
+    tsecr="u4",
     sack="(4,2)u4",
     vantage="u4",  # Differs between sightings of one packet on two interfaces or two sides of a router.
     flow="i4",  # Twice the connection's number, plus the direction. Set by the connection table.
     reaction="f4",  # Its sender's, at that moment. Set by `vantage`, as is the next.
-    handshake="f4",  # Seconds since the SYN that it answers, or 0.
-    waited="f4",  # For a SYN or a FIN, seconds since its sender's timer started. Set by the tracker.
+    handshake_rtt="f4",  # Seconds since the SYN that it answers, or 0.
+    timer="f4",  # For a SYN or a FIN, seconds since its sender's timer started. Set by the tracker.
     source_port="u2",
     target_port="u2",
     ip_id="u2",
     window="u2",
     interface="u2",
-    control="u1",  # TCP's flags.
-    sacks="u1",
+    tcp_flags="u1",
+    sack_count="u1",
     ttl="u1",
     stack="u1",  # For a SYN.
-    skips_id="?",  # Its IP ID shows that its sender's last packet was not seen. Set by `vantage`.
-    # Set by the tracker.
-    fresh="?",  # It carries data that had not been seen.
-    advances="?",  # It acknowledges new data,
-    settles="?",  # and leaves none in flight.
-    pending="?",  # For a FIN, whether its sender had data in flight.
-    stamped="?",
+    has_timestamps="?",
     options_cut="?",  # By the snap length.
     refuses_sack="?",  # A SYN whose options are whole and do not permit SACK.
+    skips_ip_id="?",  # Its IP ID shows that its sender's last packet was not seen. Set by `vantage`.
+    # Set by the tracker.
+    has_new_data="?",
+    acks_new_data="?",
+    acks_all_data="?",
+    data_in_flight="?",  # For a FIN, whether its sender had any.
 )
 
 SENDER = record_type(
     # Sequence numbers, unwrapped.
     first_byte="i8",
-    forgotten="i8",  # The pieces below it have been dropped.
-    unacked="i8",
-    high="i8",
+    forgotten_below="i8",  # The originals below it have been dropped from its queue.
+    snd_una="i8",  # The oldest byte that is not acknowledged.
+    snd_max="i8",  # The end of all that it has sent.
     highest_ack="i8",  # It may lie beyond the data that was seen.
-    watched="i8",  # From here on, acknowledged bytes should have been seen.
-    unseen="i8",  # How many were not.
+    watched_from="i8",  # From here on, acknowledged bytes should have been seen.
+    missed_bytes="i8",  # How many were not.
     # Times.
     armed="f8",  # When the retransmission timer last started.
     last_sent="f8",
     last_resent="f8",
-    last_heard="f8",  # The last ACK that told it anything.
+    last_feedback="f8",  # The last ACK that told it anything.
     last_seen="f8",
     last_control="f8",  # Its last SYN or FIN.
     last_fin="f8",
-    overacked="f8",  # When an ACK last covered data that had not been seen.
-    possible_probe="f8",  # New data sent into a silence.
-    newest_sacked="f8",  # When the latest piece that was SACKed had been sent.
-    echo_since="f8",  # When the timestamp passed that it has yet to echo.
-    last_stale="f8",  # Its last segment without that echo.
-    # Seconds from the capture point to the receiver and back, and to the sender and back.
-    trip="f4",
-    least_trip="f4",
+    last_early_ack="f8",  # When an ACK last covered data that had not been seen.
+    possible_probe="f8",  # When it last sent new data after a long wait for ACKs.
+    newest_sacked="f8",  # When the latest original that was SACKed had been sent.
+    echo_awaited_since="f8",  # When the timestamp passed that it has yet to echo.
+    last_without_echo="f8",  # Its last segment that lacked that echo.
+    # Seconds from the capture point to the receiver and back.
+    srtt="f4",
+    min_rtt="f4",
+    # Seconds from the capture point to the sender and back.
     reaction="f4",
-    least_reaction="f4",
-    lag_sum="f4",  # Of lower bounds on `reaction`.
-    lags="i4",
-    # Its pieces are pieces[oldest:stop], of which [head:stop] await an ACK. Its room ends at limit.
+    min_reaction="f4",
+    reaction_bound_sum="f4",  # Of lower bounds on `reaction`.
+    reaction_bounds="i4",
+    # Its queue is originals[oldest:stop], of which [head:stop] await an ACK. Its room ends at limit.
     oldest="i4",
     head="i4",
     stop="i4",
     limit="i4",
-    expected="i4",  # Its segments with payload in the batch at hand.
+    incoming="i4",  # Its segments with payload in the batch at hand.
     last_resend="i4",
     duplicate_acks="i4",
     gaps_filled="i4",
-    doubted="i4",  # One more than its resend of acknowledged data that the next echo will explain.
+    unexplained_resend="i4",  # One more than its resend of acknowledged data that the next echo will explain.
     strays="i4",
-    id_steps="i4",  # Its packets whose IP ID follows the last one's, less those whose ID does not.
+    ip_id_votes="i4",  # Its packets whose IP ID follows the last one's, less those whose ID does not.
     options_cut="i8",
     transmissions="i8",
     duplicates="i8",
     rows="i8",
     awaited_echo="u4",
-    last_stamp="u4",  # Its latest, as far as `vantage` has read,
-    passed_stamp="u4",  # and as far as the tracker has.
-    ack_stamp="u4",  # Of the last ACK of its new data.
-    ack_vantage="u4",  # Where the ACK was seen that last advanced.
+    last_tsval="u4",  # Its latest, as far as `vantage` has read.
+    tracked_tsval="u4",  # Its latest, as far as the tracker has read.
+    ack_tsval="u4",  # Of the last ACK of its new data.
+    ack_vantage="u4",  # Where that ACK was seen.
     last_ack="u4",  # The latest that it sent.
     window="u2",
     ack_ip_id="u2",
     first_ip_id="u2",
     next_ip_id="u2",
-    fins="u1",  # Bare ones, up to two.
+    bare_fins="u1",  # Counted up to two.
     stack="u1",
     opened="?",  # It sent the connection's first SYN.
-    control="u1",  # The SYN and FIN flags that it has sent.
+    tcp_flags="u1",  # The SYN and FIN flags that it has sent.
     started="?",
-    heard="?",
+    has_acks="?",
     varies_ip_id="?",
     awaits_echo="?",
     awaits_handshake="?",
     no_sack="?",
-    hears_dsack="?",
-    sacked="?",  # Its latest ACK showed a hole.
+    gets_dsack="?",
+    sees_hole="?",  # Its latest ACK had a SACK block.
     closed="?",
 )
 
-_COPY = {"start": "i8", "end": "i8", "sent": "f8", "attempt": "i8", "stamp": "u4", "vantage": "u4"}
+_TRANSMISSION = {"start": "i8", "end": "i8", "sent": "f8", "attempt": "i8", "tsval": "u4", "vantage": "u4"}
 
-PIECE = record_type(  # The first transmission of a range of bytes.
-    **_COPY,
+PIECE = record_type(
+    **_TRANSMISSION,
     sacked_to="i8",  # A SACK block from here to there has been dealt with.
     resend="i4",  # The newest resend that starts in it.
     ip_id="u2",
     acked="?",
     resent="?",
 )
+"""An *original*: the first transmission of a range of bytes."""
 
-RESEND = record_type(  # Any later transmission, and the evidence on whether it was needed.
-    **_COPY,
+RESEND = record_type(
+    **_TRANSMISSION,
     earlier_attempt="i8",
     acked="f8",  # When its first byte was acknowledged, or NaN.
-    timer="f8",  # Seconds since the timer started,
-    quiet="f8",  # since an ACK told the sender anything,
-    idle="f8",  # and since it last sent. These and the next four are as in its SENDER at that moment.
-    unacked="i8",
-    high="i8",
-    trip="f4",
+    # Seconds since the timer started, since an ACK told the sender anything, and since it last sent.
+    timer="f8",
+    since_feedback="f8",
+    since_sent="f8",
+    # These four are as in its `SENDER` at that moment.
+    snd_una="i8",
+    snd_max="i8",
+    srtt="f4",
     reaction="f4",
     flow="i4",
-    earlier="i4",  # The resend that it repeats, or NONE if it repeats a piece.
-    older="i4",  # The next in its piece's list.
-    earlier_stamp="u4",
-    echo="u4",
-    ack_stamp="u4",
+    earlier="i4",  # The resend that it repeats, or NONE if it repeats an original.
+    older="i4",  # The next in its original's list of resends.
+    earlier_tsval="u4",
+    tsecr="u4",
+    ack_tsval="u4",
     ip_id="u2",
     cause="i1",
-    heard="?",
+    # What the sender knew.
+    has_acks="?",
     after_duplicate_ack="?",
     after_sack="?",
     after_possible_probe="?",
     after_fin_probe="?",
     alone="?",  # It repeats the only packet in flight.
     already_acked="?",
+    overtaken="?",  # Later data had arrived.
+    # What the ACKs showed afterwards.
     ack_lost="?",  # The first ACK for it reported a duplicate, or the sender never echoed an earlier ACK.
-    ack_skips_id="?",
-    old_echo="?",
-    own_echo="?",
-    too_soon="?",
+    ack_skips_ip_id="?",
+    echoes_earlier_copy="?",
+    echoes_resend="?",
+    acked_too_soon="?",  # For the ACK to be an answer to it.
     dsacked="?",
-    overtaken="?",
-    followed="?",
+    old_flight_acked="?",  # The data after it was acknowledged without being resent.
 )
+"""Any later transmission, and the evidence on whether it was needed."""
 
 ROW = record_type(time="f8", attempt="i8", flow="i4", payload="i4")
-"""A piece's `tx` row or, with no payload, the `ack` row of a piece that was never resent."""
+"""An original's `tx` row or, with no payload, the `ack` row of an original that was never resent."""
 
 TALLY = record_type(attempts="i8", resends="i8", rows="i8", moves="i8")
+"""The tracker's counters. `moves` counts the originals that were moved aside to fill gaps."""

@@ -1,4 +1,4 @@
-"""Judges each resend once the whole capture is known, and writes the rows that follow from it.
+"""Judges whether each resend was needed, once the whole capture is known, and writes its rows.
 
 A copy has an `ack` row only if nothing says that it, or its ACK, was lost. So a timeout is spurious when the
 attempt that it names gets one later.
@@ -8,124 +8,140 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.importers.capture.causes import Causes
-from analyzer.importers.capture.records import LONGEST_ACK_DELAY, NONE, PROMPT
+from analyzer.importers.capture.causes import ResendCauses
+from analyzer.importers.capture.records import LONGEST_ACK_DELAY, NONE, PROMPT, RTT_SLACK
 from analyzer.trace.causes import Cause
 from analyzer.trace.rows import NO_SEQ, Event, Rows, concatenate, make_rows
 
-_PROMPT_TRIPS = 3
+_PROMPT_ROUND_TRIPS = 3
+"""An ACK that comes later after a resend was not drawn by it: the path stalled."""
 _LONGEST_CHAIN = 32
 """Evidence is passed along this many copies of the same bytes. TCP gives up well before."""
 
 
-class Judged(NamedTuple):
-    """For each resend."""
+class ResendVerdicts(NamedTuple):
+    """For each resend. It is neither spurious nor needed where nothing shows which."""
 
-    needless: np.ndarray
-    """Waiting would have brought the ACK."""
+    spurious: np.ndarray
+    """UnreadFiles would have brought the ACK."""
     needed: np.ndarray
-    why: np.ndarray
-    """No ACK had come: a `Cause`."""
+    why_no_ack: np.ndarray
+    """A `Cause`."""
 
 
-def resend_rows(resends: np.ndarray, causes: Causes, judged: Judged) -> Rows:
-    """Their `tx`, `timeout`, `wait` and `ack` rows, with flows for nodes."""
-    cause, (needless, needed, why) = causes.cause.copy(), judged
-    timed, lone = cause == Cause.TIMEOUT, causes.lone_probe
-    cause[timed & ~needless & ~needed] = Cause.AMBIGUOUS
-    repeats = cause != Cause.KEEP_ALIVE
-    sent = _rows(
-        resends,
-        slice(None),
-        Event.TX,
-        "sent",
-        "attempt",
-        size=resends["end"] - resends["start"],
-        retry_of=np.where(repeats, resends["earlier_attempt"], NO_SEQ),
-        cause=cause,
-    )
-    # A `timeout` row has a cause only where the `ack` rows do not tell it.
-    plain = np.isin(why, (Cause.DATA_LOST, Cause.LATE, Cause.AMBIGUOUS)) & ~resends["already_acked"]
-    told = np.where(plain, Cause.NONE, why)[timed]
-    fired = _rows(
-        resends, timed, Event.TIMEOUT, "sent", "earlier_attempt", value=causes.timer[timed], cause=told
-    )
-    probed = _rows(resends, lone, Event.WAIT, "sent", "attempt", value=causes.timer[lone], cause=why[lone])
-    superseded = np.zeros(len(resends), bool)
-    superseded[resends["earlier"][repeats & ~needless & (resends["earlier"] != NONE)]] = True
-    arrived = repeats & ~superseded & ~np.isnan(resends["acked"])
-    acked = _rows(resends, arrived, Event.ACK, "acked", "attempt")
-    late = _rows(
-        resends, _for_arrived_pieces(resends, repeats, timed, needless), Event.ACK, "acked", "earlier_attempt"
-    )
-    return concatenate([sent, fired, probed, acked, late])
+def judge_resends(resends: np.ndarray, senders: np.ndarray, causes: ResendCauses) -> ResendVerdicts:
+    """`docs/timer-audit.md` lists the rules."""
+    flow = resends["flow"]
+    acked = ~np.isnan(resends["acked"])
+    acked_before = resends["already_acked"]
+    rtt = resends["srtt"] + resends["reaction"]
 
-
-def waits_for_peers(resends: np.ndarray, causes: Causes, judged: Judged) -> Rows:
-    """Each wait for a timer after a loss of data, as a row of the flow at the other end."""
-    waited = ((causes.cause == Cause.TIMEOUT) | causes.lone_probe) & (judged.why == Cause.DATA_LOST)
-    count = int(waited.sum())
-    return make_rows(
-        resends["sent"][waited],
-        np.full(count, Event.WAIT),
-        node=resends["flow"][waited] ^ 1,
-        value=causes.timer[waited],
-        cause=np.full(count, Cause.PEER),
-    )
-
-
-def _rows(
-    resends: np.ndarray, which: np.ndarray | slice, event: Event, time: str, seq: str, **columns: np.ndarray
-) -> Rows:
-    times = resends[time][which]
-    events = np.full(len(times), event, np.int8)
-    return make_rows(times, events, node=resends["flow"][which], seq=resends[seq][which], **columns)
-
-
-def judge(resends: np.ndarray, senders: np.ndarray, causes: Causes) -> Judged:
-    flow, answered, timed = resends["flow"], ~np.isnan(resends["acked"]), causes.cause == Cause.TIMEOUT
-    known, trip = resends["already_acked"], resends["trip"] + resends["reaction"]
     # The first ACK reports a duplicate, so the resend drew it. Was an earlier ACK lost, or only held back?
-    drawn = resends["ack_lost"] & ~known & ~resends["too_soon"]
-    drawn &= (
-        resends["acked"] - resends["sent"] <= _PROMPT_TRIPS * trip + PROMPT
-    )  # If later, the path stalled.
-    may_delay = resends["alone"] & (resends["earlier"] == NONE) & ~resends["ack_skips_id"]
-    delayed = drawn & may_delay & (causes.timer <= trip + LONGEST_ACK_DELAY)
+    acked_promptly = resends["acked"] - resends["sent"] <= _PROMPT_ROUND_TRIPS * rtt + PROMPT
+    drew_ack = resends["ack_lost"] & ~acked_before & ~resends["acked_too_soon"] & acked_promptly
+    may_be_delayed = resends["alone"] & (resends["earlier"] == NONE) & ~resends["ack_skips_ip_id"]
+    ack_delayed = drew_ack & may_be_delayed & (causes.timer <= rtt + LONGEST_ACK_DELAY)
     # An ACK that passed the capture point in time for the sender never reached it, or reached it late.
-    crossed = known & (resends["quiet"] <= PROMPT + 1.25 * resends["reaction"])
-    lost_ack = (drawn & ~delayed) | (known & ~crossed & resends["ack_lost"])
-    proven = ~lost_ack & (crossed | delayed | resends["old_echo"] | (resends["dsacked"] & ~known))
+    crossed_ack = acked_before & (resends["since_feedback"] <= PROMPT + RTT_SLACK * resends["reaction"])
+    ack_lost = (drew_ack & ~ack_delayed) | (acked_before & ~crossed_ack & resends["ack_lost"])
+
+    earlier_copy_arrived = resends["echoes_earlier_copy"] | (resends["dsacked"] & ~acked_before)
+    surely_spurious = ~ack_lost & (crossed_ack | ack_delayed | earlier_copy_arrived)
+    surely_lost = ack_lost | resends["echoes_resend"]
     # A receiver that reports duplicates would have reported this one by now.
-    unreported = senders["hears_dsack"][flow] & ~resends["dsacked"] & ~known
-    unreported &= senders["last_heard"][flow] > resends["acked"] + 2 * senders["trip"][flow]
-    shown_lost = lost_ack | resends["own_echo"]
-    seems_lost = (resends["overtaken"] & ~known) | unreported
-    needless = proven | (~shown_lost & (resends["too_soon"] | (timed & resends["followed"] & ~seems_lost)))
-    needed = answered & (shown_lost | seems_lost)
+    dsack_overdue = senders["last_feedback"][flow] > resends["acked"] + 2 * senders["srtt"][flow]
+    no_duplicate = senders["gets_dsack"][flow] & dsack_overdue & ~resends["dsacked"]
+    seems_lost = (resends["overtaken"] | no_duplicate) & ~acked_before
+    by_frto = (causes.cause == Cause.TIMEOUT) & resends["old_flight_acked"] & ~seems_lost
+    spurious = surely_spurious | (~surely_lost & (resends["acked_too_soon"] | by_frto))
+    needed = acked & (surely_lost | seems_lost)
+
+    # Resends after a spurious one are spurious, and those before a needed one are needed.
     later = np.flatnonzero(resends["earlier"] != NONE)
     earlier = resends["earlier"][later]
     for _ in range(_LONGEST_CHAIN):
-        needless[later[needless[earlier]]] = True
-        needed[earlier[needed[later] & ~needless[later]]] = True
-    needless, needed = needless & answered, needed & ~needless
-    why = np.select(
-        [needless & delayed, needless, needed & lost_ack, needed],
+        spurious[later[spurious[earlier]]] = True
+        needed[earlier[needed[later] & ~spurious[later]]] = True
+    needed &= ~spurious
+    spurious &= acked
+    why_no_ack = np.select(
+        [spurious & ack_delayed, spurious, needed & ack_lost, needed],
         [Cause.DELAYED_ACK, Cause.LATE, Cause.ACK_LOST, Cause.DATA_LOST],
         Cause.AMBIGUOUS,
     )
-    return Judged(needless, needed, why)
+    return ResendVerdicts(spurious, needed, why_no_ack)
 
 
-def _for_arrived_pieces(
-    resends: np.ndarray, repeats: np.ndarray, timed: np.ndarray, needless: np.ndarray
+def resend_rows(resends: np.ndarray, causes: ResendCauses, verdicts: ResendVerdicts) -> Rows:
+    """Return their `tx`, `timeout`, `wait` and `ack` rows, with flows for nodes."""
+
+    def rows(which: np.ndarray | slice, event: Event, time: str, seq: str, **columns: np.ndarray) -> Rows:
+        """`time` and `seq` name fields of the resends. The columns have an entry for every resend."""
+        times = resends[time][which]
+        columns |= {"node": resends["flow"], "seq": resends[seq]}
+        chosen = {name: column[which] for name, column in columns.items()}
+        return make_rows(times, np.full(len(times), event, np.int8), **chosen)
+
+    by_timeout = causes.cause == Cause.TIMEOUT
+    is_repeat = causes.cause != Cause.KEEP_ALIVE
+    cause = np.where(by_timeout & ~verdicts.spurious & ~verdicts.needed, Cause.AMBIGUOUS, causes.cause)
+    retry_of = np.where(is_repeat, resends["earlier_attempt"], NO_SEQ)
+    size = resends["end"] - resends["start"]
+
+    # A `timeout` row has a cause only where the `ack` rows do not tell it.
+    told_by_acks = np.isin(verdicts.why_no_ack, (Cause.DATA_LOST, Cause.LATE, Cause.AMBIGUOUS))
+    stated_cause = np.where(told_by_acks & ~resends["already_acked"], Cause.NONE, verdicts.why_no_ack)
+
+    superseded = np.zeros(len(resends), bool)
+    superseded[resends["earlier"][is_repeat & ~verdicts.spurious & (resends["earlier"] != NONE)]] = True
+    arrived = is_repeat & ~superseded & ~np.isnan(resends["acked"])
+    original_arrived = _where_originals_arrived(resends, is_repeat, by_timeout, verdicts.spurious)
+    return concatenate(
+        [
+            rows(slice(None), Event.TX, "sent", "attempt", size=size, retry_of=retry_of, cause=cause),
+            rows(
+                by_timeout, Event.TIMEOUT, "sent", "earlier_attempt", value=causes.timer, cause=stated_cause
+            ),
+            rows(
+                causes.lone_probe,
+                Event.WAIT,
+                "sent",
+                "attempt",
+                value=causes.timer,
+                cause=verdicts.why_no_ack,
+            ),
+            rows(arrived, Event.ACK, "acked", "attempt"),
+            rows(original_arrived, Event.ACK, "acked", "earlier_attempt"),
+        ]
+    )
+
+
+def wait_rows(
+    time: np.ndarray, flow: np.ndarray, length: np.ndarray, cause: Cause, **ids: np.ndarray
+) -> Rows:
+    """Return `wait` rows that end at these times, with flows for nodes."""
+    count = len(time)
+    return make_rows(
+        time, np.full(count, Event.WAIT), node=flow, value=length, cause=np.full(count, cause), **ids
+    )
+
+
+def waits_for_peers(resends: np.ndarray, causes: ResendCauses, verdicts: ResendVerdicts) -> Rows:
+    """Return each wait for a timer after a loss of data, as a row of the flow at the other end."""
+    by_timer = (causes.cause == Cause.TIMEOUT) | causes.lone_probe
+    waited = by_timer & (verdicts.why_no_ack == Cause.DATA_LOST)
+    return wait_rows(resends["sent"][waited], resends["flow"][waited] ^ 1, causes.timer[waited], Cause.PEER)
+
+
+def _where_originals_arrived(
+    resends: np.ndarray, is_repeat: np.ndarray, by_timeout: np.ndarray, spurious: np.ndarray
 ) -> np.ndarray:
-    """One resend for each first transmission that arrived although it was resent.
+    """Return the index of one resend for each original that arrived although it was resent.
 
     Parts of an offloaded segment may differ. Its timeout decides, if it had one; or else any lost part does.
     """
-    first = np.flatnonzero(repeats & (resends["earlier"] == NONE) & ~resends["already_acked"])
-    piece = resends["earlier_attempt"][first]
-    order = np.lexsort((needless[first] & ~timed[first], ~timed[first], piece))
-    deciding = first[order[np.unique(piece[order], return_index=True)[1]]]
-    return deciding[needless[deciding]]
+    first = np.flatnonzero(is_repeat & (resends["earlier"] == NONE) & ~resends["already_acked"])
+    original = resends["earlier_attempt"][first]
+    order = np.lexsort((spurious[first] & ~by_timeout[first], ~by_timeout[first], original))
+    deciding = first[order[np.unique(original[order], return_index=True)[1]]]
+    return deciding[spurious[deciding]]

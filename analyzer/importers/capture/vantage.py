@@ -7,38 +7,34 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from analyzer.importers.capture.records import ACK, FIN, LINUX, RST, SYN, USUAL_TIMER, Record
+from analyzer.importers.capture.fields import taken
+from analyzer.importers.capture.records import ACK, FIN, LINUX, NEAR, RST, SYN, USUAL_TIMER, Record
+from analyzer.importers.capture.tracker.sequence import difference
 from analyzer.support.jit import inline
 from analyzer.support.units import plural, show_bytes
 from analyzer.trace.causes import NEGLIGIBLE
 
-_NEAR = 1e-3
-"""A sender that can answer an ACK within this time is at the capture point."""
-_OWN_QUEUE = 5e-3
+_HOST_QUEUE = 5e-3
 """A busy sender's packets may wait this long inside its own host."""
-_STRAY_GAPS = 10
+_HARMLESS_GAPS = 10
 """So many gaps may come from a start in mid-connection, or from reordering inside the sender."""
-_GAIN = 1 / 8
-_LARGEST_ID_GAP, _LARGEST_PACKET = 8, 1460
+_REACTION_GAIN = 1 / 8
+"""The estimate of the reaction falls as a smoothed round trip does."""
+_LARGEST_IP_ID_GAP = 8
+"""A larger gap is no burst of losses: the host numbers its packets in another way."""
+_ETHERNET_MSS = 1460
 
 
 @inline
-def _precedes(one: int, other: int) -> bool:
-    """For 32-bit counters that may have wrapped."""
-    return bool((np.int64(one) - np.int64(other)) & 2**31)
-
-
-@inline
-def _on_control(sender: Record, peer: Record, segment: Record) -> None:
-    """A SYN or a FIN."""
-    flags = segment.control & (SYN | FIN)
-    repeated = sender.control & flags != 0
+def _on_syn_or_fin(sender: Record, peer: Record, segment: Record) -> None:
+    flags = segment.tcp_flags & (SYN | FIN)
+    repeated = sender.tcp_flags & flags != 0
     if not repeated or segment.time - sender.last_control >= USUAL_TIMER:
-        sender.control |= flags
+        sender.tcp_flags |= flags
         sender.last_control = segment.time
         sender.awaits_handshake = flags & SYN != 0 and not repeated
     sender.closed |= flags & FIN != 0
-    sender.opened |= segment.control & (SYN | ACK) == SYN
+    sender.opened |= segment.tcp_flags & (SYN | ACK) == SYN
     if flags & SYN and segment.stack:
         sender.stack = segment.stack
     if segment.refuses_sack:
@@ -48,113 +44,119 @@ def _on_control(sender: Record, peer: Record, segment: Record) -> None:
 @inline
 def _on_timestamps(sender: Record, peer: Record, segment: Record) -> None:
     """The reaction lies between the last segment that lacks an echo and the first that has it."""
-    if sender.awaits_echo and _precedes(segment.echo, sender.awaited_echo):
-        sender.last_stale = segment.time
+    if sender.awaits_echo and difference(segment.tsecr, sender.awaited_echo) < 0:
+        sender.last_without_echo = segment.time
     elif sender.awaits_echo:
         sender.awaits_echo = False
-        if segment.echo == sender.awaited_echo:  # If not, the awaited one may have been lost or ignored.
-            least, most = sender.last_stale - sender.echo_since, segment.time - sender.echo_since
-            sender.reaction = max(least, sender.reaction - _GAIN * max(sender.reaction - most, 0.0))
-            sender.least_reaction = min(sender.least_reaction, most)
-            sender.lag_sum, sender.lags = sender.lag_sum + least, sender.lags + 1
-    to_be_echoed = segment.stamp != sender.last_stamp and not _precedes(
-        peer.last_ack, segment.seq
-    )  # RFC 7323.
-    if to_be_echoed and not peer.awaits_echo:
-        peer.awaits_echo, peer.awaited_echo = True, segment.stamp
-        peer.echo_since = peer.last_stale = segment.time
-    sender.last_stamp = segment.stamp
+        if segment.tsecr == sender.awaited_echo:  # If not, the awaited one may have been lost or ignored.
+            at_least = sender.last_without_echo - sender.echo_awaited_since
+            at_most = segment.time - sender.echo_awaited_since
+            sender.reaction = max(
+                at_least, sender.reaction - _REACTION_GAIN * max(sender.reaction - at_most, 0.0)
+            )
+            sender.min_reaction = min(sender.min_reaction, at_most)
+            sender.reaction_bound_sum += at_least
+            sender.reaction_bounds += 1
+    will_be_echoed = segment.tsval != sender.last_tsval and difference(peer.last_ack, segment.seq) >= 0
+    if will_be_echoed and not peer.awaits_echo:  # RFC 7323 echoes only what lies at the window's left edge.
+        peer.awaits_echo = True
+        peer.awaited_echo = segment.tsval
+        peer.echo_awaited_since = peer.last_without_echo = segment.time
+    sender.last_tsval = segment.tsval
 
 
 @inline
 def _on_ip_id(sender: Record, segment: Record) -> None:
     """Linux numbers each connection's packets, so a small gap is a packet that was lost on its way here."""
     gap = (np.int64(segment.ip_id) - np.int64(sender.next_ip_id)) & 0xFFFF
-    linux = sender.stack == LINUX or (segment.stamped and not sender.control & SYN)
-    segment.skips_id = linux and sender.id_steps > 0 and 0 < gap <= _LARGEST_ID_GAP
-    sender.id_steps += 1 if gap == 0 else -1 if gap > _LARGEST_ID_GAP and sender.id_steps > 0 else 0
-    offloaded = segment.payload > _LARGEST_PACKET  # It takes an ID for each of its packets.
-    sender.next_ip_id = (np.int64(segment.ip_id) + (0x8000 if offloaded else 1)) & 0xFFFF
+    linux = sender.stack == LINUX or (segment.has_timestamps and not sender.tcp_flags & SYN)
+    segment.skips_ip_id = linux and sender.ip_id_votes > 0 and 0 < gap <= _LARGEST_IP_ID_GAP
+    if gap == 0:
+        sender.ip_id_votes += 1
+    elif gap > _LARGEST_IP_ID_GAP and sender.ip_id_votes > 0:
+        sender.ip_id_votes -= 1
+    # An offloaded segment takes an ID for each of its packets, so expect one that is far from any.
+    step = 0x8000 if segment.payload > _ETHERNET_MSS else 1
+    sender.next_ip_id = (np.int64(segment.ip_id) + step) & 0xFFFF
 
 
 @inline
 def measure(sender: Record, peer: Record, segment: Record) -> None:
-    """Follow handshakes and timestamps, and fill in the segment's `reaction` and `handshake`."""
-    segment.handshake = 0.0
+    """Follow handshakes and timestamps, and fill in the segment's `reaction` and `handshake_rtt`."""
+    segment.handshake_rtt = 0.0
     _on_ip_id(sender, segment)
-    if segment.control & RST:
+    if segment.tcp_flags & RST:
         sender.closed = peer.closed = True
-    elif segment.control & ACK:
+    elif segment.tcp_flags & ACK:
         sender.last_ack = segment.ack
         if peer.awaits_handshake:
             peer.awaits_handshake = False
-            segment.handshake = sender.reaction = sender.least_reaction = segment.time - peer.last_control
-        if segment.stamped and not (sender.last_stamp and _precedes(segment.stamp, sender.last_stamp)):
+            segment.handshake_rtt = sender.reaction = sender.min_reaction = segment.time - peer.last_control
+        reordered = sender.last_tsval and difference(segment.tsval, sender.last_tsval) < 0
+        if segment.has_timestamps and not reordered:
             _on_timestamps(sender, peer, segment)
-    if segment.control & (SYN | FIN):
-        _on_control(sender, peer, segment)
+    if segment.tcp_flags & (SYN | FIN):
+        _on_syn_or_fin(sender, peer, segment)
     segment.reaction = sender.reaction
     sender.options_cut += segment.options_cut
 
 
-def _far(senders: np.ndarray, flows: np.ndarray) -> np.ndarray:
-    """Which flows' senders take longer to react than their data takes to be acknowledged."""
-    reaction, least_trip, trip, lag_sum, lags = (
-        senders[name][flows] for name in ("least_reaction", "least_trip", "trip", "lag_sum", "lags")
-    )
-    slow = reaction > np.maximum(_NEAR, 2 * least_trip)
-    return np.asarray(slow | (lag_sum > lags * np.maximum(_OWN_QUEUE, 2 * trip)))
+def _reacts_slowly(senders: np.ndarray) -> np.ndarray:
+    """Return which senders take over twice as long to react as their data takes to be acknowledged."""
+    by_handshake = senders["min_reaction"] > np.maximum(NEAR, 2 * senders["min_rtt"])
+    slow_reaction = np.maximum(_HOST_QUEUE, 2 * senders["srtt"])
+    by_timestamps = senders["reaction_bound_sum"] > senders["reaction_bounds"] * slow_reaction
+    return np.asarray(by_handshake | by_timestamps)
 
 
 def distant_hosts(
     senders: np.ndarray, resends: np.ndarray, hosts: np.ndarray, flows: np.ndarray
 ) -> np.ndarray:
-    """The hosts that, in most of their flows, lie further from the capture point than their receivers do."""
-    reaction, least_trip, lag_sum = (
-        senders[name][flows] for name in ("least_reaction", "least_trip", "lag_sum")
-    )
-    # At the sender, a resend follows a copy that was seen. Beyond the loss, it fills a gap instead.
+    """Return the hosts that, in most of these flows, lie further from the capture than their receivers do."""
     resent = np.bincount(resends["flow"], minlength=len(senders))[flows]
-    beyond_loss = senders["gaps_filled"][flows] > np.maximum(resent, _STRAY_GAPS)
-    measured = beyond_loss | ((least_trip > 0) & ((reaction > 0) | (lag_sum > 0)))
-    votes = np.where(_far(senders, flows) | beyond_loss, 1, -1)[measured]
-    return np.flatnonzero(np.bincount(hosts[flows][measured], votes) > 0)
+    senders = taken(senders, flows)
+    # At the sender, a resend follows a copy that was seen. Beyond the loss, it fills a gap instead.
+    beyond_loss = senders["gaps_filled"] > np.maximum(resent, _HARMLESS_GAPS)
+    has_reaction = (senders["min_reaction"] > 0) | (senders["reaction_bound_sum"] > 0)
+    measured = beyond_loss | ((senders["min_rtt"] > 0) & has_reaction)
+    votes = np.where(_reacts_slowly(senders) | beyond_loss, 1, -1)
+    return np.flatnonzero(np.bincount(hosts[flows][measured], votes[measured]) > 0)
 
 
 def vantage_warnings(senders: np.ndarray, flows: np.ndarray, distant: int) -> Iterator[str]:
-    """`distant` is how many of the flows come from a distant host."""
-
-    def share(count: int) -> str:
-        return f"{count:,} of {plural(len(flows), 'flow')}"
+    """Yield what the place of capture hides of these flows, of which so many come from a `distant` host."""
+    options_cut = int(senders["options_cut"][np.union1d(flows, flows ^ 1)].sum())
+    senders = taken(senders, flows)
+    of_all = f"of {plural(len(flows), 'flow')}"
 
     # The receivers of bulk flows say a little too, as iperf3's do. That is no reason to capture elsewhere.
-    sent = (senders["high"] - senders["first_byte"])[flows]
-    unsure = _far(senders, flows) | (senders["gaps_filled"][flows] > _STRAY_GAPS) | ~senders["heard"][flows]
-    if distant and sent[unsure].sum() >= NEGLIGIBLE * sent.sum():
+    sent = senders["snd_max"] - senders["first_byte"]
+    poorly_seen = _reacts_slowly(senders) | (senders["gaps_filled"] > _HARMLESS_GAPS) | ~senders["has_acks"]
+    if distant and sent[poorly_seen].sum() >= NEGLIGIBLE * sent.sum():
         yield (
-            f"The capture was taken near the receiver of {share(distant)}, or behind a long queue. It "
+            f"The capture was taken near the receiver of {distant:,} {of_all}, or behind a long queue. It "
             "cannot show their round trips, or segments lost on the way, so their timeouts are "
             "undercounted. Capture at the sender."
         )
-    if unheard := int(np.count_nonzero(~senders["heard"][flows])):
+    if one_way := int(np.count_nonzero(~senders["has_acks"])):
         yield (
-            f"The capture sees only one direction of {share(unheard)}. Without ACKs, their round trips and "
-            "delivered bytes are unknown, and their timeouts are guessed from pauses. Capture both "
+            f"The capture sees only one direction of {one_way:,} {of_all}. Without ACKs, their round trips "
+            "and delivered bytes are unknown, and their timeouts are guessed from pauses. Capture both "
             "directions."
         )
-    if cut := int(senders["options_cut"][np.union1d(flows, flows ^ 1)].sum()):
+    if options_cut:
         yield (
-            f"The snap length cut the TCP options of {plural(cut, 'segment')}. Timestamps and SACK tell "
-            "late data from lost, so capture with -s 128 or more."
+            f"The snap length cut the TCP options of {plural(options_cut, 'segment')}. Timestamps and SACK "
+            "tell late data from lost, so capture with -s 128 or more."
         )
-    if gaps := int(senders["gaps_filled"][flows].sum()):
+    if gaps := int(senders["gaps_filled"].sum()):
         yield (
             f"{plural(gaps, 'segment')} filled a gap in the sequence: overtaken on the way, or a resend "
             "whose first copy was lost before the capture point. They are not counted as retransmissions."
         )
-    beyond = senders["highest_ack"][flows] - senders["high"][flows] - 1  # A FIN takes one number.
-    if unseen := int(senders["unseen"][flows].clip(0).sum() + beyond.clip(0).sum()):
+    acked_beyond = senders["highest_ack"] - senders["snd_max"] - 1  # A FIN takes one number.
+    if missed := int(senders["missed_bytes"].clip(0).sum() + acked_beyond.clip(0).sum()):
         yield (
-            f"ACKs covered {show_bytes(unseen)} that the capture had not seen: it dropped packets, or they "
+            f"ACKs covered {show_bytes(missed)} that the capture had not seen: it dropped packets, or they "
             "took another path. Byte counts are too low."
         )

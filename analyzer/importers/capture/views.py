@@ -2,7 +2,7 @@
 
 Views differ in their addresses across NAT, in their clocks between hosts, and in what was lost between them.
 The one that is kept is the nearest to the end that sends more, with the ACKs as that same place saw them.
-Copies that have the same addresses and follow at once are left to the tracker.
+Copies that have the same addresses and follow at once are left to the tracker. Views of one flow are *twins*.
 """
 
 from collections import Counter, defaultdict
@@ -13,53 +13,63 @@ from typing import NamedTuple
 import numpy as np
 
 from analyzer.importers.capture.fields import taken
-from analyzer.importers.capture.records import DIRECTED, NEAR, OUTGOING, PASSING
-from analyzer.importers.capture.tracks import Pair, Survey, Track
+from analyzer.importers.capture.records import DIRECTED, NEAR, NONE, OUTGOING, PASSING
+from analyzer.importers.capture.sightings import FlowView, Sightings, ViewOverlap
 from analyzer.support.units import plural, show_duration
 
 _ENOUGH_SHARED = 16
-"""Two tracks are twins if they share so many packets, or a quarter of those of the shorter."""
+_ENOUGH_SHARE = 1 / 4
+"""Two views may be twins if they share so many packets, or this share of those of the shorter."""
+_DOUBLED_SHARE = 1 / 5
 _FEWEST_DOUBLED = 3
+"""A view holds two if it repeats that share of its segments, and its connection repeats so many."""
+_FULL_ENOUGH = 1 / 2
+_FULL_ENOUGH_OF_ACKS = 1 / 4
+"""A view is kept only if it has this share of the bytes of its fullest twin."""
 _MOST_PARTNERS = 32
-_RANDOM = 2**24
+"""Views of the other direction that are compared. It keeps the work linear, whatever the file holds."""
+_RANDOM_SEQ = 2**24
 """Sequence numbers that start above it were drawn at random, so no other connection has them."""
 _LONGEST_QUEUE = 1.0
-_LATEST = 2.0**62
-_HARMLESS = 0.01
+"""Seconds that a packet may take between two places of capture."""
+_LATEST_NANOSECOND = 2.0**62
+_HARMLESS_LAG = 0.01
 """Views that are mixed do not hide what a timer did, if they lie no further apart."""
 
 
-class _Echo(NamedTuple):
-    """What a pair of tracks says of the pair in the other direction."""
+class _ReverseOverlap(NamedTuple):
+    """What the two views of the other direction show."""
 
     hops: int
     shared: int
 
 
 class Views:
+    """It is true if any segment is to be left out."""
+
     def __init__(self, batches: Iterable[np.ndarray]) -> None:
-        survey = Survey(batches)
-        self._tracks = survey.tracks
+        sightings = Sightings(batches)
+        self._views = sightings.views
         self._by_ends: dict[int, list[int]] = defaultdict(list)
-        for number, track in enumerate(self._tracks):
-            self._by_ends[track.ends].append(number)
-        self._twins: dict[int, dict[int, float]] = defaultdict(dict)
-        """The lag from each track to each of its twins."""
-        self._find_twins(survey.pairs)
+        for number, view in enumerate(self._views):
+            self._by_ends[view.ends].append(number)
+        self._twins = self._find_twins(sightings.overlaps)
         self._kept: dict[int, int] = {}
-        """By its ends, a track that was preferred to its twins."""
-        self._replaced = np.zeros(len(self._tracks), bool)
+        """By its ends, a view that was preferred to its twins."""
+        self._replaced = np.zeros(len(self._views), bool)
         self._translated: set[frozenset[int]] = set()
-        self._skews: list[float] = []
+        """The connections that were seen on both sides of NAT."""
+        self._clock_skews: list[float] = []
         self._choose()
-        again = np.bincount(survey.track[survey.again], minlength=len(self._tracks))
-        doubled = self._doubled(again, survey.delays)
-        self._blind = (survey.delays[doubled] / again[doubled]).tolist()
-        replaced = self._replaced[survey.track]
-        self._dropped = replaced | (survey.again & doubled[survey.track])
-        self._elsewhere = self._count_elsewhere(survey, replaced)
+
+        repeats = np.bincount(sightings.view[sightings.is_repeat], minlength=len(self._views))
+        doubled = self._doubled(repeats, sightings.repeat_delays)
+        self._doubled_lags = (sightings.repeat_delays[doubled] / repeats[doubled]).tolist()
+        replaced = self._replaced[sightings.view]
+        self._dropped = replaced | (sightings.is_repeat & doubled[sightings.view])
+        self._outside_kept = self._count_outside_kept(sightings, replaced)
         self.copies = 0
-        """The segments with payload that `one_of` has left out."""
+        """The segments with payload that `without_copies` has left out."""
 
     def __bool__(self) -> bool:
         return bool(self._dropped.any())
@@ -67,133 +77,148 @@ class Views:
     @property
     def mixed(self) -> bool:
         """Whether what is kept still has two clocks, too far apart to time anything."""
-        return bool(self._blind) and median(self._blind) > _HARMLESS
+        return bool(self._doubled_lags) and median(self._doubled_lags) > _HARMLESS_LAG
 
-    def one_of(self, batches: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-        """The same batches again, without the other views."""
+    def without_copies(self, batches: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        """Yield the same batches again, without the other views."""
         done = 0
         for segments in batches:
             dropped = np.zeros(len(segments), bool)
             known = self._dropped[done : done + len(segments)]  # The file may have grown.
-            dropped[: len(known)], done = known, done + len(segments)
+            dropped[: len(known)] = known
+            done += len(segments)
             self.copies += int(np.count_nonzero(segments["payload"][dropped]))
             yield taken(segments, ~dropped)
 
-    def _find_twins(self, pairs: list[Pair]) -> None:
-        tracks = self._tracks
-        pairs = [
-            pair
-            for pair in pairs
-            if pair.shared
-            >= min(_ENOUGH_SHARED, tracks[pair.one].segments / 4, tracks[pair.other].segments / 4)
-        ]
-        echoes: dict[tuple[int, int], list[_Echo]] = defaultdict(list)
-        for pair in pairs:
-            one, other = tracks[pair.one], tracks[pair.other]
-            echoes[one.ends, other.ends].append(_Echo(one.ttl - other.ttl, pair.shared))
-            if one.ends != other.ends:
-                echoes[other.ends, one.ends].append(_Echo(other.ttl - one.ttl, pair.shared))
-        for pair in pairs:
-            one, other = tracks[pair.one], tracks[pair.other]
-            one_way = one.back not in self._by_ends or other.back not in self._by_ends
-            if _are_twins(one, other, pair, echoes.get((one.back, other.back), [])[:_MOST_PARTNERS], one_way):
-                self._twins[pair.one][pair.other], self._twins[pair.other][pair.one] = pair.lag, -pair.lag
+    def _find_twins(self, overlaps: list[ViewOverlap]) -> dict[int, dict[int, float]]:
+        """Return the lag from each view to each of its twins."""
+        candidates = []
+        by_ends: dict[tuple[int, int], list[_ReverseOverlap]] = defaultdict(list)
+        for overlap in overlaps:
+            first, second = self._views[overlap.first], self._views[overlap.second]
+            if overlap.shared >= min(_ENOUGH_SHARED, _ENOUGH_SHARE * min(first.segments, second.segments)):
+                candidates.append((first, second, overlap))
+                by_ends[first.ends, second.ends].append(
+                    _ReverseOverlap(first.ttl - second.ttl, overlap.shared)
+                )
+                if first.ends != second.ends:
+                    by_ends[second.ends, first.ends].append(
+                        _ReverseOverlap(second.ttl - first.ttl, overlap.shared)
+                    )
+        twins: dict[int, dict[int, float]] = defaultdict(dict)
+        for first, second, overlap in candidates:
+            one_way = first.reverse_ends not in self._by_ends or second.reverse_ends not in self._by_ends
+            reverse = by_ends.get((first.reverse_ends, second.reverse_ends), [])[:_MOST_PARTNERS]
+            if _are_twins(first, second, overlap, reverse, one_way):
+                twins[overlap.first][overlap.second] = overlap.lag
+                twins[overlap.second][overlap.first] = -overlap.lag
+        return twins
 
     def _choose(self) -> None:
-        tracks, settled = self._tracks, set[int]()
-        for number in sorted(self._twins, key=lambda number: -tracks[number].volume):
+        """Keep one of each set of twins, starting with those of most bytes."""
+        views = self._views
+        settled: set[int] = set()
+        for number in sorted(self._twins, key=lambda number: -views[number].volume):
             if number in settled:
                 continue
             lags = {number: 0.0} | {
                 twin: lag for twin, lag in self._twins[number].items() if twin not in settled
             }
-            answering = [each for each in lags if tracks[each].back in self._kept]
-            best = self._follow(answering, lags) if answering else self._lead(number, lags)
-            self._kept.setdefault(tracks[best].ends, best)
+            facing_kept = [twin for twin in lags if views[twin].reverse_ends in self._kept]
+            best = (
+                self._at_kept_place(facing_kept, lags) if facing_kept else self._nearest_sender(number, lags)
+            )
+            self._kept.setdefault(views[best].ends, best)
             settled.add(best)
             for twin, lag in self._twins[best].items():
-                translated = tracks[twin].ends != tracks[best].ends
+                translated = views[twin].ends != views[best].ends
                 if twin not in settled and (translated or abs(lag) > NEAR):
                     self._replaced[twin] = True
                     if translated:
-                        self._translated.add(frozenset((tracks[best].ends, tracks[best].back)))
+                        self._translated.add(frozenset((views[best].ends, views[best].reverse_ends)))
                 settled.add(twin)
 
-    def _lead(self, fullest: int, lags: dict[int, float]) -> int:
-        """Of the views that saw enough, the nearest to the sender."""
-        tracks, home = self._tracks, self._partner(fullest)
-        back = self._twins.get(home, {})
+    def _nearest_sender(self, fullest: int, lags: dict[int, float]) -> int:
+        """Return the view nearest the sender, of those that saw enough. `lags` count from the fullest."""
+        views = self._views
+        reverse_lags = self._twins.get(self._partner(fullest), {})
 
         def merit(number: int) -> tuple[bool, int, float]:
             # A place that is nearer the sender sees a longer round trip, whatever its clock says.
-            longer = back.get(self._partner(number), 0.0) - lags[number]
-            return tracks[number].back in self._by_ends, tracks[number].ttl, longer
+            extra_rtt = reverse_lags.get(self._partner(number), 0.0) - lags[number]
+            return views[number].reverse_ends in self._by_ends, views[number].ttl, extra_rtt
 
-        best = max((each for each in lags if 2 * tracks[each].volume >= tracks[fullest].volume), key=merit)
-        for number, forth in lags.items():
+        for number, lag in lags.items():
             # On one clock, the two directions pass two places in opposite orders.
-            lag = back.get(self._partner(number), 0.0)
-            if forth * lag > 0 and min(abs(forth), abs(lag)) > NEAR:
-                self._skews.append(abs(forth + lag) / 2)
-        return best
+            reverse_lag = reverse_lags.get(self._partner(number), 0.0)
+            if lag * reverse_lag > 0 and min(abs(lag), abs(reverse_lag)) > NEAR:
+                self._clock_skews.append(abs(lag + reverse_lag) / 2)
+        least_volume = _FULL_ENOUGH * views[fullest].volume
+        return max((number for number in lags if views[number].volume >= least_volume), key=merit)
 
-    def _follow(self, answering: list[int], lags: dict[int, float]) -> int:
-        """The view from the place that was chosen for the other direction."""
-        tracks = self._tracks
-        lowest, fullest = min(tracks[each].ttl for each in lags), max(tracks[each].volume for each in lags)
+    def _at_kept_place(self, candidates: list[int], lags: dict[int, float]) -> int:
+        """Return the view from the place that was chosen for the other direction."""
+        views = self._views
+        lowest_ttl = min(views[number].ttl for number in lags)
+        least_volume = _FULL_ENOUGH_OF_ACKS * max(views[number].volume for number in lags)
 
         def merit(number: int) -> tuple[bool, tuple[bool, int, bool], float]:
-            likeness = self._likeness(self._kept[tracks[number].back], number, lowest)
-            return 4 * tracks[number].volume >= fullest, likeness, lags[number]
+            likeness = self._likeness(self._kept[views[number].reverse_ends], number, lowest_ttl)
+            return views[number].volume >= least_volume, likeness, lags[number]
 
-        return max(answering, key=merit)
+        return max(candidates, key=merit)
 
     def _partner(self, number: int) -> int:
-        """The likeliest track of the other direction at the same place, or -1."""
-        track, tracks = self._tracks[number], self._tracks
-        back = self._by_ends.get(track.back, [])[:_MOST_PARTNERS]
-        lowest = min((tracks[each].ttl for each in back), default=0)
-        return max(back, key=lambda each: self._likeness(number, each, lowest), default=-1)
+        """Return the likeliest view of the other direction at the same place, or `NONE`."""
+        candidates = self._by_ends.get(self._views[number].reverse_ends, [])[:_MOST_PARTNERS]
+        lowest_ttl = min((self._views[candidate].ttl for candidate in candidates), default=0)
+        return max(
+            candidates, key=lambda candidate: self._likeness(number, candidate, lowest_ttl), default=NONE
+        )
 
-    def _likeness(self, forth: int, back: int, lowest: int) -> tuple[bool, int, bool]:
-        """Of their places. A hop from one sender is a hop nearer the other, whose `lowest` TTL is given."""
-        one, other = self._tracks[forth], self._tracks[back]
-        hops = max(self._tracks[each].ttl for each in (forth, *self._twins.get(forth, ()))) - one.ttl
-        return one.interface == other.interface, -abs(other.ttl - lowest - hops), _same_place(one, other)
+    def _likeness(self, number: int, reverse_number: int, lowest_reverse_ttl: int) -> tuple[bool, int, bool]:
+        """Return a key that is greater the more alike the places of two opposite views are.
 
-    def _doubled(self, again: np.ndarray, delays: np.ndarray) -> np.ndarray:
-        """The tracks that hold two views which nothing tells apart, as hosts on one link give when merged."""
-        tracks = self._tracks
-        often = [
+        A hop further from one sender is a hop nearer the other.
+        """
+        view, reverse = self._views[number], self._views[reverse_number]
+        hops = max(self._views[twin].ttl for twin in (number, *self._twins.get(number, ()))) - view.ttl
+        hops_amiss = abs(reverse.ttl - lowest_reverse_ttl - hops)
+        return view.interface == reverse.interface, -hops_amiss, _same_place(view, reverse)
+
+    def _doubled(self, repeats: np.ndarray, delays: np.ndarray) -> np.ndarray:
+        """Return which views hold two that nothing tells apart, as hosts on one link give when merged."""
+        views = self._views
+        suspects = [
             number
-            for number in np.flatnonzero((again > 0) & ~self._replaced).tolist()
-            if 5 * again[number] >= tracks[number].segments
-            and _is_copied(tracks[number], delays[number] / again[number])
+            for number in np.flatnonzero((repeats > 0) & ~self._replaced).tolist()
+            if repeats[number] / views[number].segments >= _DOUBLED_SHARE
+            and _repeats_are_copies(views[number], delays[number] / repeats[number])
         ]
-        repeats = Counter[int]()
-        for number in often:
-            repeats[tracks[number].ends] += again[number]
-        doubled = np.zeros(len(tracks), bool)
-        for number in often:
-            ends, back = tracks[number].ends, tracks[number].back
-            both_ways = repeats[back] or back not in self._by_ends
-            doubled[number] = both_ways and repeats[ends] + repeats[back] >= _FEWEST_DOUBLED
+        by_ends = Counter[int]()
+        for number in suspects:
+            by_ends[views[number].ends] += repeats[number]
+        doubled = np.zeros(len(views), bool)
+        for number in suspects:
+            view = views[number]
+            both_ways = by_ends[view.reverse_ends] or view.reverse_ends not in self._by_ends
+            doubled[number] = both_ways and by_ends[view.ends] + by_ends[view.reverse_ends] >= _FEWEST_DOUBLED
         return doubled
 
-    def _count_elsewhere(self, survey: Survey, replaced: np.ndarray) -> int:
-        """The segments of other views from times at which the kept one was not being recorded."""
-        spans = np.zeros((2, len(self._tracks)), np.int64)
+    def _count_outside_kept(self, sightings: Sightings, replaced: np.ndarray) -> int:
+        """Return how many segments of other views are from times at which the kept one was not recorded."""
+        spans = np.zeros((2, len(self._views)), np.int64)
         for number in np.flatnonzero(self._replaced).tolist():
-            watched = [
+            recorded = [
                 time - lag * 1e9
                 for twin, lag in self._twins[number].items()
                 if not self._replaced[twin]
-                for time in (self._tracks[twin].first, self._tracks[twin].last)
+                for time in (self._views[twin].first, self._views[twin].last)
             ]
-            span = min(watched) - _LONGEST_QUEUE * 1e9, max(watched) + _LONGEST_QUEUE * 1e9
-            spans[:, number] = np.clip(span, -_LATEST, _LATEST)
-        outside = survey.times < spans[0][survey.track]
-        outside |= survey.times > spans[1][survey.track]
+            span = min(recorded) - _LONGEST_QUEUE * 1e9, max(recorded) + _LONGEST_QUEUE * 1e9
+            spans[:, number] = np.clip(span, -_LATEST_NANOSECOND, _LATEST_NANOSECOND)
+        outside = sightings.times < spans[0][sightings.view]
+        outside |= sightings.times > spans[1][sightings.view]
         return int(np.count_nonzero(outside & replaced))
 
     def warnings(self) -> Iterator[str]:
@@ -202,49 +227,57 @@ class Views:
                 f"The capture saw {plural(len(self._translated), 'connection')} both before and after NAT. "
                 "Each is counted once, with the addresses nearest the end that sends more."
             )
-        if self._skews:
+        if self._clock_skews:
+            skew = show_duration(median(self._clock_skews))
             yield (
-                f"The capture holds two views whose clocks are about {show_duration(median(self._skews))} "
-                "apart. Each connection is timed by one clock, but the duration and the rates of several may "
-                "be off by that much."
+                f"The capture holds two views whose clocks are about {skew} apart. Each connection is timed "
+                "by one clock, but the duration and the rates of several may be off by that much."
             )
-        if self._blind:
+        if self._doubled_lags:
+            lag = show_duration(median(self._doubled_lags))
             yield (
-                f"The capture holds two views about {show_duration(median(self._blind))} apart, and nothing "
-                "shows which packet is of which. The later sighting is left out, so round trips and timers "
-                "may be off by that much. Analyse the sender's capture alone, or use mergecap -I none."
+                f"The capture holds two views about {lag} apart, and nothing shows which packet is of which. "
+                "The later sighting is left out, so round trips and timers may be off by that much. Analyse "
+                "the sender's capture alone, or use mergecap -I none."
             )
-        if self._elsewhere:
+        if self._outside_kept:
             yield (
-                f"Another view of the same connections has {plural(self._elsewhere, 'frame')} from before or "
-                "after the view that was kept. They are left out."
+                f"Another view of the same connections has {plural(self._outside_kept, 'frame')} from before "
+                "or after the view that was kept. They are left out."
             )
 
 
-def _are_twins(one: Track, other: Track, pair: Pair, back: list[_Echo], one_way: bool) -> bool:
-    if one.ends == other.ends:
-        if (one.stamped or one.numbered) and (other.stamped or other.numbered):
+def _are_twins(
+    first: FlowView, second: FlowView, overlap: ViewOverlap, reverse: list[_ReverseOverlap], one_way: bool
+) -> bool:
+    """`reverse` has the overlaps of the other direction, which the capture lacks if it is `one_way`."""
+    if first.ends == second.ends:
+        if first.marks_resends and second.marks_resends:
             return True
         # What they share may be resends that took another path. Those repeat in one direction alone.
         if one_way:
-            return pair.shared >= _ENOUGH_SHARED and 2 * pair.shared > max(one.segments, other.segments)
-        return pair.shared > 1 and any(each.shared > 1 for each in back)
+            return overlap.shared >= _ENOUGH_SHARED and 2 * overlap.shared > max(
+                first.segments, second.segments
+            )
+        return overlap.shared > 1 and any(other.shared > 1 for other in reverse)
     # Simulators and load generators give many connections the same numbers. NAT has to show as well.
-    if one.vantage == other.vantage or min(one.seq, other.seq) <= 1:
+    if first.vantage == second.vantage or min(first.seq, second.seq) <= 1:
         return False
-    hops = one.ttl - other.ttl
-    if hops and (one_way or any(hops * each.hops < 0 for each in back)):
+    hops = first.ttl - second.ttl
+    if hops and (one_way or any(hops * other.hops < 0 for other in reverse)):
         return True
-    return max(one.seq, one.ack) >= _RANDOM and abs(pair.lag) <= _LONGEST_QUEUE
+    return max(first.seq, first.ack) >= _RANDOM_SEQ and abs(overlap.lag) <= _LONGEST_QUEUE
 
 
-def _is_copied(track: Track, lag: float) -> bool:
-    """Whether packets that come again are copies. A small device may repeat a whole connection."""
-    overlaps = 2e9 * lag < track.last - track.first
-    return track.stamped or (track.numbered and (overlaps or max(track.seq, track.ack) >= _RANDOM))
+def _repeats_are_copies(view: FlowView, lag: float) -> bool:
+    """Return whether packets that come again are copies. A small device may repeat a whole connection."""
+    interleaved = 2 * lag * 1e9 < view.last - view.first
+    return view.has_timestamps or (
+        view.has_ip_ids and (interleaved or max(view.seq, view.ack) >= _RANDOM_SEQ)
+    )
 
 
-def _same_place(forth: Track, back: Track) -> bool:
-    """Where one direction goes out, the other comes in."""
-    difference = (forth.vantage ^ back.vantage ^ (forth.ttl ^ back.ttl) << 24) & ~PASSING
-    return difference == (OUTGOING if forth.vantage & DIRECTED else 0) and forth.network == back.network
+def _same_place(view: FlowView, reverse: FlowView) -> bool:
+    """Return whether the vantages differ only in direction: where one goes out, the other comes in."""
+    difference = (view.vantage ^ reverse.vantage ^ (view.ttl ^ reverse.ttl) << 24) & ~PASSING
+    return difference == (OUTGOING if view.vantage & DIRECTED else 0) and view.network == reverse.network

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 import analyzer
-from analyzer.importers.capture.udp import trace
+from analyzer.importers.capture.udp import recording
 from analyzer.support.errors import InputError
 from analyzer.trace.rows import NO_SEQ, Event
 from tests.importers.capture.build import FLOW, eventful, pcap, together
@@ -194,6 +194,6 @@ def test_what_is_not_dns_is_refused_by_name(read):
 
 
 def test_too_many_messages(read, monkeypatch):
-    monkeypatch.setattr(trace, "MOST_MESSAGES", 5)
+    monkeypatch.setattr(recording, "MOST_MESSAGES", 5)
     with pytest.raises(InputError, match="more DNS messages than the limit of 5"):
         read(pcap(troubled().packets))

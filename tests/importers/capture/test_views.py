@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from analyzer.importers.capture import clock, frames, tracks
+from analyzer.importers.capture import clock, frames, sightings
 from analyzer.tcp.verdict import findings
 from tests.importers.capture.build import (
     CLIENT,
@@ -118,7 +118,7 @@ class TestMergedCaptures:
         for module, name, value in (
             (frames, "CHUNK_BYTES", 500),
             (clock, "WINDOW", 1),
-            (tracks, "_AT_A_TIME", 8),
+            (sightings, "_AT_A_TIME", 8),
         ):
             monkeypatch.setattr(module, name, value)
         reading = read(further(PACKETS, 10, 6, lost=LOST) + PACKETS)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.importers.capture.fields import Fields, taken
+from analyzer.importers.capture.fields import PacketFields, taken
 
 UDP_HEADER = 8
 
@@ -45,31 +45,31 @@ class Message(NamedTuple):
     """Bytes that it counts as in a packet log."""
 
 
-class CutError(Exception):
+class TruncatedError(Exception):
     """The capture kept too little of a datagram to read its messages."""
 
 
-class Batch:
+class DatagramBatch:
     """Many UDP datagrams, to be recognised at once."""
 
     def __init__(self, data: np.ndarray, packets: np.ndarray) -> None:
         self.data = data
         self.packets = packets
-        header = Fields(data, packets)
+        header = PacketFields(data, packets)
         self.source_port = header.u16(0)
         self.target_port = header.u16(2)
         self.size = header.u16(4) - UDP_HEADER
-        """Of the payload as it was sent, with all its fragments."""
-        self.payload = Fields(data, packets, skip=UDP_HEADER)
-        self.opening = self.payload.u16(0)
+        """The size of the payload as it was sent, with all its fragments."""
+        self.payload = PacketFields(data, packets, skip=UDP_HEADER)
+        self.first_bytes = self.payload.u16(0)
         """The payload's first two bytes, by which most protocols rule out most datagrams."""
 
-    def take(self, which: np.ndarray) -> "Batch":
-        return Batch(self.data, taken(self.packets, which))
+    def take(self, which: np.ndarray) -> "DatagramBatch":
+        return DatagramBatch(self.data, taken(self.packets, which))
 
 
 @dataclass(frozen=True, kw_only=True)
-class Rules:
+class ResendRules:
     """How a kind of message is resent by default. Each field is a key of the metadata's `messages`."""
 
     answered: bool = True
@@ -84,34 +84,36 @@ class Rules:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Protocol:
+class UdpProtocol:
     name: str
-    fits: Callable[[Batch], np.ndarray]
-    """Which datagrams have a header that it allows."""
+    fits: Callable[[DatagramBatch], np.ndarray]
+    """Returns which datagrams have a header that the protocol allows."""
     read: Callable[[bytes, int], Iterable[Message]]
-    """The messages in a payload, given as far as it was captured and with its size as sent."""
+    """Yields the messages in a payload, given as far as it was captured, and its size as sent."""
     ports: tuple[int, ...] = ()
     distinctive: bool = False
     """No other traffic fits. Otherwise, off its usual `ports`, an answer must be seen to match a request."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class Lookup(Protocol):
+class LookupProtocol(UdpProtocol):
     """Small requests that wait for a server. They are read as a log of requests."""
 
     usual_timer: float
+    """Seconds, for a client whose resends do not show its own."""
     blind_spots: tuple[str, ...]
+    """Sentences on what a capture of it cannot show."""
     new_ids: bool = False
     """Some clients give a resend a new id."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class Transfer(Protocol):
+class TransferProtocol(UdpProtocol):
     """Messages that queue at a link. They are read as a packet log."""
 
     setting: str
     """What its users call the timeout."""
-    rules: Mapping[str, Rules]
+    rules: Mapping[str, ResendRules]
     """By the kind of message, or under "" if there is only one."""
     adaptive: bool = False
     """The timer follows the round trips, and the setting is its floor."""

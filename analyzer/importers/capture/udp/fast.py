@@ -11,12 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.importers.capture.udp.attempts import Attempt
-from analyzer.importers.capture.udp.copies import Exchange
+from analyzer.importers.capture.udp.attempts import UdpAttempt
+from analyzer.importers.capture.udp.copies import MessageCopies
 
 _THRESHOLDS = (5, 4, 3, 2, 1)
 """Largest first, since resends that follow the second skip promptly often follow the first so too."""
-_PROMPT_SHARE, _FEWEST_PROMPT = 0.8, 3
+_FEWEST_PROMPT = 3
+_PROMPT_SHARE = 0.8
 """With fast resend all are prompt, but for a busy host. Without it, only those whose timer was about due."""
 _SHORTEST_FLUSH = 0.01
 """Seconds. ikcp.c allows no shorter interval."""
@@ -27,46 +28,55 @@ _SLACK = 1.25
 
 
 class _Resent(NamedTuple):
-    copy: Attempt
+    copy: UdpAttempt
     lags: np.ndarray
-    """To its resend, from each answer that skipped it, in flush intervals."""
+    """The time from each answer that skipped it to its resend, in flush intervals."""
 
 
-def mark_fast_resends(sessions: Sequence[Sequence[Exchange]]) -> None:
+def mark_fast_resends(sessions: Sequence[Sequence[MessageCopies]]) -> None:
     """Take the timeout off each copy that was resent early."""
-    resent = [found for exchanges in sessions for found in _resent(exchanges)]
-    # Versions of KCP differ in which answers skip a later copy, and mere reordering skips one that arrives.
-    lost_first = [skips for copy, skips in resent if not copy.before and copy.ended == inf]
-    best, most = None, _FEWEST_PROMPT - 1
-    for threshold in _THRESHOLDS:
-        lags = [skips[threshold - 1] for skips in lost_first if len(skips) >= threshold]
-        prompt = sum(lag <= _SLACK for lag in lags)
-        if prompt > most and prompt >= _PROMPT_SHARE * len(lags):
-            best, most = threshold, prompt
-    for copy, skips in resent:
-        if best and copy.after and len(skips) >= best and skips[-1] <= _SLACK:
+    resent = [copy for messages in sessions for copy in _resent(messages)]
+    threshold = _fast_resend_threshold(resent)
+    for copy, lags in resent:
+        if threshold and copy.next and len(lags) >= threshold and lags[-1] <= _SLACK:
             copy.fired = inf
-            copy.after.fast = True
+            copy.next.fast = True
 
 
-def _resent(exchanges: Sequence[Exchange]) -> Iterator[_Resent]:
-    """The copies of one session that were sent again. The exchanges are in the order of their numbers."""
-    if all(len(exchange.copies) == 1 for exchange in exchanges):
+def _fast_resend_threshold(resent: Sequence[_Resent]) -> int | None:
+    """Return the number of skips that most resends follow promptly, or None if fast resend is off."""
+    # Versions of KCP differ in which answers skip a later copy, and mere reordering skips one that arrives.
+    of_lost_originals = [lags for copy, lags in resent if not copy.previous and copy.ended == inf]
+    best = None
+    most_prompt = _FEWEST_PROMPT - 1
+    for threshold in _THRESHOLDS:
+        lags = [lags[threshold - 1] for lags in of_lost_originals if len(lags) >= threshold]
+        prompt = sum(lag <= _SLACK for lag in lags)
+        if prompt > most_prompt and prompt >= _PROMPT_SHARE * len(lags):
+            best = threshold
+            most_prompt = prompt
+    return best
+
+
+def _resent(messages: Sequence[MessageCopies]) -> Iterator[_Resent]:
+    """Yield the copies of one session that were sent again. The messages are sorted by their numbers."""
+    if all(len(message.copies) == 1 for message in messages):
         return
-    newest: dict[float, int] = {}
-    for number, exchange in enumerate(exchanges):
-        newest.update((copy.ended, number) for copy in exchange.copies)
+    newest: dict[float, int] = {}  # By its time, the newest message that an answer was for.
+    for number, message in enumerate(messages):
+        newest.update((copy.ended, number) for copy in message.copies)
     times = sorted(newest)
-    answered_at, answered = np.array(times), np.array([newest[time] for time in times])
-    interval = _flush_interval(exchanges)
-    for number, exchange in enumerate(exchanges):
-        for copy, resend in zip(exchange.copies, exchange.copies[1:], strict=False):
+    answered_at = np.array(times)
+    answered = np.array([newest[time] for time in times])
+    interval = _flush_interval(messages)
+    for number, message in enumerate(messages):
+        for copy, resend in zip(message.copies, message.copies[1:], strict=False):
             between = slice(bisect_right(times, copy.sent), bisect_right(times, resend.sent))
             yield _Resent(copy, (resend.sent - answered_at[between][answered[between] > number]) / interval)
 
 
-def _flush_interval(exchanges: Sequence[Exchange]) -> float:
-    """A short gap between bursts. Most are longer, since a flush may have nothing to send."""
-    gaps = np.diff(np.sort([copy.sent for exchange in exchanges for copy in exchange.copies]))
+def _flush_interval(messages: Sequence[MessageCopies]) -> float:
+    """Return a short gap between bursts. Most are longer, since a flush may have nothing to send."""
+    gaps = np.diff(np.sort([copy.sent for message in messages for copy in message.copies]))
     gaps = gaps[gaps > _BURST]
     return max(float(np.quantile(gaps, 0.25)) if len(gaps) else 0, _SHORTEST_FLUSH)

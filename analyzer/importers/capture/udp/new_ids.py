@@ -10,130 +10,168 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.importers.capture.udp.attempts import Attempt
+from analyzer.importers.capture.udp.attempts import UdpAttempt
 
 LONGEST_TIMER = 31.0
 """glibc waits for at most 30 s, and other resolvers for less."""
 _SHORTEST_TIMER = 0.04
+"""Unbound's is 50 ms."""
 _AFTER_AN_ERROR = 0.02
 """A resolver that gets an error tries its next server within this time."""
-_SLACK, _LEAST_SLACK = 0.005, 0.004
-"""A timer fires within this share of its length, or within these seconds."""
+_SLACK_SHARE = 0.005
+_LEAST_SLACK = 0.004
+"""A timer fires within that share of its length, or within these seconds."""
 _BY_CHANCE = 0.2
 """One gap alone shows a resend if at most this share of the name's answered queries is followed as soon."""
-_CLEAR = 0.5
-"""A timer's length follows this much more of the unanswered queries than of the answered."""
-_MOST_TRIED, _MOST_SAMPLED = 2000, 100
+_CLEAR_EXCESS = 0.5
+_FEWEST_RESENDS = 3
+"""A timer's length follows that much more of the unanswered queries than of the answered, and so many."""
 _MOST_TIMERS = 4
+"""Lengths of timer that one client may have, as it backs off."""
+# These bound the work, whatever the capture holds.
+_MOST_SAMPLED = 100
+_MOST_PROPOSERS = 10
+_MOST_GAPS = 2000
+_MOST_NEIGHBOURS = 100
 
 
-class _Name(NamedTuple):
+class _Question(NamedTuple):
     """The queries of one client for one name and type that no id links to any other."""
 
-    attempts: list[Attempt]
+    attempts: list[UdpAttempt]
     sent: np.ndarray
 
 
-def link_new_ids(attempts: Sequence[Attempt]) -> int:
-    """How many were linked."""
-    asked: dict[bytes, dict[int, list[Attempt]]] = defaultdict(lambda: defaultdict(list))
+_Query = tuple[_Question, UdpAttempt]
+
+
+def link_new_ids(attempts: Sequence[UdpAttempt]) -> int:
+    """Link each resend to the attempt before it, and return how many were linked."""
+    by_client: dict[bytes, dict[int, list[UdpAttempt]]] = defaultdict(lambda: defaultdict(list))
     for attempt in attempts:
-        if not attempt.before and not attempt.after:
-            asked[attempt.ends.source][attempt.message.content].append(attempt)
+        if not attempt.previous and not attempt.next:
+            by_client[attempt.ends.source][attempt.message.content].append(attempt)
     linked = 0
-    for questions in asked.values():
-        names = [
-            _Name(each, np.array([one.sent for one in each])) for each in questions.values() if len(each) > 1
+    for by_content in by_client.values():
+        questions = [
+            _Question(queries, np.array([query.sent for query in queries]))
+            for queries in by_content.values()
+            if len(queries) > 1
         ]
-        linked += sum(_link_errors(name) for name in names)
+        linked += sum(_link_after_errors(question) for question in questions)
         for _ in range(_MOST_TIMERS):
-            if (timer := _find_timer(names)) is None:
+            if (timer := _find_timer(questions)) is None:
                 break
-            linked += sum(_link_at(name, timer) for name in names)
-        linked += sum(_link_rare(name) for name in names)
+            linked += sum(_link_after_timer(question, timer) for question in questions)
+        linked += sum(_link_rare(question) for question in questions)
     return linked
 
 
-def _loose(name: _Name) -> list[Attempt]:
-    """Those that may have been resent."""
-    return [one for one in name.attempts if not one.after and one.ended - one.sent > _SHORTEST_TIMER]
+def _duration(query: UdpAttempt) -> float:
+    return query.ended - query.sent
 
 
-def _link_nearest(name: _Name, earlier: Attempt, time: float, slack: float) -> bool:
-    low, high = name.sent.searchsorted((time - slack, time + slack))
-    free = [
-        one for one in name.attempts[low : min(high, low + 100)] if not one.before and one.sent > earlier.sent
-    ]
-    if free:
-        min(free, key=lambda one: abs(one.sent - time)).follow(earlier)
-    return bool(free)
+def _unlinked(question: _Question, timer: float = _SHORTEST_TIMER) -> list[UdpAttempt]:
+    """Return the queries that outlasted this timer, and have no resend yet."""
+    timer = max(timer, _SHORTEST_TIMER)
+    return [query for query in question.attempts if not query.next and _duration(query) > timer]
 
 
-def _link_errors(name: _Name) -> int:
+def _link_nearest(question: _Question, earlier: UdpAttempt, time: float, slack: float) -> bool:
+    """Make the query nearest that time a resend of the earlier one. Return whether there was any."""
+    low, high = question.sent.searchsorted((time - slack, time + slack))
+    near = question.attempts[low : min(high, low + _MOST_NEIGHBOURS)]
+    candidates = [query for query in near if not query.previous and query.sent > earlier.sent]
+    if candidates:
+        min(candidates, key=lambda query: abs(query.sent - time)).follow(earlier)
+    return bool(candidates)
+
+
+def _link_after_errors(question: _Question) -> int:
     half = _AFTER_AN_ERROR / 2
-    return sum(_link_nearest(name, one, one.ended + half, half) for one in name.attempts if one.failed)
+    failed = (query for query in question.attempts if query.failed)
+    return sum(_link_nearest(question, query, query.ended + half, half) for query in failed)
+
+
+def _link_after_timer(question: _Question, timer: float) -> int:
+    slack = 2 * float(_slack(timer))
+    return sum(
+        _link_nearest(question, query, query.sent + timer, slack) for query in _unlinked(question, timer)
+    )
 
 
 def _slack(timer: np.ndarray | float) -> np.ndarray:
-    return np.asarray(np.maximum(_SLACK * timer, _LEAST_SLACK))
+    return np.asarray(np.maximum(_SLACK_SHARE * timer, _LEAST_SLACK))
 
 
-def _followed(name: _Name, attempt: Attempt, gaps: np.ndarray) -> np.ndarray:
-    times, slack = attempt.sent + gaps, _slack(gaps)
-    return np.asarray(name.sent.searchsorted(times + slack) > name.sent.searchsorted(times - slack))
+def _is_followed(question: _Question, query: UdpAttempt, gaps: np.ndarray) -> np.ndarray:
+    """Return, for each gap, whether the question was asked again that long after the query."""
+    times = query.sent + gaps
+    slack = _slack(gaps)
+    return np.asarray(question.sent.searchsorted(times + slack) > question.sent.searchsorted(times - slack))
 
 
-def _sample(pairs: list[tuple[_Name, Attempt]]) -> list[tuple[_Name, Attempt]]:
-    return pairs[:: len(pairs) // _MOST_SAMPLED + 1]
+def _sample(queries: list[_Query]) -> list[_Query]:
+    return queries[:: len(queries) // _MOST_SAMPLED + 1]
 
 
-def _find_timer(names: list[_Name]) -> float | None:
-    loose = [(name, one) for name in names for one in _loose(name)]
-    slowest = _sample(sorted(loose, key=lambda pair: pair[1].sent - pair[1].ended)[: 10 * _MOST_SAMPLED])
-    tried = [np.empty(0)]
-    for name, one in slowest[:10]:
-        low, high = name.sent.searchsorted(
-            (one.sent + _SHORTEST_TIMER, min(one.ended, one.sent + LONGEST_TIMER))
-        )
-        tried.append(name.sent[low : min(high, low + _MOST_TRIED)] - one.sent)
-    if not len(gaps := np.sort(np.concatenate(tried))):
+def _candidate_timers(slowest: list[_Query]) -> np.ndarray:
+    """Return the sorted gaps after which the slowest queries were asked again, while they had no answer."""
+    gaps = [np.empty(0)]
+    for question, query in slowest[:_MOST_PROPOSERS]:
+        window = query.sent + _SHORTEST_TIMER, min(query.ended, query.sent + LONGEST_TIMER)
+        low, high = question.sent.searchsorted(window)
+        gaps.append(question.sent[low : min(high, low + _MOST_GAPS)] - query.sent)
+    return np.sort(np.concatenate(gaps))
+
+
+def _find_timer(questions: list[_Question]) -> float | None:
+    """Return the gap that clearly follows unanswered queries more often than answered ones, if any does."""
+    unlinked = [(question, query) for question in questions for query in _unlinked(question)]
+    unlinked.sort(key=lambda pair: -_duration(pair[1]))
+    slowest = _sample(unlinked[: _MOST_PROPOSERS * _MOST_SAMPLED])
+    if not len(gaps := _candidate_timers(slowest)):
         return None
-    waiting = np.array([one.ended - one.sent > gaps for _, one in slowest])
-    hits = (waiting & np.array([_followed(name, one, gaps) for name, one in slowest])).sum(axis=0)
-    answered = _sample(
-        [(name, one) for name in names for one in name.attempts if one.answered_by(one.sent + gaps[0])]
+    unanswered = np.array([_duration(query) > gaps for _, query in slowest])
+    resends = (unanswered & np.array([_is_followed(*pair, gaps) for pair in slowest])).sum(axis=0)
+    answered = [
+        (question, query)
+        for question in questions
+        for query in question.attempts
+        if query.answered_by(query.sent + gaps[0])
+    ]
+    by_chance = (
+        np.mean([_is_followed(*pair, gaps) for pair in _sample(answered)], axis=0) if answered else 0.0
     )
-    chance = np.mean([_followed(name, one, gaps) for name, one in answered], axis=0) if answered else 0.0
-    lead = np.where(hits >= 3, hits / np.maximum(waiting.sum(axis=0), 1) - chance, 0)
-    if lead.max() < _CLEAR:
+    excess = np.where(
+        resends >= _FEWEST_RESENDS, resends / np.maximum(unanswered.sum(axis=0), 1) - by_chance, 0
+    )
+    if excess.max() < _CLEAR_EXCESS:
         return None
-    rough = float(gaps[lead.argmax()])  # Any gap within the slack of the timer scores as well.
-    found = np.concatenate([_gaps_near(name, one, rough) for name, one in slowest])
-    return float(np.median(found))
+    rough = float(gaps[excess.argmax()])  # Any gap within the slack of the timer scores as well.
+    return float(np.median(np.concatenate([_gaps_near(*pair, rough) for pair in slowest])))
 
 
-def _gaps_near(name: _Name, attempt: Attempt, gap: float) -> np.ndarray:
-    low, high = name.sent.searchsorted(attempt.sent + gap + np.array((-1, 1)) * _slack(gap))
-    return name.sent[low:high] - attempt.sent
+def _gaps_near(question: _Question, query: UdpAttempt, gap: float) -> np.ndarray:
+    low, high = question.sent.searchsorted(query.sent + gap + np.array((-1, 1)) * _slack(gap))
+    return question.sent[low:high] - query.sent
 
 
-def _link_at(name: _Name, timer: float) -> int:
-    waiting = [one for one in _loose(name) if one.ended - one.sent > timer]
-    return sum(_link_nearest(name, one, one.sent + timer, 2 * float(_slack(timer))) for one in waiting)
-
-
-def _link_rare(name: _Name) -> int:
-    """A name that is seldom asked for, asked again while it had no answer."""
-    gaps = np.diff(name.sent)
-    usual = np.sort(
-        gaps[[one.answered_by(one.sent + LONGEST_TIMER) and not one.after for one in name.attempts[:-1]]]
-    )
+def _link_rare(question: _Question) -> int:
+    """Link a name that is seldom asked for, and was asked again while it had no answer."""
+    queries = question.attempts
+    gaps = np.diff(question.sent)
+    was_answered = [
+        query.answered_by(query.sent + LONGEST_TIMER) and not query.next for query in queries[:-1]
+    ]
+    usual_gaps = np.sort(gaps[was_answered])
     linked = 0
-    for earlier, later, gap in zip(name.attempts, name.attempts[1:], gaps.tolist(), strict=False):
-        free = not earlier.after and not later.before and earlier.ended > later.sent
-        if free and _SHORTEST_TIMER <= gap <= LONGEST_TIMER:
-            sooner = usual.searchsorted(gap + float(_slack(gap))) - (earlier.ended < np.inf)
-            if sooner <= _BY_CHANCE * len(usual):
+    for earlier, later, gap in zip(queries, queries[1:], gaps.tolist(), strict=False):
+        may_be_resend = not earlier.next and not later.previous and earlier.ended > later.sent
+        if may_be_resend and _SHORTEST_TIMER <= gap <= LONGEST_TIMER:
+            counts_itself = earlier.ended < np.inf
+            as_soon = usual_gaps.searchsorted(gap + float(_slack(gap))) - counts_itself
+            if as_soon <= _BY_CHANCE * len(usual_gaps):
                 later.follow(earlier)
                 linked += 1
     return linked

@@ -6,15 +6,23 @@ from collections.abc import Iterator
 import numpy as np
 
 from analyzer.importers.capture.fields import is_among
-from analyzer.importers.capture.udp.description import Batch, CutError, Message, Role, Rules, Transfer
+from analyzer.importers.capture.udp.description import (
+    DatagramBatch,
+    Message,
+    ResendRules,
+    Role,
+    TransferProtocol,
+    TruncatedError,
+)
 
 _T2 = 4.0
+"""Seconds past which the timer of any request but INVITE does not grow."""
 _OTHER_METHODS = "BYE CANCEL INFO MESSAGE NOTIFY OPTIONS PRACK PUBLISH REFER REGISTER SUBSCRIBE UPDATE"
 _RULES = {
     # A transaction is given up after 64 times T1, which is these many resends at the usual 500 ms.
-    "INVITE": Rules(growth=2, resends=6, answers_each_copy=False),
-    "ACK": Rules(answered=False),
-    **dict.fromkeys(_OTHER_METHODS.split(), Rules(growth=2, cap=_T2, resends=10)),
+    "INVITE": ResendRules(growth=2, resends=6, answers_each_copy=False),
+    "ACK": ResendRules(answered=False),
+    **dict.fromkeys(_OTHER_METHODS.split(), ResendRules(growth=2, cap=_T2, resends=10)),
 }
 _STATUS_LINE = b"SIP/2.0 "
 _SCHEMES = ("sip:", "sips:", "tel:", "urn:")
@@ -27,8 +35,8 @@ _CALL = re.compile(rb"(?i)\n(?:call-id|i)[ \t]*:\s*(\S+)\s")
 _CSEQ = re.compile(rb"(?i)\ncseq[ \t]*:\s*(\d+)\s+(\w+)\s")
 
 
-def _fits(batch: Batch) -> np.ndarray:
-    fits = is_among(batch.opening, _FIRST_LETTERS)
+def _fits(batch: DatagramBatch) -> np.ndarray:
+    fits = is_among(batch.first_bytes, _FIRST_LETTERS)
     if fits.any():
         starts = batch.take(fits).payload.u8(np.arange(_LONGEST_OPENING)[:, None]).astype(np.uint8).T
         fits[fits] = [bytes(start).startswith(_OPENINGS) for start in starts]
@@ -36,23 +44,26 @@ def _fits(batch: Batch) -> np.ndarray:
 
 
 def _read(payload: bytes, size: int) -> Iterator[Message]:
-    via, call, cseq = _VIA.search(payload), _CALL.search(payload), _CSEQ.search(payload)
+    via, call, cseq = (header.search(payload) for header in (_VIA, _CALL, _CSEQ))
     if not (via and call and cseq):
         if len(payload) < size:
-            raise CutError
+            raise TruncatedError
         return
-    branch, method, session = _BRANCH.search(via[1]), cseq[2].decode(), hash(call[1])
+    branch = _BRANCH.search(via[1])
+    method = cseq[2].decode()
+    session = hash(call[1])
     number = hash((branch and branch[1], cseq[1], method))
     if payload.startswith(_STATUS_LINE):
         status = payload[len(_STATUS_LINE) :][:3]
         final = method == "INVITE" and not status.startswith(b"1")  # It is resent until its ACK comes.
-        yield Message(Role.REPEATED_ANSWER if final else Role.ANSWER, number, hash(status), session)
+        role = Role.REPEATED_ANSWER if final else Role.ANSWER
+        yield Message(role, number, content=hash(status), session=session)
     elif method in _RULES:
         role = Role.REQUEST if _RULES[method].answered else Role.ONE_WAY
         yield Message(role, number, session=session, kind=method, size=size)
 
 
-SIP = Transfer(
+SIP = TransferProtocol(
     name="SIP",
     fits=_fits,
     read=_read,

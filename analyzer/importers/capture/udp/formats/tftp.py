@@ -4,14 +4,21 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from analyzer.importers.capture.udp.description import Batch, CutError, Message, Role, Rules, Transfer
+from analyzer.importers.capture.udp.description import (
+    DatagramBatch,
+    Message,
+    ResendRules,
+    Role,
+    TransferProtocol,
+    TruncatedError,
+)
 
 _HEADER = 4
 _DATA, _ACK = 3, 4
 
 
-def _fits(batch: Batch) -> np.ndarray:
-    code = batch.opening
+def _fits(batch: DatagramBatch) -> np.ndarray:
+    code = batch.first_bytes
     return np.asarray(
         np.where(code == _DATA, batch.size >= _HEADER, (code == _ACK) & (batch.size == _HEADER))
     )
@@ -19,19 +26,19 @@ def _fits(batch: Batch) -> np.ndarray:
 
 def _read(payload: bytes, size: int) -> Iterator[Message]:
     if len(payload) < _HEADER:
-        raise CutError
+        raise TruncatedError
     block = int.from_bytes(payload[2:4])
     if payload[1] == _DATA:
-        yield Message(Role.REQUEST, block, hash(payload), size=size - _HEADER)
+        yield Message(Role.REQUEST, block, content=hash(payload), size=size - _HEADER)
     else:
         yield Message(Role.REPEATED_ANSWER, block)
 
 
-TFTP = Transfer(
+TFTP = TransferProtocol(
     name="TFTP",
     fits=_fits,
     read=_read,
     setting="timeout",
     goes_back=True,
-    rules={"": Rules(growth=1, resends=5)},  # The RFC sets none. These are atftp's.
+    rules={"": ResendRules(growth=1, resends=5)},  # The RFC sets none. These are atftp's.
 )

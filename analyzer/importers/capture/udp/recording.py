@@ -8,14 +8,27 @@ from math import inf
 import numpy as np
 
 from analyzer.importers.capture import names, protocols
-from analyzer.importers.capture.decoder import Decoder, Waiting
+from analyzer.importers.capture.decoder import Decoder, UnreadFiles
 from analyzer.importers.capture.fields import taken
-from analyzer.importers.capture.udp.attempts import Attempt, Matcher
-from analyzer.importers.capture.udp.datagrams import Datagram, Ends, host_name, read_bounces, read_datagrams
-from analyzer.importers.capture.udp.description import CutError, Lookup, Message, Protocol, Role, Transfer
-from analyzer.importers.capture.udp.lookups import NO_ID, Lookups
+from analyzer.importers.capture.udp.attempts import Matcher, UdpAttempt
+from analyzer.importers.capture.udp.datagrams import (
+    Datagram,
+    Ends,
+    host_name,
+    read_datagrams,
+    read_unreachable,
+)
+from analyzer.importers.capture.udp.description import (
+    LookupProtocol,
+    Message,
+    Role,
+    TransferProtocol,
+    TruncatedError,
+    UdpProtocol,
+)
+from analyzer.importers.capture.udp.lookups import NO_ID, LookupMatcher
 from analyzer.importers.capture.udp.recognition import Recogniser
-from analyzer.importers.capture.udp.transfers import Transfers
+from analyzer.importers.capture.udp.transfers import TransferMatcher
 from analyzer.support.errors import InputError
 from analyzer.trace.causes import Cause
 from analyzer.trace.rows import NO_SEQ, Event, Rows, concatenate, make_rows
@@ -27,48 +40,57 @@ _MOST_CUT = 0.01
 _CUT = "datagrams that were cut too short to read"
 
 
-class Traffic:
+class UdpRecording:
     """One protocol's messages in one stream of frames."""
 
     def __init__(
-        self, protocol: Protocol, waiting: Waiting, recogniser: Recogniser, advance: Callable[[float], None]
+        self,
+        protocol: UdpProtocol,
+        unread: UnreadFiles,
+        recogniser: Recogniser,
+        advance: Callable[[float], None],
     ) -> None:
         self._protocol = protocol
         self._kind = protocols.kind_of(protocol)
         self._messages: list[tuple[Datagram, Message]] = []
-        self._cut: list[int] = []
+        self._cut_lengths: list[int] = []
         """How many bytes were captured of each payload that could not be read."""
-        self.decoder = Decoder(waiting, recogniser, self._listen)
+        self.decoder = Decoder(unread, recogniser, self._on_packets)
         for _ in self.decoder.segments(advance):
             pass
         self._messages.sort(key=lambda pair: pair[0].nanoseconds)
-        sent = (pair[0] for pair in self._messages if pair[1].role in (Role.REQUEST, Role.ONE_WAY))
+        sent = (
+            datagram for datagram, message in self._messages if message.role in (Role.REQUEST, Role.ONE_WAY)
+        )
         self._origin = next((datagram.nanoseconds for datagram in sent), 0)
-        self._end = (self.decoder.latest - self._origin) / 1e9
+        self._end_time = (self.decoder.latest - self._origin) / 1e9
         self._matcher = _matcher_for(protocol)
         self._messages.reverse()
         while self._messages:  # Each makes room for what the matcher keeps.
             datagram, message = self._messages.pop()
             self._matcher.add((datagram.nanoseconds - self._origin) / 1e9, datagram, message)
-        self._matcher.finish(self._end)
-        self._flows: dict[Attempt, str] = {}
+        self._matcher.finish(self._end_time)
+        self._flows: dict[UdpAttempt, str] = {}
         for attempt in self._matcher.attempts:
-            self._flows[attempt] = self._flows[attempt.before] if attempt.before else self._flow(attempt.ends)
+            self._flows[attempt] = (
+                self._flows[attempt.previous] if attempt.previous else self._flow(attempt.ends)
+            )
 
     @property
     def duplicates(self) -> int:
         return self._matcher.duplicates
 
-    def _listen(self, data: np.ndarray, packets: np.ndarray) -> None:
+    def _on_packets(self, data: np.ndarray, packets: np.ndarray) -> None:
         for datagram, payload, size in read_datagrams(data, taken(packets, packets["kind"] == self._kind)):
             try:
                 self._messages += [(datagram, message) for message in self._protocol.read(payload, size)]
-            except CutError:
-                self._cut += [len(payload)] * (len(payload) < size)
-        for datagram, payload in read_bounces(data, packets):
+            except TruncatedError:
+                if len(payload) < size:  # If not, it is whole but malformed.
+                    self._cut_lengths.append(len(payload))
+        for datagram, payload in read_unreachable(data, packets):
             try:
                 number = next((message.id for message in self._protocol.read(payload, len(payload))), NO_ID)
-            except CutError:
+            except TruncatedError:
                 number = NO_ID
             self._messages.append((datagram, Message(Role.UNREACHABLE, number)))
         if len(self._messages) > MOST_MESSAGES:
@@ -79,12 +101,12 @@ class Traffic:
 
     def _flow(self, ends: Ends) -> str:
         """A sender's port is left open, unless each of its sockets has a window of its own."""
-        own_window = isinstance(self._protocol, Transfer) and self._protocol.windowed
-        source = _end(ends.source, ends.source_port if own_window else "*")
-        return f"{source}>{_end(*ends.receiver)}"
+        own_window = isinstance(self._protocol, TransferProtocol) and self._protocol.windowed
+        source = _end_name(ends.source, ends.source_port if own_window else "*")
+        return f"{source}>{_end_name(*ends.receiver)}"
 
     def flow_names(self) -> list[str]:
-        """By sender and first receiver."""
+        """Return the names of the flows, which go by sender and first receiver."""
         return sorted(set(self._flows.values()))
 
     def check(self) -> None:
@@ -92,18 +114,21 @@ class Traffic:
         if cause := self._why_unreadable():
             others = self._other_kinds()
             if listed := protocols.by_protocol(others):
-                cause += f". It {'also ' * bool(self.decoder.kinds[self._kind])}holds {listed}."
+                cause += f". It {'also holds' if self.decoder.kinds[self._kind] else 'holds'} {listed}."
             raise InputError(self.decoder.name, cause + protocols.how_to_pick(others) + self._about_unread())
 
     def _about_unread(self) -> str:
         return self.decoder.recogniser.about_unread(self.decoder.kinds, self.decoder.kinds[self._kind])
 
     def _why_unreadable(self) -> str | None:
-        name, count, attempts = self._protocol.name, self.decoder.kinds[self._kind], self._matcher.attempts
-        if len(self._cut) > _MOST_CUT * count:
+        name = self._protocol.name
+        count = self.decoder.kinds[self._kind]
+        attempts = self._matcher.attempts
+        if len(self._cut_lengths) > _MOST_CUT * count:
             return (
-                f"{len(self._cut):,} of {count:,} {name} datagrams were cut off, at {max(self._cut):,} bytes "
-                "of payload, which hides their ids; capture whole packets, with tcpdump -s 0"
+                f"{len(self._cut_lengths):,} of {count:,} {name} datagrams were cut off, at "
+                f"{max(self._cut_lengths):,} bytes of payload, which hides their ids; capture whole packets, "
+                "with tcpdump -s 0"
             )
         if not count:
             return f"the capture holds no {name} over UDP"
@@ -112,7 +137,7 @@ class Traffic:
                 f"none of the {count:,} {name} datagrams awaits an answer, so they have no timeout; if the "
                 "capture saw only one direction, capture both"
             )
-        if isinstance(self._protocol, Transfer) and all(attempt.ended == inf for attempt in attempts):
+        if isinstance(self._protocol, TransferProtocol) and all(attempt.ended == inf for attempt in attempts):
             return (
                 f"none of the {len(attempts):,} {name} messages has an answer, so nothing shows what "
                 "arrived; if the capture saw only one direction, capture both"
@@ -120,17 +145,19 @@ class Traffic:
         return None
 
     def trace(self, chosen: np.ndarray, group: str) -> Trace:
-        name, flows = self.decoder.name, set(np.array(self.flow_names())[chosen].tolist())
+        """Return the trace of the `chosen` among `flow_names`."""
+        name = self.decoder.name
+        flows = set(np.array(self.flow_names())[chosen].tolist())
         attempts = [attempt for attempt, flow in self._flows.items() if flow in flows]
         senders = self._senders(attempts, group)
         labels = {"node": senders}
-        if isinstance(self._protocol, Lookup):
-            labels["server"] = [_end(*attempt.ends.receiver) for attempt in attempts]
+        if isinstance(self._protocol, LookupProtocol):
+            labels["server"] = [_end_name(*attempt.ends.receiver) for attempt in attempts]
         if attempts[0].message.kind:
             labels["endpoint"] = [attempt.message.kind for attempt in attempts]
         distinct = {column: order_nodes(texts, name) for column, texts in labels.items()}
         numbers = {column: renumbering(texts, distinct[column])[:-1] for column, texts in labels.items()}
-        rows = _rows(attempts, numbers, self._end)
+        rows = _rows(attempts, numbers, self._end_time)
         return Trace(
             name,
             distinct["node"],
@@ -145,10 +172,10 @@ class Traffic:
             endpoints=distinct.get("endpoint", ()),
         )
 
-    def _senders(self, attempts: Sequence[Attempt], group: str) -> list[str]:
+    def _senders(self, attempts: Sequence[UdpAttempt], group: str) -> list[str]:
         """The node of each attempt: its host, or its flow if that host keeps several windows."""
         hosts = [host_name(attempt.ends.source) for attempt in attempts]
-        if group == "host" or not (isinstance(self._protocol, Transfer) and self._protocol.windowed):
+        if group == "host" or not (isinstance(self._protocol, TransferProtocol) and self._protocol.windowed):
             return hosts
         flows: dict[str, set[str]] = defaultdict(set)
         for host, attempt in zip(hosts, attempts, strict=True):
@@ -165,46 +192,48 @@ class Traffic:
 
     def _skipped(self, unpicked: int) -> Counter[str]:
         name = self._protocol.name
-        one, many = ("query", "queries") if isinstance(self._protocol, Lookup) else ("message", "messages")
-        own = {
+        noun, nouns = (
+            ("query", "queries") if isinstance(self._protocol, LookupProtocol) else ("message", "messages")
+        )
+        of_protocol = {
             f"{name} messages that were captured twice": self._matcher.duplicates,
-            f"{name} answers to no {one} in the capture": self._matcher.unasked,
-            f"{many} that were not picked": unpicked,
-            _CUT: len(self._cut),
+            f"{name} answers to no {noun} in the capture": self._matcher.unmatched_answers,
+            f"{nouns} that were not picked": unpicked,
+            _CUT: len(self._cut_lengths),
         }
         others = protocols.by_reason(self._other_kinds(), f"frames that are not {name}")
-        return self.decoder.skipped + others + self._matcher.skipped + Counter(own)
+        return self.decoder.skipped + others + self._matcher.skipped + Counter(of_protocol)
 
     def _left_out(self) -> Iterator[str]:
         others = self._other_kinds()
         if listed := protocols.by_protocol(others):
             yield (
-                f"Frames that are not {self._protocol.name} over UDP were left out ({listed})."
+                f"Frames that are not {self._protocol.name} were left out ({listed})."
                 + protocols.how_to_pick(others)
                 + self._about_unread()
             )
-        if self._cut:
-            yield f"Left out: {_CUT}: {len(self._cut):,}. Capture whole packets, with tcpdump -s 0."
+        if self._cut_lengths:
+            yield f"Left out: {_CUT}: {len(self._cut_lengths):,}. Capture whole packets, with tcpdump -s 0."
 
 
-def _matcher_for(protocol: Protocol) -> Matcher:
-    if isinstance(protocol, Lookup):
-        return Lookups(protocol)
-    assert isinstance(protocol, Transfer)
-    return Transfers(protocol)
+def _matcher_for(protocol: UdpProtocol) -> Matcher:
+    if isinstance(protocol, LookupProtocol):
+        return LookupMatcher(protocol)
+    assert isinstance(protocol, TransferProtocol)
+    return TransferMatcher(protocol)
 
 
-def _rows(attempts: Sequence[Attempt], columns: dict[str, np.ndarray], end: float) -> Rows:
-    """In time order. `columns` holds each attempt's node, and what else its `tx` row names."""
+def _rows(attempts: Sequence[UdpAttempt], columns: dict[str, np.ndarray], end: float) -> Rows:
+    """Return the rows in time order. `columns` has each attempt's node, and its `tx` row's other names."""
     seqs = {attempt: seq for seq, attempt in enumerate(attempts)}
-    sent, fired, ended = np.array([(each.sent, each.fired, each.ended) for each in attempts]).T
+    sent, fired, ended = np.array([(attempt.sent, attempt.fired, attempt.ended) for attempt in attempts]).T
     failed = np.array([attempt.failed for attempt in attempts])
     ids = {"node": columns["node"], "seq": np.arange(len(attempts))}
     sendings = make_rows(
         sent,
         np.full(len(sent), Event.TX),
         size=np.array([max(attempt.message.size, 1) for attempt in attempts]),
-        retry_of=np.array([seqs[attempt.before] if attempt.before else NO_SEQ for attempt in attempts]),
+        retry_of=np.array([seqs[attempt.previous] if attempt.previous else NO_SEQ for attempt in attempts]),
         cause=np.array([Cause.FAST if attempt.fast else Cause.NONE for attempt in attempts]),
         **(ids | columns),
     )
@@ -217,5 +246,5 @@ def _rows(attempts: Sequence[Attempt], columns: dict[str, np.ndarray], end: floa
 
 
 @lru_cache(2**16)
-def _end(address: bytes, port: int | str) -> str:
+def _end_name(address: bytes, port: int | str) -> str:
     return f"{names.bracketed(host_name(address))}:{port}"
