@@ -42,7 +42,7 @@ def timer_outcome(
     wait: float,
     bounds: np.ndarray | None = None,
 ) -> TimerOutcome:
-    """Return the outcome with each node's timeouts and bytes. `bounds` are the least and most bytes in all."""
+    """Return the outcome with each node's timeouts and bytes. `bounds` are the least and most in all."""
     total = float(np.nansum(delivered))
     low, high = (total, total) if bounds is None else bounds.clip(0).tolist()
     per_second = 1 / audit.duration if audit.duration > 0 else 0.0

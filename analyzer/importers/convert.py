@@ -27,7 +27,7 @@ from analyzer.trace.trace import Trace, in_time_order
 @dataclass(frozen=True, kw_only=True)
 class Conversion:
     frames: int
-    """In the captures, whether TCP or not."""
+    """All frames of the captures, whether TCP or not."""
     transmissions: int
     bytes: int
     duplicates: int
@@ -47,7 +47,9 @@ def convert(sources: Sequence[Path | Trace], output: Path, options: ReadOptions)
         raise InputError(output, "there is no input to convert")
     paths = [source for source in sources if isinstance(source, Path)]
     check_output(output, paths)
-    paths = (list(filter(stored.has_content, paths)) or paths) if options.join else paths
+    if options.join:
+        paths = list(filter(stored.has_content, paths)) or paths
+    # For each input, the files that it unpacks to, and the paths that the user named.
     inputs = [(stored.unpack(path, options.join), [path]) for path in paths]
     files = [part for parts, _ in inputs for part in parts]
     stored.refuse_repeats(files)
@@ -56,8 +58,10 @@ def convert(sources: Sequence[Path | Trace], output: Path, options: ReadOptions)
     # The spans of one request may lie in any of the files.
     all_spans = len(files) > 1 and not captures and _all_hold_spans(files, options)
     if all_spans or (options.join and len(captures) < len(files)):
-        inputs, captures = [(files, list(paths))], []
-    traces, frames, duplicates = [source for source in sources if isinstance(source, Trace)], 0, 0
+        inputs = [(files, list(paths))]
+        captures = []
+    traces = [source for source in sources if isinstance(source, Trace)]
+    frames = duplicates = 0
     if captures:
         from analyzer.importers.capture.reader import check_format, read_captures  # numba is slow to import.
 
@@ -65,7 +69,8 @@ def convert(sources: Sequence[Path | Trace], output: Path, options: ReadOptions)
             check_format(captures[0], options)
         for capture in read_captures(captures, options):
             traces.append(capture.trace)
-            frames, duplicates = frames + capture.frames, duplicates + capture.duplicates
+            frames += capture.frames
+            duplicates += capture.duplicates
     traces += [open_parts(parts, options, named) for parts, named in inputs if set(parts) - set(captures)]
     trace = picked(traces[0] if len(traces) == 1 else merge(traces), options)
     written = in_time_order(trace, lambda ordered: _write(ordered, output))
@@ -88,6 +93,7 @@ def _all_hold_spans(files: Sequence[Path], options: ReadOptions) -> bool:
 
 
 def _write(trace: Trace, output: Path) -> Counter[str]:
+    """Write the trace, and return its counts of `rows`, `transmissions` and `bytes`."""
     if trace.spans is not None:
         from analyzer.importers.spans.stored import write
 

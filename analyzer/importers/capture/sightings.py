@@ -116,7 +116,8 @@ class Sightings:
 
     def _overlaps(self) -> list[ViewOverlap]:
         pairs = np.empty(0, np.int64)
-        shared, lag_sums = np.empty((2, 0))
+        shared: np.ndarray = np.empty(0)
+        lag_sums: np.ndarray = np.empty(0)
         for more_pairs, lags in self._matches():
             pairs, index = np.unique(np.r_[pairs, more_pairs], return_inverse=True)
             shared = np.bincount(index, np.r_[shared, np.ones(len(lags))])

@@ -8,7 +8,7 @@ from analyzer.report.common.nodes import Roster
 from analyzer.results.audit import Cost, TimerAudit
 from analyzer.support.units import show_bytes, show_duration, show_percent
 
-_RESENDS = {
+_RESEND_CAUSES = {
     "timeout": "on a timeout",
     "fast": "by fast retransmit",
     "recovery": "in recovery",
@@ -19,12 +19,13 @@ _RESENDS = {
 
 def describe_audit(audit: TimerAudit, roster: Roster, brief: bool = False) -> Iterator[Block]:
     kinds = {"Spurious": audit.spurious, "Needed": audit.needed, "Unknown": audit.unknown}
-    assumed = any(audit.timer_source[node] == "assumed" for node in roster.shown)
+    any_assumed = any(audit.timer_source[node] == "assumed" for node in roster.shown)
 
     def cells(node: int) -> list[str]:
         backoff = audit.backoff[node]
+        mark = "~" if audit.timer_source[node] == "assumed" else ""
         return [
-            "~" * (audit.timer_source[node] == "assumed") + show_duration(audit.timer[node]),
+            mark + show_duration(audit.timer[node]),
             "-" if backoff is None else f"x{backoff:.1f}",
             show_duration(audit.round_trip_p99[node]),
             show_percent(audit.tail_ratio[node]),
@@ -37,13 +38,13 @@ def describe_audit(audit: TimerAudit, roster: Roster, brief: bool = False) -> It
     yield Table(headers, roster.rows(cells), totals if len(audit.nodes) > 1 else None)
     remarks = [
         "A timeout is spurious if waiting would have brought the answer, and needed if something was lost. "
-        "Back-off is a timer over the one that fired before it."
+        "Back-off is the ratio of a timer to the one that fired before it."
     ]
-    if assumed:
+    if any_assumed:
         remarks.append("~ marks a timer that never fired, taken from the minimum timeout and the round trip.")
     if resent := [
         f"{sum(audit.resends[key]):,} {how}"
-        for key, how in _RESENDS.items()
+        for key, how in _RESEND_CAUSES.items()
         if any(audit.resends.get(key, ()))
     ]:
         remarks.append(f"Segments sent again: {phrases.listing(resent)}.")
