@@ -75,7 +75,9 @@ def _of_real_senders(study: Study, result: senders.SenderDerivatives) -> Ipa:
         doubt = _NO_FIT
     elif not np.linalg.norm(half_width) <= np.linalg.norm(value):
         doubt = "the trace leaves too wide an interval"
-    long_run = _as_result(result, half_width, result.together, grazing=0.0, doubt=doubt)
+    together = result.together
+    together = replace(together, high=max(together.high, together.value + study.rebuilt.collapse_slope))
+    long_run = _as_result(result, half_width, together, grazing=0.0, doubt=doubt)
     return Ipa(
         gradient=long_run.gradient,
         local=long_run.local,
@@ -91,12 +93,14 @@ def _of_real_senders(study: Study, result: senders.SenderDerivatives) -> Ipa:
 def _long_run(study: Study, result: LongRunDerivative | None) -> LongRun | None:
     if result is None or not np.isfinite(result.together).all():
         return None
-    half_width, joint_half_width = (
-        np.hypot(estimate.reach, study.rebuilt.censoring_error * estimate.value)
-        for estimate in (result.gradient, result.together)
+    fit = study.rebuilt
+    half_width = np.hypot(result.gradient.reach, fit.censoring_error * result.gradient.value)
+    # A wrong capacity may bring the joint derivative near 0, so its error is a share of what timeouts cost.
+    at_stake = max(abs(result.together.value), 2 * fit.totals.late.sum() / fit.duration)
+    together = interval(
+        (result.together.value, np.hypot(result.together.reach, fit.censoring_error * at_stake))
     )
-    together = interval((result.together.value, joint_half_width))
-    doubt = _doubt(study.rebuilt, result) if study.supported else _NO_FIT
+    doubt = _doubt(fit, result) if study.supported else _NO_FIT
     return _as_result(result, half_width, together, grazing=result.grazing, doubt=doubt)
 
 

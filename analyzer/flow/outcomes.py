@@ -41,6 +41,8 @@ _ALTERNATIVES = {
     "{effect}.",
     Alternative.ADAPTIVE: "The log does not show whether the timers follow the round trips once their "
     "timeout is shorter. If they do, {effect}. Give --timer.",
+    Alternative.WINDOW: "The log has too few timeouts to show whether the nodes have a window that they "
+    "seldom fill. If they do, {effect}. If they have none, give --control none.",
     Alternative.DROPS_EXPIRED: "The log has no late ACKs, and does not show whether the queue skips packets "
     "that have timed out. If it does, {effect}. Give --drops-expired.",
 }

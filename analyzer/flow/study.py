@@ -16,10 +16,10 @@ from analyzer.flow.fit.packets import fit_packet_log
 from analyzer.flow.fit.result import FlowFit
 from analyzer.flow.model.system import TooManyEventsError
 from analyzer.flow.replay.forecast import Forecaster
-from analyzer.flow.senders.fit import TooLongError, fit_senders
+from analyzer.flow.senders import long_logs
+from analyzer.flow.senders.fit import SenderFitter
 from analyzer.support.errors import InputError
 from analyzer.support.plain import numbers
-from analyzer.support.units import show_duration
 from analyzer.trace.trace import Trace
 
 
@@ -29,22 +29,29 @@ class Study:
     def __init__(self, trace: Trace, setup: Setup) -> None:
         given = read_given(trace, setup.parameters)
         self.audit: MessageAudit | None = None
-        try:
-            self.rebuilt = fit_senders(trace, setup, given, self._as_rate(trace, setup, given), True)
-        except TooLongError as error:
-            setup = replace(setup, until=error.until)
-            fit = fit_senders(trace, setup, given, self._as_rate(trace, setup, given), False)
-            warning = (
-                f"The log is long, so only its first {show_duration(fit.duration)} were analysed. "
-                "--from and --to pick another stretch."
-            )
-            self.rebuilt = replace(fit, warnings=(*fit.warnings, warning))
-        if self.audit and self.rebuilt.sender_path:
-            seen = ~np.isnan(floats(self.audit.backoff))
-            backoff = np.where(seen, self.rebuilt.path.system.senders["timer_backoff"], np.nan)
-            delivered = numbers(self.rebuilt.delivered)
-            self.audit = replace(self.audit, delivered_bytes=delivered, backoff=numbers(backoff))
-        self.findings = [*verdict.of_protocol(trace), *verdict.of_trace(self.rebuilt)]
+        self.findings = list(verdict.of_protocol(trace))
+        self.rebuilt = self._as_rate(trace, setup, given)
+        fitter = SenderFitter(trace, setup, given, self.rebuilt)
+        if fitter.applies():
+            self._fit_real_senders(fitter, trace, setup, given)
+        self.findings += verdict.of_trace(self.rebuilt)
+
+    def _fit_real_senders(
+        self, fitter: SenderFitter, trace: Trace, setup: Setup, given: GivenParameters
+    ) -> None:
+        """Replace the fit by one of real senders, on a typical stretch if the log is too long to hold."""
+        as_rate = self.rebuilt
+        if as_rate.packet_count > long_logs.MOST_PACKETS:
+            long_log = long_logs.LongLog(as_rate)
+            setup = replace(setup, since=long_log.since, until=long_log.until)
+            as_rate = self._as_rate(trace, setup, given)
+            as_rate = replace(as_rate, warnings=(*as_rate.warnings, long_log.warning()))
+            self.findings.append(long_log.finding())
+        self.rebuilt = fit = fitter.fit(as_rate, setup)
+        assert self.audit is not None  # Every packet log has one.
+        shows_backoff = ~np.isnan(floats(self.audit.backoff))
+        backoff = np.where(shows_backoff, fit.path.system.senders["timer_backoff"], np.nan)
+        self.audit = replace(self.audit, delivered_bytes=numbers(fit.delivered), backoff=numbers(backoff))
 
     def _as_rate(self, trace: Trace, setup: Setup, given: GivenParameters) -> FlowFit:
         """Return the fit of nodes that keep the paper's rate. For a packet log, this also sets the audit."""

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from analyzer.common.verdict import NO_TIMEOUT, UNANSWERED, Finding, grade, of_input
+from analyzer.flow.fit import cross_traffic
 from analyzer.flow.fit.result import FlowFit
-from analyzer.flow.replay.alternatives import CROSS_TRAFFIC_MATTERS
 from analyzer.flow.replay.forecast import Reproduction
 from analyzer.flow.senders.windows import FITS
 from analyzer.support.errors import quoted
@@ -28,7 +28,7 @@ _FLUID_MISMATCH = (0.001, 0.02)
 _REORDERING = (0.03, SEPARATE_QUEUES)
 _PERIODS_BY_LOSS = (0.03, 0.2)
 _UNEXPLAINED_LOSSES = (0.02, 0.08)
-_CROSS_TRAFFIC = (CROSS_TRAFFIC_MATTERS, 1 / 3)
+_CROSS_TRAFFIC = (cross_traffic.MATTERS, 1 / 3)
 _UNANSWERED = (0.02, 0.3)
 _CLOCK_TICK = (0.04, 0.25)
 _CHANGE_ACROSS_GAPS = (0.25,)
@@ -104,12 +104,7 @@ def _of_queue(fit: FlowFit) -> Iterator[Finding]:
         f"{show_percent(diagnostics.unexplained_losses)} of the packets that timed out were lost, and not "
         "just late, though the queue was not at its fullest. The model loses packets only to a full buffer.",
     )
-    yield Finding(
-        grade(diagnostics.cross_traffic, *_CROSS_TRAFFIC),
-        f"Traffic that is not in the log takes about {show_percent(diagnostics.cross_traffic)} of the link. "
-        "If it backs off at a timeout of its own, shorter timeouts here hand the link to it. The slopes "
-        "assume that it does not; the interval of a prediction spans both. Log every sender.",
-    )
+    yield _of_cross_traffic(diagnostics.cross_traffic)
     yield Finding(
         grade(diagnostics.unanswered_share, *_UNANSWERED),
         f"{show_percent(diagnostics.unanswered_share)} of the packets have neither an ACK nor a timeout.",
@@ -132,6 +127,26 @@ def _of_queue(fit: FlowFit) -> Iterator[Finding]:
     if diagnostics.queue_never_empty:
         text = "The queue was never seen empty, so the base delay is only an upper bound. Give --base-delay."
         yield Finding("caution", text)
+
+
+def _of_cross_traffic(cross: cross_traffic.CrossTraffic) -> Finding:
+    if cross.timeout is None:
+        reaction = (
+            "If it backs off at a timeout of its own, shorter timeouts here hand the link to it. The figures "
+            "assume that it does not. The intervals for all timeouts together, and of predictions, span both."
+        )
+    elif cross.backs_off:
+        reaction = (
+            f"It backs off at round trips of about {show_duration(cross.timeout)}, so timeouts shorter than "
+            "that hand the link to it. The replays include that, and IPA does not."
+        )
+    else:
+        reaction = "It kept its rate when the queue grew, and is taken to go on doing so."
+    return Finding(
+        grade(cross.share, *_CROSS_TRAFFIC),
+        f"Traffic that is not in the log takes about {show_percent(cross.share)} of the link. {reaction} "
+        "Log every sender.",
+    )
 
 
 def _weighted_mean(fit: FlowFit, measure: np.ndarray, weights: np.ndarray) -> tuple[float, str]:

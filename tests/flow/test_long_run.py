@@ -9,6 +9,7 @@ import analyzer
 from analyzer.flow.ipa.recursion import contributions, forward
 from analyzer.flow.ipa.tape import record
 from analyzer.flow.simulators.fluid import run_fluid
+from benchmarks import many_nodes
 from tests.flow.systems import FEATURES, random_fluid, rebuild_scenario, scenario, simulated, three_nodes
 
 
@@ -92,6 +93,14 @@ def test_a_timeout_that_round_trips_graze_does_not_hold():
     found = long_run(three_nodes(300) | {"kind": "fluid"})
     assert found.grazing > 0.1
     assert "peak near a timeout" in found.doubt
+
+
+@pytest.mark.parametrize("seed", [10, 1001])
+def test_the_interval_holds_where_an_erratic_link_brings_the_derivative_near_zero(seed):
+    document = many_nodes.erratic_system(seed)
+    together = long_run(document).together
+    truth = many_nodes.true_slopes(document, np.ones((1, len(document["nodes"]))), 2000).sum()
+    assert together.low < truth < together.high
 
 
 @pytest.mark.parametrize("name", ["udp_1", "udp_2"])

@@ -1,6 +1,7 @@
 """Systems beyond the paper's model are fitted from their packets, or else spanned, or else refused."""
 
 import json
+import re
 
 import polars as pl
 import pytest
@@ -88,16 +89,27 @@ def test_a_buffer_that_never_filled_is_spanned_until_it_is_given():
     assert told.gain.high - told.gain.low < (far.gain.high - far.gain.low) / 2
 
 
-def test_a_sender_that_the_log_does_not_show_is_spanned_or_refused():
+def test_a_sender_that_the_log_does_not_show_is_replayed_or_refused(few_replays):
     document = system()
     frame = frame_of(document)
     found = analyzer.whatif(frame.filter(pl.col("node") != "a"), scale=0.65)
     assert found.verdict.level == "caution"
-    assert "Traffic that is not in the log" in found.verdict.reasons[0]
+    timeout = re.search(r"It backs off at round trips of about ([\d.]+) ms", found.verdict.reasons[0])[1]
+    assert float(timeout) == pytest.approx(60, rel=0.1)
     real = rerun(document, [0.06, *found.timeout], [1])[1:].sum()
-    assert found.predicted.low <= real < 0.9 * found.predicted.goodput
+    assert found.predicted.low <= real <= found.predicted.high
+    assert found.predicted.goodput == pytest.approx(real, rel=0.15)
     alone = analyzer.whatif(frame.filter(pl.col("node") == "a"), scale=0.65)
     assert (alone.verdict.level, alone.predicted) == ("unsupported", None)
+
+
+def test_steady_traffic_that_the_log_does_not_show_leaves_a_narrow_interval(few_replays):
+    document = system()
+    document["nodes"][0] |= {"ramp": 0, "floor": 100_000}
+    found = analyzer.whatif(frame_of(document).filter(pl.col("node") != "a"), scale=0.65)
+    assert "It kept its rate" in found.verdict.reasons[0]
+    real = rerun(document, [0.06, *found.timeout], [1])[1:].sum()
+    assert 0 < found.gain.low <= real - found.observed.goodput <= found.gain.high
 
 
 def test_senders_that_back_off_in_another_way_get_no_answer_from_the_audit():

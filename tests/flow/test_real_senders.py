@@ -44,6 +44,12 @@ def test_no_share_of_a_vanished_goodput_is_headlined(cli):
     assert "%" not in done.words.split("should change by")[1].split("(")[0]
 
 
+def test_the_derivatives_are_on_the_first_screen(cli, few_replays):
+    first_screen = cli("analyze", RECORDINGS / "kcp_fast.pcap.gz").out.splitlines()[:20]
+    assert "What a longer timeout would do" in first_screen
+    assert any(line.split()[:2] == ["all", "10%"] for line in first_screen)
+
+
 def test_a_lone_sender_that_waits_for_each_answer_gains_from_a_shorter_timeout():
     found = analyzer.analyze(RECORDINGS / "tftp.pcap.gz")
     assert found.verdict.level == "caution"

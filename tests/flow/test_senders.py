@@ -8,9 +8,9 @@ import pytest
 
 import analyzer
 from analyzer.flow.simulators.packets import run_packets, send_packets
-from analyzer.support.units import show_percent
+from analyzer.support.units import show_percent, show_rate
 from benchmarks import senders as benchmark
-from tests.flow.systems import WANDERING, frame_of, scenario, simulated, three_nodes
+from tests.flow.systems import WANDERING, frame_of, rerun, scenario, simulated, three_nodes
 
 RESENDING = {"resends": 6, "late_answer_counts": True, "timer_backoff": 2}
 AIMD = {"control": "growing", "timeout": 0.1}
@@ -198,14 +198,49 @@ def test_events_move_by_the_timers_that_their_message_ran():
     assert set(own["d_time_d_timeout[n1]"].round()) >= {1, 3, 7}
 
 
-def test_a_long_log_is_read_whole_or_says_how_far(monkeypatch):
-    whole = read(system(AIMD, 8))
+def test_a_log_longer_than_its_first_sample_is_read_whole(monkeypatch):
+    whole = read(system(AIMD, 8), control="growing")
     monkeypatch.setattr("analyzer.flow.fit.queueing._SAMPLE", 2000)
-    assert read(system(AIMD, 8)).ipa == whole.ipa
-    monkeypatch.setattr("analyzer.flow.senders.fit._MOST_PACKETS", 3000)
-    part = read(system(AIMD, 8))
-    assert 2500 < sum(part.counts.transmissions) < 3000
-    assert "only its first" in part.warnings[0]
+    assert read(system(AIMD, 8), control="growing").ipa == whole.ipa
+
+
+def test_of_a_log_too_long_to_hold_a_typical_stretch_is_read(monkeypatch):
+    monkeypatch.setattr("analyzer.flow.senders.long_logs.MOST_PACKETS", 6000)
+    document = system(DEVICES | {"window": 5}, 60, packets={"loss": 0.02})
+    part = read(document)
+    assert 5000 < sum(part.counts.transmissions) < 6000
+    assert "most like the whole" in part.warnings[0]
+    assert "Only one stretch" not in " ".join(part.verdict.reasons)
+    goodput = (
+        frame_of(document)["event"].replace_strict({"tx": 1, "timeout": -2}, default=0).sum() * 1000 / 60
+    )
+    assert show_rate(goodput) in part.warnings[0]
+
+
+def test_the_trouble_at_the_end_of_a_long_log_is_not_missed(monkeypatch):
+    monkeypatch.setattr("analyzer.flow.senders.long_logs.MOST_PACKETS", 4000)
+    slows_late = {"kind": "scheduled", "steps": [[0, 500_000], [24, 300_000]]}
+    part = read(system(DEVICES | {"window": 12}, 30, capacity=slows_late))
+    assert sum(part.counts.timeouts) > 20
+    assert part.verdict.level == "caution"
+    assert "Only one stretch of this long log" in part.verdict.reasons[0]
+
+
+def test_a_window_that_is_seldom_full_is_spanned_until_it_is_ruled_out(few_replays):
+    node = AIMD | RESENDING | {"demand": 115_000, "pacing": "poisson", "start_window": 20}
+    document = system(node, 30, seed=1, packets={"loss": 0.002})
+    found = analyzer.whatif(simulated(document), scale=0.5, parameters=analyzer.Parameters(timer="fixed"))
+    assert found.verdict.level == "caution"
+    assert "a window that they seldom fill" in " ".join(found.verdict.reasons)
+    assert found.predicted.low < rerun(document, found.timeout, [1]).sum() < found.predicted.high
+    told = analyzer.whatif(simulated(document), scale=0.9, parameters=analyzer.Parameters(control="none"))
+    assert "seldom fill" not in " ".join(told.verdict.reasons + told.notes)
+
+
+def test_the_intervals_of_windowless_senders_allow_for_the_end_of_a_collapse(few_replays):
+    """The recording has a collapse that no small change ends. On other stretches of the link, some would."""
+    case = benchmark.try_system(2031, scales=())
+    assert [given.low <= truth <= given.high for given, truth in case.answers.values()] == [True, True]
 
 
 @pytest.mark.parametrize("pacing", ["even", "poisson"])

@@ -8,12 +8,13 @@ import numpy as np
 from analyzer.common.messages import MessageAudit, MessageTally
 from analyzer.common.tally import Tally
 from analyzer.flow.fit.censoring import Censoring
+from analyzer.flow.fit.cross_traffic import CrossTraffic
 from analyzer.flow.fit.given import GivenParameters, jumps_of
 from analyzer.flow.fit.link import Link, calibrate, clock_tick, without_delays
 from analyzer.flow.fit.policy import PolicyFit, fit_policies, to_changes
 from analyzer.flow.fit.queueing import QueueFit, QueueMeter, first_sample
 from analyzer.flow.fit.resends import find_paced, fit_resends
-from analyzer.flow.fit.result import Diagnostics, FlowFit, Unknowns
+from analyzer.flow.fit.result import CHUNK_PACKETS, Diagnostics, FlowFit, Unknowns
 from analyzer.flow.fit.segments import Segmenter, rate_in_timeouts
 from analyzer.flow.fit.service import LinkService, ServiceMeter
 from analyzer.flow.model.path import ChangeKind, FlowPath
@@ -101,6 +102,7 @@ class _PacketScan:
         self.audit = MessageTally(self.stretch.trace)
         self.shortest_round_trip = np.inf
         self.batch_of_shortest = first
+        self.chunks: list[tuple[np.ndarray, np.ndarray]] = []
 
     def _add(self, attempts: Attempts, jumps: Rows) -> None:
         self.tally.add(attempts)
@@ -111,6 +113,9 @@ class _PacketScan:
         self.segmenter.add(attempts, jumps_of(jumps, Event.RATE), paced)
         self.service.add(self.queue.add(attempts))
         self.audit.add(attempts)
+        firsts = np.arange(0, len(attempts.sent), CHUNK_PACKETS)
+        timeouts = np.add.reduceat(~np.isnan(attempts.fired), firsts, dtype=np.int16)
+        self.chunks.append((attempts.sent[firsts], timeouts))
 
     def better_link(self) -> Link | None:
         """Return a new calibration, if a later batch showed a clearly shorter base delay."""
@@ -177,6 +182,7 @@ class _PacketScan:
         totals = self.tally.totals()
         size = np.where(totals.sent > 0, totals.sent / np.maximum(self.tally.nodes["transmissions"], 1), 1.0)
         derived = self.deadlines_until is not None
+        chunk_starts, chunk_timeouts = map(np.concatenate, zip(*self.chunks, strict=True))
         no_buffer_seen = queue.buffer == np.inf
         return FlowFit(
             name=stretch.trace.name,
@@ -200,6 +206,7 @@ class _PacketScan:
             deadlines_derived=derived,
             sample=self.sample,
             jump_rows=jump_rows,
+            chunks=(chunk_starts, chunk_timeouts),
         )
 
     def _log_states_service(self) -> bool:
@@ -249,7 +256,7 @@ class _PacketScan:
         return Diagnostics(
             reordering=reordering,
             unexplained_losses=queue.unexplained,
-            cross_traffic=0.0 if self._log_states_service() else self.queue.cross_traffic,
+            cross_traffic=CrossTraffic() if self._log_states_service() else self.queue.cross_traffic,
             unanswered_share=float(counts["unanswered"].sum() / attempts),
             unmatched_share=self.reader.skipped().total() / self.stretch.rows,
             answered=bool(np.isfinite(self.shortest_round_trip)),

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from analyzer.flow.fit import ack_gaps
+from analyzer.flow.fit.cross_traffic import fit_cross_traffic
 from analyzer.flow.fit.given import GivenParameters
 from analyzer.flow.fit.link import Link, calibrate, without_delays
 from analyzer.flow.fit.unanswered import find_expired, find_lost, logs_late_acks
@@ -78,7 +79,7 @@ class QueueMeter:
         self.slowdown = ack_gaps.fit_slowdown(
             self._served(sample, lost), self.link.base_delay, self.link.cost
         )
-        self.cross_traffic = ack_gaps.cross_traffic_share(sample, self.link.cost)
+        self.cross_traffic = fit_cross_traffic(sample, self.link.cost)
         self._backlogs_at_loss = [np.empty(0)]
         self._backlogs = [np.zeros(1)]
         self._lost = self._expired = self._timeouts = self._batches = 0

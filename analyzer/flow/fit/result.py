@@ -8,13 +8,16 @@ import numpy as np
 from analyzer.common.tally import Totals
 from analyzer.common.timeline import Opening, Timeline
 from analyzer.flow.fit.censoring import Censoring
+from analyzer.flow.fit.cross_traffic import CrossTraffic
 from analyzer.flow.model.path import FlowPath
 from analyzer.flow.model.senders import Control
 from analyzer.flow.model.system import PacketSettings
-from analyzer.flow.senders.path import SenderPath
+from analyzer.flow.senders.path import WIDE_STEP, SenderPath
 from analyzer.trace.attempts import Attempts
 from analyzer.trace.rows import Rows
 
+CHUNK_PACKETS = 256
+"""Timeouts are also counted in chunks of so many packets, to show where in a long log they are."""
 _CENSORING_ERROR = 1.5
 """This times the censored share of the time, times the change of capacity across a gap, covered the error of
 the slope on random erratic links."""
@@ -34,8 +37,7 @@ class Diagnostics:
     buffer."""
     unexplained_losses: float = 0.0
     """The share of the packets that timed out which were lost, though they met no full buffer."""
-    cross_traffic: float = 0.0
-    """The share of the busy link that served traffic which is not in the log."""
+    cross_traffic: CrossTraffic = field(default_factory=CrossTraffic)
     unanswered_share: float = 0.0
     """The share of packets with neither ACK nor timeout, though later ones were answered."""
     unmatched_share: float = 0.0
@@ -69,6 +71,8 @@ class Unknowns:
     may_drop_expired: bool = False
     may_adapt: bool = False
     """Whether the timers could be adaptive ones that never left their floor."""
+    least_window: np.ndarray | None = None
+    """If nodes that seem to have no window could have one that seldom fills, the smallest it may be."""
 
 
 @dataclass(frozen=True)
@@ -96,6 +100,8 @@ class FlowFit:
     """The first attempts of a packet log."""
     jump_rows: Rows | None = None
     """A packet log's rows of rates, demands and capacities."""
+    chunks: tuple[np.ndarray, np.ndarray] | None = None
+    """For each `CHUNK_PACKETS` of a packet log, when the first was sent and how many timed out."""
     sender_path: SenderPath | None = None
     """The path of real senders, which keep a window or nothing in place of the paper's rate. Else None."""
     timeout_name: str | None = None
@@ -104,6 +110,10 @@ class FlowFit:
     @property
     def duration(self) -> float:
         return self.end - self.start
+
+    @property
+    def packet_count(self) -> int:
+        return 0 if self.totals.transmissions is None else int(self.totals.transmissions.sum())
 
     @cached_property
     def cycles(self) -> int:
@@ -128,6 +138,19 @@ class FlowFit:
             return 0.0
         share, change = self.censoring.extent(self.path.system.capacity.lengths(self.end))
         return _CENSORING_ERROR * share * change
+
+    @property
+    def collapse_slope(self) -> float:
+        """How much steeper the slope by a factor on all timeouts may be, for senders without a window.
+
+        Their resends feed on each other, so a step of `WIDE_STEP` may save all of them, although the slope at
+        today's timeouts is slight. Only the packets that were lost at random would still time out.
+        """
+        if self.sender_path is None or self.packets is None:
+            return 0.0
+        windowless = self.path.system.senders["control"] == Control.NONE
+        avoidable = (self.totals.late - self.packets.loss * self.totals.sent) @ windowless
+        return max(float(avoidable), 0.0) / self.duration / WIDE_STEP
 
     @property
     def backoff_unknown(self) -> np.ndarray:

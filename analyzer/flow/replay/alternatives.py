@@ -11,12 +11,10 @@ from analyzer.flow.model.path import ChangeKind
 from analyzer.flow.model.senders import Control, Timer
 from analyzer.flow.model.system import PacketSettings, RatePolicies, System
 
-CROSS_TRAFFIC_MATTERS = 0.05
-"""Traffic that is not in the log matters from this share of the link on."""
 _SAME_FACTOR = 1.01
 """Factors on the timeouts that are this close leave the nodes' shares as they were."""
-_PATIENT = 1.25
-"""The timeout of patient cross traffic, as a factor on the longest of today's."""
+_CROSS_TIMEOUT_ERROR = 1.25
+"""The timeout of cross traffic may be off by this factor: from the one found, or the longest of today's."""
 
 
 class Alternative(Enum):
@@ -28,12 +26,14 @@ class Alternative(Enum):
     """The queue skips packets that have timed out."""
     ADAPTIVE = auto()
     """The timers follow the round trips, and today's timeouts are floors that they never left."""
+    WINDOW = auto()
+    """Nodes that seem to have no window have one that they just never filled, and halve it at a timeout."""
     CROSS_TRAFFIC_SHORT = auto()
-    """The cross traffic is a node like the others, with the shortest of today's timeouts."""
+    """The cross traffic backs off sooner than was found, or else at the shortest of today's timeouts."""
     CROSS_TRAFFIC_LONG = auto()
-    """It has the longest of today's timeouts."""
+    """It backs off later than was found, or else at the longest of today's timeouts."""
     CROSS_TRAFFIC_LONGER = auto()
-    """It has a longer one still."""
+    """Nothing was found, and it backs off later still."""
 
 
 def alternatives_at(fit: FlowFit, timeouts: np.ndarray) -> Iterator[Alternative]:
@@ -49,6 +49,8 @@ def alternatives_at(fit: FlowFit, timeouts: np.ndarray) -> Iterator[Alternative]
         yield Alternative.BUFFER
     if factors.min() < 1 and fit.unknowns.may_adapt:
         yield Alternative.ADAPTIVE
+    if factors.min() < 1 and fit.unknowns.least_window is not None:
+        yield Alternative.WINDOW
     if fit.sender_path is not None:
         return
     # A node's rate grows past what was seen if it backs off later, or if the others do so sooner.
@@ -56,41 +58,67 @@ def alternatives_at(fit: FlowFit, timeouts: np.ndarray) -> Iterator[Alternative]
         yield Alternative.MAX_RATE
     if fit.unknowns.may_drop_expired:
         yield Alternative.DROPS_EXPIRED
-    if fit.diagnostics.cross_traffic > CROSS_TRAFFIC_MATTERS:
-        yield Alternative.CROSS_TRAFFIC_SHORT
-        yield Alternative.CROSS_TRAFFIC_LONG
-        yield Alternative.CROSS_TRAFFIC_LONGER
+    yield from cross_traffic_timeouts(fit)
 
 
-def as_alternative(
-    fit: FlowFit, alternative: Alternative, system: System, packets: PacketSettings
-) -> tuple[System, PacketSettings]:
-    """Return the system as the alternative has it. Cross traffic becomes one more node, after the others."""
-    if alternative is Alternative.BUFFER:
-        return system.with_extras(buffer=fit.unknowns.least_buffer), packets
-    if alternative is Alternative.DROPS_EXPIRED:
-        return system.with_extras(drops_expired=True), packets
-    if alternative is Alternative.ADAPTIVE:
-        senders = system.senders.copy()
-        senders["timer"] = Timer.ADAPTIVE
-        return system.with_extras(senders=senders), packets
-    if alternative is Alternative.MAX_RATE:
-        path = fit.path
-        drops = path.changes.kind == ChangeKind.TIMEOUT_START
-        highest = np.zeros(system.node_count)
-        np.maximum.at(highest, path.changes.node[drops], path.rates.before[drops])
-        unknown = np.isinf(system.max_rate) & (highest > 0)
-        return system.with_extras(max_rate=np.where(unknown, highest, system.max_rate)), packets
+def cross_traffic_timeouts(fit: FlowFit) -> dict[Alternative, float]:
+    """Return the timeout that the cross traffic has under each alternative which is open for it."""
+    cross = fit.diagnostics.cross_traffic
+    if not cross.matters or cross.timeout == np.inf:
+        return {}
+    if cross.timeout is not None:
+        return {
+            Alternative.CROSS_TRAFFIC_SHORT: cross.timeout / _CROSS_TIMEOUT_ERROR,
+            Alternative.CROSS_TRAFFIC_LONG: cross.timeout * _CROSS_TIMEOUT_ERROR,
+        }
     today = fit.timeouts[np.isfinite(fit.timeouts)]
-    timeout = {
+    return {
         Alternative.CROSS_TRAFFIC_SHORT: today.min(),
         Alternative.CROSS_TRAFFIC_LONG: today.max(),
-        Alternative.CROSS_TRAFFIC_LONGER: _PATIENT * today.max(),
-    }[alternative]
+        Alternative.CROSS_TRAFFIC_LONGER: _CROSS_TIMEOUT_ERROR * today.max(),
+    }
+
+
+def as_replayed(
+    fit: FlowFit, alternative: Alternative | None, system: System, packets: PacketSettings
+) -> tuple[System, PacketSettings]:
+    """Return the system under the alternative, if any. Cross traffic that backs off is one more node."""
+    cross = fit.diagnostics.cross_traffic
+    timeout = cross.timeout
+    if alternative is not None:
+        system = _changed(fit, alternative, system)
+        timeout = cross_traffic_timeouts(fit).get(alternative, timeout)
+    if timeout is None or timeout == np.inf:
+        return system, packets
     packets = packets._replace(
         size=np.r_[packets.size, packets.size.mean()], poisson=np.r_[packets.poisson, False]
     )
-    return _with_cross_traffic(system, fit.diagnostics.cross_traffic, timeout), packets
+    return _with_cross_traffic(system, cross.share, timeout), packets
+
+
+def _changed(fit: FlowFit, alternative: Alternative, system: System) -> System:
+    """Return the system with its own nodes and queue as the alternative has them."""
+    if alternative is Alternative.BUFFER:
+        return system.with_extras(buffer=fit.unknowns.least_buffer)
+    if alternative is Alternative.DROPS_EXPIRED:
+        return system.with_extras(drops_expired=True)
+    if alternative is Alternative.ADAPTIVE:
+        senders = system.senders.copy()
+        senders["timer"] = Timer.ADAPTIVE
+        return system.with_extras(senders=senders)
+    if alternative is Alternative.WINDOW:
+        senders = system.senders.copy()
+        windowless = senders["control"] == Control.NONE
+        senders["control"][windowless] = Control.GROWING
+        senders["start_window"][windowless] = np.asarray(fit.unknowns.least_window)[windowless]
+        return system.with_extras(senders=senders)
+    if alternative is Alternative.MAX_RATE:
+        drops = fit.path.changes.kind == ChangeKind.TIMEOUT_START
+        highest = np.zeros(system.node_count)
+        np.maximum.at(highest, fit.path.changes.node[drops], fit.path.rates.before[drops])
+        unknown = np.isinf(system.max_rate) & (highest > 0)
+        return system.with_extras(max_rate=np.where(unknown, highest, system.max_rate))
+    return system
 
 
 def _with_cross_traffic(system: System, share: float, timeout: float) -> System:

@@ -23,6 +23,11 @@ _ALTERNATIVE_EFFORT = 0.25
 """An alternative only stretches an interval, so it gets this share of the replays."""
 _CHANCE_DEVIATIONS = 3
 """Today's replays may miss the trace by so many of their standard deviations, by chance alone."""
+_SENSITIVITY_REPEATS = 8
+"""So many repeats are enough to tell how sharply today's replays turn on the timeouts."""
+_ARRIVALS_ERROR = 0.25
+"""Without a window, a few bursts of arrivals start the resends. Other arrivals at the same rate change a gain
+by about this share."""
 _ONE_SIGN = 0.9
 """A change has one sign if its sum over the blocks of time is this share of the sum of their sizes."""
 _EDGE = 0.2
@@ -87,7 +92,8 @@ class Forecaster:
         self.fit = fit
         self.replayer = FlowReplayer(fit, effort, most_cycles, reordered=reordered)
         self._effort = effort
-        self._alternatives: dict[Alternative, tuple[FlowReplayer, float]] = {}
+        self._replayers: dict[Alternative, FlowReplayer] = {}
+        self._goodputs: dict[tuple[Alternative, bytes], float] = {}
         (self._today,) = self.replayer.run([fit.timeouts])
         self._sent = fit.totals.sent / fit.duration
         self._late = fit.totals.late / fit.duration
@@ -98,6 +104,8 @@ class Forecaster:
         errors = [
             abs(self.reproduction.timeouts),
             fit.censoring_error,
+            diagnostics.cross_traffic.share if diagnostics.cross_traffic.backs_off else 0.0,
+            _ARRIVALS_ERROR * float(weights @ (fit.path.system.senders["control"] == Control.NONE)),
             *(float(error @ weights) for error in by_node if len(error)),
         ]
         self.model_error = float(np.linalg.norm(errors))
@@ -112,13 +120,23 @@ class Forecaster:
         """Return the forecast with what each alternative would gain over its own replay of today."""
         shifts = []
         for alternative in alternatives_at(self.fit, forecast.timeouts):
-            if alternative not in self._alternatives:
-                replayer = FlowReplayer(self.fit, _ALTERNATIVE_EFFORT * self._effort, alternative=alternative)
-                self._alternatives[alternative] = replayer, _mean_goodput(replayer, self.fit.timeouts)
-            replayer, today = self._alternatives[alternative]
-            gain = _mean_goodput(replayer, forecast.timeouts) - today
-            shifts.append((alternative, gain - float(forecast.gain.value)))
+            changed, today = (
+                self.goodput_if(alternative, timeouts) for timeouts in (forecast.timeouts, self.fit.timeouts)
+            )
+            shifts.append((alternative, changed - today - float(forecast.gain.value)))
         return forecast._replace(alternatives=tuple(shifts))
+
+    def goodput_if(self, alternative: Alternative, timeouts: np.ndarray) -> float:
+        """Return the mean goodput of a few replays under the alternative."""
+        if alternative not in self._replayers:
+            effort = _ALTERNATIVE_EFFORT * self._effort
+            self._replayers[alternative] = FlowReplayer(self.fit, effort, alternative=alternative)
+        key = alternative, timeouts.tobytes()
+        if key not in self._goodputs:
+            self._goodputs[key] = float(
+                self._replayers[alternative].run([timeouts])[0].good.sum(axis=2).mean()
+            )
+        return self._goodputs[key]
 
     def goodputs(self, settings: Sequence[np.ndarray], repeats: range) -> np.ndarray:
         """Return a quick, rough goodput of each node (columns) at each setting (rows)."""
@@ -197,6 +215,11 @@ class Forecaster:
         changes = (totals.good - self._today.good).sum(axis=2)
         doublings = self._distance(timeouts) / np.log(2)
         unforeseen = _UNFORESEEN_AT_DOUBLE * abs(today) * doublings**2
+        cross = self.fit.diagnostics.cross_traffic
+        if (
+            cross.backs_off
+        ):  # Its ramp is a guess, so over a doubling it may win or lose its whole share more.
+            unforeseen += cross.share * abs(today) * doublings
         model_error = float(np.hypot(self.model_error * changes.mean(), unforeseen))
         change = estimate(changes, self.replayer.resamples, model_error)
         level = estimate(totals.good.sum(axis=2), self.replayer.resamples, model_error)
@@ -227,7 +250,8 @@ class Forecaster:
         good_edge = late_edge = 0.0
         if self.fit.sender_path is not None:
             # At the edge of a collapse, a link that is read a little wrongly acts as another timeout would.
-            up, down = self.replayer.run([self.fit.timeouts * (1 + sign * STEP) for sign in (1, -1)])
+            settings = [self.fit.timeouts * (1 + sign * STEP) for sign in (1, -1)]
+            up, down = self.replayer.run(settings, range(min(self.replayer.repeats, _SENSITIVITY_REPEATS)))
             good_edge = abs((up.good - down.good).sum(axis=2).mean()) / 2
             late_edge = abs((up.late - down.late).sum(axis=2).mean()) / 2
         return Reproduction(
@@ -236,7 +260,3 @@ class Forecaster:
             timeouts=float((late.mean() - self._late.sum()) / most_late),
             timeouts_chance=float((_CHANCE_DEVIATIONS * scatter(late) + late_edge) / most_late + one_cycle),
         )
-
-
-def _mean_goodput(replayer: FlowReplayer, timeouts: np.ndarray) -> float:
-    return float(replayer.run([timeouts])[0].good.sum(axis=2).mean())

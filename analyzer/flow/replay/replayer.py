@@ -9,7 +9,7 @@ import numpy as np
 from analyzer.flow.fit.result import FlowFit
 from analyzer.flow.model.path import ChangeKind
 from analyzer.flow.model.system import Jumps, System
-from analyzer.flow.replay.alternatives import Alternative, as_alternative
+from analyzer.flow.replay.alternatives import Alternative, as_replayed
 from analyzer.flow.replay.orders import piece_length, reorder
 from analyzer.flow.replay.resampling import CapacityResampler
 from analyzer.flow.replay.windows import join_windows
@@ -121,8 +121,7 @@ class FlowReplayer:
         packets = self.packets
         if packets is None:
             return run_fluid(system, self.blocks)
-        if self._alternative is not None:
-            system, packets = as_alternative(self.fit, self._alternative, system, packets)
+        system, packets = as_replayed(self.fit, self._alternative, system, packets)
         totals = run_packets(system, packets, repeat, self.blocks)
         return RunTotals(*(column[:, : len(timeouts)] for column in totals))  # Cross traffic does not count.
 
@@ -190,6 +189,8 @@ def _acts_as_fluid(fit: FlowFit, trough: np.ndarray) -> bool:
     if (packets := fit.packets) is None:
         return True
     system = fit.path.system
+    if fit.diagnostics.cross_traffic.backs_off:
+        return False
     if system.extras.needs_extended_model or system.extras.needs_packets or packets.poisson.any():
         return False
     timed = np.isfinite(fit.timeouts)

@@ -7,6 +7,7 @@ import numpy as np
 from analyzer.common.intervals import Estimate, ends, estimate
 from analyzer.flow.fit.result import FlowFit
 from analyzer.flow.model.senders import Control
+from analyzer.flow.replay.alternatives import Alternative, cross_traffic_timeouts
 from analyzer.flow.replay.forecast import Forecaster
 from analyzer.flow.replay.replayer import FlowReplayer
 from analyzer.flow.senders.path import STEP, WIDE_STEP
@@ -119,7 +120,7 @@ def measure_slopes(forecaster: Forecaster, jacobian: bool = False) -> Slopes:
         local=per_second(local, of_members.reach),
         jacobian=(np.diag(direct) + shared[:, group] * part) / timeouts if jacobian else None,
         together=together,
-        interval=_with_wide_step(replayer, *ends(together, one_sign)),
+        interval=_stretched(forecaster, replayer, *ends(together, one_sign)),
         quarters=quarters,
     )
 
@@ -202,14 +203,24 @@ def _split(
     return (members @ direct)[group] * part, shared, part
 
 
-def _with_wide_step(replayer: FlowReplayer, value: float, low: float, high: float) -> Interval:
-    """Return the interval, stretched to hold the slope across a wider step if some senders do not back off.
+def _stretched(
+    forecaster: Forecaster, replayer: FlowReplayer, value: float, low: float, high: float
+) -> Interval:
+    """Return the interval of the slope for all timeouts together, stretched over what the log leaves open.
 
-    They may stay collapsed, or calm, for all of a trace, so its blocks do not show how another would differ.
+    That is the timeout of cross traffic, and what befalls senders that do not back off. They may stay
+    collapsed, or calm, for all of a trace, so its blocks do not show how another would differ. A calm trace
+    does not show the buffer either, which decides how bad a collapse is.
     """
     fit = replayer.fit
-    if not np.isin(fit.path.system.senders["control"], (Control.FIXED, Control.NONE)).any():
-        return Interval(value, low, high)
-    longer, shorter = replayer.run([fit.timeouts * (1 + sign * WIDE_STEP) for sign in (1, -1)])
-    wide = float((longer.good - shorter.good).sum(axis=2).mean() / (2 * WIDE_STEP))
-    return Interval(value, min(low, wide), max(high, wide))
+    slopes = [low, high, value + fit.collapse_slope]
+    alternatives = list(cross_traffic_timeouts(fit))
+    if np.isin(fit.path.system.senders["control"], (Control.FIXED, Control.NONE)).any():
+        longer, shorter = replayer.run([fit.timeouts * (1 + sign * WIDE_STEP) for sign in (1, -1)])
+        slopes.append(float((longer.good - shorter.good).sum(axis=2).mean() / (2 * WIDE_STEP)))
+        if fit.unknowns.least_buffer:
+            alternatives.append(Alternative.BUFFER)
+    for alternative in alternatives:
+        up, down = (forecaster.goodput_if(alternative, fit.timeouts * (1 + sign * STEP)) for sign in (1, -1))
+        slopes.append((up - down) / (2 * STEP))
+    return Interval(value, min(slopes), max(slopes))

@@ -1,6 +1,7 @@
 """Fits real senders to a packet log, where the paper's rate does not describe it."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -30,61 +31,59 @@ _FIRST_PACKETS = 20
 """Among the first so many packets, one meets an empty queue."""
 _CROSSED = 0.05
 """The share of timers that must fire after their answer for the sender to count as slow to read."""
-_MOST_PACKETS = 750_000
-"""The log is held whole, and this many packets take under 1 GiB while they are read."""
-_FILLED = 0.9
-"""A shortened log aims at this share of that, since its packets are placed by their bytes."""
+_CALM = 0.05
+"""If under this share of their bytes timed out, nodes may have a window whose cuts never held them back."""
 _MOST_FAST_RESENDS = 200
 """About so many fast resends are looked at, and it takes three to show the rule."""
 
 
-class TooLongError(Exception):
-    """The log has real senders, and too many packets to hold."""
+class SenderFitter:
+    """Decides from a log's first packets whether it has real senders, and then fits them to all."""
 
-    def __init__(self, until: float) -> None:
-        super().__init__()
-        self.until = until
-        """Seconds after the first row, up to which it can be held."""
+    def __init__(self, trace: Trace, setup: Setup, given: GivenParameters, as_rate: FlowFit) -> None:
+        self._trace = trace
+        self._given = given
+        self._first = as_rate
+        self._stated = read_stated(trace, setup.parameters)
+        self._says_rate = says_rate(trace, setup.parameters, self._stated)
+        if self._says_rate is False and (trace.fluid or trace.tcp):
+            raise InputError(trace.name, "windows and timers are read from a log of messages only", "control")
 
+    @cached_property
+    def _sample(self) -> MessageLog:
+        assert self._first.sample is not None  # Every packet log has one.
+        return _join(self._first.sample, self._stated, self._given)
 
-def fit_senders(
-    trace: Trace, setup: Setup, given: GivenParameters, as_rate: FlowFit, may_shorten: bool
-) -> FlowFit:
-    """Return the fit of the trace's real senders, or `as_rate` if its first packets show none.
+    @cached_property
+    def _sample_windows(self) -> WindowFit:
+        return _fit_windows(self._sample, self._stated, self._first.end)
 
-    With `may_shorten`, a log that is too long to hold raises `TooLongError`.
-    """
-    stated = read_stated(trace, setup.parameters)
-    rate = says_rate(trace, setup.parameters, stated)
-    if rate is False and (trace.fluid or trace.tcp):
-        raise InputError(trace.name, "windows and timers are read from a log of messages only", "control")
-    if rate or trace.fluid or trace.tcp or not as_rate.diagnostics.answered:
-        return as_rate
-    assert as_rate.sample is not None
-    assert as_rate.totals.transmissions is not None
-    log = _join(as_rate.sample, stated, given)
-    windows = None
-    if rate is None and "messages" not in trace.metadata:
-        follows = follows_answers(log)
-        if not (follows or links_resends(log)):
-            return as_rate
-        windows = _fit_windows(log, stated, as_rate.end)
-        if not _shows_real_senders(log, windows, follows, trace.of_requests):
-            return as_rate
-    count = int(as_rate.totals.transmissions.sum())
-    if count > _MOST_PACKETS and may_shorten:
-        timeline = as_rate.timeline
-        bins = np.cumsum(timeline.sent).searchsorted(_FILLED * _MOST_PACKETS / count * timeline.sent.sum())
-        raise TooLongError(timeline.start + max(int(bins), 1) * timeline.width - as_rate.origin)
-    if count > len(log.first):
-        batches = AttemptReader(Stretch(trace, setup.since, setup.until))
-        whole = Attempts(*(frozen(np.concatenate(parts)) for parts in zip(*batches, strict=True)))
-        if as_rate.deadlines_derived:
-            whole = with_deadlines(whole, given.policies.timeout, as_rate.end)
-        log = _join(whole, stated, given)
-        windows = None
-    fit = _fit_all(as_rate, log, windows or _fit_windows(log, stated, as_rate.end), stated, given)
-    return replace(fit, timeout_name=trace.metadata.get("timer", {}).get("setting"))
+    def applies(self) -> bool:
+        """Return whether the senders keep no rate: as stated, or else as the first packets show."""
+        trace = self._trace
+        if self._says_rate or trace.fluid or trace.tcp or not self._first.diagnostics.answered:
+            return False
+        if self._says_rate is False or self._stated.known_protocol:
+            return True
+        follows = follows_answers(self._sample)
+        if not (follows or links_resends(self._sample)):
+            return False
+        return _shows_real_senders(self._sample, self._sample_windows, follows, trace.of_requests)
+
+    def fit(self, as_rate: FlowFit, setup: Setup) -> FlowFit:
+        """Return the fit of real senders to the stretch that `as_rate` and `setup` cover."""
+        if as_rate is self._first and as_rate.packet_count == len(self._sample.first):
+            log = self._sample
+            windows = self._sample_windows
+        else:
+            batches = AttemptReader(Stretch(self._trace, setup.since, setup.until))
+            attempts = Attempts(*(frozen(np.concatenate(parts)) for parts in zip(*batches, strict=True)))
+            if as_rate.deadlines_derived:
+                attempts = with_deadlines(attempts, self._given.policies.timeout, as_rate.end)
+            log = _join(attempts, self._stated, self._given)
+            windows = _fit_windows(log, self._stated, as_rate.end)
+        fit = _fit_all(as_rate, log, windows, self._stated, self._given)
+        return replace(fit, timeout_name=self._trace.metadata.get("timer", {}).get("setting"))
 
 
 def _join(attempts: Attempts, stated: StatedSenders, given: GivenParameters) -> MessageLog:
@@ -196,10 +195,19 @@ def _fit_all(
         ),
         censoring=censoring,
         unknowns=Unknowns(
-            drops.longest_backlog if drops.buffer == np.inf else None, may_adapt=timers.may_adapt
+            least_buffer=drops.longest_backlog if drops.buffer == np.inf else None,
+            may_adapt=timers.may_adapt,
+            least_window=windows.most_in_flight if _may_hide_window(as_rate, windows, stated) else None,
         ),
         sender_path=SenderPath(log, system, drops.served, left, timers.estimates),
     )
+
+
+def _may_hide_window(as_rate: FlowFit, windows: WindowFit, stated: StatedSenders) -> bool:
+    """Return whether nodes that were found to have no window could have one that they seldom fill."""
+    inferred = (windows.senders["control"] == Control.NONE) & ~stated.fixed["control"]
+    is_calm = as_rate.totals.late @ inferred < _CALM * (as_rate.totals.sent @ inferred)
+    return bool(is_calm) and not stated.known_protocol
 
 
 def _fit_link(

@@ -29,6 +29,8 @@ class StatedSenders(NamedTuple):
     sources: dict[str, np.ndarray]
     """By setting and node: "flag", "metadata" or empty."""
     usual_resends: int | None
+    known_protocol: bool
+    """Whether the trace is a capture of a protocol whose rules are known."""
     kinds: np.ndarray
     """A `MESSAGE_KIND` for each of the trace's endpoints, without its size."""
     ignores_repeat: np.ndarray
@@ -84,11 +86,12 @@ def read_stated(trace: Trace, parameters: Parameters) -> StatedSenders:
     places = {name: place for place, name in enumerate(trace.endpoints)}
     kinds["follows"] = [places.get(rule.get("follows"), NO_KIND) for rule in kind_rules]
     return StatedSenders(
-        senders,
-        sources,
-        min((rule["resends"] for rule in rules.values() if "resends" in rule), default=None),
-        kinds,
-        np.array([not rule.get("answers_each_copy", True) for rule in kind_rules], bool),
+        senders=senders,
+        sources=sources,
+        usual_resends=min((rule["resends"] for rule in rules.values() if "resends" in rule), default=None),
+        known_protocol="messages" in trace.metadata,
+        kinds=kinds,
+        ignores_repeat=np.array([not rule.get("answers_each_copy", True) for rule in kind_rules], bool),
     )
 
 

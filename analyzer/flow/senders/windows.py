@@ -37,6 +37,7 @@ class WindowFit(NamedTuple):
     or 1 if it slows down after timeouts all the same."""
     limits: Jumps
     """When each window opened and closed, as the node or its devices started and stopped."""
+    most_in_flight: np.ndarray
 
 
 def fit_windows(log: MessageLog, senders: np.ndarray, stated: dict[str, np.ndarray], end: float) -> WindowFit:
@@ -74,7 +75,7 @@ def fit_windows(log: MessageLog, senders: np.ndarray, stated: dict[str, np.ndarr
     limits, pause = _limits_and_pauses(as_counted_by(events, senders), senders, end)
     settle(grows | is_fixed, pause=pause)
     misfit = np.select([grows, is_fixed & ~pauses, slows & ~is_fixed], [growing_misfit, fixed_misfit, 1.0])
-    return WindowFit(senders, np.nan_to_num(misfit, posinf=0.0), limits)
+    return WindowFit(senders, np.nan_to_num(misfit, posinf=0.0), limits, most_in_flight=size)
 
 
 def _first_burst(events: np.ndarray, count: int) -> np.ndarray:

@@ -108,15 +108,15 @@ def initial_state(
     entries["time"][1 : count + 1] = system.start
     entries["node"][1 : count + 1] = np.arange(count)
     return PacketState(
-        nodes,
-        link,
-        np.empty(_FIRST_ROOM, _PACKET),
-        entries,
-        np.r_[system.capacity.time, extras.node_capacity.time[order]],
-        np.r_[system.capacity.rate, extras.node_capacity.rate[order]],
-        _exogenous_events(system),
-        extras.message_kinds,
-        empty_totals(blocks, count),
+        nodes=nodes,
+        link=link,
+        ring=np.empty(_FIRST_ROOM, _PACKET),
+        agenda=entries,
+        capacity_time=np.concatenate([system.capacity.time, extras.node_capacity.time[order]]),
+        capacity_rate=np.concatenate([system.capacity.rate, extras.node_capacity.rate[order]]),
+        exogenous=_exogenous_events(system),
+        kinds=extras.message_kinds,
+        totals=empty_totals(blocks, count),
     )
 
 
@@ -161,9 +161,11 @@ def _exogenous_events(system: System) -> np.ndarray:
     arrivals = system.extras.arrivals
     lengths = [len(jumps.time), len(demand.time), len(arrivals.time), 1]
     exogenous = np.zeros(sum(lengths), _EXOGENOUS)
-    exogenous["time"] = np.maximum(np.r_[jumps.time, demand.time, arrivals.time, np.inf], system.start)
-    exogenous["node"] = np.r_[jumps.node, demand.node, arrivals.node, 0]
-    exogenous["value"] = np.r_[jumps.rate, demand.rate, arrivals.size, 0]
+    exogenous["time"] = np.maximum(
+        np.concatenate([jumps.time, demand.time, arrivals.time, [np.inf]]), system.start
+    )
+    exogenous["node"] = np.concatenate([jumps.node, demand.node, arrivals.node, [0]])
+    exogenous["value"] = np.concatenate([jumps.rate, demand.rate, arrivals.size, [0]])
     exogenous["what"] = np.repeat([JUMP, DEMAND_JUMP, ARRIVAL, JUMP], lengths)
     exogenous["kind"][-1 - len(arrivals.time) : -1] = arrivals.kind
     return exogenous[np.argsort(exogenous["time"], kind="stable")]
