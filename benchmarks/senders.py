@@ -23,7 +23,7 @@ _RERUNS = 30
 _SIZE = 1000
 
 
-class Case(NamedTuple):
+class SenderCase(NamedTuple):
     family: str
     level: str
     read_rightly: bool
@@ -89,18 +89,19 @@ def _plain(value: Any) -> Any:
 def true_goodputs(
     document: dict[str, Any], factors: tuple[float, ...], same_link: bool
 ) -> dict[float, float]:
+    """Return the mean goodput of reruns at each factor on the timeouts."""
     totals = np.zeros(len(factors))
+    link = build_scenario(document, Path("system.toml")).system.capacity
     for seed in range(1000, 1000 + _RERUNS):
-        one = build_scenario(document, Path("system.toml"), seed)
+        rerun = build_scenario(document, Path("system.toml"), seed)
         if same_link:
-            link = build_scenario(document, Path("system.toml")).system.capacity
-            one = replace(one, system=replace(one.system, capacity=link))
-        systems = (one.system.with_timeouts(factor * one.system.policies.timeout) for factor in factors)
-        totals += [run_packets(system, one.packets, seed).good.sum() for system in systems]
+            rerun = replace(rerun, system=replace(rerun.system, capacity=link))
+        systems = (rerun.system.with_timeouts(factor * rerun.system.policies.timeout) for factor in factors)
+        totals += [run_packets(system, rerun.packets, seed).good.sum() for system in systems]
     return dict(zip(factors, (totals / _RERUNS / document["duration"]).tolist(), strict=True))
 
 
-def try_system(seed: int, scales: tuple[float, ...] = SCALES) -> Case:
+def try_system(seed: int, scales: tuple[float, ...] = SCALES) -> SenderCase:
     document = draw_system(seed)
     trace = simulate_trace(build_scenario(document, Path("system.toml")))
     found = analyzer.analyze(trace)
@@ -113,7 +114,7 @@ def try_system(seed: int, scales: tuple[float, ...] = SCALES) -> Case:
         for scale in scales:
             if gain := analyzer.whatif(trace, scale=scale).gain:
                 answers[f"gain at x{scale:g}"] = gain, truth[scale] - truth[1.0]
-    return Case(
+    return SenderCase(
         FAMILIES[seed % len(FAMILIES)],
         found.verdict.level,
         found.parameters.control == tuple(node["control"] for node in document["nodes"]),
@@ -122,7 +123,7 @@ def try_system(seed: int, scales: tuple[float, ...] = SCALES) -> Case:
     )
 
 
-def _report(name: str, cases: list[Case]) -> None:
+def _report(name: str, cases: list[SenderCase]) -> None:
     answered, read = sum(bool(case.answers) for case in cases), sum(case.read_rightly for case in cases)
     print(f"{name}: {len(cases)} systems, {read} with their control found, {answered} with derivatives")
     for question in dict.fromkeys(question for case in cases for question in case.answers):

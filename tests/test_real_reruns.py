@@ -16,7 +16,7 @@ REPEAT = 0.005
 """By so much the goodput of the UDP senders changed when nothing else did."""
 
 
-def test_the_flow_model_predicts_the_gain_of_each_real_rerun(samples):
+def test_the_flow_model_predicts_the_gain_of_each_real_rerun(samples, few_replays):
     model, real = fit(samples / "udp_real.parquet", Reading()), EXPECTED["udp_real"]
     for rerun in real["reruns"]:
         found = model.what_if(Change(rerun["timeout"]), force=False)

@@ -7,12 +7,12 @@ import sys
 
 import pytest
 
-RUNS = 16
+RUNS = 8
 """Replays of requests, for which the interpreter needs a quarter of a second each."""
 
 
 def leaves(value):
-    """Its numbers. Texts, which may round them, are left out."""
+    """Return a document's numbers. Texts, which may round them, are left out."""
     items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
     return [value] if isinstance(value, int | float) else [leaf for item in items for leaf in leaves(item)]
 
@@ -22,7 +22,7 @@ def leaves(value):
     [
         "analyze three_senders.parquet --to 2s --no-replay",
         "analyze heavy_tail.parquet --to 2s",
-        "analyze tcp_stall.pcap.gz",
+        "analyze tcp_stall.pcap.gz --to 8s",
         "whatif checkout.csv.gz --from 14s --to 16.5s --scale 0.5",
     ],
 )

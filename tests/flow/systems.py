@@ -1,5 +1,7 @@
 """Systems and traces that several test modules share."""
 
+import functools
+import json
 from pathlib import Path
 
 import numpy as np
@@ -39,7 +41,13 @@ def three_nodes(duration=30, base_delay=0.0, capacity=WANDERING, each=None, seed
 
 
 def scenario(document):
-    return build_scenario(document, Path("scenario.toml"))
+    """Return the document's scenario. It is shared between tests, which must not change it."""
+    return _cached_scenario(json.dumps(document))
+
+
+@functools.lru_cache(256)
+def _cached_scenario(text):
+    return build_scenario(json.loads(text), Path("scenario.toml"))
 
 
 def rebuild(trace, **parameters):
@@ -89,7 +97,7 @@ def simulated(document):
 
 
 def frame_of(document):
-    """The scenario's log, as a polars frame with no metadata."""
+    """Return the scenario's log, as a polars frame with no metadata."""
     trace = simulated(document)
     rows = concatenate(list(trace.read()))
     return pl.DataFrame(
@@ -105,7 +113,7 @@ def frame_of(document):
 
 
 def rerun(document, timeouts, seeds=range(100, 130)):
-    """The true mean goodput of each node at these timeouts, on fresh draws of the link."""
+    """Return the true mean goodput of each node at these timeouts, on fresh draws of the link."""
     runs = (scenario({**document, "seed": seed}) for seed in seeds)
-    good = [run_packets(one.system.with_timeouts(timeouts), one.packets, one.seed).good[0] for one in runs]
+    good = [run_packets(run.system.with_timeouts(timeouts), run.packets, run.seed).good[0] for run in runs]
     return np.mean(good, axis=0) / document["duration"]

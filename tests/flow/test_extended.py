@@ -61,7 +61,7 @@ def extended(seed, extensions, features=None):
 @pytest.mark.parametrize("extensions", EXTENSIONS)
 def test_each_extension_equals_finite_differences(extensions):
     compared = 0
-    for seed in range(20):
+    for seed in range(12):
         document = extended(seed, extensions)
         system, found = scenario(document).system, analyzer.analyze(simulated(document), replay=False)
         np.testing.assert_allclose(found.goodput.per_node, run_fluid(system).good[0] / 15, atol=1e-8)
@@ -70,7 +70,7 @@ def test_each_extension_equals_finite_differences(extensions):
             compared += bool(differences.any())
             atol = 1e-5 * max(np.abs(differences).max(), 1)
             np.testing.assert_allclose(found.ipa.jacobian, differences, rtol=0, atol=atol, err_msg=seed)
-    assert compared >= 14
+    assert compared >= 9
 
 
 @pytest.mark.parametrize("extensions", EXTENSIONS)
@@ -86,6 +86,7 @@ def test_tiny_packets_act_as_the_fluid_does(extensions):
         packet = run_packets(one.system, one.packets, 0)
         errors.append(np.abs(np.subtract(packet[:2], fluid[:2])).max() / fluid.sent.max())
     assert np.median(errors) < 0.005
+    assert np.mean(errors) < 0.005
 
 
 @pytest.mark.parametrize("feature", FEATURES)

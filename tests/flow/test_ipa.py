@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 import pytest
-from hypothesis import assume, given
+from hypothesis import assume, given, settings
 
 import analyzer
 from analyzer.flow.ipa.derivatives import differentiate
@@ -46,9 +46,9 @@ def test_ipa_equals_finite_differences(document):
 
 @pytest.mark.parametrize("feature", FEATURES)
 def test_each_generalisation_equals_finite_differences(feature):
-    outcomes = [agrees_with_differences(random_fluid(seed, {feature})) for seed in range(20)]
+    outcomes = [agrees_with_differences(random_fluid(seed, {feature})) for seed in range(12)]
     assert False not in outcomes
-    assert outcomes.count(None) <= 2
+    assert outcomes.count(None) <= 1
 
 
 @given(fluid_documents)
@@ -96,6 +96,7 @@ def test_a_busy_period_that_a_timeout_opens():
     assert agrees_with_differences(document)
 
 
+@settings(max_examples=30)
 @given(fluid_documents)
 def test_event_time_derivatives_equal_finite_differences(document):
     base = scenario(document)

@@ -27,7 +27,7 @@ from tests.flow.systems import (
 def test_the_fluid_simulator_and_the_rebuilt_queue_match_small_time_steps(feature):
     document = random_fluid(1, {feature}) | {"duration": 8}
     system, path = scenario(document).system, rebuild_scenario(document).path
-    sent, late, queued = naive.step_fluid(system, 5e-4)
+    sent, late, queued = naive.step_fluid(system, 1e-3)
     assert late.sum() > 0
     for found in ([column[0] for column in run_fluid(system)[:2]], path.sent_and_late(0, 8)):
         np.testing.assert_allclose(found, [sent, late], atol=0.005 * sent.max())

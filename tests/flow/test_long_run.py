@@ -54,9 +54,12 @@ def test_random_systems_have_the_slope_of_reruns():
         assert found.holds == (found.doubt is None)
         if found.holds:
             holding.append(np.linalg.norm(found.gradient - gradient) / np.linalg.norm(gradient))
+    print(np.mean(together), np.mean(holding))
     assert np.median(together) <= 0.1
+    assert np.mean(together) <= 0.12
     assert len(holding) >= 36
     assert np.median(holding) <= 0.1
+    assert np.mean(holding) <= 0.15
     assert np.count_nonzero(np.array(holding) > 0.5) <= len(holding) / 20
 
 
@@ -101,6 +104,12 @@ def test_the_interval_holds_where_an_erratic_link_brings_the_derivative_near_zer
     together = long_run(document).together
     truth = many_nodes.true_slopes(document, np.ones((1, len(document["nodes"]))), 2000).sum()
     assert together.low < truth < together.high
+
+
+def test_the_real_sample_has_the_slope_of_its_replays(samples, few_replays):
+    found = analyzer.analyze(samples / "udp_real.parquet")
+    together = found.ipa.long_run.together
+    assert together.low < found.slope.together.value < together.high < 0
 
 
 @pytest.mark.parametrize("name", ["udp_1", "udp_2"])

@@ -47,7 +47,7 @@ def truth(document, timeouts):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_what_the_log_shows_is_fitted_and_predicts_a_rerun(case):
+def test_what_the_log_shows_is_fitted_and_predicts_a_rerun(case, few_replays):
     document, known = CASES[case]
     trace = simulated(document)
     values = analyzer.analyze(trace, replay=False).parameters
@@ -75,7 +75,7 @@ def test_the_seams_of_joined_logs_add_nothing_to_the_model(rows):
     assert values.ramp == pytest.approx(RAMPS, rel=0.01)
 
 
-def test_a_buffer_that_never_filled_is_spanned_until_it_is_given():
+def test_a_buffer_that_never_filled_is_spanned_until_it_is_given(few_replays):
     document = system(queue={"buffer": 85_000})
     trace = simulated(document)
     near, far = (analyzer.whatif(trace, scale=scale) for scale in (1.1, 1.8))

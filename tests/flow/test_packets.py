@@ -20,6 +20,8 @@ from tests.flow.systems import (
     three_nodes,
 )
 
+RATE = Parameters(control="rate")
+
 
 def analyze(source, **arguments):
     return analyzer.analyze(source, replay=False, **arguments)
@@ -71,7 +73,7 @@ def test_blurred_times_do_not_pass_for_costs(pacing, blur):
     assert values.capacity == pytest.approx(500_000, rel=0.06)
 
 
-def test_a_real_request_log_in_milliseconds_gives_the_same_slope(samples):
+def test_a_real_request_log_in_milliseconds_gives_the_same_slope(samples, few_replays):
     rows = pl.read_parquet(samples / "udp_real.parquet")
     sent, answered = (
         rows.filter(event="tx"),
@@ -104,24 +106,24 @@ def test_capacity_is_recovered():
     assert np.quantile(np.abs(error - 1), 0.9) < 0.01
 
 
-def gradient_error(size, seed, **variant):
-    document = three_nodes(8.5, seed=seed, packets={"size": size}, **variant)
-    packet, fluid = (
-        analyze(simulated(document | {"kind": kind}), force=True) for kind in ("packet", "fluid")
-    )
-    exact = np.array(fluid.ipa.gradient)
-    return np.linalg.norm(packet.ipa.gradient - exact) / np.linalg.norm(exact)
+def gradient_errors(seed, base_delay):
+    """Return the relative errors of the gradient from packets of 500 and of 50 bytes."""
+
+    def gradient(kind, size):
+        document = three_nodes(8.5, base_delay, seed=seed, packets={"size": size}) | {"kind": kind}
+        return np.array(analyze(simulated(document), force=True, parameters=RATE).ipa.gradient)
+
+    exact = gradient("fluid", 500)
+    return [np.linalg.norm(gradient("packet", size) - exact) / np.linalg.norm(exact) for size in (500, 50)]
 
 
 @pytest.mark.parametrize("base_delay", [0.0, 0.02])
 def test_the_packet_gradient_converges_to_the_fluid_one(base_delay):
     """50-byte packets make 75,000 of them, over nine or ten cycles."""
-    coarse, fine = (
-        np.median([gradient_error(size, seed, base_delay=base_delay) for seed in range(15)])
-        for size in (500, 50)
-    )
-    assert fine <= 0.03
-    assert fine < coarse / 2
+    coarse, fine = np.transpose([gradient_errors(seed, base_delay) for seed in range(9)])
+    assert np.median(fine) <= 0.03
+    assert np.median(fine) < np.median(coarse) / 2
+    assert np.mean(fine) <= 0.03
 
 
 def test_a_log_that_starts_and_ends_in_mid_flight():
@@ -165,6 +167,13 @@ def test_no_timeouts_give_zero_derivatives_and_say_how_close_it_was():
     assert found.ipa.gradient == found.slope.gradient == (0, 0, 0)
     assert found.round_trip.closest == pytest.approx(found.round_trip.longest[0] / 0.08)
     assert 0.26 < found.round_trip.closest < 0.29
+
+
+def test_the_parameters_of_the_real_sample(samples):
+    values = analyze(samples / "udp_real.parquet").parameters
+    assert values.timeout == pytest.approx([0.06, 0.08, 0.1], rel=0.03)
+    assert values.ramp == pytest.approx([120_000, 160_000, 200_000], rel=0.03)
+    assert values.floor == pytest.approx([16_000] * 3, rel=0.03)
 
 
 @pytest.mark.parametrize("name", ["udp_1", "udp_2"])

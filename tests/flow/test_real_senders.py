@@ -70,7 +70,7 @@ def test_tune_and_check_answer_for_a_capture(cli, few_replays, tmp_path):
 
 
 @pytest.mark.parametrize("file", ["kcp_fixed.pcap.gz", "simpy_aimd.parquet"])
-def test_slopes_and_predictions_of_growing_windows(reference_data, file):
+def test_slopes_and_predictions_of_growing_windows(reference_data, few_replays, file):
     recorded, kcp = Recorded(reference_data / "network", file), file.startswith("kcp")
     found, real = recorded.found, recorded.real_slope()
     assert found.verdict.level == "trusted"
@@ -89,7 +89,7 @@ def test_slopes_and_predictions_of_growing_windows(reference_data, file):
             )
 
 
-def test_stock_kcps_drops_are_a_full_buffers(reference_data):
+def test_stock_kcps_drops_are_a_full_buffers(reference_data, few_replays):
     recorded = Recorded(reference_data / "network", "kcp_stock.parquet")
     found = recorded.found
     assert (found.verdict.level, found.parameters.timer) == ("trusted", ("adaptive",) * 3)
@@ -108,7 +108,7 @@ def test_coap_at_the_edge_of_a_collapse(reference_data):
     assert recorded.worst_miss() < 0.12
 
 
-def test_sips_collapse_ends_when_t1_is_doubled(reference_data):
+def test_sips_collapse_ends_when_t1_is_doubled(reference_data, few_replays):
     recorded = Recorded(reference_data / "network", "sip.pcap.gz")
     assert recorded.found.collapse.lasting
     assert recorded.found.slope.together.low > 0

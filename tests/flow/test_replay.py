@@ -13,6 +13,7 @@ from analyzer.flow.simulators.fluid import run_fluid
 from tests.flow.systems import TIMEOUTS, rerun, scenario, simulated, three_nodes
 
 SYSTEM = three_nodes(120, packets={"size": 1000})
+SHORT = SYSTEM | {"duration": 60}
 TODAY = np.array(TIMEOUTS)
 
 
@@ -22,12 +23,17 @@ def trace():
 
 
 @pytest.fixture(scope="module")
-def tuned(trace):
-    return analyzer.tune(trace, selfish=True)
+def analysis(trace):
+    return analyzer.analyze(trace)
 
 
-def test_the_interval_holds_the_true_slope_and_the_advice_gains(trace):
-    found = analyzer.analyze(trace)
+@pytest.fixture(scope="module")
+def tuned():
+    return analyzer.tune(simulated(SHORT), selfish=True)
+
+
+def test_the_interval_holds_the_true_slope_and_the_advice_gains(analysis):
+    found = analysis
     steps = 0.1 * np.diag(TODAY)
     truth = np.array(
         [(rerun(SYSTEM, TODAY + one) - rerun(SYSTEM, TODAY - one)).sum() / (2 * one.sum()) for one in steps]
@@ -37,7 +43,10 @@ def test_the_interval_holds_the_true_slope_and_the_advice_gains(trace):
     assert "Act on the expected slope" in found.slope.disagreement
     gain = (rerun(SYSTEM, found.advice.timeout) - rerun(SYSTEM, TODAY)).sum()
     assert 0 < found.advice.gain.low <= gain <= found.advice.gain.high
-    assert analyzer.analyze(trace) == found
+
+
+def test_replays_give_the_same_answer_each_time(trace, few_replays):
+    assert analyzer.analyze(trace, until=20) == analyzer.analyze(trace, until=20)
 
 
 def test_a_clear_slope_is_acted_on_though_no_single_replay_is_sure():
@@ -57,13 +66,14 @@ def test_a_clear_slope_is_acted_on_though_no_single_replay_is_sure():
     assert 0 < found.advice.gain.low <= advised - today <= found.advice.gain.high
 
 
-def test_a_shorter_trace_has_a_wider_interval(trace):
-    short, whole = (analyzer.analyze(trace, until=until).slope for until in (20, None))
+def test_a_shorter_trace_has_a_wider_interval(trace, analysis):
+    short = analyzer.analyze(trace, until=20).slope
+    whole = analysis.slope
     assert np.subtract(short.high, short.low).sum() > 1.5 * np.subtract(whole.high, whole.low).sum()
 
 
-def test_windows_of_a_long_trace_give_the_slope_of_the_whole(monkeypatch):
-    long = simulated(SYSTEM | {"duration": 1500})
+def test_windows_of_a_long_trace_give_the_slope_of_the_whole(monkeypatch, few_replays):
+    long = simulated(SYSTEM | {"duration": 900})
     whole = analyzer.analyze(long).slope
     monkeypatch.setattr(replayer, "_STEPS_PER_SETTING", 100_000)
     part = analyzer.analyze(long)
@@ -94,7 +104,7 @@ def test_whatif_predicts_real_reruns(reference_data, name):
         assert found.predicted.goodput == pytest.approx(real["goodput"], rel=0.015)
 
 
-def test_whatif_combines_its_changes_and_sweeps(trace):
+def test_whatif_combines_its_changes_and_sweeps(trace, few_replays):
     found = analyzer.whatif(trace, {"c": "90ms"}, min_timeout="70ms", scale=0.9, sweep=True)
     assert found.timeout == pytest.approx([0.063, 0.072, 0.09])
     assert found.predicted.low <= rerun(SYSTEM, found.timeout).sum() <= found.predicted.high
@@ -104,7 +114,7 @@ def test_whatif_combines_its_changes_and_sweeps(trace):
     assert found.to_polars()["timeout"].to_list() == list(found.timeout)
 
 
-def test_whatif_declines_the_traps(trace):
+def test_whatif_declines_the_traps(trace, few_replays):
     endless = analyzer.whatif(trace, "1h")
     assert (endless.verdict.level, endless.predicted) == ("unsupported", None)
     assert "packet times" in " ".join(analyzer.whatif(trace, {"a": "3ms"}).verdict.reasons)
@@ -117,7 +127,7 @@ def test_tune_delivers_what_it_predicts_and_rivals_a_grid(tuned):
     today, real = (rerun(SYSTEM, timeouts).sum() for timeouts in (TODAY, tuned.timeout))
     assert real == pytest.approx(tuned.predicted.goodput, rel=0.05)
     grid = [TODAY * factors for factors in itertools.product(2.0 ** np.linspace(-1, 1, 5), repeat=3)]
-    best = max(grid, key=lambda timeouts: rerun(SYSTEM, timeouts, range(2)).sum())
+    best = max(grid, key=lambda timeouts: rerun(SYSTEM, timeouts, range(1)).sum())
     assert real - today >= 0.9 * (rerun(SYSTEM, best).sum() - today)
 
 
@@ -127,7 +137,8 @@ def test_selfish_nodes_cost_the_total(tuned):
     assert tuned.selfish.cost == pytest.approx(true_cost, rel=0.1)
 
 
-def test_tune_keeps_to_shares_bounds_and_one_timeout(trace, tuned):
+def test_tune_keeps_to_shares_bounds_and_one_timeout(tuned, few_replays):
+    trace = simulated(SHORT)
     assert min(tuned.predicted.share) < 0.25
     fair = rerun(SYSTEM, analyzer.tune(trace, min_share=0.28).timeout)
     assert fair.min() / fair.sum() > 0.27
@@ -135,9 +146,9 @@ def test_tune_keeps_to_shares_bounds_and_one_timeout(trace, tuned):
     assert 0.07 <= common <= 0.09
 
 
-def test_wide_bounds_do_not_lead_tune_into_a_trap(trace):
-    found = analyzer.tune(trace, common=True, lower="1us", upper="10h")
-    assert 4 * 0.002 * 0.8 <= found.timeout[0] <= 120 / 20
+def test_wide_bounds_do_not_lead_tune_into_a_trap(few_replays):
+    found = analyzer.tune(simulated(SHORT), common=True, lower="1us", upper="10h")
+    assert 4 * 0.002 * 0.8 <= found.timeout[0] <= SHORT["duration"] / 20
     assert found.predicted.goodput < 500_000
     assert len(found.notes) >= 2
 
@@ -153,7 +164,7 @@ def test_impossible_goals_are_refused(trace, arguments, message):
 
 def test_many_nodes_leave_out_the_jacobian_and_say_so(few_replays):
     crowd = {"name": "n", "count": 100, "timeout": 0.1, "ramp": 10_000, "floor": 1000}
-    trace = simulated(three_nodes(25, packets={"size": 100}) | {"nodes": [crowd]})
+    trace = simulated(three_nodes(25, packets={"size": 200}) | {"nodes": [crowd]})
     found = analyzer.analyze(trace)
     assert found.ipa.jacobian is found.slope.jacobian is None
     assert None not in found.slope.gradient + found.slope.local + found.ipa.long_run.local

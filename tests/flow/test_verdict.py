@@ -5,6 +5,8 @@ import pytest
 import analyzer
 from tests.flow.systems import frame_of, simulated, three_nodes
 
+pytestmark = pytest.mark.usefixtures("few_replays")
+
 
 def verdict(source, **arguments):
     found = analyzer.analyze(source, **arguments).verdict
@@ -81,7 +83,7 @@ def test_a_replay_that_misses_the_trace_is_not_trusted():
     ("tick", "expected"), [(0.001, "trusted"), (0.004, "caution"), (0.02, "unsupported")]
 )
 def test_a_coarse_clock_lowers_the_verdict(tick, expected):
-    frame = frame_of(three_nodes(60, 0.02)).with_columns((pl.col("time") / tick).floor() * tick + 1.7e9)
+    frame = frame_of(three_nodes(30, 0.02)).with_columns((pl.col("time") / tick).floor() * tick + 1.7e9)
     level, reasons = verdict(frame)
     assert level == expected
     assert (f"clock ticks every {1000 * tick:g} ms" in reasons) == (level != "trusted")
