@@ -22,24 +22,27 @@ _HELD_BYTES = 256 * 2**20
 HeadStart = Future[Trace]
 
 
-def _open(path: Path, options: ReadOptions) -> Trace:
+def _open_and_read_ahead(path: Path, options: ReadOptions) -> Trace:
+    """Return the trace, with a thread already at work on the batches of its first reading."""
     trace = open_trace(path, options)
-    rest = trace.read()
-    if (first := next(rest, None)) is None:
+    batches = trace.read()
+    if (first := next(batches, None)) is None:
         return trace
-    row = sum(one.itemsize for name, one in first._asdict().items() if not is_absent(name, one))
+    row_bytes = sum(
+        column.itemsize for name, column in first._asdict().items() if not is_absent(name, column)
+    )
     # No batch is over `BATCH_ROWS` long, so a short first one can at worst double what is held.
-    rest = prefetch(rest, 1 + _HELD_BYTES // (row * max(len(first.time), BATCH_ROWS // 2)))
-    begun = [chain([first, *islice(rest, 1)], rest)]  # To take one sets the thread going.
-    return replace(trace, read=lambda: begun.pop() if begun else trace.read())
+    batches = prefetch(batches, 1 + _HELD_BYTES // (row_bytes * max(len(first.time), BATCH_ROWS // 2)))
+    first_reading = [chain([first, *islice(batches, 1)], batches)]  # Taking one batch starts the thread.
+    return replace(trace, read=lambda: first_reading.pop() if first_reading else trace.read())
 
 
 def head_start(path: Path, options: ReadOptions) -> HeadStart | None:
+    """Start to open the file in a thread, if it is a large trace. Return None for any other."""
     with suppress(InputError, OSError):  # The ordinary reading will report it.
-        if (
-            read_head(path, 4) == parquet.MAGIC
-            and path.stat().st_size > _LARGE_BYTES
-            and is_trace_file(path, options)
-        ):
-            return ThreadPoolExecutor(1).submit(_open, path, options)
+        is_large_parquet = (
+            read_head(path, len(parquet.MAGIC)) == parquet.MAGIC and path.stat().st_size > _LARGE_BYTES
+        )
+        if is_large_parquet and is_trace_file(path, options):
+            return ThreadPoolExecutor(1).submit(_open_and_read_ahead, path, options)
     return None

@@ -8,26 +8,27 @@ from typing import Any
 from analyzer.support.secrets import without_secrets
 from analyzer.trace.trace import Trace
 
-_OF_A_TRACE, _OF_SPANS = ("nodes", "servers", "endpoints"), ("services", "operations", "addresses")
+_NAMES_IN_TRACE = ("nodes", "servers", "endpoints")
+_NAMES_IN_SPANS = ("services", "operations", "addresses")
 
 
-def cleaned(trace: Trace) -> Trace:
-    """The trace with `without_secrets` applied to each name. Names that differed still do."""
+def with_clean_names(trace: Trace) -> Trace:
+    """Return the trace with `without_secrets` applied to each name. Names that differed still do."""
     spans = trace.spans
-    groups = [getattr(trace, field) for field in _OF_A_TRACE]
-    groups += [getattr(spans, field) for field in _OF_SPANS if spans]
+    groups = [getattr(trace, field) for field in _NAMES_IN_TRACE]
+    groups += [getattr(spans, field) for field in _NAMES_IN_SPANS if spans]
     if not (new_names := _new_names(name for group in groups for name in group)):
         return trace
 
     def renamed(owner: object, fields: Iterable[str]) -> dict[str, Any]:
         return {field: tuple(new_names.get(name, name) for name in getattr(owner, field)) for field in fields}
 
-    trace = replace(trace, metadata=_with_names(trace.metadata, new_names), **renamed(trace, _OF_A_TRACE))
-    return replace(trace, spans=spans and replace(spans, **renamed(spans, _OF_SPANS)))
+    trace = replace(trace, metadata=_with_names(trace.metadata, new_names), **renamed(trace, _NAMES_IN_TRACE))
+    return replace(trace, spans=spans and replace(spans, **renamed(spans, _NAMES_IN_SPANS)))
 
 
 def _new_names(names: Iterable[str]) -> dict[str, str]:
-    """For each name that holds a secret. Where several come out alike, the later ones are numbered."""
+    """Return a new name for each that holds a secret. Those that come out alike are numbered."""
     clean = {name: without_secrets(name) for name in dict.fromkeys(names)}
     uses = Counter(name for name, new in clean.items() if name == new)
     new_names = {}
@@ -39,7 +40,7 @@ def _new_names(names: Iterable[str]) -> dict[str, str]:
 
 
 def _with_names(value: Any, new_names: Mapping[str, str]) -> Any:
-    """Metadata, with the new names in its keys and values."""
+    """Return metadata with the new names in its keys and values."""
     if isinstance(value, dict):
         return {new_names.get(key, key): _with_names(part, new_names) for key, part in value.items()}
     if isinstance(value, list):

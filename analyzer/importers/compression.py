@@ -1,4 +1,4 @@
-"""A file's bytes, through gzip, zstd, xz or bzip2 when its content says so."""
+"""Reads a file's bytes, through gzip, zstd, xz or bzip2 if its content says so."""
 
 import bz2
 import gzip
@@ -22,9 +22,10 @@ _MAGIC = {
     "xz": rb"\xfd7zXZ\x00",
     "bzip2": rb"BZh[1-9](1AY&SY|\x17rE8P\x90)",
 }
-_STEP = 2**16
-_LONGEST_WINDOW = 31
-"""As a power of two: the most that `zstd --long` writes."""
+_READ_BYTES = 2**16
+"""A read that fails loses its bytes, so reads are small."""
+_ZSTD_WINDOW_LOG = 31
+"""The largest window that `zstd --long` writes, as a power of two."""
 
 
 class CutShortError(InputError):
@@ -42,25 +43,27 @@ def read_chunks(
     advance: Callable[[float], None] | None = None,
     unused: Callable[[], int] = lambda: 0,
 ) -> Iterator[bytes]:
-    """The decompressed content, in chunks of about `size` new bytes. `advance` is told of stored bytes.
+    """Yield the decompressed content, in chunks of about `size` new bytes.
 
-    `unused` says how many of the last chunk's final bytes the next is to start with.
+    `advance` is told how many stored bytes each chunk took. `unused` says how many bytes at the end of the
+    last chunk the caller did not use, and the next chunk starts with those.
     """
-    codec, done = codec_of(path), 0
+    codec = codec_of(path)
+    position = 0
     try:
         with path.open("rb") as file:
             pieces = _decompressed(file, path, codec, size) if codec else None
-            for chunk in _overlapping(pieces, unused) if pieces else _plain(file, size, unused):
+            for chunk in _with_overlap(pieces, unused) if pieces else _read_plain(file, size, unused):
                 if advance:
-                    advance(file.tell() - done)
-                    done = file.tell()
+                    advance(file.tell() - position)
+                    position = file.tell()
                 yield chunk
     except OSError as error:
         raise InputError(path, f"cannot read it: {reason(error)}") from None
 
 
-def _plain(file: BinaryIO, size: int, unused: Callable[[], int]) -> Iterator[bytes]:
-    """It reads the unused bytes again, since joining them to a chunk would copy all of it."""
+def _read_plain(file: BinaryIO, size: int, unused: Callable[[], int]) -> Iterator[bytes]:
+    """Yield an uncompressed file. Unused bytes are read again, since joining them on would copy a chunk."""
     again = 0
     while len(chunk := file.read(again + size)) > again:
         yield chunk
@@ -68,7 +71,7 @@ def _plain(file: BinaryIO, size: int, unused: Callable[[], int]) -> Iterator[byt
             file.seek(-again, os.SEEK_CUR)
 
 
-def _overlapping(pieces: Iterator[bytes], unused: Callable[[], int]) -> Iterator[bytes]:
+def _with_overlap(pieces: Iterator[bytes], unused: Callable[[], int]) -> Iterator[bytes]:
     rest = b""
     for piece in pieces:
         yield (chunk := rest + piece)
@@ -84,8 +87,8 @@ def check_expansion(source: object, unpacked: int, stored: int) -> None:
         raise InputError(source, f"it expands by more than the limit of {limits.EXPANSION:,} times")
 
 
-def _open(file: BinaryIO, codec: str) -> tuple[BufferedIOBase, type[Exception]]:
-    """The stream, and the error with which its library reports damage."""
+def _open_stream(file: BinaryIO, codec: str) -> tuple[BufferedIOBase, type[Exception]]:
+    """Return the stream, and the error with which its library reports damage_error."""
     if codec == "gzip":
         return gzip.GzipFile(fileobj=file), zlib.error
     if codec == "xz":
@@ -96,18 +99,19 @@ def _open(file: BinaryIO, codec: str) -> tuple[BufferedIOBase, type[Exception]]:
         from compression import zstd
     else:
         from backports import zstd
-    options: dict[int, int] = {zstd.DecompressionParameter.window_log_max: _LONGEST_WINDOW}
+    options: dict[int, int] = {zstd.DecompressionParameter.window_log_max: _ZSTD_WINDOW_LOG}
     return zstd.ZstdFile(file, options=options), zstd.ZstdError
 
 
 def _decompressed(file: BinaryIO, path: Path, codec: str, size: int) -> Iterator[bytes]:
-    chunk, total = bytearray(), 0
-    stream, damage = _open(file, codec)
+    chunk = bytearray()
+    total = 0
+    stream, damage_error = _open_stream(file, codec)
     with stream:
         while True:
             try:
-                piece = stream.read1(min(size, _STEP))  # A failed read loses its bytes, so reads are small.
-            except (OSError, EOFError, damage):
+                piece = stream.read1(min(size, _READ_BYTES))
+            except (OSError, EOFError, damage_error):
                 if chunk:
                     yield bytes(chunk)
                 raise CutShortError(path, f"the {codec} stream is cut short or damaged") from None

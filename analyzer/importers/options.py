@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
+from analyzer.support.errors import InputError
+
 LOOKS_SAMPLED = "it looks like a sample"
-"""How the warning starts that --sample-rate answers."""
-RAREST = 1e9
-"""A sample keeps at least one in so many."""
+"""The start of the warning that --sample-rate answers."""
+LARGEST_WEIGHT = 1e9
+"""A sample keeps at least one request in so many."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,8 +39,9 @@ class ReadOptions:
     only: tuple[str, ...] = ()
     """Keep only the endpoints, or clients, of these names or globs."""
     exclude: tuple[str, ...] = ()
+    """Leave out the endpoints, or clients, of these names or globs."""
     routes: tuple[str, ...] = ()
-    """Routes that are not found alone, such as `/users/{name}/orders`."""
+    """Routes whose ids are not recognised without help, such as `/users/{name}/orders`."""
     answered: tuple[str | int, ...] = ()
     """Statuses that count as an answer, such as 404, `4xx` or `NOT_FOUND`."""
     sample_rate: float | None = None
@@ -50,9 +53,17 @@ class ReadOptions:
             object.__setattr__(self, name, (value,) if isinstance(value, str | int) else tuple(value or ()))
 
     def flags(self) -> list[str]:
-        """The flags that were given, of those that only some readers use."""
-        plain = ReadOptions(
+        """Return the flags that were given, of those that only some readers use."""
+        defaults = ReadOptions(
             join=self.join, only=self.only, exclude=self.exclude, sample_rate=self.sample_rate
         )
-        names = (name for name, value in vars(self).items() if value not in (getattr(plain, name), None))
-        return [f"--{name.replace('_', '-').removesuffix('s')}" for name in names]
+        given = (name for name, value in vars(self).items() if value not in (getattr(defaults, name), None))
+        return [f"--{name.replace('_', '-').removesuffix('s')}" for name in given]
+
+    def check_for_stored_trace(self, source: str) -> None:
+        """Refuse the flags that need what a stored trace no longer has."""
+        if self.routes or self.answered:
+            cause = (
+                "a stored trace keeps neither paths nor statuses; pass this flag when the log is converted"
+            )
+            raise InputError(source, cause, "--route" if self.routes else "--answered")

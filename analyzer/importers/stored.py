@@ -1,4 +1,4 @@
-"""From what the user names to the files that hold the data: standard input, archives and folders."""
+"""Finds the files that hold the data behind what the user names: standard input, an archive or a folder."""
 
 import lzma
 import os
@@ -17,20 +17,24 @@ from analyzer.support import limits, progress
 from analyzer.support.errors import InputError, quoted
 from analyzer.support.files import discard, read_head, reason, scratch_file, write_scratch
 
-ZIP, PARQUET = b"PK\x03\x04", b"PAR1"
+_ZIP_MAGIC = b"PK\x03\x04"
+_PARQUET_MAGIC = b"PAR1"
 _STREAMS = re.compile(r"-|/dev/stdin|/(dev|proc/self)/fd/\d+")
-_PART = re.compile(r"part-(?:[mr]-)?\d{5}\b")
-_NO_DATA = re.compile(r"(^|/)(__MACOSX/|\.[^./]|_SUCCESS$)")
-_PIECE = 2**20
+_PART_NAME = re.compile(r"part-(?:[mr]-)?\d{5}\b")
+"""How Spark and Hive name the files of a table."""
+_NOT_DATA = re.compile(r"(^|/)(__MACOSX/|\.[^./]|_SUCCESS$)")
+_COPY_BYTES = 2**20
+_ENCRYPTED = 1
+"""A flag of a zip archive's member."""
 
 
-class _Copy(type(Path())):  # type: ignore[misc]
-    """Shows as the name that the user knows, and opens as a temporary copy that lasts as long as it does."""
+class _TemporaryCopy(type(Path())):  # type: ignore[misc]
+    """A path that prints as the name the user knows, but opens a temporary file, which it owns."""
 
-    stored: str | None = None
+    temporary: str | None = None
 
     def __fspath__(self) -> str:
-        return self.stored or str(self)
+        return self.temporary or str(self)
 
 
 def is_stream(path: Path) -> bool:
@@ -38,18 +42,18 @@ def is_stream(path: Path) -> bool:
 
 
 def unpack(path: Path, join: bool) -> list[Path]:
-    """The parts of the one trace that `path` holds. Each can be opened, and read more than once."""
+    """Return the parts of the one trace that `path` holds. Each can be opened, and read more than once."""
     if is_stream(path):
         path = _saved_stream(str(path))
     if os.path.isdir(path) and (parts := dataset_parts(path)):
         return parts
-    if read_head(path, len(ZIP)) == ZIP and not is_workbook(path):
-        return [_seekable(member) for member in _members(path, join)]
+    if read_head(path, len(_ZIP_MAGIC)) == _ZIP_MAGIC and not is_workbook(path):
+        return [_seekable(member) for member in _unpack_zip(path, join)]
     return [_seekable(path)]
 
 
 def has_content(path: Path) -> bool:
-    """False for the file that rotation has just begun, or has packed while it was empty."""
+    """Return False for a file that log rotation has just begun, or has compressed while it was empty."""
     if is_stream(path) or not path.is_file():
         return True
     try:
@@ -67,7 +71,7 @@ def refuse_repeats(paths: Sequence[Path]) -> None:
 
 
 def dataset_parts(folder: Path) -> list[Path]:
-    """The files of a table that Spark, Hive or DuckDB wrote as a folder. None for any other folder."""
+    """Return the files of a table that Spark, Hive or DuckDB wrote as a folder, and none for any other."""
     if (folder / "_delta_log").exists():  # It keeps files that are no longer part of the table.
         return []
     found = (path for path in folder.rglob("*") if _is_data(path.relative_to(folder).parts))
@@ -76,9 +80,11 @@ def dataset_parts(folder: Path) -> list[Path]:
 
     def belongs(path: Path) -> bool:
         *folders, name = path.relative_to(folder).parts
-        if not all("=" in each for each in folders):
+        if not all("=" in partition for partition in folders):
             return False
-        return bool(_PART.match(name)) or (bool(folders) and read_head(path, len(PARQUET)) == PARQUET)
+        return bool(_PART_NAME.match(name)) or (
+            bool(folders) and read_head(path, len(_PARQUET_MAGIC)) == _PARQUET_MAGIC
+        )
 
     return filled if all(map(belongs, filled)) else []
 
@@ -88,7 +94,7 @@ def _is_data(parts: Sequence[str]) -> bool:
 
 
 def is_workbook(path: Path) -> bool:
-    if read_head(path, len(ZIP)) != ZIP:
+    if read_head(path, len(_ZIP_MAGIC)) != _ZIP_MAGIC:
         return False
     with open_zip(path) as archive:
         return "xl/workbook.xml" in archive.namelist()
@@ -96,13 +102,13 @@ def is_workbook(path: Path) -> bool:
 
 @contextmanager
 def open_zip(path: Path) -> Iterator[zipfile.ZipFile]:
-    """An archive within the limits. A member is never read past the size that it declares."""
+    """Open an archive that is within the limits. A member is never read past the size that it declares."""
     try:
         with path.open("rb") as file, zipfile.ZipFile(file) as archive:
             members = archive.infolist()
             if len(members) > limits.ARCHIVE_MEMBERS:
                 raise InputError(path, f"it holds more files than the limit of {limits.ARCHIVE_MEMBERS:,}")
-            if any(member.flag_bits & 1 for member in members):
+            if any(member.flag_bits & _ENCRYPTED for member in members):
                 raise InputError(path, "the zip archive has a password; unpack it first")
             check_expansion(path, sum(member.file_size for member in members), path.stat().st_size)
             yield archive
@@ -114,57 +120,61 @@ def open_zip(path: Path) -> Iterator[zipfile.ZipFile]:
         raise InputError(path, "the zip archive is cut short or damaged") from None
 
 
-def _members(path: Path, join: bool) -> list[Path]:
+def _unpack_zip(path: Path, join: bool) -> list[Path]:
     with open_zip(path) as archive:
-        members = [one for one in archive.infolist() if one.file_size and not _NO_DATA.search(one.filename)]
+        members = [
+            entry for entry in archive.infolist() if entry.file_size and not _NOT_DATA.search(entry.filename)
+        ]
         names = [member.filename for member in members]
         if not members:
             raise InputError(path, "the zip archive holds no file with any content")
         if "mimetype" in names or "[Content_Types].xml" in names:
             raise InputError(path, "this is an office document, and no xlsx workbook; save it as xlsx or CSV")
-        if len(members) > 1 and not join and not all(_PART.match(PurePosixPath(n).name) for n in names):
+        is_dataset = all(_PART_NAME.match(PurePosixPath(name).name) for name in names)
+        if len(members) > 1 and not join and not is_dataset:
             cause = f"the zip archive holds {len(members):,} files, {quoted(names, 120)}"
             raise InputError(path, f"{cause}; unpack it, or pass --join if they are parts of one trace")
         copies = []
         for member in members:
             with archive.open(member) as content:
                 label = f"{path}/{member.filename}" if len(members) > 1 else str(path)
-                copies.append(_copy(label, _pieces(content)))
+                copies.append(_save_copy(label, _pieces(content)))
         return copies
 
 
 def _seekable(path: Path) -> Path:
-    """Parquet is read from its end, so a compressed one is unpacked first."""
+    """Return the path, or an unpacked copy of a compressed Parquet file, which is read from its end."""
     try:
-        if codec_of(path) and next(read_chunks(path, 64), b"").startswith(PARQUET):
-            return _copy(str(path), read_chunks(path, _PIECE))
+        if codec_of(path) and next(read_chunks(path, 64), b"").startswith(_PARQUET_MAGIC):
+            return _save_copy(str(path), read_chunks(path, _COPY_BYTES))
     except CutShortError as error:
         raise InputError(path, error.cause) from None
     return path
 
 
 def _saved_stream(name: str) -> Path:
-    """A stream can be read only once."""
+    """Return a copy of a stream, which can itself be read only once."""
     try:
         if name != "-":
             with open(name, "rb") as stream:
-                return _copy(name, _pieces(stream))
+                return _save_copy(name, _pieces(stream))
         if sys.stdin is None or sys.stdin.isatty():
             raise InputError("standard input", "nothing is piped into it")
-        return _copy("standard input", _pieces(sys.stdin.buffer))
+        return _save_copy("standard input", _pieces(sys.stdin.buffer))
     except OSError as error:
         raise InputError(name, f"cannot read it: {reason(error)}") from None
 
 
 def _pieces(stream: IO[bytes]) -> Iterator[bytes]:
-    return iter(lambda: stream.read(_PIECE), b"")
+    return iter(lambda: stream.read(_COPY_BYTES), b"")
 
 
-def _copy(label: str, pieces: Iterable[bytes]) -> Path:
-    copy, stored = _Copy(label), scratch_file(label)
-    copy.stored = str(stored)
-    weakref.finalize(copy, discard, stored)
-    with stored.open("wb", buffering=0) as file, progress.task("Unpacking", None) as advance:
+def _save_copy(label: str, pieces: Iterable[bytes]) -> Path:
+    copy = _TemporaryCopy(label)
+    temporary = scratch_file(label)
+    copy.temporary = str(temporary)
+    weakref.finalize(copy, discard, temporary)
+    with temporary.open("wb", buffering=0) as file, progress.task("Unpacking", None) as advance:
         for piece in pieces:
             write_scratch(file, piece, label)
             advance(len(piece))

@@ -1,5 +1,7 @@
 """Endpoints, and the flags that pick, weigh and join the rows of a log."""
 
+import random
+import string
 import uuid
 
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 from pytest import approx  # noqa: PT013
 
 import analyzer
+from analyzer.importers.attempts.routes import looks_like_id
 from tests.requests.logs import rows_of, service_log
 
 LOG = service_log(120, speed=[(40, 15, 0.001)], attempts=1)
@@ -34,6 +37,41 @@ def test_ids_are_collapsed_and_queries_dropped(count):
 def test_ids_are_collapsed_in_a_path_within_a_label():
     labels = [f"Step 2: PUT /orders/{at}/cancel" for at in range(5)] + ["Step 3: GET /v2"]
     assert endpoints(labels) == {"Step 2: PUT /orders/{id}/cancel": 5, "Step 3: GET /v2": 1}
+
+
+def test_short_tokens_are_masked_and_short_names_are_not():
+    draw = random.Random(0)
+    tokens = ["".join(draw.choices(string.ascii_letters + string.digits, k=10)) for _ in range(1000)]
+    assert sum(map(looks_like_id, tokens)) >= 900
+    names = [
+        "getUserById",
+        "oauth2",
+        "v1beta1",
+        "v1p1beta1",
+        "sha256sum",
+        "i18n",
+        "h264",
+        "toJSON",
+        "iPhone15Pro",
+    ]
+    assert list(filter(looks_like_id, names)) == []
+
+
+def test_a_rare_word_is_masked_where_a_token_belongs():
+    paths = ["/invite/happy-blue-otter", "/password-reset/qwzx", "/docs/rare", *["/token/refresh"] * 3]
+    assert endpoints(paths) == {
+        "/invite/{id}": 1,
+        "/password-reset/{id}": 1,
+        "/docs/rare": 1,
+        "/token/refresh": 3,
+    }
+
+
+def test_a_method_is_one_however_an_export_spelled_it():
+    methods = ["GET", "get", "GET.", "ＧＥＴ", "\x1b[32mGET\x1b[0m", "**GET**", "R\u00c9AD", "RE\u0301AD"]
+    table = rows_of(np.arange(len(methods)), 0.05, "/a").with_columns(method=pl.Series(methods))
+    found = counted(table).requests.endpoints
+    assert {name: endpoint.count for name, endpoint in found.items()} == {"GET /a": 6, "R\u00c9AD /a": 2}
 
 
 def test_a_route_names_what_is_not_found_alone():

@@ -4,8 +4,8 @@ import numpy as np
 import polars as pl
 import pytest
 
-from analyzer.importers.attempts import spool
-from analyzer.importers.tables import delimited, sheet, text
+from analyzer.importers.attempts import sorter
+from analyzer.importers.tables import chunk, delimited, text
 from analyzer.trace.rows import concatenate
 from tests.importers.logs.writers import summary
 from tests.importers.tables.samples import times
@@ -15,11 +15,11 @@ from tests.importers.tables.samples import times
 def in_pieces(monkeypatch):
     def switch():
         monkeypatch.setattr(text, "BLOCK_BYTES", 6000)
-        monkeypatch.setattr(sheet, "SHEET_ROWS", 200)
-        monkeypatch.setattr(delimited, "_SAMPLE", 20)
+        monkeypatch.setattr(chunk, "CHUNK_ROWS", 200)
+        monkeypatch.setattr(delimited, "_SAMPLE_ROWS", 20)
         monkeypatch.setattr("analyzer.support.spool.MEMORY_BYTES", 10_000)
-        monkeypatch.setattr(spool, "BLOCK_ROWS", 64)
-        monkeypatch.setattr(spool, "WINDOW_ROWS", 256)
+        monkeypatch.setattr(sorter, "BLOCK_ROWS", 64)
+        monkeypatch.setattr(sorter, "WINDOW_ROWS", 256)
 
     return switch
 

@@ -1,6 +1,6 @@
-"""From attempts in any order to a trace, in memory that does not grow with the log.
+"""Makes a trace of attempts that come in any order, in memory that does not grow with the log.
 
-`gathered` numbers the frames' names and `endpoints`, splits the rows that hold `hidden` retries, and spools
-them. `log` takes them in windows in order of start, drops `repeats`, settles how they ended (`lengths`,
-`endings`), links `retries`, and spools them again. `rows` reads that whenever the trace is read.
+`collector` numbers their names and `endpoints`, splits rows with `counted_retries`, and feeds the `sorter`.
+`builder` takes them back in windows, in order of start. It drops `duplicates`, settles how they ended
+(`reclassifying`, `late_replies`), links `retries`, and spools them. `rows` reads that spool as the trace.
 """

@@ -1,7 +1,6 @@
-"""Names for endpoints, from paths and labels: `GET /orders/7?full=1` is `GET /orders/{id}`."""
+"""Names a log's endpoints. Some ids in paths show only in the whole log, by how many of them it has."""
 
 import re
-import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
@@ -9,162 +8,136 @@ from fnmatch import fnmatchcase
 import numpy as np
 import polars as pl
 
+from analyzer.importers.attempts.routes import Route, fits_template, looks_like_id, parse_route, route_name
 from analyzer.support import limits
-from analyzer.support.secrets import ID, without_secrets
+from analyzer.support.secrets import ID
 
 POOLED = "(other)"
-_MOST_KNOWN = 20_000
-"""Distinct names that are kept until the end of the log."""
-_LONGEST = 200
-_MANY_ROWS = 50_000
-_PATH = re.compile(
-    r"(?s)(?:([A-Z]{3,10}) +)?(?:[A-Za-z][A-Za-z0-9+]*://[^/?#\s]*|(?=/))([^?#;]*?)(?:[?#;].*| HTTP/\S+)?"
+_ROUTES_PER_REVIEW = 20_000
+"""Ids are looked for whenever so many new routes have come, and at the end of the log."""
+_MOST_ROUTES = 4 * _ROUTES_PER_REVIEW
+_ROWS_FOR_KERNEL = 50_000
+"""From so many rows on, grouping them by a compiled loop repays the time to load it."""
+
+# The words at one position of a path are ids if there are over `_SOME_WORDS`, and a fifth of the requests has
+# a word that no other has; or if there are over `_MANY_WORDS`, and half as many do not cover nine tenths.
+_SOME_WORDS = 20
+_SINGLETON_SHARE = 0.2
+_MANY_WORDS = 100
+_COVERED_SHARE = 0.9
+# Among such ids, a word with this share of the requests is a route after all, as in /users/me.
+_ROUTE_SHARE = 0.2
+_ROUTE_SHARE_AT_ROOT = 0.01
+_FEWEST_USES = 3
+"""A route has at least so many requests. A token in a link is used once or twice."""
+_BEFORE_TOKEN = re.compile(
+    r"(?i)(?:.*[_-])?(?:token|(?:api)?key|secret|otp|code|session|(?:web)?hook|invit(?:e|ation)|reset|verify|"
+    r"confirm|activate|unsubscribe|magic|share)s?(?:[_-].*)?"
 )
-_ID = re.compile(
-    r"\d[\d.:,_T-]*Z?|(?=.*\d)[0-9a-f-]{8,}|[0-9a-f-]{20,}|.*\d{4}.*|.*(?:@|%40).*\..*|"
-    r"(?=(?:.*\d[a-z]){2})[\w=~+-]{12,}|[a-z]+[_-]\d+",
-    re.I,
-)
-"""A number or a date, a hash or a UUID, a long number in a word, an address, a token, and order-7."""
-_IN_A_LABEL = re.compile(r"(?<= )/\S+")
-"""A path within a label, as in `Step 2: GET /orders/7`."""
-_EXTENSION = re.compile(r"(?<=.)\.[a-z][a-z0-9]{1,4}$")
-_FEW, _UNSEEN, _MANY, _COVERED = 20, 0.2, 100, 0.9
-"""Words in one place of a path are ids too if they are over `_FEW` and that share of the requests has a word
-of its own, or if they are over `_MANY` and half as many do not cover that share."""
-_OWN_SHARE, _OWN_SHARE_AT_ROOT = 0.2, 0.01
-"""Among such ids, a word with this share of the requests is a route, as in /users/me."""
-
-Route = tuple[str, ...]
-"""The method or nothing, and the segments of the path. A label is a route of one part."""
+"""A segment that a token is likely to follow, however short it is and however much like a word."""
 
 
-class Endpoints:
-    """Numbers what it is shown, and at the end gives each number its name."""
+class EndpointNamer:
+    """Gives each route a number as the rows come, and each number its name at the end."""
 
     def __init__(self, templates: Sequence[str] = (), wanted: Sequence[str] = ()) -> None:
-        """`templates` name routes that are not found alone. What is `wanted` is pooled last."""
-        self._templates, self._wanted = [_route("", each, False) for each in templates], wanted
-        self.unused = dict(zip(self._templates, templates, strict=True))
+        """`templates` are those of --route. Names that match a pattern of `wanted` are pooled last."""
+        self._templates = [parse_route("", template, mask_ids=False) for template in templates]
+        self.unused_templates = dict(zip(self._templates, templates, strict=True))
+        self._wanted = wanted
         self._numbers: dict[Route, int] = {}
-        self._counts: Counter[int] = Counter()
-        self._ids: dict[Route, set[str]] = {}
+        self._requests: Counter[Route] = Counter()
+        self._words_among_ids: dict[Route, set[str]] = {}
         """For each start of a path that an id follows, the words there that are no ids."""
-        self._learned_at = 0
+        self._reviewed_routes = 0
 
     def number(self, targets: pl.Series, methods: pl.Series) -> pl.Series:
-        """-1 where a row has neither."""
+        """Return each row's number, which is -1 where it has neither a target nor a method."""
         rows = pl.DataFrame({"method": methods, "target": targets.fill_null("")})
-        if len(rows) > _MANY_ROWS:
-            from analyzer.importers.attempts.paths import group_paths  # It imports numba, which is slow.
+        if len(rows) > _ROWS_FOR_KERNEL:
+            from analyzer.importers.attempts.path_groups import (
+                group_paths,  # It imports numba, which is slow.
+            )
 
-            ids = not any(_ID.fullmatch(word) for template in self._templates for word in template[1:])
-            groups, firsts = group_paths(rows["target"], methods.hash().to_numpy(), ids)
+            names_an_id = any(looks_like_id(word) for template in self._templates for word in template[1:])
+            groups, firsts = group_paths(rows["target"], methods.hash().to_numpy(), mask_ids=not names_an_id)
         else:
             _, firsts, groups = np.unique(rows.hash_rows().to_numpy(), return_index=True, return_inverse=True)
-        sizes = np.bincount(groups)
-        routes = [self._route(method or "", text) for method, text in rows[firsts].iter_rows()]
-        if len(self._numbers) + len(set(routes)) > _MOST_KNOWN + self._learned_at:
-            self._learn([*self._seen(), *zip(routes, sizes.tolist(), strict=True)])
-            routes = [self._general(route) for route in routes]
-            self._learned_at = min(len(self._numbers), _MOST_KNOWN)
-        found = [self._number(route, int(size)) for route, size in zip(routes, sizes, strict=True)]
-        return pl.Series(np.array(found, np.int32).take(groups))
+        sizes = np.bincount(groups).tolist()
+        routes = [self._route(method or "", target) for method, target in rows[firsts].iter_rows()]
+        if len(self._numbers) + len(set(routes)) > _ROUTES_PER_REVIEW + self._reviewed_routes:
+            self._find_ids([*self._requests.items(), *zip(routes, sizes, strict=True)])
+            routes = list(map(self._mask_found_ids, routes))
+            self._reviewed_routes = min(len(self._numbers), _ROUTES_PER_REVIEW)
+        return pl.Series(np.array(list(map(self._count, routes, sizes)), np.int32).take(groups))
 
     def names(self) -> tuple[list[str], int]:
-        """The name of each number, and how many names were pooled."""
-        self._learn(self._seen())
-        names = [_shown(self._general(route)) for route in self._numbers]
-        counts: Counter[str] = Counter()
-        for number, name in enumerate(names):
-            counts[name] += self._counts[number]
-        if len(counts) <= limits.ENDPOINTS:
+        """Return the name of each number, and how many names were pooled as `POOLED`."""
+        self._find_ids(self._requests.items())
+        names = [route_name(self._mask_found_ids(route)) for route in self._numbers]
+        requests: Counter[str] = Counter()
+        for route, name in zip(self._numbers, names, strict=True):
+            requests[name] += self._requests[route]
+        if len(requests) <= limits.ENDPOINTS:
             return names, 0
-        wanted = {name for name in counts for each in self._wanted if name == each or fnmatchcase(name, each)}
-        ranked = sorted(counts, key=lambda name: (name not in wanted, -counts[name], name))
-        kept = {name for name in ranked[: limits.ENDPOINTS - 1] if counts[name] > 1 or name in wanted}
-        return [name if name in kept else POOLED for name in names], len(counts) - len(kept)
+        wanted = {
+            name for name in requests for glob in self._wanted if name == glob or fnmatchcase(name, glob)
+        }
+        ranked = sorted(requests, key=lambda name: (name not in wanted, -requests[name], name))
+        kept = {name for name in ranked[: limits.ENDPOINTS - 1] if requests[name] > 1 or name in wanted}
+        return [name if name in kept else POOLED for name in names], len(requests) - len(kept)
 
-    def _seen(self) -> list[tuple[Route, int]]:
-        return [(route, self._counts[number]) for route, number in self._numbers.items()]
-
-    def _number(self, route: Route, count: int) -> int:
+    def _count(self, route: Route, requests: int) -> int:
+        """Count the requests, and return their route's number."""
         if route == ("",):
             return -1
-        if route not in self._numbers and len(self._numbers) >= 4 * _MOST_KNOWN:
+        if route not in self._numbers and len(self._numbers) >= _MOST_ROUTES:
             route = (POOLED,)
-        number = self._numbers.setdefault(route, len(self._numbers))
-        self._counts[number] += count
-        return number
+        self._requests[route] += requests
+        return self._numbers.setdefault(route, len(self._numbers))
 
-    def _route(self, method: str, text: str) -> Route:
-        literal = _route(method, text, False) if self._templates else ()
+    def _route(self, method: str, target: str) -> Route:
+        literal = parse_route(method, target, mask_ids=False) if self._templates else ()
         for template in self._templates:
-            if _fits(literal, template):
-                self.unused.pop(template, None)
-                return (" ".join(filter(None, [literal[0], _shown(("", *template[1:]))])),)
-        return self._general(_route(method, text))
+            if fits_template(literal, template):
+                self.unused_templates.pop(template, None)
+                return (f"{literal[0]} {route_name(('', *template[1:]))}".strip(),)
+        return self._mask_found_ids(parse_route(method, target))
 
-    def _general(self, route: Route) -> Route:
-        for at in range(1, len(route)) if self._ids else ():
-            if route[at] not in self._ids.get(route[1:at], route[at : at + 1]):
-                route = (*route[:at], ID, *route[at + 1 :])
+    def _mask_found_ids(self, route: Route) -> Route:
+        for depth in range(1, len(route)) if self._words_among_ids else ():
+            words = self._words_among_ids.get(route[1:depth])
+            if words is not None and route[depth] not in words:
+                route = (*route[:depth], ID, *route[depth + 1 :])
         return route
 
-    def _learn(self, seen: Iterable[tuple[Route, int]]) -> None:
-        """Find the places where words are ids, from the left."""
-        paths, at = [(self._general(route), count) for route, count in seen], 0
-        while paths := [(route, count) for route, count in paths if len(route) > at + 1]:
-            at += 1
-            words: dict[Route, Counter[str]] = defaultdict(Counter)
+    def _find_ids(self, requests: Iterable[tuple[Route, int]]) -> None:
+        """Find the positions in paths at which words are ids, from the left."""
+        paths = [(self._mask_found_ids(route), count) for route, count in requests]
+        depth = 1
+        while paths := [(route, count) for route, count in paths if len(route) > depth]:
+            words_after: dict[Route, Counter[str]] = defaultdict(Counter)
             for route, count in paths:
-                if route[at] != ID:
-                    words[route[1:at]][route[at]] += count
-            found = {
-                start: each for start, each in words.items() if start not in self._ids and _are_ids(each)
-            }
-            for start, counts in found.items():
-                least = max((_OWN_SHARE if start else _OWN_SHARE_AT_ROOT) * counts.total(), 3)
-                self._ids[start] = {"", *(word for word, count in counts.items() if count >= least)}
-            paths = [(self._general(route), count) for route, count in paths] if found else paths
+                if route[depth] != ID and route[1:depth] not in self._words_among_ids:
+                    words_after[route[1:depth]][route[depth]] += count
+            found = {start: _route_words(start, words) for start, words in words_after.items()}
+            if new := {start: words for start, words in found.items() if words is not None}:
+                self._words_among_ids |= new
+                paths = [(self._mask_found_ids(route), count) for route, count in paths]
+            depth += 1
 
 
-def _are_ids(words: Counter[str]) -> bool:
+def _route_words(start: Route, words: Counter[str]) -> set[str] | None:
+    """Return those of the words after the start of a path that are no ids, or None if none of them is one."""
     counts = sorted(words.values(), reverse=True)
-    if len(counts) > _MANY and sum(counts[: _MANY // 2]) < _COVERED * sum(counts):
-        return True
-    return len(counts) > _FEW and counts.count(1) >= _UNSEEN * sum(counts)
-
-
-def _route(method: str, text: str, collapse: bool = True) -> Route:
-    # Before names are counted, so that those which differ only in a secret or in a letter's form are one.
-    text = without_secrets(unicodedata.normalize("NFC", text))
-    if not text or not (path := _PATH.fullmatch(text)):
-        return (_IN_A_LABEL.sub(_without_ids, text) or method,)
-    segments = path[2].split("/")[1:] or [""]
-    return (path[1] or method.upper(), *(map(_collapsed, segments) if collapse else segments))
-
-
-def _without_ids(path: re.Match[str]) -> str:
-    return "/".join(map(_collapsed, path[0].split("/")))
-
-
-def _collapsed(segment: str) -> str:
-    stem = _EXTENSION.sub("", segment) if "@" not in segment else segment
-    return ID + segment[len(stem) :] if ID in stem or _ID.fullmatch(stem[:_LONGEST]) else segment
-
-
-def _fits(route: Route, template: Route) -> bool:
-    """In a template {name}, :name and * stand for a segment, and a last ** for all that follow."""
-    if template[-1] == "**":
-        route, template = route[: len(template) - 1], template[:-1]
-    return (
-        len(route) == len(template)
-        and template[0] in ("", route[0])
-        and all(b == a or b[:1] in ("{", ":", "*") for a, b in zip(route[1:], template[1:], strict=True))
+    has_long_tail = len(counts) > _MANY_WORDS and sum(counts[: _MANY_WORDS // 2]) < _COVERED_SHARE * sum(
+        counts
     )
-
-
-def _shown(route: Route) -> str:
-    name = route[0] if len(route) == 1 else f"{route[0]} /{'/'.join(route[1:])}".lstrip()
-    return name[:_LONGEST]
+    has_singletons = len(counts) > _SOME_WORDS and counts.count(1) >= _SINGLETON_SHARE * sum(counts)
+    if has_long_tail or has_singletons:
+        fewest = max((_ROUTE_SHARE if start else _ROUTE_SHARE_AT_ROOT) * sum(counts), _FEWEST_USES)
+    elif start and counts[-1] < _FEWEST_USES and _BEFORE_TOKEN.fullmatch(start[-1]):
+        fewest = _FEWEST_USES
+    else:
+        return None
+    return {"", *(word for word, count in words.items() if count >= fewest)}

@@ -1,4 +1,4 @@
-"""Which attempt of a request, or of a call among spans, each later one repeats."""
+"""Finds the attempt that each later attempt of a request repeats, by their times and outcomes."""
 
 import numpy as np
 
@@ -6,34 +6,38 @@ from analyzer.support.jit import kernel
 
 _LOOKBACK = 64
 """A retry looks for the attempt that it repeats among so many before it."""
-_SLACK = 0.002
+_ROUNDING = 0.002
 """Seconds by which rounding may put a retry before the end of the attempt that it repeats."""
 
 
 @kernel
-def repeated_attempts(
-    family: np.ndarray,
+def previous_attempts(
+    request: np.ndarray,
     start: np.ndarray,
     end: np.ndarray,
-    won: np.ndarray,
+    answered: np.ndarray,
     cancelled: np.ndarray,
-    notice: float,
+    cancel_within: float,
 ) -> np.ndarray:
-    """For attempts in order of `family` and `start`, the index of the one that each repeats, or -1.
+    """Return the index of the attempt that each repeats, or -1. They must be sorted by `request` and `start`.
 
     A retry follows an attempt that got no answer. A hedge overlaps one, and the loser is cancelled within
-    `notice` seconds of the other's end. With no limit on that, the other need not have won.
+    `cancel_within` seconds of the winner's answer. If that is infinite, neither need have been answered.
     """
-    previous, taken = np.full(len(start), -1), np.zeros(len(start), np.bool_)
+    previous = np.full(len(start), -1)
+    is_repeated = np.zeros(len(start), np.bool_)
     for later in range(len(start)):
-        for other in range(later - 1, max(later - _LOOKBACK, 0) - 1, -1):
-            if family[other] != family[later]:
+        for earlier in range(later - 1, max(later - _LOOKBACK, 0) - 1, -1):
+            if request[earlier] != request[later]:
                 break
-            fits = not won[other]
-            if end[other] > start[later] + _SLACK:
-                decided = (won[other] or won[later]) and abs(end[other] - end[later]) < notice
-                fits = (cancelled[other] or cancelled[later]) and (decided or notice == np.inf)
-            if fits and not taken[other]:
-                previous[later], taken[other] = other, True
+            fits = not answered[earlier]
+            if end[earlier] > start[later] + _ROUNDING:
+                has_winner = (answered[earlier] or answered[later]) and abs(
+                    end[earlier] - end[later]
+                ) < cancel_within
+                fits = (cancelled[earlier] or cancelled[later]) and (has_winner or cancel_within == np.inf)
+            if fits and not is_repeated[earlier]:
+                previous[later] = earlier
+                is_repeated[earlier] = True
                 break
     return previous

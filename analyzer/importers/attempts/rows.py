@@ -1,4 +1,4 @@
-"""Linked attempts, as they are or as trace rows in time order."""
+"""Spools linked attempts, and reads them back as they are or as the rows of a trace in time order."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -6,152 +6,161 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from analyzer.importers.attempts.retries import FIRST
-from analyzer.importers.attempts.spool import joined, take
-from analyzer.importers.attempts.timers import Split
+from analyzer.importers.attempts.retries import NO_PREVIOUS
+from analyzer.importers.attempts.sorter import concatenated, take
+from analyzer.importers.attempts.timers import TimerNodes
 from analyzer.support.spool import Columns, Spool
 from analyzer.trace.joined import DENIED, Attempts
 from analyzer.trace.rows import ABSENT, NO_SEQ, Event, Rows, absent, make_rows
 from analyzer.trace.trace import in_batches
 
-
-def for_storing(window: pl.DataFrame, late: bool, whole_nanoseconds: bool) -> Columns:
-    """What `Stored` needs of a linked window. What few attempts have is kept with their places, as `*_at`."""
-
-    def moment(starts: np.ndarray, seconds: np.ndarray) -> np.ndarray:
-        return (
-            (np.rint(starts * 1e9) + np.rint(seconds * 1e9)) / 1e9 if whole_nanoseconds else starts + seconds
-        )
-
-    kept = {
-        name: window[name].to_numpy()
-        for name in (
-            "start",
-            "client",
-            "failed",
-            "size",
-            "server",
-            "endpoint",
-            "weight",
-            "cancelled",
-            "denied",
-        )
-        if name in window
-    }
-    ended = moment(kept["start"], window["latency"].to_numpy())
-    ended = np.where((kept["failed"] | kept["cancelled"]) & np.isnan(ended), kept["start"], ended)
-    at = window["timed_out"].arg_true().to_numpy()
-    lengths = window["fired"].gather(at).to_numpy()
-    fired = moment(kept["start"][at], lengths)
-    if late:  # Rounding alone must not put a reply before its timeout.
-        fired = np.fmin(fired, ended[at])
-    else:
-        ended[at] = np.nan
-    before, timers = window["retry_of"].to_numpy(), window["own_timer"].to_numpy()
-    retries, timed = np.flatnonzero(before != FIRST), np.flatnonzero(timers == timers)
-    return kept | {
-        "ended": ended,
-        "fired_at": at,
-        "fired": fired,
-        "value": lengths,
-        "retry_at": retries,
-        "retry_of": before[retries],
-        "timer_at": timed.astype(np.int32),
-        "timer": timers[timed],
-    }
+_KEPT_AS_THEY_ARE = (
+    "start",
+    "client",
+    "failed",
+    "size",
+    "server",
+    "endpoint",
+    "weight",
+    "cancelled",
+    "denied",
+)
 
 
-def row_count(stored: Columns) -> int:
-    return 2 * len(stored["start"]) + len(stored["fired"]) - int(np.count_nonzero(np.isnan(stored["ended"])))
+class AttemptSpool:
+    """Keeps what `SpooledAttempts` needs. A value that few attempts have is kept with their `*_rows`."""
+
+    def __init__(self, source: str, ends_are_replies: bool, whole_nanoseconds: bool) -> None:
+        self.windows = Spool(source)
+        self.attempts = 0
+        self.trace_rows = 0
+        self._ends_are_replies = ends_are_replies
+        self._whole_nanoseconds = whole_nanoseconds
+
+    def append(self, window: pl.DataFrame) -> None:
+        columns = {name: window[name].to_numpy() for name in _KEPT_AS_THEY_ARE if name in window}
+        starts = columns["start"]
+        ends = self._sum(starts, window["latency"].to_numpy())
+        ends = np.where((columns["failed"] | columns["cancelled"]) & np.isnan(ends), starts, ends)
+        timeouts = window["timed_out"].arg_true().to_numpy()
+        fired_after = window["fired"].gather(timeouts).to_numpy()
+        fired = self._sum(starts[timeouts], fired_after)
+        if self._ends_are_replies:  # Rounding alone must not put a reply before its timeout.
+            fired = np.fmin(fired, ends[timeouts])
+        else:
+            ends[timeouts] = np.nan
+        retry_of = window["retry_of"].to_numpy()
+        retries = np.flatnonzero(retry_of != NO_PREVIOUS)
+        timers = window["request_timer"].to_numpy()
+        timed = np.flatnonzero(~np.isnan(timers))
+        columns |= {"end": ends, "timeout_rows": timeouts, "fired": fired, "fired_after": fired_after}
+        columns |= {"retry_rows": retries, "retry_of": retry_of[retries]}
+        columns |= {"timer_rows": timed.astype(np.int32), "request_timer": timers[timed]}
+        self.windows.append(columns)
+        self.attempts += len(window)
+        self.trace_rows += len(window) + len(timeouts) + int(np.count_nonzero(~np.isnan(ends)))
+
+    def _sum(self, starts: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+        if self._whole_nanoseconds:
+            return (np.rint(starts * 1e9) + np.rint(seconds * 1e9)) / 1e9
+        return starts + seconds
 
 
-@dataclass
-class Stored:
-    """A trace's `read`, which is also `Joined`."""
+@dataclass(kw_only=True)
+class SpooledAttempts:
+    """A trace's `read`, which can also give whole `attempts`."""
 
     windows: Spool
-    nodes: np.ndarray
-    """By client."""
-    splits: Mapping[int, tuple[Split, np.ndarray]]
-    """For a client with several timers, how to choose, and the node of each choice."""
-    servers: np.ndarray
+    node_of_client: np.ndarray
+    splits: Mapping[int, tuple[TimerNodes, np.ndarray]]
+    """For a client with several timers: those timers, and the node of each."""
+    server_numbers: np.ndarray
     usual_size: float | None
 
     def __call__(self) -> Iterator[Rows]:
-        waiting: list[Columns] = []
-        for number, attempts in enumerate(self.attempts()):
-            # A later window starts later, so the ends up to this one's last start are all here.
-            horizon = attempts.sent[-1] if number + 1 < len(self.windows) else np.inf
-            sent, *ends = _events(attempts)
-            rows = joined([sent, *waiting, *ends], ABSENT)
+        later_rows: list[Columns] = []
+        for count, attempts in enumerate(self.attempts(), 1):
+            sent, *ends = _event_rows(attempts)
+            rows = concatenated([sent, *later_rows, *ends], ABSENT)
             rows = take(rows, np.argsort(rows["time"], kind="stable"))
+            # A later window starts later, so all the rows up to this one's last start are here.
+            horizon = attempts.sent[-1] if count < len(self.windows) else np.inf
             ready = int(rows["time"].searchsorted(horizon, "right"))
-            waiting = [take(rows, slice(ready, None))]
+            later_rows = [take(rows, slice(ready, None))]
             yield from in_batches(make_rows(**take(rows, slice(ready))))
 
     def attempts(self) -> Iterator[Attempts]:
-        first = 0
+        first_seq = 0
         for number in range(len(self.windows)):
             window = self.windows[number]
-            count, ended = len(window["start"]), window["ended"]
-            retry_of, fired, timer = np.full(count, NO_SEQ), np.full(count, np.nan), np.full(count, np.nan)
-            retry_of[window["retry_at"]] = window["retry_of"]
-            fired[window["fired_at"]], timer[window["fired_at"]] = window["fired"], window["value"]
+            count = len(window["start"])
+            timer = _scattered(count, window["timeout_rows"], window["fired_after"], np.nan)
             if "denied" in window:
                 timer[window["denied"] & window["failed"]] = DENIED
-            stopped, sizes = (
-                window["failed"] | window["cancelled"],
-                window.get("size", absent("value", count)),
-            )
+            stopped = window["failed"] | window["cancelled"]
+            sizes = absent("size", count)
+            if self.usual_size is not None:
+                sizes = np.nan_to_num(window.get("size", absent("value", count)), nan=self.usual_size)
             yield Attempts(
                 sent=window["start"],
                 node=self._nodes(window),
-                seq=np.arange(first, first := first + count),
-                size=absent("size", count)
-                if self.usual_size is None
-                else np.nan_to_num(sizes, nan=self.usual_size),
-                retry_of=retry_of,
+                seq=np.arange(first_seq, first_seq + count),
+                size=sizes,
+                retry_of=_scattered(count, window["retry_rows"], window["retry_of"], NO_SEQ),
                 cause=absent("cause", count),
-                acked=np.where(stopped, np.nan, ended) if stopped.any() else ended,
-                fired=fired,
+                acked=np.where(stopped, np.nan, window["end"]) if stopped.any() else window["end"],
+                fired=_scattered(count, window["timeout_rows"], window["fired"], np.nan),
                 timer=timer,
                 next_ack=absent("value", count),
-                server=self.servers.take(window["server"]) if "server" in window else absent("server", count),
+                server=self.server_numbers.take(window["server"])
+                if "server" in window
+                else absent("server", count),
                 endpoint=window["endpoint"],
                 weight=window.get("weight", absent("weight", count)),
-                stopped=np.where(stopped, ended, np.nan) if stopped.any() else absent("value", count),
+                stopped=np.where(stopped, window["end"], np.nan) if stopped.any() else absent("value", count),
                 cancelled=window["cancelled"],
             )
+            first_seq += count
 
     def _nodes(self, window: Columns) -> np.ndarray:
-        nodes = self.nodes.take(window["client"])
+        nodes = self.node_of_client.take(window["client"])
         if self.splits:
-            shown = pl.DataFrame(
-                {
-                    "at": window["timer_at"],
-                    "timer": window["timer"],
-                    "client": window["client"][window["timer_at"]],
-                }
+            rows = window["timer_rows"]
+            timed = pl.DataFrame(
+                {"row": rows, "timer": window["request_timer"], "client": window["client"][rows]}
             )
-            for (client,), rows in shown.partition_by("client", as_dict=True).items():
+            for (client,), of_client in timed.partition_by("client", as_dict=True).items():
                 if client in self.splits:
-                    split, choices = self.splits[client]
-                    nodes[rows["at"].to_numpy()] = choices[split.choose(rows["timer"].to_numpy())]
+                    split, node_of_timer = self.splits[client]
+                    nodes[of_client["row"].to_numpy()] = node_of_timer[
+                        split.nearest(of_client["timer"].to_numpy())
+                    ]
         return nodes
 
 
-def _events(attempts: Attempts) -> Iterator[Columns]:
-    """The `tx` rows, the `timeout` rows, and the rows of replies and failures."""
-    count, whose = len(attempts.sent), {"node": attempts.node, "seq": attempts.seq}
-    own = {name: getattr(attempts, name) for name in ("size", "retry_of", "server", "endpoint", "weight")}
-    yield {"time": attempts.sent, "event": np.full(count, Event.TX, np.int8), **whose, **own}
+def _scattered(count: int, rows: np.ndarray, values: np.ndarray, default: float) -> np.ndarray:
+    column = np.full(count, default)
+    column[rows] = values
+    return column
+
+
+def _event_rows(attempts: Attempts) -> Iterator[Columns]:
+    """Yield the `tx` rows, then the `timeout` rows, and then the rows of replies and failures."""
+    count = len(attempts.sent)
+    identity = {"node": attempts.node, "seq": attempts.seq}
+    details = {name: getattr(attempts, name) for name in ("size", "retry_of", "server", "endpoint", "weight")}
+    yield {"time": attempts.sent, "event": np.full(count, Event.TX, np.int8), **identity, **details}
+    timeouts = {
+        "time": attempts.fired,
+        "event": np.full(count, Event.TIMEOUT, np.int8),
+        "value": attempts.timer,
+    }
+    is_stopped = ~np.isnan(attempts.stopped)
     stop = np.where(attempts.cancelled, np.int8(Event.CANCEL), np.int8(Event.FAIL))
-    for ends in (
-        {"time": attempts.fired, "event": np.full(count, Event.TIMEOUT, np.int8), "value": attempts.timer},
-        {
-            "time": np.fmin(attempts.acked, attempts.stopped),
-            "event": np.where(np.isnan(attempts.stopped), np.int8(Event.ACK), stop),
-            "value": np.where(np.isnan(attempts.stopped), np.nan, attempts.timer),
-        },
-    ):
-        yield take(ends | whose, np.flatnonzero(~np.isnan(ends["time"])))
+    ends = {
+        "time": np.fmin(attempts.acked, attempts.stopped),
+        "event": np.where(is_stopped, stop, np.int8(Event.ACK)),
+        "value": np.where(is_stopped, attempts.timer, np.nan),
+    }
+    for rows in (timeouts, ends):
+        yield take(rows | identity, np.flatnonzero(~np.isnan(rows["time"])))

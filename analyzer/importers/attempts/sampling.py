@@ -1,67 +1,85 @@
-"""Signs that a log is a sample, though it gives no rate."""
+"""Looks for signs that a log is a sample, though it gives no sample rate."""
 
 import numpy as np
 import polars as pl
 
-from analyzer.importers.attempts.retries import FIRST, Linker
+from analyzer.importers.attempts.retries import NO_PREVIOUS, RetryLinker
 
-_LEAST_IDS, _MOST_IDS = 200, 20_000
-_SPARSER, _SPARSEST = 1.5, 1000
-"""Ids for each row. With more than the second, they are times or hashes."""
-_BLOCK, _BLOCKS_AROUND = 30, 20
-"""Rates are measured over so many requests, and compared with those of so many such blocks on each side."""
+# Ids that count up, with gaps. They are looked for in the first rows only.
+_FEWEST_IDS = 200
+_MOST_IDS = 20_000
+_RISING_CORRELATION = 0.999
+_LEAST_GAP_SHARE = 0.25
+_FEWEST_IDS_PER_ROW = 1.5
+_MOST_IDS_PER_ROW = 1000  # With more, the ids are times or hashes.
+
+_FEWEST_ORPHANS = 30
+
+# Requests that are denser while they go unanswered, as where a logger keeps all errors and few answers.
+_BLOCK_REQUESTS = 30
+_NEARBY_BLOCKS = 20
+_TROUBLED_SHARE = 0.7
+_CALM_SHARE = 0.1
+_FEWEST_TROUBLED_BLOCKS = 3
 _DENSER = 3
 
 
-class Signs:
+class SamplingDetector:
     def __init__(self) -> None:
-        self._counted: tuple[int, float, float] | None = None
-        """If the ids count up: how far they do in the first rows, and the first and last start of those."""
-        self._seen = 0
-        self._dense = False
+        self._id_range = 0
+        """If the ids count up, how far they do from the first to the last of `_id_times`."""
+        self._id_times: list[float] = []
+        self._rows_in_range = 0
+        self._is_denser_in_trouble = False
 
-    def see_ids(self, ids: pl.Series, starts: pl.Series) -> None:
+    def observe_ids(self, ids: pl.Series, starts: pl.Series) -> None:
         numbers = ids.head(_MOST_IDS).cast(pl.String).str.extract(r"^\D{0,12}(\d{1,9})$").cast(pl.Int64)
         rows = pl.DataFrame({"id": numbers, "start": starts.head(_MOST_IDS).to_physical()})
-        if numbers.has_nulls() or len(rows := rows.group_by("id").min().sort("id")) < _LEAST_IDS:
+        if numbers.has_nulls() or len(rows := rows.group_by("id").min().sort("id")) < _FEWEST_IDS:
             return
         steps = np.diff(rows["id"].to_numpy())
-        rising = rows.select(pl.corr("id", "start", method="spearman")).item() > 0.999
-        if rising and np.mean(steps > 1) > 0.25 and steps.mean() < _SPARSEST:
-            self._counted = int(steps.sum()), rows["start"][0], rows["start"][-1]
+        counts_up = rows.select(pl.corr("id", "start", method="spearman")).item() > _RISING_CORRELATION
+        if counts_up and np.mean(steps > 1) > _LEAST_GAP_SHARE and steps.mean() < _MOST_IDS_PER_ROW:
+            self._id_range = int(steps.sum())
+            self._id_times = [rows["start"][0], rows["start"][-1]]
 
-    def see_starts(self, starts: np.ndarray) -> None:
-        """Of all rows, in order. The rows with the ids between may lie elsewhere in the file."""
-        if self._counted:
-            self._seen += int(np.diff(starts.searchsorted(self._counted[1:]))[0])
+    def observe_starts(self, starts: np.ndarray) -> None:
+        """Take the starts of all rows, in order. Those with the missing ids may lie elsewhere in the file."""
+        if self._id_times:
+            first, last = starts.searchsorted(self._id_times)
+            self._rows_in_range += int(last - first)
 
-    def see_requests(self, window: pl.DataFrame) -> None:
-        self._dense = self._dense or _dense_in_trouble(window)
+    def observe_requests(self, window: pl.DataFrame) -> None:
+        self._is_denser_in_trouble = self._is_denser_in_trouble or _is_denser_in_trouble(window)
 
-    def found(self, linker: Linker) -> str | None:
-        if self._counted and self._counted[0] > _SPARSER * self._seen > 0:
-            return f"its ids count up, and it has only {self._seen / self._counted[0]:.0%} of them"
-        if linker.method == "id" and linker.odd.get("attempt", (0, 0))[1] > max(linker.linked, _BLOCK):
+    def sign(self, linker: RetryLinker) -> str | None:
+        """Return what makes the log look like a sample, if anything does."""
+        if self._id_range > _FEWEST_IDS_PER_ROW * self._rows_in_range > 0:
+            return f"its ids count up, and it has only {self._rows_in_range / self._id_range:.0%} of them"
+        if linker.method == "id" and linker.orphans > max(linker.linked, _FEWEST_ORPHANS):
             return "most retries lack the attempt before them"
-        return "requests are several times as frequent just while they go unanswered" if self._dense else None
+        if self._is_denser_in_trouble:
+            return "requests are several times as frequent just while they go unanswered"
+        return None
 
 
-def _dense_in_trouble(window: pl.DataFrame) -> bool:
-    """Requests are far denser just while they fare badly. More demand would bring more answers first."""
-    first = window.select("start", "timed_out", "failed").filter(window["retry_of"] == FIRST)
-    if len(first) <= _BLOCK:
+def _is_denser_in_trouble(window: pl.DataFrame) -> bool:
+    """Return whether requests are far denser just while they fail. Real demand would bring answers first."""
+    requests = window.select("start", "timed_out", "failed").filter(window["retry_of"] == NO_PREVIOUS)
+    if len(requests) <= _BLOCK_REQUESTS:
         return False
-    blocks = (len(first) - 1) // _BLOCK
-    unanswered = (first["timed_out"] | first["failed"]).to_numpy()
-    troubled = unanswered[: blocks * _BLOCK].reshape(-1, _BLOCK).mean(axis=1)
-    took = np.diff(first["start"].to_numpy()[::_BLOCK])
-    bad = np.flatnonzero(troubled > 0.7)
-    for run in np.split(bad, np.flatnonzero(np.diff(bad) > _BLOCKS_AROUND) + 1) if len(bad) else ():
-        near = slice(max(run[0] - _BLOCKS_AROUND, 0), run[-1] + _BLOCKS_AROUND)
-        calm = took[near][troubled[near] < 0.1]
-        if len(run) >= _DENSER and len(calm) >= _BLOCKS_AROUND // 2:
-            usual = float(np.median(calm))
-            steady = ((1 - troubled[near]) * usual <= _DENSER * took[near]).all()
-            if steady and _DENSER * np.median(took[run]) < usual:
+    durations = np.diff(requests["start"].to_numpy()[::_BLOCK_REQUESTS])
+    unanswered = (requests["timed_out"] | requests["failed"]).to_numpy()
+    lost_share = unanswered[: len(durations) * _BLOCK_REQUESTS].reshape(-1, _BLOCK_REQUESTS).mean(axis=1)
+    troubled = np.flatnonzero(lost_share > _TROUBLED_SHARE)
+    for spell in np.split(troubled, np.flatnonzero(np.diff(troubled) > _NEARBY_BLOCKS) + 1):
+        if len(spell) < _FEWEST_TROUBLED_BLOCKS:
+            continue
+        nearby = slice(max(spell[0] - _NEARBY_BLOCKS, 0), spell[-1] + _NEARBY_BLOCKS)
+        calm_durations = durations[nearby][lost_share[nearby] < _CALM_SHARE]
+        if len(calm_durations) >= _NEARBY_BLOCKS // 2:
+            usual = float(np.median(calm_durations))
+            answers_are_steady = ((1 - lost_share[nearby]) * usual <= _DENSER * durations[nearby]).all()
+            if answers_are_steady and _DENSER * np.median(durations[spell]) < usual:
                 return True
     return False

@@ -1,4 +1,4 @@
-"""What a format's file says of its tool's log."""
+"""How a file of `formats/` describes a tool's log."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -6,91 +6,79 @@ from typing import NamedTuple, Protocol
 
 import polars as pl
 
-from analyzer.importers.tables.sheet import Sheet
-from analyzer.importers.tables.text import Text
+from analyzer.importers.tables.chunk import Chunk, InputFile
+from analyzer.importers.tables.text import TextStream
 from analyzer.support.errors import InputError
 
-ONLY_FINAL = "A request's retries are not marked, so each row counts as a request."
-COUNTED = "The proxy's own retries are only counted, so their times are estimated."
+# Blind spots that several formats have.
+RETRIES_UNMARKED = "A request's retries are not marked, so each row counts as a request."
+RETRIES_COUNTED = "The proxy's own retries are only counted, so their times are estimated."
 SERVER_SIDE = "It is written at the proxy, so it shows neither the clients' own timeouts nor their retries."
 
 
-class Reader(Protocol):
+class FieldReader(Protocol):
     @property
-    def start(self) -> str:
-        """A pattern for the first letter of such a text, which picks among a tool's formats."""
+    def text_start(self) -> str:
+        """A pattern for the first character of such a text. It picks among a tool's formats."""
 
-    def frames(self, text: Text, wanted: Sequence[str]) -> Iterator[pl.DataFrame]:
-        """Each record's `line`, and as text those `wanted` fields that the file has."""
-
-
-class Field(NamedTuple):
-    """Where a role's cells come from: a field's name, or an expression on fields."""
-
-    source: str | pl.Expr
-    unit: str | None = None
-    """Of a duration. That of a time since 1970 shows in its size."""
-
-    @property
-    def cells(self) -> pl.Expr:
-        return pl.col(self.source) if isinstance(self.source, str) else self.source
+    def frames(self, text: TextStream, wanted: Sequence[str]) -> Iterator[pl.DataFrame]:
+        """Yield each record's `line`, and as text those `wanted` fields that the file has."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class Format:
+class LogFormat:
     key: str
-    """For `--format`. A tool's formats share it."""
+    """Its value for --format, which all the formats of a tool share."""
     name: str
-    signature: str | None
-    """A pattern that the top of such a file holds, with ^ at each line. None if only `--format` picks it."""
-    reader: Reader
-    columns: Mapping[str, Field]
-    """By the roles of a table of requests."""
+    signature: str
+    """A pattern that the top of such a file holds. In it, ^ matches at each line."""
+    reader: FieldReader
+    columns: Mapping[str, str | pl.Expr]
+    """For each role of a table of requests, a field's name or an expression on fields."""
+    units: Mapping[str, str] = field(default_factory=dict)
+    """The unit of each role that is a duration. That of a time since 1970 shows in its size."""
     blind_spots: tuple[str, ...]
-    record: str
-    """How to record a log that can be analysed."""
-    keep: pl.Expr | None = None
-    """Which records are of requests."""
+    """What such a log cannot show, in sentences for the report."""
+    how_to_record: str
+    is_request: pl.Expr | None = None
+    """Which records are of requests. The others are passed over without being counted."""
     left_out: Mapping[str, pl.Expr] = field(default_factory=dict)
-    """Those that are no attempts all the same, by the reason that they are counted under."""
-    reshape: Callable[[pl.DataFrame, Sheet], pl.DataFrame] | None = None
-    """For what takes more than a row at a time. It may add `shift`, the seconds to add to a row's time, and
-    what `attempts.hidden` reads."""
-    needs: tuple[str, ...] = ()
-    """The fields that only `reshape` reads."""
-    adapt: Callable[["Format", str, Sheet], "Format"] | None = None
-    """Fits the description to the start of the file, to the flags, or to both."""
-    shared_ids: bool = False
-    """Requests that are no retries of one another may have the same id."""
+    """The requests that are no attempts at the server, by the reason that they are counted under."""
+    upstream: pl.Expr | None = None
+    """For a proxy: a value that is null unless the request was passed on."""
+    reshape: Callable[[pl.DataFrame, Chunk], pl.DataFrame] | None = None
+    """A step that needs more than one row at a time. It may add `shift`, the seconds to add to a row's
+    timestamp, and the columns that `split_counted_retries` reads."""
+    reshape_fields: tuple[str, ...] = ()
+    """The fields that `reshape` reads."""
+    adapt: Callable[["LogFormat", str, InputFile], "LogFormat"] | None = None
+    """Returns the description fitted to the start of a file, and to the flags."""
+    ids_repeat: bool = False
+    """Whether requests that are no retries of one another may have the same id."""
     backoff: float = 0.0
-    """Seconds: the default base of the waits between the tool's own retries."""
+    """The default base, in seconds, of the waits between the tool's own retries."""
     metadata: Mapping[str, object] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
-    if_empty: str | None = None
+    message_if_empty: str | None = None
 
 
-class Refusal(NamedTuple):
-    """A format that we know and do not read."""
+class UnreadFormat(NamedTuple):
+    """A format that is recognised only to be refused by name."""
 
     name: str
     signature: str | bytes
-    why: str
-    """With what to record instead."""
+    reason: str
+    """Why it is of no use, and what to record instead."""
 
     def error(self, source: str) -> InputError:
-        return InputError(source, f"this is {self.name}, which is not read: {self.why}")
-
-
-def has_all(*patterns: str) -> str:
-    """A signature: one line holds all of these, in any order."""
-    return "^" + "".join(f"(?=.*?{pattern})" for pattern in patterns)
+        return InputError(source, f"this is {self.name}, which is not read: {self.reason}")
 
 
 def has_keys(*keys: str) -> str:
-    """A signature: one JSON object holds all of these keys, on its line or on the next few."""
+    """Return the signature of JSON that has all of these keys near its top. Each is a pattern."""
     return r"\A" + "".join(rf'(?=[\s\S]*?"(?:{key})"\s*:)' for key in keys)
 
 
 def has_columns(*names: str) -> str:
-    """A signature: one line has all of these as fields."""
-    return has_all(*(rf'(?<![^,;|\t\n])[ "]*(?:{name})[ "]*(?![^,;|\t\n])' for name in names))
+    """Return the signature of a line that has all of these fields, in any order. Each is a pattern."""
+    return "^" + "".join(rf'(?=.*?(?<![^,;|\t\n])[ "]*(?:{name})[ "]*(?![^,;|\t\n]))' for name in names)

@@ -1,1 +1,5 @@
-"""Distributed traces. Each format is read into one table of spans, which is then repaired."""
+"""Distributed traces.
+
+Each of the `formats` decodes its spans into a `SpanBatch`, and `conventions` reads what their attributes say.
+`repair` turns the one table of all spans into visits and attempts, and `flat` makes a trace of those.
+"""

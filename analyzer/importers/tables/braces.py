@@ -1,32 +1,40 @@
-"""Finds the objects in JSON by counting its braces."""
+"""Finds the objects in JSON text by counting its braces."""
 
 import numpy as np
 
-from analyzer.support.jit import kernel
+from analyzer.support.jit import kernel, record_type
 
 _OPEN, _CLOSE, _QUOTE, _BACKSLASH = b'{}"\\'
+SCANNER = record_type(depth="i8", in_string="?", escaped_bytes="i8")
+"""What a scan carries from one piece of text to the next."""
 
 
 @kernel
-def find_objects(data: np.ndarray, wanted: int, state: np.ndarray) -> np.ndarray:
-    """Where objects at a depth of braces start and end, by turns. `state` carries on to the next piece."""
-    depth, in_string, at = state[0], state[1], state[2]
-    marks, count = np.empty(len(data), np.int32), 0
-    while at < len(data):
-        letter = data[at]
+def find_objects(data: np.ndarray, wanted_depth: int, scanners: np.ndarray) -> np.ndarray:
+    """Return the offsets at which the objects at `wanted_depth` start and end, by turns."""
+    scanner = scanners[0]
+    depth = scanner.depth
+    in_string = scanner.in_string
+    offset = scanner.escaped_bytes
+    bounds = np.empty(len(data), np.int32)
+    count = 0
+    while offset < len(data):
+        byte = data[offset]
         if in_string:
-            in_string = letter != _QUOTE
-            at += letter == _BACKSLASH
-        elif letter == _QUOTE:
+            in_string = byte != _QUOTE
+            offset += byte == _BACKSLASH
+        elif byte == _QUOTE:
             in_string = depth > 0
-        elif letter == _OPEN:
+        elif byte == _OPEN:
             depth += 1
-            marks[count] = at
-            count += depth == wanted
-        elif letter == _CLOSE and depth > 0:
-            marks[count] = at + 1
-            count += depth == wanted
+            bounds[count] = offset
+            count += depth == wanted_depth
+        elif byte == _CLOSE and depth > 0:
+            bounds[count] = offset + 1
+            count += depth == wanted_depth
             depth -= 1
-        at += 1
-    state[0], state[1], state[2] = depth, in_string, at - len(data)
-    return marks[:count].astype(np.int64)
+        offset += 1
+    scanner.depth = depth
+    scanner.in_string = in_string
+    scanner.escaped_bytes = offset - len(data)
+    return bounds[:count].astype(np.int64)

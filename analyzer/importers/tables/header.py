@@ -5,74 +5,89 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
-from analyzer.importers.tables.layout import MOST_COLUMNS, Layout, find_layout, is_of_interest
-from analyzer.importers.tables.text import NOT_A_TABLE, Text, top_lines
+from analyzer.importers.tables.layout import TableLayout, find_layout, may_have_role
+from analyzer.importers.tables.roles import MOST_COLUMNS
+from analyzer.importers.tables.text import NOT_A_TABLE, TextStream, top_lines
 from analyzer.support.errors import InputError
 
 _SEPARATORS = ",\t;|"
-_SEARCHED_FIELDS = 2 * MOST_COLUMNS
+_MOST_SEARCHED_FIELDS = 2 * MOST_COLUMNS
+_FEWEST_KNOWN_NAMES = {_SEPARATORS: 2, " ": 3}
+"""What a header needs, by its separators. Spaces come last and need more, since prose has them too."""
 
 
-class Row(NamedTuple):
+class SplitLine(NamedTuple):
     line: int
     separator: str
     fields: list[str]
-    known: int
-    """How many of the fields are names that the caller seeks."""
+    known_names: int
+    """How many of the fields are names that the caller looks for."""
 
 
-def top_rows(text: Text, is_known: Callable[[str], object], separators: str = _SEPARATORS) -> Iterator[Row]:
-    """The lines at the top, each split by the separator that gives most known names, or else most fields."""
-    declared, searched = re.match(r'(?i)\s*"?sep=(.)"? *\n', text.head), 0
+def split_top_lines(
+    text: TextStream, is_known: Callable[[str], object], separators: str = _SEPARATORS
+) -> Iterator[SplitLine]:
+    """Yield the top lines, each split by the separator that gives most known names, or else most fields."""
+    if declared := re.match(r'(?i)\s*"?sep=(.)"? *\n', text.head):  # As Excel reads it.
+        separators = declared[1]
+    searched_fields = 0
     for line, content in enumerate(top_lines(text.head), text.first.line):
-        rows = []
-        for separator in declared[1] if declared else separators:
-            if content.count(separator) >= MOST_COLUMNS and separator != " " and not searched:
+        splits = []
+        for separator in separators:
+            if content.count(separator) >= MOST_COLUMNS and separator != " " and not searched_fields:
                 cause = f"more columns than the limit of {MOST_COLUMNS:,}"
                 raise InputError(text.file.name, cause, f"line {line:,}")
-            if separator in content and searched < _SEARCHED_FIELDS:
+            if separator in content and searched_fields < _MOST_SEARCHED_FIELDS:
                 fields = _split(content.lstrip("# ") if separator == " " else content, separator)
-                rows.append(Row(line, separator, fields, sum(bool(is_known(name)) for name in fields)))
-                searched += len(fields)
-        if rows:
-            yield max(rows, key=lambda row: (row.known, len(row.fields)))
+                splits.append(
+                    SplitLine(line, separator, fields, sum(bool(is_known(name)) for name in fields))
+                )
+                searched_fields += len(fields)
+        if splits:
+            yield max(splits, key=lambda split: (split.known_names, len(split.fields)))
 
 
-def usual_rows(rows: Sequence[Row]) -> list[Row]:
-    """Those with the commonest separator and number of fields."""
-    shapes = Counter((row.separator, len(row.fields)) for row in rows)
-    return [row for row in rows if (row.separator, len(row.fields)) == shapes.most_common(1)[0][0]]
+def with_commonest_shape(lines: Sequence[SplitLine]) -> list[SplitLine]:
+    """Return the lines that have the commonest separator and number of fields."""
+    shapes = Counter((line.separator, len(line.fields)) for line in lines)
+    return [line for line in lines if (line.separator, len(line.fields)) == shapes.most_common(1)[0][0]]
 
 
-def find_header(text: Text) -> tuple[Row, Layout]:
-    """The first line that names all the columns of a layout. Failing that, the nearest miss is refused."""
-    source, options = text.file.name, text.file.options
-    rows, misses = list[Row](), list[tuple[Row, InputError]]()
-    for separators, least in ((_SEPARATORS, 2), (" ", 3)):
-        for row in () if misses else top_rows(text, lambda name: is_of_interest(name, options), separators):
-            rows += [row] * (separators != " ")
-            if row.known >= least:
+def find_header(text: TextStream) -> tuple[SplitLine, TableLayout]:
+    """Return the first line that names all the columns of a layout. Failing that, refuse the nearest miss."""
+    source = text.file.name
+    options = text.file.options
+    is_known = partial(may_have_role, options=options)
+    misses: list[tuple[SplitLine, InputError]] = []
+    for separators, fewest in _FEWEST_KNOWN_NAMES.items():
+        for line in split_top_lines(text, is_known, separators):
+            if line.known_names >= fewest:
                 try:
-                    return row, find_layout(row.fields, source, options, f"line {row.line:,}")
+                    return line, find_layout(line.fields, source, options, f"line {line.line:,}")
                 except InputError as error:
-                    misses.append((row, error))
-    if misses and not _holds_values((nearest := max(misses, key=lambda miss: miss[0].known))[0]):
-        raise nearest[1]
-    if len(usual := usual_rows(rows)) < 2 or len(usual[0].fields) < 3:
+                    misses.append((line, error))
+        if misses:
+            nearest, refusal = max(misses, key=lambda miss: miss[0].known_names)
+            if not _holds_values(nearest):
+                raise refusal
+            break
+    rows = with_commonest_shape(list(split_top_lines(text, is_known)))
+    if len(rows) < 2 or len(rows[0].fields) < 3:
         cause = "no line near its top names the columns of events or requests"
         step = "for an access log of nginx or Apache in a layout of its own, pass that with --log-format"
         raise InputError(source, f"{NOT_A_TABLE}: {cause}; {step}")
-    place = f"line {usual[0].line:,}"
-    if _holds_values(usual[0]):
+    place = f"line {rows[0].line:,}"
+    if _holds_values(rows[0]):
         cause = "the table has no column names; add a first line such as client,start,latency_ms,timed_out"
         raise InputError(source, cause, place)
-    return usual[0], find_layout(usual[0].fields, source, options, place)
+    return rows[0], find_layout(rows[0].fields, source, options, place)
 
 
-def _holds_values(row: Row) -> bool:
-    return any(re.fullmatch(r"[\d.]+|.*\d\d:\d\d:\d\d.*", field) for field in row.fields)
+def _holds_values(line: SplitLine) -> bool:
+    return any(re.fullmatch(r"[\d.]+|.*\d\d:\d\d:\d\d.*", field) for field in line.fields)
 
 
 def _split(line: str, separator: str) -> list[str]:

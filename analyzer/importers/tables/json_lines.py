@@ -1,4 +1,4 @@
-"""JSON Lines. Polars parses the regular blocks, and the `json` module the rest."""
+"""Tables in JSON Lines. Polars parses the regular blocks, and the `json` module the rest."""
 
 import json
 import re
@@ -8,184 +8,206 @@ from typing import Any
 
 import polars as pl
 
+from analyzer.importers.tables.chunk import Chunk, ChunksDisagreeError, InputFile, in_chunks, trimmed
 from analyzer.importers.tables.json_records import split_records
-from analyzer.importers.tables.layout import MOST_COLUMNS, find_layout, is_of_interest, words_of
-from analyzer.importers.tables.sheet import Sheet, UnsettledError, in_sheets, trimmed
-from analyzer.importers.tables.text import Text
+from analyzer.importers.tables.layout import find_layout, may_have_role
+from analyzer.importers.tables.roles import MOST_COLUMNS, words_of
+from analyzer.importers.tables.text import TextStream
 from analyzer.support import documents, limits
 from analyzer.support.errors import InputError
 
-Keys = tuple[str, ...]
-"""The way to a value through nested objects."""
+KeyPath = tuple[str, ...]
+"""The keys that lead to a value through nested objects."""
 
 _KEY = r'"[^"]*"\s*:'
-_VALUE = r'"(?:[^"\\]|\\.)*"\s*[,\]}]'
-_SAFE_DEPTH = 200
+_STRING_VALUE = r'"(?:[^"\\]|\\.)*"\s*[,\]}]'
+_HARMLESS_BRACKETS = 200
 """A tool's line may have many brackets and little depth, as with lists of headers. So many do no harm."""
-TRIMMED = trimmed(pl.exclude("line"))
-_NO_TEXT = pl.lit(None, pl.String)
-_SAMPLE, _FEW_KEYS = 20, 300
-_MOST_FAULTS = 0.01
-"""The share of a table's lines that may be unreadable."""
+_FIRST_SAMPLE_LINES = 20
+_MOST_KEYS_IN_PATTERN = 300
+"""Up to so many known keys, one pattern of them all is the quickest way to find a line with a new key."""
+_MOST_INVALID_SHARE = 0.01
+"""The share of a table's lines that may be invalid JSON."""
 
 
-class _BadLineError(InputError):
+class _InvalidLineError(InputError):
     pass
 
 
-def read_json_lines(text: Text, whole: bool) -> Iterator[Sheet]:
-    """Any line may bring a new key, so each sheet's layout is chosen after its last."""
-    file, parser = text.file, Parser(text.file)
-    frames = (parser.parse(parser.learn_keys(parser.screen(rows))) for rows in split_records(text))
-    for sheet in in_sheets(frames, file, whole):
-        spellings: dict[tuple[str, ...], list[Keys]] = {}
-        for keys in parser.seen:
-            spellings.setdefault(words_of(".".join(keys)), []).append(keys)
-        groups = list(spellings.values())
+def read_json_lines(text: TextStream, single_chunk: bool) -> Iterator[Chunk]:
+    """Yield the table's rows. Any line may bring a new key, so a chunk's layout is chosen after its last."""
+    file = text.file
+    parser = JsonLineParser(file)
+    frames = (parser.parse(records, learn_keys=True) for records in split_records(text))
+    for chunk in in_chunks(frames, file, single_chunk):
+        by_words: dict[tuple[str, ...], list[KeyPath]] = {}  # clientId and client_id are one column.
+        for path in parser.seen_paths:
+            by_words.setdefault(words_of(".".join(path)), []).append(path)
+        spellings = list(by_words.values())
         try:
-            names = [".".join(group[0]) for group in groups]
-            sheet.layout = sheet.settle("layout", find_layout(names, file.name, file.options))
+            headers = [".".join(paths[0]) for paths in spellings]
+            chunk.layout = chunk.decide("layout", find_layout(headers, file.name, file.options))
         except InputError:
-            if sheet.whole:
+            if chunk.is_whole_file:
                 raise
-            raise UnsettledError from None
-        if sheet.layout.events and not sheet.whole:
-            raise UnsettledError
-        found = {keys: name for keys, name in parser.wanted.items() if name in sheet.cells.columns}
-        cells = {
-            role: pl.coalesce(*(found[keys] for keys in groups[column.position] if keys in found), _NO_TEXT)
-            for role, column in sheet.layout.columns.items()
-        }
-        sheet.cells = sheet.cells.select("line", **cells)
-        yield sheet
+            raise ChunksDisagreeError from None
+        if chunk.layout.has_events and not chunk.is_whole_file:
+            raise ChunksDisagreeError
+        parsed = {path: name for path, name in parser.wanted.items() if name in chunk.cells}
+        cells = {}
+        for role, column in chunk.layout.columns.items():
+            names = [parsed[path] for path in spellings[column.position] if path in parsed]
+            cells[role] = pl.coalesce(*names, pl.lit(None, pl.String))
+        chunk.cells = chunk.cells.select("line", **cells)
+        yield chunk
 
 
-class Parser:
-    """A tool's log may hold lines that are not JSON, and a table a few. They are counted."""
+class JsonLineParser:
+    """Takes values out of records. It skips invalid lines: any number in a tool's log, a few in a table."""
 
-    def __init__(self, sheet: Sheet, wanted: Mapping[Keys, str] | None = None) -> None:
-        self.sheet = sheet
-        self.tokens: set[str] = set()
-        self.seen: dict[Keys, None] = {}
+    def __init__(self, file: InputFile, wanted: Mapping[KeyPath, str] | None = None) -> None:
         self.wanted = dict(wanted or {})
-        """The values of interest, each with the name of its column in the parsed frames."""
-        self.records = self.faults = 0
+        """The values to take, each with the name of its column in the parsed frames."""
+        self.seen_paths: dict[KeyPath, None] = {}
+        self._file = file
+        self._seen_keys: set[str] = set()
+        self._records = 0
+        self._invalid_records = 0
 
-    def screen(self, rows: pl.DataFrame) -> pl.DataFrame:
-        """Polars recurses without a limit, so a line that could be too deep is checked first."""
-        self.records += len(rows)
+    def parse(self, records: pl.DataFrame, learn_keys: bool = False) -> pl.DataFrame:
+        """Return each record's `line`, and its wanted values as text. `learn_keys` wants any with a role."""
+        records = self._only_objects(records)
+        if learn_keys:
+            self._learn_keys(records)
+        if (frame := self._parse_regular(records)) is not None:
+            return frame.with_columns(trimmed(pl.exclude("line")))
+        loaded = [(line, self._load_or_skip(line, text)) for line, text in records.iter_rows()]
+        return frame_of([(line, record) for line, record in loaded if record is not None], self.wanted)
+
+    def _only_objects(self, records: pl.DataFrame) -> pl.DataFrame:
+        """Return the records that look like objects. Refuse any that is too deep, as polars has no limit."""
+        self._records += len(records)
         text = pl.col("text")
         brackets = text.str.count_matches("{", literal=True) + text.str.count_matches("[", literal=True)
-        most = _SAFE_DEPTH if self.sheet.layout.tool else limits.NESTING
-        for row in rows.filter(brackets > most).iter_rows():
-            with suppress(_BadLineError):
-                self.load(*row)
-        odd = rows.filter(~(text.str.starts_with("{") & text.str.ends_with("}")))
-        for row in odd.iter_rows():
-            self.tolerate(*row)
-        return rows.filter(~pl.col("line").is_in(odd["line"].implode())) if len(odd) else rows
+        harmless = _HARMLESS_BRACKETS if self._file.layout.is_tool_log else limits.NESTING
+        for record in records.filter(brackets > harmless).iter_rows():
+            with suppress(_InvalidLineError):
+                self._load(*record)
+        others = records.filter(~(text.str.starts_with("{") & text.str.ends_with("}")))
+        for record in others.iter_rows():
+            self._load_or_skip(*record)
+        return records.filter(~pl.col("line").is_in(others["line"].implode())) if len(others) else records
 
-    def parse(self, rows: pl.DataFrame) -> pl.DataFrame:
-        # Polars fails on NaN and Infinity and on keys whose shape changes, and does not name a line at fault.
-        if (frame := self.parse_regular(rows)) is None:
-            loaded = [(line, self.tolerate(line, text)) for line, text in rows.iter_rows()]
-            frame = frame_of([pair for pair in loaded if pair[1] is not None], self.wanted)
-        return frame.with_columns(TRIMMED)
-
-    def tolerate(self, line: int, text: str) -> dict[str, Any] | None:
+    def _load_or_skip(self, line: int, text: str) -> dict[str, Any] | None:
         try:
-            return self.load(line, text)
-        except _BadLineError as error:
-            self.faults += text.startswith("{")  # Other lines are a program's own words, or a title.
-            if not self.sheet.layout.tool and self.faults > _MOST_FAULTS * self.records:
+            return self._load(line, text)
+        except _InvalidLineError as error:
+            self._invalid_records += text.startswith(
+                "{"
+            )  # Other lines are a program's own words, or a title.
+            if (
+                not self._file.layout.is_tool_log
+                and self._invalid_records > _MOST_INVALID_SHARE * self._records
+            ):
                 raise InputError(error.source, error.cause, error.place) from None
-            self.sheet.notes.unreadable([line])
+            self._file.notes.skip_unreadable([line])
             return None
 
-    def load(self, line: int, text: str) -> dict[str, Any]:
+    def _load(self, line: int, text: str) -> dict[str, Any]:
         place = f"line {line:,}"
         try:
-            record = documents.parse(text, "JSON", self.sheet.name, place)
+            record = documents.parse(text, "JSON", self._file.name, place)
         except InputError as error:  # The parser's own line number counts from this record.
-            kind = _BadLineError if error.cause.startswith("not valid") else InputError
+            kind = _InvalidLineError if error.cause.startswith("not valid") else InputError
             raise kind(error.source, error.cause.replace(": line 1 column", " at column"), place) from None
         if not isinstance(record, dict):
-            raise _BadLineError(self.sheet.name, "it is not a JSON object", place)
+            raise _InvalidLineError(self._file.name, "it is not a JSON object", place)
         return record
 
-    def learn_keys(self, rows: pl.DataFrame) -> pl.DataFrame:
-        """Look into the lines that have a new key, a few at a time, and give the rows back."""
-        rest, count = rows, _SAMPLE
-        while len(rest):
-            for line, text in rest.head(count).iter_rows():
-                with suppress(_BadLineError):  # It is counted when it is parsed.
-                    self.seen |= dict.fromkeys(leaves(self.load(line, text)))
-                    self.tokens.update(re.findall(_KEY, text))
-            if len(self.seen) > MOST_COLUMNS:
-                raise InputError(self.sheet.name, f"more keys than the limit of {MOST_COLUMNS:,}")
-            rest, count = rest.slice(count), 2 * count
-            if len(self.tokens) < _FEW_KEYS:  # A pattern is the quicker test, until it grows too large.
-                known = "|".join(map(pl.escape_regex, sorted(self.tokens))) or "$"
-                rest = rest.filter(~pl.col("text").str.contains(rf'^(?:[^"]|{known}|{_VALUE})*$'))
-            else:
-                is_new = ~pl.element().is_in(list(self.tokens))
-                rest = rest.filter(pl.col("text").str.extract_all(_KEY).list.eval(is_new).list.any())
-        for keys in self.seen:
-            if is_of_interest(".".join(keys), self.sheet.options):
-                self.wanted.setdefault(keys, str(len(self.wanted)))
-        return rows
+    def _learn_keys(self, records: pl.DataFrame) -> None:
+        """Load a few records, keep only the others that have a new key, and repeat with twice as many."""
+        count = _FIRST_SAMPLE_LINES
+        while len(records):
+            for line, text in records.head(count).iter_rows():
+                with suppress(_InvalidLineError):  # It is counted when it is parsed.
+                    self.seen_paths |= dict.fromkeys(leaf_paths(self._load(line, text)))
+                    self._seen_keys.update(re.findall(_KEY, text))
+            if len(self.seen_paths) > MOST_COLUMNS:
+                raise InputError(self._file.name, f"more keys than the limit of {MOST_COLUMNS:,}")
+            records = records.slice(count).filter(self._has_new_key(pl.col("text")))
+            count *= 2
+        for path in self.seen_paths:
+            if may_have_role(".".join(path), self._file.options):
+                self.wanted.setdefault(path, str(len(self.wanted)))
 
-    def parse_regular(self, rows: pl.DataFrame) -> pl.DataFrame | None:
-        if rows.is_empty() or not self.wanted:
+    def _has_new_key(self, text: pl.Expr) -> pl.Expr:
+        if len(self._seen_keys) < _MOST_KEYS_IN_PATTERN:
+            known = "|".join(map(pl.escape_regex, sorted(self._seen_keys))) or "$"
+            return ~text.str.contains(rf'^(?:[^"]|{known}|{_STRING_VALUE})*$')
+        return text.str.extract_all(_KEY).list.eval(~pl.element().is_in(list(self._seen_keys))).list.any()
+
+    def _parse_regular(self, records: pl.DataFrame) -> pl.DataFrame | None:
+        """Return None where polars fails: on invalid lines, on NaN, and on keys whose shape changes."""
+        if records.is_empty() or not self.wanted:
             return None
         try:
-            data = rows["text"].str.join("\n").cast(pl.Binary)[0]
+            data = records["text"].str.join("\n").cast(pl.Binary)[0]
             frame = pl.read_ndjson(data, schema=_schema(list(self.wanted)))
-            columns = [_nested(frame, keys).alias(name) for keys, name in self.wanted.items()]
-            return pl.DataFrame([rows["line"], *columns]) if len(frame) == len(rows) else None
+            columns = [_nested_column(frame, path).alias(name) for path, name in self.wanted.items()]
+            return pl.DataFrame([records["line"], *columns]) if len(frame) == len(records) else None
         except pl.exceptions.PolarsError:
             return None
 
 
-def leaves(record: dict[str, Any], above: Keys = ()) -> Iterator[Keys]:
+def leaf_paths(record: dict[str, Any], above: KeyPath = ()) -> Iterator[KeyPath]:
+    """Yield the path of each value in the record that is not itself an object."""
     for key, value in record.items():
         if isinstance(value, dict):
-            yield from leaves(value, (*above, key))
+            yield from leaf_paths(value, (*above, key))
         elif key.isprintable():
             yield (*above, key)
 
 
-def _schema(wanted: list[Keys]) -> dict[str, Any]:
-    below: dict[str, list[Keys]] = {}
-    for first, *rest in wanted:
+def _schema(paths: list[KeyPath]) -> dict[str, Any]:
+    below: dict[str, list[KeyPath]] = {}
+    for first, *rest in paths:
         below.setdefault(first, []).append(tuple(rest))
     return {key: pl.String if () in rests else pl.Struct(_schema(rests)) for key, rests in below.items()}
 
 
-def _nested(frame: pl.DataFrame, keys: Keys) -> pl.Series:
-    column = frame[keys[0]]
-    for key in keys[1:]:
+def _nested_column(frame: pl.DataFrame, path: KeyPath) -> pl.Series:
+    column = frame[path[0]]
+    for key in path[1:]:
         if column.dtype != pl.Struct:
             raise pl.exceptions.SchemaError(key)
         column = column.struct.unnest()[key]
     return column
 
 
-def at(item: Any, *keys: str) -> Any:
-    """The value under the keys, or None where the document has another shape."""
+def value_at(document: Any, *keys: str) -> Any:
+    """Return the value under the keys, or None where the document has another shape."""
     for key in keys:
-        item = item.get(key) if isinstance(item, dict) else None
-    return item
+        document = document.get(key) if isinstance(document, dict) else None
+    return document
 
 
-def frame_of(records: Sequence[tuple[int, Any]], wanted: Mapping[Keys, str]) -> pl.DataFrame:
-    """Each record's `line`, and its `wanted` values as text."""
-    cells = {name: [_cell(at(record, *keys)) for _, record in records] for keys, name in wanted.items()}
+def objects_at(document: Any, *keys: str) -> list[dict[str, Any]]:
+    """Return the objects under the keys: those of a list, or a single one."""
+    found = value_at(document, *keys)
+    return [item for item in (found if isinstance(found, list) else [found]) if isinstance(item, dict)]
+
+
+def frame_of(records: Sequence[tuple[int, Any]], wanted: Mapping[KeyPath, str]) -> pl.DataFrame:
+    """Return each loaded record's `line`, and its `wanted` values as trimmed text."""
+    cells = {
+        name: [_as_text(value_at(record, *path)) for _, record in records] for path, name in wanted.items()
+    }
     schema = {"line": pl.Int64, **dict.fromkeys(cells, pl.String)}
-    return pl.DataFrame({"line": [line for line, _ in records], **cells}, schema)
+    frame = pl.DataFrame({"line": [line for line, _ in records], **cells}, schema)
+    return frame.with_columns(trimmed(pl.exclude("line")))
 
 
-def _cell(value: object) -> str | None:
+def _as_text(value: object) -> str | None:
     if isinstance(value, str):
-        return value.encode(errors="replace").decode()
+        return value.encode(errors="replace").decode()  # JSON can spell half of a surrogate pair.
     return None if value is None else json.dumps(value)

@@ -1,221 +1,91 @@
-"""Which column plays which role, from the table's names and the `--column` flags."""
+"""Which column of a table plays which role, from its headers and the `--column` flags."""
 
-import re
-import unicodedata
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from analyzer.importers.options import ReadOptions
-from analyzer.importers.tables import scales
-from analyzer.support import limits
+from analyzer.importers.tables import roles, units
+from analyzer.importers.tables.roles import END_MEANINGS, MOST_COLUMNS, OUTCOME_ROLES, suggested_roles
 from analyzer.support.errors import InputError, quoted
 
-MOST_COLUMNS = 16_384
-OUTCOMES = ("timed_out", "status", "grpc_status", "error", "ok")
-"""The roles that tell how an attempt ended."""
-ENDINGS = ("reply", "gave_up")
-"""Flags that say what the end of a timed-out request is."""
-
-# For each role, its usual names and then its vaguer ones. Its own name beats both.
-_SENDER = (
-    "client node sender clientid nodeid senderid clientname nodename clientip clientaddr flow flowid",
-    "source src srcip sourceip host hostname user userid worker workerid thread threadname caller "
-    "remoteaddr ip connection connectionid",
-)
-_SIZE = (
-    "bytes sizebytes nbytes requestsize requestbytes payload payloadsize",
-    "length len sentbytes bytessent responsesize responsebytes bodybytessent contentlength",
-)
-_MOMENT = "time timestamp ts t datetime"
-_EVENT_NAMES = {
-    "time": (f"{_MOMENT} eventtime", "when date"),
-    "event": ("eventtype eventname", "type kind action"),
-    "node": _SENDER,
-    "seq": ("sequence seqno seqnum sequencenumber", "id requestid packetid"),
-    "size": _SIZE,
-    "value": ("", ""),
-    "retry_of": ("", ""),
-    "cause": ("", ""),
-    "server": ("", ""),
-}
-_REQUEST_NAMES = {
-    "client": _SENDER,
-    "start": (
-        "starttime started startedat startat startts starttimestamp tstart begin begintime began "
-        "sent sentat senttime sendtime sendts txtime requeststart requestedat issued issuedat",
-        f"{_MOMENT} date",
-    ),
-    "end": (
-        "endtime ended endedat endat endts endtimestamp tend finish finished finishedat finishtime stop "
-        "stoptime completedat completiontime receivedat recvtime acktime ackedat replytime requestend",
-        "",
-    ),
-    "latency": (
-        "duration elapsed elapsedtime rtt responsetime roundtrip roundtriptime took timetaken "
-        "requestduration requestlatency",
-        "requesttime totaltime timetotal delay lat dur",
-    ),
-    "timed_out": ("istimeout istimedout didtimeout hastimedout timeoutflag expired deadlineexceeded", ""),
-    "status": (
-        "outcome result",
-        "statuscode httpstatus httpstatuscode responsecode responsestatus httpcode code state",
-    ),
-    "grpc_status": ("grpccode grpcstatuscode rpcgrpcstatuscode", ""),
-    "error": (
-        "err errormessage errortype exception",
-        "errormsg errmsg errorcode errno exitcode exitstatus curlexit curlcode curlexitcode curlerror "
-        "failure failurereason",
-    ),
-    "ok": ("success succeeded successful answered", ""),
-    "size": _SIZE,
-    "timeout": ("rto timer requesttimeout clienttimeout timelimit", ""),
-    "request_id": ("reqid xrequestid correlationid callid rpcid idempotencykey", "id rid uuid"),
-    "attempt": (
-        "attemptno attemptnum attemptnumber attemptindex try tryno trynumber retrynumber retryattempt",
-        "retry retrycount resendcount",
-    ),
-    "server": ("backend upstream upstreamaddr upstreamhost serverid servername serveraddr replica", ""),
-    "endpoint": (
-        "route httproute routename operation operationname op label handler transaction "
-        "requestname rpcmethod",
-        "path urlpath httppath requestpath uri requesturi url httpurl urlfull requesturl "
-        "httptarget requestline",
-    ),
-    "tries": ("", ""),
-    "method": ("httpmethod requestmethod httprequestmethod verb httpverb", ""),
-    "sample_rate": ("samplingrate sampleratio samplingratio sampleinterval", ""),
-}
-_NAMES = _EVENT_NAMES | _REQUEST_NAMES
-SAME_ROLE = {"time": "start", "start": "time", "node": "client", "client": "node"}
-_FILLERS = {"in", "utc", "epoch", "unix", "iso"}
-_NO_COLUMN = ("", "-")
-_VAGUE = 2
-_LINKS = ("request_id", "attempt", "server", "endpoint", "method", "tries")
+NO_COLUMN = ("", "-")
+"""What --column takes to say that no column has a role."""
+_OPTIONAL_ROLES = ("request_id", "attempt", "server", "endpoint", "method", "tries", "error")
 
 
-class Column(NamedTuple):
+class TableColumn(NamedTuple):
     position: int
     header: str
     unit: str | None = None
-    """A key of the role's table in `scales`."""
+    """A key of the role's table in `units`."""
     vague: bool = False
-    """Chosen by a name that might mean something else."""
+    """It was chosen by a header that might mean something else."""
     optional: bool = False
-    """The table can be read without it, and no flag named it, so its cells are no reason to refuse."""
+    """The table can be read without it and no flag named it, so its cells are no reason to refuse."""
 
 
-@dataclass(frozen=True)
-class Layout:
-    events: bool
-    """Event rows, or else one row a request."""
-    columns: Mapping[str, Column]
-    ending: str | None = None
-    """One of `ENDINGS`, if a flag or the format gave it."""
-    tool: bool = False
-    """A tool's log, whose format says what each column means."""
-    client: str | None = None
-    """The client's name, where there is no such column."""
+@dataclass(frozen=True, kw_only=True)
+class TableLayout:
+    columns: Mapping[str, TableColumn] = field(default_factory=dict)
+    has_events: bool = False
+    """Whether a row is an event of the trace format. Otherwise it is an attempt at a request."""
+    end_meaning: str | None = None
+    """One of `END_MEANINGS`, if a flag or the format gave it."""
+    is_tool_log: bool = False
+    """Whether a tool's format says what each column means."""
+    default_client: str = "client"
+    """The client's name, where no column gives it."""
     ids_repeat: bool = False
-    """Separate requests may share an id, as calls from one parent span do."""
-    if_empty: str | None = None
-    """What to say if there are no rows."""
+    """Whether separate requests may share an id, as the calls from one parent span do."""
+    message_if_empty: str = "the table has column names but no rows"
     backoff: float = 0.0
-    """The usual base of the waits between the `tries` of one row."""
+    """The usual base, in seconds, of the waits between the `tries` of one row."""
 
 
-NO_LAYOUT = Layout(False, {})
-OF_A_TOOL = Layout(False, {}, tool=True)
+TOOL_LAYOUT = TableLayout(is_tool_log=True)
 
 
 def check_options(options: ReadOptions, source: str) -> None:
-    roles = [*_NAMES, *ENDINGS]
+    known = [*roles.ROLES, *END_MEANINGS]
     for role in options.columns:
-        if role not in roles:
-            cause = f"{quoted(role)} is none of {', '.join(roles)}; ours comes first, as in client=host"
+        if role not in known:
+            cause = f"{quoted(role)} is none of {', '.join(known)}; ours comes first, as in client=host"
             raise InputError(source, cause, "--column")
-    if all(ending in options.columns for ending in ENDINGS):
+    if all(meaning in options.columns for meaning in END_MEANINGS):
         raise InputError(source, "give reply or gave_up, not both", "--column")
-    if options.time_unit is not None and options.time_unit.lower() not in scales.TIME:
+    if options.time_unit is not None and options.time_unit.lower() not in units.TIME:
         cause = f"{quoted(options.time_unit)} is none of ns, us, ms, s, min, h"
         raise InputError(source, cause, "--time-unit")
 
 
-@lru_cache(maxsize=2 * MOST_COLUMNS)
-def words_of(header: str) -> tuple[str, ...]:
-    """The words of `latency_ms`, `Latency (ms)` or `latencyMs`."""
-    text = unicodedata.normalize("NFKC", header[: limits.NAME_LENGTH])
-    return tuple(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower()))
+def may_have_role(header: str, options: ReadOptions) -> bool:
+    """Return whether any layout might use a column with this header."""
+    flagged = (name for value in options.columns.values() for name in (value, value.rpartition(":")[0]))
+    return bool(suggested_roles(header)) or any(_is_same_name(header, name) for name in flagged)
 
 
-def plain_name(header: str) -> str:
-    """A name in lower case, with nothing between its words."""
-    return "".join(words_of(header))
-
-
-def names_role(header: str, role: str) -> bool:
-    return role in _matches(header)
-
-
-def is_of_interest(header: str, options: ReadOptions) -> bool:
-    """Whether any layout might use a column of this name."""
-    flagged = (name for theirs in options.columns.values() for name in (theirs, theirs.rpartition(":")[0]))
-    return bool(_matches(header)) or any(_same(header, name) for name in flagged)
+def split_flag_value(value: str, role: str) -> tuple[str, str | None]:
+    """Return the header and the unit in what --column gives for a role: NAME, or NAME:UNIT."""
+    name, _, unit = value.rpartition(":")
+    return (name, unit.lower()) if name and unit.lower() in units.BY_ROLE.get(role, ()) else (value, None)
 
 
 def find_layout(
     headers: Sequence[str], source: str, options: ReadOptions, place: str | None = None
-) -> Layout:
+) -> TableLayout:
     if len(headers) > MOST_COLUMNS:
         raise InputError(source, f"more columns than the limit of {MOST_COLUMNS:,}", place)
-    finder = _Finder(headers, source, options.columns, place)
+    finder = _LayoutFinder(headers, source, options.columns, place)
     return finder.event_layout() if finder.has_event_rows() else finder.request_layout()
 
 
-def flagged_column(role: str, theirs: str, headers: Sequence[str], source: str) -> Column:
-    """The column that `--column role=theirs` names."""
-    return _Finder(headers, source, {}, None).flagged(role, theirs)
-
-
-def _same(header: str, theirs: str) -> bool:
-    return header == theirs or plain_name(header) == plain_name(theirs) != ""
-
-
-def _name_and_unit(header: str, role: str) -> tuple[str, str | None]:
-    words, unit = [word for word in words_of(header) if word not in _FILLERS], None
-    # latency_min is a minimum.
-    if len(words) > 1 and words[-1] in scales.OF_ROLE.get(role, ()) and words[-1] != "min":
-        unit = words.pop()
-    return "".join(words), unit
-
-
-@lru_cache(maxsize=2 * MOST_COLUMNS)
-def _matches(header: str) -> dict[str, int]:
-    """The roles that a name suggests, each with a rank: the lower, the surer."""
-    ranks = {}
-    for role, (usual, vague) in _NAMES.items():
-        spellings = {_name_and_unit(header, role)[0], plain_name(header)}
-        if role in scales.OF_ROLE:  # LATENCYMS
-            spellings |= {name.removesuffix(_glued_unit(name, role) or "") for name in spellings}
-        for rank, names in enumerate((role.replace("_", ""), usual, vague)):
-            if not spellings.isdisjoint(names.split()):
-                ranks[role] = rank
-                break
-    if not ranks and "." in header:  # A nested key, by its last part.
-        return {role: _VAGUE + 1 + rank for role, rank in _matches(header.rpartition(".")[2]).items()}
-    return ranks
-
-
-def _glued_unit(name: str, role: str) -> str | None:
-    stem, unit = name[:-2], name[-2:]
-    if unit not in ("ms", "us", "ns") or scales.OF_ROLE.get(role) is not scales.TIME:
-        return None
-    return unit if stem == role or stem in " ".join(_NAMES[role]).split() else None
+def _is_same_name(header: str, name: str) -> bool:
+    return header == name or roles.plain_name(header) == roles.plain_name(name) != ""
 
 
 @dataclass
-class _Finder:
+class _LayoutFinder:
     headers: Sequence[str]
     source: str
     flags: Mapping[str, str]
@@ -223,88 +93,87 @@ class _Finder:
 
     def has_event_rows(self) -> bool:
         if "event" in self.flags:
-            return self.flags["event"] not in _NO_COLUMN
-        if any(role in self.flags for role in ("end", "latency", *OUTCOMES, *ENDINGS)):
+            return self.flags["event"] not in NO_COLUMN
+        if any(role in self.flags for role in ("end", "latency", *OUTCOME_ROLES, *END_MEANINGS)):
             return False
-        found = {role for header in self.headers for role in _matches(header)}
-        own = {role for header in self.headers for role, rank in _matches(header).items() if rank == 0}
-        return "event" in found and ({"event", "seq"} <= own or found.isdisjoint({"end", "latency"}))
+        matches = [match for header in self.headers for match in suggested_roles(header).items()]
+        suggested = {role for role, _ in matches}
+        exact = {role for role, rank in matches if rank == roles.EXACT}
+        return {"event", "seq"} <= exact or ("event" in suggested and not suggested & {"end", "latency"})
 
-    def event_layout(self) -> Layout:
-        columns = self.assign(list(_EVENT_NAMES))
+    def event_layout(self) -> TableLayout:
+        columns = self._assign(list(roles.EVENT_ROLES))
         for role in ("time", "event", "node"):
             if role not in columns:
-                raise self.missing(f"no column '{role}'", role)
-        return Layout(True, columns)
+                raise self._error(self._missing(f"no column '{role}'", role))
+        return TableLayout(columns=columns, has_events=True)
 
-    def request_layout(self) -> Layout:
-        roles = [role for role in _REQUEST_NAMES if role not in OUTCOMES]
-        flagged = [role for role in OUTCOMES if self.flags.get(role, "") not in _NO_COLUMN]
-        named = [role for role in OUTCOMES if role not in self.flags and self.candidates(role)]
-        deciding = flagged or (["timed_out"] if "timed_out" in named else named)
-        aside = {*_LINKS, *named}.difference(deciding) | {"error"}
-        outcomes = flagged + [role for role in named if role != "timed_out" or not flagged]
-        columns = self.assign(roles + outcomes, aside)
+    def request_layout(self) -> TableLayout:
+        flagged = [role for role in OUTCOME_ROLES if self.flags.get(role, "") not in NO_COLUMN]
+        suggested = [role for role in OUTCOME_ROLES if role not in self.flags and self._candidates(role)]
+        deciding = flagged or (["timed_out"] if "timed_out" in suggested else suggested)
+        wanted = [role for role in roles.REQUEST_ROLES if role not in OUTCOME_ROLES]
+        wanted += flagged + [role for role in suggested if role != "timed_out" or not flagged]
+        columns = self._assign(wanted, optional=set(suggested).difference(deciding).union(_OPTIONAL_ROLES))
         if sum(role in columns for role in ("start", "end", "latency")) < 2:
             if "start" not in columns:
-                raise self.missing("no column for a request's start", "start")
-            error = self.missing("no column for a request's end or latency", "latency")
-            raise self.error(f"{error.cause}, or for event rows --column event=NAME")
+                raise self._error(self._missing("no column for a request's start", "start"))
+            cause = self._missing("no column for a request's end or latency", "latency")
+            raise self._error(f"{cause}, or for event rows --column event=NAME")
         if "tries" not in self.flags:  # A column of that name may as well number the rows, or be a setting.
             columns.pop("tries", None)
-        ending = next((ending for ending in ENDINGS if ending in self.flags), None)
-        if ending:
-            ends = [columns[role].position for role in ("end", "latency") if role in columns]
-            if self.flagged("end", self.flags[ending]).position not in ends:
-                raise InputError(self.source, f"{ending} must name the end or the latency column", "--column")
-        return Layout(False, columns, ending)
+        meaning = next((meaning for meaning in END_MEANINGS if meaning in self.flags), None)
+        ends = [columns[role].position for role in ("end", "latency") if role in columns]
+        if meaning and self._flagged_column("end", self.flags[meaning]).position not in ends:
+            raise InputError(self.source, f"{meaning} must name the end or the latency column", "--column")
+        return TableLayout(columns=columns, end_meaning=meaning)
 
-    def flag(self, role: str) -> str | None:
-        return self.flags.get(role, self.flags.get(SAME_ROLE.get(role, role)))
-
-    def assign(self, roles: Sequence[str], optional: Collection[str] = ()) -> dict[str, Column]:
-        flags = {role: theirs for role in roles if (theirs := self.flag(role)) is not None}
-        columns = {role: self.flagged(role, name) for role, name in flags.items() if name not in _NO_COLUMN}
-        for role in roles:
+    def _assign(self, wanted: Sequence[str], optional: Collection[str] = ()) -> dict[str, TableColumn]:
+        """Return a column for each wanted role that has one: from a flag, or else by the best header."""
+        flags = {
+            role: self.flags.get(role, self.flags.get(roles.SYNONYMS.get(role, role))) for role in wanted
+        }
+        columns = {
+            role: self._flagged_column(role, value)
+            for role, value in flags.items()
+            if value is not None and value not in NO_COLUMN
+        }
+        for role in wanted:
             taken = {column.position for column in columns.values()}
-            found = [(rank, at) for rank, at in self.candidates(role) if at not in taken]
-            if role in flags or not found:
+            free = [(rank, position) for rank, position in self._candidates(role) if position not in taken]
+            if flags[role] is not None or not free:
                 continue
-            (rank, position), *others = found
-            if others and others[0][0] == rank and role not in optional:
-                one, other = quoted(self.headers[position]), quoted(self.headers[others[0][1]])
-                cause = f"both {one} and {other} could be the column '{role}'"
-                raise self.error(f"{cause}; choose with --column {role}=NAME")
-            column = self.column(role, position)
-            columns[role] = column._replace(vague=rank >= _VAGUE, optional=role in optional)
+            best_rank, position = free[0]
+            tied = [quoted(self.headers[other]) for rank, other in free if rank == best_rank]
+            if len(tied) > 1 and role not in optional:
+                cause = f"both {tied[0]} and {tied[1]} could be the column '{role}'"
+                raise self._error(f"{cause}; choose with --column {role}=NAME")
+            column = self._column(role, position)
+            columns[role] = column._replace(vague=best_rank >= roles.VAGUE, optional=role in optional)
         return columns
 
-    def candidates(self, role: str) -> list[tuple[int, int]]:
-        ranks = (_matches(header).get(role) for header in self.headers)
+    def _candidates(self, role: str) -> list[tuple[int, int]]:
+        """Return the rank and the position of each header that suggests the role, the best first."""
+        ranks = (suggested_roles(header).get(role) for header in self.headers)
         return sorted((rank, position) for position, rank in enumerate(ranks) if rank is not None)
 
-    def column(self, role: str, position: int) -> Column:
+    def _column(self, role: str, position: int, unit: str | None = None) -> TableColumn:
         header = self.headers[position]
-        name, unit = _name_and_unit(header, role)
-        elastic = "ns" if header.lower() == "event.duration" else None  # Its Common Schema says so.
-        return Column(position, header, unit or _glued_unit(name, role) or elastic)
+        return TableColumn(position, header, unit or roles.unit_in_header(header, role))
 
-    def flagged(self, role: str, theirs: str) -> Column:
-        """The column that a flag names as NAME or NAME:UNIT."""
-        name, _, unit = theirs.rpartition(":")
-        if unit.lower() not in scales.OF_ROLE.get(role, ()) or not name or theirs in self.headers:
-            name, unit = theirs, ""
-        found = [at for at, header in enumerate(self.headers) if header == name]
-        found = found or [at for at, header in enumerate(self.headers) if _same(header, name)]
+    def _flagged_column(self, role: str, value: str) -> TableColumn:
+        name, unit = (value, None) if value in self.headers else split_flag_value(value, role)
+        found = [position for position, header in enumerate(self.headers) if header == name]
+        found = found or [
+            position for position, header in enumerate(self.headers) if _is_same_name(header, name)
+        ]
         if len(found) != 1:
             cause = f"--column names {quoted(name)}, but the table has {len(found) or 'no'} such columns"
-            raise self.error(f"{cause}; its columns are {quoted(list(self.headers), 300)}")
-        column = self.column(role, found[0])
-        return column._replace(unit=unit.lower() or column.unit)
+            raise self._error(f"{cause}; its columns are {quoted(list(self.headers), 300)}")
+        return self._column(role, found[0], unit)
 
-    def error(self, cause: str) -> InputError:
+    def _missing(self, cause: str, role: str) -> str:
+        return f"{cause} among {quoted(list(self.headers), 300)}; name it with --column {role}=NAME"
+
+    def _error(self, cause: str) -> InputError:
         return InputError(self.source, cause, self.place)
-
-    def missing(self, cause: str, role: str) -> InputError:
-        found = quoted(list(self.headers), 300)
-        return self.error(f"{cause} among {found}; name it with --column {role}=NAME")

@@ -1,7 +1,6 @@
-"""How each attempt ended, from a flag, a status, a code or an error message."""
+"""How each attempt of a chunk ended, from all the columns that speak of it."""
 
 import re
-from collections.abc import Callable
 from dataclasses import replace
 from enum import IntEnum
 from typing import NamedTuple
@@ -9,345 +8,275 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from analyzer.importers.tables.layout import OUTCOMES, words_of
+from analyzer.importers.tables import statuses
+from analyzer.importers.tables.categorical import as_text, keyword, read_distinct_keywords
+from analyzer.importers.tables.chunk import Chunk
 from analyzer.importers.tables.numbers import MISSING
-from analyzer.importers.tables.sheet import Sheet
-from analyzer.importers.tables.words import as_text, keyword, read_codes
+from analyzer.importers.tables.roles import OUTCOME_ROLES, plain_name
+from analyzer.importers.tables.statuses import FALSE_WORDS, HTTP_STATUS, TRUE_WORDS, CellOutcome
+
+_STATUS_ROLES = ("status", "grpc_status")
+_LAST_GRPC_CODE = 16
+_NAME_THE_FLAG = "if a column says so better, name it with --column timed_out=NAME"
+_WARNINGS = {
+    CellOutcome.CLIENT_LEFT: (
+        "shows a client that left. That is read as a timeout, but it may have had another reason"
+    ),
+    CellOutcome.RELAYED_TIMEOUT: (
+        "tells of a timer further on, as of a proxy or its server. That is read as a failure, since a "
+        "longer timeout here would not change it; to tune that timer, analyse its owner's log"
+    ),
+    CellOutcome.NO_STATUS: (
+        "shows that no reply came. That is read as a failure, unless many end at one length, but may be "
+        f"a timeout; {_NAME_THE_FLAG}"
+    ),
+}
 
 
-class Said(IntEnum):
-    """What one cell says. Where several columns speak of one attempt, the lowest holds."""
-
-    TIMED_OUT = 0
-    """A flag or a word, which leaves open whether the row's end is a reply that came late."""
-    GAVE_UP = 1
-    CLIENT_LEFT = 2
-    CANCELLED = 3
-    """A failure, unless it proves to have had a twin."""
-    PASSED_ON = 4
-    """A reply that tells of somebody else's timeout."""
-    DENIED = 5
-    """A reply that finds fault with the request itself, as a 404 does. A retry would get the same."""
-    REFUSED = 6
-    """Any other reply that is no answer."""
-    BROKE = 7
-    """An error's message, which may be that of a timer in words that we do not know."""
-    FAILED = 8
-    NO_STATUS = 9
-    NOT_OK = 10
-    ANSWERED = 11
-    NO_ERROR = 12
-    UNKNOWN = 13
-
-
-class Doubt(IntEnum):
-    """Why an attempt's length may yet change how it ended."""
+class Ambiguity(IntEnum):
+    """Why an attempt's latency may yet change how it is taken to have ended."""
 
     NONE = 0
-    WORD = 1
-    """It failed, by a word such as `error`. A log that has timeouts too has told the two apart."""
-    MESSAGE = 2
-    WHOSE_TIMER = 3
-    """A proxy's 504."""
+    FAILURE_WORD = 1
+    """A word such as `error` may hide a timeout, unless the log has other words for timeouts."""
+    ERROR_MESSAGE = 2
+    """A message in words that we do not know may be that of a timeout."""
+    PROXY_504 = 3
+    """The proxy's own timer may have fired, or it may have relayed its server's 504."""
 
 
-class Outcomes(NamedTuple):
+class AttemptOutcomes(NamedTuple):
     timed_out: pl.Series
     failed: pl.Series
-    unknown: pl.Series
     cancelled: pl.Series
-    doubt: pl.Series
-    upgraded: pl.Series
-    """The row is of a WebSocket's whole connection."""
     denied: pl.Series
+    """Whether it failed with a client error."""
+    ambiguity: pl.Series
+    unknown: pl.Series
+    is_websocket: pl.Series
 
 
-_YES = {"true", "t", "yes", "y", "1", "x", "wahr", "vrai", "verdadero", "vero", "ja", "oui", "sí", "✓"}
-_NO = {"false", "f", "no", "n", "0", "falsch", "faux", "falso", "nein", "non"}
-_TIMED_OUT = r"time[ds]?[ _-]?out|deadline[ _-]?(?:was )?(?:exceeded|expired)|^(?:expired|etime)$"
-_ANSWERED = "ok|okay|success(ful)?|succeeded|done|completed?|ack(ed)?|answered|replied|pass(ed)?|no_?error"
-_DENIED = re.compile(
-    r"denied|invalid|not_?found|unauth|forbidden|unimplemented|already_?exists|out_?of_?range|bad_?request|"
-    r"precondition|^nxdomain$"
-)
-_REFUSED = re.compile(
-    r"unavailable|reject|exhausted|data_?loss|throttl|overload|too_?many|bad_?gateway|"
-    r"^(internal|shed|busy|[6-9]\d\d|failed_\d+)$"
-)
-_FAILED = re.compile(
-    r"err|fail|refused|reset|abort|exception|unreach|^(unknown|ko|eof)$|"
-    r"^e(conn|host|net|pipe|again|ai_|addr|proto|acces|perm|mfile|nobufs)"
-)
-_UNANSWERED = re.compile(r"lost|dropped|pending|in_?flight")
-_PREFIX = re.compile(r"^(grpc\.)?(status_?code|codes?|status)[._]|^http_?(?=\d)")
-_HTTP = re.compile(r"([1-5]\d\d)(_.*)?")
-_HTTP_ENDINGS = {"408": Said.GAVE_UP, "504": Said.GAVE_UP, "524": Said.GAVE_UP}
-_HTTP_ENDINGS |= {"460": Said.CLIENT_LEFT, "499": Said.CLIENT_LEFT}
-_HTTP_ENDINGS |= dict.fromkeys(("409", "423", "425", "429"), Said.REFUSED)  # These pass with time.
-_GRPC_DENIED = {"3", "5", "6", "7", "9", "11", "12", "16"}
-_TIMEOUT_CODES = {"gRPC": ("4",), "curl": ("28",), "errno": ("110", "60", "10060")}
-"""ETIMEDOUT is 110 on Linux, 60 on macOS and 10060 on Windows."""
-_LAST_GRPC_CODE = 16
-
-
-def says_timeout(message: pl.Expr) -> pl.Expr:
-    """Whether an error's words tell of a timeout. Those in a URL, a host's name or a setting do not."""
-    words = message.str.to_lowercase().str.replace_all(
-        r"""[/?][^\s"']*|[\w.-]*time-?out[\w.-]*(?:=|:\d+\b)|host='[^']*'|lookup \S+""", " "
-    )
-    return words.str.contains(_TIMED_OUT).fill_null(False)
-
-
-def settle_timeout_column(sheet: Sheet) -> None:
-    """A column called timeout that holds only yes and no, or 0 and 1, is the flag and not the timer."""
-    columns = dict(sheet.layout.columns)
-    if "timeout" not in columns or "timed_out" in columns or "timeout" in sheet.options.columns:
+def reinterpret_timeout_column(chunk: Chunk) -> None:
+    """Make a column named timeout the flag `timed_out`, if it holds only yes and no, or 0 and 1."""
+    if not chunk.has("timeout") or chunk.has("timed_out") or "timeout" in chunk.options.columns:
         return
-    cells = sheet.cells["timeout"]
+    columns = dict(chunk.layout.columns)
+    cells = chunk.cells["timeout"]
     if columns["timeout"].unit or cells.dtype.is_temporal():
         return
     distinct = cells.drop_nulls().unique().head(20).cast(pl.String).str.to_lowercase()
     words = {word.removesuffix(".0") for word in distinct} - set(MISSING)
-    if sheet.settle("timeout is a flag", bool(words <= _YES | _NO and words - {"1"})):
+    # A column of nothing but 1 is a timer of one second.
+    if chunk.decide("timeout is a flag", words <= TRUE_WORDS | FALSE_WORDS and bool(words - {"1"})):
         columns["timed_out"] = columns.pop("timeout")
-        sheet.layout, sheet.cells = (
-            replace(sheet.layout, columns=columns),
-            sheet.cells.rename({"timeout": "timed_out"}),
+        chunk.layout = replace(chunk.layout, columns=columns)
+        chunk.cells = chunk.cells.rename({"timeout": "timed_out"})
+
+
+def read_outcomes(chunk: Chunk) -> AttemptOutcomes | None:
+    """Return how each attempt ended, or None if no column says."""
+    keywords = {
+        role: read_distinct_keywords(chunk, role)
+        for role in OUTCOME_ROLES
+        if chunk.has(role) and role != "error"
+    }
+    by_role = {role: _read_keyword_column(chunk, role, *column) for role, column in keywords.items()}
+    if chunk.has("error"):
+        by_role["error"] = _read_error_column(chunk)
+    if not chunk.layout.is_tool_log:
+        chunk.facts.shows_outcomes |= any(map(chunk.has_values, by_role))
+        if chunk.is_whole_file:
+            by_role = {role: outcomes for role, outcomes in by_role.items() if chunk.has_values(role)}
+    if not by_role:
+        return None
+
+    def has_status(pattern: str) -> np.ndarray:
+        found = np.zeros(len(chunk.cells), bool)
+        for words, indices in (keywords[role] for role in _STATUS_ROLES if role in keywords):
+            if any(
+                fits := [bool(re.fullmatch(pattern, statuses.STATUS_PREFIX.sub("", word))) for word in words]
+            ):
+                found |= np.array(fits).take(indices)
+        return found
+
+    outcome = _combine_columns(by_role)
+    for status in chunk.options.answered:
+        if (accepted := has_status(_answered_pattern(status))).any():
+            outcome[accepted] = CellOutcome.ANSWERED
+            chunk.facts.answered_statuses.add(status)
+    presumed = _presumed_timeouts(outcome, by_role)
+    _warn_of_doubtful(chunk, outcome, by_role, presumed)
+    chunk.facts.ends_may_be_replies |= bool(presumed.any() or (outcome == CellOutcome.TIMED_OUT).any())
+    timed_out = (outcome <= CellOutcome.CLIENT_LEFT) | presumed
+    unknown = outcome == CellOutcome.UNKNOWN
+    if "timed_out" in by_role and unknown.any():  # A flag that is only ever set leaves other rows empty.
+        unknown &= chunk.decide(
+            "the flag says no", bool((by_role["timed_out"] == CellOutcome.ANSWERED).any())
         )
 
+    ambiguities = np.zeros(len(CellOutcome), np.int8)
+    ambiguities[[CellOutcome.CANCELLED, CellOutcome.ERROR_MESSAGE, CellOutcome.NO_STATUS]] = (
+        Ambiguity.ERROR_MESSAGE
+    )
+    ambiguities[CellOutcome.FAILED] = (
+        Ambiguity.ERROR_MESSAGE if chunk.layout.is_tool_log else Ambiguity.FAILURE_WORD
+    )
+    ambiguity = ambiguities.take(outcome)
+    if chunk.layout.is_tool_log:
+        ambiguity[has_status("504") & timed_out] = Ambiguity.PROXY_504
+    return AttemptOutcomes(
+        timed_out=pl.Series(timed_out),
+        failed=pl.Series((outcome < CellOutcome.ANSWERED) & ~timed_out),
+        cancelled=pl.Series(outcome == CellOutcome.CANCELLED),
+        denied=pl.Series(outcome == CellOutcome.CLIENT_ERROR),
+        ambiguity=pl.Series(ambiguity),
+        unknown=pl.Series(unknown),
+        is_websocket=pl.Series(has_status("101(_.*)?")),
+    )
 
-def read_outcomes(sheet: Sheet) -> Outcomes | None:
-    """None if no column says."""
-    words = {role: _words(sheet, role) for role in OUTCOMES if sheet.has(role) and role != "error"}
-    said = {role: _column(sheet, role, *each) for role, each in words.items()}
-    said |= {"error": _errors(sheet)} if sheet.has("error") else {}
-    if not sheet.layout.tool:
-        empty = [role for role in said if sheet.cells[role].null_count() == len(sheet.cells)]
-        sheet.settled["outcomes"] = sheet.settled.get("outcomes") or len(empty) < len(said)
-        if sheet.whole:
-            said = {role: cells for role, cells in said.items() if role not in empty}
-    if not said:
-        return None
-    strongest = _strongest(sheet, said)
-    statuses = [words[role] for role in ("status", "grpc_status") if role in words]
-    for status in sheet.options.answered:
-        if (chosen := _among(statuses, _spelled(status), len(strongest))).any():
-            strongest[chosen] = Said.ANSWERED
-            sheet.settled[f"has {status}"] = True
-    counts = np.bincount(strongest, minlength=len(Said))
-    only_ok = list(said) == ["ok"] or set(said) == {"ok", "status"}
-    presumed = (strongest == Said.NOT_OK) & (list(said) == ["ok"])
-    if only_ok and "status" in said:  # No status came, and the attempt was not a success.
-        presumed = (strongest == Said.NO_STATUS) & (said["ok"] == Said.NOT_OK)
-    better = "if a column says so better, name it with --column timed_out=NAME"
+
+def _combine_columns(by_role: dict[str, np.ndarray]) -> np.ndarray:
+    """Return each row's lowest outcome. A false `timed_out` beats all, as the client knows its own timer."""
+    outcome = np.minimum.reduce(list(by_role.values()))
+    if "timed_out" in by_role and len(by_role) > 1:
+        is_specific = np.isin(outcome, (CellOutcome.CANCELLED, CellOutcome.CLIENT_ERROR))
+        may_be_timeout = (outcome <= CellOutcome.NO_STATUS) & ~is_specific
+        outcome[(by_role["timed_out"] == CellOutcome.ANSWERED) & may_be_timeout] = CellOutcome.REJECTED
+    return outcome
+
+
+def _presumed_timeouts(outcome: np.ndarray, by_role: dict[str, np.ndarray]) -> np.ndarray:
+    """Return the rows that were no success and got no status, in a table that says nothing more."""
+    if by_role.keys() == {"ok"}:
+        return outcome == CellOutcome.NOT_OK
+    if by_role.keys() == {"ok", "status"}:
+        return (outcome == CellOutcome.NO_STATUS) & (by_role["ok"] == CellOutcome.NOT_OK)
+    return np.zeros(len(outcome), bool)
+
+
+def _warn_of_doubtful(
+    chunk: Chunk, outcome: np.ndarray, by_role: dict[str, np.ndarray], presumed: np.ndarray
+) -> None:
     if presumed.any():
-        sheet.warn(pl.Series(presumed), "ok", f"is read as a timeout; {better}")
-    for meaning, text in (
-        (
-            Said.CLIENT_LEFT,
-            "shows a client that left. That is read as a timeout, but it may have had another reason",
-        ),
-        (
-            Said.PASSED_ON,
-            "tells of a timer further on, as of a proxy or its server. That is read as a failure, since a "
-            "longer timeout here would not change it; to tune that timer, analyse its owner's log",
-        ),
-        (
-            Said.NO_STATUS,
-            "shows that no reply came. That is read as a failure, unless many end at one length, but may be "
-            f"a timeout; {better}",
-        ),
-    ):
-        for role in said if counts[meaning] else ():
-            sheet.warn(pl.Series((strongest == meaning) & (said[role] == meaning) & ~presumed), role, text)
-    if counts[Said.TIMED_OUT] or presumed.any():
-        sheet.settled["ends may be replies"] = True
-    timed_out = (strongest <= Said.CLIENT_LEFT) | presumed
-    unknown = strongest == Said.UNKNOWN
-    if "timed_out" in said and counts[Said.UNKNOWN]:  # A flag that is only ever set leaves other rows empty.
-        unknown &= sheet.settle("the flag says no", bool((said["timed_out"] == Said.ANSWERED).any()))
-    failed = (strongest < Said.ANSWERED) & ~timed_out
-    doubts = np.zeros(len(Said), np.int8)
-    doubts[[Said.CANCELLED, Said.BROKE, Said.NO_STATUS]] = Doubt.MESSAGE
-    doubts[Said.FAILED] = Doubt.MESSAGE if sheet.layout.tool else Doubt.WORD
-    doubt = doubts.take(strongest)
-    if sheet.layout.tool:
-        doubt[_among(statuses, "504", len(doubt)) & timed_out] = Doubt.WHOSE_TIMER
-    upgraded = _among(statuses, "101(_.*)?", len(doubt))
-    cancelled, denied = strongest == Said.CANCELLED, strongest == Said.DENIED
-    return Outcomes(*map(pl.Series, (timed_out, failed, unknown, cancelled, doubt, upgraded, denied)))
+        chunk.warn(pl.Series(presumed), "ok", f"is read as a timeout; {_NAME_THE_FLAG}")
+    for doubtful, text in _WARNINGS.items():
+        if (rows := (outcome == int(doubtful)) & ~presumed).any():
+            for role, outcomes in by_role.items():
+                chunk.warn(pl.Series(rows & (outcomes == doubtful)), role, text)
 
 
-def _among(columns: list[tuple[list[str], np.ndarray]], pattern: str, rows: int) -> np.ndarray:
-    found = np.zeros(rows, bool)
-    for words, codes in columns:
-        if any(fits := [bool(re.fullmatch(pattern, _PREFIX.sub("", word))) for word in words]):
-            found |= np.array(fits).take(codes)
-    return found
-
-
-def _spelled(status: str | int) -> str:
-    """A pattern for a status of --answered: 404, 4xx, or NOT_FOUND, which is also NotFound."""
+def _answered_pattern(status: str | int) -> str:
+    """Return a pattern for a status of --answered: 404, 4xx, or NOT_FOUND, which is also NotFound."""
     word = keyword(str(status)).replace("_", "")
     if re.fullmatch(r"\d[\dx]{0,2}", word):
         return rf"(failed_)?{word.replace('x', '[0-9]')}(_.*)?"
     return "_?".join(map(re.escape, word))
 
 
-def _words(sheet: Sheet, role: str) -> tuple[list[str], np.ndarray]:
-    cells, codes = read_codes(sheet, role)
-    return [keyword(cell) for cell in cells], codes
-
-
-def _strongest(sheet: Sheet, said: dict[str, np.ndarray]) -> np.ndarray:
-    strongest = np.minimum.reduce(list(said.values()))
-    if "timed_out" in said and len(said) > 1:  # The client's own flag knows whether its timer fired.
-        ended = (strongest <= Said.NO_STATUS) & ~np.isin(strongest, (Said.CANCELLED, Said.DENIED))
-        strongest[(said["timed_out"] == Said.ANSWERED) & ended] = Said.REFUSED
-    return strongest
-
-
-def _column(sheet: Sheet, role: str, words: list[str], codes: np.ndarray) -> np.ndarray:
-    # Beside a column that decides, a word that we do not know is no reason to refuse, nor a number to guess.
-    column = sheet.layout.columns[role]
-    aside = column.optional or (role != "timed_out" and sheet.has("timed_out"))
-    if column.optional and role == "status" and not any(map(_HTTP.fullmatch, words)):
-        words = ["" if _is_code(word) else word for word in words]
-    meaning: Callable[[str], Said | None] = _flag if role == "timed_out" else _success
-    wanted = f"is neither true nor false; if the column holds statuses, pass {sheet.flag('status', role)}"
-    if role in ("status", "grpc_status"):
-        meaning, kind = _status, _kind_of_code(sheet, role, words)
-        wanted = (
+def _read_keyword_column(chunk: Chunk, role: str, words: list[str], indices: np.ndarray) -> np.ndarray:
+    """Return each row's outcome, from the column's distinct words and each row's index among them."""
+    optional = chunk.layout.columns[role].optional
+    if role in _STATUS_ROLES:
+        if optional and role == "status" and not any(map(HTTP_STATUS.fullmatch, words)):
+            words = [
+                "" if _is_code(word) else word for word in words
+            ]  # Another column decides: do not guess.
+        outcomes = _read_statuses(chunk, role, words)
+        cause = (
             "is no known status, such as ok, timeout or 200; for a column of true and false, pass "
-            f"{sheet.flag('timed_out', role)} or {sheet.flag('ok', role)}; for one of errors' messages, "
-            f"{sheet.flag('error', role)}; and to ignore it, --column {role}=-"
+            f"{chunk.column_flag('timed_out', role)} or {chunk.column_flag('ok', role)}; for one of errors' "
+            f"messages, {chunk.column_flag('error', role)}; and to ignore it, --column {role}=-"
         )
     else:
-        kind = None
-    meanings = [_code(word, kind) if kind and _is_code(word) else meaning(word) for word in words]
-    for status in sheet.options.answered if meaning is _status else ():
-        meanings = [
-            Said.ANSWERED if re.fullmatch(_spelled(status), word) else found
-            for word, found in zip(words, meanings, strict=True)
-        ]
-    if None in meanings and not aside:
-        sheet.refuse(pl.Series(np.array([found is None for found in meanings])[codes]), role, wanted)
-    return np.array([Said.UNKNOWN if found is None else found for found in meanings], np.int8).take(codes)
-
-
-def _errors(sheet: Sheet) -> np.ndarray:
-    """Messages may all differ, so only the short ones are looked at one by one."""
-    text = as_text(sheet, "error")
-    said, given = np.full(len(text), Said.NO_ERROR, np.int8), text.is_not_null().arg_true()
-    text = text.gather(given)
-    distinct = text.unique()
-    timeouts = distinct.filter(distinct.to_frame().select(says_timeout(pl.first())).to_series())
-    short = distinct.filter(
-        distinct.str.contains(rf"(?i)^(?:.{{0,6}}|{_ANSWERED}|no error|\d{{3}} [a-z ]+)$")
-    )
-    words = {cell: keyword(cell) for cell in short}
-    kind = _kind_of_code(sheet, "error", list(words.values()))
-    known = dict.fromkeys(distinct.filter(distinct.str.contains("(?i)cancel")), Said.CANCELLED)
-    known |= dict.fromkeys(timeouts, Said.GAVE_UP)
-    for cell, word in words.items():
-        if not word or word in _NO or re.fullmatch(rf"{_ANSWERED}|0+|[123]\d\d_.*|[23]\d\d|<nil>", word):
-            known[cell] = Said.NO_ERROR
-        elif kind and word.lstrip("-").isdigit() and (kind == "errno" or _is_code(word)):
-            known[cell] = _code(word.lstrip("-"), kind)
-        elif _HTTP.fullmatch(word):
-            known[cell] = _http(word[:3])
-    meanings = (
-        text.replace_strict(
-            list(known),
-            [int(each) for each in known.values()],
-            default=int(Said.BROKE),
-            return_dtype=pl.Int8,
+        outcomes = list(
+            map(statuses.of_timeout_flag if role == "timed_out" else statuses.of_success_flag, words)
         )
-        if known
-        else pl.repeat(int(Said.BROKE), len(text), eager=True)
+        flag = chunk.column_flag("status", role)
+        cause = f"is neither true nor false; if the column holds statuses, pass {flag}"
+    another_decides = optional or (role != "timed_out" and chunk.has("timed_out"))
+    if None in outcomes and not another_decides:
+        chunk.refuse(pl.Series(np.array([outcome is None for outcome in outcomes])[indices]), role, cause)
+    known = [CellOutcome.UNKNOWN if outcome is None else outcome for outcome in outcomes]
+    return np.array(known, np.int8).take(indices)
+
+
+def _read_statuses(chunk: Chunk, role: str, words: list[str]) -> list[CellOutcome | None]:
+    kind = _kind_of_codes(chunk, role, words)
+    accepted = list(map(_answered_pattern, chunk.options.answered))
+
+    def outcome_of(word: str) -> CellOutcome | None:
+        if any(re.fullmatch(pattern, word) for pattern in accepted):
+            return CellOutcome.ANSWERED
+        return statuses.of_code(int(word), kind) if kind and _is_code(word) else statuses.of_status(word)
+
+    return list(map(outcome_of, words))
+
+
+def _read_error_column(chunk: Chunk) -> np.ndarray:
+    """Return each row's outcome. Messages may all differ, so only the short ones are looked at in Python."""
+    text = as_text(chunk, "error")
+    messages = text.drop_nulls()
+    distinct = messages.unique()
+    known = dict.fromkeys(distinct.filter(distinct.str.contains("(?i)cancel")), CellOutcome.CANCELLED)
+    timeouts = distinct.to_frame().filter(statuses.says_timeout(pl.first())).to_series()
+    known |= dict.fromkeys(timeouts, CellOutcome.GAVE_UP)
+    is_short = distinct.str.contains(
+        rf"(?i)^(?:.{{0,6}}|{statuses.ANSWERED_WORDS}|no error|\d{{3}} [a-z ]+)$"
     )
-    said[given.to_numpy()] = meanings.to_numpy()
-    return said
+    words = {cell: keyword(cell) for cell in distinct.filter(is_short)}
+    kind = _kind_of_codes(chunk, "error", list(words.values()))
+    for cell, word in words.items():
+        if word in FALSE_WORDS or re.fullmatch(
+            rf"{statuses.ANSWERED_WORDS}|0*|[123]\d\d_.*|[23]\d\d|<nil>", word
+        ):
+            known[cell] = CellOutcome.NO_ERROR
+        elif kind and (_is_code(word) or (kind == "errno" and re.fullmatch("-?[0-9]+", word))):
+            known[cell] = statuses.of_code(abs(int(word)), kind)
+        elif http := HTTP_STATUS.fullmatch(word):
+            known[cell] = statuses.of_http_status(int(http[1]))
+    outcomes = np.full(len(text), CellOutcome.NO_ERROR, np.int8)
+    outcomes[text.is_not_null().to_numpy()] = messages.replace_strict(
+        pl.Series(list(known), dtype=pl.String),
+        pl.Series(list(map(int, known.values())), dtype=pl.Int8),
+        default=int(CellOutcome.ERROR_MESSAGE),
+    ).to_numpy()
+    return outcomes
 
 
 def _is_code(word: str) -> bool:
     return word.isascii() and word.isdigit() and len(word) < 3
 
 
-def _kind_of_code(sheet: Sheet, role: str, words: list[str]) -> str | None:
-    """Whose codes the small numbers of a column are, by its name or else by the numbers."""
-    name = "".join(words_of(sheet.layout.columns[role].header))
+def _kind_of_codes(chunk: Chunk, role: str, words: list[str]) -> str | None:
+    """Return whose codes the small numbers of a column are, by its header or else by the numbers."""
+    header = chunk.layout.columns[role].header
+    name = plain_name(header)
     codes = {
-        int(word)
-        for word in words
-        if _is_code(word) or ("errno" in name and re.fullmatch("-?[0-9]{1,5}", word))
+        int(word) for word in words if re.fullmatch("-?[0-9]{1,5}" if "errno" in name else "[0-9]{1,2}", word)
     }
-    http = "http" in name or any(_HTTP.fullmatch(word) for word in words)
+    is_http = "http" in name or any(map(HTTP_STATUS.fullmatch, words))
+    zero_means_nothing = role == "error" or is_http or chunk.layout.is_tool_log
+    fits_grpc = max(codes, default=0) <= _LAST_GRPC_CODE
+    kind: str | None
     if role == "grpc_status" or "grpc" in name:
         kind = "gRPC"
     elif "curl" in name or "exit" in name:
         kind = "curl"
     elif "errno" in name:
         kind = "errno"
-    elif not codes - {0} and (role == "error" or http or not codes or sheet.layout.tool):
+    elif not codes or (codes == {0} and zero_means_nothing):
         kind = None
-    elif 28 in codes or role == "error":
-        kind = "curl" if 28 in codes or 4 not in codes or max(codes) > _LAST_GRPC_CODE else "gRPC"
+    elif codes.intersection(statuses.TIMEOUT_CODES["curl"]):
+        kind = "curl"
+    elif role == "error":
+        kind = "gRPC" if fits_grpc and codes.intersection(statuses.TIMEOUT_CODES["gRPC"]) else "curl"
     else:  # A column of 0 and 1 may be a flag, either way round.
-        kind = "gRPC" if 0 in codes and codes != {0, 1} and max(codes) <= _LAST_GRPC_CODE else None
+        kind = "gRPC" if fits_grpc and 0 in codes and codes != {0, 1} else None
     if codes - {0} or (codes and role != "error"):
-        sheet.settle(f"codes of {role}", kind)
-        if kind and not sheet.layout.tool:
-            sheet.notes.add(
-                f"the numbers in column {sheet.layout.columns[role].header[:60]!r} are read as {kind}'s "
-                f"codes: 0 "
-                f"is an answer, {_TIMEOUT_CODES[kind][0]} a timeout, and any other a failure"
+        chunk.decide(f"codes of {role}", kind)
+        if kind and not chunk.layout.is_tool_log:
+            chunk.notes.warn(
+                f"the numbers in column {header[:60]!r} are read as {kind}'s codes: 0 is an answer, "
+                f"{statuses.TIMEOUT_CODES[kind][0]} a timeout, and any other a failure"
             )
     return kind
-
-
-def _code(word: str, kind: str) -> Said:
-    if (word, kind) == ("1", "gRPC"):
-        return Said.CANCELLED
-    if kind == "gRPC" and word in _GRPC_DENIED:
-        return Said.DENIED
-    return Said.GAVE_UP if word in _TIMEOUT_CODES[kind] else Said.REFUSED if int(word) else Said.ANSWERED
-
-
-def _http(status: str) -> Said:
-    return _HTTP_ENDINGS.get(status) or {"4": Said.DENIED, "5": Said.REFUSED}.get(status[0], Said.ANSWERED)
-
-
-def _flag(word: str) -> Said | None:
-    if word in _YES or word in ("timeout", "timed_out", "timedout"):
-        return Said.TIMED_OUT
-    return Said.ANSWERED if word in _NO or re.fullmatch(_ANSWERED, word) else None if word else Said.UNKNOWN
-
-
-def _success(word: str) -> Said | None:
-    return Said.ANSWERED if word in _YES else Said.NOT_OK if word in _NO else None if word else Said.UNKNOWN
-
-
-def _status(word: str) -> Said | None:
-    word = _PREFIX.sub("", word)
-    if code := _HTTP.fullmatch(word):
-        return _http(code[1])
-    if word in ("0", "00", "000", "-1"):  # What load generators write where no reply came.
-        return Said.NO_STATUS
-    if word == "client_left":
-        return Said.CLIENT_LEFT
-    if re.search(_TIMED_OUT, word):
-        if word.startswith(("no_", "not_")):
-            return None
-        return Said.TIMED_OUT if re.fullmatch(r"time[ds]?_?out|expired", word) else Said.GAVE_UP
-    if re.fullmatch(_ANSWERED, word) or _UNANSWERED.fullmatch(word):
-        return Said.ANSWERED
-    if "cancel" in word:
-        return Said.CANCELLED
-    if word in ("failed_408", "failed_504", "failed_524"):
-        return Said.PASSED_ON
-    if _DENIED.search(word):
-        return Said.DENIED
-    if _REFUSED.search(word):
-        return Said.REFUSED
-    return Said.FAILED if _FAILED.search(word) else None if word else Said.UNKNOWN

@@ -1,19 +1,20 @@
-"""Takes the sheets of one table, in one file or in several, through to a trace."""
+"""Makes a trace of the chunks of one table, which may lie in several files."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
 
 import polars as pl
 import pyarrow as pa
 
-from analyzer.importers.attempts.log import AttemptLog
+from analyzer.importers.attempts.builder import build_trace
+from analyzer.importers.attempts.collector import AttemptCollector
 from analyzer.importers.options import ReadOptions
-from analyzer.importers.tables.events import event_rows
-from analyzer.importers.tables.frames import TypedTable
+from analyzer.importers.tables.chunk import Chunk, ChunksDisagreeError, parse_skipping_bad_lines
+from analyzer.importers.tables.events import read_events
 from analyzer.importers.tables.layout import check_options
+from analyzer.importers.tables.notes import ReadingNotes
 from analyzer.importers.tables.requests import read_attempts
-from analyzer.importers.tables.sheet import Notes, Sheet, UnsettledError, forgiving
+from analyzer.importers.tables.typed import TypedTable, flat_columns
 from analyzer.support import progress
 from analyzer.support.errors import InputError
 from analyzer.support.threads import prefetch
@@ -23,91 +24,106 @@ from analyzer.trace.dataset import Dataset
 from analyzer.trace.metadata import KEY, parse_metadata
 from analyzer.trace.trace import BATCH_ROWS, Trace
 
-Sheets = Callable[[bool, Callable[[float], None]], Iterator[Sheet]]
-"""Gives the sheets, one for each file if told to keep them whole, and tells how far it is."""
+ReadChunks = Callable[[bool, Callable[[float], None]], Iterator[Chunk]]
+"""Takes whether each file must be a single chunk, and a function to report its progress to."""
 
 
-def read_sheets(
-    sheets: Sheets, name: str, options: ReadOptions, total: float, several_files: bool = False
+def read_table(
+    read: ReadChunks, name: str, options: ReadOptions, size: float, several_files: bool = False
 ) -> Trace:
-    def attempt(whole: bool) -> Trace:
-        log, events = AttemptLog(name, several_files, options), _EventLog(name, several_files)
-        with progress.task("Reading", total) as advance:
-            for sheet in prefetch(sheets(whole, advance)):
-                if sheet.cells.is_empty():
-                    if sheet.whole and not several_files:
-                        raise InputError(sheet.name, _no_rows(sheet))
-                    log.notes.absorb(sheet.notes, f"{sheet.name}: " * several_files)
-                    continue
-                kinds.add(sheet.layout.events)
-                if len(kinds) > 1:
-                    raise InputError(sheet.name, "rows of events and of requests are not parts of one trace")
-                if sheet.layout.events:
-                    events.add(*forgiving(sheet, event_rows))
-                else:
-                    sheet, found = forgiving(sheet, read_attempts)
-                    log.add(sheet, *found)
-        return events.trace() if True in kinds else log.trace()
-
+    """Return the table as a trace. `size` is the total of the progress that `read` reports."""
     check_options(options, name)
-    kinds: set[bool] = set()
     try:
-        return attempt(whole=False)
-    except UnsettledError:
-        return attempt(whole=True)
+        with progress.task("Reading", size) as advance:
+            collector = _collect(read(False, advance), name, options, several_files)
+    except ChunksDisagreeError:
+        with progress.task("Reading", size) as advance:
+            collector = _collect(read(True, advance), name, options, several_files)
+    return collector.trace() if isinstance(collector, _EventCollector) else build_trace(collector)
 
 
 def read_dataset(dataset: Dataset, options: ReadOptions) -> Trace:
-    # As dictionaries, a long value that is repeated takes its memory once.
-    flat = [field.name for field in dataset.schema if not pa.types.is_nested(field.type)]
-    table = TypedTable(lambda names: dataset.batches(names, flat), dataset.schema, dataset.intervals)
-    sheets = partial(table.sheets, dataset.name, options, dataset.metadata)
-    return read_sheets(sheets, dataset.name, options, dataset.rows)
+    flat = flat_columns(dataset.schema)  # Read as dictionaries, a repeated value takes its memory once.
+    table = TypedTable(
+        lambda names: dataset.batches(names, flat),
+        dataset.schema,
+        dataset.name,
+        options,
+        dataset.metadata,
+        dataset.intervals,
+    )
+    return read_table(table.chunks, dataset.name, options, dataset.rows)
 
 
 def read_frame(frame: pa.Table, name: str, options: ReadOptions) -> Trace:
-    """Read a table in memory. Messages call it `name`."""
+    """Return a table in memory as a trace. Messages call it `name`."""
     metadata = parse_metadata((frame.schema.metadata or {}).get(KEY), name)
-    table = TypedTable(lambda names: frame.select(names).to_batches(BATCH_ROWS), frame.schema)
-    return read_sheets(partial(table.sheets, name, options, metadata), name, options, frame.num_rows)
+    table = TypedTable(
+        lambda names: frame.select(names).to_batches(BATCH_ROWS), frame.schema, name, options, metadata
+    )
+    return read_table(table.chunks, name, options, frame.num_rows)
 
 
-def _no_rows(sheet: Sheet) -> str:
-    cause = sheet.layout.if_empty or "the table has column names but no rows"
-    return "".join([cause, *(f". {text}"[:-1] for text in show_skipped(sheet.notes.skipped))])
+def with_skipped(cause: str, notes: ReadingNotes) -> str:
+    """Return why a file is refused as empty, followed by what was skipped in it."""
+    return ". ".join([cause, *(sentence.removesuffix(".") for sentence in show_skipped(notes.skipped))])
 
 
-class _EventLog:
-    """A table of events is held whole."""
+def _collect(
+    chunks: Iterator[Chunk], name: str, options: ReadOptions, several_files: bool
+) -> "AttemptCollector | _EventCollector":
+    attempts = AttemptCollector(name, options, several_files)
+    events = _EventCollector(name, several_files)
+    kinds: set[bool] = set()
+    for chunk in prefetch(chunks):
+        if chunk.cells.is_empty():
+            if chunk.is_whole_file and not several_files:
+                raise InputError(chunk.name, with_skipped(chunk.layout.message_if_empty, chunk.notes))
+            attempts.merge_notes(chunk)
+            continue
+        kinds.add(chunk.layout.has_events)
+        if len(kinds) > 1:
+            raise InputError(chunk.name, "rows of events and of requests are not parts of one trace")
+        if chunk.layout.has_events:
+            events.add(*parse_skipping_bad_lines(chunk, read_events))
+        else:
+            parsed, (rows, end_role) = parse_skipping_bad_lines(chunk, read_attempts)
+            attempts.add(parsed, rows, end_role)
+    return events if True in kinds else attempts
+
+
+class _EventCollector:
+    """Holds a table of events whole. Each of its files is one chunk."""
 
     def __init__(self, name: str, several_files: bool) -> None:
-        self._name, self._several_files = name, several_files
-        self._notes = Notes()
+        self._name = name
+        self._several_files = several_files
+        self._notes = ReadingNotes()
         self._frames: list[pl.DataFrame] = []
-        self._files: list[tuple[str, str]] = []
+        self._place_prefixes: list[str] = []
 
-    def add(self, sheet: Sheet, rows: pl.DataFrame) -> None:
-        prefix = f"{sheet.name}: " * self._several_files
+    def add(self, chunk: Chunk, rows: pl.DataFrame) -> None:
+        prefix = f"{chunk.name}: " if self._several_files else ""
         if self._frames and rows["time"].dtype != self._frames[0]["time"].dtype:
-            raise InputError(sheet.name, "its times are not written as those of the files before it are")
+            raise InputError(chunk.name, "its times are not written as those of the files before it are")
         if self._several_files:
             rows = rows.with_columns(pl.col(pl.Enum).cast(pl.String))
-        self._notes.absorb(sheet.notes, prefix)
-        self._frames.append(rows.with_columns(file=pl.lit(len(self._files), pl.Int32)))
-        self._files.append((prefix, sheet.noun))
-        self._metadata = sheet.metadata
+        self._notes.merge(chunk.notes, prefix)
+        self._frames.append(rows.with_columns(file=pl.lit(len(self._frames), pl.Int32)))
+        self._place_prefixes.append(prefix + chunk.noun)
+        self._metadata = chunk.metadata
 
     def trace(self) -> Trace:
         rows = pl.concat(self._frames, how="diagonal")
-        if rows["time"].dtype == pl.Datetime and (first := rows["time"].arg_min()):
+        if rows["time"].dtype == pl.Datetime and (earliest := rows["time"].arg_min()):
             # Dates are counted from the first row, which must not depend on the table's order.
-            rows = pl.concat([rows.slice(first, 1), rows.head(first), rows.slice(first + 1)])
-        names, files, lines = self._files, rows["file"].to_numpy(), rows["line"].to_numpy()
-        trace = trace_from_table(
-            rows.drop("line", "file").rechunk().to_arrow(),
-            self._name,
-            lambda row: f"{''.join(names[files[row]])} {lines[row]:,}",
-        )
-        notes = self._notes
+            rows = pl.concat([rows.slice(earliest, 1), rows.head(earliest), rows.slice(earliest + 1)])
+        prefixes = self._place_prefixes
+        files = rows["file"].to_numpy()
+        lines = rows["line"].to_numpy()
+        table = rows.drop("line", "file").rechunk().to_arrow()
+        trace = trace_from_table(table, self._name, lambda row: f"{prefixes[files[row]]} {lines[row]:,}")
         metadata = {key: value for key, value in self._metadata.items() if (key, value) != ("utc_offset", 0)}
-        return replace(trace, metadata=metadata, skipped=dict(notes.skipped), warnings=notes.warnings)
+        return replace(
+            trace, metadata=metadata, skipped=dict(self._notes.skipped), warnings=self._notes.warnings
+        )

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from analyzer.importers.options import ReadOptions
-from analyzer.importers.spans.flat import restored
+from analyzer.importers.spans.flat import trace_of_stored_spans
 from analyzer.requests.system import tables
 from analyzer.requests.system.parts import EDGE, LINK, OPERATION, STAGE, System, Work, joined
 from analyzer.requests.system.tables import Table
@@ -38,7 +38,7 @@ class GraphScenario:
 
     def trace(self) -> Trace:
         rows = tables.recorded(self.system, self.seed, self.name).attempts
-        return restored(self._spans(rows), self.name, self.metadata, ReadOptions())
+        return trace_of_stored_spans(self._spans(rows), self.name, self.metadata, ReadOptions())
 
     def _spans(self, rows: np.ndarray) -> Spans:
         """A span starts when its worker does. Only what ran has a name."""

@@ -42,7 +42,15 @@ def caddy(took, status, **more):
 
 def traefik(took, status, **more):
     return (
-        json.dumps({"DownstreamStatus": status, "Duration": took * 10**6, "StartUTC": date(LATER)} | more)
+        json.dumps(
+            {
+                "DownstreamStatus": status,
+                "Duration": took * 10**6,
+                "StartUTC": date(LATER),
+                "ServiceAddr": "a:80",
+            }
+            | more
+        )
         + "\n"
     )
 
@@ -73,6 +81,9 @@ MORE = {
         (1, 1, 0, 1),
     ),
     "a client resets its stream": (ENVOY + envoy(1500, 0, "DR"), (1, 1, 1, 0)),
+    "a client of Caddy leaves": (CADDY + caddy(1.5, 0), (1, 1, 1, 0)),
+    "no handler of Caddy matches": (CADDY + caddy(0.0001, 0), (1, 1, 0, 0)),
+    "nginx's rate limit refuses": (NGINX + nginx(0, 503, upstreams("-", "-", "-")), (1, 1, 0, 1)),
     "Caddy aborts a response": (CADDY + caddy(0, 200), (1, 1, 0, 1)),
     "nginx redirects inside": (
         NGINX + nginx(70, 200, upstreams(TWO.replace(",", " :"), "200 : 200", "0.020 : 0.050")),
@@ -87,6 +98,10 @@ NO_REQUESTS = {
     "an idle client of HAProxy": HAPROXY + haproxy("-1/-1/-1/-1/5000", 408, "cR--", server="<NOSRV>"),
     "a slow client of nginx": NGINX + nginx(5000, 408, upstreams("-", "-", "-"), ""),
     "a slow client of Envoy": ENVOY + envoy(5000, 408, "-", response_code_details="request_header_timeout"),
+    "a static file of nginx": NGINX + nginx(0, 200, upstreams("-", "-", "-")),
+    "a redirect of HAProxy": HAPROXY + haproxy("0/-1/-1/-1/0", 301, "LR--", server="<NOSRV>"),
+    "a direct response of Envoy": ENVOY.replace('{"', '{"upstream_host": "a:80", "') + envoy(0, 200, "-"),
+    "a page that Traefik has no route for": TRAEFIK + traefik(0, 404, ServiceAddr=None),
     "HAProxy's cache": HAPROXY + haproxy("0/0/0/0/0", 200, "LR--", server="<CACHE>"),
     "Envoy's cache": ENVOY + envoy(0, 200, "RFCF"),
     "a WebSocket of nginx": NGINX + nginx(90_000, 101, upstreams("192.0.2.1:80", 101, "90.000")),
@@ -110,6 +125,11 @@ def test_what_a_line_adds(read, name):
 def test_what_is_no_request_is_left_out_and_counted(read, name):
     trace = read(NO_REQUESTS[name])
     assert (summary(trace), sum(trace.skipped.values())) == (RIGHT, 1)
+
+
+def test_a_proxy_with_no_upstream_is_itself_the_server(read):
+    trace = read(re.sub(r'(ua|us|urt)="[^"]*"', r'\1="-"', NGINX))
+    assert (summary(trace), trace.skipped) == (RIGHT, {})
 
 
 def test_a_browsers_cache_is_no_server(read):

@@ -97,7 +97,7 @@ def test_nginx_lists_are_attempts(read, log_format):
     trace = read(
         "1750000001.000|GET /|200|a:1, b:1 : c:1 504, 502 : 200 0.500, 0.100 : 0.200 0.900\n"
         "1750000002.000|GET /|499|a:1 - 0.500 0.500\n"
-        "1750000003.001|GET /|200|- - - 0.010\n",
+        "1750000003.001|GET /|503|- - - 0.010\n",
         log_format=log_format,
     )
     found = [
@@ -105,7 +105,7 @@ def test_nginx_lists_are_attempts(read, log_format):
         for event in ("tx", "timeout", "fail", "ack")
         for time in times(trace, event)
     ]
-    assert found == [0.1, 0.6, 0.7, 1.5, 2.991, 0.6, 2.0, 0.7, 0.9, 3.001]
+    assert found == [0.1, 0.6, 0.7, 1.5, 2.991, 0.6, 2.0, 0.7, 3.001, 0.9]
     assert (summary(trace)["requests"], trace.servers) == (3, ("a:1", "b:1", "c:1"))
     assert warned(trace, "line 2", "client that left")
 
@@ -237,7 +237,7 @@ def test_known_formats_that_are_not_read_are_named(refusal, content, name):
 
 def test_the_manual_lists_every_format():
     manual = (ROOT / "docs" / "formats.md").read_text()
-    assert [key for key in catalogue.keys() if f"`{key.partition('-')[0]}`" not in manual] == []  # noqa: SIM118
+    assert [key for key in catalogue.format_keys() if f"`{key.partition('-')[0]}`" not in manual] == []
 
 
 def test_the_recorded_logs(reference_data):
@@ -274,6 +274,10 @@ def test_the_public_logs(reference_data):
                 "duration": "duration_s",
             }
             right = {ours: float(row[theirs]) if row[theirs] else None for ours, theirs in names.items()}
+            if row["file"] == "jmeter_read_timeouts.xml.gz":
+                # Its stamps are ends, and the table took them for starts. The first sample took 11 ms, and
+                # the last two took 265 ms and 12 ms.
+                right["duration"] = (1430825825396 - (1430825787183 - 11)) / 1000
             assert {name: found[name] for name in names} == pytest.approx(right, abs=1.5e-6), row["file"]
 
 

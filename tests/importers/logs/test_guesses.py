@@ -4,11 +4,13 @@ import json
 import random
 import re
 
+import polars as pl
 import pytest
 
 import analyzer
 from tests.importers.logs.writers import EPOCH_MS, JMETER_HEADER, Call, combined, date, summary
-from tests.importers.tables.samples import events, warned
+from tests.importers.tables.samples import events, times, warned
+from tests.requests.logs import service_log
 
 _RANDOM = random.Random(0)
 CALLS = sorted(
@@ -48,7 +50,15 @@ NGINX_TAILS = {
 
 @pytest.mark.parametrize("name", NGINX_TAILS)
 def test_nginxs_unnamed_fields_are_told_by_their_values(read, name):
-    assert is_right(read(log(NGINX_TAILS[name])))
+    found = summary(trace := read(log(NGINX_TAILS[name])))
+    local = sum(trace.skipped.values())  # A dash for the upstream's time.
+    assert (found["requests"] + local, found["timeouts"], found["failures"], found["timers"]) == (
+        60,
+        6,
+        0,
+        [5],
+    )
+    assert local == (name == "the upstream's time comes first")
 
 
 APACHE_TAILS = {
@@ -94,25 +104,56 @@ def jmeter(calls, stamp, thread):
     )
 
 
-def test_jmeters_stamps_are_in_doubt_if_a_threads_samples_would_overlap(read):
+def one_after_another():
     calls = [CALLS[0]]
     for call in CALLS[1:]:
         calls.append(call._replace(start=calls[-1].end + 1))
-    as_starts = read(jmeter(calls, lambda call: call.start, lambda call: 1))
-    content = jmeter(calls, lambda call: call.end, lambda call: 1)
-    assert warned(read(content), "a thread's samples overlap", "--column end=timeStamp")
-    assert (events(read(content, columns={"end": "timeStamp"})), as_starts.warnings) == (
-        events(as_starts),
-        (),
-    )
+    return calls
 
 
-def test_jmeters_stamps_are_in_doubt_if_the_rows_are_in_their_order(read):
-    as_starts = read(jmeter(CALLS, lambda call: call.start, lambda call: call.start))
-    content = jmeter(CALLS, lambda call: call.end, lambda call: call.start)
-    assert warned(read(content), "--column end=timeStamp")
-    followed = read(content, columns={"end": "timeStamp"})
-    assert (events(followed), followed.warnings, as_starts.warnings) == (events(as_starts), (), ())
+@pytest.mark.parametrize(
+    ("calls", "thread", "evidence"),
+    [
+        (one_after_another(), lambda call: 1, "a thread's samples would otherwise overlap"),
+        (CALLS, lambda call: call.start, "requests come at a steady pace"),
+    ],
+    ids=["one thread", "a thread for each sample"],
+)
+def test_jmeters_stamps_are_read_as_ends_where_the_log_shows_it(read, calls, thread, evidence):
+    as_starts = read(jmeter(calls, lambda call: call.start, thread))
+    sorted_starts = read(jmeter(sorted(calls), lambda call: call.start, thread))
+    assert (events(sorted_starts), sorted_starts.warnings, as_starts.warnings) == (events(as_starts), (), ())
+    content = jmeter(calls, lambda call: call.end, thread)
+    assert events(read(content, columns={"end": "timeStamp"})) == events(as_starts)
+    assert events(read(content, columns={"start": "timeStamp"})) != events(as_starts)
+    assert events(trace := read(content)) == events(as_starts)
+    assert warned(trace, evidence, "--column start=timeStamp")
+
+
+def test_jmeters_threads_that_pause_show_ends_by_their_gaps(read):
+    draw, calls = random.Random(0), []
+    for thread in range(20):
+        start = EPOCH_MS + draw.randrange(3000)
+        for _ in range(10):
+            calls.append((Call(start, took := draw.randint(20, 900), 200), thread))
+            start += took + draw.randint(1000, 1500)
+    threads, in_order = dict(calls), sorted(dict(calls), key=lambda call: call.end)
+    right = events(read(jmeter(in_order, lambda call: call.start, threads.get)))
+    assert events(read(jmeter(sorted(threads), lambda call: call.start, threads.get))) == right
+    assert events(trace := read(jmeter(in_order, lambda call: call.end, threads.get))) == right
+    assert warned(trace, "slow requests have late stamps")
+
+
+@pytest.mark.parametrize("attempts", [1, 2])
+def test_a_tables_timestamp_is_read_as_the_end_where_the_log_shows_it(read, attempts):
+    """The server pauses for 8 s. Retries show the ends, and so does the hole that the pause leaves."""
+    log = service_log(60, speed=[(20, 8, 0.001)], attempts=attempts, timeout=3.0)
+    log = log.with_columns(start_s=pl.col("start_s").round(3), latency_s=pl.col("latency_s").round(3))
+    log = log.with_columns(end_s=(pl.col("start_s") + pl.col("latency_s")).round(3))
+    for stamp, other, meaning in (("start_s", "end_s", "started"), ("end_s", "start_s", "ended")):
+        trace = read(log.sort(stamp).drop(other).rename({stamp: "timestamp_s"}).write_csv())
+        assert times(trace, "tx") == pytest.approx(sorted(log["start_s"]), abs=1e-4, rel=0)
+        assert warned(trace, f"is read as when the request {meaning}")
 
 
 @pytest.mark.parametrize(("unit", "factor"), [("s", 0.001), ("ms", 1), ("us", 1000), ("ns", 10**6)])

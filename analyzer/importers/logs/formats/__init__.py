@@ -1,1 +1,1 @@
-"""One file for each tool, with a tuple `FORMATS`. A new file is found without being listed."""
+"""Each tool has one file here, with a tuple `FORMATS`. A new file is found without being listed."""

@@ -6,11 +6,19 @@ from statistics import median
 
 import polars as pl
 
-from analyzer.importers.logs.cells import ANSWERED, FAILED, first_of, is_tunnel, reply
-from analyzer.importers.logs.description import SERVER_SIDE, Field, Format
-from analyzer.importers.logs.readers import JsonLines, Pattern
+from analyzer.importers.logs.cells import (
+    ANSWERED,
+    CLIENT_LEFT,
+    FAILED,
+    first_case,
+    is_websocket,
+    relayed_status,
+)
+from analyzer.importers.logs.description import SERVER_SIDE, LogFormat
+from analyzer.importers.logs.readers import JsonLines, LinePattern
+from analyzer.importers.tables.chunk import InputFile
 from analyzer.importers.tables.requests import WEBSOCKETS
-from analyzer.importers.tables.sheet import Sheet, Spot
+from analyzer.importers.tables.units import TIME
 
 _CONSOLE = (
     r"^(?P<ts>[^\t]+)\t[^\t]+\t[^\t]+\t(?P<msg>handled request)\t"
@@ -18,64 +26,67 @@ _CONSOLE = (
     r'.*"duration": "?(?P<duration>[^",]+)"?, '
     r'"size": (?P<size>\d+), "status": (?P<status>\d+)(?:.*"(?P<relayed>Via|Date)": \[)?'
 )
-_CODE, _METHOD = pl.col("status"), pl.coalesce("request.method", "method")
+_HTTP_STATUS = pl.col("status")
+_METHOD = pl.coalesce("request.method", "method")
+_DURATION = pl.col("duration")
 _MOST_MILLISECONDS = 50_000
+"""Whole durations with a larger median are in nanoseconds."""
+_SLOWEST_EMPTY_ANSWER = 0.05
+"""Seconds. The status 0 means that nothing was written: no handler matched, which takes no time, or the
+client left while it waited."""
 
 
-def _note_silence(rows: pl.DataFrame, sheet: Sheet) -> pl.DataFrame:
-    if len(lines := rows.filter(pl.col("status") == "0")["line"]):
-        text = "has the status 0, which is read as an empty answer, but may be a client that timed out"
-        sheet.notes.add(text, Spot(f"line {lines[0]:,}", len(lines)))
-    return rows
+def _status(unit: str, aborted: pl.Expr) -> pl.Expr:
+    """Return how a request ended. `unit` is that of the durations that name none."""
+    cell_unit = _DURATION.str.extract(r"([nµum]?s)$").fill_null(unit).replace_strict(TIME, default=None)
+    seconds = _DURATION.str.extract(r"^([\d.e+-]+)").cast(pl.Float64, strict=False) * cell_unit
+    # Caddy's own 504 has none of the headers of a reply that it relays.
+    is_relayed = pl.coalesce("resp_headers.Via", "resp_headers.Date", "relayed").is_not_null()
+    return first_case(
+        (_HTTP_STATUS == "0", first_case((seconds <= _SLOWEST_EMPTY_ANSWER, ANSWERED), CLIENT_LEFT)),
+        (aborted & _HTTP_STATUS.str.starts_with("2"), FAILED),
+        (is_relayed, relayed_status(_HTTP_STATUS)),
+        _HTTP_STATUS,
+    )
 
 
-def _status(aborted: pl.Expr) -> pl.Expr:
-    """Caddy's own 504 has none of the headers of a reply that it passes on."""
-    relayed = pl.coalesce("resp_headers.Via", "resp_headers.Date", "relayed").is_not_null()
-    cut_off = aborted & _CODE.str.starts_with("2")
-    return first_of((_CODE == "0", ANSWERED), (cut_off, FAILED), (relayed, reply(_CODE)), _CODE)
-
-
-def _adapt(form: Format, head: str, file: Sheet) -> Format:
-    """Seconds have fractions, and are 0 only for an aborted response. Other units are whole."""
-    numbers = re.findall(r'"duration": ?([\d.e+-]+)[,}]', head)
-    if not all(map(str.isdigit, numbers)) or not (
-        lengths := [int(each[:20]) for each in numbers if each != "0"]
-    ):
-        return form
-    unit = "ns" if median(lengths) > _MOST_MILLISECONDS else "ms"
+def _adapt(log_format: LogFormat, head: str, file: InputFile) -> LogFormat:
+    """Find the unit of durations. Seconds have fractions, and are 0 only for an aborted response."""
+    numbers = [number for number in re.findall(r'"duration": ?([\d.e+-]+)[,}]', head) if number != "0"]
+    if not numbers or not all(map(str.isdigit, numbers)):
+        return log_format
+    unit = "ns" if median(map(float, numbers)) > _MOST_MILLISECONDS else "ms"
     promised = pl.col("resp_headers.Content-Length").str.extract(r"(\d+)").cast(pl.Int64, strict=False)
     sent = pl.col("size").cast(pl.Int64, strict=False)
-    aborted = (pl.col("duration") == "0") & sent.is_between(1, promised - 1)
-    columns = {**form.columns, "latency": Field("duration", unit), "status": Field(_status(aborted))}
+    aborted = (_DURATION == "0") & sent.is_between(1, promised - 1)
     warning = f"its whole durations are read as {unit}; if they are seconds, pass --column latency=duration:s"
-    return replace(form, columns=columns, warnings=() if "latency" in file.options.columns else (warning,))
+    return replace(
+        log_format,
+        columns={**log_format.columns, "status": _status(unit, aborted)},
+        units={"latency": unit},
+        warnings=() if "latency" in file.options.columns else (warning,),
+    )
 
 
-_JSON = Format(
+_JSON = LogFormat(
     key="caddy",
     name="Caddy JSON",
     signature=r'"msg"\s*:\s*"handled request"',
     reader=JsonLines(),
-    keep=pl.col("msg") == "handled request",
+    is_request=pl.col("msg") == "handled request",
     columns={
-        "end": Field("ts"),
-        "latency": Field("duration", "s"),
-        "status": Field(_status(pl.col("duration") == "0")),
-        "method": Field(_METHOD),
-        "endpoint": Field(pl.coalesce("request.uri", "uri")),
-        "size": Field("size"),
+        "end": "ts",
+        "latency": "duration",
+        "status": _status("s", aborted=_DURATION == "0"),
+        "method": _METHOD,
+        "endpoint": pl.coalesce("request.uri", "uri"),
+        "size": "size",
     },
-    left_out={WEBSOCKETS: is_tunnel(_CODE, _METHOD)},
+    units={"latency": "s"},
+    left_out={WEBSOCKETS: is_websocket(_HTTP_STATUS, _METHOD)},
     adapt=_adapt,
-    reshape=_note_silence,
-    needs=("status",),
-    blind_spots=(
-        "A status of 0 counts as an empty answer, but the client may have left.",
-        "Caddy's own retries have no lines.",
-        SERVER_SIDE,
-    ),
-    record="add the directive log to the site, with format json",
+    blind_spots=("Caddy's own retries have no lines.", SERVER_SIDE),
+    how_to_record="add the directive log to the site, with format json",
 )
 FORMATS = (
     _JSON,
@@ -83,6 +94,8 @@ FORMATS = (
         _JSON,
         name="Caddy console log",
         signature=r"\thandled request\t\{",
-        reader=Pattern(_CONSOLE, others=r"^[^\t]+\t[^\t]*(?:INFO|WARN|ERROR|DEBUG|info|warn|error|debug)"),
+        reader=LinePattern(
+            _CONSOLE, other_lines=r"^[^\t]+\t[^\t]*(?:INFO|WARN|ERROR|DEBUG|info|warn|error|debug)"
+        ),
     ),
 )

@@ -3,22 +3,21 @@
 from collections.abc import Iterator
 from typing import Any
 
-import polars as pl
+from analyzer.importers.logs.description import RETRIES_UNMARKED, LogFormat, UnreadFormat, has_keys
+from analyzer.importers.logs.documents import JsonDocuments
+from analyzer.importers.tables.json_lines import objects_at, value_at
 
-from analyzer.importers.logs.description import ONLY_FINAL, Field, Format, Refusal, has_keys
-from analyzer.importers.logs.documents import JsonDocuments, Record, each
-from analyzer.importers.tables.json_lines import at
-
-_RECORD = "run ghz with --format json"
+_HOW_TO_RECORD = "run ghz with --format json"
 
 
-def _calls(report: Any) -> Iterator[Record]:
-    options = {key: at(report, "options", key) for key in ("timeout", "call")}
-    return ({**call, **options} for call in each(report, "details"))
+def _calls(report: Any) -> Iterator[dict[str, Any]]:
+    """Yield each call of a report, with the options that hold for all of them."""
+    options = {key: value_at(report, "options", key) for key in ("timeout", "call")}
+    return ({**call, **options} for call in objects_at(report, "details"))
 
 
 FORMATS = (
-    Format(
+    LogFormat(
         key="ghz",
         name="ghz JSON",
         signature=has_keys("endReason|statusCodeDistribution")
@@ -26,14 +25,15 @@ FORMATS = (
         + has_keys("details", "latency", "timestamp", "average|options"),
         reader=JsonDocuments(_calls, "call"),
         columns={
-            "end": Field("timestamp"),
-            "latency": Field("latency", "ns"),
-            "status": Field(pl.col("status")),
-            "endpoint": Field("call"),
-            "timeout": Field("timeout", "ns"),
+            "end": "timestamp",
+            "latency": "latency",
+            "status": "status",
+            "endpoint": "call",
+            "timeout": "timeout",
         },
-        blind_spots=("Calls that the end of the run cut off show as failed.", ONLY_FINAL),
-        record=_RECORD,
+        units={"latency": "ns", "timeout": "ns"},
+        blind_spots=("Calls that the end of the run cut off show as failed.", RETRIES_UNMARKED),
+        how_to_record=_HOW_TO_RECORD,
     ),
-    Refusal("ghz's CSV", r"\A\s*duration \(ms\),status,error$", f"it has no times; {_RECORD}"),
+    UnreadFormat("ghz's CSV", r"\A\s*duration \(ms\),status,error$", f"it has no times; {_HOW_TO_RECORD}"),
 )

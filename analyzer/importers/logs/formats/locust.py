@@ -2,31 +2,32 @@
 
 import polars as pl
 
-from analyzer.importers.logs.cells import ANSWERED, failure, first_of
-from analyzer.importers.logs.description import ONLY_FINAL, Field, Format, Refusal, has_columns
+from analyzer.importers.logs.cells import ANSWERED, failure_status, first_case
+from analyzer.importers.logs.description import RETRIES_UNMARKED, LogFormat, UnreadFormat, has_columns
 from analyzer.importers.logs.readers import Delimited
 
-_RECORD = "register Locust's CsvRequestLogger, which writes a row for each request"
+_HOW_TO_RECORD = "register Locust's CsvRequestLogger, which writes a row for each request"
 _ERROR = pl.col("exception")
 
 FORMATS = (
-    Format(
+    LogFormat(
         key="locust",
         name="Locust CSV",
         signature=has_columns("timestamp", "request_type", "response_time_ms", "exception"),
         reader=Delimited("response_time_ms"),
         columns={
-            "start": Field("timestamp"),
-            "latency": Field("response_time_ms", "ms"),
-            "status": Field(first_of((_ERROR.is_null(), ANSWERED), failure(pl.col("status_code"), _ERROR))),
-            "method": Field("request_type"),
-            "endpoint": Field("name"),
-            "size": Field("response_length"),
+            "start": "timestamp",
+            "latency": "response_time_ms",
+            "status": first_case((_ERROR.is_null(), ANSWERED), failure_status(pl.col("status_code"), _ERROR)),
+            "method": "request_type",
+            "endpoint": "name",
+            "size": "response_length",
         },
-        blind_spots=("A timeout shows only in the words of an exception.", ONLY_FINAL),
-        record=_RECORD,
+        units={"latency": "ms"},
+        blind_spots=("A timeout shows only in the words of an exception.", RETRIES_UNMARKED),
+        how_to_record=_HOW_TO_RECORD,
     ),
-    Refusal(
+    UnreadFormat(
         "Locust's statistics",
         "|".join(
             (
@@ -34,6 +35,6 @@ FORMATS = (
                 has_columns("Method", "Name", "Error", "Occurrences"),
             )
         ),
-        f"--csv writes only totals; {_RECORD}",
+        f"--csv writes only totals; {_HOW_TO_RECORD}",
     ),
 )

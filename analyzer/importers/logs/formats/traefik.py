@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import polars as pl
 
-from analyzer.importers.logs.cells import given
-from analyzer.importers.logs.description import COUNTED, SERVER_SIDE, Field, Format, has_keys
-from analyzer.importers.logs.readers import JsonLines, Pattern
+from analyzer.importers.logs.cells import unless_dash
+from analyzer.importers.logs.description import RETRIES_COUNTED, SERVER_SIDE, LogFormat, has_keys
+from analyzer.importers.logs.readers import JsonLines, LinePattern
 from analyzer.importers.tables.requests import WEBSOCKETS
 
 _LINE = (
@@ -17,26 +17,28 @@ _LINE = (
     r'".*" \d+ "?(?P<RouterName>[^" ]*)"? "?(?P<ServiceAddr>[^" ]*)"? (?P<Duration>\d+ms)\s*$'
 )
 
-_JSON = Format(
+_JSON = LogFormat(
     key="traefik",
     name="Traefik JSON",
     signature=has_keys("DownstreamStatus", "Duration"),
     reader=JsonLines(),
-    keep=pl.col("Duration").is_not_null(),
+    is_request=pl.col("Duration").is_not_null(),
     columns={
-        "start": Field(pl.coalesce("StartUTC", "StartLocal")),
-        "latency": Field("Duration", "ns"),
-        "status": Field("DownstreamStatus"),
-        "size": Field("DownstreamContentSize"),
-        "client": Field(pl.coalesce("ServiceName", given("RouterName"), pl.lit("traefik"))),
-        "method": Field("RequestMethod"),
-        "endpoint": Field("RequestPath"),
-        "server": Field("ServiceAddr"),
-        "tries": Field(pl.col("RetryAttempts").cast(pl.Int64, strict=False) + 1),
+        "start": pl.coalesce("StartUTC", "StartLocal"),
+        "latency": "Duration",
+        "status": "DownstreamStatus",
+        "size": "DownstreamContentSize",
+        "client": pl.coalesce("ServiceName", unless_dash("RouterName"), pl.lit("traefik")),
+        "method": "RequestMethod",
+        "endpoint": "RequestPath",
+        "server": "ServiceAddr",
+        "tries": pl.col("RetryAttempts").cast(pl.Int64, strict=False) + 1,
     },
+    units={"latency": "ns"},
     left_out={WEBSOCKETS: pl.col("DownstreamStatus").is_in(["0", "-"])},
-    blind_spots=(COUNTED, SERVER_SIDE),
-    record="set accessLog.format to json, and keep the fields StartUTC, Duration and DownstreamStatus",
+    upstream=unless_dash("ServiceAddr"),
+    blind_spots=(RETRIES_COUNTED, SERVER_SIDE),
+    how_to_record="set accessLog.format to json, and keep the fields StartUTC, Duration and DownstreamStatus",
 )
 FORMATS = (
     _JSON,
@@ -44,6 +46,6 @@ FORMATS = (
         _JSON,
         name="Traefik access log",
         signature=r'\] "[^\n]{0,9000}" \d+ "?[^" \n]*"? "?[^" \n]*"? \d+ms\s*$',
-        reader=Pattern(_LINE),
+        reader=LinePattern(_LINE),
     ),
 )

@@ -1,1 +1,1 @@
-"""Each format of spans, as `Batch`es."""
+"""Each file decodes one format of spans into `SpanBatch`es."""

@@ -7,125 +7,131 @@ import msgspec
 import numpy as np
 
 from analyzer.importers.spans.batch import (
-    MESSAGES,
+    MESSAGE_KEYS,
     NO_TIME,
-    Batch,
-    column,
+    SpanBatch,
+    attributes_of_dicts,
     integers,
-    of_mappings,
     replica_of,
-    texts,
+    string_field,
+    strings,
 )
 
 Microseconds = Annotated[int, msgspec.Meta(gt=-(2**62) // 1000, lt=2**62 // 1000)]
 
 
-class _Tag(msgspec.Struct, gc=False):
+class _JaegerTag(msgspec.Struct, gc=False):
     key: str = ""
     value: Any = None
 
 
-class _Tagged(msgspec.Struct, gc=False):
-    tags: list[_Tag] | None = None
+class _JaegerTagged(msgspec.Struct, gc=False):
+    tags: list[_JaegerTag] | None = None
     tag: dict[str, Any] | None = None
     """Elasticsearch's form, with @ for each dot of a key."""
 
 
-class _Process(_Tagged, gc=False):
+class _JaegerProcess(_JaegerTagged, gc=False):
     serviceName: str | None = None
 
 
-class _Reference(msgspec.Struct, gc=False):
+class _JaegerReference(msgspec.Struct, gc=False):
     traceID: str = ""
     spanID: str | None = None
     refType: str | None = None
 
 
-class _Log(msgspec.Struct, gc=False):
-    fields: list[_Tag] | None = None
+class _JaegerLog(msgspec.Struct, gc=False):
+    fields: list[_JaegerTag] | None = None
 
 
-class _Document(_Tagged, gc=False):
+class _JaegerDocument(_JaegerTagged, gc=False):
     """A span, a trace, or what wraps either."""
 
     traceID: str | None = None
     spanID: str | None = None
     parentSpanID: str | None = None
     operationName: str | None = None
-    references: list[_Reference] | None = None
+    references: list[_JaegerReference] | None = None
     startTime: Microseconds = NO_TIME
     duration: Microseconds | None = None
     logs: msgspec.Raw = msgspec.Raw(b"[]")
     processID: str | None = None
-    process: _Process | None = None
-    spans: "list[_Document] | None" = None
-    processes: dict[str, _Process] | None = None
-    data: "list[_Document] | _Document | None" = None
+    process: _JaegerProcess | None = None
+    spans: "list[_JaegerDocument] | None" = None
+    processes: dict[str, _JaegerProcess] | None = None
+    data: "list[_JaegerDocument] | _JaegerDocument | None" = None
 
 
-DECODER = msgspec.json.Decoder(_Document, strict=False)
-_LOGS = msgspec.json.Decoder(list[_Log])
+DECODER = msgspec.json.Decoder(_JaegerDocument, strict=False)
+_LOGS_DECODER = msgspec.json.Decoder(list[_JaegerLog])
 
 
-def _tags(owner: _Tagged) -> dict[str, Any]:
+def _tags(owner: _JaegerTagged) -> dict[str, Any]:
     tags = {tag.key: tag.value for tag in owner.tags or ()}
     return tags | {key.replace("@", "."): value for key, value in owner.tag.items()} if owner.tag else tags
 
 
-def _named(process: _Process | None) -> tuple[str | None, str | None]:
+def _service_and_replica(process: _JaegerProcess | None) -> tuple[str | None, str | None]:
     return (process.serviceName, replica_of(_tags(process))) if process else (None, None)
 
 
-def _spans(documents: Sequence[_Document]) -> Iterator[tuple[_Document, tuple[str | None, str | None]]]:
-    """Each with its service and its replica."""
+def _spans_in(
+    documents: Sequence[_JaegerDocument],
+) -> Iterator[tuple[_JaegerDocument, tuple[str | None, str | None]]]:
+    """Yield each span with its service and its replica."""
     for document in documents:
         if document.spans:
-            known = {key: _named(process) for key, process in (document.processes or {}).items()}
+            known = {
+                key: _service_and_replica(process) for key, process in (document.processes or {}).items()
+            }
             for span in document.spans:
-                yield span, known.get(span.processID or "") or _named(span.process)
+                yield span, known.get(span.processID or "") or _service_and_replica(span.process)
         elif document.spanID:
-            yield document, _named(document.process)
+            yield document, _service_and_replica(document.process)
         elif inner := document.data:
-            yield from _spans(inner if isinstance(inner, list) else [inner])
+            yield from _spans_in(inner if isinstance(inner, list) else [inner])
 
 
-def _parent(span: _Document) -> str | None:
-    """A reference into another trace is a link, as from a message's consumer to its producer."""
+def _parent_id(span: _JaegerDocument) -> str | None:
+    """Return the parent's id. A reference into another trace is only a link, as to a message's producer."""
     trace = (span.traceID or "").lstrip("0")
-    references = [each for each in span.references or () if each.traceID.lstrip("0") in ("", trace)]
-    own = next((each for each in references if each.refType == "CHILD_OF"), next(iter(references), None))
-    return own.spanID if own else span.parentSpanID
+    local = [reference for reference in span.references or () if reference.traceID.lstrip("0") in ("", trace)]
+    parents = [reference for reference in local if reference.refType == "CHILD_OF"] or local
+    return parents[0].spanID if parents else span.parentSpanID
 
 
-def _messages(span: _Document) -> list[object]:
+def _messages(span: _JaegerDocument) -> list[object]:
     try:
-        logs = _LOGS.decode(span.logs)
+        logs = _LOGS_DECODER.decode(span.logs)
     except msgspec.DecodeError:
         return []
-    return [field.value for log in logs for field in log.fields or () if field.key in MESSAGES]
+    return [field.value for log in logs for field in log.fields or () if field.key in MESSAGE_KEYS]
 
 
-def in_microseconds(starts: list[int], lengths: list[int | None]) -> dict[str, np.ndarray]:
-    start, known = 1000 * integers(starts), np.array([length is not None for length in lengths], bool)
-    end = start + 1000 * integers(length or 0 for length in lengths)
-    return {"start": start, "end": np.where(known & (start != NO_TIME), end, NO_TIME)}
+def start_and_end(starts: list[int], durations: list[int | None]) -> tuple[np.ndarray, np.ndarray]:
+    """Return nanoseconds, from microseconds."""
+    start = 1000 * integers(starts)
+    has_duration = np.array([duration is not None for duration in durations], bool)
+    end = start + 1000 * integers(duration or 0 for duration in durations)
+    return start, np.where(has_duration & (start != NO_TIME), end, NO_TIME)
 
 
-def batch(documents: Sequence[_Document]) -> Batch:
-    found = list(_spans(documents))
+def batch(documents: Sequence[_JaegerDocument]) -> SpanBatch:
+    found = list(_spans_in(documents))
     spans = [span for span, _ in found]
-    times = in_microseconds([span.startTime for span in spans], [span.duration for span in spans])
-    return Batch(
-        trace=column(spans, "traceID"),
-        id=column(spans, "spanID"),
-        parent=texts(map(_parent, spans)),
-        name=column(spans, "operationName"),
-        service=texts(service for _, (service, _) in found),
-        replica=texts(replica for _, (_, replica) in found),
+    start, end = start_and_end([span.startTime for span in spans], [span.duration for span in spans])
+    return SpanBatch(
+        trace=string_field(spans, "traceID"),
+        id=string_field(spans, "spanID"),
+        parent=strings(map(_parent_id, spans)),
+        name=string_field(spans, "operationName"),
+        service=strings(service for _, (service, _) in found),
+        replica=strings(replica for _, (_, replica) in found),
         kind=np.zeros(len(spans), np.int64),
-        start=times["start"],
-        end=times["end"],
+        start=start,
+        end=end,
         failed=np.zeros(len(spans), bool),
-        attributes=of_mappings(list(map(_tags, spans))),
-        messages=lambda row: _messages(spans[row]),
+        attributes=attributes_of_dicts(list(map(_tags, spans))),
+        messages_of=lambda row: _messages(spans[row]),
     )

@@ -1,26 +1,39 @@
-"""From the table of spans to visits and attempts. Each step counts the spans that it touches."""
+"""Turns the table of spans into visits and attempts. Each step counts the spans that it touches."""
 
 from collections.abc import Sequence
 
 import polars as pl
 
-from analyzer.importers.spans.repair import callees, calls, hidden, kinds, rows, skew, tree
-from analyzer.importers.spans.repair.table import Repairs
+from analyzer.importers.spans.repair import (
+    callees,
+    calls,
+    duplicates,
+    inner_retries,
+    kinds,
+    operations,
+    skew,
+    tree,
+)
+from analyzer.importers.spans.repair.table import RepairLog
 from analyzer.trace.spans import Spans
 
 
-def repair(frame: pl.DataFrame, repairs: Repairs, only: str, routes: Sequence[str]) -> Spans | None:
-    """None if no span is of a call. With `only` as "server" or "all", those spans are taken for the calls."""
-    frame = rows.without_repeats(frame, repairs)
-    frame = rows.with_parts_merged(frame, repairs)
-    table = tree.linked(frame, repairs)
-    table = tree.without_impossible(table, repairs)
-    roles = kinds.as_calls(table, only) if only else kinds.settle(table, repairs)
-    draft = kinds.with_missing_parents(table, roles, repairs)
+def repair(rows: pl.DataFrame, log: RepairLog, call_kind: str, routes: Sequence[str]) -> Spans | None:
+    """Return the repaired spans, or None if none is of a call.
+
+    A `call_kind` of "server" or "all" takes those spans for the calls, in place of the client spans.
+    """
+    rows = duplicates.drop_duplicates(rows, log)
+    rows = duplicates.merge_parts(rows, log)
+    table = tree.link_parents(rows, log)
+    tree.drop_impossible(table, log)
+    roles = kinds.take_as_calls(table, call_kind) if call_kind else kinds.classify(table, log)
+    draft = kinds.add_missing_parents(table, roles, log)
     if not len(draft.attempts):
         return None
-    skew.correct(draft, repairs)
-    hidden.split(draft, repairs)
-    callees.name(draft, repairs)
-    calls.settle_endings(draft)
-    return callees.finish(draft, calls.link(draft, repairs), repairs, routes)
+    skew.correct(draft, log)
+    inner_retries.split(draft, log)
+    callees.identify(draft, log)
+    calls.decide_endings(draft)
+    calls.link_retries(draft, log)
+    return operations.finish(draft, log, routes)

@@ -1,94 +1,123 @@
-"""How each attempt and each visit ended, and which attempts belong to one call."""
+"""Decides how each attempt and each visit ended, and which attempts belong to one call."""
 
 import numpy as np
 
-from analyzer.importers.attempts.pairing import repeated_attempts
-from analyzer.importers.spans.batch import Kind, Said
-from analyzer.importers.spans.repair.table import SLACK, Draft, Repairs, tally
+from analyzer.importers.attempts.pairing import previous_attempts
+from analyzer.importers.spans.batch import SpanKind
+from analyzer.importers.spans.conventions import SpanOutcome
+from analyzer.importers.spans.repair.table import (
+    CLOCK_SLACK,
+    CallDraft,
+    RepairLog,
+    count_links,
+    inverse_links,
+)
 from analyzer.support.units import plural
 from analyzer.trace.spans import NONE, Ending, Shown, of
 
-_NOTICE = 0.05
-"""Seconds in which a service notices that its caller has left, or a caller cancels a twin."""
-_ENDINGS = np.array([Ending.FAILED if said <= Said.FAILED else Ending.ANSWERED for said in Said], np.int8)
-_ENDINGS[[Said.TIMED_OUT, Said.CANCELLED]] = Ending.TIMED_OUT, Ending.CANCELLED
-_ANSWERED, _CANCELLED = int(Ending.ANSWERED), int(Ending.CANCELLED)
+_REACTION_TIME = 0.05
+"""Seconds in which a service notices that its caller has left, or a caller cancels the loser of a hedge."""
+_ENDING_OF_OUTCOME = np.where(
+    np.array(SpanOutcome) <= SpanOutcome.FAILED, Ending.FAILED, Ending.ANSWERED
+).astype(np.int8)
+_ENDING_OF_OUTCOME[SpanOutcome.TIMED_OUT] = Ending.TIMED_OUT
+_ENDING_OF_OUTCOME[SpanOutcome.CANCELLED] = Ending.CANCELLED
 
 
-def settle_endings(draft: Draft) -> None:
-    visits, attempts, served = draft.visits, draft.attempts, draft.served()
-    visits.ending, ending = _ENDINGS[visits.said], _ENDINGS[attempts.said]
-    # A 504 from a callee that has spans is that callee's failure. Else it is all that shows of the timer.
-    ending[(attempts.said == Said.GATEWAY_TIMEOUT) & (served == NONE)] = Ending.TIMED_OUT
+def decide_endings(draft: CallDraft) -> None:
+    """Give the visits and the attempts their `ending`, and `denied` for a client error."""
+    visits = draft.visits
+    attempts = draft.attempts
+    serving = draft.serving_visits()
+    visits.ending = _ENDING_OF_OUTCOME[visits.outcome]
+    attempts.ending = ending = _ENDING_OF_OUTCOME[attempts.outcome]
+    # A 504 from a callee that has spans is that callee's failure. Otherwise it is the only sign of the timer.
+    ending[(attempts.outcome == SpanOutcome.GATEWAY_TIMEOUT) & (serving == NONE)] = Ending.TIMED_OUT
     # Envoy marks the timeout of a whole route on its server span alone.
-    rows = np.flatnonzero((attempts.said == Said.NO_REPLY) | (attempts.said == Said.CANCELLED))
-    owner = attempts.visit[rows]
-    with_owner = np.abs(visits.end[owner] - attempts.end[rows]) < _NOTICE
-    ending[rows[with_owner & (visits.said[owner] == Said.TIMED_OUT)]] = Ending.TIMED_OUT
-    # What a callee's span says of a timeout is not of its caller's timer.
+    cut_off = np.flatnonzero(
+        (attempts.outcome == SpanOutcome.NO_REPLY) | (attempts.outcome == SpanOutcome.CANCELLED)
+    )
+    visit = attempts.visit[cut_off]
+    ends_with_visit = np.abs(visits.end[visit] - attempts.end[cut_off]) < _REACTION_TIME
+    ending[cut_off[ends_with_visit & (visits.outcome[visit] == SpanOutcome.TIMED_OUT)]] = Ending.TIMED_OUT
+    # Where only the callee has a span, a timeout that it tells of is not its caller's.
     ending[(attempts.shown >= Shown.IMPLIED) & (ending != Ending.ANSWERED)] = Ending.FAILED
-    attempts.ending = ending
     # One side of a call may give the status, and the other only say that it failed.
-    visits.denied = visits.said == Said.DENIED
-    attempts.denied = (ending == Ending.FAILED) & (
-        (attempts.said == Said.DENIED) | of(visits.denied, served, False)
-    )
+    visits.denied = visits.outcome == SpanOutcome.CLIENT_ERROR
+    is_client_error = (attempts.outcome == SpanOutcome.CLIENT_ERROR) | of(visits.denied, serving, False)
+    attempts.denied = (ending == Ending.FAILED) & is_client_error
 
 
-def link(draft: Draft, repairs: Repairs) -> np.ndarray:
-    """For each attempt the one that it repeats, or NONE."""
-    attempts, previous = draft.attempts, np.full(len(draft.attempts), NONE)
-    troubled = tally(attempts.visit[attempts.ending != Ending.ANSWERED], len(draft.visits)) > 0
-    rows = np.flatnonzero(troubled[attempts.visit] & (attempts.shown != Shown.DETACHED))
-    if len(rows):
+def link_retries(draft: CallDraft, log: RepairLog) -> None:
+    """Give each attempt its `previous`, and correct the endings that depend on that."""
+    attempts = draft.attempts
+    attempts.previous = np.full(len(attempts), NONE)
+    has_unanswered = count_links(attempts.visit[attempts.ending != Ending.ANSWERED], len(draft.visits)) > 0
+    if len(rows := np.flatnonzero(has_unanswered[attempts.visit] & (attempts.shown != Shown.DETACHED))):
         rows = rows[np.lexsort((attempts.start[rows], attempts.target[rows], attempts.visit[rows]))]
-        own = attempts.take(rows)
-        family = np.r_[0, (own.visit[1:] != own.visit[:-1]) | (own.target[1:] != own.target[:-1])].cumsum()
-        won, cancelled = own.ending == _ANSWERED, own.ending == _CANCELLED
-        previous[rows] = of(
-            rows, repeated_attempts(family, own.start, own.end, won, cancelled, _NOTICE), NONE
+        tries = attempts.take(rows)
+        starts_call = (tries.visit[1:] != tries.visit[:-1]) | (tries.target[1:] != tries.target[:-1])
+        previous = previous_attempts(
+            request=np.r_[0, starts_call].cumsum(),
+            start=tries.start,
+            end=tries.end,
+            answered=tries.ending == Ending.ANSWERED,
+            cancelled=tries.ending == Ending.CANCELLED,
+            cancel_within=_REACTION_TIME,
         )
-    _explain_cancellations(draft, previous, repairs)
-    _fail_silent_visits(draft, previous)
-    return previous
+        attempts.previous[rows] = of(rows, previous, NONE)
+    _find_timeouts_among_cancellations(draft, log)
+    _fail_visits_without_status(draft)
 
 
-def _explain_cancellations(draft: Draft, previous: np.ndarray, repairs: Repairs) -> None:
-    """A timer may show only as a cancellation. It is none if the caller's caller left, or a sibling
-    decided."""
-    visits, attempts = draft.visits, draft.attempts
-    if not len(rows := np.flatnonzero(attempts.ending == Ending.CANCELLED)):
+def _is_lost(ending: np.ndarray) -> np.ndarray:
+    return np.asarray((ending == Ending.TIMED_OUT) | (ending == Ending.FAILED))
+
+
+def _find_timeouts_among_cancellations(draft: CallDraft, log: RepairLog) -> None:
+    """Make a timeout of each cancellation that nothing else explains, since a timer may show only so."""
+    visits = draft.visits
+    attempts = draft.attempts
+    if not len(cancelled := np.flatnonzero(attempts.ending == Ending.CANCELLED)):
         return
-    end, owner = attempts.end[rows], attempts.visit[rows]
-    asked = visits.attempt[owner]
-    unanswered = of(attempts.ending, asked, 0) != Ending.ANSWERED
-    left = unanswered & (of(attempts.end, asked, np.inf) < end + SLACK)
-    left |= (visits.ending[owner] == Ending.CANCELLED) & (visits.end[owner] < end + _NOTICE)
-    following = np.full(len(attempts) + 1, NONE)
-    following[previous] = np.arange(len(attempts))
-    twins = of(attempts.start, following[rows], np.inf) < end - SLACK
-    twins |= of(attempts.end, previous[rows], -np.inf) > attempts.start[rows] + SLACK
-    failed = np.flatnonzero((attempts.ending % _CANCELLED != 0) & (following[:-1] == NONE))
-    broke = np.full(len(visits), np.inf)
-    np.minimum.at(broke, attempts.visit[failed], attempts.end[failed])
-    timers = rows[~(left | twins | (np.abs(end - broke[owner]) < _NOTICE))]
-    attempts.ending[timers] = Ending.TIMED_OUT
-    if len(timers):
-        seen = f"{plural(len(timers), 'client span')} ended with no answer, and with a client that left"
-        repairs.notes.add(f"{seen}. That is read as a timeout, but it may have had another reason")
-
-
-def _fail_silent_visits(draft: Draft, previous: np.ndarray) -> None:
-    """A span around some calls, which never has a status, fails when one of them does. If all that it
-    lost were client errors, so is its own failure."""
-    visits, attempts = draft.visits, draft.attempts
-    last = tally(previous, len(attempts)) == 0
-    lost = last & (attempts.ending % _CANCELLED != 0) & (of(attempts.ending, previous, 1) != _ANSWERED)
-    speaks = tally(visits.service[visits.said != Said.NOTHING], len(draft.table.services)) > 0
-    around_calls = (visits.kind != Kind.SERVER) & (visits.attempt == NONE)
-    silent = visits.made_up | (around_calls & ~speaks[visits.service])
-    losses, denials = (tally(attempts.visit[which], len(visits)) for which in (lost, lost & attempts.denied))
-    visits.ending[silent & (losses > 0)] = Ending.FAILED
-    visits.denied |= (
-        (silent | around_calls) & (visits.ending == Ending.FAILED) & (losses > 0) & (denials == losses)
+    end = attempts.end[cancelled]
+    visit = attempts.visit[cancelled]
+    outer = visits.attempt[visit]
+    outer_is_unanswered = of(attempts.ending, outer, Ending.ANSWERED) != Ending.ANSWERED
+    caller_left = outer_is_unanswered & (of(attempts.end, outer, np.inf) < end + CLOCK_SLACK)
+    caller_left |= (visits.ending[visit] == Ending.CANCELLED) & (visits.end[visit] < end + _REACTION_TIME)
+    following = inverse_links(attempts.previous, len(attempts))
+    was_hedged = of(attempts.start, following[cancelled], np.inf) < end - CLOCK_SLACK
+    was_hedged |= (
+        of(attempts.end, attempts.previous[cancelled], -np.inf) > attempts.start[cancelled] + CLOCK_SLACK
     )
+    lost_calls = np.flatnonzero(_is_lost(attempts.ending) & (following == NONE))
+    first_loss = np.full(len(visits), np.inf)
+    np.minimum.at(first_loss, attempts.visit[lost_calls], attempts.end[lost_calls])
+    sibling_failed = np.abs(end - first_loss[visit]) < _REACTION_TIME
+    if len(timeouts := cancelled[~(caller_left | was_hedged | sibling_failed)]):
+        attempts.ending[timeouts] = Ending.TIMED_OUT
+        seen = f"{plural(len(timeouts), 'client span')} ended with no answer, and with a client that left"
+        log.notes.warn(f"{seen}. That is read as a timeout, but it may have had another reason")
+
+
+def _fail_visits_without_status(draft: CallDraft) -> None:
+    """Fail a span around some calls when one of them is lost, if its service never gives a status.
+
+    If all that such a span lost were client errors, its own failure is one too.
+    """
+    visits = draft.visits
+    attempts = draft.attempts
+    is_last = count_links(attempts.previous, len(attempts)) == 0
+    hedged_an_answer = of(attempts.ending, attempts.previous, Ending.FAILED) == Ending.ANSWERED
+    is_lost = is_last & _is_lost(attempts.ending) & ~hedged_an_answer
+    losses = count_links(attempts.visit[is_lost], len(visits))
+    client_errors = count_links(attempts.visit[is_lost & attempts.denied], len(visits))
+    gives_statuses = (
+        count_links(visits.service[visits.outcome != SpanOutcome.UNSTATED], len(draft.table.services)) > 0
+    )
+    wraps_calls = (visits.kind != SpanKind.SERVER) & (visits.attempt == NONE)
+    lacks_status = visits.is_invented | (wraps_calls & ~gives_statuses[visits.service])
+    visits.ending[lacks_status & (losses > 0)] = Ending.FAILED
+    only_client_errors = (losses > 0) & (client_errors == losses)
+    visits.denied |= (lacks_status | wraps_calls) & (visits.ending == Ending.FAILED) & only_client_errors

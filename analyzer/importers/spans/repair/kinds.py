@@ -1,131 +1,161 @@
-"""Which spans are visits and which are attempts. In the end the two alternate down each trace."""
+"""Decides which spans are visits and which are attempts. In the end the two alternate down each trace."""
 
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from analyzer.importers.spans.batch import Kind, Said
-from analyzer.importers.spans.repair.table import SLACK, Columns, Draft, Repairs, Table, tally
+from analyzer.importers.spans.batch import SpanKind
+from analyzer.importers.spans.conventions import SpanOutcome
+from analyzer.importers.spans.repair.table import (
+    CLOCK_SLACK,
+    CallDraft,
+    RepairLog,
+    SpanColumns,
+    SpanTable,
+    count_links,
+)
 from analyzer.trace.spans import NONE, Shown, of, tops
 
-_PHASES = (
-    r"(?i)^(?:http\.(?:getconn|dns|connect|tls|headers|send|receive)|(?:tcp|tls|dns)\.\w+|connect|DNS "
-    r"lookup.*)$"
+_PHASE_NAME = (
+    r"(?i)^(?:http\.(?:getconn|dns|connect|tls|headers|send|receive)|"
+    r"(?:tcp|tls|dns)\.\w+|connect|DNS lookup.*)$"
 )
-"""Names of the client spans that some libraries make for the phases of one attempt."""
+"""The names of the client spans that some libraries make for the phases of one attempt."""
 
 
-class Roles(NamedTuple):
-    visit: np.ndarray
-    attempt: np.ndarray
+class SpanRoles(NamedTuple):
+    is_visit: np.ndarray
+    is_attempt: np.ndarray
     callee: np.ndarray
-    """Where a client span bears its callee's name, or else NONE."""
+    """The service whose name a client span bore, where that was its callee's. Otherwise `NONE`."""
 
 
-def as_calls(table: Table, only: str) -> Roles:
+def take_as_calls(table: SpanTable, call_kind: str) -> SpanRoles:
+    """Make an unrelated call of each server span, or for the `call_kind` "all", of each span."""
     spans = table.spans
-    chosen = (spans.kind == Kind.SERVER) | (only == "all")
-    spans.parent[:], spans.kind[:] = NONE, Kind.CLIENT
-    return Roles(np.zeros(len(spans), bool), chosen, spans.service.copy())
+    is_call = (spans.kind == SpanKind.SERVER) | (call_kind == "all")
+    spans.parent[:] = NONE
+    spans.kind[:] = SpanKind.CLIENT
+    return SpanRoles(np.zeros(len(spans), bool), is_call, spans.service.copy())
 
 
-def settle(table: Table, repairs: Repairs) -> Roles:
-    spans, count = table.spans, len(table.spans)
-    kind, parent = spans.kind, spans.parent
-    client = (kind == Kind.CLIENT) | (kind == Kind.PRODUCER)
-    crosses, children = spans.service != of(spans.service, parent, NONE), tally(parent, count)
+def classify(table: SpanTable, log: RepairLog) -> SpanRoles:
+    """Return each span's role: by its kind, or where it has none, by where its trace changes service."""
+    spans = table.spans
+    kind = spans.kind
+    parent = spans.parent
+    is_client = (kind == SpanKind.CLIENT) | (kind == SpanKind.PRODUCER)
+    changes_service = spans.service != of(spans.service, parent, NONE)
+    children = count_links(parent, len(spans))
 
     # Some programs give a database's name to the spans of their calls to it.
-    borrowed = client & crosses & (children == 0) & ~of(client, parent, True)
-    peers = table.words["peer"].gather(spans.row[borrowed])
-    borrowed[borrowed] = (peers == pl.Series(table.services).gather(spans.service[borrowed])).fill_null(True)
-    callee = np.where(borrowed, spans.service, NONE)
-    spans.service[borrowed], crosses[borrowed] = spans.service[parent[borrowed]], False
+    bears_callee = is_client & changes_service & (children == 0) & ~of(is_client, parent, True)
+    peers = table.details["peer"].gather(spans.row[bears_callee])
+    bears_callee[bears_callee] = (
+        peers == pl.Series(table.services).gather(spans.service[bears_callee])
+    ).fill_null(True)
+    callee = np.where(bears_callee, spans.service, NONE)
+    spans.service[bears_callee] = spans.service[parent[bears_callee]]
+    changes_service[bears_callee] = False
 
-    remote = tally(parent[crosses & ~client], count)
-    plain = (kind <= Kind.INTERNAL) & ~crosses & (children == 1) & (remote == 1)
-    repairs.count("kinds", plain | (crosses & (kind == Kind.UNKNOWN)))
-    client |= plain
-    called = (kind == Kind.SERVER) & of(client, parent, False)
-    serves = ~client & (crosses | called | (kind == Kind.CONSUMER))
-    client &= ~_nested(table, client, serves, repairs)
-    return Roles(serves | (crosses & ~client), client, callee)
-
-
-def _nearest(marked: np.ndarray, parent: np.ndarray) -> np.ndarray:
-    """Each span's nearest ancestor that is marked, or NONE."""
-    top = tops(np.where(marked, NONE, parent))
-    return of(np.where(marked[top], top, NONE), parent, NONE)
+    remote_children = count_links(parent[changes_service & ~is_client], len(spans))
+    wraps_one_call = (kind <= SpanKind.INTERNAL) & ~changes_service & (children == 1) & (remote_children == 1)
+    log.count("kinds", wraps_one_call | (changes_service & (kind == SpanKind.UNKNOWN)))
+    is_client |= wraps_one_call
+    is_called = (kind == SpanKind.SERVER) & of(is_client, parent, False)
+    serves = ~is_client & (changes_service | is_called | (kind == SpanKind.CONSUMER))
+    is_client &= ~_wrappers_and_phases(table, is_client, serves, log)
+    return SpanRoles(serves | (changes_service & ~is_client), is_client, callee)
 
 
-def _nested(table: Table, client: np.ndarray, serves: np.ndarray, repairs: Repairs) -> np.ndarray:
-    """A client span around client spans of its own service is their call, and no attempt. Its phases are
-    none."""
-    spans, count = table.spans, len(client)
-    above = _nearest(client | serves, spans.parent)
-    inner = client & of(client, above, False) & (spans.service == of(spans.service, above, NONE))
-    if not inner.any():
-        return inner
-    answers, phase = tally(above[serves], count) > 0, np.zeros(count, bool)
-    phase[inner] = table.words["name"].gather(spans.row[inner]).str.contains(_PHASES).fill_null(False)
-    only_outer_arrives = answers & (tally(above[inner & answers], count) == 0)
-    phase |= inner & of(only_outer_arrives, above, False)
-    inner &= ~phase
-    outer = tally(above[inner], count) > 0
-    # The timer may be the outer span's, as when the inner is a sidecar's.
-    rows = np.flatnonzero(inner)
-    outlasts = spans.end[rows] > spans.end[above[rows]] - SLACK
-    cut = rows[outlasts & (spans.said[above[rows]] == Said.TIMED_OUT)]
-    spans.said[cut] = Said.TIMED_OUT
-    spans.end[cut] = np.clip(spans.end[above[cut]], spans.start[cut], spans.end[cut])
-    repairs.count("nested client spans", outer | phase)
-    return outer | phase
+def _nearest_ancestor(is_wanted: np.ndarray, parent: np.ndarray) -> np.ndarray:
+    """Return each span's nearest ancestor that is wanted, or `NONE`."""
+    top = tops(np.where(is_wanted, NONE, parent))
+    return of(np.where(is_wanted[top], top, NONE), parent, NONE)
 
 
-def with_missing_parents(table: Table, roles: Roles, repairs: Repairs) -> Draft:
-    """Attempts with no visit above them get one, and so do visits that lie right below another."""
+def _wrappers_and_phases(
+    table: SpanTable, is_client: np.ndarray, serves: np.ndarray, log: RepairLog
+) -> np.ndarray:
+    """Return the client spans that are no attempts, since they wrap a call or time a phase of an attempt."""
     spans = table.spans
-    above = _nearest(roles.visit | roles.attempt, spans.parent)
-    place = np.where(roles.visit, roles.visit.cumsum(), roles.attempt.cumsum()) - 1
-    spans.in_visit = np.where(of(roles.visit, above, False), of(place, above, NONE), NONE)
-    spans.in_attempt = np.where(of(roles.attempt, above, False), of(place, above, NONE), NONE)
-    visits, attempts = spans.take(np.flatnonzero(roles.visit)), spans.take(np.flatnonzero(roles.attempt))
-    visits.made_up, attempts.callee = np.zeros(len(visits), bool), roles.callee[roles.attempt]
-    attempts.shown = np.where(attempts.kind == Kind.PRODUCER, Shown.DETACHED, Shown.SPAN).astype(np.int8)
-    attempts.visit = attempts.in_visit.copy()
-    homeless = np.flatnonzero(of(visits.service, attempts.visit, NONE) != attempts.service)
-    if len(homeless):
-        made, which = _visits_around(attempts.take(homeless))
-        attempts.visit[homeless] = len(visits) + which
-        visits.extend(made)
-    visits.attempt = visits.in_attempt.copy()
-    direct = np.flatnonzero(visits.in_visit != NONE)
-    implied = visits.take(direct)
-    implied.visit, implied.callee = implied.in_visit, implied.service
-    late = (implied.kind == Kind.CONSUMER) | (implied.end > visits.end[implied.visit] + SLACK)
-    assumed = (implied.kind != Kind.SERVER) & (attempts.kind == Kind.CLIENT).any()
-    implied.shown = np.select([late, assumed], [Shown.DETACHED, Shown.ASSUMED], Shown.IMPLIED).astype(np.int8)
+    count = len(spans)
+    above = _nearest_ancestor(is_client | serves, spans.parent)
+    is_inner = is_client & of(is_client, above, False) & (spans.service == of(spans.service, above, NONE))
+    if not is_inner.any():
+        return is_inner
+    is_phase = np.zeros(count, bool)
+    is_phase[is_inner] = (
+        table.details["name"].gather(spans.row[is_inner]).str.contains(_PHASE_NAME).fill_null(False)
+    )
+    is_served = count_links(above[serves], count) > 0
+    only_outer_is_served = is_served & (count_links(above[is_inner & is_served], count) == 0)
+    is_phase |= is_inner & of(only_outer_is_served, above, False)
+    inner = np.flatnonzero(is_inner & ~is_phase)
+    is_wrapper = count_links(above[inner], count) > 0
+    # The timer may be the outer span's, as when the inner is a sidecar's.
+    outlasts = spans.end[inner] > spans.end[above[inner]] - CLOCK_SLACK
+    timed_out = inner[outlasts & (spans.outcome[above[inner]] == SpanOutcome.TIMED_OUT)]
+    spans.outcome[timed_out] = SpanOutcome.TIMED_OUT
+    spans.end[timed_out] = np.clip(spans.end[above[timed_out]], spans.start[timed_out], spans.end[timed_out])
+    log.count("nested client spans", is_wrapper | is_phase)
+    return is_wrapper | is_phase
+
+
+def add_missing_parents(table: SpanTable, roles: SpanRoles, log: RepairLog) -> CallDraft:
+    """Return the visits and attempts, with a visit above each attempt and an attempt between two visits."""
+    spans = table.spans
+    above = _nearest_ancestor(roles.is_visit | roles.is_attempt, spans.parent)
+    index = np.where(roles.is_visit, roles.is_visit.cumsum(), roles.is_attempt.cumsum()) - 1
+    # For every span: the visit right above it, and the attempt right above it. At most one is not `NONE`.
+    spans.visit = of(np.where(roles.is_visit, index, NONE), above, NONE)
+    spans.attempt = of(np.where(roles.is_attempt, index, NONE), above, NONE)
+    visits = spans.take(np.flatnonzero(roles.is_visit))
+    visits.is_invented = np.zeros(len(visits), bool)
+    attempts = spans.take(np.flatnonzero(roles.is_attempt))
+    attempts.callee = roles.callee[roles.is_attempt]
+    attempts.shown = np.where(attempts.kind == SpanKind.PRODUCER, Shown.DETACHED, Shown.SPAN).astype(np.int8)
+
+    if len(orphans := np.flatnonzero(of(visits.service, attempts.visit, NONE) != attempts.service)):
+        invented, visit_of_orphan = _visits_around(attempts.take(orphans))
+        attempts.visit[orphans] = len(visits) + visit_of_orphan
+        visits.extend(invented)
+
+    below_visits = np.flatnonzero(visits.visit != NONE)
+    implied = visits.take(below_visits)
+    not_awaited = (implied.kind == SpanKind.CONSUMER) | (
+        implied.end > visits.end[implied.visit] + CLOCK_SLACK
+    )
+    is_assumed = (implied.kind != SpanKind.SERVER) & (attempts.kind == SpanKind.CLIENT).any()
+    implied.shown = np.select(
+        [not_awaited, is_assumed], [Shown.DETACHED, Shown.ASSUMED], Shown.IMPLIED
+    ).astype(np.int8)
+    implied.callee = implied.service
     implied.service = visits.service[implied.visit]
-    visits.attempt[direct] = len(attempts) + np.arange(len(direct))
+    visits.attempt[below_visits] = len(attempts) + np.arange(len(below_visits))
     attempts.extend(implied)
 
     # In a trace that has its root, a span whose parent is missing is a fragment, and no further request.
-    top, rootless = visits.attempt == NONE, visits.named_parent != 0
-    visits.entry = top.copy()
-    if (top & rootless).any():
-        visits.entry[top & rootless] = ~np.isin(visits.trace[top & rootless], visits.trace[top & ~rootless])
-    repairs.count("missing parents", int((top & rootless).sum()) + int((visits.made_up & ~top).sum()))
-    return Draft(visits, attempts, table)
+    is_top = visits.attempt == NONE
+    lacks_parent = is_top & (visits.parent_id != 0)
+    visits.entry = is_top.copy()
+    if lacks_parent.any():
+        visits.entry[lacks_parent] = ~np.isin(
+            visits.trace[lacks_parent], visits.trace[is_top & ~lacks_parent]
+        )
+    log.count("missing parents", lacks_parent | (visits.is_invented & ~is_top))
+    return CallDraft(visits, attempts, table)
 
 
-def _visits_around(attempts: Columns) -> tuple[Columns, np.ndarray]:
-    """A visit for each set of attempts that name one parent, and the visit of each attempt."""
-    alone = np.where(attempts.named_parent == 0, np.arange(len(attempts)), NONE)
-    keys = pl.DataFrame([attempts.trace, attempts.named_parent, attempts.service, alone], orient="col")
-    _, first, which = np.unique(keys.hash_rows().to_numpy(), return_index=True, return_inverse=True)
+def _visits_around(attempts: SpanColumns) -> tuple[SpanColumns, np.ndarray]:
+    """Return a visit for each set of attempts that name one parent, and the visit of each attempt."""
+    if_root = np.where(attempts.parent_id == 0, np.arange(len(attempts)), NONE)
+    keys = pl.DataFrame([attempts.trace, attempts.parent_id, attempts.service, if_root], orient="col")
+    _, first, visit = np.unique(keys.hash_rows().to_numpy(), return_index=True, return_inverse=True)
     visits = attempts.take(first)
-    np.minimum.at(visits.start, which, attempts.start)
-    np.maximum.at(visits.end, which, attempts.end)
-    visits.made_up, visits.said[:] = np.ones(len(visits), bool), Said.NOTHING
-    return visits, which
+    np.minimum.at(visits.start, visit, attempts.start)
+    np.maximum.at(visits.end, visit, attempts.end)
+    visits.is_invented = np.ones(len(visits), bool)
+    visits.outcome[:] = SpanOutcome.UNSTATED
+    return visits, visit

@@ -1,106 +1,139 @@
-"""Each span's parent, and the spans that cannot be."""
+"""Finds each span's parent, and drops the spans that are impossible."""
 
 import numpy as np
 import polars as pl
 
-from analyzer.importers.spans.batch import NO_TIME, Kind, Said
-from analyzer.importers.spans.repair.table import Columns, Repairs, Table, coded, tally
+from analyzer.importers.spans.batch import NO_TIME, SpanKind
+from analyzer.importers.spans.conventions import SpanOutcome
+from analyzer.importers.spans.repair.table import (
+    LONGEST_NAME,
+    RepairLog,
+    SpanColumns,
+    SpanTable,
+    count_links,
+    factorize,
+)
 from analyzer.support import limits
-from analyzer.support.errors import InputError
 from analyzer.trace.spans import NONE, depths, of, renumbered, tops
 
-NAMELESS = "unknown_service"
-_WORDS = ("name", "method", "route", "url", "statement", "address", "peer", "system", "timer", "several")
+_UNNAMED_SERVICE = "unknown_service"
+_DETAILS = (
+    "name",
+    "method",
+    "route",
+    "url",
+    "statement",
+    "address",
+    "peer",
+    "system",
+    "timer",
+    "retried_inside",
+)
 
 
-def linked(frame: pl.DataFrame, repairs: Repairs) -> Table:
-    """Times are cut to microseconds, as Jaeger and Zipkin cut them, so that all formats give one answer."""
-    service, services = coded(frame["service"].fill_null(NAMELESS).str.head(limits.NAME_LENGTH // 4))
-    if len(services) > limits.SERVICES:
-        raise InputError(repairs.source, f"it has more services than the limit of {limits.SERVICES:,}")
-    start, end = frame["start"].to_numpy(), frame["end"].to_numpy()
-    origin = int(start[start > NO_TIME].min(initial=2**62)) // 1000
-    begun = start // 1000 - origin
-    spans = Columns(
-        start=np.where(start > NO_TIME, begun / 1e6, np.nan),
-        end=np.where(end != NO_TIME, (begun + (end - start) // 1000) / 1e6, np.nan),
-        row=np.arange(len(frame), dtype=np.int32),
+def link_parents(rows: pl.DataFrame, log: RepairLog) -> SpanTable:
+    """Return the spans with their parents. Times are cut to microseconds, so that all formats agree."""
+    service, services = factorize(rows["service"].fill_null(_UNNAMED_SERVICE).str.head(LONGEST_NAME))
+    log.check_service_count(len(services))
+    start, end = rows["start"].to_numpy(), rows["end"].to_numpy()
+    origin_microseconds = int(start[start > NO_TIME].min(initial=2**62)) // 1000
+    microseconds = start // 1000 - origin_microseconds
+    spans = SpanColumns(
+        start=np.where(start > NO_TIME, microseconds / 1e6, np.nan),
+        end=np.where(end != NO_TIME, (microseconds + (end - start) // 1000) / 1e6, np.nan),
+        row=np.arange(len(rows), dtype=np.int32),
         service=service,
-        replica=coded(frame["replica"])[0],
-        kind=frame["kind"].to_numpy(writable=True),
-        said=frame["said"].to_numpy(writable=True),
-        weight=frame["weight"].to_numpy(),
-        trace=frame["trace"].to_numpy(),
-        named_parent=frame["parent"].to_numpy(),
-        parent=_parents(frame),
+        replica=factorize(rows["replica"])[0],
+        kind=rows["kind"].to_numpy(writable=True),
+        outcome=rows["outcome"].to_numpy(writable=True),
+        weight=rows["weight"].to_numpy(),
+        trace=rows["trace"].to_numpy(),
+        parent_id=rows["parent"].to_numpy(),
+        parent=_find_parents(rows),
     )
-    _judge_silence(spans, frame["name"])
-    return Table(spans, frame.select(_WORDS), services, 1000 * origin)
+    _explain_missing_statuses(spans, rows["name"])
+    return SpanTable(spans, rows.select(_DETAILS), services, 1000 * origin_microseconds)
 
 
-def _parents(frame: pl.DataFrame) -> np.ndarray:
-    rows = frame.select("key", "twin", "start", "kind", "id", pl.col("service").fill_null(""))
-    rows = rows.with_columns(row=pl.int_range(pl.len()), wanted=frame["trace"] ^ frame["parent"].hash())
-    single = rows.filter(~pl.col("twin"), pl.col("id") != 0).select(wanted="key", parent="row")
-    found = rows.select("wanted").join(single, "wanted", "left", maintain_order="left")["parent"]
+def _find_parents(rows: pl.DataFrame) -> np.ndarray:
+    rows = rows.select(
+        pl.col("key", "shares_key", "start", "kind", "id"),
+        pl.col("service").fill_null(""),
+        row=pl.int_range(pl.len()),
+        parent_key=pl.col("trace") ^ pl.col("parent").hash(),
+    )
+    unique = rows.filter(~pl.col("shares_key"), pl.col("id") != 0).select(parent_key="key", parent="row")
+    found = rows.select("parent_key").join(unique, "parent_key", "left", maintain_order="left")["parent"]
     parent = found.fill_null(NONE).to_numpy(writable=True)
-    if (twins := rows.filter("twin")).is_empty():
+    if (sharing := rows.filter("shares_key")).is_empty():
         return parent
-    # Of several spans with one id, a child takes the nearest in time, of its own service if it can.
-    children = rows.filter(pl.col("wanted").is_in(twins["key"].implode()))
-    _adopt(parent, children, twins, ["wanted"])
-    _adopt(parent, children, twins.filter(kind=int(Kind.SERVER)), ["wanted"])
-    _adopt(parent, children, twins, ["wanted", "service"])
+    # Of several spans with one id, a child prefers one of its own service, and then a server span.
+    children = rows.filter(pl.col("parent_key").is_in(sharing["key"].implode()))
+    servers = sharing.filter(kind=int(SpanKind.SERVER))
+    _set_nearest_parent(parent, children, sharing)
+    _set_nearest_parent(parent, children, servers)
+    _set_nearest_parent(parent, children, sharing, "service")
     # In Zipkin a server's span has the id of its client's.
-    servers = twins.filter(kind=int(Kind.SERVER)).with_columns(wanted="key")
-    _adopt(parent, servers, twins.filter(kind=int(Kind.CLIENT)), ["wanted"])
+    _set_nearest_parent(
+        parent, servers.with_columns(parent_key="key"), sharing.filter(kind=int(SpanKind.CLIENT))
+    )
     return parent
 
 
-def _adopt(parent: np.ndarray, children: pl.DataFrame, among: pl.DataFrame, by: list[str]) -> None:
-    among = among.select("start", "service", wanted="key", parent="row").sort("start")
+def _set_nearest_parent(
+    parent: np.ndarray, children: pl.DataFrame, candidates: pl.DataFrame, *also_equal: str
+) -> None:
+    """Give each child the last candidate with its parent's key that started before it, or else the next."""
+    candidates = candidates.select("start", "service", parent_key="key", parent="row").sort("start")
     children = children.sort("start")
+    keys = ["parent_key", *also_equal]
     for strategy in ("forward", "backward"):
-        found = children.join_asof(among, on="start", by=by, strategy=strategy, check_sortedness=False)
+        found = children.join_asof(candidates, on="start", by=keys, strategy=strategy, check_sortedness=False)
         found = found.drop_nulls("parent")
         parent[found["row"].to_numpy()] = found["parent"].to_numpy()
 
 
-def _judge_silence(spans: Columns, names: pl.Series) -> None:
-    """A span of HTTP with no status was cut off, if others like it have one."""
-    if not (silent := spans.said == Said.NO_STATUS).any():
-        return
-    like = pl.DataFrame({"service": spans.service, "kind": spans.kind, "name": names}).hash_rows().to_numpy()
-    cut_off = np.isin(like[silent], np.unique(like[spans.said == Said.STATUS]))
-    spans.said[silent] = np.where(cut_off, Said.CANCELLED, Said.NOTHING)
+def _explain_missing_statuses(spans: SpanColumns, names: pl.Series) -> None:
+    """Take a span of HTTP that has no status as cancelled, if others like it have one."""
+    if (lacks_status := spans.outcome == SpanOutcome.NO_STATUS).any():
+        group = (
+            pl.DataFrame({"service": spans.service, "kind": spans.kind, "name": names}).hash_rows().to_numpy()
+        )
+        others_have_one = np.isin(
+            group[lacks_status], np.unique(group[spans.outcome == SpanOutcome.ANSWERED])
+        )
+        spans.outcome[lacks_status] = np.where(others_have_one, SpanOutcome.CANCELLED, SpanOutcome.UNSTATED)
 
 
-def without_impossible(table: Table, repairs: Repairs) -> Table:
-    """The children of a span with impossible times go to its parent."""
+def drop_impossible(table: SpanTable, log: RepairLog) -> None:
+    """Drop spans in a cycle, too deep, or with impossible times. Children that are left go to an ancestor."""
     spans = table.spans
-    depth, circular = depths(spans.parent)
-    deep = depth > limits.SPAN_DEPTH
-    repairs.leave_out("spans that are their own ancestors, or lie below one", circular)
-    repairs.leave_out(f"spans deeper than the limit of {limits.SPAN_DEPTH:,}", deep & ~circular)
-    spans.parent[circular | deep] = NONE
+    depth, in_cycle = depths(spans.parent)
+    too_deep = (depth > limits.SPAN_DEPTH) & ~in_cycle
+    spans.parent[in_cycle | too_deep] = NONE
     if np.isnan(spans.end).any():
-        _end_with_children(spans, repairs)
-    untimed, backwards = np.isnan(spans.start + spans.end), spans.end < spans.start
-    repairs.leave_out("spans with no start or no end", untimed)
-    repairs.leave_out("spans that end before they start", backwards)
-    if (bad := circular | deep | untimed | backwards).any():
-        heir = tops(np.where(bad, spans.parent, NONE))
-        spans.parent, kept = of(heir, spans.parent, NONE), np.flatnonzero(~bad)
+        _end_with_children(spans, log)
+    reasons = {
+        "spans that are their own ancestors, or lie below one": in_cycle,
+        f"spans deeper than the limit of {limits.SPAN_DEPTH:,}": too_deep,
+        "spans with no start or no end": np.isnan(spans.start + spans.end),
+        "spans that end before they start": spans.end < spans.start,
+    }
+    for reason, dropped in reasons.items():
+        log.notes.skip(reason, int(dropped.sum()))
+    if (impossible := np.logical_or.reduce(list(reasons.values()))).any():
+        nearest_possible = tops(np.where(impossible, spans.parent, NONE))
+        spans.parent = of(nearest_possible, spans.parent, NONE)
+        kept = np.flatnonzero(~impossible)
         table.spans = spans.take(kept)
         table.spans.parent = renumbered(table.spans.parent, kept, len(spans))
-    return table
 
 
-def _end_with_children(spans: Columns, repairs: Repairs) -> None:
-    """One side of a message that has no answer may have no length. It still links what lies around it."""
-    last = np.append(spans.start, 0.0)
-    np.fmax.at(last, spans.parent, spans.end)
-    linking = (tally(spans.parent, len(spans)) > 0) | (spans.kind == Kind.SERVER)
-    open_ended = np.isnan(spans.end) & ~np.isnan(spans.start) & linking
-    spans.end[open_ended] = last[:-1][open_ended]
-    repairs.count("missing ends", open_ended)
+def _end_with_children(spans: SpanColumns, log: RepairLog) -> None:
+    """End a span that has no end, as one side of a message may not, with its last child."""
+    last_end = np.append(spans.start, 0.0)
+    np.fmax.at(last_end, spans.parent, spans.end)
+    links_others = (count_links(spans.parent, len(spans)) > 0) | (spans.kind == SpanKind.SERVER)
+    repaired = np.isnan(spans.end) & ~np.isnan(spans.start) & links_others
+    spans.end[repaired] = last_end[:-1][repaired]
+    log.count("missing ends", repaired)

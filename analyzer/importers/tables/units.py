@@ -1,4 +1,4 @@
-"""The units that a header or a cell may name, in lower case, as seconds or bytes."""
+"""The units that a header or a cell may name, in lower case, each with its value in seconds or bytes."""
 
 from analyzer.support.units import SECONDS_PER_UNIT
 
@@ -29,9 +29,9 @@ RATE = {
         for bits in ("bit/s", "bits/s")
     },
 }
-"""Without MB/s and Mb/s, which differ only in a letter's case."""
+"""MB/s and Mb/s are left out, since they differ only in the case of a letter."""
 
-OF_ROLE = {
+BY_ROLE = {
     **dict.fromkeys(("time", "start", "end", "latency", "timeout"), TIME),
     "size": SIZE,
     "value": TIME | RATE,
