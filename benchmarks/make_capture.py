@@ -20,13 +20,28 @@ _FRAME = np.dtype(
         ("echo", ">u4"),
     ]
 )
-_SNAP, _SEGMENT, _EPOCH = _FRAME.itemsize - 16, 1448, 1_700_000_000
+_SNAP = _FRAME.itemsize - 16
+_SEGMENT = 1448
+_EPOCH = 1_700_000_000
+_ETHERNET_HEADER = 14
+_FIXED_FIELDS = {
+    "captured": _SNAP,
+    "ether_type": 0x0800,
+    "version": 0x4500,
+    "ttl": 64,
+    "protocol": 6,
+    "offset": 0x80,
+    "window": 0xFFFF,
+    "option": 0x0101080A,  # Two NOPs, and timestamps.
+}
 _SYN, _ACK = 0x02, 0x10
 _HANDSHAKE = 3
 _SEGMENTS = 6
 """A round is six segments, then an ACK for every second one."""
 _ROUND = _SEGMENTS + _SEGMENTS // 2
-_SPACING, _TIMER = 20e-6, 0.25
+_SPACING = 20e-6
+"""Seconds between the frames of a burst."""
+_TIMER = 0.25
 _TROUBLE = 50
 """In one round of this many, the first segment times out: by turns, it is lost or only late."""
 _AT_ONCE = 200
@@ -34,7 +49,7 @@ _AT_ONCE = 200
 
 
 def write_capture(path: Path, frames: int, flows: int) -> None:
-    """Exactly `frames` frames, shared evenly among `flows` connections."""
+    """Write exactly `frames` frames, shared evenly among `flows` connections."""
     random = np.random.default_rng(0)
     lengths = np.full(flows, frames // flows) + (np.arange(flows) < frames % flows)
     now = 0.0
@@ -51,57 +66,69 @@ def write_capture(path: Path, frames: int, flows: int) -> None:
 
 
 def _group(group: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
-    """The times of some flows' frames, and what `_frames` needs to build them."""
+    """Return the times of some flows' frames, and what `_frames` needs to build them."""
     member = np.repeat(np.arange(len(group), dtype=np.int32), group[:, 1])
     flow = group[member, 0].astype(np.int32)
     step = (np.arange(len(member)) - (group[:, 1].cumsum() - group[:, 1])[member]).astype(np.int32)
-    trip = random.uniform(0.01, 0.05, len(group))[member]
+    rtt = random.uniform(0.01, 0.05, len(group))[member]
     rounds, place = np.divmod(step - _HANDSHAKE, _ROUND)
     troubles, turn = np.divmod(rounds + flow, _TROUBLE)
     troubled = (turn == _TROUBLE - 1) & (rounds >= 0)
-    earlier = troubles - flow // _TROUBLE
+    earlier_troubles = troubles - flow // _TROUBLE
     # A troubled round has five new segments, then the first again, and its ACKs come after that.
-    resend, is_ack = troubled & (place == _SEGMENTS - 1), place >= _SEGMENTS
+    resend = troubled & (place == _SEGMENTS - 1)
+    is_ack = place >= _SEGMENTS
     acked = np.minimum(2 * (place - _SEGMENTS + 1), _SEGMENTS - troubled)
-    segment = rounds * _SEGMENTS - earlier + np.where(is_ack, acked, np.where(resend, 0, place))
-    began = (rounds + 1) * (trip + _ROUND * _SPACING) + earlier * _TIMER + _ROUND * _SPACING
-    time = began + place * _SPACING + is_ack * trip + (troubled & (resend | is_ack)) * _TIMER
+    segment = rounds * _SEGMENTS - earlier_troubles + np.where(is_ack, acked, np.where(resend, 0, place))
+    began = (rounds + 1) * (rtt + _ROUND * _SPACING) + earlier_troubles * _TIMER + _ROUND * _SPACING
+    time = began + place * _SPACING + is_ack * rtt + (troubled & (resend | is_ack)) * _TIMER
     echoed = began + (troubled & (troubles % 2 == 0)) * (_TIMER + (_SEGMENTS - 1) * _SPACING)
     opening = step < _HANDSHAKE
-    time = np.where(opening, (step > 0) * trip + step * _SPACING, time)
+    time = np.where(opening, (step > 0) * rtt + step * _SPACING, time)
     offset = random.uniform(0, 0.05, len(group))[member]
-    back = np.where(opening, step == 1, is_ack)
-    return time + offset, (flow, step, back, segment, np.where(back, echoed, began - trip / 2) + offset)
+    from_receiver = np.where(opening, step == 1, is_ack)
+    return time + offset, (
+        flow,
+        step,
+        from_receiver,
+        segment,
+        np.where(from_receiver, echoed, began - rtt / 2) + offset,
+    )
 
 
 def _frames(
     time: np.ndarray,
     flow: np.ndarray,
     step: np.ndarray,
-    back: np.ndarray,
+    from_receiver: np.ndarray,
     segment: np.ndarray,
     echoed: np.ndarray,
     began: float,
 ) -> np.ndarray:
-    flow, opening = flow.astype(np.int64), step < _HANDSHAKE
-    size = np.where(back | opening, 0, _SEGMENT)
+    flow = flow.astype(np.int64)
+    opening = step < _HANDSHAKE
+    size = np.where(from_receiver | opening, 0, _SEGMENT)
     frames = np.zeros(len(time), _FRAME)
     frames["seconds"], frames["microseconds"] = np.divmod(
         (time * 1e6).astype(np.int64) + _EPOCH * 10**6, 10**6
     )
-    frames["captured"], frames["wire"], frames["length"] = _SNAP, _SNAP + size, _SNAP - 14 + size
-    frames["ether_type"], frames["version"], frames["ttl"], frames["protocol"] = 0x0800, 0x4500, 64, 6
-    frames["id"], frames["offset"], frames["window"], frames["option"] = step + 1, 0x80, 0xFFFF, 0x0101080A
+    for field, value in _FIXED_FIELDS.items():
+        frames[field] = value
+    frames["wire"] = _SNAP + size
+    frames["length"] = _SNAP - _ETHERNET_HEADER + size
+    frames["id"] = step + 1
     frames["flags"] = np.where(step == 0, _SYN, np.where(step == 1, _SYN | _ACK, _ACK))
-    ours = flow * 2_654_435_761 + np.where(opening, step > 0, 1 + segment.astype(np.int64) * _SEGMENT)
-    theirs = flow * 40_503 + (step > 1)
-    for one, other, sender, receiver in (
+    sender_seq = flow * 2_654_435_761 + np.where(opening, step > 0, 1 + segment.astype(np.int64) * _SEGMENT)
+    receiver_seq = flow * 40_503 + (step > 1)
+    for own_field, peer_field, sender, receiver in (
         ("source", "target", 0x0A000001 + flow % 250, 0x0A010001 + flow // 50_000),
         ("source_port", "target_port", 10_000 + flow % 50_000, 443),
-        ("seq", "ack", ours, theirs),
+        ("seq", "ack", sender_seq, receiver_seq),
     ):
-        frames[one], frames[other] = np.where(back, receiver, sender), np.where(back, sender, receiver)
-    frames["stamp"], frames["echo"] = 1000 * (1 + time), 1000 * (1 + began + echoed)
+        frames[own_field] = np.where(from_receiver, receiver, sender)
+        frames[peer_field] = np.where(from_receiver, sender, receiver)
+    frames["stamp"] = 1000 * (1 + time)
+    frames["echo"] = 1000 * (1 + began + echoed)
     return frames
 
 

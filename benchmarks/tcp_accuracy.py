@@ -32,6 +32,8 @@ from analyzer.tcp.prediction import predict
 KIND_EXPECTED = {"tcp_stall": "spurious", "tcp_loss": "needed"}
 TOLERANCE = {"tcp_stall": (0.15, 3), "tcp_loss": (0.40, 0)}
 """Of predicted timeouts: a share of the real count, or a number of timeouts."""
+LONGEST_RERUN = 1.6
+"""Only at this minimum does the change in bytes stand clear of a repeat's noise."""
 
 
 class Result(NamedTuple):
@@ -47,7 +49,8 @@ def against_counters(name: str, audit: TcpAudit, real: dict[str, Any]) -> Iterat
     resent = sum(sum(counts) for cause, counts in audit.resends.items() if cause != "keep_alive")
     wanted = real["retransmitted_segments"]
     yield Result(name, "retransmitted segments", f"{wanted:,}", f"{resent:,}", "equal", resent == wanted)
-    count, wanted = sum(audit.timeouts), real["timeouts"]
+    count = sum(audit.timeouts)
+    wanted = real["timeouts"]
     yield Result(name, "timeouts", str(wanted), str(count), "within 5%", abs(count - wanted) <= 0.05 * wanted)
     yield Result(name, "loss probes", str(real["loss_probes"]), str(sum(audit.resends["probe"])))
     delivered = predict(audit).observed.delivered_bytes
@@ -61,34 +64,31 @@ def against_rerun(
     name: str, audit: TcpAudit, real: dict[str, Any], rerun: dict[str, Any]
 ) -> Iterator[Result]:
     prediction = predict(audit, min_timeout=rerun["min_timeout"])
-    before, after, at = prediction.observed, prediction.predicted, f"at {1000 * rerun['min_timeout']:.0f} ms"
+    before, after = prediction.observed, prediction.predicted
+    at = f"at {1000 * rerun['min_timeout']:.0f} ms"
     share, number = TOLERANCE[name]
     met = abs(after.timeouts - rerun["timeouts"]) <= max(share * rerun["timeouts"], number)
     target = f"within {share:.0%}" + (f" or {number}" if number else "")
     yield Result(name, f"timeouts {at}", str(rerun["timeouts"]), str(after.timeouts), target, met)
-    gain, wanted = (
-        after.delivered_bytes - before.delivered_bytes,
-        rerun["delivered_bytes"] - real["delivered_bytes"],
-    )
+    gain = after.delivered_bytes - before.delivered_bytes
+    wanted = rerun["delivered_bytes"] - real["delivered_bytes"]
     low, high = ((bound - before.goodput) * audit.duration / 1000 for bound in (after.low, after.high))
     ours = f"{gain / 1000:+,.0f} ({low:+,.0f} to {high:+,.0f})"
     result = Result(name, f"change in delivered kB {at}", f"{wanted / 1000:+,.0f}", ours)
-    judged = rerun["min_timeout"] == 1.6
-    yield (
-        result._replace(target="within a factor of 1.5", met=1 / 1.5 <= gain / wanted <= 1.5)
-        if judged
-        else result
-    )
+    if rerun["min_timeout"] == LONGEST_RERUN:
+        result = result._replace(target="within a factor of 1.5", met=1 / 1.5 <= gain / wanted <= 1.5)
+    yield result
 
 
 def against_defaults(name: str, audit: TcpAudit, runs: dict[str, Any]) -> Iterator[Result]:
-    """Linux with its defaults, and the rerun in which only the servers had a minimum of 20 ms."""
+    """Compare Linux with its defaults with the rerun in which only the servers had a minimum of 20 ms."""
     real, rerun, both = runs["200"], runs["20sender"], runs["20"]
-    count, wanted = sum(audit.timeouts), real["kernel"]["server"]["data_timeouts"]
+    count = sum(audit.timeouts)
+    wanted = real["kernel"]["server"]["data_timeouts"]
     met = abs(count - wanted) <= max(0.1 * wanted, 3)
     yield Result(name, "timeouts", str(wanted), str(count), "within 10% or 3", met)
     if others := real["kernel"]["server"]["timeouts"] - wanted:
-        ours = sum(each.count for each in (audit.syn_timeouts, audit.fin_timeouts) if each)
+        ours = sum(control.count for control in (audit.syn_timeouts, audit.fin_timeouts) if control)
         yield Result(name, "timeouts of a SYN or FIN", str(others), str(ours))
     prediction = predict(audit, min_timeout=0.02)
     before, after = prediction.observed, prediction.predicted
@@ -98,20 +98,28 @@ def against_defaults(name: str, audit: TcpAudit, runs: dict[str, Any]) -> Iterat
         name, "timeouts at 20 ms", str(wanted), str(after.timeouts), "within a factor of 2, or 20", met
     )
 
-    gain, low, high = (each / before.goodput - 1 for each in (after.goodput, after.low, after.high))
-    grown = rerun["response_bytes"] / real["response_bytes"] - 1
+    gain, low, high = (goodput / before.goodput - 1 for goodput in (after.goodput, after.low, after.high))
+    real_gain = rerun["response_bytes"] / real["response_bytes"] - 1
     ours_text = f"{gain:+.1%} ({low:+.1%} to {high:+.1%})"
-    result = Result(name, "delivered bytes at 20 ms", f"{grown:+.1%}", ours_text)
-    targets = {"incast": ("within a factor of 2", 0.5 <= gain / grown <= 2), "bulk8": ("no gain", gain <= 0)}
+    result = Result(name, "delivered bytes at 20 ms", f"{real_gain:+.1%}", ours_text)
+    targets = {
+        "incast": ("within a factor of 2", 0.5 <= gain / real_gain <= 2),
+        "bulk8": ("no gain", gain <= 0),
+    }
     yield Result(*result[:4], *targets.get(name, ("", None)))
 
-    old, new = (getattr(each, "rounds", None) or each.exchanges for each in (before, after))
+    old, new = (outcome.rounds or outcome.exchanges for outcome in (before, after))
     if old and new:
         saved = 1000 * (old.mean - new.mean)
-        by_one, by_both = (real["latency_ms"]["mean"] - each["latency_ms"]["mean"] for each in (rerun, both))
-        result = Result(name, "ms of mean latency saved at 20 ms", f"{by_one:.1f}", f"{saved:.1f}")
+        by_servers, by_both = (
+            real["latency_ms"]["mean"] - run["latency_ms"]["mean"] for run in (rerun, both)
+        )
+        result = Result(name, "ms of mean latency saved at 20 ms", f"{by_servers:.1f}", f"{saved:.1f}")
         targets = {
-            "rpc_loss": (f"{by_one / 2:.1f} to {1.5 * by_both:.1f}", by_one / 2 <= saved <= 1.5 * by_both),
+            "rpc_loss": (
+                f"{by_servers / 2:.1f} to {1.5 * by_both:.1f}",
+                by_servers / 2 <= saved <= 1.5 * by_both,
+            ),
             "rpc_stall": ("under a tenth of the mean", abs(saved) < 100 * old.mean),
         }
         yield Result(*result[:4], *targets.get(name, ("", None)))

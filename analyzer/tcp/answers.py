@@ -58,7 +58,7 @@ class TcpModel:
 
         duration = stretch.end - stretch.start
         evidence = gather_evidence(trace, tcp_tally, timer_rows, duration, *_stated_minimums(trace, setup))
-        self.audit = advise(make_audit(trace, tcp_tally, timer_rows, evidence, duration))
+        self.audit = advise(make_audit(trace, tcp_tally, timer_rows, evidence))
         parameters = timeouts_alone(trace, setup.parameters, floats(self.audit.min_timeout))
         self._parameters = replace(
             parameters,

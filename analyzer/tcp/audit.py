@@ -28,9 +28,7 @@ _RESEND_CAUSES = {
 }
 
 
-def make_audit(
-    trace: Trace, tally: TcpTally, timer_rows: TimerRows, evidence: TcpEvidence, duration: float
-) -> TcpAudit:
+def make_audit(trace: Trace, tally: TcpTally, timer_rows: TimerRows, evidence: TcpEvidence) -> TcpAudit:
     """Return the audit, which has no advice yet."""
     flows = tally.flows
     nodes = len(trace.nodes)
@@ -58,7 +56,7 @@ def make_audit(
     return TcpAudit(
         nodes=trace.nodes,
         tcp=True,
-        duration=duration,
+        duration=evidence.duration,
         timer=numbers(timer),
         timer_source=tuple(
             "measured" if measured else "assumed" if known else None

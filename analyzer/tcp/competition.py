@@ -25,8 +25,11 @@ _WAITS_PER_BLOCK = 50
 _MOST_WAITING_SHARE = 0.99
 _LEAST_WAIT_FACTOR = 1e-6
 """These two keep the odds of waiting finite and above zero."""
+_LIKELIHOOD_DROP = 1.92
+"""Half the 95% point of chi-squared with one degree of freedom."""
 _LOG_BOUND = 40.0
 _BISECTIONS = 40
+"""A logarithm is searched for within that bound, to about ten digits."""
 
 
 class LossWaits(NamedTuple):
@@ -202,7 +205,11 @@ def _fit_takeover(
 
 
 def _posterior(values: np.ndarray, log_likelihood: np.ndarray) -> FittedValue:
-    """Return the mean and the 95% interval, under a flat prior."""
-    weights = _distribution(log_likelihood)
-    low, high = values[weights.cumsum().searchsorted([0.025, 0.975])]
-    return FittedValue(float(weights @ values), float(low), float(high))
+    """Return the mean under a flat prior, and the 95% likelihood interval.
+
+    Unlike quantiles, that interval can hold an end of the grid, such as the takeover of a full link.
+    """
+    plausible = values[log_likelihood >= log_likelihood.max() - _LIKELIHOOD_DROP]
+    return FittedValue(
+        float(_distribution(log_likelihood) @ values), float(plausible[0]), float(plausible[-1])
+    )

@@ -39,7 +39,7 @@ def jacobian_note(nodes: int, depth: Depth) -> Iterator[str]:
 class TcpDerivatives:
     def __init__(self, audit: TcpAudit, depth: Depth) -> None:
         self._audit = audit
-        self._goodput = GoodputDerivatives(audit.evidence, audit.duration)
+        self._goodput = GoodputDerivatives(audit.evidence)
         most_nodes = MANY_NODES if depth.jacobian is None else _MOST_JACOBIAN_NODES if depth.jacobian else 0
         self._with_jacobian = len(audit.nodes) <= most_nodes
 

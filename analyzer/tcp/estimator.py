@@ -1,5 +1,7 @@
 """Follows each sender's estimate of its round trip, its bytes, and how long it waited for each ACK."""
 
+from math import gcd
+
 import numpy as np
 
 from analyzer.support.jit import borrowing_kernel, inline, record_type
@@ -8,6 +10,11 @@ from analyzer.trace.attempts import Attempts
 from analyzer.trace.causes import Cause
 from analyzer.trace.rows import NO_SEQ
 
+_SMALLEST_USUAL_MSS = 1200
+"""IPv6 requires a path to carry 1,280 bytes, and hardly any path of IPv4 carries less."""
+_ACK_CLOCKED = 0.001
+"""A segment that leaves within this time of an ACK was waiting for the window, and not for data."""
+
 FLOW_STATE = record_type(
     sent_bytes="f8",
     delivered="f8",
@@ -15,6 +22,10 @@ FLOW_STATE = record_type(
     busy="f8",  # Seconds with data in flight.
     busy_until="f8",
     last_ack="f8",
+    app_limited="f8",  # Seconds in which it had data in flight, and no more to send.
+    ran_dry_at="f8",  # When its last new segment left, if that was short and no resend followed, or NaN.
+    last_size="i8",  # These two are of its new segments.
+    largest_size="i8",
     # Linux's estimator, as it would stand with a minimum of 0.
     srtt="f8",
     mdev="f8",
@@ -29,12 +40,14 @@ FLOW_STATE = record_type(
     next_repair="f8",
     next_new="f8",
     next_resend="f8",
+    oldest_unacked="i8",  # Its first attempt of the batch whose ACK is yet to come, or MISSING.
     segments_by_cause=f"({len(Cause)},)i8",
 )
 ATTEMPT_STATE = record_type(
     rtt="f8",  # NaN if the attempt gives no sample.
     next_new="f8",  # When its flow next sent new data.
     next_resend="f8",
+    next_attempt="i8",  # The index of its flow's next in the batch, or MISSING.
     srtt="f8",  # These two are the flow's, as they stood when the attempt's timer started.
     rttvar="f8",
     ack_wait="f8",  # How long that timer ran until the ACK, if it did not fire.
@@ -47,6 +60,7 @@ def new_flows(count: int) -> np.ndarray:
     """Return the `FLOW_STATE` of flows that have sent nothing."""
     flows = np.zeros(count, FLOW_STATE)
     flows["last_ack"] = flows["busy_until"] = flows["sampled_at"] = flows["round_began"] = -np.inf
+    flows["ran_dry_at"] = np.nan
     return flows
 
 
@@ -74,11 +88,14 @@ def _look_ahead(
     """Fill in what each flow sent next, and the round trip of first copies whose ACK waited for no repair."""
     for index in flow_of:
         flows[index].next_repair = flows[index].next_new = flows[index].next_resend = np.inf
+        flows[index].oldest_unacked = MISSING
     for number in range(len(states) - 1, -1, -1):
         flow = flows[flow_of[number]]
         state = states[number]
         sent, acked = attempts.sent[number], attempts.acked[number]
         state.rtt = np.nan
+        state.next_attempt = flow.oldest_unacked
+        flow.oldest_unacked = number
         state.next_new, state.next_resend = flow.next_new, flow.next_resend
         if attempts.retry_of[number] != NO_SEQ:
             flow.next_resend = sent
@@ -135,6 +152,35 @@ def _count_busy_time(flow: np.record, armed: float, until: float, is_new: bool) 
     flow.busy += flow.busy_until - armed
 
 
+@inline
+def _follows_ack(flow: np.record, number: int, attempts: Attempts, states: np.ndarray) -> bool:
+    """Return whether the flow sent this attempt just as an ACK came."""
+    sent = attempts.sent[number]
+    follows = False
+    while flow.oldest_unacked < number and not attempts.acked[flow.oldest_unacked] > sent:
+        follows |= sent - attempts.acked[flow.oldest_unacked] <= _ACK_CLOCKED
+        flow.oldest_unacked = states[flow.oldest_unacked].next_attempt
+    return follows
+
+
+@inline
+def _count_app_limited_time(flow: np.record, sent: float, size: int, is_new: bool, follows_ack: bool) -> None:
+    """A sender with a backlog fills its segments, unless the receiver's window ends. So after a short one it
+    waits either for an ACK or for its application.
+
+    With offload, full segments are multiples of the MSS, which then divides any two of them.
+    """
+    if not is_new:
+        flow.ran_dry_at = np.nan
+        return
+    if sent > flow.ran_dry_at and not follows_ack:
+        flow.app_limited += min(sent - flow.ran_dry_at, flow.srtt)
+    flow.largest_size = max(flow.largest_size, size)
+    is_full = gcd(size, flow.last_size) >= min(flow.largest_size, _SMALLEST_USUAL_MSS)
+    flow.ran_dry_at = np.nan if is_full else sent
+    flow.last_size = size
+
+
 @borrowing_kernel
 def _follow(attempts: Attempts, flow_of: np.ndarray, flows: np.ndarray, states: np.ndarray) -> None:
     for number in range(len(states)):
@@ -153,6 +199,8 @@ def _follow(attempts: Attempts, flow_of: np.ndarray, flows: np.ndarray, states: 
         state.rttvar = flow.rttvar if knew_sample else flow.earlier_rttvar
 
         _count_bytes(flow, attempts.size[number], is_new, has_ack)
+        follows_ack = _follows_ack(flow, number, attempts, states)
+        _count_app_limited_time(flow, sent, int(attempts.size[number]), is_new, follows_ack)
         armed = max(sent, flow.busy_until)
         _count_busy_time(flow, armed, acked if has_ack else fired, is_new)
         if acked > flow.last_ack:

@@ -18,6 +18,7 @@ from analyzer.tcp.trap import DelayedAckTrap
 
 @dataclass(frozen=True, kw_only=True)
 class TcpEvidence:
+    duration: float
     minimum: MinTimeouts
     firings: Firings
     delayed_exchange: np.ndarray

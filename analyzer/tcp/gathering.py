@@ -30,6 +30,9 @@ _BULK_SEGMENTS = 100
 """It sends so many segments for each request. With fewer, its client's pace decides what it delivers."""
 _BULK_SHARE_OF_MEAN = 0.1
 """Unless its waits starve it, it delivers this share of what such flows do on average."""
+_PACED_SHARE = 0.03
+"""A flow that runs out of data for this share of the trace is a paced stream, which catches up after a wait.
+A sender with a backlog seems to for up to 1%, where the receiver's window cuts its segments short."""
 _FEW_EXCHANGES = 10
 """A control connection beside bulk flows, such as iperf3's, has fewer exchanges than this."""
 _NOT_DOUBLED = 1.3
@@ -87,6 +90,7 @@ def gather_evidence(
     trap = find_trap(firings, ack_waits, exposed=bulk & (not minimum.additive))
     backoff = ratio(firings.timer, firings.previous_timer)
     return TcpEvidence(
+        duration=duration,
         minimum=minimum,
         firings=firings,
         delayed_exchange=delayed_exchange,
@@ -120,7 +124,8 @@ def _bulk_flows(flows: np.ndarray, firings: Firings, duration: float, side_flow:
     long_transfers = flows["segments_by_cause"][:, Cause.NONE] / requests >= _BULK_SEGMENTS
     waited = np.bincount(firings.flow, firings.timer * firings.loss_chance, len(flows))
     mostly_busy = flows["busy"] - waited >= _BULK_BUSY_SHARE * (duration - waited)
-    candidates = long_transfers & mostly_busy
+    paced = flows["app_limited"] > _PACED_SHARE * duration
+    candidates = long_transfers & mostly_busy & ~paced
     starved = waited > _BULK_BUSY_SHARE * flows["busy"]
     mean_delivered = flows["delivered"][candidates].sum() / max(candidates.sum(), 1)
     return np.asarray(candidates & (starved | (flows["delivered"] > _BULK_SHARE_OF_MEAN * mean_delivered)))

@@ -57,10 +57,10 @@ class _FlowGroups(NamedTuple):
 
 
 class GoodputDerivatives:
-    def __init__(self, evidence: TcpEvidence, duration: float) -> None:
+    def __init__(self, evidence: TcpEvidence) -> None:
         self._evidence = evidence
         self._response = GoodputResponse(evidence)
-        self.per_second = 1 / (duration or np.inf)
+        self.per_second = 1 / (evidence.duration or np.inf)
         self.costs = self._response.costs(evidence.competition.takeover.best)
 
     def per_node(self, perturbation: TimerPerturbation, local: bool = False) -> GroupDerivatives:

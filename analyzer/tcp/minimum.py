@@ -33,6 +33,12 @@ _MODE_SHARE_OF_ADDED = 1 / 5
 """Timers of one length show a minimum if they are this share of all. The deviation sets the others."""
 _TOO_SHORT_SHARE = 1 / 3
 """If this share of the timers is shorter than the assumed minimum allows, that is wrong."""
+_DOUBTFUL_SHARE = 0.15
+"""The minimum is in doubt if this share of the timers, and more than one, is too short for it."""
+_FITTING_SHARE = 1 / 3
+"""So is one that was read from the timers, if under this share of them shows it clear of the deviation."""
+_BEYOND_BACKOFF = 3
+"""So is that of a flow whose timers all add this multiple of it, which one back-off does not explain."""
 
 
 class MinTimeouts(NamedTuple):
@@ -74,6 +80,26 @@ def minimum_note(minimum: MinTimeouts) -> Iterator[str]:
         values = " to ".join(dict.fromkeys(map(show_duration, (inferred[0], inferred[-1]))))
         kind = "added to the round trip" if minimum.additive else "a floor under the whole timer"
         yield f"The timers show a minimum of {values}, which is {kind}. --current-min-timeout states another."
+
+
+def in_doubt(firings: Firings, minimum: MinTimeouts, delivered: np.ndarray) -> bool:
+    """Return whether the timers cast doubt on an added minimum that the user did not state."""
+    unstated = np.isin(minimum.source, ("inferred", "default")) & minimum.additive
+    timers = firings.take(firings.is_first_timer & unstated[firings.flow])
+    # No timer is shorter than rttvar allows. If one seems so, our estimate was not the sender's.
+    timers = timers.take(timers.timer - timers.srtt > timers.rttvar / 2)
+    added = timers.timer - timers.srtt
+    seconds = minimum.seconds[timers.flow]
+
+    too_short = np.count_nonzero(added < seconds * (1 - _NEARLY))
+    may_be_shorter = too_short > max(1, _DOUBTFUL_SHARE * len(added))
+    inferred = minimum.source[timers.flow] == "inferred"
+    fits = (timers.rttvar < seconds) & (added <= seconds * (1 + _WHEEL_SHARE) + _TICKS)
+    thinly_shown = fits[inferred].sum() < _FITTING_SHARE * inferred.sum()
+    least_multiple = np.full(len(delivered), np.nan)
+    np.fmin.at(least_multiple, timers.flow, added / np.maximum(seconds, timers.rttvar))
+    may_be_longer = delivered[least_multiple > _BEYOND_BACKOFF].sum() > _DOUBTFUL_SHARE * delivered.sum()
+    return bool(may_be_shorter or thinly_shown or may_be_longer)
 
 
 def _is_additive(timeouts: Firings, stack: str | None, stated: np.ndarray) -> bool:

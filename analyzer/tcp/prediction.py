@@ -142,9 +142,9 @@ def _caveats(audit: TcpAudit, replay: TimerReplay, before: TcpOutcome, after: Tc
     lossy_flows = np.unique(evidence.firings.flow[evidence.firings.kind == NEEDED])
     if count := int(np.count_nonzero(evidence.fixed_demand[lossy_flows])):
         yield (
-            f"{plural(count, 'flow')} that waited for a timer sent little, or for only part of the trace. "
-            "They are taken to have a set amount to send, so another timer changes when they finish and not "
-            "what they deliver. Waiting after real losses changes by "
+            f"{plural(count, 'flow')} that waited for a timer sent little, or at a set pace, or for only "
+            "part of the trace. They are taken to have a set amount to send, so another timer changes when "
+            "it arrives and not how much. Waiting after real losses changes by "
             f"{show_duration(after.wait - before.wait, sign=True)} in all."
         )
 

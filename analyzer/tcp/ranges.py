@@ -68,12 +68,13 @@ def _bulk_bounds(replay: TimerReplay) -> Span:
 def _fixed_demand_bounds(replay: TimerReplay) -> Span:
     """A flow that seems to have a set amount to send may have more, or be followed by another."""
     evidence = replay.evidence
-    more_waiting = evidence.per_flow(evidence.firings.loss_chance * (replay.waits - evidence.firings.timer))
-    speedup = np.nan_to_num(ratio(evidence.busy, evidence.busy + more_waiting), nan=1.0).clip(
-        0, _MOST_SPEEDUP
-    )
-    gain_if_bulk = float(evidence.delivered @ ((speedup - 1) * evidence.fixed_demand))
-    return min(gain_if_bulk, 0), max(gain_if_bulk, 0)
+    firings = evidence.firings
+    gains = [0.0]
+    for waits in replay.extreme_waits:
+        new_busy = evidence.busy + evidence.per_flow(firings.loss_chance * (waits - firings.timer))
+        speedup = np.nan_to_num(ratio(evidence.busy, new_busy), nan=1.0).clip(0, _MOST_SPEEDUP)
+        gains.append(float(evidence.delivered @ ((speedup - 1) * evidence.fixed_demand)))
+    return min(gains), max(gains)
 
 
 def _extreme_exchange_lengths(replay: TimerReplay) -> list[np.ndarray]:
@@ -106,8 +107,15 @@ def mean_range(replay: TimerReplay, bounds: Span) -> Span:
     """Return the range of the mean change in bytes: `bounds`, widened by the luck in this trace's timers."""
     evidence = replay.evidence
     by_timers = (replay.best.gain + replay.lost_to_trap)[evidence.bulk].sum()
-    two_errors = float(2 * abs(by_timers) / np.sqrt(max(evidence.firings.starts_run.sum(), 1)))
-    return bounds[0] - two_errors, bounds[1] + two_errors
+    two_errors = 2 * abs(by_timers) / np.sqrt(max(evidence.firings.starts_run.sum(), 1))
+    return _widened(replay, bounds, two_errors)
+
+
+def _widened(replay: TimerReplay, bounds: Span, noise: float) -> Span:
+    """Return the bounds with noise that is independent of them, so that the two add in squares."""
+    best = float(replay.best.gain.sum())
+    below, above = (float(np.hypot(bound - best, noise)) for bound in bounds)
+    return best - below, best + above
 
 
 def rerun_range(replay: TimerReplay, bounds: Span) -> Span:
@@ -137,8 +145,19 @@ def rerun_range(replay: TimerReplay, bounds: Span) -> Span:
     run_costs = run_costs * replay.timer_factor * goodput_kept**2
 
     variance = 2 * (window_noise @ window_noise + run_costs @ run_costs) + demand_noise**2
-    below, above = (np.hypot(bound - best, _DEVIATIONS * np.sqrt(variance)) for bound in bounds)
-    return best - below, best + above
+    return _widened(replay, bounds, np.hypot(_DEVIATIONS * np.sqrt(variance), _largest_backlog(replay)))
+
+
+def _largest_backlog(replay: TimerReplay) -> float:
+    """Return the bytes that flows with a set amount to send may still owe, if a rerun ends in their waits."""
+    evidence = replay.evidence
+    firings = evidence.firings
+    longest_wait = np.zeros(evidence.flow_count)
+    np.maximum.at(
+        longest_wait, firings.flow, firings.elapsed * firings.loss_chance * replay.timer_factor.clip(1)
+    )
+    share_of_trace = (longest_wait / (evidence.duration or np.inf)).clip(0, 1)
+    return float(np.linalg.norm(evidence.fixed_demand * evidence.delivered * share_of_trace))
 
 
 def timeouts_range(replay: TimerReplay) -> tuple[int, int]:

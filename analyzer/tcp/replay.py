@@ -124,6 +124,12 @@ class TimerReplay:
         after_loss = if_outages + self.evidence.outages.bad_luck_share * (if_bad_luck - if_outages)
         return np.where(self.evidence.trap.caught, self._trap_waits(), after_loss)
 
+    @cached_property
+    def extreme_waits(self) -> list[np.ndarray]:
+        """`waits`, and the same if runs were outages or bad luck, and if outages ended early or late."""
+        cases = product((True, False), (_OUTAGE_ENDS[0], _OUTAGE_ENDS[-1]))
+        return [self.waits, *(self._repairs(outages, (end,)).wait for outages, end in cases)]
+
     def wait_bounds(self) -> tuple[float, float]:
         """Return the least and the greatest waiting after losses, in seconds."""
         loss_chance = self._firings.loss_chance
@@ -131,11 +137,7 @@ class TimerReplay:
         middle = float(loss_chance @ self.waits)
         if middle <= 0:
             return best, best
-        cases = product((True, False), (_OUTAGE_ENDS[0], _OUTAGE_ENDS[-1]))
-        waits = [
-            middle,
-            *(float(loss_chance @ self._repairs(outages, (end,)).wait) for outages, end in cases),
-        ]
+        waits = [float(loss_chance @ waits) for waits in self.extreme_waits]
         return best * (min(waits) / middle), best * (max(waits) / middle)
 
     def rate_factor(self, exchange_lengths: np.ndarray) -> np.ndarray:
@@ -255,17 +257,14 @@ class TimerReplay:
         first_arrived = firings.max_in_run(firings.elapsed)
         first_timer = firings.timer[firings.run]
         old_count = firings.run_length
-        count_factor, length_factor = np.zeros((2, len(old_count)))
-        for share in outage_ends:
-            outage = last_lost + share * (first_arrived - last_lost)
-            before = timeouts_within(outage, first_timer, linear)
-            after = timeouts_within(outage, self.timer_factor * first_timer, linear)
-            new_count = np.where(is_outage, np.maximum(old_count + after - before, 1), old_count)
-            count_factor += new_count / old_count
-            length_factor += length_of_run(new_count, linear) / length_of_run(old_count, linear)
+        outage = last_lost + np.outer(outage_ends, first_arrived - last_lost)  # A row for each end.
+        before = timeouts_within(outage, first_timer, linear)
+        after = timeouts_within(outage, self.timer_factor * first_timer, linear)
+        new_count = np.where(is_outage, np.maximum(old_count + after - before, 1), old_count)
+        length_factor = length_of_run(new_count, linear) / length_of_run(old_count, linear)
         return _LossRepairs(
-            timeouts=count_factor / len(outage_ends),
-            wait=self.timer_factor * firings.timer * (length_factor / len(outage_ends)),
+            timeouts=(new_count / old_count).mean(axis=0),
+            wait=self.timer_factor * firings.timer * length_factor.mean(axis=0),
         )
 
     def _effect(self, assumed: _ReplayAssumptions) -> TimerEffect:

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from analyzer.common.arrays import ratio
 from analyzer.tcp.firings import Firings
 
 SHORTEST_TIMER = 1e-3
@@ -87,7 +86,7 @@ def _within_limits(new_timer: np.ndarray, old_timer: np.ndarray) -> np.ndarray:
 
 def timeouts_within(wait: np.ndarray, timer: np.ndarray, linear_backoff: bool) -> np.ndarray:
     """Return how often a timer that backs off fires within a wait."""
-    timers = np.nan_to_num(ratio(wait, timer)).clip(0)
+    timers = np.divide(wait, timer, out=np.zeros(wait.shape), where=(wait > 0) & (timer > 0))
     repeats = _LINEAR_REPEATS if linear_backoff else 0
     return np.floor(np.where(timers < repeats, timers, repeats + np.log2((timers - repeats).clip(0) + 1)))
 

@@ -10,6 +10,7 @@ from analyzer.support.units import plural, show_duration, show_percent
 from analyzer.tcp.evidence import TcpAudit, TcpEvidence
 from analyzer.tcp.firings import Firings
 from analyzer.tcp.lookup import MISSING
+from analyzer.tcp.minimum import in_doubt
 from analyzer.tcp.timers import AT_MINIMUM
 from analyzer.trace.causes import NEGLIGIBLE
 
@@ -57,6 +58,12 @@ def findings(audit: TcpAudit) -> Iterator[Finding]:
         )
     if mismatch := minimum_mismatch(evidence):
         yield Finding("caution", mismatch)
+    elif in_doubt(_observed_firings(evidence), evidence.minimum, evidence.delivered):
+        yield Finding(
+            "caution",
+            "The timers do not show the minimum timeout clearly: many of them ran shorter or longer than it "
+            "explains, so the one shown may be wrong. Give the senders' minimum with --current-min-timeout.",
+        )
     if (count := informative_timers(evidence.firings)) < FEW_TIMEOUTS:
         yield Finding(
             "caution",
@@ -92,6 +99,10 @@ def _what_the_capture_misses(evidence: TcpEvidence) -> Iterator[Finding]:
         )
 
 
+def _observed_firings(evidence: TcpEvidence) -> Firings:
+    return evidence.firings.take(~evidence.unobserved[evidence.firings.flow])
+
+
 def _probes_unlike_linux(firings: Firings) -> bool:
     """On Linux, a lone packet's probe and the timeout after it wait about as long, never twice as long."""
     after_probe = firings.take(firings.starts_run & (firings.probe_before != MISSING))
@@ -101,8 +112,8 @@ def _probes_unlike_linux(firings: Firings) -> bool:
 
 def minimum_mismatch(evidence: TcpEvidence) -> str | None:
     """Return a sentence if the timers that fired do not fit the minimum that they are taken to have had."""
-    firings = evidence.firings
-    firings = firings.take(firings.is_first_timer & ~evidence.unobserved[firings.flow])
+    firings = _observed_firings(evidence)
+    firings = firings.take(firings.is_first_timer)
     timer = firings.timer
     if not len(timer):
         return None

@@ -27,6 +27,11 @@ def lossy(samples):
     return samples / "tcp_lossy.pcap.gz"
 
 
+@pytest.fixture(scope="module")
+def lossy_analysis(samples):
+    return analyzer.analyze(samples / "tcp_lossy.pcap.gz")
+
+
 def apart(minimums):
     return together(
         *(
@@ -93,18 +98,18 @@ def test_one_direction_gives_the_cause_and_no_derivative(ask):
     assert "shows no ACKs" in found.verdict.reasons[0]
 
 
-def test_the_sample_agrees_with_its_real_reruns(lossy):
+def test_the_sample_agrees_with_its_real_reruns(lossy, lossy_analysis):
     runs = json.loads(lossy.with_name("tcp_lossy.json").read_text())["runs"]
-    found = analyzer.analyze(lossy)
+    found = lossy_analysis
     truth = real_slope(runs)[0] * found.goodput.total
     assert found.slope.together.value == approx(truth, abs=0.08 * found.goodput.total)
     assert found.ipa.long_run.together.low < truth < found.ipa.long_run.together.high < 0
     assert (found.warnings, found.audit.exchanges, found.verdict.level) == ((), None, "trusted")
 
 
-def test_the_slope_is_that_of_whatif(lossy):
+def test_the_slope_is_that_of_whatif(lossy, lossy_analysis):
     low, high = (analyzer.whatif(lossy, scale=scale).gain.value for scale in (0.8, 1.2))
-    assert analyzer.analyze(lossy).slope.together.value == approx((high - low) / 0.4, rel=0.1)
+    assert lossy_analysis.slope.together.value == approx((high - low) / 0.4, rel=0.1)
 
 
 def test_one_senders_minimum_can_be_set(cli, lossy):
@@ -126,9 +131,9 @@ def test_the_first_screen_has_each_senders_derivative_and_the_commands_name_ever
     assert "if timer is" not in report
 
 
-def test_events_are_written(cli, lossy, tmp_path):
+def test_events_are_written(cli, lossy, lossy_analysis, tmp_path):
     cli("events", lossy, "-o", tmp_path / "events.parquet")
-    assert len(pl.read_parquet(tmp_path / "events.parquet")) == sum(analyzer.analyze(lossy).audit.timeouts)
+    assert len(pl.read_parquet(tmp_path / "events.parquet")) == sum(lossy_analysis.audit.timeouts)
 
 
 def test_runs_are_pooled_although_their_clients_picked_other_ports(cli, tmp_path):

@@ -29,7 +29,7 @@ print(struct.unpack_from("I", client.getsockopt(socket.IPPROTO_TCP, socket.TCP_I
 """
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def in_namespace():
     def run(*lines):
         script = "\n".join([LINK, *lines])
@@ -81,7 +81,7 @@ def test_the_route_keeps_all_else_and_can_be_put_back(in_namespace, commands, pe
 @pytest.mark.parametrize("host", ["[::1]", "127.0.0.1", "10.0.0.1"])
 def test_a_socket_to_the_same_host_gets_the_new_timer(in_namespace, commands, host):
     *change, back = commands(f"{host}:80>{host}:5000")
-    timer = shlex.join([sys.executable, "-c", TIMER, host.strip("[]")]) + " >&2"
+    timer = shlex.join([sys.executable, "-S", "-c", TIMER, host.strip("[]")]) + " >&2"
     changed, restored = map(float, in_namespace(*change, timer, back, timer).stderr.split())
     assert changed < 0.2 <= restored
 

@@ -1,5 +1,7 @@
 """Predictions against reruns of the same script with the other timer."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 
@@ -49,6 +51,7 @@ def test_a_loss_waits_longer_which_leaves_less_time_to_send_and_to_lose(audit, m
     assert found.low < rerun.delivered_bytes[0] / rerun.duration < found.high
 
 
+@cache
 def apart(minimum, calms=(11, 17, 26), ends=(40_000,) * 3):
     return together(
         *(

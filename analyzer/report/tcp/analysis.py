@@ -33,7 +33,7 @@ from analyzer.trace.causes import NEGLIGIBLE
 _PASSED = "The capture shows why each timer fired, and enough of them did."
 _FLAT = (
     "A slightly longer or shorter minimum timeout leaves goodput as it is: no timer that it sets held up a "
-    "flow that had more to send."
+    "flow that sends all it may."
 )
 _EXCHANGE = "An exchange runs from a request's first byte to its response's last, as far as the capture sees."
 _ROUND = "A round is the exchanges that a client starts together: it lasts until the slowest ends."
@@ -97,8 +97,14 @@ def _derivatives(analysis: Analysis, roster: Roster) -> Iterator[Block]:
     if not (analysis.ipa and together and goodput > 0):
         return
     total = analysis.slope or analysis.ipa.long_run
+    value, low, high = (
+        show_percent(STEP * part / goodput, sign=True)
+        for part in (together.value, together.low, together.high)
+    )
+    step = f"{STEP:.0%} longer"
     if not (total and any(total.gradient)):
-        yield Paragraph(_FLAT, "aside")
+        interval = f" For a minimum {step}, the 95% interval is {low} to {high}." if low != high else ""
+        yield Paragraph(_FLAT + interval, "aside")
         return
     local = (analysis.slope or analysis.ipa).local
     several = len(analysis.nodes) > 1
@@ -113,11 +119,6 @@ def _derivatives(analysis: Analysis, roster: Roster) -> Iterator[Block]:
         ]
         return [*row, _effect(analysis, node, local[node])] if several and local else row
 
-    value, low, high = (
-        show_percent(STEP * part / goodput, sign=True)
-        for part in (together.value, together.low, together.high)
-    )
-    step = f"{STEP:.0%} longer"
     headers = ["Node", "Minimum", "Total, for\neach ms", f"Total, if\n{step}", "95%\ninterval"]
     totals = None
     if several:

@@ -1,7 +1,8 @@
 """Small captures, built byte by byte."""
 
 import struct
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cache
 from ipaddress import ip_address
 
 FIN, SYN, RST, ACK = 0x01, 0x02, 0x04, 0x10
@@ -11,7 +12,12 @@ CLIENT, SERVER = ("10.0.0.1", 5000), ("10.0.0.2", 80)
 FLOW = "10.0.0.1:5000>10.0.0.2:80"
 
 
-@dataclass(frozen=True)
+@cache
+def _packed(address):
+    return ip_address(address).packed
+
+
+@dataclass
 class Packet:
     ms: float
     source: tuple[str, int]
@@ -38,7 +44,7 @@ class Packet:
 
     def ip(self, payload=None, protocol=6, fragment=0, options=b""):
         payload = self.tcp() if payload is None else payload
-        addresses = ip_address(self.source[0]).packed + ip_address(self.target[0]).packed
+        addresses = _packed(self.source[0]) + _packed(self.target[0])
         if len(addresses) == 32:
             length = 0 if self.offloaded else len(payload)
             return struct.pack(">IHBB", 6 << 28, length, protocol, self.ttl) + addresses + payload
@@ -87,8 +93,10 @@ class Connection:
             options = b"\1\1\x08\x0a" + struct.pack(">II", *stamps) + options
         self._latest[side] = ms
         self._ids[side] += 1
-        packet = Packet(ms, self.ends[side], self.ends[1 - side], seq, ack, options=options)
-        self.packets.append(replace(packet, **{"ip_id": self._ids[side] % 2**16, **fields}))
+        fields.setdefault("ip_id", self._ids[side] % 2**16)
+        self.packets.append(
+            Packet(ms, self.ends[side], self.ends[1 - side], seq, ack, options=options, **fields)
+        )
         return self
 
 

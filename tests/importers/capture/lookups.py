@@ -10,7 +10,7 @@ A, AAAA = 1, 28
 SERVFAIL, NXDOMAIN, REFUSED = 2, 3, 5
 
 
-@dataclass(frozen=True)
+@dataclass
 class Datagram(Packet):
     content: bytes = b""
     protocol: int = 17

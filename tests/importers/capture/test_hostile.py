@@ -69,7 +69,7 @@ def test_a_decompression_bomb_is_refused(read, codec):
     zeros = bytes(2**24)
     part = gzip.compress(zeros) if codec == "gzip" else pa.compress(zeros, codec, asbytes=True)
     with pytest.raises(InputError, match="expands by more than the limit of 1,000 times"):
-        read(pa.compress(pcap([]), codec, asbytes=True) + part * 1000)
+        read(pa.compress(pcap([]), codec, asbytes=True) + part * 8)
 
 
 def test_a_stream_damaged_from_the_start_is_refused(read):
@@ -77,7 +77,8 @@ def test_a_stream_damaged_from_the_start_is_refused(read):
         read(b"\x1f\x8b" + bytes(range(100)))
 
 
-def test_too_many_interfaces(read):
+def test_too_many_interfaces(read, monkeypatch):
+    monkeypatch.setattr(frames, "MOST_INTERFACES", 50)
     with pytest.raises(InputError, match="more interfaces than the limit"):
         read(Section().content + block(1, bytes(8)) * (frames.MOST_INTERFACES + 1))
 

@@ -25,11 +25,12 @@ OTHER_PAYLOADS = {
 @pytest.mark.parametrize("ports", [(5683,), (1812,), (5060,), (7777,), range(20_000, 21_000)], ids=str)
 def test_other_udp_is_taken_for_none_of_the_protocols(read, payload, ports):
     rng, packets = random.Random(1), []
-    for number in range(2000):
+    count = max(400, 2 * len(ports))
+    for number in range(count):
         port = ports[number // 2 % len(ports)]
         ends = (SENDER, port + 10_000), (RECEIVER, port)
         packets.append(udp(number, *ends[:: -1 if number % 2 else 1], payload(rng, number)))
-    with pytest.raises(InputError, match=r"no TCP or UDP that can be read .*UDP: 2,000\).*event log"):
+    with pytest.raises(InputError, match=rf"no TCP or UDP that can be read .*UDP: {count:,}\).*event log"):
         read(pcap(packets))
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import pyarrow.parquet as pq
 import pytest
 
+import analyzer
 from analyzer.support.errors import InputError
 from analyzer.trace.rows import NO_SEQ, Event
 from tests.importers.capture.build import pcap, together
@@ -181,6 +182,41 @@ def test_each_of_a_hosts_kcp_sessions_is_a_node(read):
     content = pcap(together(steady("KCP"), steady("KCP", sender=(SENDER, 4001))))
     assert read(content).nodes == tuple(f"{SENDER}:{port}>{RECEIVER}:7777" for port in (4000, 4001))
     assert read(content, group="host").nodes == (SENDER,)
+
+
+def with_timer(port, timer):
+    """A SIP client whose every fourth request is lost, and resent after `timer`."""
+    talk = Talk(5060, sender=(SENDER, port))
+    for call in range(port, port + 16):
+        ms = 3000 * (call - port) + port % 100
+        if call % 4 == 0:
+            talk.send(ms, sip("OPTIONS", call))
+            ms += timer
+        talk.send(ms, sip("OPTIONS", call)).reply(ms + 20, sip("OPTIONS", call, 200))
+    return talk
+
+
+def test_senders_that_share_an_address_are_told_apart_by_their_timers(read):
+    assert read(pcap(together(with_timer(4000, 500), with_timer(4020, 500)))).nodes == (SENDER,)
+    unlike = pcap(together(with_timer(4000, 500), with_timer(4020, 1000)))
+    assert read(unlike).nodes == tuple(f"{SENDER}:{port}>{RECEIVER}:5060" for port in (4000, 4020))
+    assert read(unlike, flows="4020").timers == [1000] * 4
+    assert read(unlike, group="host").nodes == (SENDER,)
+
+
+@pytest.mark.parametrize(("source", "doubted"), [(SENDER, True), ("10.0.0.99", False)])
+def test_rtp_from_the_senders_of_sip_lowers_the_verdict(tmp_path, source, doubted):
+    rtp = Talk(20_000, sender=(source, 20_002))
+    for ms in range(0, 2000, 20):
+        rtp.send(ms, b"\x80" + bytes(171))
+    path = save(tmp_path / "calls", pcap(together(with_timer(4000, 500), rtp)))
+    reasons = analyzer.analyze(path, replay=False).verdict.reasons
+    assert any("bytes are not SIP" in reason for reason in reasons) == doubted
+
+
+def test_frames_that_are_left_out_are_warned_of_once(cli, tmp_path):
+    path = save(tmp_path / "input", pcap(together(steady("KCP"), Talk(9).send(0, b"stray"))))
+    assert cli("convert", path, "-o", tmp_path / "out.parquet").err.count("not KCP") == 1
 
 
 def test_messages_that_go_both_ways_can_be_told_apart_as_the_warning_says(read):

@@ -20,20 +20,34 @@ RECORDINGS = ROOT / "tests" / "recordings" / "udp"
 EXPECTED = json.loads((RECORDINGS / "expected.json").read_text())
 needs_tshark = pytest.mark.skipif(not shutil.which("tshark"), reason="tshark is not installed")
 
-DISSECTED = {  # A filter for the messages, one for the answers, and the fields that make an id.
-    "coap_crowd": ("coap.type == 0", "coap.type == 2", "coap.mid"),
-    "sip_storm": ("sip.Method", "sip.Status-Code", "sip.Via.branch sip.CSeq"),
-    "radius": ("radius.code == 1", "radius.code == 2", "radius.id"),
-    "tftp": ("tftp.opcode == 3", "tftp.opcode == 4 && tftp.block > 0", "tftp.block"),
+DISSECTED = {  # The field that marks a message, the one that marks an answer, and the fields of an id.
+    "coap_crowd": ("coap.type=0", "coap.type=2", ["coap.mid"]),
+    "sip_storm": ("sip.Method=.+", "sip.Status-Code=.+", ["sip.Via.branch", "sip.CSeq"]),
+    "radius": ("radius.code=1", "radius.code=2", ["radius.id"]),
+    "tftp": ("tftp.opcode=3", "tftp.opcode=4", ["tftp.block"]),
 }
+ADDRESSING = ["frame.time_epoch", "ip.src", "udp.srcport", "ip.dst", "udp.dstport", "udp.length"]
 
 
-def tshark(name, wanted, fields):
-    """The time, addresses, ports and UDP length of each frame that is wanted, and then these fields."""
-    fields = f"frame.time_epoch ip.src udp.srcport ip.dst udp.dstport udp.length {fields}".split()
-    command = ["tshark", "-n", "-r", RECORDINGS / f"{name}.pcap.gz", "-Y", wanted, "-T", "fields"]
-    output = subprocess.check_output(command + [f"-e{field}" for field in fields], text=True)
+def tshark(name, fields):
+    """Each frame's time, addresses, ports and UDP length, and then these fields."""
+    command = ["tshark", "-n", "-r", RECORDINGS / f"{name}.pcap.gz", "-T", "fields"]
+    output = subprocess.check_output(command + [f"-e{field}" for field in ADDRESSING + fields], text=True)
     return [line.split("\t") for line in output.splitlines()]
+
+
+def dissected(name):
+    """The messages and the answers, each with its id. A message ends with RADIUS's authenticator."""
+    *marks, id_fields = DISSECTED[name]
+    (ask_field, ask), (answer_field, answer) = (mark.split("=") for mark in marks)
+    fields = list(dict.fromkeys([*id_fields, "radius.authenticator", ask_field, answer_field]))
+    names = ADDRESSING + fields
+    frames = tshark(name, fields)
+    id_end = len(ADDRESSING) + len(id_fields)
+    messages = [frame[: id_end + 1] for frame in frames if re.fullmatch(ask, frame[names.index(ask_field)])]
+    answers = [frame[:id_end] for frame in frames if re.fullmatch(answer, frame[names.index(answer_field)])]
+    # TFTP's block 0 acknowledges the request, and no data.
+    return messages, [frame for frame in answers if name != "tftp" or frame[-1] != "0"]
 
 
 def ours(name):
@@ -53,8 +67,7 @@ def ours(name):
 @needs_tshark
 @pytest.mark.parametrize("name", DISSECTED)
 def test_every_copy_and_answer_is_tsharks(name):
-    asks, answers, fields = DISSECTED[name]
-    sent = tshark(name, asks, f"{fields} radius.authenticator")
+    sent, answers = dissected(name)
     times, senders, sizes, firsts, answered = ours(name)
     start = float(sent[0][0])
     np.testing.assert_allclose(times, [float(frame[0]) - start for frame in sent], atol=1e-6)
@@ -66,7 +79,7 @@ def test_every_copy_and_answer_is_tsharks(name):
     assert firsts == [seen.setdefault((*frame[1:3], *frame[6:]), seq) for seq, frame in enumerate(sent)]
     theirs, latest = {}, {}
     frames = [(frame, first) for frame, first in zip(sent, firsts, strict=True)]
-    frames += [(frame, None) for frame in tshark(name, answers, fields)]
+    frames += [(frame, None) for frame in answers]
     for frame, first in sorted(frames, key=lambda pair: pair[0][0]):
         if first is None:
             theirs.setdefault(latest[*frame[3:5], *frame[6:]], float(frame[0]) - start)
@@ -77,7 +90,7 @@ def test_every_copy_and_answer_is_tsharks(name):
 
 @needs_tshark
 def test_kcp_is_what_tsharks_payloads_hold():
-    frames = tshark("kcp_fast", "udp", "udp.payload")
+    frames = tshark("kcp_fast", ["udp.payload"])
     pushes = [
         (frame[1], *struct.unpack_from("<I4xI", bytes.fromhex(frame[6]), 12))
         for frame in frames

@@ -28,9 +28,12 @@ from analyzer.importers.capture.udp.description import (
 )
 from analyzer.importers.capture.udp.lookups import NO_ID, LookupMatcher
 from analyzer.importers.capture.udp.recognition import Recogniser
+from analyzer.importers.capture.udp.senders import OtherTraffic, hosts_with_unlike_timers
 from analyzer.importers.capture.udp.transfers import TransferMatcher
 from analyzer.support.errors import InputError
+from analyzer.support.units import show_percent
 from analyzer.trace.causes import Cause
+from analyzer.trace.metadata import Metadata
 from analyzer.trace.rows import NO_SEQ, Event, Rows, concatenate, make_rows
 from analyzer.trace.trace import Trace, in_batches, order_nodes, renumbering
 
@@ -38,6 +41,8 @@ MOST_MESSAGES = 5_000_000
 _MOST_CUT = 0.01
 """The share of datagrams that may be too short to read. Each makes a false loss or hides a resend."""
 _CUT = "datagrams that were cut too short to read"
+_NOTICEABLE_LOAD = 0.1
+"""Other traffic with this share of the senders' bytes is enough to move a prediction."""
 
 
 class UdpRecording:
@@ -55,9 +60,10 @@ class UdpRecording:
         self._messages: list[tuple[Datagram, Message]] = []
         self._cut_lengths: list[int] = []
         """How many bytes were captured of each payload that could not be read."""
+        self._other_traffic = OtherTraffic()
         self.decoder = Decoder(unread, recogniser, self._on_packets)
-        for _ in self.decoder.segments(advance):
-            pass
+        for segments in self.decoder.segments(advance):
+            self._other_traffic.add_segments(segments)
         self._messages.sort(key=lambda pair: pair[0].nanoseconds)
         sent = (
             datagram for datagram, message in self._messages if message.role in (Role.REQUEST, Role.ONE_WAY)
@@ -70,6 +76,7 @@ class UdpRecording:
             datagram, message = self._messages.pop()
             self._matcher.add((datagram.nanoseconds - self._origin) / 1e9, datagram, message)
         self._matcher.finish(self._end_time)
+        self._split_hosts = self._hosts_with_several_senders()
         self._flows: dict[UdpAttempt, str] = {}
         for attempt in self._matcher.attempts:
             self._flows[attempt] = (
@@ -81,6 +88,7 @@ class UdpRecording:
         return self._matcher.duplicates
 
     def _on_packets(self, data: np.ndarray, packets: np.ndarray) -> None:
+        self._other_traffic.add_packets(data, taken(packets, packets["kind"] != self._kind))
         for datagram, payload, size in read_datagrams(data, taken(packets, packets["kind"] == self._kind)):
             try:
                 self._messages += [(datagram, message) for message in self._protocol.read(payload, size)]
@@ -99,10 +107,18 @@ class UdpRecording:
                 self.decoder.name, f"{cause}; cut it with editcap, or pick another protocol with --format"
             )
 
+    def _hosts_with_several_senders(self) -> set[bytes]:
+        """Return the addresses whose sockets each have a window, or a timer, of their own."""
+        attempts = self._matcher.attempts
+        if not isinstance(self._protocol, TransferProtocol):
+            return set()
+        if self._protocol.windowed:
+            return {attempt.ends.source for attempt in attempts}
+        return hosts_with_unlike_timers(attempts, self._protocol)
+
     def _flow(self, ends: Ends) -> str:
-        """A sender's port is left open, unless each of its sockets has a window of its own."""
-        own_window = isinstance(self._protocol, TransferProtocol) and self._protocol.windowed
-        source = _end_name(ends.source, ends.source_port if own_window else "*")
+        """Return a flow's name. The sender's port is left open, unless each of its sockets is a sender."""
+        source = _end_name(ends.source, ends.source_port if ends.source in self._split_hosts else "*")
         return f"{source}>{_end_name(*ends.receiver)}"
 
     def flow_names(self) -> list[str]:
@@ -164,7 +180,11 @@ class UdpRecording:
             fluid=False,
             rows=len(rows.time),
             read=lambda: in_batches(rows),
-            metadata={"source_format": self._protocol.name, **self._matcher.metadata(attempts)},
+            metadata={
+                "source_format": self._protocol.name,
+                **self._matcher.metadata(attempts),
+                **self._blind_spots(attempts),
+            },
             skipped=dict(self._skipped(unpicked=len(self._flows) - len(attempts))),
             warnings=(*self.decoder.warnings, *self._left_out(), *self._matcher.warnings(attempts)),
             origin=self._origin / 1e9,
@@ -173,17 +193,28 @@ class UdpRecording:
         )
 
     def _senders(self, attempts: Sequence[UdpAttempt], group: str) -> list[str]:
-        """The node of each attempt: its host, or its flow if that host keeps several windows."""
-        hosts = [host_name(attempt.ends.source) for attempt in attempts]
-        if group == "host" or not (isinstance(self._protocol, TransferProtocol) and self._protocol.windowed):
-            return hosts
-        flows: dict[str, set[str]] = defaultdict(set)
-        for host, attempt in zip(hosts, attempts, strict=True):
-            flows[host].add(self._flows[attempt])
+        """Return the node of each attempt: its host, or its flow if that host has several senders."""
+        flows: dict[bytes, set[str]] = defaultdict(set)
+        for attempt in attempts:
+            if group != "host" and attempt.ends.source in self._split_hosts:
+                flows[attempt.ends.source].add(self._flows[attempt])
         return [
-            self._flows[attempt] if len(flows[host]) > 1 else host
-            for host, attempt in zip(hosts, attempts, strict=True)
+            self._flows[attempt] if len(flows[attempt.ends.source]) > 1 else host_name(attempt.ends.source)
+            for attempt in attempts
         ]
+
+    def _blind_spots(self, attempts: Sequence[UdpAttempt]) -> Metadata:
+        """Return a caveat for the verdict, if messages that queue at a link share it with much else."""
+        other = self._other_traffic.sent_by({attempt.ends.source for attempt in attempts})
+        share = other / max(other + sum(attempt.message.size for attempt in attempts), 1)
+        if not isinstance(self._protocol, TransferProtocol) or share < _NOTICEABLE_LOAD:
+            return {}
+        caveat = (
+            f"{show_percent(share)} of the senders' bytes are not {self._protocol.name}. If that traffic "
+            "shares their link, it is taken to stay the same at other timeouts. Traffic that depends on the "
+            "messages, as the RTP of calls does, would not."
+        )
+        return {"blind_spots": [caveat]}
 
     def _other_kinds(self) -> Counter[int]:
         kinds = self.decoder.all_kinds()
