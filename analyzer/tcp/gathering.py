@@ -134,11 +134,11 @@ def _bulk_flows(flows: np.ndarray, firings: Firings, duration: float, side_flow:
 def _exchanges_of_clients(
     sides: Rows, side_flow: np.ndarray, sent_bytes: np.ndarray, bulk: np.ndarray
 ) -> ExchangeTable:
-    """Return the exchanges, without those of bulk flows or of the control connections beside them."""
+    """Return the exchanges, without those of bulk flows, or of control connections beside a transfer."""
     kept = ~np.isin(sides.time, sides.time[bulk[side_flow]])
     talkers = np.unique(side_flow[kept])
     few_exchanges = kept.sum() < _FEW_EXCHANGES * len(talkers)
-    if few_exchanges and sent_bytes[talkers].sum() < NEGLIGIBLE * sent_bytes[bulk].sum():
+    if few_exchanges and sent_bytes[talkers].sum() < NEGLIGIBLE * sent_bytes.sum():
         kept[:] = False
     return read_exchanges(sides.take(kept), side_flow[kept])
 

@@ -19,7 +19,7 @@ LOADS = (1.0, 1.2)
 
 
 def run(folder: Path, stage: str, changes: dict[str, Table]) -> None:
-    """Keeps the log and the totals of each system at each load."""
+    """Record each system at each load, and keep the log and the totals."""
     jobs = [
         (name, SYSTEMS[name], base_settings(SYSTEMS[name]) | change | {"load": load})
         for name, change in changes.items()
@@ -38,20 +38,21 @@ def main(folder: Path, names: list[str]) -> None:
     run(folder, "before", {name: {} for name in names if not logs[name].exists()})
     changes = {}
     for name in names:
-        advised = {client: each["advised"] for client, each in ask("tune", logs[name])["advice"].items()}
+        advised = {client: advice["advised"] for client, advice in ask("tune", logs[name])["advice"].items()}
         changes[name] = {
             "timeouts": {client: setting["timeout"] for client, setting in advised.items()},
             "max_attempts": max(setting["attempts"] for setting in advised.values()),
         }
     run(folder, "after", changes)
-    print("| System | Settings | Load | Predicted | Came | Verdict |", "|---" * 6 + "|", sep="\n")
+    print("| System | Settings | Load | Predicted | Real | Verdict |", "|---" * 6 + "|", sep="\n")
     for name in names:
         for file in (
             folder / f"{name}.{stage}.x{load}.json" for stage in ("before", "after") for load in LOADS
         ):
             seen = json.loads(file.read_text())
             (timeout,) = seen["settings"]["timeouts"].values()
-            attempts, load = seen["settings"]["max_attempts"], seen["settings"]["load"]
+            attempts = seen["settings"]["max_attempts"]
+            load = seen["settings"]["load"]
             found = ask("whatif", logs[name], "--set", timeout, "--attempts", attempts, "--load", load)
             share = "{value:.1%} ({low:.1%} to {high:.1%})".format(
                 **found["predicted"]["requests"]["success"]

@@ -55,6 +55,7 @@ async def over_grpc(server: Table) -> Send:
 
 
 def work(server: Table) -> float:
+    """Return a lognormal service time with the server's mean."""
     return server["mean"] * random.lognormvariate(-(server["sigma"] ** 2) / 2, server["sigma"])
 
 
@@ -75,7 +76,8 @@ async def over_postgres(server: Table) -> Send:
     """A timeout covers the wait for a connection of the pool, and cancels the query."""
     import asyncpg
 
-    address, size = {"host": "127.0.0.1", "port": server["port"], "user": "app"}, server["workers"]
+    address = {"host": "127.0.0.1", "port": server["port"], "user": "app"}
+    size = server["workers"]
     for _ in range(100):
         try:
             holder = await asyncpg.connect(database="postgres", **address)
@@ -91,9 +93,10 @@ async def over_postgres(server: Table) -> Send:
                 f"UPDATE stock SET sold = 0 WHERE id = 0; SELECT pg_sleep({client['holds']})"
             )
             return "ok"
-        own, query = random.Random(request), f"SELECT pg_sleep({work(server)})"
-        if own.random() < server["write_share"]:
-            (row,) = own.choices(range(len(server["rows"])), server["rows"])
+        draw = random.Random(request)
+        query = f"SELECT pg_sleep({work(server)})"
+        if draw.random() < server["write_share"]:
+            (row,) = draw.choices(range(len(server["rows"])), server["rows"])
             query = f"UPDATE stock SET sold = sold + 1 WHERE id = {row}; {query}"
         async with asyncio.timeout(timeout), pool.acquire() as connection:
             await connection.execute(query)
@@ -109,10 +112,13 @@ class Breaker:
     """Opens after so many failures in a row. After its wait it lets one attempt through, as a probe."""
 
     def __init__(self, failures: float = float("inf"), wait: float = 0.0) -> None:
-        self.most, self.wait, self.failures, self.open_until = failures, wait, 0, 0.0
+        self.threshold = failures
+        self.wait = wait
+        self.failures = 0
+        self.open_until = 0.0
 
     def allows(self) -> bool:
-        if self.failures < self.most:
+        if self.failures < self.threshold:
             return True
         if time.time() < self.open_until:
             return False
@@ -121,7 +127,7 @@ class Breaker:
 
     def note(self, answered: bool) -> None:
         self.failures = 0 if answered else self.failures + 1
-        if self.failures == self.most:
+        if self.failures == self.threshold:
             self.open_until = time.time() + self.wait
 
 
@@ -129,11 +135,15 @@ class Caller:
     """Makes requests under one run's settings, and keeps a row for each attempt."""
 
     def __init__(self, send: Send, clients: Table, settings: Table) -> None:
-        self.send, self.clients, self.settings = send, clients, settings
-        self.breaker, self.rows = Breaker(*settings.get("breaker", ())), []
+        self.send = send
+        self.clients = clients
+        self.settings = settings
+        self.breaker = Breaker(*settings.get("breaker", ()))
+        self.rows = []
 
     async def attempt(self, client: str, request: str, number: int, deadline: float) -> str:
-        began, outcome = time.time(), "cancelled"
+        began = time.time()
+        outcome = "cancelled"
         try:
             if not self.breaker.allows():
                 outcome = "rejected"
@@ -151,25 +161,30 @@ class Caller:
             self.rows.append(Row(began, time.time(), client, request, number, outcome))
 
     async def ask(self, client: str, request: str) -> None:
-        settings, flying, sent = self.settings, set(), 0
-        most = 1 if client in settings.get("never_retried", ()) else settings["max_attempts"]
+        settings = self.settings
+        in_flight = set()
+        sent = 0
+        most_attempts = 1 if client in settings.get("never_retried", ()) else settings["max_attempts"]
         deadline = time.time() + settings.get("deadline", float("inf"))
         hedge = settings.get("hedge", {}).get("delay", {}).get(client)
         while True:
             sent += 1
-            flying.add(asyncio.create_task(self.attempt(client, request, sent, deadline)))
-            patience, outcomes = hedge if sent == 1 < most else None, set()
-            while flying and "ok" not in outcomes:
-                done, flying = await asyncio.wait(flying, timeout=patience, return_when="FIRST_COMPLETED")
+            in_flight.add(asyncio.create_task(self.attempt(client, request, sent, deadline)))
+            hedge_after = hedge if sent == 1 and most_attempts > 1 else None
+            outcomes = set()
+            while in_flight and "ok" not in outcomes:
+                done, in_flight = await asyncio.wait(
+                    in_flight, timeout=hedge_after, return_when="FIRST_COMPLETED"
+                )
                 if not done:
                     break
                 outcomes = {task.result() for task in done}
-            if not outcomes:
+            if not outcomes:  # The hedge's delay has passed.
                 continue
             wait = retry_wait(settings["backoff"], sent)
             retried = outcomes <= set(settings.get("retry_on", ("timeout", "error", "rejected")))
-            if not retried or sent >= most or time.time() + wait >= deadline:
+            if not retried or sent >= most_attempts or time.time() + wait >= deadline:
                 break
             await asyncio.sleep(wait)
-        for loser in flying:
+        for loser in in_flight:
             loser.cancel()

@@ -18,7 +18,8 @@ class LookAside:
     """A cache that starts warm. A miss fills its key only if the server answers in time."""
 
     def __init__(self, servers: list[Send], keys: int, ttl: float) -> None:
-        (self._server,), self._ttl = servers, ttl
+        (self._server,) = servers
+        self._ttl = ttl
         self._expiry = [time.time() + random.uniform(0, ttl) for _ in range(keys)]
 
     async def send(self, client: Table, request: str, timeout: float) -> str:
@@ -40,17 +41,21 @@ class Autoscaler:
     one takes a period to start, and one is removed only after `patience` periods that needed fewer."""
 
     def __init__(self, servers: list[Send], fewest: int, target: float, period: float, patience: int) -> None:
-        self._servers, self._target, self._period = servers, target, period
+        self._servers = servers
+        self._target = target
+        self._period = period
         self._fewest = self._replicas = fewest
         self._wanted = deque([fewest], patience)
-        self._turns, self._since, self._busy = itertools.count(), time.time(), 0.0
+        self._requests_sent = itertools.count()
+        self._since = time.time()
+        self._busy = 0.0
         self._chosen: dict[str, list[int]] = defaultdict(list)
 
     async def send(self, client: Table, request: str, timeout: float) -> str:
         began = time.time()
         if began > self._since + self._period:
             self._scale(began)
-        replica = next(self._turns) % self._replicas
+        replica = next(self._requests_sent) % self._replicas
         self._chosen[request].append(replica)
         try:
             return await self._servers[replica](client, request, timeout)
@@ -61,10 +66,11 @@ class Autoscaler:
         self._replicas = max(self._wanted)
         needed = math.ceil(self._busy / (now - self._since) / self._target)
         self._wanted.append(min(max(needed, self._fewest), len(self._servers)))
-        self._since, self._busy = now, 0.0
+        self._since = now
+        self._busy = 0.0
 
     def labelled(self, rows: list[Row]) -> list[Row]:
-        """The rows with the replica that each went to."""
+        """Return the rows with the replica that each went to."""
         return [row._replace(server=f"s{self._chosen[row.request_id][row.attempt - 1] + 1}") for row in rows]
 
 

@@ -36,9 +36,10 @@ class JsonLines(SpanExporter):
             for span in scope["spans"]:
                 for key in {"traceId", "spanId", "parentSpanId"} & set(span):
                     span[key] = base64.b64decode(span[key]).hex()
-                for one in (one for event in span.get("events", ()) for one in event.get("attributes", ())):
-                    if one["key"] == "exception.stacktrace":  # It names files of the recording machine.
-                        one["value"] = {"stringValue": ""}
+                for event in span.get("events", ()):
+                    for attribute in event.get("attributes", ()):
+                        if attribute["key"] == "exception.stacktrace":  # It names files of this machine.
+                            attribute["value"] = {"stringValue": ""}
         print(json.dumps(batch, separators=(",", ":")), file=self.file, flush=True)
         return SpanExportResult.SUCCESS
 
@@ -47,7 +48,9 @@ class Service:
     """What a service does, whichever library serves it. It notes how each attempt that it sends ends."""
 
     def __init__(self, settings: Table) -> None:
-        self.settings, self.folder, self.turns = settings, Path(settings["folder"]), Counter()
+        self.settings = settings
+        self.folder = Path(settings["folder"])
+        self.turns = Counter()
         instance = f"{settings['name']}-{settings['replica']}"
         os.environ["OTEL_SEMCONV_STABILITY_OPT_IN"] = "http" if settings["http_semconv"] == "new" else ""
         names = {"service.name": settings["name"], "service.instance.id": instance}
@@ -65,12 +68,11 @@ class Service:
         return factor * step["work"] * random.lognormvariate(-(step["sigma"] ** 2) / 2, step["sigma"])
 
     def attempts(self, step: Table) -> Iterator[tuple[float, str, float]]:
-        """The wait before each attempt, its address and its timeout. Replicas take turns."""
-        callee, path = step["call"], step["op"].replace("{id}", str(random.randrange(1000, 9999)))
-        edge, ports = (
-            self.settings["edges"][f"{self.settings['name']}:{callee}"],
-            self.settings["ports"][callee],
-        )
+        """Yield the wait before each attempt, its address and its timeout. Replicas take turns."""
+        callee = step["call"]
+        path = step["op"].replace("{id}", str(random.randrange(1000, 9999)))
+        edge = self.settings["edges"][f"{self.settings['name']}:{callee}"]
+        ports = self.settings["ports"][callee]
         self.turns[callee] += 1
         for number, turn in enumerate(range(self.turns[callee], self.turns[callee] + edge["attempts"])):
             wait = number and retry_wait(edge["backoff"], number)
@@ -102,7 +104,7 @@ class Service:
         if "work" in step:
             return await asyncio.sleep(self.work(step), True)
         if "parallel" in step:
-            return all(await asyncio.gather(*(self.do(one, session) for one in step["parallel"])))
+            return all(await asyncio.gather(*(self.do(branch, session) for branch in step["parallel"])))
         for wait, url, timeout in self.attempts(step):
             await asyncio.sleep(wait)
             outcome = "cancelled"
@@ -119,6 +121,7 @@ class Service:
 
 
 def unrolled(steps: list[Table]) -> Iterator[Table]:
+    """Yield the steps, each as often as its `times` draws."""
     return (step for step in steps for _ in range(random.randint(*step.get("times", (1, 1)))))
 
 
@@ -136,14 +139,15 @@ def flask_application() -> Any:
     from opentelemetry.instrumentation.flask import FlaskInstrumentor
     from opentelemetry.instrumentation.requests import RequestsInstrumentor
 
-    service, app = Service(json.loads(os.environ["SERVER"])), flask.Flask("service")
+    service = Service(json.loads(os.environ["SERVER"]))
+    app = flask.Flask("service")
     RequestsInstrumentor().instrument()
     FlaskInstrumentor().instrument_app(app)
 
     def handle(steps: list[Table], **_: int) -> tuple[str, int]:
         with requests.Session() as session:
             session.trust_env = False
-            return "done", 200 if all(service.do_blocking(one, session) for one in unrolled(steps)) else 502
+            return "done", 200 if all(service.do_blocking(step, session) for step in unrolled(steps)) else 502
 
     for route, steps in service.settings["ops"].items():
         app.add_url_rule(route.replace("{id}", "<int:id>"), route, partial(handle, steps))
@@ -155,7 +159,9 @@ async def serve_aiohttp(service: Service) -> None:
     from opentelemetry.instrumentation.aiohttp_server import AioHttpServerInstrumentor
 
     AioHttpServerInstrumentor().instrument()
-    settings, session, app = service.settings, traced_session(), web.Application()
+    settings = service.settings
+    session = traced_session()
+    app = web.Application()
     workers = asyncio.Semaphore(settings["workers"] or 10**6)
 
     async def handle(request: web.Request) -> web.Response:

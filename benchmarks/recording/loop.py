@@ -20,6 +20,7 @@ DEADLINE = 3.0
 
 
 def ask(*arguments: object) -> Table:
+    """Run ipa-analyzer, and return its JSON."""
     done = subprocess.run(
         ["ipa-analyzer", *map(str, arguments), "--json"], check=True, stdout=subprocess.PIPE
     )
@@ -27,7 +28,7 @@ def ask(*arguments: object) -> Table:
 
 
 def pasted(proxy: str, advice: Table) -> str | Table:
-    """The settings for the whole server, which take the place of today's."""
+    """Return the settings for the whole server, which take the place of today's."""
     if proxy == "nginx":
         return advice["config"]
     parts = [yaml.safe_load(part["text"]) for part in advice["config_parts"] if not part["names"]]
@@ -35,7 +36,7 @@ def pasted(proxy: str, advice: Table) -> str | Table:
 
 
 def run(folder: Path, stage: str, changes: dict[str, Table]) -> None:
-    """Keeps the proxy's log, and the totals as the clients saw them."""
+    """Record each system. Keep the proxy's log, and the totals as the clients saw them."""
     jobs = [(name, SYSTEMS[name], base_settings(SYSTEMS[name]) | change) for name, change in changes.items()]
     for name, done in zip(changes, record_all(record, jobs), strict=True):
         (folder / f"{name}.{stage}.log").write_bytes(done["access"])
@@ -47,21 +48,23 @@ def run(folder: Path, stage: str, changes: dict[str, Table]) -> None:
 def main(folder: Path, names: list[str]) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     run(folder, "before", {name: {} for name in names if not (folder / f"{name}.before.log").exists()})
-    advice, changes = {}, {}
+    advice = {}
+    changes = {}
     for name in names:
         proxy = SYSTEMS[name]["proxy"]
         advice[name] = ask("tune", folder / f"{name}.before.log", "--deadline", DEADLINE, "--config", proxy)
         (folder / f"{name}.config").write_text(advice[name]["config"])
         changes[name] = {"config": pasted(proxy, advice[name])}
     run(folder, "after", changes)
-    print("| System | Answered | Promised | Came | p99 | Promised | Came | compare predicted | Came true |")
+    print("| System | Answered | Promised | Real | p99 | Promised | Real | compare predicted | Came true |")
     print("|---" * 9 + "|")
     for name in names:
         compared = ask("compare", folder / f"{name}.before.log", folder / f"{name}.after.log")
         before, after = (
-            json.loads((folder / f"{name}.{one}.json").read_text()) for one in ("before", "after")
+            json.loads((folder / f"{name}.{stage}.json").read_text()) for stage in ("before", "after")
         )
-        promised, share = advice[name]["server_wide"], "{value:.1%} ({low:.1%} to {high:.1%})"
+        promised = advice[name]["server_wide"]
+        share = "{value:.1%} ({low:.1%} to {high:.1%})"
         cells = (
             name,
             f"{before['success_share']:.1%}",

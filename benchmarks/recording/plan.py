@@ -10,10 +10,14 @@ DURATION = 90.0
 
 
 def episodes(table: Table | None, seed: str) -> list[Episode]:
-    """Slow spells or bursts, as start, end and factor. A spell with a factor of 0 is a pause."""
-    generator, found, now = random.Random(seed), [], 0.0
+    """Return slow spells or bursts, as start, end and factor. A spell with a factor of 0 is a pause."""
+    generator = random.Random(seed)
+    found = []
+    now = 0.0
     while table and (now := now + generator.uniform(*table["gap"])) < 0.8 * DURATION:
-        found.append((now, now := now + generator.uniform(*table["length"]), table["factor"]))
+        end = now + generator.uniform(*table["length"])
+        found.append((now, end, table["factor"]))
+        now = end
     return found
 
 
@@ -22,17 +26,20 @@ def factor_at(spells: list[Episode], now: float) -> float:
 
 
 def arrivals(rate: float, bursts: list[Episode], seed: str) -> Iterator[float]:
-    generator, now, top = random.Random(seed), 0.0, max([1.0, *(factor for _, _, factor in bursts)])
-    while (now := now + generator.expovariate(rate * top)) < DURATION:
-        if generator.random() * top < factor_at(bursts, now):
+    """Yield the times of Poisson arrivals, whose rate the bursts multiply."""
+    generator = random.Random(seed)
+    now = 0.0
+    peak = max([1.0, *(factor for _, _, factor in bursts)])
+    while (now := now + generator.expovariate(rate * peak)) < DURATION:
+        if generator.random() * peak < factor_at(bursts, now):
             yield now
 
 
 def retry_wait(rule: Table, retry: int) -> float:
-    """Before a retry, which are counted from 1."""
-    longest = rule.get("base", rule.get("delay", 0)) * rule.get("growth", 2 if "base" in rule else 1) ** (
-        retry - 1
-    )
+    """Return the seconds to wait before a retry. Retries are counted from 1."""
+    first_wait = rule.get("base", rule.get("delay", 0))
+    growth = rule.get("growth", 2 if "base" in rule else 1)
+    longest = first_wait * growth ** (retry - 1)
     jitter = rule.get("jitter", rule["rule"] == "full_jitter")
     return min(longest, rule.get("cap", longest)) * (1 - jitter * random.random())
 
@@ -49,13 +56,14 @@ def base_settings(system: Table) -> Table:
 
 
 def reruns(system: Table) -> Iterator[tuple[str, str, Table]]:
-    """The group, the name and the settings of each run."""
-    base, load = base_settings(system), system.get("other_load", 1.3)
+    """Yield the group, the name and the settings of each run."""
+    base = base_settings(system)
+    load = system.get("other_load", 1.3)
     changes: Table = {"base": {}, "base_repeat": {}, f"load_x{load}": {"load": load}}
     for factor in (0.5, 2):
-        timeouts = {name: one * factor for name, one in base["timeouts"].items()}
+        timeouts = {name: timeout * factor for name, timeout in base["timeouts"].items()}
         changes[f"timeout_x{factor}"] = {"timeouts": timeouts}
     changes["attempts"] = {"max_attempts": system["other_attempts"]}
-    for group, some in (("runs", changes), ("extra_runs", system.get("extra", {}))):
-        for name, change in some.items():
+    for group, changes_by_name in (("runs", changes), ("extra_runs", system.get("extra", {}))):
+        for name, change in changes_by_name.items():
             yield group, name, base | change

@@ -1,9 +1,10 @@
 """nginx and Envoy in front of the recorded servers, and their logs as rows of attempts."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
+from typing import NamedTuple
 
 from clients import Row
 from plan import Table
@@ -20,6 +21,8 @@ server {{ listen 127.0.0.1:{port} backlog=4096;
 location / {{ proxy_pass http://app; }} }} }}"""
 NGINX_TODAY = """proxy_read_timeout {timeout}ms;
 proxy_next_upstream error timeout; proxy_next_upstream_tries {attempts};"""
+SAME_MOMENT = 0.002
+"""Envoy logs whole milliseconds, so an attempt that ends so near the winner was cancelled by it."""
 TYPE = "type.googleapis.com/envoy.extensions."
 ACCESS = {
     "start_time": "%START_TIME%",
@@ -39,7 +42,7 @@ ACCESS = {
 def start_nginx(stack: ExitStack, folder: Path, port: int, ports: list[int], settings: Table) -> None:
     timeout = round(1000 * max(settings["timeouts"].values()))
     config = settings.get("config") or NGINX_TODAY.format(timeout=timeout, attempts=settings["max_attempts"])
-    servers = "".join(f"server 127.0.0.1:{one} max_fails=0;" for one in ports)
+    servers = "".join(f"server 127.0.0.1:{backend} max_fails=0;" for backend in ports)
     (folder / "conf").write_text(NGINX.format(folder=folder, port=port, servers=servers, config=config))
     start(stack, ["nginx", "-c", folder / "conf"], port)
 
@@ -51,7 +54,8 @@ def rows_of_nginx(folder: Path, client: str) -> Iterator[Row]:
         began = float(end) - sum(float(took) for _, _, took in tries)
         for number, (server, status, took) in enumerate(tries, 1):
             outcome = {"200": "ok", "504": "timeout"}.get(status, "error")
-            yield Row(began, (began := began + float(took)), client, request, number, outcome, server[-5:])
+            yield Row(began, began + float(took), client, request, number, outcome, server[-5:])
+            began += float(took)
 
 
 def envoy_today(settings: Table) -> Table:
@@ -89,7 +93,7 @@ def envoy_bootstrap(folder: Path, port: int, ports: list[int], config: Table) ->
         route_config={"virtual_hosts": [{"name": "app", "domains": ["*"], "routes": [route], **policies}]},
         http_filters=[typed("router", "filters.http.router.v3.Router", upstream_log=tries)],
     )
-    hosts = [{"lb_endpoints": [{"endpoint": address(one)} for one in ports]}]
+    hosts = [{"lb_endpoints": [{"endpoint": address(backend)} for backend in ports]}]
     cluster = {
         "name": "app",
         "lb_policy": "LEAST_REQUEST",
@@ -115,13 +119,18 @@ def rows_of_envoy(folder: Path, client: str) -> Iterator[Row]:
             line | {"start": began, "end": began + line["duration"] / 1000}
         )
     for request, tries in requests.items():
-        won = next((one for one in tries if one["response_code"] == 200), None)
-        for number, one in enumerate(sorted(tries, key=lambda one: one["start"]), 1):
-            outcome = "ok" if one is won else "error" if one["response_code"] else "timeout"
-            if won and one is not won and one["end"] >= won["end"] - 0.002:
+        winner = next((attempt for attempt in tries if attempt["response_code"] == 200), None)
+        for number, attempt in enumerate(sorted(tries, key=lambda attempt: attempt["start"]), 1):
+            outcome = "ok" if attempt is winner else "error" if attempt["response_code"] else "timeout"
+            if winner and attempt is not winner and attempt["end"] >= winner["end"] - SAME_MOMENT:
                 outcome = "cancelled"
-            server = (one["upstream_host"] or "")[-5:]
-            yield Row(one["start"], one["end"], client, request, number, outcome, server)
+            server = (attempt["upstream_host"] or "")[-5:]
+            yield Row(attempt["start"], attempt["end"], client, request, number, outcome, server)
 
 
-PROXIES = {"nginx": (start_nginx, rows_of_nginx), "envoy": (start_envoy, rows_of_envoy)}
+class Proxy(NamedTuple):
+    start: Callable[[ExitStack, Path, int, list[int], Table], None]
+    rows: Callable[[Path, str], Iterator[Row]]
+
+
+PROXIES = {"nginx": Proxy(start_nginx, rows_of_nginx), "envoy": Proxy(start_envoy, rows_of_envoy)}

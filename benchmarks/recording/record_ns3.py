@@ -23,7 +23,8 @@ MODULES = ("core", "network", "internet", "point-to-point", "applications")
 
 def main(folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    program, source = folder.absolute() / "ns3_bulk", Path(__file__).with_name("ns3_bulk.cc")
+    program = folder.absolute() / "ns3_bulk"
+    source = Path(__file__).with_name("ns3_bulk.cc")
     libraries = [f"-lns3-{module}" for module in MODULES]
     subprocess.run(["g++", "-std=c++17", source, "-o", program, *libraries], check=True)
     for name, link in LINKS.items():

@@ -32,8 +32,11 @@ FACTORS = (1,) * 5 + (0.5, 2) * 5 + (0.25, 4) * 2
 """On all minimums. Repeats differ by several percent, so a slope needs many."""
 FIRST_ALONE = (4,) * 3
 """Factors on the first sender's minimum alone."""
-TUNSETIFF, TUN_WITHOUT_HEADER = 0x400454CA, 0x1001
-FIRST_HOST, IPERF_PORT, SMALLEST_DATA_PACKET = 11, 5201, 600
+TUNSETIFF = 0x400454CA
+TUN_WITHOUT_HEADER = 0x1001
+FIRST_HOST = 11
+IPERF_PORT = 5201
+SMALLEST_DATA_PACKET = 600
 PATIENCE = 25.0
 """Seconds past its duration after which a run is given up."""
 
@@ -68,8 +71,10 @@ def open_tun(name: str) -> int:
 
 
 def pauses(link: Table) -> list[tuple[float, float]]:
-    """When the link carries nothing. They are the same in every run."""
-    draw, found, now = random.Random(link["seed"]), [], 0.0
+    """Return when the link carries nothing. They are the same in every run."""
+    draw = random.Random(link["seed"])
+    found = []
+    now = 0.0
     while "pause" in link and now < link["seconds"]:
         start = now + draw.uniform(*link["between_pauses"])
         now = start + draw.uniform(*link["pause"])
@@ -78,8 +83,10 @@ def pauses(link: Table) -> list[tuple[float, float]]:
 
 
 def relay(link: Table, router: int, receivers: int, clients: list[subprocess.Popen]) -> None:
-    """Carries packets both ways until the clients have ended."""
-    draw, paused, began = random.Random(), pauses(link), time.monotonic()
+    """Carry packets both ways until the clients have ended."""
+    draw = random.Random()
+    paused = pauses(link)
+    began = time.monotonic()
     on_the_way: dict[int, deque[tuple[float, bytes]]] = {router: deque(), receivers: deque()}
     while any(client.poll() is None for client in clients):
         now = time.monotonic() - began
@@ -90,7 +97,8 @@ def relay(link: Table, router: int, receivers: int, clients: list[subprocess.Pop
                 os.write(device, packets.popleft()[1])
         due = min((packets[0][0] for packets in on_the_way.values() if packets), default=now + 0.1)
         for device in select.select([router, receivers], [], [], max(due - now, 0))[0]:
-            packet, now = os.read(device, 2048), time.monotonic() - began
+            packet = os.read(device, 2048)
+            now = time.monotonic() - began
             if device == receivers:
                 if draw.random() >= link.get("ack_loss", 0):
                     on_the_way[router].append((now + link["delay"], packet))
@@ -131,9 +139,10 @@ def connect(link: Table, minimums: list[float], senders: Namespace, receivers: N
 
 
 def record(link: Table, minimums: list[float], capture: Path) -> Table:
-    """One run. This process must be in a namespace of its own, which becomes the router."""
+    """Make one run, and return its totals. This process is the router, in a new namespace."""
     with ExitStack() as stack:
-        senders, receivers = Namespace(stack), Namespace(stack)
+        senders = Namespace(stack)
+        receivers = Namespace(stack)
         devices = open_tun("tun0"), open_tun("tun1")
         connect(link, minimums, senders, receivers)
         peers = [f"203.0.113.{FIRST_HOST + flow}" for flow in range(len(minimums))]
@@ -162,7 +171,7 @@ def record(link: Table, minimums: list[float], capture: Path) -> Table:
 
 
 def in_own_namespace(link: Table, minimums: list[float], capture: Path) -> Table | None:
-    """None if the run failed, as when iperf3 loses its own handshake."""
+    """Return a run's totals, or None if it failed, as when iperf3 loses its own handshake."""
     order = json.dumps([link, minimums, str(capture)])
     done = subprocess.run(["unshare", "-n", sys.executable, __file__, "--run", order], stdout=subprocess.PIPE)
     return None if done.returncode else json.loads(done.stdout)

@@ -38,10 +38,11 @@ def fade(link: Table) -> None:
 
 
 def record(link: Table, capture: Path | None) -> Table:
-    """One run. This process must be in a namespace of its own, which becomes the router."""
+    """Make one run, and return its totals. This process is the router, in a new namespace."""
     with ExitStack() as stack:
         os.chdir(stack.enter_context(tempfile.TemporaryDirectory()))
-        senders, receivers = Namespace(stack), Namespace(stack)
+        senders = Namespace(stack)
+        receivers = Namespace(stack)
         devices = open_tun("tun0"), open_tun("tun1")
         connect(link, link["timeouts"], senders, receivers)
         program = f"{sys.executable} {HERE / 'udp_programs.py'}"

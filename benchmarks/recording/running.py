@@ -19,8 +19,13 @@ from plan import DURATION, Table
 
 HERE = Path(__file__).parent
 AT_ONCE = int(os.environ.get("AT_ONCE", 5))
-TRIES, TICK, START_UP = 3, 0.05, 60.0
+TRIES = 3
+TICK = 0.05
+"""Seconds between the timers that measure how busy the machine is."""
+START_UP = 60.0
+"""Seconds in which a server must begin to listen."""
 MOST_LATENESS = {"p99": 0.015, "most": 0.1}
+"""A run whose timers fire later than these seconds is made again."""
 
 
 def free_port() -> int:
@@ -35,13 +40,15 @@ def stop(child: subprocess.Popen) -> None:
     child.wait()
 
 
-def start(stack: ExitStack, command: list[Any], port: int, settings: Table | None = None, **how: Any) -> int:
-    """Waits until the program listens, and returns its group of processes, which ends with the stack."""
+def start(
+    stack: ExitStack, command: list[Any], port: int, settings: Table | None = None, **popen_options: Any
+) -> int:
+    """Wait until the program listens, and return its group of processes, which ends with the stack."""
     child = subprocess.Popen(
         [str(word) for word in command],
         env=os.environ | {"SERVER": json.dumps(settings)},
         process_group=0,
-        **{"cwd": HERE, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL} | how,
+        **{"cwd": HERE, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL} | popen_options,
     )
     stack.callback(stop, child)
     limit = time.time() + START_UP
@@ -59,7 +66,7 @@ def gunicorn(server: Table, module: str) -> list[Any]:
 
 
 def set_zero(folder: Path) -> float:
-    """Tells the servers, once they all listen, when the demand starts."""
+    """Tell the servers, once they all listen, when the demand starts. Return that time."""
     zero = time.time() + 3
     (folder / "zero").write_text(str(zero))
     return zero
@@ -76,8 +83,9 @@ async def pause(group: int, since: float, end: float) -> None:
 
 
 async def timed(jobs: Iterable[Awaitable[None]], zero: float) -> Table:
-    """Runs the jobs, and returns how late a timer beside them fired."""
-    running, late = asyncio.gather(*jobs), []
+    """Run the jobs, and return how late a timer beside them fired."""
+    running = asyncio.gather(*jobs)
+    late = []
     for tick in range(round(DURATION / TICK)):
         await until(zero + tick * TICK)
         late.append(time.time() - zero - tick * TICK)
@@ -86,7 +94,7 @@ async def timed(jobs: Iterable[Awaitable[None]], zero: float) -> Table:
 
 
 def unspoiled(record: Callable[..., Table], *job: Any) -> Table:
-    """Records in a process of its own, and again if a busy machine made the timers late."""
+    """Record in a process of its own, and again if a busy machine made the timers late."""
     for _ in range(TRIES):
         with ProcessPoolExecutor(1, max_tasks_per_child=1) as process:
             run = process.submit(record, *job).result()
@@ -101,12 +109,12 @@ def record_all(record: Callable[..., Table], jobs: list[tuple[Any, ...]]) -> Ite
         futures = []
         for number, job in enumerate(jobs):
             futures.append(pool.submit(unspoiled, record, *job))
-            time.sleep(min(DURATION / AT_ONCE, 8) * (number < AT_ONCE))  # Starting takes much of a core.
+            if number < AT_ONCE:  # Starting takes much of a core.
+                time.sleep(min(DURATION / AT_ONCE, 8))
         yield from (future.result() for future in futures)
 
 
 def read_expected(folder: Path) -> Table:
     folder.mkdir(parents=True, exist_ok=True)
-    with suppress(FileNotFoundError):
-        return json.loads((folder / "expected.json").read_text())
-    return {}
+    file = folder / "expected.json"
+    return json.loads(file.read_text()) if file.exists() else {}

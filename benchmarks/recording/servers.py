@@ -18,6 +18,7 @@ from plan import factor_at
 
 SETTINGS = json.loads(os.environ["SERVER"])
 SLICE = 0.004
+"""Seconds for which a time-sliced server works on one request."""
 
 
 @cache
@@ -26,12 +27,13 @@ def zero() -> float:
 
 
 def service_time(path: str) -> float:
-    """Lognormal, or slow for some. With `sticky`, each attempt of a request needs the same."""
+    """Return a lognormal time, or a slow one for some. With `sticky`, a request's attempts need the same."""
     generator = random.Random(path) if SETTINGS.get("sticky") else random.SystemRandom()
     if generator.random() < SETTINGS.get("slow_share", 0):
         return generator.uniform(*SETTINGS["slow"])
     mean = SETTINGS["means"][path.split("/")[1]] if SETTINGS["means"] else SETTINGS["mean"]
-    sigma, factor = SETTINGS["sigma"], factor_at(SETTINGS["spells"], time.time() - zero())
+    sigma = SETTINGS["sigma"]
+    factor = factor_at(SETTINGS["spells"], time.time() - zero())
     return factor * mean * generator.lognormvariate(-(sigma**2) / 2, sigma)
 
 
@@ -58,19 +60,23 @@ def serve_grpc() -> None:
 def serve_aiohttp() -> None:
     from aiohttp import web
 
-    workers, present = asyncio.Semaphore(SETTINGS.get("workers", 10**6)), 0
+    workers = asyncio.Semaphore(SETTINGS.get("workers", 10**6))
+    present = 0
 
     async def handle(request: web.Request) -> web.Response:
         nonlocal present
         if present >= SETTINGS.get("holds", 10**6) or random.random() < SETTINGS.get("errors", 0):
             return web.Response(status=503)
-        present, left = present + 1, service_time(request.path) if SETTINGS.get("sliced") else None
+        present += 1
+        work_left = service_time(request.path) if SETTINGS.get("sliced") else None
         try:
-            while left is None or left > 0:
+            while work_left is None or work_left > 0:
                 async with workers:
                     began = time.monotonic()
-                    await asyncio.sleep(service_time(request.path) if left is None else min(left, SLICE))
-                    left = (left or 0) - (time.monotonic() - began)
+                    await asyncio.sleep(
+                        service_time(request.path) if work_left is None else min(work_left, SLICE)
+                    )
+                    work_left = (work_left or 0) - (time.monotonic() - began)
         finally:
             present -= 1
         return web.Response(text="ok", status=500 if random.random() < SETTINGS.get("faults", 0) else 200)

@@ -19,13 +19,15 @@ from typing import Any
 
 Table = dict[str, Any]
 
-KCP_PORT, RADIUS_PORT = 7100, 1812
+KCP_PORT = 7100
+RADIUS_PORT = 1812
 SECRET = "testing"
-RADIUS_REQUESTS, TFTP_BYTES = 300, 100_000
+RADIUS_REQUESTS = 300
+TFTP_BYTES = 100_000
 
 
 def hosts(link: Table) -> list[tuple[str, str, float]]:
-    """Each sender's address, its peer's, and its timeout."""
+    """Return each sender's address, its peer's, and its timeout."""
     return [
         (f"198.51.100.{host}", f"203.0.113.{host}", timeout)
         for host, timeout in enumerate(link["timeouts"], 11)
@@ -35,7 +37,8 @@ def hosts(link: Table) -> list[tuple[str, str, float]]:
 def run_kcp(link: Table, sending: bool) -> Table:
     from siokcp import KCPConnection
 
-    sessions, queued = {}, Counter()
+    sessions = {}
+    queued = Counter()
     for number, (sender, receiver, timeout) in enumerate(hosts(link), 1):
         udp = socket.socket(type=socket.SOCK_DGRAM)
         here, there = (sender, receiver) if sending else (receiver, sender)
@@ -69,7 +72,8 @@ def run_kcp(link: Table, sending: bool) -> Table:
 async def send_coap(link: Table) -> Table:
     import aiocoap
 
-    completed, failed = Counter(), Counter()
+    completed = Counter()
+    failed = Counter()
 
     async def device(receiver: str, timeout: float) -> None:
         context = await aiocoap.Context.create_client_context(transports=["simple6"])
@@ -109,7 +113,7 @@ async def receive_coap(link: Table) -> None:
 
 
 def start(command: str) -> subprocess.Popen:
-    """It ends with this program, even if that is killed."""
+    """Start a program, which ends with this one, even if that is killed."""
     words = ["setpriv", "--pdeathsig", "KILL", *command.split()]
     return subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
 
@@ -145,11 +149,14 @@ def receive_sip(link: Table) -> None:
 
 
 def send_radius(link: Table) -> Table:
-    """More requests than there are ids."""
+    """Send more requests than there are ids."""
     ((_, server, timeout),) = hosts(link)
     Path("requests").write_text("".join(f"User-Name = user{number}\n\n" for number in range(RADIUS_REQUESTS)))
-    said = start(f"radclient -f requests -p 1 -t {timeout} {server} auth {SECRET}").communicate()[0]
-    return {"attempts": len(re.findall("(?m)^Sent", said)), "answered": said.count("Received Access-Accept")}
+    output = start(f"radclient -f requests -p 1 -t {timeout} {server} auth {SECRET}").communicate()[0]
+    return {
+        "attempts": len(re.findall("(?m)^Sent", output)),
+        "answered": output.count("Received Access-Accept"),
+    }
 
 
 def receive_radius(link: Table) -> None:

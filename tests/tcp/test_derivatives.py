@@ -145,3 +145,12 @@ def test_runs_are_pooled_although_their_clients_picked_other_ports(cli, tmp_path
     assert pooled["nodes"][0].startswith("10.0.0.1:*>")
     assert pooled["ipa"]["gradient"] == approx([np.mean([run["ipa"]["gradient"] for run in each])])
     assert pooled["slope"]["together"]["value"] == approx(0.2 * pooled["slope"]["gradient"][0])
+
+
+def test_many_nodes_get_their_local_derivatives_without_the_jacobian(ask):
+    flows = together(*(sender(["loss"], calm=60, client=("10.0.0.1", port)) for port in range(65)))
+    without, whole = ask(flows), ask(flows, jacobian=True)
+    assert without.ipa.jacobian is None
+    assert "unless --jacobian" in without.notes[-1]
+    assert without.ipa.local == approx(np.diagonal(whole.ipa.jacobian).tolist())
+    assert max(without.ipa.local) < 0

@@ -16,10 +16,10 @@ from tests.tcp.timelines import sender
 NS3 = ROOT / "tests" / "recordings" / "ns3"
 
 
-def drifting(timer):
-    """A flow whose round trip grows by 10 ms after each loss. `timer` gives its timer for a round trip."""
-    timeline, now, number = Connection(stamps=True, sack=False).open(), 0, 0
-    for trip in range(20, 100, 10):
+def drifting(timer, trips=range(20, 100, 10), linux=False):
+    """A flow whose round trip grows after each loss. `timer` gives its timer for a round trip."""
+    timeline, now, number = Connection(stamps=True, sack=False).open(linux=linux), 0, 0
+    for trip in trips:
         for step in range(41):
             timeline.send(now, number, number + 1)
             if step == 40:
@@ -99,3 +99,31 @@ def test_syns_that_opened_no_connection_are_in_the_headline_too(cli, tmp_path):
         refused.send(ms, 0, size=0, flags=SYN)
     report = cli("analyze", save(tmp_path / "capture", together(refused, sender([60])))).out
     assert "2 SYNs timed out, after 3 s of waiting in all" in " ".join(report.split())
+
+
+def test_a_floor_is_not_lowered_into_the_trap(audit):
+    """Half of this floor would fire before a delayed ACK, however much it saves after each loss."""
+    found = audit(drifting(lambda trip: 300, trips=range(20, 80, 5)))
+    assert (sum(found.needed.count), found.current_min_timeout) == (12, 0.3)
+    assert found.recommended_min_timeout == 0.3
+
+
+def test_a_floor_that_no_timer_exceeds_is_read_from_the_shortest(audit):
+    timeline = Connection(stamps=True, sack=False).open(-800, -400, -400).send(0, 0).ack(400, 1)
+    packets = timeline.send(500, 1).send(790, 1).ack(1190, 2).packets
+    assert audit([replace(packet, ttl=128) for packet in packets]).current_min_timeout == 0.3
+
+
+def test_a_minimum_that_windows_refuses_is_said_to_be(audit):
+    packets = [replace(packet, ttl=128) for packet in drifting(lambda trip: 300).packets]
+    assert "Windows, which refuses" in predict(audit(packets), min_timeout=0.5).caveats[0]
+
+
+def test_round_timers_show_a_floor_although_the_syn_looks_like_linux(audit):
+    found = audit(drifting(lambda trip: 1000, linux=True))
+    assert (found.stack, found.current_min_timeout) == ("other", 1)
+
+
+def test_without_a_timeout_a_floor_is_unknown(audit):
+    found = audit([replace(packet, ttl=128) for packet in sender([60]).packets])
+    assert (found.stack, found.current_min_timeout, found.recommended_min_timeout) == ("windows", None, None)

@@ -32,6 +32,7 @@ def test_a_clear_slope_brings_advice_that_the_reruns_bear_out():
 def test_a_paced_stream_catches_up_after_a_wait():
     found = analyzer.analyze(FOLDER / "video.0.pcap.gz")
     assert found.slope.together.low < found.slope.together.value == 0
+    assert found.audit.exchanges is None  # Those of iperf3's control connection do not count.
     for minimum in (0.05, 0.1, 0.4, 0.8):
         after = predict(found.audit, min_timeout=minimum).predicted
         real = found.goodput.total * (1 + real_change("video", minimum))

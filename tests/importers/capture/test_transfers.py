@@ -2,6 +2,7 @@
 
 import random
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pyarrow.parquet as pq
 import pytest
@@ -10,6 +11,7 @@ import analyzer
 from analyzer.support.errors import InputError
 from analyzer.trace.rows import NO_SEQ, Event
 from tests.importers.capture.build import pcap, together
+from tests.importers.capture.lookups import Resolver
 from tests.importers.capture.messages import (
     RECEIVER,
     SENDER,
@@ -166,6 +168,16 @@ def test_kcp_names_the_copy_and_covers_lost_acks(story):
         Talk(9).send(0, push(0, 0) + push(1, 0)).send(200, push(1, 200)).reply(250, kcp_ack(1, 0, awaited=2))
     )
     assert story(talk) == ["0, ack 250", "0, timeout 200, ack 250", "200 repeats 1"]
+
+
+def test_an_icmp_error_answers_no_message(story):
+    talk = Talk(5683).send(0, con(1)).send(2000, con(1)).reply(2020, coap_ack(1))
+    errors = Resolver(SENDER)
+    errors.bounce(10, talk.packets[0])
+    assert story(SimpleNamespace(packets=together(talk, errors))) == [
+        "0, timeout 2000",
+        "2000 repeats 0, ack 2020",
+    ]
 
 
 def test_kcp_segments_that_the_capture_cut_off(read):
