@@ -12,10 +12,10 @@ from rich.terminal_theme import MONOKAI, TerminalTheme
 from rich.text import Text
 
 ROOT = Path(__file__).resolve().parent.parent
-CUT_BEFORE = {
-    "analyze sample_traces/tcp_lossy.pcap.gz": "- It helps because",
-    "analyze sample_traces/checkout.csv.gz": "What would it buy?",
-}
+COMMANDS = ("analyze sample_traces/tcp_lossy.pcap.gz", "analyze sample_traces/checkout.csv.gz")
+MOST_LINES = 50
+"""Each report is cut after the last paragraph that fits."""
+LINE_PIXELS, MARGIN_PIXELS, WIDTH_PIXELS = 14, 14, 1220
 COLOURS = [
     (0, 0, 0),
     (240, 113, 120),
@@ -24,39 +24,47 @@ COLOURS = [
     (97, 160, 230),
     (200, 130, 220),
     (95, 200, 215),
+    (220, 220, 220),
 ]
-THEME = TerminalTheme((24, 28, 36), MONOKAI.foreground_color, [*COLOURS, (220, 220, 220)])
-PAGE = """<meta charset="utf-8">
-<style>pre {{font:12px/14px 'DejaVu Sans Mono';margin:0;flex:1}}</style>
-<body style="margin:14px;display:flex;background:{background};color:{foreground}"><pre>{code}</pre>"""
-NEXT_COLUMN = "NEXT_COLUMN"
+THEME = TerminalTheme((24, 28, 36), MONOKAI.foreground_color, COLOURS)
+PAGE = f"""<meta charset="utf-8">
+<style>pre {{font:12px/{LINE_PIXELS}px 'DejaVu Sans Mono';margin:0;flex:1}}</style>
+<body style="margin:{MARGIN_PIXELS}px;display:flex;background:{THEME.background_color.hex};
+color:{THEME.foreground_color.hex}">"""
 
-environment = os.environ | {"FORCE_COLOR": "1", "COLUMNS": "80", "TERM": "xterm", "LC_ALL": "C.UTF-8"}
-console = Console(record=True, width=80, file=io.StringIO())
-for command, heading in CUT_BEFORE.items():
+
+def column(command: str) -> str:
+    """Return the command and the opening of its report, as HTML."""
+    environment = os.environ | {"FORCE_COLOR": "1", "COLUMNS": "80", "TERM": "xterm", "LC_ALL": "C.UTF-8"}
     report = subprocess.check_output(
         [sys.executable, "-m", "analyzer", *command.split()], cwd=ROOT, env=environment
     )
-    text = Text.from_ansi(f"$ ipa-analyzer {command}\n\n{report.decode()}")
-    console.print(text[: text.plain.index(heading)], NEXT_COLUMN, sep="", end="")
-with tempfile.TemporaryDirectory() as folder:
-    page = Path(folder) / "report.html"
-    html = console.export_html(theme=THEME, code_format=PAGE, inline_styles=True)
-    page.write_text(html.replace(NEXT_COLUMN, "</pre><pre>", 1).replace(NEXT_COLUMN, ""), encoding="utf-8")
-    flags = [
-        "--headless",
-        "--disable-gpu",
-        "--disable-background-networking",
-        "--host-resolver-rules=MAP * ~NOTFOUND",
-    ]
-    flags += [
-        f"--user-data-dir={folder}/profile",
-        "--window-size=1220,730",
-        "--force-device-scale-factor=1.5",
-    ]
-    flags += [
-        "--hide-scrollbars",
-        f"--screenshot={ROOT / 'docs' / 'report.png'}",
-        *["--no-sandbox"] * (os.geteuid() == 0),
-    ]
-    subprocess.run(["chromium", *flags, page.as_uri()], check=True, capture_output=True)
+    lines = f"$ ipa-analyzer {command}\n\n{report.decode()}".splitlines()
+    opening = "\n".join(lines[: MOST_LINES + 2]).rpartition("\n\n")[0]
+    console = Console(record=True, width=80, file=io.StringIO())
+    console.print(Text.from_ansi(opening))
+    return console.export_html(theme=THEME, code_format="<pre>{code}</pre>", inline_styles=True)
+
+
+def screenshot(html: str, picture: Path) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        page = Path(folder) / "report.html"
+        page.write_text(html, encoding="utf-8")
+        flags = [
+            "--headless",
+            "--disable-gpu",
+            "--disable-background-networking",
+            "--host-resolver-rules=MAP * ~NOTFOUND",
+            f"--user-data-dir={folder}/profile",
+            f"--window-size={WIDTH_PIXELS},{MOST_LINES * LINE_PIXELS + 2 * MARGIN_PIXELS}",
+            "--force-device-scale-factor=1.5",
+            "--hide-scrollbars",
+            f"--screenshot={picture}",
+        ]
+        if os.geteuid() == 0:
+            flags.append("--no-sandbox")  # Chromium refuses to run as root without it.
+        subprocess.run(["chromium", *flags, page.as_uri()], check=True, capture_output=True)
+
+
+if __name__ == "__main__":
+    screenshot(PAGE + "".join(map(column, COMMANDS)), ROOT / "docs" / "report.png")

@@ -30,6 +30,15 @@ COMMAND = [sys.executable, "-m", "analyzer"]
 HOSTILE = ["[bold red]a[/]", "\x1b[2J\x07b\n", "<script>alert(1)</script>$x^$&"]
 
 
+def pytest_configure(config):
+    config.option.loadscopereorder = False  # xdist would end with the files of fewest tests, which are slow.
+
+
+def pytest_collection_modifyitems(items):
+    """Start with the files of this folder. They take longest, and at the end would leave a core idle."""
+    items.sort(key=lambda item: item.path.parent != ROOT / "tests")
+
+
 @pytest.fixture(scope="session")
 def reference_data():
     """Recordings with known answers. They are too large, or not ours, to keep in the repository."""
@@ -55,6 +64,14 @@ def few_replays(monkeypatch):
     """For tests of words, forms and errors. Those of accuracy replay as often as a user's run does."""
     monkeypatch.setattr("analyzer.requests.predict.replay._MOST_RUNS", 8)
     monkeypatch.setattr("analyzer.flow.replay.replayer._MOST_REPEATS", 8)
+
+
+@pytest.fixture
+def fewest_replays(monkeypatch):
+    """For tests that look at no predicted figure, only at the form of the answer."""
+    monkeypatch.setattr("analyzer.requests.predict.replay._MOST_RUNS", 4)
+    monkeypatch.setattr("analyzer.requests.graph.describing._STORM_RUNS", 4)
+    monkeypatch.setattr("analyzer.flow.replay.replayer._MOST_REPEATS", 4)
 
 
 @pytest.fixture

@@ -211,6 +211,7 @@ def test_stored_version_2_traces_open_whole():
             assert reduce(getitem, path.split("."), found) == value, (name, path)
 
 
+@pytest.mark.usefixtures("few_replays")
 def test_stored_version_2_scenarios_and_rules_open_whole():
     report = analyzer.check(STORED_2 / "rules.toml")
     assert report.passed
@@ -228,7 +229,7 @@ def test_stored_version_1_scenarios_and_rules_open_whole():
 
 @pytest.mark.parametrize("command", ["analyze", "whatif", "tune"])
 @pytest.mark.parametrize("file", ["checkout.csv.gz", "shop.otlp.jsonl.gz"])
-@pytest.mark.usefixtures("few_replays")
+@pytest.mark.usefixtures("fewest_replays")
 def test_the_reports_on_requests_are_described(cli, samples, command, file):
     report = json.loads(cli(command, samples / file, "--json", "--to", "40s").out)
     assert report["model"] == "requests"

@@ -6,6 +6,8 @@ import numpy as np
 
 _Z = 1.959964
 """The 97.5% point of the normal distribution."""
+BURST_NOISE = 0.25
+"""Requests are lost in bursts, whose cost differs from run to run by about this share of itself."""
 _NEAR_END_SHARE = 0.25
 """An interval of known sign reaches at most to this share of where a logarithmic scale would end it."""
 

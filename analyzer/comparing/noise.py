@@ -4,10 +4,13 @@ Lost requests come in bursts, so counting them as independent would call almost 
 measure of noise is therefore the range of the earlier log's replays: `rerun` with nothing changed, and
 `predicted` with the later log's settings and load. Near a storm that range spans a collapse, which is not
 noise even if luck alone can cause it. So only small differences are ever called noise.
+
+Where there are no replays, a rule of thumb for the noise of bursts takes their place.
 """
 
 import math
 
+from analyzer.common.intervals import BURST_NOISE
 from analyzer.comparing.measures import PredictedRanges
 from analyzer.results.base import Interval
 from analyzer.results.comparison import Measured, Trend
@@ -39,7 +42,11 @@ def success_trend(
         return "noise"
     by_errors = gain < 0 and attempts_trend("failures", before, after, rerun) == "worse"
     is_small = abs(gain) <= _MOST_NOISE and not by_errors
-    if is_small and _could_be_rerun(before.success, after.success, rerun.success, predicted.success):
+    if rerun.success is None:
+        could_be_rerun = abs(gain) <= _burst_allowance(1 - before.success, 1 - after.success)
+    else:
+        could_be_rerun = _could_be_rerun(before.success, after.success, rerun.success, predicted.success)
+    if is_small and could_be_rerun:
         return "noise"
     return "better" if gain > 0 else "worse"
 
@@ -49,8 +56,10 @@ def attempts_trend(ending: str, before: Measured, after: Measured, rerun: Predic
     if not (before.attempts and after.attempts):
         return None
     old_share, new_share = (getattr(side, ending) / side.attempts for side in (before, after))
-    # Replays show how much an ending may vary only if the earlier log has that ending.
-    allowance = rerun.success.high - rerun.success.low if rerun.success and old_share else 0.0
+    if rerun.success is None:
+        allowance = _burst_allowance(old_share, new_share)
+    else:  # Replays show how much an ending may vary only if the earlier log has that ending.
+        allowance = rerun.success.high - rerun.success.low if old_share else 0.0
     is_small = abs(new_share - old_share) <= min(allowance, _MOST_NOISE)
     if is_small or _could_be_chance(old_share, before.attempts, new_share, after.attempts):
         return "noise"
@@ -96,6 +105,11 @@ def came_true(
     return True, "It came true."
 
 
+def _burst_allowance(first_lost: float, second_lost: float) -> float:
+    """Return by how much the shares lost in two runs of one system may differ, 95% of the time."""
+    return _Z * BURST_NOISE * math.hypot(first_lost, second_lost)
+
+
 def _could_be_chance(first: float, first_count: int, second: float, second_count: int) -> bool:
     """Whether two shares of independent trials could differ as much, by a z-test."""
     pooled = (first * first_count + second * second_count) / (first_count + second_count)
@@ -105,10 +119,8 @@ def _could_be_chance(first: float, first_count: int, second: float, second_count
     return abs(second - first) <= _Z * standard_error + continuity_correction
 
 
-def _could_be_rerun(before: float, after: float, rerun: Interval | None, predicted: Interval | None) -> bool:
+def _could_be_rerun(before: float, after: float, rerun: Interval, predicted: Interval | None) -> bool:
     """Whether each run could have come from the other's settings."""
-    if rerun is None:
-        return False
     if after > before:
         return after <= rerun.high and not (predicted and predicted.low > before)
     return after >= rerun.low and not (predicted and predicted.high < before)

@@ -62,10 +62,7 @@ def on_demand(before: Side, after: Side, differences: Mapping[str, Difference]) 
 def on_noise(total: Difference, rerun: Interval | None) -> Iterator[str]:
     """Yield notes on how noise was judged. `rerun` is the share answered with nothing changed."""
     if rerun is None:
-        yield (
-            "Without a prediction, noise is judged as if requests were lost independently. They are really "
-            "lost in bursts, so a small difference may still be noise."
-        )
+        yield "Without a prediction, noise is judged by a rule of thumb for losses that come in bursts."
         return
     assert total.after is not None
     could_be_rerun = rerun.low <= (total.after.success or 0) <= rerun.high

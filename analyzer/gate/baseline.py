@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from analyzer.common.intervals import BURST_NOISE
 from analyzer.gate.judgement import Judgement
 from analyzer.gate.request_limits import LONG_OUTAGE, all_pass, long_outage, matching, min_success
 from analyzer.results import end_to_end
@@ -17,8 +18,6 @@ from analyzer.support.units import show_duration, show_percent, show_rate
 
 _SIGMAS = 2.0
 """The share answered may fall by this many standard deviations of the noise between two runs."""
-_BURST_NOISE = 0.25
-"""Requests are lost in bursts, whose cost differs from run to run by about this share of itself."""
 _MOST_NOISE = 0.2
 """However few the requests, noise never excuses losing more than this part of the share answered."""
 _HEADROOM_NOISE = {"load": 0.1, "pause": 0.3}
@@ -107,7 +106,7 @@ def _judge_success(requests: NodeRequests, saved: Any, allowed: float) -> Judgem
     # Noise is judged from the baseline's losses, since a regression would excuse itself by its own.
     lost = max(1 - before, 0.0)
     counts = (max(count, 1) for count in (_number(saved, "count") or requests.count, requests.count))
-    variance = sum((lost + 1 / count) / count + (_BURST_NOISE * lost) ** 2 for count in counts)
+    variance = sum((lost + 1 / count) / count + (BURST_NOISE * lost) ** 2 for count in counts)
     noise = min(_SIGMAS * math.sqrt(variance), _MOST_NOISE * before)
     passed, message = min_success(requests, before - max(allowed * before, noise))
     return Judgement(passed, f"{message} (it was {before:.2%})")

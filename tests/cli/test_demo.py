@@ -4,7 +4,7 @@ import pytest
 
 from analyzer.cli.demo import SAMPLES
 
-pytestmark = pytest.mark.usefixtures("few_replays")
+pytestmark = pytest.mark.usefixtures("fewest_replays")
 
 
 @pytest.mark.parametrize("kind", SAMPLES)

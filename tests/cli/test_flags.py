@@ -11,7 +11,7 @@ import analyzer
 from analyzer.cli.arguments import build_parser
 from tests.conftest import RECORDINGS, ROOT
 
-pytestmark = pytest.mark.usefixtures("few_replays")
+pytestmark = pytest.mark.usefixtures("fewest_replays")
 
 # For each flag, a file and a value with which it must change the answer.
 EFFECTS = {
@@ -50,7 +50,7 @@ EFFECTS = {
     "--json": "requests",
     "--top": "requests 1",
     "--force": "misfit",
-    "--no-replay": "requests",
+    "--no-replay": "replayed",
     "--html": "requests out/page.html",
     "--summary": "requests out/summary.parquet",
     "--jacobian": "fluid",
@@ -81,6 +81,7 @@ TESTED_ELSEWHERE = {"--help", "--output", "--scheduler"}
 """Every command here that has an output writes it, and the tests of the cluster start a scheduler."""
 OPERANDS = {
     "requests": "requests.csv",
+    "replayed": "requests.csv",
     "misfit": "tcp.parquet --model flow",
     "parts": "part1.csv part2.csv",
     "table": "table.csv",
@@ -172,7 +173,7 @@ def answer(cli, folder, answers, monkeypatch):
         if command in ("whatif", "tune", "compare") and kind in TINY:
             operands += " --json"
         usual = {
-            "analyze": "" if kind == "requests" else "--no-replay",
+            "analyze": "" if kind == "replayed" else "--no-replay",
             "whatif": "--scale 0.9",
             "events": "-o out/events.parquet" + " --force" * (kind != "misfit"),
             "convert": "-o out/trace.parquet",

@@ -9,7 +9,7 @@ import pytest
 
 from tests.flow.systems import frame_of, random_fluid, three_nodes
 
-pytestmark = [pytest.mark.filterwarnings("error::RuntimeWarning"), pytest.mark.usefixtures("few_replays")]
+pytestmark = [pytest.mark.filterwarnings("error::RuntimeWarning"), pytest.mark.usefixtures("fewest_replays")]
 
 
 def scribbled(rng):

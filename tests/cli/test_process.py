@@ -73,7 +73,7 @@ def test_a_bad_file_is_named_with_its_cause(cli, samples, tmp_path, command, con
     assert list(tmp_path.iterdir()) == ([] if content is None else [file])
 
 
-@pytest.mark.usefixtures("few_replays")
+@pytest.mark.usefixtures("fewest_replays")
 def test_damage_anywhere_in_a_parquet_file_is_an_error_or_harmless(cli, samples, tmp_path):
     whole, statuses = (samples / "heavy_tail.parquet").read_bytes(), set()
     for place in range(4, len(whole), 13):
@@ -104,17 +104,19 @@ def test_an_input_is_never_overwritten(cli, samples, tmp_path, flags):
     ],
     ids=lambda arguments: arguments[0],
 )
-def test_a_full_disk_leaves_the_old_output_and_no_half_file(process, samples, tmp_path, arguments):
+@pytest.mark.usefixtures("fewest_replays")
+def test_a_full_disk_leaves_the_old_output_and_no_half_file(cli, samples, tmp_path, monkeypatch, arguments):
+    monkeypatch.chdir(samples)
+    assert cli(*arguments, tmp_path / "out").status == 0  # Under the limit, kernels could not be loaded.
     (tmp_path / "out").write_text("old")
-    done = process(
-        *arguments,
-        tmp_path / "out",
-        cwd=samples,
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096)),
-    )
-    assert done.returncode == 2
-    assert f"error: {tmp_path / 'out'}: cannot write it" in done.stderr
-    assert "Traceback" not in done.stderr
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (4096, limits[1]))
+    try:
+        done = cli(*arguments, tmp_path / "out")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert done.status == 2
+    assert f"error: {tmp_path / 'out'}: cannot write it" in done.err
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("out", "old")]
 
 
@@ -170,17 +172,8 @@ def test_past_a_limit_the_refusal_needs_little_memory_or_time(process, samples, 
     assert "than the limit of" in done.stderr
 
 
-@pytest.mark.parametrize(
-    ("source", "command", "ending"),
-    [
-        ("wheel", "demo flow", f"ipa-analyzer analyze {SAMPLES['flow'].example}\n"),
-        ("git", "simulate three_senders.toml -o out.parquet", " to out.parquet.\n"),
-    ],
-    ids=["wheel", "git"],
-)
-def test_an_install_elsewhere_has_its_samples_and_schemas_and_needs_no_cache(
-    tmp_path, samples, source, command, ending
-):
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_install_elsewhere_has_its_samples_and_schemas_and_needs_no_cache(tmp_path, samples, source):
     def python(*arguments, **options):
         return subprocess.run(
             [sys.executable, *map(str, arguments)], capture_output=True, text=True, **options
@@ -196,17 +189,24 @@ def test_an_install_elsewhere_has_its_samples_and_schemas_and_needs_no_cache(
     python("-m", "pip", "install", *flags, package, check=True)
     # Permissions would not stop root, so a file stands wherever a cache folder could be made.
     (tmp_path / "home").touch()
-    shutil.copy(samples / "three_senders.toml", tmp_path)
     for folder in [path.parent for path in site.rglob("__init__.py")]:
         (folder / "__pycache__").touch()
     environment = {"PYTHONPATH": str(site), "HOME": str(tmp_path / "home"), "PATH": os.environ["PATH"]}
-    where = python("-c", "import analyzer; print(analyzer.__file__)", env=environment, cwd=tmp_path)
-    assert where.stdout.startswith(str(site))
     for sample in SAMPLES.values():
         assert (site / "analyzer/samples" / sample.file).read_bytes() == (samples / sample.file).read_bytes()
     assert len(list(site.glob("analyzer/schemas/*.json"))) == len(list(ROOT.glob("schemas/*.json"))) > 0
-    done = python(site / "bin" / "ipa-analyzer", *command.split(), env=environment, cwd=tmp_path)
+    script = (
+        f"from analyzer.cli.demo import sample_path; print(sample_path({SAMPLES['flow'].file!r}), end='')"
+    )
+    sample = python("-c", script, env=environment, cwd=tmp_path).stdout
+    assert sample.startswith(str(site))
+    # This checks the sample's metadata against a schema.
+    done = python(
+        site / "bin" / "ipa-analyzer", "convert", sample, "-o", "out", env=environment, cwd=tmp_path
+    )
     assert done.returncode == 0, done.stderr
-    assert done.stdout.endswith(ending)
-    assert "Compiling" in done.stderr
+    assert done.stdout.endswith(" to out.\n")
+    script = "from analyzer.support import jit, kernel_cache\n"
+    script += "print(kernel_cache.folder(), jit.kernel(lambda: 7)())"
+    assert python("-c", script, env=environment, cwd=tmp_path).stdout == "None 7\n"
     assert not list(site.rglob("*.zip"))

@@ -49,10 +49,6 @@ def test_kinds_and_their_costs():
     assert "still on its way" in found.advice[-1]
 
 
-def test_the_audit_gives_no_slope_that_ignores_how_senders_react():
-    found = audit(TRIPS, 0.1)
-
-
 def test_back_off_is_measured_along_retries():
     found = audit_rows(
         [

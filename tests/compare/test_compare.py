@@ -51,6 +51,7 @@ def test_the_result_has_its_json_frame_and_notebook_forms(doubled):
     assert len(doubled.plot().axes) == 2
 
 
+@pytest.mark.usefixtures("fewest_replays")
 def test_errors_belie_the_prediction_and_names_stay_text(cli, tmp_path):
     names = dict(zip(("GET /search", "POST /orders", "GET /health"), HOSTILE, strict=True))
     files, page = [tmp_path / "<b>.parquet", tmp_path / "after.parquet"], tmp_path / "page.html"
@@ -73,6 +74,7 @@ def test_a_real_hedge_is_read_and_its_loss_is_no_noise():
     assert (found.total.success, found.total.p99) == ("worse", "better")
 
 
+@pytest.mark.usefixtures("fewest_replays")
 def test_less_load_is_read_and_no_setting_is_invented():
     rows = pl.read_csv(BEFORE)
     found = analyzer.compare(rows, rows.filter(pl.col("request_id") % 4 > 0))
@@ -82,6 +84,7 @@ def test_less_load_is_read_and_no_setting_is_invented():
     )
 
 
+@pytest.mark.usefixtures("fewest_replays")
 def test_without_a_prediction_the_measures_remain(cli, tmp_path):
     pl.read_csv(BEFORE).head(20).write_csv(file := tmp_path / "short.csv")
     found = json.loads(cli("compare", file, AFTER, "--json").out)
@@ -118,12 +121,35 @@ def test_a_difference_must_pass_both_the_replays_and_chance(count, after, predic
     assert noise.success_trend(*sides, rerun, promised) == trend
 
 
+@pytest.mark.parametrize(
+    ("before", "after", "trend"),
+    [(0.97, 0.96, "noise"), (0.999, 0.96, "worse"), (0.96, 0.999, "better"), (0.6, 0.5, "worse")],
+)
+def test_without_replays_noise_allows_for_losses_in_bursts(before, after, trend):
+    """A binomial test alone would call each of these real."""
+    sides = [
+        Measured(
+            count=50_000,
+            attempts=50_000,
+            timeouts=round(50_000 * (1 - share)),
+            failures=0,
+            success=share,
+            median=1,
+            p99=1,
+        )
+        for share in (before, after)
+    ]
+    assert noise.success_trend(*sides, PredictedRanges(), PredictedRanges()) == trend
+    assert noise.attempts_trend("timeouts", *sides, PredictedRanges()) == trend
+
+
 def changed_sample(samples, folder, **columns):
     """The sample is so near a storm that its range spans 15% to 100%."""
     pl.read_csv(samples / "checkout.csv.gz").with_columns(**columns).write_csv(after := folder / "after.csv")
     return samples / "checkout.csv.gz", after
 
 
+@pytest.mark.usefixtures("few_replays")
 def test_a_collapse_into_errors_is_no_noise_and_belies_a_range_that_holds_it(cli, samples, tmp_path):
     outcome = pl.when(pl.int_range(pl.len()) % 10 < 7).then(pl.lit("error")).otherwise("outcome")
     found = json.loads(cli("compare", *changed_sample(samples, tmp_path, outcome=outcome), "--json").out)
@@ -136,6 +162,7 @@ def test_a_collapse_into_errors_is_no_noise_and_belies_a_range_that_holds_it(cli
     assert not any(new["changed"] for new in found["settings"].values())
 
 
+@pytest.mark.usefixtures("few_replays")
 def test_a_range_too_wide_to_tell_leaves_it_undecided(cli, samples, tmp_path):
     words = cli("compare", *changed_sample(samples, tmp_path)).words
     assert "92.6% to 92.6% (within noise)" in words
@@ -154,10 +181,10 @@ def test_a_far_longer_p99_is_no_noise_however_wide_the_range(count, p99, trend):
     assert noise.p99_trend(*sides, wide, wide) == trend
 
 
-@pytest.mark.usefixtures("few_replays")
+@pytest.mark.usefixtures("fewest_replays")
 def test_attempts_have_changed_only_if_requests_ran_out_of_them(tmp_path):
     calm, lossy, fewer = (
-        lossy_log(tmp_path / f"{lost}{attempts}.csv", {"GET /a": (0.3, attempts)}, lost=lost)
+        lossy_log(tmp_path / f"{lost}{attempts}.csv", {"GET /a": (0.3, attempts)}, lost=lost, count=250)
         for lost, attempts in ((0.01, 4), (0.5, 4), (0.5, 2))
     )
     for pair in ((calm, lossy), (lossy, calm)):
@@ -167,7 +194,8 @@ def test_attempts_have_changed_only_if_requests_ran_out_of_them(tmp_path):
     assert (new.old_attempts, new.attempts, new.changed) == (4, 2, True)
 
 
-def test_the_reference_pool(reference_data):
+def test_the_reference_pool(reference_data, request):
     before, after = (reference_data / "requests" / f"pool{run}.csv.gz" for run in ("", ".timeout_x2"))
     assert analyzer.compare(before, after).came_true is True
+    request.getfixturevalue("fewest_replays")  # A fifth of the answers lost is far outside any range.
     assert analyzer.compare(before, with_errors(after)).came_true is False

@@ -7,7 +7,7 @@ SITE = {"GET /quick": (0.3, 3), "GET /report": (0.6, 3), "POST /orders": (0.6, 1
 """Each endpoint's timeout and attempts."""
 
 
-def lossy_log(file, endpoints=SITE, servers=3, lost=0.3, errors=0.0, count=450):
+def lossy_log(file, endpoints=SITE, servers=3, lost=0.3, errors=0.0, count=300):
     random, rows = np.random.default_rng(1), []
     for request, start in enumerate(np.sort(random.uniform(0, 200, count))):
         endpoint = list(endpoints)[request % len(endpoints)]

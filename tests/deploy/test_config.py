@@ -11,7 +11,7 @@ import analyzer
 from analyzer.common.tools import TOOLS, own_tool, rpc_of
 from tests.deploy.logs import SITE, lossy_log
 
-pytestmark = pytest.mark.usefixtures("few_replays")
+pytestmark = pytest.mark.usefixtures("fewest_replays")
 
 ROUTING = re.compile(
     r"\b(location|proxy_pass|server\s+\w+\s+\d|use_backend|path(_reg|_beg)?\b(?<!:path))|"
@@ -48,7 +48,9 @@ def test_no_part_holds_a_route_and_all_say_whose_retries_they_replace(tmp_path, 
 
 @pytest.mark.parametrize("tool", ["envoy", "istio", "grpc"])
 def test_each_advised_timeout_of_a_graph_is_in_its_config(cli, samples, tool):
-    result = json.loads(cli("tune", samples / "shop.otlp.jsonl.gz", "--config", tool, "--json").out)
+    result = json.loads(
+        cli("tune", samples / "shop.otlp.jsonl.gz", "--to", "35s", "--config", tool, "--json").out
+    )
     advised = {name: advice["advised"]["timeout"] for name, advice in result["advice"].items()}
     if tool == "grpc":
         channels = [

@@ -17,7 +17,7 @@ from tests.conftest import HOSTILE
 from tests.deploy import programs
 from tests.deploy.logs import lossy_log
 
-pytestmark = pytest.mark.usefixtures("few_replays")
+pytestmark = pytest.mark.usefixtures("fewest_replays")
 
 PROXIES = ("nginx", "haproxy", "envoy")
 CARTS = {"/shop.Carts/Get": (0.3, 3), "/shop.Carts/List": (0.3, 3)}
@@ -179,7 +179,7 @@ def test_envoy_retries_the_grpc_methods_of_the_log_and_no_others(cli, tmp_path):
 
 
 def test_envoy_carries_out_each_edge_of_a_graph(cli, samples, tmp_path):
-    result = tuned(cli, samples / "shop.otlp.jsonl.gz", "envoy", "--upper", "400ms")
+    result = tuned(cli, samples / "shop.otlp.jsonl.gz", "envoy", "--upper", "400ms", "--to", "35s")
     timed = [advice for advice in result["advice"].values() if advice["advised"]["timeout"]]
     assert len(list(yaml.safe_load_all(result["config"]))) == len(timed) >= 3
     part = next(part for part in result["config_parts"] if part["names"] == ["web:storefront"])

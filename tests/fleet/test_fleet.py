@@ -61,6 +61,7 @@ def test_a_head_start_changes_nothing(cli, samples, tmp_path, monkeypatch, in_or
     assert "apply only to captures" in plain.err
 
 
+@pytest.mark.usefixtures("few_replays")
 def test_runs_of_one_system_are_pooled(cli, runs, samples):
     *each, pooled = reports(cli("analyze", runs, "--json", "--pool").out)
     gradients = np.array([one["ipa"]["gradient"] for one in each])

@@ -23,6 +23,7 @@ def check(cli, samples, tmp_path):
     return run
 
 
+@pytest.mark.usefixtures("few_replays")
 def test_the_example_passes(cli, samples, tmp_path):
     assert cli("check", samples / "rules.toml", "--junit", tmp_path / "out.xml").status == 0
     root = ElementTree.parse(tmp_path / "out.xml").getroot()

@@ -80,7 +80,7 @@ def judged(tmp_path):
     return judged
 
 
-@pytest.mark.usefixtures("few_replays")
+@pytest.mark.usefixtures("fewest_replays")
 def test_an_outage_that_passed_fails_every_limit_on_storms(judged):
     limits = "max_storm = 0.9\nmin_load_headroom = 0.1\nmin_pause_headroom = 0\nmin_success = 0.5"
     found = judged(service_log(120, speed=[(30, 15, 0.001)], attempts=1), limits)
@@ -88,6 +88,7 @@ def test_an_outage_that_passed_fails_every_limit_on_storms(judged):
     assert all(not passed and "has an outage" in message for passed, message in found.values())
 
 
+@pytest.mark.usefixtures("few_replays")
 def test_headroom_follows_the_bad_end_of_its_range():
     found = analyzer.analyze(service_log(60))
     load = found.requests.headroom.load
@@ -96,7 +97,7 @@ def test_headroom_follows_the_bad_end_of_its_range():
     assert not judge(found, "min_load_headroom", load.value, None)[0]
 
 
-@pytest.mark.usefixtures("few_replays")
+@pytest.mark.usefixtures("fewest_replays")
 def test_a_limit_that_the_log_cannot_decide_fails(judged):
     assert (
         "never shows the server"

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 import analyzer
 from analyzer.report import notebook
 
-pytestmark = pytest.mark.usefixtures("few_replays")
+pytestmark = pytest.mark.usefixtures("fewest_replays")
 
 RESULTS = {
     "flow": lambda folder: analyzer.analyze(folder / "udp_real.parquet", replay=False),

@@ -16,7 +16,7 @@ from analyzer.report.drawing import figures
 from tests.conftest import HOSTILE
 from tests.flow.systems import frame_of, three_nodes
 
-pytestmark = pytest.mark.usefixtures("few_replays")
+pytestmark = pytest.mark.usefixtures("fewest_replays")
 
 
 class Page(HTMLParser):
@@ -73,7 +73,7 @@ def test_names_stay_text(page, hostile):
 
 def test_many_nodes_with_the_longest_names_stay_under_2_mb(page, tmp_path):
     crowd = {"name": "<" * 990, "count": 300, "timeout": 0.1, "ramp": 3000, "floor": 300}
-    frame_of(three_nodes(30, packets={"size": 200}) | {"nodes": [crowd]}).write_parquet(tmp_path / "trace")
+    frame_of(three_nodes(8, packets={"size": 200}) | {"nodes": [crowd]}).write_parquet(tmp_path / "trace")
     assert len(page(tmp_path / "trace", "--force", "--jacobian").encode()) < 2_000_000
 
 

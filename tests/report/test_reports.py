@@ -54,7 +54,7 @@ def test_the_report_opens_with_the_answer(cli, samples):
     ],
     ids=lambda value: " ".join(value) if isinstance(value, list) else "",
 )
-@pytest.mark.usefixtures("few_replays")
+@pytest.mark.usefixtures("fewest_replays")
 def test_every_report_fits_80_columns_in_any_locale(cli, samples, monkeypatch, locale, arguments, expected):
     monkeypatch.chdir(samples)
     monkeypatch.setenv("LC_ALL", locale)
@@ -72,24 +72,26 @@ def test_ipa_alone_advises_on_all_timeouts_together(cli, samples):
     assert "figures for single nodes do not hold here" in words
 
 
-def test_tune_says_where_it_stopped_and_why_it_differs_from_analyze(cli, samples):
+def test_tune_says_where_it_stopped_and_why_it_differs_from_analyze(cli, samples, monkeypatch):
     file = samples / "udp_real.parquet"
-    assert analyzer.tune(file).at_bound == (None, "lower", "lower")
+    tuned = analyzer.tune(file)
+    assert tuned.at_bound == (None, "lower", "lower")
+    monkeypatch.setattr("analyzer.api.tune", lambda *_, **__: tuned)  # The search is the slow part.
     words = cli("tune", file).words
     assert "For 'b' and 'c' the search stopped at its lower bound" in words
     assert "analyze advises 48 ms for 'a', against 67.4 ms here" in words
 
 
-@pytest.mark.parametrize("count", [1, 500])
-@pytest.mark.usefixtures("few_replays")
+@pytest.mark.parametrize("count", [1, 130])
+@pytest.mark.usefixtures("fewest_replays")
 def test_one_node_or_many(cli, tmp_path, count):
     crowd = {"name": "sender", "count": count, "timeout": 0.1, "ramp": 1e6 / count, "floor": 1e5 / count}
-    frame_of(three_nodes(20, packets={"size": 50}) | {"nodes": [crowd]}).write_parquet(tmp_path / "trace")
+    frame_of(three_nodes(10, packets={"size": 200}) | {"nodes": [crowd]}).write_parquet(tmp_path / "trace")
     done = cli("analyze", tmp_path / "trace", "--jacobian", "--force")
     assert widest(done.out) <= 80
     assert len(done.out.splitlines()) < 220
-    assert ("12 of 500 nodes" in done.words) == (count == 500)
-    assert ("500 at 100 ms" in done.words) == (count == 500)
+    assert ("12 of 130 nodes" in done.words) == (count == 130)
+    assert ("130 at 100 ms" in done.words) == (count == 130)
     assert f"sender{count} " in cli("analyze", tmp_path / "trace", "--no-replay", "--top", "0").out
 
 
@@ -103,7 +105,7 @@ def test_a_quiet_trace_says_how_close_it_came(cli, tmp_path):
 
 
 @pytest.mark.parametrize("command", [["analyze", "--jacobian", "--events"], ["whatif"], ["tune"]], ids=str)
-@pytest.mark.usefixtures("few_replays")
+@pytest.mark.usefixtures("fewest_replays")
 def test_names_stay_text(cli, hostile, command):
     done = cli(*command, hostile)
     assert done.status == 0

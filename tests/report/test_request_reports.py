@@ -11,7 +11,7 @@ from analyzer.results.advice import Drill
 from tests.conftest import HOSTILE
 from tests.requests.logs import service_log
 
-pytestmark = pytest.mark.usefixtures("few_replays")
+pytestmark = pytest.mark.usefixtures("fewest_replays")
 
 COMMANDS = [["analyze"], ["whatif", "--scale", "0.5", "--attempts", "3", "--sweep"], ["tune"]]
 
