@@ -10,6 +10,7 @@ from analyzer.requests.calls.log import in_flight
 from analyzer.requests.estimator.disciplines import DISCIPLINES
 from analyzer.requests.estimator.disciplines.discipline import Visits
 from analyzer.requests.system.parts import SERVICE_POINTS
+from analyzer.support.errors import InputError
 from tests.requests.systems import PAUSES, log_of, scenario
 
 PATIENT = {"timeout": 1000, "rate": 50}
@@ -96,3 +97,35 @@ def test_a_budget_bounds_the_retries():
         scenario({"service": 0.01, "failure_share": 0.5}, {"retry_budget": 0.1, "attempts": 5}, duration=300)
     )
     assert (log.number > 0).sum() / (log.number == 0).sum() == approx(0.1 * 310 / 300, rel=0.02)
+
+
+def test_a_rate_limit_admits_its_rate_and_its_burst():
+    server = {"workers": 8, "service": 0.01, "rate_limit": {"rate": 20, "burst": 100}}
+    log = log_of(scenario(server, PATIENT | {"attempts": 1}, duration=100))
+    assert log.answered[:100].all()
+    assert log.answered.sum() == approx(20 * 100 + 100, abs=5)
+
+
+def test_a_queue_timeout_rejects_what_has_waited_so_long():
+    server = {"workers": 1, "service": 0.03, "sigma": 0, "queue_timeout": "200ms"}
+    log = log_of(scenario(server, PATIENT | {"attempts": 1}, duration=60))
+    assert log.failed.mean() == approx(1 - 1 / (50 * 0.03), abs=0.03)
+    assert log.latency[log.failed] == approx(0.2)
+    assert log.latency[log.answered].max() <= 0.23 + 1e-9
+    with pytest.raises(InputError, match=r"server\.queue_timeout: nothing waits"):
+        scenario(server | {"kind": "sliced"})
+
+
+def test_back_ends_come_and_go_by_their_schedule():
+    scaling = [{"at": "40s", "backends": 2}, {"at": "20s", "backends": 3}]
+    log = log_of(scenario({"service": 0.01, "scaling": scaling}, PATIENT, duration=60))
+    assert [set(log.server[log.start // 20 == third]) for third in range(3)] == [{0}, {0, 1, 2}, {0, 1}]
+
+
+def test_a_cache_hits_as_often_as_theory_gives_and_is_cold_after_a_flush():
+    cache = {"keys": 250, "ttl": "20s", "hit_latency": "2ms", "flush_at": "200s"}
+    log = log_of(scenario({"workers": 8, "service": 0.05, "cache": cache}, PATIENT, duration=210))
+    hit = np.isclose(log.latency, 0.002)
+    lookups_of_a_key = 50 * 20 / 250
+    assert hit[log.start < 200].mean() == approx(lookups_of_a_key / (1 + lookups_of_a_key), abs=0.02)
+    assert hit[log.start < 5].mean() > 0.7 > 0.2 > hit[log.start // 1 == 200].mean()

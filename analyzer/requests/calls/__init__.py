@@ -1,1 +1,1 @@
-"""Attempts as a log shows them, each with its caller, endpoint, server and weight."""
+"""What a log of requests shows without a model: its attempts and requests, totals, incidents and safety."""

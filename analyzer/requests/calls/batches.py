@@ -1,8 +1,9 @@
-"""The one pass over a trace's rows, which turns them into batches of a `Log`."""
+"""Makes the one pass over a trace's rows, and turns them into batches of a `Log`."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from analyzer.common.given import per_name, stated
 from analyzer.common.messages import MessageTally
 from analyzer.common.tally import Tally
-from analyzer.requests.calls.chains import Chains, EndedRequests
+from analyzer.requests.calls.chains import EndedRequests, RequestJoiner
 from analyzer.requests.calls.edges import EdgeNumbers
 from analyzer.requests.calls.log import Edges, Log
 from analyzer.support.jit import frozen
@@ -22,85 +23,91 @@ from analyzer.trace.spans import Ending
 from analyzer.trace.stretch import Stretch
 from analyzer.trace.trace import Trace
 
-MOST_SERVERS = 64
+_MOST_SERVERS = 64
+"""With more, the log's servers are not told apart."""
 _OVERDUE = 1.05
 """An answer is late if it took this many times the stated timeout. Clients notice theirs a little late."""
 
 
 class StatedTimeouts(NamedTuple):
-    """From flags and metadata. NaN is none."""
+    """The timeouts that flags and metadata state, with NaN where they state none."""
 
     by_client: np.ndarray
     by_endpoint: np.ndarray
-    """With one more, for attempts that name no endpoint. It holds over its client's."""
+    """It overrides the client's. It has one more entry, for attempts that name no endpoint."""
     logged: dict[tuple[int, int], float]
     """What the log itself states for a client and an endpoint, where no flag says otherwise."""
     of_clients: Parameters
     """The parameters without what they say of endpoints."""
 
-    def of(self, client: np.ndarray, endpoint: np.ndarray) -> np.ndarray:
-        own = self.by_endpoint[endpoint]
-        return np.where(np.isnan(own), self.by_client[client], own)
+    def of_attempts(self, client: np.ndarray, endpoint: np.ndarray) -> np.ndarray:
+        of_endpoint = self.by_endpoint[endpoint]
+        return np.where(np.isnan(of_endpoint), self.by_client[client], of_endpoint)
 
     def of_edges(self, edges: Edges) -> np.ndarray:
         pairs = zip(edges.client.tolist(), edges.endpoint.tolist(), strict=True)
         logged = np.array([self.logged.get(pair, np.nan) for pair in pairs])
-        return np.where(np.isnan(logged), self.of(*edges), logged)
+        return np.where(np.isnan(logged), self.of_attempts(*edges), logged)
 
 
 def stated_timeouts(trace: Trace, parameters: Parameters) -> StatedTimeouts:
-    by_endpoint, given = np.full(len(trace.endpoints) + 1, np.nan), parameters.timeout
-    if trace.endpoints and isinstance(given, Mapping):
+    by_endpoint = np.full(len(trace.endpoints) + 1, np.nan)
+    flags = parameters.timeout
+    if trace.endpoints and isinstance(flags, Mapping):
         names = [(name,) for name in (*trace.nodes, *trace.endpoints)]
-        some = {name: value for name, value in given.items() if name != "*"}
-        values = per_name(some, "timeout", names, trace.name, "client or endpoint")
-        by_endpoint[:-1] = values[len(trace.nodes) :]
+        specific = {pattern: value for pattern, value in flags.items() if pattern != "*"}
+        values = per_name(specific, "timeout", names, trace.name, "client or endpoint")
+        of_nodes, by_endpoint[:-1] = np.split(values, [len(trace.nodes)])
         clients = {
-            node: value for node, value in zip(trace.nodes, values.tolist(), strict=False) if value > 0
+            node: value for node, value in zip(trace.nodes, of_nodes.tolist(), strict=True) if value > 0
         }
-        parameters = replace(parameters, timeout=clients | ({"*": given["*"]} if "*" in given else {}))
+        parameters = replace(parameters, timeout=clients | ({"*": flags["*"]} if "*" in flags else {}))
     by_client, source = stated(trace, parameters, "timeout")
-    noted, places = trace.metadata.get("nodes", {}), {name: at for at, name in enumerate(trace.endpoints)}
+    endpoints = {name: number for number, name in enumerate(trace.endpoints)}
     logged = {
-        (client, places[name]): float(timeout)
+        (client, endpoints[name]): float(timeout)
         for client, node in enumerate(trace.nodes)
-        for name, timeout in noted.get(node, {}).get("timeouts", {}).items()
-        if name in places and source[client] != "flag" and np.isnan(by_endpoint[places[name]])
+        for name, timeout in trace.metadata.get("nodes", {}).get(node, {}).get("timeouts", {}).items()
+        if name in endpoints and source[client] != "flag" and np.isnan(by_endpoint[endpoints[name]])
     }
     return StatedTimeouts(by_client, by_endpoint, logged, parameters)
 
 
-class Batches:
-    """Its counts hold once it has been iterated to the end."""
+class LogBatches:
+    """Iterates once over a stretch of a trace. Its counts hold when it has reached the end."""
 
     def __init__(self, stretch: Stretch, timeouts: StatedTimeouts) -> None:
         trace = stretch.trace
-        self._stretch, self._timeouts = stretch, timeouts
-        self._reader, self.chains = AttemptReader(stretch, keep_stopped=True), Chains()
+        self.joiner = RequestJoiner()
         self.edges = EdgeNumbers(len(trace.nodes), len(trace.endpoints))
         self.messages = MessageTally(trace)
-        self._tally: Tally | None = None
-        self.overdue = self._endless = 0
+        self.overdue = 0
+        """How many answers came after their stated timeout, and so count as timeouts."""
+        self._stretch = stretch
+        self._timeouts = timeouts
+        self._reader = AttemptReader(stretch, keep_stopped=True)
+        self._without_end = 0
 
     def __iter__(self) -> Iterator[tuple[Log, EndedRequests]]:
-        """Each batch, and the requests that are known to have ended with it."""
+        """Yield each batch, and the requests that are known to have ended with it."""
         for attempts in prefetch(iter(self._reader)):
             attempts = self._with_stated_timeouts(attempts)
-            running = np.isnan(attempts.stopped)
-            if len((carried := _where(attempts, running)).sent):
-                carried = carried._replace(cause=frozen(np.zeros_like(carried.cause)))
-                self.tally.add(carried)
-                self.messages.add(carried)
-            ended = ~(running & np.isnan(attempts.fired) & np.isnan(attempts.acked))
-            self._endless += len(ended) - int(np.count_nonzero(ended))
-            if ended.any():
-                attempts = _where(attempts, ended)
-                yield self.chains.link(attempts, self._as_log(attempts))
+            not_stopped = np.isnan(attempts.stopped)
+            if not_stopped.any():
+                counted = _where(attempts, not_stopped)
+                counted = counted._replace(cause=frozen(np.zeros_like(counted.cause)))
+                self.tally.add(counted)
+                self.messages.add(counted)
+            has_end = ~(not_stopped & np.isnan(attempts.fired) & np.isnan(attempts.acked))
+            self._without_end += len(has_end) - int(np.count_nonzero(has_end))
+            if has_end.any():
+                attempts = _where(attempts, has_end)
+                yield self.joiner.link(attempts, self._as_log(attempts))
 
-    @property
+    @cached_property
     def tally(self) -> Tally:
-        self._tally = self._tally or Tally(len(self._stretch.trace.nodes), self._stretch.start)
-        return self._tally
+        """It is made on first use, since the stretch knows its start only once it is being read."""
+        return Tally(len(self._stretch.trace.nodes), self._stretch.start)
 
     @property
     def unmatched(self) -> Counter[str]:
@@ -108,28 +115,29 @@ class Batches:
 
     @property
     def skipped(self) -> Counter[str]:
-        own = {
-            "attempts with no end, among the requests": self._endless,
-            "retries whose earlier attempt is missing (kept as requests)": self.chains.orphans,
+        unlinked = {
+            "attempts with no end, among the requests": self._without_end,
+            "retries whose earlier attempt is missing (kept as requests)": self.joiner.orphans,
         }
-        return self.unmatched + Counter(own)
+        return self.unmatched + Counter(unlinked)
 
     def _as_log(self, attempts: Attempts) -> Log:
-        """With no retry linked yet."""
+        """Return the attempts as a log in which no retry is linked yet."""
         timed_out = ~np.isnan(attempts.fired)
-        ending, end = timed_out.astype(np.int8), np.where(timed_out, attempts.fired, attempts.acked)
+        ending = np.where(timed_out, np.int8(Ending.TIMED_OUT), np.int8(Ending.ANSWERED))
+        end = np.where(timed_out, attempts.fired, attempts.acked)
         stopped = np.flatnonzero(~np.isnan(attempts.stopped))
         stopped = stopped[~(attempts.fired[stopped] <= attempts.stopped[stopped])]
         ending[stopped] = np.where(attempts.cancelled[stopped], Ending.CANCELLED, Ending.FAILED)
         end[stopped] = attempts.stopped[stopped]
-        many = len(self._stretch.trace.servers) > MOST_SERVERS
+        too_many = len(self._stretch.trace.servers) > _MOST_SERVERS
         return Log(
             start=attempts.sent,
             end=end,
             ending=ending,
             reply=attempts.acked,
-            edge=self.edges.of(attempts.node, attempts.endpoint),
-            server=np.full(len(end), -1, np.int8) if many else attempts.server.astype(np.int8),
+            edge=self.edges.number(attempts.node, attempts.endpoint),
+            server=np.full(len(end), -1, np.int8) if too_many else attempts.server.astype(np.int8),
             number=np.zeros(len(end), np.int32),
             opened=attempts.sent,
             previous=np.full(len(end), -1),
@@ -140,7 +148,7 @@ class Batches:
     def _with_stated_timeouts(self, attempts: Attempts) -> Attempts:
         if np.isnan(self._timeouts.by_client).all() and np.isnan(self._timeouts.by_endpoint).all():
             return attempts
-        timer = self._timeouts.of(attempts.node, attempts.endpoint)
+        timer = self._timeouts.of_attempts(attempts.node, attempts.endpoint)
         late = np.isnan(attempts.fired) & (attempts.acked - attempts.sent > _OVERDUE * timer)
         late &= np.isnan(attempts.stopped)
         self.overdue += int(np.count_nonzero(late))
@@ -150,5 +158,5 @@ class Batches:
         )
 
 
-def _where(attempts: Attempts, which: np.ndarray) -> Attempts:
-    return attempts if which.all() else Attempts(*(frozen(column[which]) for column in attempts))
+def _where(attempts: Attempts, kept: np.ndarray) -> Attempts:
+    return attempts if kept.all() else Attempts(*(frozen(column[kept]) for column in attempts))

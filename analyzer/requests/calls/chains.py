@@ -4,19 +4,29 @@ from typing import NamedTuple
 
 import numpy as np
 
+from analyzer.importers.picking import attempt_keys
 from analyzer.requests.calls.log import Log
 from analyzer.trace.attempts import Attempts
 from analyzer.trace.rows import NO_SEQ
 from analyzer.trace.spans import Ending
 
-_PATIENCE = 600.0
-"""Seconds for which an attempt waits for its retry, once over `_FEW` are waiting."""
-_FEW, _MOST = 2**15, 2**20
+_LONGEST_WAIT = 600.0
+"""Seconds for which an attempt waits for its retry, once over `_FEW_WAITING` attempts do."""
+_FEW_WAITING = 2**15
+_MOST_WAITING = 2**20
 _WAITING = np.dtype(
-    [(name, "f8") for name in ("opened", "end", "answer", "weight")]
-    + [("key", "u8"), ("index", "i8"), ("number", "i4"), ("edge", "i4"), ("denied", "?")]
+    [
+        ("opened", "f8"),
+        ("end", "f8"),  # The latest of the request's attempts so far.
+        ("answer", "f8"),  # The request's earliest answer, or infinity.
+        ("weight", "f8"),
+        ("key", "u8"),
+        ("index", "i8"),  # In the whole log.
+        ("number", "i4"),
+        ("edge", "i4"),
+        ("denied", "?"),
+    ]
 )
-"""`end` is the latest of the request's attempts so far, and `answer` the earliest, or infinite."""
 
 
 class EndedRequests(NamedTuple):
@@ -31,96 +41,111 @@ class EndedRequests(NamedTuple):
     denied: np.ndarray
     """Whether its last attempt failed with a client error."""
 
+    def take(self, rows: np.ndarray) -> "EndedRequests":
+        return EndedRequests(*(column[rows] for column in self))
 
-class Chains:
+
+class RequestJoiner:
     def __init__(self) -> None:
+        self.orphans = 0
+        """How many retries had no earlier attempt."""
         self._waiting = np.empty(0, _WAITING)
-        """Attempts that another may yet follow."""
-        self._seen = self.orphans = 0
+        """The attempts that another may yet follow."""
+        self._attempts_seen = 0
 
     def link(self, attempts: Attempts, log: Log) -> tuple[Log, EndedRequests]:
-        """Fills in `number`, `opened` and `previous`, which counts from the whole log's start."""
+        """Return the batch with `number`, `opened` and `previous`, and its requests that surely have ended.
+
+        `previous` counts from the start of the whole log.
+        """
         retries = np.flatnonzero(attempts.retry_of != NO_SEQ)
-        wanted = _keys(attempts.node[retries], attempts.retry_of[retries])
+        wanted = attempt_keys(attempts.node[retries], attempts.retry_of[retries])
         # An answered attempt is followed only by a hedge, which starts while it is in flight.
         waits = ~log.answered | (log.end >= log.start[-1])
         waits[retries] = True
-        waiting, found = self._with(attempts, log, waits, wanted)
-        if (found < 0).any():
-            waits |= np.isin(_keys(attempts.node, attempts.seq), wanted[found < 0])
-            waiting, found = self._with(attempts, log, waits, wanted)
-        self.orphans += len(retries)
-        retries, found = retries[found >= 0], found[found >= 0]
-        valid = waiting["index"][found] < self._seen + retries
-        valid &= (log.start[retries] <= waiting["answer"][found]) | (log.ending[retries] == Ending.CANCELLED)
-        found, first = np.unique(found[valid], return_index=True)  # An attempt has one retry at most.
-        retries = retries[valid][first]
-        self.orphans -= len(retries)
-
-        own = len(self._waiting) + np.flatnonzero(waits).searchsorted(retries)
-        _inherit(waiting, own, found)
-        number, opened, previous = np.zeros(log.count, np.int32), log.start.copy(), np.full(log.count, -1)
-        number[retries], opened[retries] = waiting["number"][own], waiting["opened"][own]
-        previous[retries] = waiting["index"][found]
-        self._waiting, self._seen = np.delete(waiting, found), self._seen + log.count
-        rest = ~waits
-        alone = EndedRequests(
-            *(
-                one[rest]
-                for one in (log.start, log.latency, rest, log.edge, log.weight, number + 1, log.denied)
-            )
+        waiting = self._waiting_with(attempts, log, waits)
+        repeated = _find(waiting["key"], wanted)
+        if (repeated < 0).any():
+            waits |= np.isin(attempt_keys(attempts.node, attempts.seq), wanted[repeated < 0])
+            waiting = self._waiting_with(attempts, log, waits)
+            repeated = _find(waiting["key"], wanted)
+        retries, repeated = retries[repeated >= 0], repeated[repeated >= 0]
+        is_earlier = waiting["index"][repeated] < self._attempts_seen + retries
+        was_needed = (log.start[retries] <= waiting["answer"][repeated]) | (
+            log.ending[retries] == Ending.CANCELLED
         )
-        return log._replace(number=number, opened=opened, previous=previous), alone
+        is_valid = is_earlier & was_needed
+        repeated, first = np.unique(
+            repeated[is_valid], return_index=True
+        )  # An attempt has one retry at most.
+        retries = retries[is_valid][first]
+        self.orphans += len(wanted) - len(retries)
 
-    def settle(self, now: float = np.inf) -> EndedRequests:
-        """The waiting requests that are taken to have ended by `now`."""
-        over = self._waiting["end"] < now - _PATIENCE
-        over &= len(over) > _FEW or now == np.inf
-        over |= self._waiting["answer"] < now
-        over[: max(len(over) - _MOST, 0)] = True
-        ended, self._waiting = self._waiting[over], self._waiting[~over]
-        latency = np.minimum(ended["answer"], ended["end"]) - ended["opened"]
-        answered, attempts = ended["answer"] < np.inf, ended["number"] + 1
+        waiting_retries = len(self._waiting) + np.flatnonzero(waits).searchsorted(retries)
+        _inherit(waiting, waiting_retries, repeated)
+        linked = log._replace(
+            number=np.zeros(log.count, np.int32), opened=log.start.copy(), previous=np.full(log.count, -1)
+        )
+        linked.number[retries] = waiting["number"][waiting_retries]
+        linked.opened[retries] = waiting["opened"][waiting_retries]
+        linked.previous[retries] = waiting["index"][repeated]
+        self._waiting = np.delete(waiting, repeated)
+        self._attempts_seen += log.count
+        as_requests = EndedRequests(
+            log.start, log.latency, ~waits, log.edge, log.weight, linked.number + 1, log.denied
+        )
+        return linked, as_requests.take(~waits)
+
+    def ended_by(self, now: float = np.inf) -> EndedRequests:
+        """Return the waiting requests that are taken to have ended by `now`, and forget them."""
+        has_ended = self._waiting["answer"] < now
+        if len(self._waiting) > _FEW_WAITING or now == np.inf:
+            has_ended |= self._waiting["end"] < now - _LONGEST_WAIT
+        has_ended[: max(len(has_ended) - _MOST_WAITING, 0)] = True
+        ended = self._waiting[has_ended]
+        self._waiting = self._waiting[~has_ended]
         return EndedRequests(
-            ended["opened"], latency, answered, ended["edge"], ended["weight"], attempts, ended["denied"]
+            opened=ended["opened"],
+            latency=np.minimum(ended["answer"], ended["end"]) - ended["opened"],
+            answered=ended["answer"] < np.inf,
+            edge=ended["edge"],
+            weight=ended["weight"],
+            attempts=ended["number"] + 1,
+            denied=ended["denied"],
         )
 
-    def _with(
-        self, attempts: Attempts, log: Log, waits: np.ndarray, wanted: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The waiting attempts and those that `waits` adds, and the place among them of each wanted key."""
-        places = np.flatnonzero(waits)
-        new = np.zeros(len(places), _WAITING)
-        new["key"], new["index"] = _keys(attempts.node[places], attempts.seq[places]), self._seen + places
-        new["opened"], new["end"] = log.start[places], log.end[places]
-        new["edge"], new["weight"] = log.edge[places], log.weight[places]
-        new["denied"] = log.denied[places]
-        new["answer"] = np.where(log.ending[places] == Ending.ANSWERED, new["end"], np.inf)
-        waiting = np.concatenate([self._waiting, new])
-        return waiting, _find(waiting["key"], wanted)
+    def _waiting_with(self, attempts: Attempts, log: Log, waits: np.ndarray) -> np.ndarray:
+        """Return the waiting attempts, followed by those of this batch that `waits` marks."""
+        rows = np.flatnonzero(waits)
+        new = np.zeros(len(rows), _WAITING)
+        for name in ("opened", "end", "edge", "weight", "denied"):
+            new[name] = getattr(log, name)[rows]
+        new["key"] = attempt_keys(attempts.node[rows], attempts.seq[rows])
+        new["index"] = self._attempts_seen + rows
+        new["answer"] = np.where(log.ending[rows] == Ending.ANSWERED, new["end"], np.inf)
+        return np.concatenate([self._waiting, new])
 
 
-def _inherit(waiting: np.ndarray, later: np.ndarray, earlier: np.ndarray) -> None:
-    """Pointer jumping: after each round, every attempt knows of twice as many before it."""
-    parent, depth = np.arange(len(waiting)), np.zeros(len(waiting), np.int32)
-    parent[later], depth[later] = earlier, 1
+def _inherit(waiting: np.ndarray, retries: np.ndarray, repeated: np.ndarray) -> None:
+    """Pass what is known of each request down its chain of retries, by pointer jumping."""
+    parent = np.arange(len(waiting))
+    parent[retries] = repeated
+    depth = np.zeros(len(waiting), np.int32)
+    depth[retries] = 1
     while True:
         waiting["answer"] = np.minimum(waiting["answer"], waiting["answer"][parent])
         waiting["end"] = np.maximum(waiting["end"], waiting["end"][parent])
-        if ((higher := parent[parent]) == parent).all():
+        if ((grandparent := parent[parent]) == parent).all():
             break
-        parent, depth = higher, depth + depth[parent]
+        depth = depth + depth[parent]
+        parent = grandparent
     waiting["number"] = waiting["number"][parent] + depth
     for name in ("opened", "edge", "weight"):
         waiting[name] = waiting[name][parent]
 
 
-def _keys(node: np.ndarray, seq: np.ndarray) -> np.ndarray:
-    return seq.astype(np.uint64) + node.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-
-
 def _find(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The place of each wanted key, or -1."""
+    """Return the index of each wanted key, or -1."""
     order = np.append(np.argsort(keys, kind="stable"), -1)
-    places = order[keys[order[:-1]].searchsorted(wanted)]
-    return np.where(np.append(keys, np.uint64(0))[places] == wanted, places, -1)
+    found = order[keys[order[:-1]].searchsorted(wanted)]
+    return np.where(np.append(keys, np.uint64(0))[found] == wanted, found, -1)

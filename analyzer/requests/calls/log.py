@@ -6,7 +6,7 @@ import numpy as np
 
 from analyzer.trace.spans import Ending
 
-_RARELY = 0.01
+_RARE_SHARE = 0.01
 """An edge whose client errors are under this share of its attempts is taken to have none."""
 
 
@@ -24,7 +24,7 @@ class LoggedRequests(NamedTuple):
     first: np.ndarray
     """The index of its first attempt in the log, which gives its edge, its weight and when it opened."""
     answered: np.ndarray
-    """Whether any of its attempts was."""
+    """Whether any of its attempts was answered."""
     latency: np.ndarray
     """Until its first answer, or else until its last attempt ended."""
 
@@ -89,57 +89,61 @@ class Log(NamedTuple):
         return root
 
     def requests(self) -> LoggedRequests:
-        first, root, answered = np.flatnonzero(self.previous < 0), self.root, self.answered
-        answer, end = np.full(self.count, np.inf), self.end.copy()
-        np.minimum.at(answer, root[answered], self.end[answered])
+        first = np.flatnonzero(self.previous < 0)
+        root = self.root
+        answer = np.full(self.count, np.inf)
+        np.minimum.at(answer, root[self.answered], self.end[self.answered])
+        end = self.end.copy()
         np.maximum.at(end, root, self.end)
         ended = np.minimum(answer, end)[first]
         return LoggedRequests(first, answer[first] < np.inf, ended - self.opened[first])
 
     def mostly_denied(self, edges: int) -> np.ndarray:
-        """Which edges have more client errors than other losses, in a log that takes those for answers."""
-        denied, lost, sent = (
-            np.bincount(self.edge, which, edges) for which in (self.denied, ~self.answered, None)
+        """Return which edges have more client errors than other losses, if those count as answers."""
+        client_errors = np.bincount(self.edge, self.denied, edges)
+        lost = np.bincount(self.edge, ~self.answered, edges)
+        return np.asarray(
+            client_errors > np.maximum(lost, _RARE_SHARE * np.bincount(self.edge, minlength=edges))
         )
-        return np.asarray(denied > np.maximum(lost, _RARELY * sent))
 
     def valid_shares(self, edges: int) -> np.ndarray:
-        """For each edge of such a log, the share of its answers that are no client errors."""
-        denied, answered = (
-            np.bincount(self.edge, which, edges) for which in (self.denied & self.answered, self.answered)
-        )
-        return np.asarray(1 - denied / np.maximum(answered, 1))
+        """Return for each edge of such a log the share of its answers that are no client errors."""
+        client_errors = np.bincount(self.edge, self.denied & self.answered, edges)
+        return np.asarray(1 - client_errors / np.maximum(np.bincount(self.edge, self.answered, edges), 1))
 
-    def take(self, which: np.ndarray | slice) -> "Log":
-        place = np.full(self.count + 1, -1)
-        kept = Log(*(column[which] for column in self))
-        place[:-1][which] = np.arange(kept.count)
-        return kept._replace(previous=place[np.maximum(kept.previous, -1)])
+    def take(self, rows: np.ndarray | slice) -> "Log":
+        """Return those attempts, with `previous` renumbered among them."""
+        kept = Log(*(column[rows] for column in self))
+        new_index = np.full(self.count + 1, -1)
+        new_index[:-1][rows] = np.arange(kept.count)
+        return kept._replace(previous=new_index[np.maximum(kept.previous, -1)])
 
     def since(self, origin: float | np.ndarray) -> "Log":
+        """Return the log with its times counted from `origin`."""
         return self._replace(
             **{name: getattr(self, name) - origin for name in ("start", "end", "reply", "opened")}
         )
 
 
 def in_flight(starts: np.ndarray, ends: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """How many had started, and not yet ended, just before each time. `starts` are sorted."""
+    """Return how many had started, and not yet ended, just before each time. `starts` must be sorted."""
     return np.maximum(starts.searchsorted(times) - np.sort(ends).searchsorted(times), 0)
 
 
 def groups(keys: np.ndarray, count: int) -> list[np.ndarray]:
-    """For each key from 0 to `count`, the places that hold it, in order."""
+    """Return for each key below `count` the indices that hold it, in order."""
     order = np.argsort(keys, kind="stable")
     bounds = keys[order].searchsorted(np.arange(count + 1))
     return [order[bounds[key] : bounds[key + 1]] for key in range(count)]
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:
-    """Twice the mean rank of each value's equals, plus one."""
-    _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return np.asarray((2 * counts.cumsum() - counts)[which])
+    """Return each value's rank, up to a linear map. Equal values share their mean rank."""
+    _, inverse, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return np.asarray((2 * counts.cumsum() - counts)[inverse])
 
 
-def rank_correlation(one: np.ndarray, other: np.ndarray) -> float:
-    ranks = [_ranks(one), _ranks(other)]
+def rank_correlation(first: np.ndarray, second: np.ndarray) -> float:
+    """Return Spearman's correlation, or 0 if either side is constant."""
+    ranks = [_ranks(first), _ranks(second)]
     return float(np.corrcoef(ranks)[0, 1]) if min(map(np.ptp, ranks)) > 0 else 0.0

@@ -1,21 +1,21 @@
-"""What a log of requests shows without a model, in bounded memory: its totals, its incidents, and the parts
-that are fitted and replayed."""
+"""Reads a log of requests once, in bounded memory, for its totals, its incidents and the parts to replay."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from analyzer.requests.calls import causes
 from analyzer.requests.calls.aside import find_aside
-from analyzer.requests.calls.batches import Batches, stated_timeouts
+from analyzer.requests.calls.batches import LogBatches, stated_timeouts
 from analyzer.requests.calls.chains import EndedRequests
 from analyzer.requests.calls.incidents import find_incident_bins
 from analyzer.requests.calls.log import Log
 from analyzer.requests.calls.parts import Part, Window, choose_windows
 from analyzer.requests.calls.spooled import SpooledLog
-from analyzer.requests.calls.timeline import active_span, build_timeline
-from analyzer.requests.calls.totals import GrowingSums, ThinnedRows, Totals
-from analyzer.results.requests import Aside, Endpoint
+from analyzer.requests.calls.timeline import Timeline, active_span, build_timeline
+from analyzer.requests.calls.totals import GrowingSums, RequestTotals, ThinnedRows
+from analyzer.results.requests import Endpoint
 from analyzer.support.errors import InputError
 from analyzer.support.parameters import Parameters
 from analyzer.support.spool import Spool
@@ -24,105 +24,132 @@ from analyzer.trace.stretch import Stretch
 
 
 class Reading:
+    """All that a log shows without a model."""
+
     def __init__(self, stretch: Stretch, parameters: Parameters) -> None:
         trace = stretch.trace
-        self.stretch, self.timeouts = stretch, stated_timeouts(trace, parameters)
-        self._totals, self._servers = Totals(trace.sample_rate is not None), GrowingSums(len(Ending))
-        self._spooled, self._requests, self._openings = (
-            SpooledLog(trace.name),
-            Spool(trace.name),
-            ThinnedRows(),
-        )
-        self._first, self._last = np.inf, -np.inf
-        self._count = 0
-        batches = Batches(stretch, self.timeouts)
-        for batch, ended in batches:
-            self._spooled.add(batch)
-            self._totals.add_attempts(batch)
-            if trace.servers:
-                ending = np.where(batch.denied, Ending.ANSWERED, batch.ending)
-                self._servers.add(batch.server.astype(int) + 1, ending, batch.weight)
-            self._add(ended)
-            self._add(batches.chains.settle(float(batch.start[-1])))
-        self._add(batches.chains.settle())
-        if not len(self._requests):
+        self.stretch = stretch
+        self.timeouts = stated_timeouts(trace, parameters)
+        self._totals = RequestTotals(is_sampled=trace.sample_rate is not None)
+        self._endings_by_server = GrowingSums(len(Ending))
+        attempts = SpooledLog(trace.name)
+        requests = _SpooledRequests(trace.name)
+        batches = LogBatches(stretch, self.timeouts)
+        for ended in self._count_attempts(batches, attempts):
+            if len(ended.opened):
+                self._totals.add_requests(ended)
+                requests.add(ended)
+        if not requests.count:
             raise InputError(trace.name, "no attempt that has an end lies in the stretch that is analysed")
-        self.messages, self.tally, self.overdue = batches.messages, batches.tally, batches.overdue
-        self.unmatched_share, self.skipped = batches.unmatched.total() / stretch.rows, batches.skipped
-
+        self.messages = batches.messages
+        self.tally = batches.tally
+        self.overdue = batches.overdue
+        self.skipped = batches.skipped
+        self.unmatched_share = batches.unmatched.total() / stretch.rows
         self.edges = batches.edges.finish()
         self.stated = self.timeouts.of_edges(self.edges)
         """Each edge's timeout, or NaN."""
-        self._aside: list[Aside | None] = []
-        if trace.endpoints:
-            self._aside = find_aside(self._spooled.preview(), self.edges.endpoint, trace.endpoints)
-        self.aside = [self._aside[one] if one >= 0 else None for one in self.edges.endpoint.tolist()]
-        """For each edge, what it is if it takes no worker."""
-        self.timeline = build_timeline(
-            (EndedRequests(**self._requests[number]) for number in range(len(self._requests))),
-            *active_span(*self._openings.columns(), first=self._first, last=self._last),
-            count=self._count,
-            aside=np.array(self.aside, bool),
+        self._endpoint_kinds = (
+            find_aside(attempts.preview(), self.edges.endpoint, trace.endpoints) if trace.endpoints else []
         )
+        self.aside = [
+            self._endpoint_kinds[number] if number >= 0 else None for number in self.edges.endpoint.tolist()
+        ]
+        """For each edge, what it is if it takes no worker."""
+        is_aside = np.array(self.aside, bool)
+        self.timeline = requests.timeline(is_aside)
         """It leaves out strays at the start and a quiet end, as the parts do."""
+
+        def ordinary_attempts(since: float, until: float) -> Log:
+            log = attempts.between(since, until)
+            return log.take(~is_aside[log.edge])
+
         spans = find_incident_bins(self.timeline)
         self.incidents = causes.explain(
             self.timeline,
             spans,
-            self._between,
+            ordinary_attempts,
             origin=stretch.origin,
             clock=trace.clock,
             servers=trace.servers,
         )
-        self.parts = [self._part(window) for window in choose_windows(self.timeline, spans)]
-        del self._spooled, self._requests, self._openings
+        self.parts = [self._part(window, attempts) for window in choose_windows(self.timeline, spans)]
 
     @property
     def whole(self) -> bool:
-        """Whether one part holds all of it."""
+        """Whether one part holds all of the log."""
         return len(self.parts) == 1 and self.parts[0].weight == 1
 
     def fields(self) -> dict[str, Any]:
-        """Those of `Requests` that were measured."""
-        trace, totals, aside = self.stretch.trace, self._totals, np.array(self.aside, bool)
-        (overall,) = totals.by(np.zeros(len(aside), int), 1)
-        clients = [overall] if len(trace.nodes) == 1 else totals.by(self.edges.client, len(trace.nodes))
-        endpoints = totals.by(self.edges.endpoint, len(trace.endpoints)) if trace.endpoints else []
-        endings = self._servers.rows(len(trace.servers) + 1)[1:]
+        """Return the fields of `Requests` that were measured."""
+        trace = self.stretch.trace
+        is_aside = np.array(self.aside, bool)
+        (overall,) = self._totals.by_group(np.zeros(len(is_aside), int), 1)
+        clients = (
+            [overall] if len(trace.nodes) == 1 else self._totals.by_group(self.edges.client, len(trace.nodes))
+        )
+        endpoints = (
+            self._totals.by_group(self.edges.endpoint, len(trace.endpoints)) if trace.endpoints else []
+        )
+        endings = self._endings_by_server.rows(len(trace.servers) + 1)[1:]
         lost = endings[:, Ending.TIMED_OUT] + endings[:, Ending.FAILED]
-        dead = causes.dead_parts(lost + endings[:, Ending.ANSWERED], lost)
+        dead_servers = causes.dead_parts(lost + endings[:, Ending.ANSWERED], lost)
         seconds = self.timeline.end - self.timeline.start
         return vars(overall) | {
             "per_node": dict(zip(trace.nodes, clients, strict=True)),
             "endpoints": {
                 name: Endpoint(**vars(counts), aside=kind)
-                for name, counts, kind in zip(trace.endpoints, endpoints, self._aside, strict=True)
+                for name, counts, kind in zip(trace.endpoints, endpoints, self._endpoint_kinds, strict=True)
                 if counts.attempts
             },
-            "ordinary": totals.by(-aside.astype(int), 1)[0] if aside.any() else None,
+            "ordinary": self._totals.by_group(np.where(is_aside, -1, 0), 1)[0] if is_aside.any() else None,
             "incidents": self.incidents,
-            "dead_backends": tuple(trace.servers[one] for one in dead),
+            "dead_backends": tuple(trace.servers[server] for server in dead_servers),
             "sample_rate": trace.sample_rate,
             "looks_sampled": bool(trace.metadata.get("looks_sampled")),
-            "rate": float(self.timeline.everything.sum() / seconds) if seconds > 1e-6 else None,
+            "rate": float(self.timeline.all_requests.sum() / seconds) if seconds > 1e-6 else None,
         }
 
-    def _add(self, ended: EndedRequests) -> None:
-        if len(ended.opened):
-            self._totals.add_requests(ended)
-            self._count += len(ended.opened)
-            self._requests.append(ended._asdict())
-            self._openings.add(ended.opened, ended.weight, ended.answered)
-            self._first = min(self._first, float(ended.opened.min()))
-            self._last = max(self._last, float(ended.opened.max()))
+    def _count_attempts(self, batches: LogBatches, spool: SpooledLog) -> Iterator[EndedRequests]:
+        """Count and spool each batch, and yield the requests as they end."""
+        for batch, ended in batches:
+            spool.add(batch)
+            self._totals.add_attempts(batch)
+            if self.stretch.trace.servers:
+                ending = np.where(batch.denied, Ending.ANSWERED, batch.ending)
+                self._endings_by_server.add(batch.server.astype(int) + 1, ending, batch.weight)
+            yield ended
+            yield batches.joiner.ended_by(float(batch.start[-1]))
+        yield batches.joiner.ended_by()
 
-    def _between(self, since: float, until: float) -> Log:
-        log = self._spooled.between(since, until)
-        return log.take(~np.array(self.aside, bool)[log.edge])
-
-    def _part(self, window: Window) -> Part:
-        first, low, high = map(self.timeline.time, window[:3])
-        high = self.timeline.end if window.high == len(self.timeline.requests) else high
-        log = self._spooled.between(first, high)
+    def _part(self, window: Window, attempts: SpooledLog) -> Part:
+        timeline = self.timeline
+        until = timeline.end if window.high == len(timeline.requests) else timeline.time(window.high)
+        log = attempts.between(timeline.time(window.first), until)
         start = float(log.start[0])
-        return Part(log.since(start), start, max(low - start, 0.0), high - start, window.weight)
+        return Part(
+            log.since(start), start, max(timeline.time(window.low) - start, 0.0), until - start, window.weight
+        )
+
+
+class _SpooledRequests:
+    """Keeps the requests until the log's extent is known, which the bins of its timeline depend on."""
+
+    def __init__(self, source: str) -> None:
+        self.count = 0
+        self._spool = Spool(source)
+        self._sample = ThinnedRows()
+        self._first = np.inf
+        self._last = -np.inf
+
+    def add(self, ended: EndedRequests) -> None:
+        self.count += len(ended.opened)
+        self._spool.append(ended._asdict())
+        self._sample.add(ended.opened, ended.weight, ended.answered)
+        self._first = min(self._first, float(ended.opened.min()))
+        self._last = max(self._last, float(ended.opened.max()))
+
+    def timeline(self, is_aside: np.ndarray) -> Timeline:
+        batches = (EndedRequests(**self._spool[number]) for number in range(len(self._spool)))
+        since, until = active_span(*self._sample.columns(), first=self._first, last=self._last)
+        return build_timeline(batches, since, until, count=self.count, aside=is_aside)

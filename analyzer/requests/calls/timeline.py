@@ -1,5 +1,6 @@
-"""Requests over time, by when they were opened, in bounded memory."""
+"""Counts requests over time, by when they were opened, in bounded memory."""
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -9,24 +10,26 @@ from analyzer.requests.calls.chains import EndedRequests
 from analyzer.results.pictures import Course
 from analyzer.trace.clocks import Clock
 
-_MOST_BINS, _FEWEST_BINS = 2**19, 2**10
 _BINS_PER_REQUEST = 2
-"""Unless that makes too many or too few."""
-_QUIET = 0.15
+_FEWEST_BINS = 2**10
+_MOST_BINS = 2**19
+_MOST_CHART_BINS = 2**13
+_QUIET_RATE = 0.15
 """An end of the log is quiet if requests come at under this share of the rate of the rest."""
-_QUIET_TAIL, _QUIET_HEAD = 0.2, 0.01
-"""The most of the log's requests that it may hold. A calm start shows how the server works, so only strays
-are left out there."""
-_MISSING = 30
-"""It must lack so many requests, which chance does not explain."""
-_FEW_UNANSWERED = 5
-_ENOUGH = 2**18
-_DRAWN = 2**13
-"""The most bins that charts get."""
+# The most of the log's requests that a quiet end or start may hold. A calm start shows how the server works,
+# so only strays are left out there.
+_MOST_IN_TAIL = 0.2
+_MOST_IN_HEAD = 0.01
+_FEWEST_MISSING = 30
+"""A quiet end lacks at least so many requests, which chance does not explain."""
+# An end is troubled, and so not quiet, if it loses so many requests and this share of them.
+_FEWEST_LOST = 5
+_LEAST_LOST_SHARE = 0.05
+_SAMPLE_REQUESTS = 2**18
 
 
 class Timeline(NamedTuple):
-    """Bins of equal width. Its times are the trace's, and its amounts of the whole traffic."""
+    """Bins of equal width. Its times are the trace's. Its counts include what sampling hid."""
 
     start: float
     end: float
@@ -35,22 +38,23 @@ class Timeline(NamedTuple):
     requests: np.ndarray
     unanswered: np.ndarray
     unanswered_rows: np.ndarray
-    """Those that the log holds, which are fewer if it is sampled."""
+    """How many of those the log has rows for, which is fewer if it is sampled."""
     denied: np.ndarray
     """Those of the unanswered that got a client error."""
-    everything: np.ndarray
-    """Requests with those that are set aside, such as health checks. The columns above leave them out."""
+    all_requests: np.ndarray
+    """This includes those that are set aside, such as health checks. The columns above leave them out."""
     attempts: np.ndarray
-    """Of `everything`."""
+    """The attempts of `all_requests`."""
 
-    def time(self, place: int) -> float:
-        return self.start + self.width * place
+    def time(self, bin_number: int) -> float:
+        return self.start + self.width * bin_number
 
-    def place(self, time: float) -> int:
+    def bin_at(self, time: float) -> int:
         return int(np.clip(round((time - self.start) / self.width), 0, len(self.requests)))
 
     def drawn(self, origin: float, clock: Clock | None) -> Course:
-        step = -(-len(self.requests) // _DRAWN)
+        """Return the timeline with bins few enough for a chart."""
+        step = math.ceil(len(self.requests) / _MOST_CHART_BINS)
         firsts = np.arange(0, len(self.requests), step)
         requests, unanswered = np.add.reduceat([self.requests, self.unanswered], firsts, axis=1)
         return Course(
@@ -61,70 +65,74 @@ class Timeline(NamedTuple):
 def build_timeline(
     batches: Iterable[EndedRequests], since: float, until: float, *, count: int, aside: np.ndarray
 ) -> Timeline:
-    """Of the requests opened from `since`, and before `until`, which are about `count` rows. `aside` is a
-    flag for each edge."""
+    """Return the timeline of the requests that were opened from `since` until before `until`.
+
+    They are about `count` rows. `aside` says for each edge whether it is set aside.
+    """
     bins = int(np.clip(_BINS_PER_REQUEST * count, _FEWEST_BINS, _MOST_BINS))
     timeline = Timeline(since, until, max(until - since, 1e-9) / bins, *np.zeros((6, bins)))
     for ended in batches:
         inside = (ended.opened >= since) & (ended.opened < until)
-        if not len(
-            (ended := ended if inside.all() else EndedRequests(*(one[inside] for one in ended))).opened
-        ):
+        if not inside.any():
             continue
-        place = np.minimum(((ended.opened - since) / timeline.width).astype(np.int64), bins - 1)
-        first = int(place.min())
-        place, ordinary = place - first, ~aside[ended.edge]
-        lost = np.flatnonzero(ordinary & ~ended.answered)
+        ended = ended if inside.all() else ended.take(inside)
+        bin_of = np.minimum(((ended.opened - since) / timeline.width).astype(np.int64), bins - 1)
+        first_bin = int(bin_of.min())
+        bin_of -= first_bin
+        is_ordinary = ~aside[ended.edge]
+        lost = np.flatnonzero(is_ordinary & ~ended.answered)
         for column, sums in (
-            (timeline.everything, np.bincount(place, ended.weight)),
-            (timeline.attempts, np.bincount(place, ended.weight * ended.attempts)),
-            (timeline.requests, np.bincount(place, ended.weight * ordinary)),
-            (timeline.unanswered, np.bincount(place[lost], ended.weight[lost])),
-            (timeline.unanswered_rows, np.bincount(place[lost])),
-            (timeline.denied, np.bincount(place[lost], (ended.weight * ended.denied)[lost])),
+            (timeline.all_requests, np.bincount(bin_of, ended.weight)),
+            (timeline.attempts, np.bincount(bin_of, ended.weight * ended.attempts)),
+            (timeline.requests, np.bincount(bin_of, ended.weight * is_ordinary)),
+            (timeline.unanswered, np.bincount(bin_of[lost], ended.weight[lost])),
+            (timeline.unanswered_rows, np.bincount(bin_of[lost])),
+            (timeline.denied, np.bincount(bin_of[lost], (ended.weight * ended.denied)[lost])),
         ):
-            column[first : first + len(sums)] += sums
+            column[first_bin : first_bin + len(sums)] += sums
     return timeline
 
 
 def active_span(
     opened: np.ndarray, weight: np.ndarray, answered: np.ndarray, *, first: float, last: float
 ) -> tuple[float, float]:
-    """From `first` to just after `last`, without strays at the start and without a quiet end. The arrays are
-    a sample of the requests."""
-    order = np.argsort(opened, kind="stable")[:: len(opened) // _ENOUGH + 1]
-    opened, weight, lost = opened[order], weight[order], ~answered[order]
-    low, high = 0, len(opened)
-    while high - low > _MISSING:
-        kept = slice(low, high)
-        tail = _quiet_end(opened[kept], weight[kept], lost[kept], _QUIET_TAIL)
-        head = (
-            0 if tail else _quiet_end(-opened[kept][::-1], weight[kept][::-1], lost[kept][::-1], _QUIET_HEAD)
-        )
-        if not head + tail:
+    """Return the times from `first` to just after `last`, less strays at the start and a quiet end.
+
+    The arrays are a sample of the requests.
+    """
+    order = np.argsort(opened, kind="stable")[:: len(opened) // _SAMPLE_REQUESTS + 1]
+    kept = order
+    while len(kept) > _FEWEST_MISSING:
+        backwards = kept[::-1]
+        if tail := _quiet_end(opened[kept], weight[kept], ~answered[kept], _MOST_IN_TAIL):
+            kept = kept[:-tail]
+        elif head := _quiet_end(-opened[backwards], weight[backwards], ~answered[backwards], _MOST_IN_HEAD):
+            kept = kept[head:]
+        else:
             break
-        low, high = low + head, high - tail
-    until = last if high == len(opened) else float(opened[high - 1])
-    return float(opened[low]) if low else first, float(np.nextafter(until, np.inf))
+    since = first if kept[0] == order[0] else float(opened[kept[0]])
+    until = last if kept[-1] == order[-1] else float(opened[kept[-1]])
+    return since, float(np.nextafter(until, np.inf))
 
 
-def _quiet_end(opened: np.ndarray, weight: np.ndarray, lost: np.ndarray, most: float) -> int:
-    """How many of the last requests it holds. The cut is the likeliest change of a Poisson rate."""
-    so_far = weight.cumsum() / weight.mean()
-    cuts = np.flatnonzero(
-        (so_far[:-1] >= min((1 - most) * so_far[-1], so_far[-2])) & (opened[:-1] > opened[0])
-    )
-    if not len(cuts := cuts[opened[cuts] < opened[-1]]):
+def _quiet_end(opened: np.ndarray, weight: np.ndarray, lost: np.ndarray, most_share: float) -> int:
+    """Return how many of the last requests make a quiet end. It starts at the likeliest change of rate."""
+    cumulative = weight.cumsum() / weight.mean()
+    leaves_enough = cumulative >= min((1 - most_share) * cumulative[-1], cumulative[-2])
+    if not len(cuts := np.flatnonzero(leaves_enough & (opened > opened[0]) & (opened < opened[-1]))):
         return 0
-    before, after = so_far[cuts], so_far[-1] - so_far[cuts]
-    rate, quiet = before / (opened[cuts] - opened[0]), opened[-1] - opened[cuts]
-    likelihood = before * np.log(rate) + after * np.log(np.maximum(after, 1e-9) / quiet)
-    likelihood[after > _QUIET * rate * quiet] = -np.inf
-    best = int(likelihood.argmax())
+    before = cumulative[cuts]
+    after = cumulative[-1] - before
+    rate = before / (opened[cuts] - opened[0])
+    quiet_seconds = opened[-1] - opened[cuts]
+    log_likelihood = before * np.log(rate) + after * np.log(np.maximum(after, 1e-9) / quiet_seconds)
+    is_quiet = after <= _QUIET_RATE * rate * quiet_seconds
+    best = int(np.where(is_quiet, log_likelihood, -np.inf).argmax())
     cut = int(cuts[best]) + 1
-    usual_gap = np.sort(np.diff(opened[:cut]))[-min(3, cut - 1)]
-    if likelihood[best] == -np.inf or rate[best] * quiet[best] < _MISSING or quiet[best] < 2 * usual_gap:
-        return 0
+    long_gap = np.sort(np.diff(opened[:cut]))[-min(3, cut - 1)]  # The third longest, as bursts leave gaps.
+    is_long = rate[best] * quiet_seconds[best] >= _FEWEST_MISSING and quiet_seconds[best] >= 2 * long_gap
     # Users who wait for their answers send little while a server hangs. That end is not quiet.
-    troubled = lost[cut:].sum() >= _FEW_UNANSWERED and lost[cut:].mean() > max(2 * lost[:cut].mean(), 0.05)
-    return 0 if troubled else len(opened) - cut
+    is_troubled = lost[cut:].sum() >= _FEWEST_LOST and lost[cut:].mean() > max(
+        2 * lost[:cut].mean(), _LEAST_LOST_SHARE
+    )
+    return len(opened) - cut if is_quiet[best] and is_long and not is_troubled else 0

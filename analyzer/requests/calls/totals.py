@@ -10,121 +10,129 @@ from analyzer.results.requests import NodeRequests
 from analyzer.trace.spans import Ending
 
 _MOST_SAMPLES = 2**21
+"""Quantiles are exact up to so many rows."""
 
 
 class ThinnedRows:
-    """All rows of some columns, or in a longer log every second, fourth or eighth."""
+    """Keeps all rows of some columns, or of a longer log every second, every fourth and so on."""
 
     def __init__(self) -> None:
-        self._parts: list[list[np.ndarray]] = []
-        self._stride, self._seen, self._kept = 1, 0, 0
+        self._pieces: list[list[np.ndarray]] = []
+        self._stride = 1
+        self._seen = 0
+        self._kept = 0
 
     def add(self, *columns: np.ndarray) -> None:
         picked = slice(-self._seen % self._stride, None, self._stride)
-        self._parts.append([column[picked].copy() for column in columns])
-        self._seen, self._kept = self._seen + len(columns[0]), self._kept + len(self._parts[-1][0])
+        self._pieces.append([column[picked].copy() for column in columns])
+        self._seen += len(columns[0])
+        self._kept += len(self._pieces[-1][0])
         if self._kept > _MOST_SAMPLES:
-            self._parts, self._stride = [[column[::2].copy() for column in self.columns()]], 2 * self._stride
-            self._kept = len(self._parts[0][0])
+            self._pieces = [[column[::2].copy() for column in self.columns()]]
+            self._stride *= 2
+            self._kept = len(self._pieces[0][0])
 
     def columns(self) -> list[np.ndarray]:
-        self._parts = [list(map(np.concatenate, zip(*self._parts, strict=True)))]
-        return self._parts[0]
+        self._pieces = [list(map(np.concatenate, zip(*self._pieces, strict=True)))]
+        return self._pieces[0]
 
 
 class GrowingSums:
-    """Sums in a few columns, with as many rows as have been named."""
+    """A table of sums with a few columns, and with as many rows as have been added to."""
 
     def __init__(self, columns: int) -> None:
         self._columns = columns
         self._cells: np.ndarray = np.zeros(0)
 
-    def add(self, row: np.ndarray, column: np.ndarray, amount: np.ndarray | None = None) -> None:
+    def add(self, row: np.ndarray, column: np.ndarray | int, amount: np.ndarray | None = None) -> None:
         sums = np.bincount(row.astype(np.int64) * self._columns + column, amount, len(self._cells))
         self._cells = sums + np.pad(self._cells, (0, len(sums) - len(self._cells)))
 
     def rows(self, count: int) -> np.ndarray:
-        return np.pad(self._cells, (0, count * self._columns - len(self._cells))).reshape(
-            count, self._columns
-        )
+        padded = np.pad(self._cells, (0, count * self._columns - len(self._cells)))
+        return padded.reshape(count, self._columns)
 
 
-class Totals:
-    """By edge."""
+class RequestTotals:
+    """Sums a log by edge. Counts are of its rows. Shares and quantiles are of the traffic behind them."""
 
-    def __init__(self, sampled: bool) -> None:
-        self._sampled = sampled
-        self._endings, self._rows, self._whole = GrowingSums(len(Ending)), GrowingSums(2), GrowingSums(3)
-        self._denied = GrowingSums(2)
-        self._requests, self._answers = ThinnedRows(), ThinnedRows()
+    def __init__(self, is_sampled: bool) -> None:
+        self._is_sampled = is_sampled
+        self._attempts_by_ending = GrowingSums(len(Ending))
+        self._attempts_by_denied = GrowingSums(2)
+        self._requests_by_answered = GrowingSums(2)
+        self._weighted_by_answered = GrowingSums(2)
+        self._weighted_attempts = GrowingSums(1)
+        self._request_latencies = ThinnedRows()
+        self._answer_latencies = ThinnedRows()
 
     def add_attempts(self, batch: Log) -> None:
-        self._endings.add(batch.edge, batch.ending)
-        self._denied.add(batch.edge, batch.denied)
+        self._attempts_by_ending.add(batch.edge, batch.ending)
+        self._attempts_by_denied.add(batch.edge, batch.denied)
         answered = batch.answered
-        self._answers.add(*(one[answered] for one in (batch.edge, batch.latency, *self._weights(batch))))
+        self._answer_latencies.add(*(column[answered] for column in self._latency_columns(batch)))
 
     def add_requests(self, ended: EndedRequests) -> None:
-        self._rows.add(ended.edge, ended.answered)
-        self._requests.add(ended.edge, ended.latency, *self._weights(ended))
-        if self._sampled:
-            self._whole.add(ended.edge, ended.answered, ended.weight)
-            self._whole.add(ended.edge, np.array(2), ended.weight * ended.attempts)
+        self._requests_by_answered.add(ended.edge, ended.answered)
+        self._request_latencies.add(*self._latency_columns(ended))
+        if self._is_sampled:
+            self._weighted_by_answered.add(ended.edge, ended.answered, ended.weight)
+            self._weighted_attempts.add(ended.edge, 0, ended.weight * ended.attempts)
 
-    def by(self, group_of: np.ndarray, count: int) -> list[NodeRequests]:
-        """For each group from 0 to `count`. `group_of` gives each edge's, or a negative number for none."""
-        group_of = np.where(group_of < 0, count, group_of).astype(np.int16 if count < 2**15 else np.int32)
-        endings, rows, whole, denied = (
-            np.stack([np.bincount(group_of, one, count + 1) for one in table.rows(len(group_of)).T], axis=1)
-            for table in (self._endings, self._rows, self._whole, self._denied)
+    def by_group(self, group_of_edge: np.ndarray, count: int) -> list[NodeRequests]:
+        """Return the totals of each of `count` groups of edges. An edge in none has a negative group."""
+        group_of_edge = np.where(group_of_edge < 0, count, group_of_edge).astype(
+            np.int16 if count < 2**15 else np.int32
         )
-        if not self._sampled:
-            whole = np.c_[rows, endings.sum(axis=1)]
-        requests = _quantiles(self._requests, group_of, count, (0.5, 0.99))
-        answers = _quantiles(self._answers, group_of, count, (0.5,))
+
+        def summed(table: GrowingSums) -> np.ndarray:
+            columns = table.rows(len(group_of_edge)).T
+            return np.stack([np.bincount(group_of_edge, column, count + 1) for column in columns], axis=1)
+
+        endings = summed(self._attempts_by_ending)
+        client_errors = summed(self._attempts_by_denied)[:, 1]
+        rows = summed(self._requests_by_answered)
+        requests = summed(self._weighted_by_answered) if self._is_sampled else rows
+        attempts = (summed(self._weighted_attempts) if self._is_sampled else endings).sum(axis=1).tolist()
+        of_requests = _quantiles(self._request_latencies, group_of_edge, count, (0.5, 0.99))
+        of_answers = _quantiles(self._answer_latencies, group_of_edge, count, (0.5,))
         return [
-            _summary(
-                endings[one], rows[one], whole[one], [*requests[one], *answers[one]], int(denied[one, 1])
+            NodeRequests(
+                count=int(rows[group].sum()),
+                attempts=int(endings[group].sum()),
+                timeouts=int(endings[group, Ending.TIMED_OUT]),
+                failures=int(endings[group, Ending.FAILED]),
+                cancelled=int(endings[group, Ending.CANCELLED]),
+                client_errors=int(client_errors[group]),
+                success=answered / (unanswered + answered) if unanswered + answered else None,
+                attempts_per_request=attempts[group] / (unanswered + answered)
+                if unanswered + answered
+                else None,
+                median=of_requests[group][0],
+                p99=of_requests[group][1],
+                answered_median=of_answers[group][0],
             )
-            for one in range(count)
+            for group, (unanswered, answered) in enumerate(requests[:count].tolist())
         ]
 
-    def _weights(self, rows: Log | EndedRequests) -> list[np.ndarray]:
-        return [rows.weight] if self._sampled else []
+    def _latency_columns(self, rows: Log | EndedRequests) -> list[np.ndarray]:
+        return [rows.edge, rows.latency, rows.weight] if self._is_sampled else [rows.edge, rows.latency]
 
 
 def _quantiles(
-    sample: ThinnedRows, group_of: np.ndarray, count: int, levels: Sequence[float]
+    sample: ThinnedRows, group_of_edge: np.ndarray, count: int, levels: Sequence[float]
 ) -> list[list[float | None]]:
+    """Return each group's latency at each level, or None for a group with no rows."""
     edge, latency, *weight = sample.columns()
 
-    def of(own: np.ndarray) -> list[float | None]:
-        if not len(values := latency[own]):
+    def of_rows(rows: np.ndarray) -> list[float | None]:
+        if not len(values := latency[rows]):
             return [None] * len(levels)
         if not weight:
             return list(np.quantile(values, levels, overwrite_input=True).tolist())
         order = np.argsort(values)
-        so_far = weight[0][own][order].cumsum()
-        return list(values[order[so_far.searchsorted(so_far[-1] * np.array(levels))]].tolist())
+        cumulative = weight[0][rows][order].cumsum()
+        return list(values[order[cumulative.searchsorted(cumulative[-1] * np.array(levels))]].tolist())
 
-    return [of(own) for own in ([(group_of == 0)[edge]] if count == 1 else groups(group_of[edge], count))]
-
-
-def _summary(
-    endings: np.ndarray, rows: np.ndarray, whole: np.ndarray, latencies: Sequence[float | None], denied: int
-) -> NodeRequests:
-    (unanswered, answered, attempts), (median, p99, answered_median) = whole.tolist(), latencies
-    requests = unanswered + answered
-    return NodeRequests(
-        count=int(rows.sum()),
-        attempts=int(endings.sum()),
-        timeouts=int(endings[Ending.TIMED_OUT]),
-        failures=int(endings[Ending.FAILED]),
-        cancelled=int(endings[Ending.CANCELLED]),
-        client_errors=denied,
-        success=answered / requests if requests else None,
-        attempts_per_request=attempts / requests if requests else None,
-        median=median,
-        p99=p99,
-        answered_median=answered_median,
-    )
+    by_group = [(group_of_edge == 0)[edge]] if count == 1 else groups(group_of_edge[edge], count)
+    return list(map(of_rows, by_group))

@@ -22,30 +22,35 @@ _IMPOSSIBLE = (
 
 
 def derivatives(fitted: Fitted, nodes: int, endpoints: Sequence[str]) -> RequestsIpa:
-    seen, edges = measure(fitted.observed.requests, fitted.scoring), fitted.known.edges
-    fails = _why_not(fitted, seen)
-    gradient = np.full((len(edges.client), 3), np.nan) if fails else differentiate(fitted)
-    if not fails and (impossible := _impossible(fitted, seen, gradient)).any():
-        gradient[:, impossible | impossible[TIMEOUTS]], fails = np.nan, _IMPOSSIBLE
-    rows = gradient[:, [LOST, ATTEMPTS, TIMEOUTS]] * (
-        np.array([-1, 1, seen.requests]) / max(seen.requests, 1)
+    """Return the derivatives of success, attempts per request and timeouts, by node and by endpoint."""
+    observed = measure(fitted.observed.requests, fitted.scoring)
+    edges = fitted.known.edges
+    caveat = _why_ipa_fails(fitted, observed)
+    gradient = np.full((len(edges.client), 3), np.nan) if caveat else differentiate(fitted)
+    if not caveat and (impossible := _promises_too_much(fitted, observed, gradient)).any():
+        gradient[:, impossible | impossible[TIMEOUTS]] = np.nan
+        caveat = _IMPOSSIBLE
+    by_edge = gradient[:, [LOST, ATTEMPTS, TIMEOUTS]] * (
+        np.array([-1, 1, observed.requests]) / max(observed.requests, 1)
     )
 
     def summed(group: np.ndarray, count: int) -> np.ndarray:
-        kept, sums = (group >= 0) & ~np.isnan(rows[:, 2]), np.zeros((count, 3))
-        np.add.at(sums, group[kept], rows[kept])
-        return np.where(np.bincount(group[kept], minlength=count)[:, None], sums, np.nan)
+        """Return the sum over each group's edges, or NaN for a group in which none has derivatives."""
+        is_known = (group >= 0) & ~np.isnan(gradient[:, TIMEOUTS])
+        sums = np.zeros((count, 3))
+        np.add.at(sums, group[is_known], by_edge[is_known])
+        return np.where(np.bincount(group[is_known], minlength=count)[:, None], sums, np.nan)
 
     success, attempts, timeouts = map(numbers, summed(edges.client, nodes).T)
     by_endpoint = dict(zip(endpoints, map(numbers, summed(edges.endpoint, len(endpoints))), strict=True))
-    return RequestsIpa(success, attempts, timeouts, by_endpoint, fails)
+    return RequestsIpa(success, attempts, timeouts, by_endpoint, caveat)
 
 
-def _why_not(fitted: Fitted, seen: Measures) -> str | None:
+def _why_ipa_fails(fitted: Fitted, observed: Measures) -> str | None:
     edges = fitted.policies.edges
     if fitted.traffic.sampled:
         return "A sample does not show which attempts held up which."
-    if seen.storm:
+    if observed.storm:
         return "In a storm a small change does nothing, and a large one changes everything."
     if fitted.server.cache:
         return "Behind a cache, a timeout also leaves a key unfilled, and the log does not show who needs it."
@@ -54,15 +59,13 @@ def _why_not(fitted: Fitted, seen: Measures) -> str | None:
     return None
 
 
-def _impossible(fitted: Fitted, seen: Measures, gradient: np.ndarray) -> np.ndarray:
-    """For each column. No more can be saved than there is."""
-    totals = seen.per_edge.sum(axis=1)
+def _promises_too_much(fitted: Fitted, observed: Measures, gradient: np.ndarray) -> np.ndarray:
+    """Return for each column whether a step, one way or the other, would save more than the log has."""
+    totals = observed.per_edge.sum(axis=1)
+    avoidable = np.zeros(3)
+    avoidable[TIMEOUTS] = totals[FIRED]
+    avoidable[ATTEMPTS] = totals[SENT] - observed.requests
+    avoidable[LOST] = observed.requests - totals[ANSWERED]
     effects = np.nan_to_num(_STEP * fitted.policies.edges["timeout"][:, None] * gradient, nan=0.0)
-    there = np.zeros(3)
-    there[[TIMEOUTS, ATTEMPTS, LOST]] = (
-        totals[FIRED],
-        totals[SENT] - seen.requests,
-        seen.requests - totals[ANSWERED],
-    )
-    saved, added = (np.maximum(side * effects, 0).sum(axis=0) for side in (-1, 1))
-    return np.asarray(~(np.maximum(saved, added) <= there + 0.5))
+    saved = np.maximum(np.maximum(-effects, 0).sum(axis=0), np.maximum(effects, 0).sum(axis=0))
+    return np.asarray(~(saved <= avoidable + 0.5))

@@ -41,7 +41,7 @@ class Cancels(IntEnum):
 
 
 class RecordType:
-    """A type of record. Each field is given as its type and its default."""
+    """A type of record, whose fields are each given as a type and a default. Calling it makes an array."""
 
     def __init__(self, **fields: tuple[str, Any]) -> None:
         self.dtype = record_type(**{name: kind for name, (kind, _) in fields.items()})
@@ -56,10 +56,9 @@ class RecordType:
 
 
 def joined(*records: np.ndarray) -> np.ndarray:
-    """Records of one type, end to end. They are copied as bytes, since NumPy would go field by field."""
-    return np.concatenate([np.ascontiguousarray(part).view(np.uint8) for part in records]).view(
-        records[0].dtype
-    )
+    """Return records of one type, end to end. They are copied as bytes, as NumPy would go field by field."""
+    as_bytes = [np.ascontiguousarray(part).view(np.uint8) for part in records]
+    return np.concatenate(as_bytes).view(records[0].dtype)
 
 
 EDGE = RecordType(
@@ -67,18 +66,18 @@ EDGE = RecordType(
     attempts=("i8", 1),
     after_timeout=("f8", 1.0),  # The chance of a retry, while attempts are left.
     after_failure=("f8", 1.0),
-    wait=("f8", 0.0),  # The longest before a first retry.
-    growth=("f8", 2.0),
+    wait=("f8", 0.0),  # The longest wait before a first retry.
+    growth=("f8", 2.0),  # The factor from one wait to the next.
     longest_wait=("f8", np.inf),
     jitter=("f8", 0.0),  # The share of a wait that chance may take off it.
     deadline=("f8", np.inf),  # For a call, across its attempts.
     hedge=("f8", np.inf),  # A second attempt goes out so long after the first.
     cutoff=("f8", np.inf),  # The timer of a proxy on the way, which the caller sees as a failure.
     loses=("f8", 0.0),  # The chance that an attempt never arrives.
-    # The edge that holds the next six, and their state, where a client shares them among its endpoints.
+    # Where a client shares the next six fields among its endpoints: the edge that holds them and their state.
     owner=("i8", -1),
     budget=("f8", np.inf),  # Retries earned by each call.
-    most_tokens=("f8", np.inf),
+    most_tokens=("f8", np.inf),  # The most retries that the budget saves up.
     most_retrying=("i8", NO_LIMIT),  # Calls that may be in a retry at once.
     pool=("i8", NO_LIMIT),  # Attempts that may be out at once. Others wait, and their timers run.
     trips=("i8", NO_LIMIT),  # A circuit breaker opens after so many unanswered attempts in a row,
@@ -98,7 +97,7 @@ SERVICE = RecordType(
     sliced=("?", False),  # Whether all attempts share the workers, and none waits its turn.
     holds=("?", True),  # Whether an attempt keeps its worker between stages.
     inherits=("?", False),  # Whether its calls end when its caller's timer does.
-    apart=("?", False),  # Whether it stands for what takes no worker, which no change of a service touches.
+    apart=("?", False),  # It serves the endpoints that take no worker, and no setting changes it.
     cancels=("i8", Cancels.NOTHING),
     routing=("i8", Routing.IN_TURN),
     heeds=("f8", 1.0),  # The chance that a balancer which can prefer the less busy does so.
@@ -106,7 +105,7 @@ SERVICE = RecordType(
     slow_again=("f8", 0.0),  # The chance that a retry has the same plan as the attempt before it,
     fails_again=("f8", 0.0),  # that it fails because that did,
     locked_again=("f8", 1.0),  # and that it needs the same lock.
-    failure_latency=("f8", 0.0),
+    failure_latency=("f8", 0.0),  # How long it takes to refuse an attempt.
     rate_limit=("f8", np.inf),  # Attempts a second that it lets in,
     burst=("f8", np.inf),  # after so many at once.
     queue_timeout=("f8", np.inf),  # It refuses an attempt that has waited so long for a worker.
@@ -115,7 +114,7 @@ SERVICE = RecordType(
     first_key=("i8", 0),  # The engine sets this one.
     skew=("f8", 1.0),  # A request's key is a uniform number to this power, as a share of the keys.
     ttl=("f8", 0.0),
-    lookups=("f8", 0.0),  # In one ttl, before the run. They leave the cache warm.
+    lookups=("f8", 0.0),  # How many there were in the ttl before the run. They leave the cache warm.
     flushed=("f8", -np.inf),  # When it loses all its keys.
     hit_latency=("f8", 0.0),
 )
@@ -162,7 +161,7 @@ class Work(NamedTuple):
 
     @staticmethod
     def plain(times: Sequence[np.ndarray]) -> "Work":
-        """An operation for each distribution of times, with no calls."""
+        """Return an operation for each distribution of times. None makes a call."""
         sizes = np.array(list(map(len, times)))
         operations = OPERATION(len(sizes), first_plan=sizes.cumsum() - sizes, plans=sizes)
         return Work(
@@ -170,33 +169,37 @@ class Work(NamedTuple):
         )
 
     def replaced(self, parts: Sequence[tuple[np.ndarray, int, "Work"]]) -> "Work":
-        """With plain work in place of some operations. Each part has their numbers, their service, and their
-        work."""
-        operations, plans, stages = self.operations.copy(), [self.plans], [self.stages]
-        first_plan, first_stage = len(self.plans), len(self.stages)
+        """Return this with plain work for some operations. Each part is their numbers, service and work."""
+        operations = self.operations.copy()
+        plans = [self.plans]
+        stages = [self.stages]
         for numbers, service, work in parts:
             operations[numbers] = work.operations
-            operations["first_plan"][numbers] += first_plan
+            operations["first_plan"][numbers] += sum(map(len, plans))
             operations["service"][numbers] = service
-            plans.append(work.plans + first_stage)
+            plans.append(work.plans + sum(map(len, stages)))
             stages.append(work.stages)
-            first_plan, first_stage = first_plan + len(work.plans), first_stage + len(work.stages)
         return Work(operations, np.concatenate(plans), joined(*stages), self.links)
 
     def mostly_idle(self, turn: float) -> "Work":
-        """Of plain work: each plan has only its `turn` of a worker, and waits for the rest of its time."""
-        operations, times = self.operations.copy(), self.stages["work"]
-        idle = Work.plain([times[one.first_plan :][: one.plans] * one.scale for one in operations])
-        idle.stages["idle"], idle.stages["work"] = np.maximum(idle.stages["work"] - turn, 0), turn
-        operations["first_plan"], operations["scale"] = idle.operations["first_plan"], 1.0
+        """Return this plain work with `turn` seconds of a worker for each plan. The rest is a wait."""
+        operations = self.operations.copy()
+        times = self.stages["work"]
+        idle = Work.plain(
+            [times[operation.first_plan :][: operation.plans] * operation.scale for operation in operations]
+        )
+        idle.stages["idle"] = np.maximum(idle.stages["work"] - turn, 0)
+        idle.stages["work"] = turn
+        operations["first_plan"] = idle.operations["first_plan"]
+        operations["scale"] = 1.0
         return idle._replace(operations=operations)
 
 
 class Conditions(NamedTuple):
-    """What befalls a replica over time, whatever its callers do."""
+    """What happens to a replica over time, whatever its callers do."""
 
     speed: Steps = Steps.constant(1.0)
-    """As a share of its usual one."""
+    """As a share of its usual speed."""
     fails: Steps = Steps.constant(0.0)
     """The chance that an attempt is refused."""
     loses: Steps = Steps.constant(0.0)
@@ -209,11 +212,11 @@ class Conditions(NamedTuple):
 
 @dataclass(frozen=True)
 class System:
-    """Times count from the first request."""
+    """All that one run simulates. Its times count from the first request."""
 
     duration: float
     first_start: np.ndarray
-    """Of each request of open demand, and of each user's first, in order."""
+    """The start of each request of open demand, and of each user's first request, in order."""
     first_edge: np.ndarray
     edges: np.ndarray
     services: np.ndarray
@@ -231,12 +234,11 @@ class System:
 
 
 def warm_keys(keys: int, skew: float, lookups: float) -> tuple[np.ndarray, np.ndarray]:
-    """Each key's share of the requests, and its chance to be in a cache that gets so many lookups in a
-    ttl."""
+    """Return each key's share of the requests, and its chance to be cached at so many lookups in a ttl."""
     shares = np.diff(np.linspace(0, 1, keys + 1) ** (1 / skew))
     return shares, lookups * shares / (1 + lookups * shares)
 
 
 def most_tokens(budget: np.ndarray, rate: np.ndarray) -> np.ndarray:
-    """What retry budgets can save up, at so many calls a second."""
+    """Return how many retries each budget can save up, at `rate` calls a second."""
     return np.where(budget > 0, np.maximum(budget * np.maximum(rate, 1e-9) * BUDGET_SECONDS, 1.0), 0.0)

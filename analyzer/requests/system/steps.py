@@ -22,16 +22,18 @@ class Steps(NamedTuple):
         return self.value[np.maximum(self.time.searchsorted(times, "right") - 1, 0)]
 
     def knots(self) -> tuple[np.ndarray, np.ndarray]:
-        """Its times, and its integral up to each. The last lies beyond any run."""
+        """Return its times, and its integral up to each. One more time is added, beyond any run."""
         time = np.r_[self.time, NEVER]
         return time, np.r_[0.0, np.cumsum(self.value * np.diff(time))]
 
     def integral(self, times: np.ndarray) -> np.ndarray:
-        place = np.maximum(self.time.searchsorted(times, "right") - 1, 0)
-        return self.knots()[1][place] + self.value[place] * (times - self.time[place])
+        step = np.maximum(self.time.searchsorted(times, "right") - 1, 0)
+        return self.knots()[1][step] + self.value[step] * (times - self.time[step])
 
     def with_value(self, start: float, end: float, value: float) -> "Steps":
-        before, after = self.time < start, self.time > end
+        """Return the function with that value from `start` to `end`."""
+        before = self.time < start
+        after = self.time > end
         return Steps(
             np.r_[self.time[before], start, end, self.time[after]],
             np.r_[self.value[before], value, self.at(np.array([end])), self.value[after]],
