@@ -6,6 +6,7 @@ python benchmarks/engine.py
 import random
 import statistics
 import time
+from collections import Counter
 from collections.abc import Callable, Generator
 from pathlib import Path
 
@@ -14,14 +15,21 @@ import simpy
 from analyzer.requests.engine.simulator import simulate
 from analyzer.requests.system.scenario import build_scenario
 
-RATE, WORKERS, MEAN, SIGMA, TIMEOUT, ATTEMPTS, WAIT = 100, 8, 0.05, 0.8, 0.3, 2, 0.1
+RATE = 100
+WORKERS = 8
+MEAN_SERVICE = 0.05
+SIGMA = 0.8
+TIMEOUT = 0.3
+ATTEMPTS = 2
+RETRY_WAIT = 0.1
+ROUNDS = 5
 Counts = tuple[int, int]
 """Attempts and timeouts."""
 
 
-def ours(duration: float) -> Callable[[], Counts]:
-    node = {"name": "api", "rate": RATE, "timeout": TIMEOUT, "attempts": ATTEMPTS, "retry_wait": WAIT}
-    server = {"workers": WORKERS, "service": MEAN, "sigma": SIGMA}
+def in_engine(duration: float) -> Callable[[], Counts]:
+    node = {"name": "api", "rate": RATE, "timeout": TIMEOUT, "attempts": ATTEMPTS, "retry_wait": RETRY_WAIT}
+    server = {"workers": WORKERS, "service": MEAN_SERVICE, "sigma": SIGMA}
     document = {"kind": "requests", "duration": duration, "server": server, "nodes": [node]}
     system = build_scenario(document, Path("engine")).system
 
@@ -33,45 +41,50 @@ def ours(duration: float) -> Callable[[], Counts]:
 
 
 def in_simpy(duration: float) -> Counts:
-    world, chance, counts = simpy.Environment(), random.Random(1), [0, 0]
+    world = simpy.Environment()
+    generator = random.Random(1)
+    counts = Counter[str]()
     pool = simpy.Resource(world, WORKERS)
 
     def attempt() -> Generator:
         with pool.request() as worker:
             yield worker
-            yield world.timeout(MEAN * chance.lognormvariate(-(SIGMA**2) / 2, SIGMA))
+            yield world.timeout(MEAN_SERVICE * generator.lognormvariate(-(SIGMA**2) / 2, SIGMA))
 
     def request() -> Generator:
         for _ in range(ATTEMPTS):
-            counts[0] += 1
+            counts["attempts"] += 1
             served = world.process(attempt())
             if served in (yield served | world.timeout(TIMEOUT)):
                 return
-            counts[1] += 1
-            yield world.timeout(WAIT)
+            counts["timeouts"] += 1
+            yield world.timeout(RETRY_WAIT)
 
     def demand() -> Generator:
         while world.now < duration:
-            yield world.timeout(chance.expovariate(RATE))
+            yield world.timeout(generator.expovariate(RATE))
             world.process(request())
 
     world.process(demand())
     world.run()
-    return counts[0], counts[1]
+    return counts["attempts"], counts["timeouts"]
 
 
 def main() -> None:
-    runs = {"The engine": ours(20_000), "SimPy": lambda: in_simpy(500)}
-    speeds, shares = {name: [] for name in runs}, {}
-    for _ in range(8):
+    runs = {"The engine": in_engine(20_000), "SimPy": lambda: in_simpy(500)}
+    speeds: dict[str, list[float]] = {name: [] for name in runs}
+    timed_out = {}
+    for _ in range(ROUNDS):
         for name, run in runs.items():
-            start, (attempts, timeouts) = time.perf_counter(), run()
-            speeds[name].append(attempts / (time.perf_counter() - start))
-            shares[name] = timeouts / attempts
-    speed = {name: statistics.median(each[1:]) for name, each in speeds.items()}
+            started = time.perf_counter()
+            attempts, timeouts = run()
+            speeds[name].append(attempts / (time.perf_counter() - started))
+            timed_out[name] = timeouts / attempts
     print("| Simulator | Attempts a second, on one core | Against SimPy | Timed out |\n|---|---|---|---|")
     for name in runs:
-        print(f"| {name} | {speed[name]:,.0f} | {speed[name] / speed['SimPy']:.0f}× | {shares[name]:.2%} |")
+        speed = statistics.median(speeds[name])
+        ratio = speed / statistics.median(speeds["SimPy"])
+        print(f"| {name} | {speed:,.0f} | {ratio:.0f}× | {timed_out[name]:.2%} |")
 
 
 if __name__ == "__main__":
