@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -48,6 +48,11 @@ _ALL_RUNS = 1.0
 """What is shown of today and of the advice comes from every replay, so that all commands show the same."""
 
 
+class Prediction(NamedTuple):
+    ranges: Ranges
+    forecast: Forecast
+
+
 Fit = TypeVar("Fit", bound=Model)
 Named = TypeVar("Named", bound=Naming)
 
@@ -68,7 +73,9 @@ class Answers(ABC, Generic[Fit, Named]):
 
     def analyze(self, depth: Depth) -> Analysis:
         stretch, notes = self._reading.stretch, self._notes()
-        fitted, findings = self._fitted, []
+        fitted = self._fitted
+        findings: list[Finding] = []
+        of_advice: list[Finding] = []
         requests = self.requests
         sweep: tuple[SweepPoint, ...] = ()
         with self._within_limits(), progress.task("Replaying", 4) as advance:
@@ -78,12 +85,13 @@ class Answers(ABC, Generic[Fit, Named]):
                 requests = self._with_fit(fitted, replayer)
                 if replayer:
                     advised = self._advice(fitted, notes)
+                    of_advice = self._doubts_of_advice()
                     advance(1)
                     requests = replace(
                         requests, storm=advised.today.storm, advice=advised, headroom=find_headroom(replayer)
                     )
                     advance(1)
-                    sweep = self._sweep(self._today, ~self._naming.aside, 0.25)
+                    sweep = self._sweep_for_chart()
                 else:
                     findings.append(verdict.NOT_REPLAYED)
                     notes.append("Without replay there is no headroom or advice.")
@@ -97,7 +105,7 @@ class Answers(ABC, Generic[Fit, Named]):
             counts=totals.counts(self._audit),
             goodput=goodput_of(totals.goodput(self._audit.duration)),
             round_trip=round_trip_of(totals.longest_round_trip, timeouts),
-            verdict=judged,
+            verdict=judge([*self._findings, *findings, *of_advice]),
             audit=self._audit,
             requests=with_safety(requests, judged),
             notes=tuple(notes),
@@ -119,19 +127,20 @@ class Answers(ABC, Generic[Fit, Named]):
         shown = asked.as_shown(settings, change, naming.per_node)
         with self._within_limits():
             if not (replayer := self._usable(force)):
-                return WhatIf(**self._fields(settings, None, shown))
+                return WhatIf(**self._fields(settings), settings=self._with_attempts(shown))
             spared = replayer.model.policies.never_retried | naming.aside
             settings = asked.sparing(spared, naming.endpoints, settings, change)
             same = not replayer.model.policies.are_changed(settings)
-            forecast = self._ranges.today if same else replayer.forecast([settings])[0]
+            forecast = self._ranges.today if same else replayer.detailed_forecast([settings])[0]
             named = ~np.isnan(settings.timeout)
             moved = named if named.any() else ~naming.aside
-            sweep = self._sweep(settings, moved, 0.5) if change.sweep else None
-            fields = self._fields(settings, forecast, shown)
+            sweep = self._sweep(settings, moved) if change.sweep else None
+            fields = self._fields(settings, Prediction(self._ranges, forecast))
         changes = describing.changes(replayer.model.policies, settings, naming.flags.edges)
         unknown = np.isnan(replayer.model.policies.timeouts(settings)) & ~naming.aside
         return WhatIf(
             **fields,
+            settings=self._with_attempts(shown),
             sweep=sweep,
             _swept=numbers(self._reference[moved]),
             _changes=changes,
@@ -141,20 +150,19 @@ class Answers(ABC, Generic[Fit, Named]):
     def tune(self, goal: Goal, force: bool) -> Tuning:
         with self._within_limits():
             if not (self._usable(force) and (fitted := self._fitted)):
-                return Tuning(**self._fields(self._today, None, RequestsSettings(None)))
+                return Tuning(**self._fields(self._today))
             bounds, names, per_node = self._bounds(fitted, goal), self._names, self._naming.per_node
-            shown = RequestsSettings(None, deadline=numbers(per_node(bounds.deadline)))
             if out_of_reach := self._out_of_reach(fitted, bounds):
-                return Tuning(**self._fields(self._today, None, shown, more=[out_of_reach]))
+                return Tuning(**self._fields(self._today, findings=[out_of_reach]))
             limits = self._limits(fitted, goal)
             choice, bounds, findings = self._search(limits, bounds, thorough=True)
-            rerun, forecast = self._before_and_after(choice, bounds)
+            prediction = self._predict(choice, choice.settings, bounds)
             options = advice.options(choice, bounds, names, self._pools(fitted))
-            shared = self._fields(choice.settings, forecast, shown, rerun, bounds.deadline, findings)
+            shared = self._fields(choice.settings, prediction, findings)
             server_wide = self._server_wide(limits, choice, bounds) if limits else None
         chosen, low, high = map(per_node, (choice.settings.timeout, bounds.low, bounds.high))
         stops = np.select([chosen >= 0.9 * high, chosen <= low], ["upper", "lower"], "").tolist()
-        shared["notes"] = (*describing.of_tuning(goal, bounds, names, forecast), *shared["notes"])
+        shared["notes"] = (*describing.of_tuning(goal, bounds, names, prediction.forecast), *shared["notes"])
         return Tuning(
             **shared,
             at_bound=tuple(stop or None for stop in stops),
@@ -194,9 +202,7 @@ class Answers(ABC, Generic[Fit, Named]):
     ) -> ServerWide | None:
         if (settings := limits.server_wide(choice, bounds)) is None:
             return None
-        (forecast,) = choice.trials.forecasts([settings], "log", _ALL_RUNS)
-        predicted = self._outcomes.predicted(self._ranges, forecast, has_deadline=True).requests
-        assert predicted is not None
+        predicted = self._outcomes.end_to_end(*self._predict(choice, settings, bounds))
         each = advice.by_name(limits.policies, settings, self._names, bounds.name).values()
         return ServerWide(
             setting=max(each, key=lambda setting: (setting.attempts_known, setting.attempts)),
@@ -229,7 +235,7 @@ class Answers(ABC, Generic[Fit, Named]):
 
     @cached_property
     def _ranges(self) -> Ranges:
-        return Ranges(self._replayer)
+        return Ranges(self._replayer, self._replayer.detailed_forecast([self._replayer.today])[0])
 
     def _usable(self, force: bool) -> Replayer | None:
         replayer = self._replayer if self._fitted and (self._supported or force) else None
@@ -291,25 +297,34 @@ class Answers(ABC, Generic[Fit, Named]):
         """What the user said of each node."""
         return self._reading.timeouts.of_clients
 
-    def _before_and_after(self, choice: tuning.Choice, bounds: tuning.Bounds) -> list[Forecast]:
-        return choice.trials.forecasts([self._today, choice.settings], "log", _ALL_RUNS)
+    def _all_runs(
+        self, choice: tuning.Choice, settings: list[Settings], deadline: np.ndarray
+    ) -> list[Forecast]:
+        """Return detailed forecasts from all the replays. One hop takes those that the search has made."""
+        return choice.trials.forecasts(settings, "log", _ALL_RUNS)
 
-    def _in_time(self, deadline: np.ndarray | None) -> float | None:
-        """The share of the whole log that was answered within it."""
-        if deadline is None or not self._fitted:
-            return None
-        seen = measure(self._fitted.observed.requests, self._fitted.scoring, deadline)
-        return max((self.requests.success or 0.0) - (seen.success - seen.within_deadline), 0.0)
-
-    def _observed(self, deadline: np.ndarray | None, rerun: Forecast | None) -> Outcome:
-        stormed = (
-            self._replayer.observed.storm
-            if self._fitted
-            else any(one.ongoing and one.storm for one in self.requests.incidents)
+    def _predict(self, choice: tuning.Choice, settings: Settings, bounds: tuning.Bounds) -> Prediction:
+        """Return what the settings would do, with requests counted against the deadline of the `bounds`."""
+        assert self._fitted is not None
+        today = self._replayer.today
+        forecasts = self._all_runs(
+            choice, [today] if settings is today else [today, settings], bounds.deadline
         )
+        replayed = measure(self._fitted.observed.requests, self._fitted.scoring, bounds.deadline)
+        late = replayed.success - replayed.within_deadline
+        in_time = max((end_to_end.of_log(self.requests, self._found).success or 0.0) - late, 0.0)
+        return Prediction(Ranges(self._replayer, forecasts[0], in_time), forecasts[-1])
+
+    def _observed(self, ranges: Ranges | None) -> Outcome:
+        """Return the log's own outcome. Beside advice, its chance of a storm is that of a rerun."""
+        if self._fitted:
+            stormed = self._replayer.observed.storm
+        else:
+            stormed = any(incident.ongoing and incident.storm for incident in self.requests.incidents)
+        if ranges is None or ranges.in_time is None:
+            return self._outcomes.observed(float(stormed))
         # Replays that never have the log's own storm know no better than the log.
-        chance = max(rerun.mean("storm"), stormed / 2) if rerun else float(stormed)
-        return self._outcomes.observed(chance, self._in_time(deadline))
+        return self._outcomes.observed(max(ranges.today.mean("storm"), stormed / 2), ranges.in_time)
 
     @cached_property
     def _quick_search(self) -> tuple[tuning.Bounds, tuning.Choice, Outcome, Outcome, Forecast]:
@@ -317,12 +332,19 @@ class Answers(ABC, Generic[Fit, Named]):
         assert self._fitted is not None
         limits = self._limits(self._fitted, Goal())
         choice, bounds, _ = self._search(limits, self._bounds(self._fitted, Goal()), thorough=False)
-        rerun, forecast = self._before_and_after(choice, bounds)
-        predicted = self._outcomes.predicted(self._ranges, forecast, has_deadline=True)
-        return bounds, choice, self._observed(bounds.deadline, rerun), predicted, forecast
+        ranges, forecast = self._predict(choice, choice.settings, bounds)
+        return bounds, choice, self._observed(ranges), self._outcomes.predicted(ranges, forecast), forecast
+
+    def _doubts_of_advice(self) -> list[Finding]:
+        """Return where the replays of the advice go past what the log shows."""
+        _, choice, _, _, forecast = self._quick_search
+        if choice.settings is self._replayer.today:
+            return []
+        return list(verdict.beyond_log(self._replayer, forecast, choice.settings))
 
     def _advice(self, fitted: Fit, notes: list[str]) -> RequestsAdvice:
-        (bounds, choice, before, after, forecast), per_node = self._quick_search, self._naming.per_node
+        bounds, choice, before, after, forecast = self._quick_search
+        per_node = self._naming.per_node
         notes += self._open_questions(fitted, verdict.doubts_that_matter(forecast))
         today, predicted = before.requests, after.requests
         assert today is not None
@@ -346,14 +368,30 @@ class Answers(ABC, Generic[Fit, Named]):
         most = self._naming.per_node(np.array(self._fitted.policies.attempts(settings)))
         return counts(np.nan_to_num(most, nan=1))  # A client may have no edge in the replayed stretches.
 
-    def _sweep(self, settings: Settings, moved: np.ndarray, share: float) -> tuple[SweepPoint, ...]:
+    def _with_attempts(self, shown: RequestsSettings) -> RequestsSettings:
+        return replace(shown, current_attempts=self._attempts(self._today))
+
+    def _scaled(self, settings: Settings, moved: np.ndarray) -> list[Settings]:
+        """Return the settings with each factor of `_SWEEP` on the timeouts that are `moved`."""
         around = settings._replace(scale=self._today.scale, least_timeout=0.0)
-        points = [
-            around._replace(timeout=np.where(moved, scale * self._reference, np.nan)) for scale in _SWEEP
-        ]
+        return [around._replace(timeout=np.where(moved, scale * self._reference, np.nan)) for scale in _SWEEP]
+
+    def _sweep(self, settings: Settings, moved: np.ndarray) -> tuple[SweepPoint, ...]:
+        forecasts = self._replayer.detailed_forecast(self._scaled(settings, moved), share=0.5)
         return tuple(
-            SweepPoint(scale, self._outcomes.predicted(self._ranges, one))
-            for scale, one in zip(_SWEEP, self._replayer.forecast(points, None, share), strict=True)
+            SweepPoint(scale, self._outcomes.predicted(self._ranges, forecast))
+            for scale, forecast in zip(_SWEEP, forecasts, strict=True)
+        )
+
+    def _sweep_for_chart(self) -> tuple[SweepPoint, ...]:
+        """Return a quicker sweep, whose outcomes predict only `requests`, end to end."""
+        replayer = self._replayer
+        ranges = Ranges(replayer, replayer.forecast([replayer.today])[0])
+        forecasts = replayer.forecast(self._scaled(self._today, ~self._naming.aside), share=0.25)
+        blank = replace(self._observed(None), graph=None)
+        return tuple(
+            SweepPoint(scale, replace(blank, requests=self._outcomes.end_to_end(ranges, forecast)))
+            for scale, forecast in zip(_SWEEP, forecasts, strict=True)
         )
 
     def _about(self) -> dict[str, Any]:
@@ -367,16 +405,15 @@ class Answers(ABC, Generic[Fit, Named]):
     def _fields(
         self,
         settings: Settings,
-        forecast: Forecast | None,
-        shown: RequestsSettings,
-        rerun: Forecast | None = None,
-        deadline: np.ndarray | None = None,
-        more: Sequence[Finding] = (),
+        prediction: Prediction | None = None,
+        findings: Sequence[Finding] = (),
     ) -> dict[str, Any]:
         """The fields that `WhatIf` and `Tuning` share."""
-        observed, per_node = self._observed(deadline, rerun), self._naming.per_node
-        predicted = forecast and self._outcomes.predicted(self._ranges, forecast, deadline is not None)
-        more = [*more, *(verdict.of_forecast(self._replayer, forecast, settings) if forecast else ())]
+        per_node = self._naming.per_node
+        observed = self._observed(prediction.ranges if prediction else None)
+        predicted = self._outcomes.predicted(*prediction) if prediction else None
+        if prediction:
+            findings = [*findings, *verdict.of_forecast(self._replayer, prediction.forecast, settings)]
         return self._about() | {
             "method": "replay",
             "current_timeout": numbers(per_node(self._timeouts)),
@@ -389,12 +426,11 @@ class Answers(ABC, Generic[Fit, Named]):
             and Interval(
                 *(one - observed.goodput for one in (predicted.goodput, predicted.low, predicted.high))
             ),
-            "verdict": judge([*self._findings, *more]),
+            "verdict": judge([*self._findings, *findings]),
             "notes": tuple(self._notes()),
             "attempts": self._attempts(settings),
             "_log": self.requests,
             "_graph": self._found,
-            "settings": replace(shown, current_attempts=self._attempts(self._today)),
         }
 
     @contextmanager

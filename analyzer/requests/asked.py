@@ -19,9 +19,9 @@ from analyzer.trace.trace import Trace
 
 _SHORTEST = 0.25
 """`tune` goes down to this share of today's timeout, or to the usual time of an answer if that is less."""
-_HICCUP = 0.1
-"""Seconds for which any host may stall. A calm log does not show that, so a shorter usual time is no
-reason to go below it."""
+_HICCUP = 0.25
+"""Seconds for which any call may stall: one lost packet costs TCP over 200 ms. A calm log does not show
+that, so a shorter usual time is no reason to go below it."""
 PATIENCE = 1.0
 """The least deadline that is assumed where no timeout shows."""
 

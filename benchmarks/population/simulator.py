@@ -10,6 +10,8 @@ from dataclasses import dataclass, field
 
 from benchmarks.population.services import Service, Settings
 
+_RAMPED = 0.6
+"""Above this `size`, users start one by one, as in most load tests."""
 _HIT_SHARE, _HIT_TIME = 0.75, 0.03
 """Of a cache when all is well. A hit takes this share of the time of a miss."""
 
@@ -158,8 +160,9 @@ class World:
     def plan_demand(self) -> None:
         service, rate = self.service, self.service.rate * self.settings.load
         if service.demand == "users":
+            ramp = service.duration / 3 if service.size > _RAMPED else self.think
             for _ in range(round(rate * (self.think + service.work))):
-                self.at(self.think * self.demand.random(), self.open)
+                self.at(ramp * self.demand.random(), self.open)
             return
         time = 0.0
         while time < service.duration:

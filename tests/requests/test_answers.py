@@ -139,7 +139,7 @@ def test_tune_rivals_a_grid(server):
 
 def test_tune_says_which_deadline_it_took_and_keeps_to_bounds(trace):
     found = analyzer.tune(trace, upper="0.9s")
-    assert found.settings.deadline == approx((1.9,), rel=0.03)
+    assert [advised.deadline for advised in found.advice.values()] == approx([1.9], rel=0.03)
     assert "With no --deadline" in found.notes[0]
     assert (found.timeout, found.at_bound) == ((0.9,), ("upper",))
 

@@ -108,6 +108,40 @@ def test_an_endpoint_that_never_answers_is_named_and_promised_nothing():
     assert success(model, Settings((5.0,), (3,))).high == approx(found.success, abs=0.02)
 
 
+def test_users_who_start_one_by_one_are_a_closed_loop():
+    service = replace(POOL, demand="users", size=0.9, rate=70)
+    found = model_of(service).analyze(Depth(replay=False)).requests.clients
+    assert found.users[0] == approx(70 * 11 * POOL.work, rel=0.15)
+
+
+def test_a_burst_into_a_storm_is_no_closed_loop():
+    found = model_of(replace(POOL, bursts=(Stretch(15, 22, 3),))).analyze(Depth(replay=False)).requests
+    assert found.clients.users == (None,)
+
+
+def test_a_deep_queue_at_a_wide_pool_is_no_single_thread():
+    found = model_of(draw(198)).analyze(Depth(replay=False)).requests.server
+    assert (found.kind, found.workers) == ("workers", 16)
+
+
+def test_a_queue_timeout_shows_in_a_pause():
+    service = replace(POOL, discipline="queue timeout", spells=(Stretch(20, 22, 0), Stretch(40, 42, 0)))
+    assert model_of(service).analyze(Depth(replay=False)).requests.server.queue_timeout == approx(
+        0.45, rel=0.05
+    )
+
+
+@pytest.mark.parametrize("seed", [190, 203], ids=["spans", "log"])
+def test_a_server_that_skips_expired_attempts_is_predicted_through_its_overload(seed):
+    assert max(prediction.miss for prediction in judge(draw(seed), {}, None).predictions) < 0.02
+
+
+def test_a_log_that_ends_in_a_storm_is_advised_no_more_retries():
+    advice = model_of(draw(6)).analyze(Depth()).requests.advice.settings["GET /items"]
+    assert advice.advised.attempts <= advice.today.attempts
+    assert advice.advised.timeout >= advice.today.timeout
+
+
 def test_lost_attempts_hold_no_worker():
     service = replace(
         POOL, trouble="lost", share=0.03, workers=1, work=0.02, endpoints=(Endpoint("GET /a", 1, 0.02),)

@@ -189,7 +189,7 @@ def close(state: State, place: int, now: float) -> None:
         request, counts.closed = state.requests[call.request], counts.closed + 1
         request.opened, request.end, request.ending = call.opened, now, call.ending
         request.attempts, request.timeouts, request.failures = call.sent, call.timeouts, call.failures
-        if edge.think >= 0:
+        if edge.think >= 0 and call.opened >= edge.arrives:
             spread = 1.0 if edge.steady_think else -np.log(1 - uniform(counts.seed, call.key, THINK))
             if now + edge.think * spread < edge.leaves:
                 link = edge.first_next + int(uniform(counts.seed, call.key, NEXT) * edge.nexts)

@@ -22,6 +22,7 @@ class Doubt(Enum):
     ABORTS = "whether the server stops work in progress when its client leaves. whatif --cancel settles it"
     WORKERS = "how many attempts the server can work on at once. --workers settles it"
     LIMIT = "how much more the server would bear, since it never showed a limit. --workers settles it"
+    SLOWS = "whether more load makes the work itself slower. A log with more load would show it"
     POOL = "how many workers there are, which a sample hides. --workers settles it"
     CACHE = "whether the quick answers are the hits of a cache. A log with trouble behind it would show it"
     TTL = "how long the cache keeps a key, and how hot its keys are. A longer log with trouble would show it"

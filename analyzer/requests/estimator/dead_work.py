@@ -5,6 +5,7 @@ If it saves that work, answers return too soon after a burst for it to have been
 other hypotheses need a slow spell just as long as that work. After a pause, each may fit.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from analyzer.requests.estimator.backend import CLEAR, Backend
 from analyzer.requests.estimator.disciplines.discipline import Served, Visits
 from analyzer.requests.estimator.speed import Speed, count_work, fit_speed
 from analyzer.requests.system.parts import Cancels
+from analyzer.requests.system.steps import Steps
 
 
 class DeadWork(NamedTuple):
@@ -40,6 +42,10 @@ def find_dead_work(backend: Backend, visits: Visits) -> DeadWork:
     # is that the other needs more work than there was time for.
     overwork = backend.speed.overwork - skipping.overwork
     saves = overwork if overwork > CLEAR else min(backend.speed.misfit - skipping.misfit, overwork)
+    # A slow spell can hide amid timeouts, where a server that skips answers hardly more than one that aborts.
+    times = np.union1d(skipping.slowest.time, aborting.even.time)
+    slowest = Steps(times, np.minimum(skipping.slowest.at(times), aborting.even.at(times)))
+    skipping = replace(skipping, slowest=slowest)
     speeds = dict(zip(Cancels, (backend.speed, skipping, aborting), strict=True))
     return DeadWork(speeds, saves, min(skipping.penalty - aborting.penalty, 0.0))
 

@@ -1,46 +1,42 @@
-"""Demand: requests that come whatever happens, or a closed loop of users who each wait for their answer."""
+"""Demand: open requests, which come whatever happens, and closed loops of users."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from analyzer.requests.calls.log import Log, groups
+from analyzer.requests.estimator.closed_loop import (
+    FEWEST_REQUESTS,
+    ClosedLoop,
+    fit_closed_loop,
+    is_paced,
+)
 from analyzer.requests.regimes import deviance, find_regimes
 from analyzer.requests.system.parts import LINK
 from analyzer.requests.system.steps import Steps
 
-_CLOSED = 6.0
-"""The lead in log-likelihood with which a closed loop is believed."""
-_REGULAR = 0.8
-"""Gaps between requests that vary by less than this share of their mean are not those of independent
-callers."""
-_FEW = 20
+_CONVINCING = 6.0
+"""The log-likelihood ratio with which a closed loop is believed."""
 _MIX = 256
 """So many of a closed loop's requests stand for its mix of endpoints."""
-_LEVELS = 2 ** np.r_[0, -12, -4:0:0.5, 0.5:5:0.5]
-
-
-class ClosedLoop(NamedTuple):
-    users: int
-    think: float
-    steady: bool
-    """Whether each pause is the same. If not, they are taken as exponential."""
-    first: float
-    last: float
-    lead: float
+_NEIGHBOURS = 20
+"""An added request takes the edge of one of so many recorded ones before it."""
+_RATE_FACTORS = 2 ** np.r_[0, -12, -4:0:0.5, 0.5:5:0.5]
+"""On the usual rate, in a burst or a lull."""
+_PER_BIN = 8
 
 
 @dataclass(frozen=True)
 class Demand:
     start: np.ndarray
-    """Of each request of open demand."""
+    """Of each open request, as is its edge."""
     edge: np.ndarray
     rate: Steps | None
-    """Theirs, with its bursts and without chance. None if they are evenly paced."""
+    """Of open requests, with its bursts and without chance. None if they are evenly paced."""
     loops: dict[int, ClosedLoop]
-    """By client, as are the edges that its users ask over."""
+    """By client."""
     mixes: dict[int, np.ndarray]
+    """For each client with a loop, the edges from which its users draw their next."""
     duration: float
 
     @property
@@ -49,115 +45,98 @@ class Demand:
         return LINK(len(edges), edge=edges)
 
     def set_users(self, edges: np.ndarray) -> None:
-        if self.loops:
-            sizes = np.array(list(map(len, self.mixes.values())))
-            columns = {"first_next": sizes.cumsum() - sizes, "nexts": sizes}
-            for name, field in (("think", "think"), ("steady_think", "steady"), ("leaves", "last")):
-                columns[name] = np.array([getattr(loop, field) for loop in self.loops.values()])
-            for name, column in columns.items():
-                edges[name][np.concatenate(list(self.mixes.values()))] = np.repeat(column, sizes)
+        """Write each closed loop into its `EDGE` records."""
+        first_link = 0
+        for client, loop in self.loops.items():
+            mix = self.mixes[client]
+            edges["first_next"][mix] = first_link
+            edges["nexts"][mix] = len(mix)
+            edges["think"][mix] = loop.think
+            edges["steady_think"][mix] = loop.steady
+            edges["arrives"][mix] = loop.joins[0]
+            edges["leaves"][mix] = loop.last
+            first_link += len(mix)
 
     def draw(self, load: float, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """The start and the edge of each open request, and of each user's first."""
-        start, client = self._open(load, generator)
+        """Return the start and the edge of each open request and of each user's first, in order."""
+        start, edge = self._draw_open(load, generator)
         if not self.loops:
-            return start, client
-        loops = list(self.loops.values())
-        users = np.floor(
-            np.array([loop.users for loop in loops]) * load + generator.random(len(loops)) * (load != 1)
-        ).astype(int)
-        first, think, whose = (
-            np.repeat(column, users)
-            for column in (
-                [one.first for one in loops],
-                [one.think for one in loops],
-                [mix[0] for mix in self.mixes.values()],
-            )
-        )
-        start, client = np.r_[start, first + think * generator.random(len(first))], np.r_[client, whose]
+            return start, edge
+        starts, edges = [start], [edge]
+        for client, loop in self.loops.items():
+            users = loop.users if load == 1 else int(loop.users * load + generator.random())
+            starts.append(np.interp(np.arange(users) / load, np.arange(loop.users), loop.joins))
+            edges.append(np.full(users, self.mixes[client][0]))
+        start = np.concatenate(starts)
         order = np.argsort(start, kind="stable")
-        return start[order], client[order].astype(np.int32)
+        return start[order], np.concatenate(edges)[order].astype(np.int32)
 
-    def _open(self, load: float, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def _draw_open(self, load: float, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         count = len(self.start)
         if load == 1 or not count:
             return self.start, self.edge
         if self.rate is None:
             places = np.arange(0, count - 1 + 1e-9, 1 / load)
-            return np.interp(places, np.arange(count), self.start), self.edge[generator.permutation(count)][
-                places.astype(int)
-            ]
+            shuffled = self.edge[generator.permutation(count)]
+            return np.interp(places, np.arange(count), self.start), shuffled[places.astype(int)]
         if load < 1:
             kept = generator.random(count) < load
             return self.start[kept], self.edge[kept]
-        times = np.r_[self.rate.time, self.duration]
+        times = np.r_[self.rate.time, self.start[-1]]
         totals = self.rate.integral(times)
-        more = np.interp(np.sort(generator.random(round((load - 1) * count))) * totals[-1], totals, times)
-        places = self.start.searchsorted(more)
-        like = (places - 1 - generator.integers(_FEW, size=len(places))).clip(0)
-        return np.insert(self.start, places, more), np.insert(self.edge, places, self.edge[like])
+        added = np.interp(np.sort(generator.random(round((load - 1) * count))) * totals[-1], totals, times)
+        places = self.start.searchsorted(added)
+        neighbours = (places - 1 - generator.integers(_NEIGHBOURS, size=len(places))).clip(0)
+        return np.insert(self.start, places, added), np.insert(self.edge, places, self.edge[neighbours])
 
 
 def fit_demand(log: Log, client_of: np.ndarray, surely_open: np.ndarray) -> Demand:
-    """Both arrays are of each edge."""
+    """Both arrays have a value for each edge."""
     first, _, latency = log.requests()
-    first, latency = first[kept := log.opened[first] >= 0], latency[kept]
-    first, latency = first[order := np.argsort(log.opened[first], kind="stable")], latency[order]
-    start, end, edge = log.opened[first], log.opened[first] + latency, log.edge[first]
+    order = np.argsort(log.opened[first], kind="stable")
+    order = order[log.opened[first[order]] >= 0]
+    start = log.opened[first[order]]
+    end = start + latency[order]
+    edge = log.edge[first[order]]
     client = np.where(surely_open[edge], -1, client_of[edge])
-    owns = groups(client, int(client_of.max()) + 1)
-    found = {whose: _loop(start[own], end[own]) for whose, own in enumerate(owns) if len(own) >= _FEW}
-    fitted = {whose: loop for whose, loop in found.items() if loop}
+    by_client = groups(client, int(client_of.max()) + 1)
+    loops = _convincing_loops(start, end, by_client)
+    mixes = {number: _mix(edge[by_client[number]]) for number in loops}
+    duration = max(float(start[-1]), 1e-9)
+    is_open = np.ones(len(start), bool)
+    for number, loop in loops.items():
+        is_open[by_client[number][loop.ramp :]] = False
+    rate = None if is_paced(start[is_open]) else _rate(start[is_open])
+    return Demand(start[is_open], edge[is_open], rate, loops, mixes, duration)
+
+
+def _convincing_loops(
+    start: np.ndarray, end: np.ndarray, by_client: list[np.ndarray]
+) -> dict[int, ClosedLoop]:
+    tried = {
+        client: fit_closed_loop(start[requests], end[requests])
+        for client, requests in enumerate(by_client)
+        if len(requests) >= FEWEST_REQUESTS
+    }
+    loops = {client: loop for client, loop in tried.items() if loop}
     # A load tester's threads are one user each, and speak for a closed loop together.
-    threads = len(fitted) >= 0.9 * len(found) and all(loop.users == 1 for loop in fitted.values())
-    together = threads and sum(loop.lead for loop in fitted.values()) > _CLOSED
-    loops = {
-        whose: loop for whose, loop in fitted.items() if together or loop.lead > _CLOSED + np.log(len(found))
-    }
-    is_open, duration = ~np.isin(client, list(loops)), max(float(start[-1]), 1e-9)
-    mixes = {
-        whose: edge[owns[whose]][np.linspace(0, len(owns[whose]) - 1, _MIX, dtype=int)] for whose in loops
-    }
-    mixes = {whose: mix if np.ptp(mix) else mix[:1] for whose, mix in mixes.items()}
-    start = start[is_open]
-    rate = None if _is_paced(start) else _rate(start, duration)
-    return Demand(start, edge[is_open], rate, loops, mixes, duration)
+    are_threads = len(loops) >= 0.9 * len(tried) and all(loop.users == 1 for loop in loops.values())
+    if are_threads and sum(loop.likelihood_ratio for loop in loops.values()) > _CONVINCING:
+        return loops
+    least = _CONVINCING + np.log(max(len(tried), 1))
+    return {client: loop for client, loop in loops.items() if loop.likelihood_ratio > least}
 
 
-def _is_paced(start: np.ndarray) -> bool:
-    gaps = np.diff(start)
-    return len(gaps) >= _FEW and bool(gaps.std() < _REGULAR * gaps.mean())
+def _mix(edges: np.ndarray) -> np.ndarray:
+    mix = edges[np.linspace(0, len(edges) - 1, _MIX, dtype=int)]
+    return mix if np.ptp(mix) else mix[:1]
 
 
-def _loop(start: np.ndarray, end: np.ndarray) -> ClosedLoop | None:
-    """With U users of whom n await an answer, requests start at a rate in proportion to U - n."""
-    span, ends = start[-1] - start[0], np.sort(end)
-    waiting = np.maximum(np.arange(len(start)) - ends.searchsorted(start, "right"), 0)
-    if span <= 0:
-        return None
-    mean = (np.minimum(end, start[-1]) - start).sum() / span
-    sizes = np.unique(np.rint((waiting.max() + 1) * np.geomspace(1, 8, 40)))
-    counts = np.bincount(waiting)
-    leads = np.log(sizes[:, None] - np.arange(len(counts))) @ counts - len(start) * np.log(
-        np.maximum(sizes - mean, 1e-9)
-    )
-    users = int(sizes[leads.argmax()])
-    if 2 * users > len(start):
-        return None
-    # Evenly paced requests also find few in flight. But there a slow answer shortens the pause after it.
-    pauses, cycles = start[users:] - ends[:-users], start[users:] - start[:-users]
-    if _is_paced(start) and pauses.var() >= cycles.var():
-        return None
-    think = max((users - mean) * span / len(start), 1e-6)
-    steady = bool(pauses.std() < 0.3 * think / np.sqrt(users))
-    return ClosedLoop(users, think, steady, float(start[0]), float(start[-1]), float(leads.max()))
-
-
-def _rate(start: np.ndarray, duration: float) -> Steps:
-    counts, edges = np.histogram(start, max(len(start) // 8, 1), (0, duration))
-    usual = max(
-        float(np.median([block.mean() for block in np.array_split(counts, max(len(counts) // 8, 1))])), 0.5
-    )
-    regimes = find_regimes(deviance(counts[:, None], usual * _LEVELS))
+def _rate(start: np.ndarray) -> Steps:
+    duration = max(float(start.max(initial=0.0)), 1e-9)
+    counts, edges = np.histogram(start, max(len(start) // _PER_BIN, 1), (0, duration))
+    blocks = np.array_split(counts, max(len(counts) // _PER_BIN, 1))
+    usual = max(float(np.median([block.mean() for block in blocks])), 0.5)
+    regimes = find_regimes(deviance(counts[:, None], usual * _RATE_FACTORS))
     lengths = np.diff(np.r_[edges[regimes.first], duration])
     return Steps(edges[regimes.first], np.add.reduceat(counts, regimes.first) / lengths)

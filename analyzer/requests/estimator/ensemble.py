@@ -227,6 +227,8 @@ def _open_hypotheses(seen: ServerLog) -> Weighted:
 def _fits(seen: ServerLog, lossy: list[ServerLog]) -> tuple[_Fit | None, list[_Fit]]:
     """The fit without a queue, unless workers are stated; and those with a limit."""
     limited = [discipline for discipline in DISCIPLINES.values() if discipline.limited]
+    if seen.stated.in_order:
+        limited = [discipline for discipline in limited if discipline.in_order]
     fits = [
         _Fit(seen, each) for each in _ranked(seen, limited if seen.stated.workers else [_NO_QUEUE, *limited])
     ]
@@ -240,7 +242,7 @@ def _fits(seen: ServerLog, lossy: list[ServerLog]) -> tuple[_Fit | None, list[_F
         shared = [fit for fit in fits if fit.candidates[0].discipline.sliced]
         aborting = seen._replace(stated=seen.stated._replace(cancels=Cancels.RUNNING), leave_at_once=True)
         fits = [fit for fit in fits if not (stated and fit.candidates[0].discipline.sliced)]
-        fits += [_Fit(aborting, _ranked(aborting, [shared[0].candidates[0].discipline])[0])]
+        fits += [_Fit(aborting, _ranked(aborting, [fit.candidates[0].discipline])[0]) for fit in shared[:1]]
     return plain, fits
 
 

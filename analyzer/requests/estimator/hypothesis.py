@@ -85,6 +85,8 @@ class Hypothesis:
     mean: float
     """Seconds of work for one."""
     scales: np.ndarray
+    crowded_factor: float
+    """The part of the `scales` that says how service times differ in a deep queue."""
     scale_error: float
     crowding: float
     """The rank correlation of service times with the attempts in flight, which the model takes to be 0."""
@@ -177,11 +179,17 @@ class Hypothesis:
         if locked:
             service["locked_again"] = chance.pick(Doubt.LOCKED_AGAIN, priors.EITHER)
         conditions = tuple(
-            Conditions(host.speed(speed, cancels, chance, turn), fails, self.losses, locks)
+            Conditions(self._spells(host.speed(speed, cancels, chance, turn)), fails, self.losses, locks)
             for host, fails in zip(self.hosts, self.errors.chances, strict=True)
             for locks, speed in [host.trouble(cancels, locked)]
         )
         return DrawnService(service, replicas, conditions, work)
+
+    def _spells(self, speed: Steps) -> Steps:
+        """Return the speeds to replay. A slow spell was measured in a deep queue, so the factor for that must
+        not count in it twice."""
+        slow = np.minimum(speed.value * self.crowded_factor, 1)
+        return speed._replace(value=np.where(speed.value < 1, slow, speed.value))
 
     def _configured(self, workers: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """The `SERVICE` record and the `REPLICA` records, with so many workers each."""

@@ -17,6 +17,7 @@ _FACTORS = 2 ** np.r_[0, 0.5:4.5:0.5, 5, 6, -0.5, -1, -2]
 _LEAST_SPREAD = 0.25
 _OUTLIER = 3.0
 """In log-likelihood, the most that one attempt can say for or against a speed."""
+_FEWEST_FAIR = 30
 _ROUNDS = 3
 _STOPPED = 1e-3
 _RAREST, _EXPECTED = 0.005, 1.5
@@ -33,9 +34,14 @@ def fit_pace(visits: Visits, serve: Callable[[Visits], Served], shared: bool) ->
         return Speed(pauses, pauses, pauses, 0.0, 1e-9)
     middles = (visits.start + visits.end)[counted] / 2
     counted, middles = counted[np.argsort(middles, kind="stable")], np.sort(middles)
-    logs = np.log(service[counted]) - np.median(np.log(service[counted]))
+    # Amid timeouts at a shared server, the work that an attempt had shows only the least that is usual.
+    is_bound = (visits.amid_timeouts | visits.censored)[counted] & shared
+    fair = ~is_bound if np.count_nonzero(~is_bound) >= _FEWEST_FAIR else np.ones(len(counted), bool)
+    logs = np.log(service[counted]) - np.median(np.log(service[counted[fair]]))
     spread = max(float(np.median(np.abs(np.diff(logs, prepend=0.0)))) / 0.954, _LEAST_SPREAD)
-    costs = np.minimum(((logs[:, None] - np.log(_FACTORS)) / spread) ** 2 / 2, _OUTLIER)
+    off = (logs[:, None] - np.log(_FACTORS)) / spread
+    off[~fair] = np.maximum(off[~fair], 0)
+    costs = np.minimum(off**2 / 2, _OUTLIER)
     # With no queue, an attempt that timed out may just have been lost.
     regimes = find_regimes(costs * ~(visits.censored[counted, None] & (not shared)))
     sizes, edges = np.diff(regimes.first, append=len(logs)), np.r_[middles[regimes.first], middles[-1]]
@@ -44,12 +50,12 @@ def fit_pace(visits: Visits, serve: Callable[[Visits], Served], shared: bool) ->
     # share the server, all the work that was lost must be accounted for, and that is in the mean.
     typical = np.mean if shared else np.median
     for _ in range(0 if regimes.usual.all() else _ROUNDS):
-        level = typical(service[counted[usual | (not usual.any())]])
+        level = typical(service[counted[usual & fair if (usual & fair).any() else fair]])
         seen = np.array([typical(part) for part in np.split(service[counted], regimes.first[1:])])
         speeds = np.where(regimes.usual, 1.0, speeds * level / np.maximum(seen, 1e-9)).clip(
             1 / _FACTORS.max(), 4
         )
-        speeds[(speeds > 1) & (sizes < LASTING)] = 1.0
+        speeds[(speeds > 1) & (np.add.reduceat(fair, regimes.first, dtype=int) < LASTING)] = 1.0
         times = np.union1d(edges, pauses.time)
         speed = steps_from(times, steps_from(edges, np.r_[speeds, 1.0]).at(times) * pauses.at(times))
         service = serve(visits.on_clock(speed.integral)).service / visits.size

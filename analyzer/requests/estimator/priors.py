@@ -27,8 +27,9 @@ DRIFT = 0.03
 DRIFT_UNSEEN = 0.12
 """On top of that, if all attempts went unanswered and so hid what the server did. It goes with the square of
 their share, since the answers around a few still show it."""
-SAMPLED_DRIFT = 0.1
-"""In its place for a sample, which shows the load of a few bad seconds by a hundred requests or so."""
+SAMPLED_SPEED = 0.1
+"""The relative error of the speed that a sample shows, since a hundred requests or so stand for its few bad
+seconds. Replays discard the speeds that do not give back the log."""
 LAST_PAUSE = {True: 2, False: 1}
 """A log that ends with no answers may hide a pause that began it. Or the load alone did."""
 LINGERS = {0.0: 3, 2.0: 3, 4.0: 2, 8.0: 1}

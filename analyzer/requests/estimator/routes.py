@@ -56,7 +56,20 @@ def find_backends(log: Log) -> tuple[np.ndarray, int]:
         alive[:] = False
     count = max(int(alive.sum()), 1)
     named = np.where(dead, count + dead.cumsum() - 1, alive.cumsum() - 1)[place]
-    return np.where((alive | dead)[place], named, np.arange(log.count) % count), count
+    backend = np.where(alive[place], named, -1)
+    return np.where(dead[place], named, with_unknown_guessed(backend)), count
+
+
+def with_unknown_guessed(backend: np.ndarray) -> np.ndarray:
+    """Return each attempt's back end. Those that name none (-1) are spread over the back ends of the attempts
+    just before them, since others may not have been running then."""
+    known, unknown = np.flatnonzero(backend >= 0), np.flatnonzero(backend < 0)
+    if not len(known):
+        return np.zeros_like(backend)
+    back = 1 + np.arange(len(unknown)) % (int(backend.max()) + 1)
+    guessed = backend.copy()
+    guessed[unknown] = backend[known[np.maximum(known.searchsorted(unknown) - back, 0)]]
+    return guessed
 
 
 def fit_dead(log: Log, dead: np.ndarray, edges: np.ndarray | None) -> DeadBackends:

@@ -3,60 +3,93 @@
 The copies that fill a sample in have a weight of 0, so the rows that were recorded can be told from them.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from analyzer.requests.calls.log import Log, in_flight
+from analyzer.requests.calls.log import Log, groups, in_flight
 from analyzer.requests.regimes import deviance
 
-_ROOM = np.array([1.1, 1.35, 1.65, 2, 2.5, 3.2, 4.5, 7])
-"""The sizes that are tried, as factors on the workers that are busy when all is well."""
-_USUAL_ROOM = 2.5
-_TOGETHER = 3.0
-"""So many overtakings, or waits, say as much as one would alone. They come in runs."""
-_MOST_AHEAD, _FEWEST_WAITS = 200, 8
-_CROWD, _SELDOM = 4.0, 0.01
-"""A crowd is so many standard deviations above usual concurrency. By chance, under this share see it."""
+_ROOM = np.geomspace(1.15, 6, 8)
+"""The sizes that are tried, as factors on the workers that are busy when all is well. Each is as likely."""
+_RUN_LENGTH = 3.0
+"""Overtakings come in runs, so this many say as much as one would alone."""
+_MOST_AHEAD = 200
+_FEWEST_WAITS = 8
+_SHORTEST_WAIT = 0.005
+"""Seconds. A shorter gap before a span may be the network's."""
+_CROWD_SIGMAS = 4.0
+"""A crowd is so many standard deviations above the usual concurrency."""
+_CROWD_BY_CHANCE = 0.01
+"""Without a queue, under this share of the attempts meet a crowd."""
 _UNLIKELY = 0.05
-"""A size with under this share of the likeliest's weight is not tried."""
+"""A size with under this share of the likeliest one's weight is not tried."""
 
 
-def pool_sizes(log: Log, backend: np.ndarray, seen_busy: np.ndarray | None) -> dict[int, float]:
-    """Each back end's possible numbers of workers with their weights, the likeliest first. There are none if
-    the sample shows no crowd. `seen_busy` is what `busy_at_waits` gives, if there are spans."""
-    count, concurrency = int(backend.max()) + 1, np.zeros(log.count)
-    owns = [np.flatnonzero(backend == number) for number in range(count)]
-    for own in owns:
-        concurrency[own] = in_flight(log.start[own], log.end[own], log.start[own])
+class BusyWorkers(NamedTuple):
+    """How many workers of a replica were busy while a span waited for one. That was all of them."""
+
+    mean: float
+    error: float
+    """The standard error."""
+
+
+class SampledSpans(NamedTuple):
+    """Those of one replica."""
+
+    arrived: np.ndarray
+    began: np.ndarray
+    left: np.ndarray
+    weight: np.ndarray
+
+
+def pool_sizes(log: Log, backend: np.ndarray, seen_busy: BusyWorkers | None) -> dict[int, float]:
+    """Return the possible numbers of workers at each back end with their weights, the likeliest first. There
+    are none if the sample shows no crowd."""
+    if seen_busy:
+        sizes = np.unique(np.rint(seen_busy.mean + seen_busy.error * np.arange(-2, 3)).clip(1)).astype(int)
+        return _likely(sizes, -(((sizes - seen_busy.mean) / seen_busy.error) ** 2) / 2)
+    backends = groups(backend, int(backend.max()) + 1)
+    concurrency = np.zeros(log.count)
+    for visits in backends:
+        concurrency[visits] = in_flight(log.start[visits], log.end[visits], log.start[visits])
     calm = log.answered & (concurrency <= np.median(concurrency[log.answered]))
-    rate = np.count_nonzero(log.number == 0) / max(float(np.ptp(log.start)), 1e-9) / count
+    rate = np.count_nonzero(log.number == 0) / max(float(np.ptp(log.start)), 1e-9) / len(backends)
     busy = rate * float(log.latency[calm].mean())
-    sizes = np.unique(np.ceil(_ROOM * busy + busy**0.5 / 2).astype(int))
-    scores = -np.abs(np.log(sizes / (_USUAL_ROOM * busy + 1))) / 10
-    crowded = concurrency > busy + _CROWD * busy**0.5 + 2
-    if seen_busy is not None and len(seen_busy) >= _FEWEST_WAITS:
-        mean, error = seen_busy.mean(), seen_busy.std() / _stretches(seen_busy) ** 0.5 + 0.25
-        sizes = np.unique(np.rint(mean + error * np.array([-2, -1, 0, 1, 2])).clip(1)).astype(int)
-        scores = -(((sizes - mean) / error) ** 2) / 2
-    elif crowded.mean() < _SELDOM:
+    crowded = concurrency > busy + _CROWD_SIGMAS * busy**0.5 + 2
+    if crowded.mean() < _CROWD_BY_CHANCE:
         return {}
-    else:
-        scores = scores + _by_overtaking(log, owns, sizes, np.where(crowded, concurrency, 0), calm)
-    weights = np.exp(scores - scores.max())
+    sizes, prior = np.unique(np.ceil(_ROOM * busy + busy**0.5 / 2).astype(int), return_counts=True)
+    likelihood = _by_overtaking(log, backends, sizes, np.where(crowded, concurrency, 0), calm)
+    return _likely(sizes, np.log(prior) + likelihood)
+
+
+def _likely(sizes: np.ndarray, log_weights: np.ndarray) -> dict[int, float]:
+    weights = np.exp(log_weights - log_weights.max())
     return {int(sizes[at]): float(weights[at]) for at in np.argsort(-weights) if weights[at] > _UNLIKELY}
 
 
-def _stretches(seen_busy: np.ndarray) -> float:
-    """How many of them are independent. Those of one pause all saw the same spans."""
-    return max(np.count_nonzero(np.diff(seen_busy)) / _TOGETHER, 1.0)
-
-
-def busy_at_waits(arrived: np.ndarray, began: np.ndarray, left: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """For each span that clearly waited for its worker, an estimate of how many were busy as it arrived. That
-    was all of them. The spans are in the order in which they `began`."""
-    waited = began - arrived > max(np.median(left - began) / 2, 0.005)
-    by_end = np.argsort(left)
-    started = np.r_[0, weight.cumsum()][began.searchsorted(arrived[waited])]
-    return np.asarray(started - np.r_[0, weight[by_end].cumsum()][left[by_end].searchsorted(arrived[waited])])
+def busy_while_waiting(replicas: list[SampledSpans]) -> BusyWorkers | None:
+    """Return Horvitz and Thompson's estimate of the spans in progress, over the time in which any
+    sampled span waited. It is None if few did."""
+    seconds = work = variance = 0.0
+    waits = 0
+    for spans in replicas:
+        waited = spans.began - spans.arrived > max(np.median(spans.left - spans.began) / 2, _SHORTEST_WAIT)
+        if not waited.any():
+            continue
+        times = np.sort(np.r_[spans.arrived[waited], spans.began[waited]])
+        middles = (times[:-1] + times[1:]) / 2
+        is_queue = in_flight(np.sort(spans.arrived[waited]), spans.began[waited], middles) > 0
+        queue_time = np.r_[0.0, np.cumsum(is_queue * np.diff(times))]
+        overlap = np.interp(spans.left, times, queue_time) - np.interp(spans.began, times, queue_time)
+        waits += int(waited.sum())
+        seconds += queue_time[-1]
+        work += spans.weight @ overlap
+        variance += (spans.weight * (spans.weight - 1)) @ overlap**2
+    if waits < _FEWEST_WAITS:
+        return None
+    return BusyWorkers(work / seconds, variance**0.5 / seconds + 0.25)  # A count is whole.
 
 
 def _by_overtaking(
@@ -76,4 +109,4 @@ def _by_overtaking(
         for ahead in range(1, min(2 * int(met.max(initial=0)), _MOST_AHEAD) + 1):
             overtaken += int(np.count_nonzero((end[:-ahead] > end[ahead:]) & judged[ahead:]))
         expected += outlasts * np.minimum((sizes[:, None] - 1) / crowd[own][judged], 1) @ met[judged]
-    return np.asarray(-deviance(np.array(overtaken + 1), expected + 1) / _TOGETHER)
+    return np.asarray(-deviance(np.array(overtaken + 1), expected + 1) / _RUN_LENGTH)

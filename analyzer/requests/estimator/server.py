@@ -17,6 +17,7 @@ from analyzer.requests.estimator.disciplines.single_thread import SingleThread
 from analyzer.requests.estimator.failures import find_admission, fit_errors
 from analyzer.requests.estimator.hypothesis import Host, Hypothesis
 from analyzer.requests.estimator.locks import find_locks, in_place_of_spells
+from analyzer.requests.estimator.sampled import BusyWorkers
 from analyzer.requests.estimator.service import find_recurrence, fit_service_times, relative_sizes
 from analyzer.requests.estimator.silences import find_silences
 from analyzer.requests.regimes import chance_over_time
@@ -25,6 +26,7 @@ from analyzer.requests.system.steps import Steps
 
 _MOSTLY_TROUBLE = 0.3
 """If so many attempts usually time out, the calmest stretch stands for the usual state."""
+_FEWEST_DEEP = 100
 _EPISODE, _CALM_BETWEEN = 10, 50
 """An episode of trouble has so many timeouts, and so many other attempts part two of them."""
 
@@ -37,8 +39,10 @@ class Stated(NamedTuple):
     queue: int | None = None
     cancels: Cancels | None = None
     """Spans tell skipping from aborting, which `drops_expired` does not."""
-    seen_busy: np.ndarray | None = None
-    """In a sample of spans: estimates of the workers that were busy whenever one waited."""
+    in_order: bool = False
+    """Whether spans show attempts waiting their turn for a worker."""
+    seen_busy: BusyWorkers | None = None
+    """From a sample of spans."""
 
 
 class ServerLog(NamedTuple):
@@ -125,11 +129,12 @@ def fit_hypothesis(
         typical[counted[unusual]] = False
     if (typical & ~censored).sum() < 10:
         typical = seen.served & ~censored
-    scales = _scales(service, size, [host.places[typical[host.places]] for host in hosts])
+    scales = _backend_scales(service, size, [host.places[typical[host.places]] for host in hosts])
     service /= scales[seen.backend]
     shown = typical & ~censored
     concurrency = gathered([in_flight(*host.visits[:2], host.visits.start) for host in hosts], 0)[shown]
     waited = gathered([own.waited for own in served], 0) & (discipline.limited and not seen.sampled)
+    waited &= ~gathered([host.visits.amid_timeouts for host in hosts], 0)
     factor, error = _when_crowded(service[shown], size[shown], concurrency, waited[shown])
     straggled = typical & log.timed_out & (service > log.latency / 2)
     # A rare class may have no visit outside the slow spells.
@@ -146,6 +151,7 @@ def fit_hypothesis(
         rate=seen.served.sum() / max(float(log.start[-1]), 1e-9) / len(hosts),
         mean=float(service[shown].mean() * factor),
         scales=scales * factor,
+        crowded_factor=factor,
         scale_error=min(error, 0.2) * discipline.limited,
         crowding=rank_correlation(service[shown] / size[shown], concurrency),
         services=fit_service_times(
@@ -164,7 +170,8 @@ def _fit_host(
     seen: ServerLog, candidate: Candidate, visits: Visits, places: np.ndarray, thread: SingleThread | None
 ) -> Host:
     backend = fit_backend(candidate, visits, seen.tick)
-    work, found = dead_work.find_dead_work(backend, visits), find_locks(backend, visits)
+    work = dead_work.find_dead_work(backend, visits)
+    found = [] if seen.sampled else find_locks(backend, visits)  # The copies in a sample overtake at random.
     locks = {cancels: in_place_of_spells(found, speed) for cancels, speed in work.speeds.items() if found}
     if found:
         clear = locks[Cancels.RUNNING][0].at(backend.served.begins) == 0
@@ -206,29 +213,41 @@ def _episodes(timed_out: np.ndarray) -> int:
     return sum(len(run) >= _EPISODE for run in runs)
 
 
-def _scales(service: np.ndarray, size: np.ndarray, owns: list[np.ndarray]) -> np.ndarray:
-    """Each back end's service times over those of all. One that differs by no more than chance has 1."""
-    every = np.concatenate(owns)
+def _beyond_chance(gap: float, error: float) -> float:
+    """Return the part of a measured gap that is to be believed: none within two standard errors, and nearly
+    all far beyond them."""
+    return gap * max(1 - (2 * error / gap) ** 2, 0.0) if gap else 0.0
+
+
+def _backend_scales(service: np.ndarray, size: np.ndarray, backends: list[np.ndarray]) -> np.ndarray:
+    """Return each back end's service time over that of all. `backends` has the places of their visits."""
+    every = np.concatenate(backends)
     mean = max(float(service[every].sum() / size[every].sum()), 1e-9)
     spread = float((service[every] / mean - size[every]).std())
-    ratios = np.array([service[own].sum() / size[own].sum() / mean if len(own) else 1.0 for own in owns])
-    differs = abs(ratios - 1) * np.sqrt(list(map(len, owns))) > 2 * spread
-    return np.where(differs, ratios, 1.0).clip(1e-3)
+    scales = np.ones(len(backends))
+    for number, visits in enumerate(backends):
+        if len(visits):
+            gap = service[visits].sum() / size[visits].sum() / mean - 1
+            scales[number] += _beyond_chance(gap, spread / np.sqrt(len(visits)))
+    return scales.clip(1e-3)
 
 
 def _when_crowded(
     service: np.ndarray, size: np.ndarray, concurrency: np.ndarray, waited: np.ndarray
 ) -> tuple[float, float]:
-    """A factor on the service times, and its standard error. Capacity is what a server does when it is most
-    crowded, and that may differ a little from what it does when calm."""
+    """Return a factor on the service times, and its standard error. Capacity is what a server does when its
+    queue is deepest, and that may differ a little from what it does when calm."""
     deep = waited & (concurrency >= np.quantile(concurrency, 0.75))
     mean = max(float(service.sum() / size.sum()), 1e-9)
     spread = float((service / mean - size).std() / size.mean())
-    if deep.sum() < 100:
-        return 1.0, spread / np.sqrt(len(service))
-    gap, error = float(service[deep].sum() / size[deep].sum()) / mean - 1, spread / np.sqrt(deep.sum())
-    belief = max(1 - (error / gap) ** 2, 0.0) if gap else 0.0
-    return max(1 + belief * gap, 0.5), float(np.sqrt(belief * error**2 + spread**2 / len(service)))
+    error_of_mean = spread / np.sqrt(len(service))
+    if deep.sum() < _FEWEST_DEEP:
+        return 1.0, error_of_mean
+    gap = float(service[deep].sum() / size[deep].sum()) / mean - 1
+    error = spread / np.sqrt(deep.sum())
+    believed = _beyond_chance(gap, error)
+    doubt = min(abs(gap - believed), error)
+    return max(1 + believed, 0.5), float(np.hypot(doubt, error_of_mean))
 
 
 def _losses(start: np.ndarray, censored: np.ndarray) -> tuple[Steps, np.ndarray]:

@@ -50,11 +50,16 @@ def filled_in(log: Log, aside: np.ndarray | None) -> Log:
     copies = np.floor(log.weight - 1 + generator.random(log.count)).astype(int)[root]
     gap = float(np.median(np.diff(np.unique(np.r_[0.0, log.opened[log.weight > 1], log.opened.max()]))))
     gap /= np.log(2)
-    reach = np.full(log.count, _FAR * gap)
+    is_slow = np.zeros(log.count, bool)
     for own in groups(log.edge, int(log.edge.max()) + 1):
         if len(own):
             slow = ~log.answered[own] | (log.latency[own] > np.quantile(log.latency[own], 0.98))
-            reach[own[slow]] = _NEAR * gap
+            is_slow[own[slow]] = True
+    # A slow request among quick ones was slow by itself. Copies beside it would make a false crowd.
+    firsts = np.flatnonzero(root == np.arange(log.count))
+    around = np.convolve(is_slow[firsts], np.ones(2 * _NEAR + 1))[_NEAR:-_NEAR]
+    reach = np.full(log.count, _FAR * gap)
+    reach[firsts[is_slow[firsts] & (around > 1)]] = _NEAR * gap
     ordinary = np.ones(log.count, bool) if aside is None else ~aside[log.edge] | aside[log.edge].all()
     times, busy, calm = _clocks(log.take(np.flatnonzero(ordinary & (root == np.arange(log.count)))), gap)
     in_calm = np.r_[np.diff(calm) > 0, True][times.searchsorted(log.opened, "right") - 1]

@@ -9,7 +9,7 @@ import numpy as np
 from analyzer.common.arrays import quantiles
 from analyzer.common.given import number, per_name
 from analyzer.common.model import Change, Depth, Goal, Setup
-from analyzer.common.verdict import Finding
+from analyzer.common.verdict import Finding, judge
 from analyzer.requests import asked
 from analyzer.requests import describing as of_calls
 from analyzer.requests.answers import Answers
@@ -24,7 +24,6 @@ from analyzer.requests.graph.naming import GraphNaming
 from analyzer.requests.graph.outcomes import CallClasses, GraphOutcomes, GraphReplayer
 from analyzer.requests.ipa.graph import Gradient, differentiate
 from analyzer.requests.predict import advice, tuning
-from analyzer.requests.predict.measures import measure
 from analyzer.requests.predict.replay import Forecast, Replayer
 from analyzer.requests.predict.verdict import out_of_reach
 from analyzer.requests.system.settings import Settings
@@ -85,7 +84,7 @@ class GraphModel(Answers[Fitted, GraphNaming]):
             _, _, today, advised, _ = self._quick_search
             starts = describing.storm_starts(self._fitted, self._replayer, headroom)
             found = replace(found, storm_starts=starts, today=today.graph, advised=advised.graph)
-        requests = describing.with_safety(analysis.requests, found, analysis.verdict)
+        requests = describing.with_safety(analysis.requests, found, judge(self._findings))
         return replace(analysis, requests=requests, graph=found)
 
     def _fit(self) -> Fitted:
@@ -229,15 +228,10 @@ class GraphModel(Answers[Fitted, GraphNaming]):
         stated = {node: value for (node, value), flag in zip(per_node, flagged, strict=True) if flag == value}
         return replace(self._parameters, timeout=stated)
 
-    def _before_and_after(self, choice: tuning.Choice, bounds: tuning.Bounds) -> list[Forecast]:
-        rerun, _ = super()._before_and_after(choice, bounds)
-        return [rerun, *self._replayer.forecast([choice.settings], bounds.deadline)]
-
-    def _in_time(self, deadline: np.ndarray | None) -> float | None:
-        if deadline is None or not self._fitted:
-            return None
-        seen = measure(self._fitted.observed.requests, self._fitted.scoring, deadline)
-        return max((self._found.success or 0.0) - (seen.success - seen.within_deadline), 0.0)
+    def _all_runs(
+        self, choice: tuning.Choice, settings: list[Settings], deadline: np.ndarray
+    ) -> list[Forecast]:
+        return self._replayer.detailed_forecast(settings, deadline)
 
     def _notes(self) -> list[str]:
         return describing.of_stretches(self._fitted.stretches) if self._fitted else []

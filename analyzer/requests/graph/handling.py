@@ -142,7 +142,7 @@ def _cancels(graph: Graph, waited_out: np.ndarray) -> np.ndarray:
     stopped = share(free & (visits.end < left + 2 * notice) & (visits.ending != ANSWERED), running)
     quiet = share(free & (visits.end < left + notice / 2), running)
     begun_late = np.bincount(graph.service[visits.start > left + notice], minlength=count)
-    never_begun = graph.per_callee((attempts.ending == TIMED_OUT) & (graph.served == NONE))
+    never_begun = graph.per_callee(expired_in_queue(graph))
     unspanned = ratio(
         graph.per_callee((attempts.ending == ANSWERED) & (graph.served == NONE)),
         graph.per_callee(attempts.ending == ANSWERED),
@@ -157,6 +157,19 @@ def _cancels(graph: Graph, waited_out: np.ndarray) -> np.ndarray:
         UNKNOWN,
     )
     return np.where(graph.unseen, UNKNOWN, found)
+
+
+def expired_in_queue(graph: Graph) -> np.ndarray:
+    """Return which attempts timed out with no span, behind one that was slow too. An attempt that did so
+    behind a quick one was lost on the way."""
+    order = np.argsort(graph.callee[graph.edge], kind="stable")
+    ahead = np.zeros(len(order))
+    ahead[order[1:]] = graph.length[order[:-1]]
+    unspanned = (graph.attempts.ending == TIMED_OUT) & (graph.served == NONE)
+    expired = unspanned & (ahead > graph.length / 2)
+    # Some lost attempts follow a slow one by chance.
+    mostly = 2 * graph.per_callee(expired) > graph.per_callee(unspanned)
+    return np.asarray(expired & mostly[graph.callee[graph.edge]])
 
 
 def _optional(graph: Graph) -> np.ndarray:

@@ -12,14 +12,15 @@ from analyzer.requests.graph.calls import ANSWERED, CANCELLED, FAILED, TIMED_OUT
 from analyzer.requests.graph.fitted import Fitted
 from analyzer.requests.graph.naming import GraphNaming
 from analyzer.requests.predict.measures import ATTEMPTS, TIMEOUTS, Measures, Scoring, measure
-from analyzer.requests.predict.outcomes import Outcomes, column, exactly
+from analyzer.requests.predict.outcomes import Outcomes, column, exactly, overall
 from analyzer.requests.predict.ranges import Ranges
 from analyzer.requests.predict.replay import Choices, Forecast, Replayer
 from analyzer.requests.system.settings import Settings
+from analyzer.results import end_to_end
 from analyzer.results.base import number
 from analyzer.results.graph import CallGraph, EdgeOutcome, EntryOutcome, GraphOutcome
 from analyzer.results.prediction import Outcome
-from analyzer.results.requests import Requests
+from analyzer.results.requests import Requests, RequestsOutcome
 from analyzer.support.jit import kernel
 from analyzer.support.threads import parallel_map
 from analyzer.trace.spans import Shown
@@ -95,7 +96,7 @@ class GraphReplayer(Replayer):
             call_classes.valid_shares(fitted.graph),
         )
 
-    def forecast(
+    def detailed_forecast(
         self, settings: Sequence[Settings], deadline: np.ndarray | None = None, share: float = 1.0
     ) -> list[Forecast]:
         def both(place: int, each: Settings) -> tuple[Measures, Measures, Choices]:
@@ -150,18 +151,19 @@ class GraphOutcomes(Outcomes):
         )
         return replace(super().observed(storm, within_deadline), graph=graph)
 
-    def predicted(self, ranges: Ranges, forecast: Forecast, has_deadline: bool = False) -> Outcome:
+    def end_to_end(self, ranges: Ranges, forecast: Forecast) -> RequestsOutcome:
+        return overall(ranges, forecast, end_to_end.of_log(self._whole, self._found))
+
+    def predicted(self, ranges: Ranges, forecast: Forecast) -> Outcome:
         assert isinstance(forecast, GraphForecast)
         assert isinstance(ranges.today, GraphForecast)
-        found, of_calls = self._found, Ranges(ranges.replayer)
-        of_calls.today, count = ranges.today.calls, min(forecast.runs[0].requests, found.count)
-        (success,) = ranges.shares(forecast, lambda run: run.success, found.success, count)
-        (in_time,) = ranges.shares(forecast, lambda run: run.within_deadline, found.success, count)
+        of_calls = Ranges(ranges.replayer, ranges.today.calls)
+        total = self.end_to_end(ranges, forecast)
         graph = GraphOutcome(
-            success=success,
-            p99=ranges.p99s(forecast, lambda run: run.p99, found.p99)[0],
-            storm=forecast.mean("storm"),
-            within_deadline=in_time if has_deadline else None,
+            success=total.success,
+            p99=total.p99,
+            storm=total.storm,
+            within_deadline=total.within_deadline,
             entries=self._entries(ranges, forecast),
             edges=self._per_edge(of_calls, forecast),
         )
@@ -177,9 +179,12 @@ class GraphOutcomes(Outcomes):
         names, group = self._graph.entries[1], ranges.replayer.model.scoring.group
         each = [self._found.entries[name] for name in names]
         success = ranges.shares(
-            forecast, lambda run: run.by(group, len(names)), column(each, "success"), column(each, "count")
+            forecast,
+            lambda runs: runs.answered(group, len(names)),
+            column(each, "success"),
+            column(each, "count"),
         )
-        p99 = ranges.p99s(forecast, lambda run: run.group_p99, column(each, "p99"))
+        p99 = ranges.p99s(forecast, lambda runs: runs.column("group_p99"), column(each, "p99"))
         return {
             name: EntryOutcome(share, slow)
             for name, share, slow in zip(names, success, p99, strict=True)
@@ -190,15 +195,16 @@ class GraphOutcomes(Outcomes):
         names, edge, policies = self._graph.names, self._call_classes.edge, ranges.replayer.model.policies
         each, count = [self._found.edges[name] for name in names], len(names)
         success = ranges.shares(
-            forecast.calls, lambda run: run.by(edge, count), column(each, "success"), column(each, "calls")
+            forecast.calls,
+            lambda runs: runs.answered(edge, count),
+            column(each, "success"),
+            column(each, "calls"),
         )
 
         def amounts(row: int, name: str) -> Any:
             # In a sample the counts are of what was kept, and predictions of the whole traffic.
             real = np.nan if self._whole.sample_rate else column(each, name)
-            return ranges.amounts(
-                forecast.calls, lambda run: np.bincount(edge, run.per_edge[row], count), real
-            )
+            return ranges.amounts(forecast.calls, lambda runs: runs.counts(row, edge, count), real)
 
         found = zip(
             amounts(ATTEMPTS, "attempts"),

@@ -14,13 +14,13 @@ from analyzer.requests.estimator import callers
 from analyzer.requests.estimator.capacity import is_correlated
 from analyzer.requests.estimator.disciplines.discipline import Visits
 from analyzer.requests.estimator.ensemble import Ensemble, fit_ensemble
-from analyzer.requests.estimator.routes import Routes, fit_routes
-from analyzer.requests.estimator.sampled import busy_at_waits
+from analyzer.requests.estimator.routes import Routes, fit_routes, with_unknown_guessed
+from analyzer.requests.estimator.sampled import SampledSpans, busy_while_waiting
 from analyzer.requests.estimator.server import Stated
 from analyzer.requests.estimator.service import Recurrence, find_recurrence
 from analyzer.requests.estimator.traffic import filled_in
 from analyzer.requests.graph.calls import ANSWERED, TIMED_OUT, Graph
-from analyzer.requests.graph.handling import UNKNOWN, FailureHandling
+from analyzer.requests.graph.handling import UNKNOWN, FailureHandling, expired_in_queue
 from analyzer.requests.graph.server_spans import ServerSpans, Stages, find_server_spans, find_stages
 from analyzer.requests.regimes import chance_over_time
 from analyzer.requests.system.parts import NO_LIMIT, Cancels, Routing
@@ -102,6 +102,7 @@ class _Fitter:
         self.began, self.calm = server_spans.start.copy(), np.ones(len(server_spans.start), bool)
         self.work, self.stretch = stages.end - stages.start, np.ones(len(stages.span))
         self._log, self._sampled = graph.log(handling.ending), bool((server_spans.weight > 1).any())
+        self._expired = expired_in_queue(graph)
         self._sent = groups(graph.callee[graph.edge], count)
         self._span_of = np.full(len(graph.edge) + 1, NONE)
         self._span_of[server_spans.attempt] = np.arange(len(server_spans.start))
@@ -146,22 +147,18 @@ class _Fitter:
         log = with_least_latency(
             log._replace(edge=operations.searchsorted(graph.attempts.operation[sent])), tick
         )
+        if cancels == Cancels.WAITING:  # What it skipped took none of its time.
+            log = log.take(~self._expired[sent])
         log = filled_in(log, None) if self._sampled else log
         shown = self._workers_shown(service)
         server_spans = self.server_spans
-        at_waits = (
-            busy_at_waits(
-                server_spans.arrived[own],
-                server_spans.start[own],
-                server_spans.end[own],
-                server_spans.weight[own],
-            )
-            for own in self._replicas(service)
-        )
+        columns = server_spans.arrived, server_spans.start, server_spans.end, server_spans.weight
+        sampled = [SampledSpans(*(column[spans] for column in columns)) for spans in self._replicas(service)]
         known = Stated(
             workers=stated or shown,
+            in_order=shown is not None,
             cancels=None if cancels == UNKNOWN else Cancels(cancels),
-            seen_busy=np.concatenate(list(at_waits)) if self._sampled else None,
+            seen_busy=busy_while_waiting(sampled) if self._sampled else None,
         )
         ensemble = fit_ensemble(
             log,
@@ -219,10 +216,10 @@ class _Fitter:
         return [members[own] for own in groups(replica, int(replica.max(initial=-1)) + 1)]
 
     def _attempts_at(self, service: int) -> Log:
-        """One that has no span is taken to have gone to each replica in turn."""
-        sent, count = self._sent[service], max(len(self._replicas(service)), 1)
+        """Return the attempts that were sent to the service, each with its replica."""
+        sent = self._sent[service]
         log, replica = self._log.take(sent), of(self.server_spans.replica, self._span_of[sent], NONE)
-        return log._replace(server=np.where(replica == NONE, np.arange(len(sent)) % count, replica))
+        return log._replace(server=with_unknown_guessed(replica))
 
     def _visits(self, own: np.ndarray) -> Visits:
         """From each span's arrival to the end of its first work, in the order of those arrivals."""

@@ -21,7 +21,10 @@ _STORM = 0.1
 """What a storm counts for besides the requests that it loses in the run, since it goes on after it."""
 TRIFLE = 0.0005
 """A share of the requests that is not worth a change."""
-_MOST_NOISE, _CLEAR_GAIN = 0.005, 0.05
+_MOST_NOISE = 0.005
+_GAIN_IN_A_DRILL = 0.01
+"""The share of requests for which more load is worth its risk, in trouble that the log never had."""
+_GAIN_WITHOUT_FIT = 0.05
 
 
 class Effort(NamedTuple):
@@ -77,15 +80,21 @@ class Trials:
         return any(lead < -max(noise, TRIFLE) for lead, noise in self._leads(one, other, effort))
 
     def is_sound(self, settings: Settings, effort: Effort) -> bool:
-        """Whether they are nowhere worse than today's: on no trial, and for no open hypothesis. Where no
-        model fits the log, more load is worth its risk only for a clear gain on the log's own trouble."""
-        if not self.replayer.fits and self.guard.adds_load(settings):
-            gain, _ = self.lead(settings, self.replayer.today, Effort(("log",), effort.share))
-            if gain < _CLEAR_GAIN:
-                return False
+        """Whether the settings are nowhere worse than today's, and worth any load that they add."""
+        if self.guard.adds_load(settings) and not self._is_worth_more_load(settings, effort.share):
+            return False
         return not (
             self.is_worse(settings, self.replayer.today, effort) or self.guard.forbids(settings, True)
         )
+
+    def _is_worth_more_load(self, settings: Settings, share: float) -> bool:
+        """Whether the settings gain on the log's own trouble, or clearly in a drill. Where no model fits the
+        log, only a large gain on its own trouble will do."""
+        gains = (gain for gain, _ in self._leads(settings, self.replayer.today, Effort(KINDS, share)))
+        on_log = next(gains)
+        if not self.replayer.fits:
+            return on_log >= _GAIN_WITHOUT_FIT
+        return on_log > TRIFLE or any(gain >= _GAIN_IN_A_DRILL for gain in gains)
 
     def drills(self, advised: Settings, share: float) -> tuple[Drill, ...]:
         found = []

@@ -40,6 +40,8 @@ class Guard:
         longest pause that it bears today. Unless it is `thorough`, it asks the first guard alone."""
         if not self.adds_load(settings):
             return False
+        if self._replayer.observed.storm and self._retries_more(settings):
+            return True  # A storm hides too much of the server to show that it could bear them.
         today, pause = self._replayer.today, self._pause_to_set_off(settings)
         if pause > LONGEST_PAUSE * self._replayer.model.scoring.duration and self._replayer.guards:
             return True  # The log is too short to show what these retries would do.
@@ -49,19 +51,31 @@ class Guard:
                 before, after = (self._run(place, each._replace(**drill)) for each in (today, settings))  # type: ignore[arg-type]
                 if before.within_deadline - after.within_deadline > _HARM:
                     return True
+            # A system that is in a storm either way can show no harm, but more load only feeds the storm.
+            if self._run(place, today).storm and self._run(place, settings).storm:
+                return True
         return False
 
     def adds_load(self, settings: Settings) -> bool:
         policies = self._replayer.model.policies
         shorter = policies.timeouts(settings) < np.nan_to_num(policies.edges["timeout"], nan=np.inf)
-        more = np.array(policies.attempts(settings)) > policies.edges["attempts"]
-        return bool((shorter | more).any())
+        return bool((shorter | self._adds_attempts(settings)).any())
+
+    def _retries_more(self, settings: Settings) -> bool:
+        """Whether any edge would retry more often or sooner than today, with no budget to hold it back."""
+        policies = self._replayer.model.policies
+        sooner = policies.timeouts(settings) < np.minimum(policies.edges["timeout"], self._deadline)
+        sooner &= np.array(policies.attempts(settings)) >= np.maximum(policies.edges["attempts"], 2)
+        return settings.budget is None and bool((sooner | self._adds_attempts(settings)).any())
+
+    def _adds_attempts(self, settings: Settings) -> np.ndarray:
+        policies = self._replayer.model.policies
+        return np.asarray(np.array(policies.attempts(settings)) > policies.edges["attempts"])
 
     def _pause_to_set_off(self, settings: Settings) -> float:
         """One that is long enough for the retries that they add to be sent. 0 if a budget holds those."""
         policies = self._replayer.model.policies
-        more = np.array(policies.attempts(settings)) > policies.edges["attempts"]
-        timeouts = policies.timeouts(settings)[more]
+        timeouts = policies.timeouts(settings)[self._adds_attempts(settings)]
         timeouts = timeouts[~np.isnan(timeouts)]
         return _PAUSE_TIMEOUTS * float(timeouts.min()) if len(timeouts) and settings.budget is None else 0.0
 

@@ -62,11 +62,6 @@ class Measures(NamedTuple):
     def requests(self) -> float:
         return float(self.per_edge[REQUESTS].sum())
 
-    def by(self, group: np.ndarray, count: int, row: int = ANSWERED) -> np.ndarray:
-        """A row's share of the requests, in each group of edges."""
-        kept = group >= 0
-        return ratio(*(np.bincount(group[kept], self.per_edge[one][kept], count) for one in (row, REQUESTS)))
-
 
 def measure(requests: np.ndarray, scoring: Scoring, deadline: np.ndarray | None = None) -> Measures:
     """`deadline` is each edge's."""
@@ -161,7 +156,10 @@ def _is_storm(over_time: np.ndarray, errors: np.ndarray | float) -> bool:
     eighth, spared = _BINS // 8, requests * (1 - errors)
     if spared[-eighth:].sum() > max(2 * answered[-eighth:].sum(), _FEWEST):
         return True
-    runs = np.flatnonzero(np.diff(2 * answered < spared, prepend=False, append=False)).reshape(-1, 2)
+    collapsed = 2 * answered < spared
+    if np.count_nonzero(collapsed) < eighth:
+        return False
+    runs = np.flatnonzero(np.diff(collapsed, prepend=False, append=False)).reshape(-1, 2)
     return any(
         attempts[first:last].sum() > _RETRIED * requests[first:last].sum()
         and requests[last - 1 : last + 3].mean() < _FALLS * requests[first : first + eighth].mean()

@@ -1,12 +1,13 @@
 """Forecasts for one hop as results, each for the whole log, by client and by endpoint."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from analyzer.requests.calls.log import Edges
-from analyzer.requests.predict.measures import ANSWERED, REQUESTS, TIMEOUTS, Measures
+from analyzer.requests.predict.measures import ANSWERED, REQUESTS, TIMEOUTS
 from analyzer.requests.predict.ranges import Ranges
 from analyzer.requests.predict.replay import Forecast
 from analyzer.results.base import Interval, shares
@@ -47,41 +48,33 @@ class Outcomes:
         )
         return self._outcome(answered, np.array([one.timeouts for one in each], float), requests, np.empty(0))
 
-    def predicted(self, ranges: Ranges, forecast: Forecast, has_deadline: bool = False) -> Outcome:
-        whole, nodes, edges = self._whole, list(self._whole.per_node.values()), self._edges
-        runs, in_time = forecast.runs, None
-        count = runs[0].requests
-        (success,) = ranges.shares(forecast, lambda run: run.success, whole.success, count)
-        (attempts,) = ranges.amounts(
-            forecast, lambda run: run.attempts_per_request, whole.attempts_per_request, 1.0
-        )
-        (p99,) = ranges.p99s(forecast, lambda run: run.p99, whole.p99)
-        if has_deadline:  # Without one, as in the log and its replays, all that is answered is in time.
-            (in_time,) = ranges.shares(forecast, lambda run: run.within_deadline, whole.success, count)
-        by_client = _values(
-            ranges.shares(
-                forecast, lambda run: run.by(edges.client, len(nodes)), column(nodes, "success"), count
-            )
-        )
-        requests = RequestsOutcome(
-            success,
-            attempts,
-            p99,
-            forecast.mean("storm"),
-            numbers(by_client),
-            in_time,
-            self._endpoints(ranges, forecast),
-        )
+    def end_to_end(self, ranges: Ranges, forecast: Forecast) -> RequestsOutcome:
+        """Return the prediction for all requests together, which is all that a chart needs."""
+        return overall(ranges, forecast, self._whole)
 
-        def of_clients(run: Measures, row: int) -> np.ndarray:
-            return np.bincount(edges.client, run.per_edge[row], len(nodes))
+    def predicted(self, ranges: Ranges, forecast: Forecast) -> Outcome:
+        whole = self._whole
+        clients = list(whole.per_node.values())
 
+        def by_client(runs: Forecast, row: int) -> np.ndarray:
+            return runs.counts(row, self._edges.client, len(clients))
+
+        success = ranges.shares(
+            forecast,
+            lambda runs: runs.answered(self._edges.client, len(clients)),
+            column(clients, "success"),
+            forecast.runs[0].requests,
+        )
+        requests = replace(
+            overall(ranges, forecast, whole),
+            success_per_node=numbers(_values(success)),
+            endpoints=self._endpoints(ranges, forecast),
+        )
         # In a sampled log the counts are of rows, and predictions of the whole traffic.
-        real = self._sampled_timeouts(ranges) if whole.sample_rate else column(nodes, "timeouts")
-        timeouts = ranges.amounts(forecast, lambda run: of_clients(run, TIMEOUTS), real)
-        asked = np.median([of_clients(run, REQUESTS) for run in runs], axis=0)
-        answered = asked * np.nan_to_num(by_client)
-        goodputs = [(of_clients(run, ANSWERED) - of_clients(run, TIMEOUTS)) @ self._size for run in runs]
+        observed = self._sampled_timeouts(ranges) if whole.sample_rate else column(clients, "timeouts")
+        timeouts = ranges.amounts(forecast, lambda runs: by_client(runs, TIMEOUTS), observed)
+        answered = np.median(by_client(forecast, REQUESTS), axis=0) * np.nan_to_num(_values(success))
+        goodputs = (by_client(forecast, ANSWERED) - by_client(forecast, TIMEOUTS)) @ self._size
         ends = np.quantile(goodputs, (0.025, 0.975)) / self._duration
         return self._outcome(answered, _values(timeouts), requests, ends)
 
@@ -95,13 +88,17 @@ class Outcomes:
         each, count = [self._whole.endpoints.get(name) for name in self._names], len(self._names)
         success = ranges.shares(
             forecast,
-            lambda run: run.by(self._edges.endpoint, count),
+            lambda runs: runs.answered(self._edges.endpoint, count),
             column(each, "success"),
             column(each, "count"),
         )
-        p99 = ranges.p99s(
-            forecast, lambda run: np.r_[run.group_p99, [np.nan] * count][1 : count + 1], column(each, "p99")
-        )
+
+        def p99s(runs: Forecast) -> np.ndarray:
+            """The first group is of requests that name no endpoint, and the last endpoints may have none."""
+            padded = np.pad(runs.column("group_p99"), ((0, 0), (0, count)), constant_values=np.nan)
+            return padded[:, 1 : count + 1]
+
+        p99 = ranges.p99s(forecast, p99s, column(each, "p99"))
         found = zip(self._names, success, p99, strict=True)
         return {
             name: EndpointOutcome(one, other) for name, one, other in found if one.value + other.value >= 0
@@ -123,6 +120,22 @@ class Outcomes:
             round(answered @ self._size),
             requests=requests,
         )
+
+
+def overall(ranges: Ranges, forecast: Forecast, whole: Requests) -> RequestsOutcome:
+    """Return the prediction for all the requests, of which the log's are `whole`."""
+    count = min(forecast.runs[0].requests, whole.count / (whole.sample_rate or 1))
+    (success,) = ranges.shares(forecast, lambda runs: runs.column("success"), whole.success or 0.0, count)
+    (attempts,) = ranges.amounts(
+        forecast, lambda runs: runs.column("attempts_per_request"), whole.attempts_per_request or 1.0, 1.0
+    )
+    (p99,) = ranges.p99s(forecast, lambda runs: runs.column("p99"), whole.p99 or np.nan)
+    in_time = None
+    if ranges.in_time is not None:
+        (in_time,) = ranges.shares(
+            forecast, lambda runs: runs.column("within_deadline"), ranges.in_time, count
+        )
+    return RequestsOutcome(success, attempts, p99, forecast.mean("storm"), (), in_time)
 
 
 def _values(intervals: Sequence[Interval]) -> np.ndarray:

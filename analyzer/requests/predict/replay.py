@@ -7,12 +7,13 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from analyzer.common.arrays import ratio
 from analyzer.requests.engine.simulator import Run, simulate
 from analyzer.requests.estimator import priors
 from analyzer.requests.estimator.chance import Chance, Doubt, Stance
 from analyzer.requests.estimator.policies import Policies
 from analyzer.requests.estimator.traffic import Traffic
-from analyzer.requests.predict.measures import Measures, Observed, Scoring, measure
+from analyzer.requests.predict.measures import ANSWERED, REQUESTS, Measures, Observed, Scoring, measure
 from analyzer.requests.system.parts import Cancels, System
 from analyzer.requests.system.settings import Settings, with_services_set
 from analyzer.support.threads import parallel_map
@@ -22,11 +23,17 @@ _ATTEMPTS_PER_SETTING = 500_000
 _FEWEST_RUNS, _MOST_RUNS = 8, 96
 _LARGE = 30_000
 """Attempts. One run of so many has little noise, and searches must make do with few."""
-_OFTEN = 4
+_MUCH_RARER = 4
 _RUNAWAY = 6
 """A run has run away once it has sent so many times the log's attempts."""
 _ALIKE = 1.6
 """A sample is kept if its replay at today's settings has the log's trouble within this factor."""
+_FEWEST_DISTINCT = 1 / 4
+"""If fewer than this share of the replays would have a draw of their own, more is allowed until they do."""
+_LEEWAY = 1.5
+"""A hypothesis with no draw like the log keeps its nearest, if that is within so many times the allowance."""
+_ENOUGH_PASS = 0.85
+"""Unless this share of the draws is like the log, as many again are tried."""
 _SPEED_UPS = (1.15, 1.35, 1.7, 2.5, 4.0)
 _AS_GOOD = 0.05
 """A server that is taken to be near its limit is sped up until it answers the log's share, less this."""
@@ -87,10 +94,22 @@ class Forecast:
     choices: Sequence[Choices]
 
     def column(self, name: str) -> np.ndarray:
+        """Return one field of `Measures`, with a row for each run."""
         return np.array([getattr(run, name) for run in self.runs], float)
 
     def mean(self, name: str) -> float:
         return float(self.column(name).mean())
+
+    def counts(self, row: int, group: np.ndarray, groups: int) -> np.ndarray:
+        """Return a row of `Measures.per_edge`, summed over each `group` of edges, for each run."""
+        sums = np.zeros((groups + 1, len(self.runs)))  # The last row takes the edges whose group is -1.
+        np.add.at(sums, group, np.array([run.per_edge[row] for run in self.runs]).T)
+        return sums[:-1].T
+
+    def answered(self, group: np.ndarray, groups: int) -> np.ndarray:
+        """Return the share of requests answered in each `group` of edges, for each run."""
+        answered, requests = (self.counts(row, group, groups) for row in (ANSWERED, REQUESTS))
+        return ratio(answered.ravel(), requests.ravel()).reshape(requests.shape)
 
 
 class Replayer:
@@ -105,7 +124,10 @@ class Replayer:
         self.large = model.observed.attempts >= _LARGE
         self._runs_today: dict[int, tuple[Run, Choices]] = {}
         self._trouble = _trouble(*model.observed[:3])
-        self.samples = _keep(list(parallel_map(self._sample, range(2 * count))), count)
+        tried = list(parallel_map(self._sample, range(count)))
+        if np.mean([sample.miss <= 1 for sample in tried]) < _ENOUGH_PASS:
+            tried += parallel_map(self._sample, range(count, 2 * count))
+        self.samples = _keep(tried, count)
 
     @cached_property
     def guards(self) -> list[Sample]:
@@ -134,17 +156,18 @@ class Replayer:
         chance = Chance(sample.number, sample.stance)
         system = sample.build(self.model.policies.draw(settings, chance), settings.load)
         observed = self.model.observed
-        spread = priors.SAMPLED_DRIFT if self.model.traffic.sampled else priors.DRIFT
-        spread += priors.DRIFT_UNSEEN * (observed.unanswered / observed.attempts) ** 2
+        spread = priors.DRIFT + priors.DRIFT_UNSEEN * (observed.unanswered / observed.attempts) ** 2
         drift = float(np.exp(spread * luck.normal("drift"))) if sample.stance == Stance.LIKELY else 1.0
         system = with_services_set(
             system, settings, drift / sample.speed_up, luck.uniform("when"), luck.uniform("where")
         )
-        if settings.load > 1 and not system.limited.all():
-            system = _slowed(system, settings.load ** luck.pick(Doubt.LIMIT, priors.SLOWS_WITH_LOAD, "slows"))
+        if settings.load > 1:
+            system = _slowed(system, settings.load, luck)
         settled = () if np.isnan(settings.cancel).any() else (Doubt.DROPS, Doubt.ABORTS)
         choices = {
-            doubt: taken for doubt, taken in (sample.choices | chance.taken).items() if doubt not in settled
+            doubt: taken
+            for doubt, taken in (sample.choices | chance.taken | luck.taken).items()
+            if doubt not in settled
         }
         return simulate(system, place + 1_000, record, self._runaway(settings.load)), choices
 
@@ -171,12 +194,22 @@ class Replayer:
         )
         return [Forecast(*zip(*column, strict=True)) for column in zip(*done, strict=True)]
 
+    def detailed_forecast(
+        self, settings: Sequence[Settings], deadline: np.ndarray | None = None, share: float = 1.0
+    ) -> list[Forecast]:
+        """Return forecasts with all that a result shows. A graph adds the calls over its inner edges."""
+        return self.forecast(settings, deadline, share)
+
     def _runaway(self, load: float) -> int:
         return round(_RUNAWAY * max(load, 1) * self.model.observed.attempts)
 
     def _sample(self, number: int, stance: Stance = Stance.LIKELY) -> Sample:
         build = self.model.sample(chance := Chance(number, stance))
         system = build(self.model.policies.draw(self.today, Chance(number, stance)), 1.0)
+        speed_up = 1.0
+        if self.model.traffic.sampled and stance == Stance.LIKELY:
+            speed_up = float(np.exp(priors.SAMPLED_SPEED * chance.normal("speed")))
+            system = with_services_set(system, self.today, 1 / speed_up, 0.0, 0.0)
         run = simulate(system, number, runaway=self._runaway(1.0))
         endings = run.edges["endings"].sum(axis=0)
         requests = run.requests[np.argsort(run.requests["opened"], kind="stable")]
@@ -192,6 +225,7 @@ class Replayer:
             limited=bool(system.limited.any()),
             miss=float(apart.max() / np.log(_ALIKE)),
             success=float(np.mean(requests["ending"] == Ending.ANSWERED)),
+            speed_up=speed_up,
         )
 
     def _near_limit(self, number: int) -> Sample:
@@ -206,31 +240,43 @@ class Replayer:
         return sample
 
 
-def _slowed(system: System, factor: float) -> System:
-    """With that factor on the work of each replica that has no limit, but for what takes no worker."""
-    replicas, services = system.replicas.copy(), system.services
-    replicas["scale"][~system.limited & ~np.repeat(services["apart"], services["replicas"])] *= factor
+def _slowed(system: System, load: float, luck: Chance) -> System:
+    """Return the system with more work, perhaps, for each replica that this `load` may slow: one that
+    showed no limit, and one that slices its time, since switching among more attempts has a cost."""
+    replicas = system.replicas.copy()
+    sliced = np.repeat(system.services["sliced"], system.services["replicas"])
+    apart = np.repeat(system.services["apart"], system.services["replicas"])
+    if (may_slow := (sliced | ~system.limited) & ~apart).any():
+        replicas["scale"][may_slow] *= load ** luck.pick(Doubt.SLOWS, priors.SLOWS_WITH_LOAD)
     return replace(system, replicas=replicas)
 
 
 def _keep(tried: list[Sample], count: int) -> list[Sample]:
-    """About `count` samples that are like the log. Each hypothesis keeps its share unless it fails much more
-    often than another, since a looser one passes more easily without being truer."""
-    grouped: dict[str, list[Sample]] = {}
+    """Return about `count` samples that are like the log, with repeats if few are.
+
+    Each hypothesis keeps its share unless it passes much more seldom than another, since a looser one passes
+    more easily without being truer. The hypotheses take turns, so that any first few samples stand for all.
+    """
+    misses = sorted(sample.miss for sample in tried)
+    allowed = max(misses[int(_FEWEST_DISTINCT * count)], 1.0)
+    by_hypothesis: dict[str, list[Sample]] = {}
     for sample in tried:
-        grouped.setdefault(str([sample.cancels, *map(sample.choices.get, _HYPOTHESIS)]), []).append(sample)
-    sides = [grouped[hypothesis] for hypothesis in sorted(grouped)]
-    passed = np.array([(sum(one.miss <= 1 for one in side) + 0.1) / (len(side) + 0.2) for side in sides])
-    weights = np.array(list(map(len, sides))) * np.minimum(_OFTEN * passed / passed.max(), 1)
-    least = np.array([min(one.miss for one in side) for side in sides])
-    weights *= least <= max(1.5, 1.5 * least.min())
-    kept = []
-    for side, weight in zip(sides, weights / weights.sum(), strict=True):
-        size = max(round(weight * count), int(weight > 0))
-        best = sorted(side, key=lambda one: one.miss)[: max(sum(one.miss <= 1 for one in side), size // 4, 1)]
-        best.sort(key=lambda one: one.number)
-        kept += [((turn + 0.5) / size, best[turn % len(best)]) for turn in range(size)]
-    return [one for _, one in sorted(kept, key=lambda pair: pair[0])]
+        key = str([sample.cancels, *map(sample.choices.get, _HYPOTHESIS)])
+        by_hypothesis.setdefault(key, []).append(sample)
+    passing, drawn, pass_rates = [], [], []
+    for _, samples in sorted(by_hypothesis.items()):
+        nearest = min(samples, key=lambda sample: sample.miss)
+        if nearest.miss <= _LEEWAY * allowed:
+            passed = [sample for sample in samples if sample.miss <= allowed]
+            passing.append(passed or [nearest])
+            drawn.append(len(samples))
+            pass_rates.append((len(passed) + 0.1) / (len(samples) + 0.2))
+    weights = np.array(drawn) * np.minimum(_MUCH_RARER * np.array(pass_rates) / max(pass_rates), 1)
+    turns = []
+    for samples, weight in zip(passing, weights / weights.sum(), strict=True):
+        size = max(round(weight * count), 1)
+        turns += [((turn + 0.5) / size, samples[turn % len(samples)]) for turn in range(size)]
+    return [sample for _, sample in sorted(turns, key=lambda pair: pair[0])]
 
 
 def _trouble(requests: np.ndarray, attempts: int, unanswered: int) -> np.ndarray:

@@ -275,7 +275,7 @@ def _hangs_on(taken: np.ndarray, values: np.ndarray, least: float) -> bool:
     return bool(parts[-1].mean() - parts[0].mean() > max(least, 3.5 * noise))
 
 
-def _beyond_log(replayer: Replayer, forecast: Forecast, settings: Settings) -> Iterator[Finding]:
+def beyond_log(replayer: Replayer, forecast: Forecast, settings: Settings) -> Iterator[Finding]:
     """Trust does not reach past the log."""
     observed = replayer.model.observed
     endings = np.array([run.inner["endings"].sum(axis=0) for run in forecast.runs if run.inner is not None])
@@ -298,7 +298,7 @@ def _beyond_log(replayer: Replayer, forecast: Forecast, settings: Settings) -> I
 
 
 def of_forecast(replayer: Replayer, forecast: Forecast, settings: Settings) -> Iterator[Finding]:
-    yield from _beyond_log(replayer, forecast, settings)
+    yield from beyond_log(replayer, forecast, settings)
     for doubt in doubts_that_matter(forecast, bool((settings.hedge >= 0).any())):
         yield Finding("caution", f"The range spans what the log cannot tell: {doubt.value}.")
     if _EDGE < (storm := forecast.mean("storm")) < 1 - _EDGE:

@@ -86,6 +86,7 @@ EDGE = RecordType(
     operation=("i8", 0),
     think=("f8", np.nan),  # The mean pause between a user's requests. NaN for open demand.
     steady_think=("?", False),
+    arrives=("f8", -np.inf),  # When its users begin to ask. Earlier requests are open demand.
     leaves=("f8", np.inf),  # When its users stop asking.
     first_next=("i8", 0),  # A user's next request takes the edge of one of these links, if there are any.
     nexts=("i8", 0),

@@ -129,7 +129,8 @@ def _slowest_hit(latency: np.ndarray, backend: np.ndarray, timeout: float, tick:
     limit = float((starts[valley.argmin()] + tick) * 2**0.5)
     slow = latency > limit
     # A miss that times out fills nothing, so a long tail is no cache.
-    if not _APART * np.median(latency[~slow]) <= np.median(latency[slow]) < timeout * 0.6:
+    quick_miss, usual_miss = np.quantile(latency[slow], (0.25, 0.5))
+    if usual_miss < _APART * np.median(latency[~slow]) or quick_miss > 0.6 * timeout:
         return 0.0
     # Nor is a slow spell or a slow back end: misses come all the time, with hits between them.
     steady = np.median([block.mean() for block in np.array_split(slow, _BLOCKS)]) >= 0.3 * slow.mean()

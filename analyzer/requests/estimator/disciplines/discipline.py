@@ -5,6 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+_NEIGHBOURS = 15
+_MANY = 1 / 3
+
 
 class Visits(NamedTuple):
     """The attempts that one back end took in, in the order of their starts."""
@@ -22,6 +25,14 @@ class Visits(NamedTuple):
     released: np.ndarray
     """When it gave up its worker, where spans show that. It is after `end` if it went on to call others. Else
     NaN."""
+
+    @property
+    def amid_timeouts(self) -> np.ndarray:
+        """Which visits lie among many that timed out. Only the short ones of those were answered, so they are
+        no fair sample of the work."""
+        window = np.ones(2 * _NEIGHBOURS + 1)
+        around = np.convolve(self.censored, window)[_NEIGHBOURS:-_NEIGHBOURS]
+        return np.asarray(around > _MANY * len(window))
 
     def take(self, which: np.ndarray | slice) -> "Visits":
         return Visits(*(column[which] for column in self))

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from analyzer.requests.calls.log import groups
+from analyzer.requests.calls.log import groups, in_flight
 from analyzer.requests.estimator.disciplines.admission import FEWEST_REFUSED, Admission, Arrivals, best_split
 from analyzer.trace.timers import find_piles, in_piles
 
-_NEARLY = 0.5
-"""Where attempts are refused, those beside them have waited at least this share of the queue's timeout."""
+_NEARLY = 0.9
+"""A refused attempt was blocked for at least this share of the queue's timeout."""
 
 
 @dataclass(frozen=True)
@@ -21,11 +21,8 @@ class QueueTimeout(Admission):
 
 
 def fit(arrivals: Arrivals) -> QueueTimeout | None:
-    """If errors come after one length of time, just when the attempts beside them wait nearly as long."""
-    log, wait = arrivals.log, np.zeros(arrivals.log.count)
-    for own in groups(arrivals.backend, int(arrivals.backend.max()) + 1):
-        visits = own[~np.isnan(arrivals.begins[own])]
-        wait[own] = np.interp(log.start[own], log.start[visits], (arrivals.begins - log.start)[visits])
+    """Return the queue's timeout, if errors come after one length of time for which the server was busy."""
+    log, wait = arrivals.log, _blocked_for(arrivals)
     slow = log.failed & (log.latency > np.quantile(log.latency[log.answered], 0.25))
     for pile in find_piles(log.latency[slow], fewest=FEWEST_REFUSED):
         refused = slow & in_piles(log.latency, [pile.length])
@@ -34,3 +31,16 @@ def fit(arrivals: Arrivals) -> QueueTimeout | None:
             ratio = best_split(wait, log.failed).likelihood_ratio + float(refused.sum())
             return QueueTimeout(refused, ratio, pile.length)
     return None
+
+
+def _blocked_for(arrivals: Arrivals) -> np.ndarray:
+    """Return the time from each attempt's start until any later one was served, or 0 at an idle back end."""
+    start = arrivals.log.start
+    blocked = np.zeros(len(start))
+    for attempts in groups(arrivals.backend, int(arrivals.backend.max()) + 1):
+        visits = attempts[~np.isnan(arrivals.leaves[attempts])]
+        leaves = arrivals.leaves[visits]
+        next_served = np.minimum.accumulate(np.r_[leaves, arrivals.log.end.max()][::-1])[::-1]
+        is_busy = in_flight(start[visits], leaves, start[attempts]) > 0
+        blocked[attempts] = is_busy * (next_served[visits.searchsorted(attempts)] - start[attempts])
+    return blocked

@@ -55,6 +55,9 @@ def find_single_thread(visits: Visits, limited: bool) -> SingleThread | None:
     usual = latency[calm & ~visits.censored]
     if len(rows) < _FEWEST_PAUSES or min(sum(map(len, places)) - len(rows), len(usual)) < _FEWEST_WAITED:
         return None
+    longest_pause = np.diff(steps.time)[paused].max()
+    if limited and 2 * longest_pause < np.quantile(latency, 0.99) - np.median(usual):
+        return None  # The pauses are too short to explain the slow answers, and the queue does.
     place, late = np.concatenate(places), np.concatenate(ends)
     pace = float(place @ late / (place @ place))
     error = float((late - pace * place).std() / np.sqrt(place @ place))
