@@ -21,7 +21,7 @@ _RERUN_SEED = 10**6
 
 
 def random_system(seed: int, fewest: int, most: int) -> dict[str, Any]:
-    """The nodes' names are in the order of their timeouts."""
+    """Draw a fluid system. The nodes' names are in the order of their timeouts."""
     rng = np.random.default_rng([seed, fewest])
     count = int(rng.integers(fewest, most + 1))
     nodes = [
@@ -40,7 +40,8 @@ def random_system(seed: int, fewest: int, most: int) -> dict[str, Any]:
 
 def erratic_system(seed: int) -> dict[str, Any]:
     """Packets on a link that changes much and often, and whose jitter and bucket hide its idle capacity."""
-    document, rng = random_system(seed, 2, 4), np.random.default_rng(seed)
+    document = random_system(seed, 2, 4)
+    rng = np.random.default_rng(seed)
     document["capacity"] |= {
         "law": "lognormal",
         "spread": rng.uniform(0.4, 0.8),
@@ -51,7 +52,8 @@ def erratic_system(seed: int) -> dict[str, Any]:
 
 
 def true_slopes(document: dict[str, Any], moved: np.ndarray, seconds: float) -> np.ndarray:
-    """Of each node's goodput (rows), by a factor on the timeouts of each row of `moved` (columns)."""
+    """Return the slopes of each node's goodput (rows), by a factor on the timeouts of each row of `moved`
+    (columns)."""
     rerun = build_scenario(document | {"duration": seconds}, Path(), _RERUN_SEED)
 
     def goodput(factors: np.ndarray) -> np.ndarray:
@@ -79,26 +81,27 @@ class Score(NamedTuple):
 
 
 def score(document: dict[str, Any], quarters: bool = False, seconds: float = 8000) -> Score:
-    """Of `slope.gradient`, or of its sums over the quarters by timeout."""
+    """Return the score of `slope.gradient`, or of its sums over the quarters by timeout."""
     found = analyzer.analyze(analyzer.simulate(document), force=True)
-    count, timeouts = len(found.nodes), np.array(found.parameters.timeout)
+    count = len(found.nodes)
+    timeouts = np.array(found.parameters.timeout)
     moved = np.arange(count) * 4 // count == np.arange(4)[:, None] if quarters else np.eye(count)
     *by_factor, joint = true_slopes(document, np.r_[moved, np.ones((1, count))], seconds).sum(axis=0)
     truth = np.array(by_factor) / (1 if quarters else timeouts)
     weights = moved * timeouts if quarters else moved
     value, low, high = (weights @ getattr(found.slope, name) for name in ("gradient", "low", "high"))
-    lasting = found.ipa.long_run
+    long_run = found.ipa.long_run
     return Score(
         error=distance(value, truth),
         held=float(np.mean((low <= truth) & (truth <= high))),
         width=float(np.linalg.norm(high - low) / 2 / np.linalg.norm(truth)),
-        together_held=lasting.together.low <= joint <= lasting.together.high,
-        ipa_held=float(np.mean((weights @ lasting.low <= truth) & (truth <= weights @ lasting.high))),
+        together_held=long_run.together.low <= joint <= long_run.together.high,
+        ipa_held=float(np.mean((weights @ long_run.low <= truth) & (truth <= weights @ long_run.high))),
     )
 
 
 def pooled_local_error(document: dict[str, Any]) -> float:
-    """Of `slope.local`, from four runs."""
+    """Return the error of `slope.local`, pooled over four runs."""
     pooled = analyzer.pool(analyzer.analyze(analyzer.simulate(document, seed=run)) for run in range(4))
     truth = true_slopes(document, np.eye(len(pooled.nodes)), 20_000).diagonal() / pooled.timeout
     return distance(pooled.slope.local, truth)
@@ -107,9 +110,9 @@ def pooled_local_error(document: dict[str, Any]) -> float:
 def _summary(scores: list[Score]) -> str:
     error, held, width, together, ipa_held = np.array(scores).T
     return (
-        f"off by {np.median(error):.0%} at the median and {error.max():.0%} at worst; {held.mean():.0%} of "
-        f"the intervals hold, at ±{np.median(width):.0%}; long-run IPA's holds on {together.sum():.0f} of "
-        f"{len(scores)} together, and {ipa_held.mean():.0%} singly"
+        f"off by {np.median(error):.0%} at the median, {error.mean():.0%} on average and {error.max():.0%} at "
+        f"worst; {held.mean():.0%} of the intervals hold, at ±{np.median(width):.0%}; long-run IPA's holds on "
+        f"{together.sum():.0f} of {len(scores)} together, and {ipa_held.mean():.0%} singly"
     )
 
 
@@ -119,7 +122,7 @@ def _pooled(seeds: range) -> str:
 
 
 def _speed(seeds: range) -> str:
-    """CPU time for 200 nodes over that for 3, with about as many rows."""
+    """Return the CPU time for 200 nodes over that for 3, with about as many rows."""
     ratios = []
     for more in ({}, {"kind": "packet", "packets": {"size": 250}}):
         few, many = (random_system(seeds[0], count, count) | more for count in (3, 200))

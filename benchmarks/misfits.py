@@ -25,7 +25,7 @@ DURATION = 60.0
 
 
 @dataclass
-class Sender:
+class MisfitSender:
     timeout: float
     ramp: float
     floor: float
@@ -37,7 +37,7 @@ class Sender:
 
 @dataclass
 class Misfit:
-    senders: list[Sender]
+    senders: list[MisfitSender]
     seed: int
     capacity: float = 200_000.0
     size: float = 500.0
@@ -49,28 +49,35 @@ class Misfit:
     late_acks: bool = True
 
     def scaled(self, factor: float) -> "Misfit":
-        """A sender that the log does not show keeps its timeout."""
-        senders = [replace(one, timeout=one.timeout * (factor if one.logged else 1)) for one in self.senders]
+        """Return the system with a factor on its timeouts. A sender that the log does not show keeps its
+        own."""
+        senders = [
+            replace(sender, timeout=sender.timeout * (factor if sender.logged else 1))
+            for sender in self.senders
+        ]
         return replace(self, senders=senders)
 
     def goodput(self, repeats: int = 4) -> float:
-        """The mean over reruns on the same link."""
+        """Return the mean goodput over reruns on the same link."""
         counts = [
-            dict(_Run(self, 1 + repeat).log()["event"].value_counts().rows()) for repeat in range(repeats)
+            dict(_MisfitRun(self, 1 + repeat).log()["event"].value_counts().rows())
+            for repeat in range(repeats)
         ]
         return (
-            self.size * float(np.mean([one["tx"] - 2 * one.get("timeout", 0) for one in counts])) / DURATION
+            self.size
+            * float(np.mean([count["tx"] - 2 * count.get("timeout", 0) for count in counts]))
+            / DURATION
         )
 
     def log(self) -> pl.DataFrame:
-        return _Run(self, 0).log()
+        return _MisfitRun(self, 0).log()
 
 
 def draw(kind: str, seed: int) -> Misfit:
     rng = np.random.default_rng([seed, KINDS.index(kind)])
     count = int(rng.integers(2, 5)) if kind in ("base delays", "hidden sender") else int(rng.integers(1, 5))
     senders = [
-        Sender(rng.uniform(0.055, 0.11), rng.uniform(3e5, 6e5) / count, rng.uniform(3e4, 6e4) / count)
+        MisfitSender(rng.uniform(0.055, 0.11), rng.uniform(3e5, 6e5) / count, rng.uniform(3e4, 6e4) / count)
         for _ in range(count)
     ]
     for sender in senders:
@@ -100,7 +107,7 @@ class _Pace:
 
 
 @dataclass
-class _Packet:
+class _MisfitPacket:
     sender: int
     seq: int
     sent: float
@@ -108,16 +115,22 @@ class _Packet:
     over: bool = False
 
 
-class _Run:
+class _MisfitRun:
     def __init__(self, system: Misfit, seed: int) -> None:
-        link, rng = np.random.default_rng(system.seed), np.random.default_rng([system.seed, seed])
+        link = np.random.default_rng(system.seed)
+        rng = np.random.default_rng([system.seed, seed])
         self.steps = np.cumsum(link.exponential(0.5, 1000)).tolist()
         self.rates = (system.capacity * link.uniform(0.7, 1.3, 1001)).tolist()
-        self.system, self.now, self.busy, self.order = system, 0.0, 0, itertools.count()
+        self.system = system
+        self.now = 0.0
+        self.busy = 0
+        self.order = itertools.count()
         self.paces = [
-            _Pace(one.floor * rng.uniform(1, 4), system.size * rng.random()) for one in system.senders
+            _Pace(sender.floor * rng.uniform(1, 4), system.size * rng.random()) for sender in system.senders
         ]
-        self.agenda, self.rows, self.queue = [], [], deque()
+        self.agenda = []
+        self.rows = []
+        self.queue = deque()
 
     def log(self) -> pl.DataFrame:
         for sender in range(len(self.paces)):
@@ -131,18 +144,21 @@ class _Run:
     def after(self, wait: float, act: Callable[..., None], *arguments: object) -> None:
         heapq.heappush(self.agenda, (self.now + wait, next(self.order), act, arguments))
 
-    def write(self, event: str, packet: _Packet) -> None:
+    def write(self, event: str, packet: _MisfitPacket) -> None:
         if self.system.senders[packet.sender].logged:
             self.rows.append((self.now, event, f"n{packet.sender}", packet.seq))
 
     def pace(self, index: int, backed_off: bool | None = None, paid: bool = False) -> None:
         """Bring a sender up to now, change its state, and plan its next packet."""
-        sender, pace = self.system.senders[index], self.paces[index]
+        sender = self.system.senders[index]
+        pace = self.paces[index]
         rate = min(pace.rate + sender.ramp * (self.now - pace.since) * (not pace.backed_off), sender.max_rate)
         pace.owed = (
             self.system.size if paid else max(pace.owed - (pace.rate + rate) / 2 * (self.now - pace.since), 0)
         )
-        pace.rate, pace.since, pace.plan = sender.floor if backed_off else rate, self.now, pace.plan + 1
+        pace.rate = sender.floor if backed_off else rate
+        pace.since = self.now
+        pace.plan = pace.plan + 1
         pace.backed_off = pace.backed_off if backed_off is None else backed_off
         last = min(
             math.sqrt(pace.rate**2 + 2 * sender.ramp * pace.owed * (not pace.backed_off)), sender.max_rate
@@ -155,7 +171,7 @@ class _Run:
             self.pace(index, paid=True)
 
     def send(self, index: int, resends: int) -> None:
-        packet = _Packet(index, next(self.order), self.now, resends)
+        packet = _MisfitPacket(index, next(self.order), self.now, resends)
         self.write("tx", packet)
         self.after(self.system.senders[index].timeout, self.expire, packet)
         if len(self.queue) + self.busy < self.system.buffer:
@@ -171,19 +187,19 @@ class _Run:
                 work = system.size * system.workers * (1 + system.slowdown * len(self.queue))
                 self.after(work / self.rates[bisect.bisect(self.steps, self.now)], self.leave, packet)
 
-    def leave(self, packet: _Packet) -> None:
+    def leave(self, packet: _MisfitPacket) -> None:
         self.busy -= 1
         self.after(self.system.senders[packet.sender].delay, self.answer, packet)
         self.serve()
 
-    def answer(self, packet: _Packet) -> None:
+    def answer(self, packet: _MisfitPacket) -> None:
         if self.system.late_acks or not packet.over:
             self.write("ack", packet)
         if not packet.over and self.paces[packet.sender].backed_off:
             self.pace(packet.sender, False)
         packet.over = True
 
-    def expire(self, packet: _Packet) -> None:
+    def expire(self, packet: _MisfitPacket) -> None:
         if not packet.over:
             packet.over = True
             self.write("timeout", packet)

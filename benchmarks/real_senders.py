@@ -31,7 +31,7 @@ class Recorded:
         self._forecaster = self.study.forecaster()
 
     def reruns(self, least: float = 0.5, most: float = 2.0) -> list[tuple[np.ndarray, dict[str, Any]]]:
-        """Each with the factors on its timeouts."""
+        """Return the reruns whose timeouts are within these factors of today's, each with its factors."""
         base, *runs = (self.expected["base"], *self.expected["reruns"])
         pairs = ((np.round(_timeouts(run) / _timeouts(base), 2), run) for run in runs)
         return [(factors, run) for factors, run in pairs if least <= factors.min() and factors.max() <= most]
@@ -40,7 +40,7 @@ class Recorded:
         return self._forecaster.forecast([self.study.rebuilt.timeouts * factors])[0]
 
     def worst_miss(self) -> float:
-        """In the change of delivered bytes, from half to twice the timeouts."""
+        """Return the worst error in the change of delivered bytes, from half to twice the timeouts."""
         delivered = self.study.rebuilt.delivered.sum() / self.found.duration
         key = next(key for key in _DELIVERED if key in self.expected["reruns"][0])
         today = self.expected["base"].get(key, delivered)
@@ -50,7 +50,8 @@ class Recorded:
         )
 
     def real_slope(self) -> float:
-        """Of goodput by a factor on all timeouts, from the reruns within 25%; NaN without enough of them."""
+        """Return the slope of goodput by a factor on all timeouts, from the reruns within 25%; NaN without
+        enough."""
         near = [(factors[0], run) for factors, run in self.reruns(0.8, 1.25) if not np.ptp(factors)]
         points = {(factor, run["paper_goodput"]) for factor, run in near if "paper_goodput" in run}
         return float(np.polyfit(*np.array(list(points)).T, 1)[0]) if len(points) > 2 else np.nan

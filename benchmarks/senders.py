@@ -1,4 +1,8 @@
-"""How often the intervals hold for window senders and real timers: python -m benchmarks.senders [SYSTEMS]
+"""How often the intervals hold for window senders and real timers.
+
+python -m benchmarks.senders [SYSTEMS [FIRST_SEED [STEP]]]
+
+The families take turns by seed, so a step of 4 keeps to one.
 
 Each system is drawn at random, simulated once, and analysed from its log alone, with no metadata. The true
 slope is the mean of reruns on fresh draws of the link. A gain is for the same link, and is tried on it.
@@ -36,8 +40,10 @@ class SenderCase(NamedTuple):
 
 def draw_system(seed: int) -> dict[str, Any]:
     rng = np.random.default_rng([seed, 26])
-    family, count = FAMILIES[seed % len(FAMILIES)], int(rng.integers(2, 6))
-    rate, delay = rng.uniform(200, 500) * _SIZE, rng.uniform(0.01, 0.04)
+    family = FAMILIES[seed % len(FAMILIES)]
+    count = int(rng.integers(2, 6))
+    rate = rng.uniform(200, 500) * _SIZE
+    delay = rng.uniform(0.01, 0.04)
     timeout = delay + rng.uniform(0.06, 0.2)
     queued = (timeout - delay) * rate
     resending = {"resends": 6, "late_answer_counts": True, "timer_backoff": 2.0}
@@ -78,7 +84,7 @@ def draw_system(seed: int) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    """The document with NumPy's numbers and strings as Python's."""
+    """Return the document with NumPy's numbers and strings as Python's."""
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list):
@@ -124,7 +130,8 @@ def try_system(seed: int, scales: tuple[float, ...] = SCALES) -> SenderCase:
 
 
 def _report(name: str, cases: list[SenderCase]) -> None:
-    answered, read = sum(bool(case.answers) for case in cases), sum(case.read_rightly for case in cases)
+    answered = sum(bool(case.answers) for case in cases)
+    read = sum(case.read_rightly for case in cases)
     print(f"{name}: {len(cases)} systems, {read} with their control found, {answered} with derivatives")
     for question in dict.fromkeys(question for case in cases for question in case.answers):
         rows = [(*case.answers[question], case.sent) for case in cases if question in case.answers]
@@ -143,9 +150,9 @@ def _report(name: str, cases: list[SenderCase]) -> None:
         )
 
 
-def main(count: int = 120, first: int = 0) -> None:
-    cases = [try_system(seed) for seed in range(first, first + count)]
-    for family in FAMILIES:
+def main(count: int = 120, first: int = 0, step: int = 1) -> None:
+    cases = [try_system(seed) for seed in range(first, first + count * step, step)]
+    for family in dict.fromkeys(case.family for case in cases):
         _report(family, [case for case in cases if case.family == family])
     _report("all", cases)
 

@@ -19,7 +19,9 @@ _FIRST_RERUN_SEED = 1000
 
 
 @dataclass
-class Subject:
+class RerunSystem:
+    """A packet scenario, with its reruns on fresh draws of the link."""
+
     name: str
     family: str
     document: dict[str, Any]
@@ -37,24 +39,29 @@ class Subject:
         return self._reruns[0].system.policies.timeout
 
     def goodput(self, timeouts: np.ndarray, reruns: range = range(RERUNS)) -> float:
-        """The mean over reruns, each on a fresh draw of the link."""
+        """Return the mean over reruns, each on a fresh draw of the link."""
 
         def run(index: int) -> float:
-            one = self._reruns[index]
-            assert one.packets is not None
+            scenario = self._reruns[index]
+            assert scenario.packets is not None
             return (
-                run_packets(one.system.with_timeouts(timeouts), one.packets, one.seed).good.sum() / DURATION
+                run_packets(
+                    scenario.system.with_timeouts(timeouts), scenario.packets, scenario.seed
+                ).good.sum()
+                / DURATION
             )
 
         return float(np.mean(list(parallel_map(run, reruns) if len(reruns) > 4 else map(run, reruns))))
 
     def goodput_on_link(self, timeouts: np.ndarray, seed: int) -> float:
-        """The mean over reruns on the one draw of the link that `seed` makes."""
-        one = self.scenario(seed)
-        assert one.packets is not None
-        system = one.system.with_timeouts(timeouts)
+        """Return the mean over reruns on the one draw of the link that `seed` makes."""
+        scenario = self.scenario(seed)
+        assert scenario.packets is not None
+        system = scenario.system.with_timeouts(timeouts)
         return (
-            float(np.mean([run_packets(system, one.packets, 1 + seed + n).good.sum() for n in range(10)]))
+            float(
+                np.mean([run_packets(system, scenario.packets, 1 + seed + n).good.sum() for n in range(10)])
+            )
             / DURATION
         )
 
@@ -62,8 +69,8 @@ class Subject:
         steps = 0.1 * np.diag(self.timeouts)
         return np.array(
             [
-                (self.goodput(self.timeouts + one) - self.goodput(self.timeouts - one)) / (2 * one.sum())
-                for one in steps
+                (self.goodput(self.timeouts + step) - self.goodput(self.timeouts - step)) / (2 * step.sum())
+                for step in steps
             ]
         )
 
@@ -77,8 +84,10 @@ def packet_scenario(
 
 
 def wandering_system(rng: np.random.Generator, kind: str) -> dict[str, Any]:
-    """One to five nodes on a link that wanders. A third have a base delay."""
-    count, mean, delay = int(rng.integers(1, 6)), 500_000, rng.uniform(0.005, 0.04) * (rng.random() < 1 / 3)
+    """Draw one to five alike nodes on a link that wanders. A third of the systems have a base delay."""
+    count = int(rng.integers(1, 6))
+    mean = 500_000
+    delay = rng.uniform(0.005, 0.04) * (rng.random() < 1 / 3)
     nodes = [
         {
             "name": f"n{index}",
@@ -94,14 +103,18 @@ def wandering_system(rng: np.random.Generator, kind: str) -> dict[str, Any]:
 
 
 def varied_system(rng: np.random.Generator, kind: str) -> dict[str, Any]:
-    """Up to six unlike nodes, on a link from nearly steady to heavy-tailed, for one to five minutes."""
-    count, mean, delay = int(rng.integers(1, 7)), 500_000, rng.uniform(0.005, 0.05) * (rng.random() < 1 / 3)
-    shortest, apart, haste = rng.uniform(0.03, 0.15), rng.uniform(1.1, 3), np.exp(rng.uniform(-1, 1))
+    """Draw up to six unlike nodes, on a link from nearly steady to heavy-tailed, for one to five minutes."""
+    count = int(rng.integers(1, 7))
+    mean = 500_000
+    delay = rng.uniform(0.005, 0.05) * (rng.random() < 1 / 3)
+    shortest = rng.uniform(0.03, 0.15)
+    apart = rng.uniform(1.1, 3)
+    ramp_scale = np.exp(rng.uniform(-1, 1))
     nodes = [
         {
             "name": f"n{index}",
             "timeout": delay + shortest * rng.uniform(1, apart),
-            "ramp": mean * haste * rng.uniform(0.5, 2.5) / count,
+            "ramp": mean * ramp_scale * rng.uniform(0.5, 2.5) / count,
             "floor": mean * rng.uniform(0.03, 0.5) / count,
         }
         for index in range(count)
@@ -113,34 +126,38 @@ def varied_system(rng: np.random.Generator, kind: str) -> dict[str, Any]:
 
 
 def long_slope(document: dict[str, Any]) -> tuple[np.ndarray, float]:
-    """Across ±10% of each timeout, and of a factor on all, from one long rerun on a fresh draw of the
+    """Return the slopes across ±10% of each timeout, and of a factor on all, from one long rerun on a fresh
     link."""
     length = DURATION * (25 if document["kind"] == "fluid" else 10)
-    one = build_scenario(document | {"duration": length}, Path(), _FIRST_RERUN_SEED)
-    timeouts = one.system.policies.timeout
+    scenario = build_scenario(document | {"duration": length}, Path(), _FIRST_RERUN_SEED)
+    timeouts = scenario.system.policies.timeout
 
     def goodput(setting: np.ndarray) -> float:
-        system = one.system.with_timeouts(setting)
-        return (run_packets(system, one.packets, 1) if one.packets else run_fluid(system)).good.sum() / length
+        system = scenario.system.with_timeouts(setting)
+        return (
+            run_packets(system, scenario.packets, 1) if scenario.packets else run_fluid(system)
+        ).good.sum() / length
 
     steps = 0.1 * np.r_[np.diag(timeouts), [timeouts]]
     across = np.array([goodput(timeouts + step) - goodput(timeouts - step) for step in steps]) / 0.2
     return across[:-1] / timeouts, float(across[-1])
 
 
-def own_systems(links: Path, seed: int) -> Iterator[Subject]:
-    """24 systems: each of six families with four sizes from 1 to 8 nodes, and parameters drawn at random."""
+def own_systems(links: Path, seed: int) -> Iterator[RerunSystem]:
+    """Yield 24 systems: six families in four sizes from 1 to 8 nodes, with parameters drawn at random."""
     rng = np.random.default_rng(seed)
     families = ("plain", "base delay", "Poisson pacing", "no late ACKs", "bucket and jitter", "cellular")
     files = sorted(path for path in links.iterdir() if path.stat().st_size > 1000)
     for number in range(24):
-        family, count = families[number % 6], int(rng.integers(1, 3)) + 2 * (number // 6)
+        family = families[number % 6]
+        count = int(rng.integers(1, 3)) + 2 * (number // 6)
         delay = (
             float(rng.uniform(0.005, 0.05))
             if family != "plain" and (family == "base delay" or rng.random() < 0.5)
             else 0.0
         )
-        mean, queueing = rng.uniform(300_000, 700_000), rng.uniform(0.05, 0.12, count)
+        mean = rng.uniform(300_000, 700_000)
+        queueing = rng.uniform(0.05, 0.12, count)
         law = ("uniform", "lognormal", "pareto")[number // 6 % 3]
         capacity = {"kind": "random", "mean": mean, "law": law, "spread": rng.uniform(0.15, 0.35)}
         capacity["hold"] = rng.uniform(0.3, 2)
@@ -148,10 +165,8 @@ def own_systems(links: Path, seed: int) -> Iterator[Subject]:
             file = files[number // 6 % len(files)]
             opportunities = file.read_text().split()
             mean = 1500 * len(opportunities) / (int(opportunities[-1]) / 1000)
-            capacity, queueing = (
-                {"kind": "mahimahi", "file": str(file.resolve()), "offset": "random"},
-                2.5 * queueing,
-            )
+            capacity = {"kind": "mahimahi", "file": str(file.resolve()), "offset": "random"}
+            queueing = 2.5 * queueing
         nodes = [
             {
                 "name": f"n{index}",
@@ -169,4 +184,4 @@ def own_systems(links: Path, seed: int) -> Iterator[Subject]:
             more["pacing"] = "poisson"
         if family == "bucket and jitter":
             more |= {"burst": 4 * more["size"], "jitter": 0.001}
-        yield Subject(f"{family}, {count} nodes", family, packet_scenario(nodes, capacity, delay, **more))
+        yield RerunSystem(f"{family}, {count} nodes", family, packet_scenario(nodes, capacity, delay, **more))
