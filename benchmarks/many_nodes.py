@@ -110,9 +110,9 @@ def pooled_local_error(document: dict[str, Any]) -> float:
 def _summary(scores: list[Score]) -> str:
     error, held, width, together, ipa_held = np.array(scores).T
     return (
-        f"off by {np.median(error):.0%} at the median, {error.mean():.0%} on average and {error.max():.0%} at "
-        f"worst; {held.mean():.0%} of the intervals hold, at ±{np.median(width):.0%}; long-run IPA's holds on "
-        f"{together.sum():.0f} of {len(scores)} together, and {ipa_held.mean():.0%} singly"
+        f"off by {np.median(error):.0%} at the median, {error.mean():.0%} on average and {error.max():.0%} "
+        f"at worst; {held.mean():.0%} of the intervals hold, at ±{np.median(width):.0%}; long-run IPA's "
+        f"holds on {together.sum():.0f} of {len(scores)} together, and {ipa_held.mean():.0%} singly"
     )
 
 

@@ -54,7 +54,6 @@ def test_random_systems_have_the_slope_of_reruns():
         assert found.holds == (found.doubt is None)
         if found.holds:
             holding.append(np.linalg.norm(found.gradient - gradient) / np.linalg.norm(gradient))
-    print(np.mean(together), np.mean(holding))
     assert np.median(together) <= 0.1
     assert np.mean(together) <= 0.12
     assert len(holding) >= 36

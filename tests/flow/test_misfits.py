@@ -8,6 +8,7 @@ import pytest
 
 import analyzer
 from analyzer import Parameters
+from benchmarks import misfits
 from tests.flow.systems import RAMPS, frame_of, rerun, simulated, three_nodes
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -110,6 +111,14 @@ def test_steady_traffic_that_the_log_does_not_show_leaves_a_narrow_interval(few_
     assert "It kept its rate" in found.verdict.reasons[0]
     real = rerun(document, [0.06, *found.timeout], [1])[1:].sum()
     assert 0 < found.gain.low <= real - found.observed.goodput <= found.gain.high
+
+
+@pytest.mark.parametrize("seed", [100, 104])
+def test_without_late_acks_a_sender_that_the_log_does_not_show_is_still_spanned(few_replays, seed):
+    hidden = misfits.draw("hidden sender", seed)
+    assert not hidden.late_acks
+    predicted = analyzer.whatif(hidden.log(), scale=0.65).predicted
+    assert predicted.low <= hidden.scaled(0.65).goodput(repeats=1) <= predicted.high
 
 
 def test_senders_that_back_off_in_another_way_get_no_answer_from_the_audit():

@@ -18,6 +18,9 @@ _BACKS_OFF = 0.45
 """It backs off if its rate in those periods is under this share of its rate outside them."""
 _STEADY = 0.75
 """It is steady if no candidate brings that share below this. Between the two, the log does not tell."""
+_WITHOUT_LATE_ACKS = 1.25
+"""A log without late ACKs hides its longest round trips. On random systems the true timeout was then 1.1 to
+1.5 times the one found, so that is lengthened by this factor."""
 _MOST_CROSS_TRAFFIC = 0.9
 """At a share of 1, the link's whole capacity would be infinite."""
 _SAME_GAP = 1.05
@@ -43,10 +46,16 @@ class CrossTraffic(NamedTuple):
         return self.timeout is not None and self.timeout < np.inf
 
 
-def fit_cross_traffic(attempts: Attempts, cost: np.ndarray) -> CrossTraffic:
+def fit_cross_traffic(attempts: Attempts, cost: np.ndarray, has_late_acks: bool) -> CrossTraffic:
     gaps = find_gaps(attempts)
     share = _share(attempts, gaps, cost)
-    return CrossTraffic(share, _timeout(attempts, gaps, cost, share) if share > MATTERS else None)
+    timeout = _timeout(attempts, gaps, cost, share) if share > MATTERS else None
+    if timeout == np.inf and not (has_late_acks and np.ptp(attempts.node) > 0):
+        # It may have backed off unseen: while no ACKs were logged, or a lone node sent next to nothing.
+        return CrossTraffic(share)
+    if timeout is not None and not has_late_acks:
+        timeout *= _WITHOUT_LATE_ACKS
+    return CrossTraffic(share, timeout)
 
 
 def _timeout(attempts: Attempts, gaps: AckGaps, cost: np.ndarray, share: float) -> float | None:
@@ -76,9 +85,7 @@ def _timeout(attempts: Attempts, gaps: AckGaps, cost: np.ndarray, share: float) 
     _, timeout, low, high = max(candidates)
     if low < _BACKS_OFF * high:
         return timeout
-    # A lone node sends next to nothing once it has backed off, and may then miss what the cross traffic does.
-    several_nodes = np.ptp(attempts.node) > 0
-    return np.inf if low > _STEADY * high and several_nodes else None
+    return np.inf if low > _STEADY * high else None
 
 
 def _share(attempts: Attempts, gaps: AckGaps, cost: np.ndarray) -> float:

@@ -79,7 +79,7 @@ class QueueMeter:
         self.slowdown = ack_gaps.fit_slowdown(
             self._served(sample, lost), self.link.base_delay, self.link.cost
         )
-        self.cross_traffic = fit_cross_traffic(sample, self.link.cost)
+        self.cross_traffic = fit_cross_traffic(sample, self.link.cost, bool(self._late_acks.any()))
         self._backlogs_at_loss = [np.empty(0)]
         self._backlogs = [np.zeros(1)]
         self._lost = self._expired = self._timeouts = self._batches = 0
