@@ -38,6 +38,8 @@ class ChangeBounds(NamedTuple):
 
 
 def change_bounds(replay: TimerReplay) -> ChangeBounds:
+    if not replay.change.moved.any():
+        return ChangeBounds((0.0, 0.0), (0.0, 0.0), (0.0, 0.0))
     low, high = np.add(_bulk_bounds(replay), _fixed_demand_bounds(replay)).tolist()
     exchanges = replay.evidence.exchanges
     if not len(exchanges.length):

@@ -59,7 +59,7 @@ def judge_resends(resends: np.ndarray, senders: np.ndarray, causes: ResendCauses
     # Resends after a spurious one are spurious, and those before a needed one are needed.
     later = np.flatnonzero(resends["earlier"] != NONE)
     earlier = resends["earlier"][later]
-    for _ in range(_LONGEST_CHAIN):
+    for _ in range(min(len(later), _LONGEST_CHAIN)):
         spurious[later[spurious[earlier]]] = True
         needed[earlier[needed[later] & ~spurious[later]]] = True
     needed &= ~spurious

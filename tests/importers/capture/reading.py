@@ -6,10 +6,12 @@ import numpy as np
 
 from analyzer.importers.capture.reader import Capture, read_captures
 from analyzer.importers.options import ReadOptions
+from analyzer.tcp.tally import TcpTally
+from analyzer.tcp.timer_rows import TimerRows
+from analyzer.trace.attempts import AttemptReader
 from analyzer.trace.causes import Cause
 from analyzer.trace.rows import NO_SEQ, Event, Rows, concatenate
 from tests.importers.capture.build import EPOCH, Connection, pcap
-from tests.tcp.auditing import audit_of
 
 
 @dataclass
@@ -81,9 +83,14 @@ def read_file(path, **options):
 
 def summary(reading):
     """Segments, bytes, resends, bytes delivered, and the longest round trip in ms."""
-    audit, sent = audit_of(reading.capture.trace), reading.of(Event.TX)
-    resends, trip = int((sent.retry_of != NO_SEQ).sum()), round(1000 * max(audit.round_trip_max), 1)
-    return len(sent.size), sum(reading.sizes), resends, sum(audit.delivered_bytes), trip
+    trace = reading.capture.trace
+    assert "distant_hosts" not in trace.metadata
+    tally = TcpTally(len(trace.nodes))
+    for attempts in AttemptReader(TimerRows(trace.batches(), {})):
+        tally.add(attempts)
+    resends = int((reading.of(Event.TX).retry_of != NO_SEQ).sum())
+    longest_rtt = round(1000 * tally.round_trips.most().max(), 1)
+    return len(reading.sizes), sum(reading.sizes), resends, tally.flows["delivered"].sum(), longest_rtt
 
 
 LOSSY = (12, 1200, 2, 1000, 20)
