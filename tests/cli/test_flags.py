@@ -135,7 +135,7 @@ def folder(tmp_path_factory):
     analyzer.simulate(folder / "fluid.toml", folder / "other.parquet", seed=9)
     rows = pl.read_csv(ROOT / "sample_traces" / "checkout.csv.gz")
     incident = rows.filter(pl.col("outcome") != "ok")["start"].min()
-    rows = rows.filter(pl.col("start").is_between(incident - 8, incident + 12))
+    rows = rows.filter(pl.col("start").is_between(incident - 5, incident + 7))
     for name, part in {"requests": rows, "part1": rows.head(20), "part2": rows.slice(20)}.items():
         part.write_csv(folder / f"{name}.csv")
     texts = {

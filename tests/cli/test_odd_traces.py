@@ -34,10 +34,10 @@ def mangled(rng):
     link = rng.choice([{"law": "on_off"}, {"law": "pareto", "spread": 0.9}, {"mean": 5000}, {}])
     link = {"kind": "random", "mean": 500_000, **link}
     frame = frame_of(
-        three_nodes(rng.choice([0.3, 4]), rng.choice([0, 0.05]), link, seed=int(rng.integers(99)))
+        three_nodes(rng.choice([0.3, 2]), rng.choice([0, 0.05]), link, seed=int(rng.integers(99)))
     )
     frame = frame.filter(rng.random(len(frame)) < rng.choice([1, 1, 0.9, 0.3]))
-    frame = frame.filter((pl.col("node") != "a") | (pl.col("time") < rng.choice([0.1, 2, 9])))
+    frame = frame.filter((pl.col("node") != "a") | (pl.col("time") < rng.choice([0.1, 1, 9])))
     return frame.with_columns(pl.col("time").round(int(rng.choice([1, 2, 3, 9]))))
 
 

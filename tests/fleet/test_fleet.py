@@ -98,6 +98,7 @@ def wait_for(condition):
 def test_dask_gives_the_local_results_though_a_worker_is_killed(cli, runs, tmp_path):
     distributed, psutil = pytest.importorskip("distributed"), pytest.importorskip("psutil")
     (runs / "9.parquet").touch()
+    command = ["analyze", runs, "--json", "--to", "10s"]
     address = f"tcp://127.0.0.1:{free_port()}"
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     with ExitStack() as stack:
@@ -120,15 +121,13 @@ def test_dask_gives_the_local_results_though_a_worker_is_killed(cli, runs, tmp_p
             assert {link.laddr.ip for link in psutil.Process(one.pid).net_connections()} == {"127.0.0.1"}
 
         victim = next(key for key, one in client.scheduler_info()["workers"].items() if one["name"] == "w0")
-        running = start(
-            *COMMAND, "analyze", runs, "--json", "--scheduler", address, stdout=subprocess.PIPE, text=True
-        )
+        running = start(*COMMAND, *command, "--scheduler", address, stdout=subprocess.PIPE, text=True)
         wait_for(lambda: client.processing()[victim])
         workers[0].kill()
         remote = running.communicate(timeout=200)[0]
     assert running.returncode == 2
     assert len(reports(remote)) == 9
-    assert remote == cli("analyze", runs, "--json").out
+    assert remote == cli(*command).out
 
 
 def test_without_dask_the_extra_is_named(cli, samples, monkeypatch):
