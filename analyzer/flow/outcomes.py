@@ -49,8 +49,9 @@ _ALTERNATIVES = {
 
 
 def interval(estimate: tuple[Any, Any]) -> Interval:
-    value, reach = map(float, estimate)
-    return Interval(value, value - reach, value + reach)
+    """Return the interval of a value and its half-width."""
+    value, half_width = map(float, estimate)
+    return Interval(value, value - half_width, value + half_width)
 
 
 def observed(fit: FlowFit) -> Outcome:

@@ -96,8 +96,8 @@ def read_parquet(path: Path) -> Trace:
 
 def provenance(trace: Trace) -> Metadata:
     """Return what an importer found, as metadata that `read_parquet` gives back."""
-    found = {"origin": trace.origin, "skipped": dict(trace.skipped), "warnings": list(trace.warnings)}
-    return {key: value for key, value in found.items() if value}
+    entries = {"origin": trace.origin, "skipped": dict(trace.skipped), "warnings": list(trace.warnings)}
+    return {key: value for key, value in entries.items() if value}
 
 
 def write_table(table: pa.Table, path: Path) -> None:

@@ -18,6 +18,7 @@ def long_run(document):
 
 
 def slope_of_reruns(document):
+    """Return the slopes across ±10% of each timeout, and of a factor on all, in one long rerun."""
     system = scenario(document | {"duration": 5000, "seed": 999}).system
     timeouts = system.policies.timeout
 

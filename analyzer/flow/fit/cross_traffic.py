@@ -11,6 +11,8 @@ from analyzer.trace.attempts import Attempts
 MATTERS = 0.05
 """Cross traffic matters from this share of the link on."""
 _TIMEOUT_CANDIDATES = 40
+_TIMEOUT_RANGE = (0.1, 0.95)
+"""So many candidates for its timeout are spread between these quantiles of the round trips."""
 _LEAST_TIME = 0.1
 """A candidate for its timeout is judged only if the cross traffic would have spent this share of the busy
 time in timeout periods, and as much outside them."""
@@ -73,7 +75,8 @@ def _timeout(attempts: Attempts, gaps: AckGaps, cost: np.ndarray, share: float) 
     round_trip = np.fmin(attempts.acked, attempts.next_ack) - attempts.sent
     known = np.isfinite(round_trip)
     candidates = []
-    for timeout in np.linspace(*np.quantile(round_trip[known], (0.1, 0.95)), _TIMEOUT_CANDIDATES):
+    shortest, longest = np.quantile(round_trip[known], _TIMEOUT_RANGE)
+    for timeout in np.linspace(shortest, longest, _TIMEOUT_CANDIDATES):
         inside = np.interp(sent - timeout, attempts.sent[known], round_trip[known]) > timeout
         time_share = pause[inside].sum() / pause.sum()
         if _LEAST_TIME <= time_share <= 1 - _LEAST_TIME:

@@ -242,7 +242,8 @@ class _PacketScan:
     def _diagnostics(
         self, policy_fit: PolicyFit, service: LinkService, queue: QueueFit, timers: np.ndarray
     ) -> Diagnostics:
-        """`timers` has two rows: a low and a high quantile of each node's timers."""
+        """Return how well the model fits. `timers` has two rows: a low and a high quantile of each node's
+        timers."""
         counts = self.tally.nodes
         attempts = int(counts["transmissions"].sum())
         with np.errstate(all="ignore"):

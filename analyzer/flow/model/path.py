@@ -124,13 +124,13 @@ class FlowPath:
 
     def latest_change(self, nodes: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Return the index of each node's last change before each time, or -1."""
-        found = np.empty(len(times), np.int64)
+        answers = np.empty(len(times), np.int64)
         latest = np.full(len(self.system.start_rate), -1)
         order = np.argsort(times, kind="stable")
         _find_latest(
-            self.changes, np.array(nodes, np.int64), np.array(times, np.float64), order, latest, found
+            self.changes, np.array(nodes, np.int64), np.array(times, np.float64), order, latest, answers
         )
-        return found
+        return answers
 
     @cached_property
     def periods(self) -> Periods:
@@ -238,15 +238,15 @@ def _find_latest(
     times: np.ndarray,
     order: np.ndarray,
     latest: np.ndarray,
-    found: np.ndarray,
+    answers: np.ndarray,
 ) -> None:
-    """Write each query's answer to `found`. `order` sorts the queries by time, and `latest` starts at -1."""
+    """Write each query's result to `answers`. `order` sorts the queries by time; `latest` starts at -1."""
     passed = 0
     for query in order:
         while passed < len(changes.time) and changes.time[passed] < times[query]:
             latest[changes.node[passed]] = passed
             passed += 1
-        found[query] = latest[nodes[query]]
+        answers[query] = latest[nodes[query]]
 
 
 @kernel

@@ -26,7 +26,7 @@ class Search:
     """Moves groups of nodes between bounds. A *position* holds a number from 0 to 1 for each group."""
 
     def __init__(self, forecaster: Forecaster, low: np.ndarray, high: np.ndarray, groups: np.ndarray) -> None:
-        """`groups` gives each node's group, counted from 0."""
+        """Set up a search from `low` to `high`. `groups` gives each node's group, counted from 0."""
         self._forecaster = forecaster
         self._low = low
         self._groups = groups

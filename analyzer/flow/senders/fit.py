@@ -96,8 +96,8 @@ def _join(attempts: Attempts, stated: StatedSenders, given: GivenParameters) -> 
 def _fit_windows(log: MessageLog, stated: StatedSenders, end: float) -> WindowFit:
     senders = stated.senders.copy()
     fixed = stated.fixed
-    for name, found in (("late_answer_counts", log.late_answer_counts), ("fast_resend", _fast_resend(log))):
-        senders[name] = np.where(fixed[name], senders[name], found)
+    for name, value in (("late_answer_counts", log.late_answer_counts), ("fast_resend", _fast_resend(log))):
+        senders[name] = np.where(fixed[name], senders[name], value)
     return fit_windows(log, senders, fixed, end)
 
 

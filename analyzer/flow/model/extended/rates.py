@@ -161,7 +161,15 @@ def share_link(state: FluidState) -> LinkSharing:
     elif state.buffer_spans[link["head_span"]]["full"]:  # A full buffer admitted only what the link served.
         load = complex(state.buffer_spans[link["head_span"]]["capacity"] / link["capacity"])
         load_growth = 0.0
-    return LinkSharing(idle, crowding, load, load_growth, busy, total_rate - link["capacity"], total_growth)
+    return LinkSharing(
+        idle=idle,
+        crowding=crowding,
+        load=load,
+        load_growth=load_growth,
+        busy=busy,
+        net_inflow=total_rate - link["capacity"],
+        net_growth=total_growth,
+    )
 
 
 @step

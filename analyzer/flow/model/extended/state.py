@@ -145,8 +145,15 @@ def initial_state(system: System, options: RunOptions, room: int) -> FluidState:
         periods=np.zeros(shape),
         ends=np.zeros(len(options.edges), complex),
     )
-    log = np.zeros(LOG_ENTRIES_PER_PIECE * room if options.logged else 0, LOG)
-    return FluidState(streams, link, pieces, np.zeros(room, BUFFER_SPAN), exogenous, totals, log)
+    return FluidState(
+        streams=streams,
+        link=link,
+        pieces=pieces,
+        buffer_spans=np.zeros(room, BUFFER_SPAN),
+        exogenous=exogenous,
+        totals=totals,
+        log=np.zeros(LOG_ENTRIES_PER_PIECE * room if options.logged else 0, LOG),
+    )
 
 
 def _streams(system: System, direction: np.ndarray | None) -> np.ndarray:
