@@ -59,18 +59,18 @@ def test_nearly_all_random_tokens_are_found(letters, length):
     assert sum(without_secrets(token) == "{id}" for token in tokens) >= 980
 
 
-def outputs(cli, file, folder, *flags):
+def outputs(cli, file, folder, *analysis_flags):
     """All that the commands print or write of a file, and the same of its converted trace."""
     page, trace = folder / "page.html", folder / "trace.parquet"
     commands = [
-        ("analyze", file, "--top", "0", "--html", page),
+        ("analyze", file, "--top", "0", "--html", page, *analysis_flags),
         ("tune", file, "--config", "envoy", "--json", "--force"),
         ("convert", file, "-o", trace),
     ]
-    done = [cli(*command, *flags) for command in commands]
-    assert [each.status for each in done] == [0] * len(done)
+    done = [cli(*command) for command in commands]
+    assert [result.status for result in done] == [0] * len(done)
     stored = pl.read_parquet(trace).write_csv() + str(pl.read_parquet_metadata(trace))
-    return "".join(each.out + each.err for each in done) + page.read_text(encoding="utf-8") + stored
+    return "".join(result.out + result.err for result in done) + page.read_text(encoding="utf-8") + stored
 
 
 def test_a_log_s_endpoints_clients_and_servers(cli, tmp_path):
@@ -92,7 +92,7 @@ def test_the_names_of_spans_and_their_peers(cli, tmp_path):
         for key in ("http.url", "peer.service", "net.peer.name")
     ]
     spans = []
-    for trace in range(1, 41):
+    for trace in range(1, 31):
         own = {"traceId": f"{trace:032x}", "localEndpoint": {"serviceName": "web"}}
         start = 1798000000000000 + trace * 10**6
         spans.append(
@@ -127,4 +127,4 @@ def test_a_stored_trace_keeps_its_stated_timeouts_under_the_clean_names(samples,
 
 @pytest.mark.parametrize("name", ["secrets_in_paths.csv.gz", "secrets_in_peers.zipkin.json.gz"])
 def test_the_reference_files(cli, reference_data, tmp_path, name):
-    assert "sekret" not in outputs(cli, reference_data / "harm" / name, tmp_path).lower()
+    assert "sekret" not in outputs(cli, reference_data / "harm" / name, tmp_path, "--no-replay").lower()

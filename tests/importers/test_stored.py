@@ -8,6 +8,7 @@ import subprocess
 import sys
 import uuid
 import zipfile
+from pathlib import Path
 
 import openpyxl
 import polars as pl
@@ -162,8 +163,9 @@ def test_uuids_are_names_and_intervals_are_durations(read):
     assert (trace.nodes, times(trace, "ack")) == ((str(name),), [1.25])
 
 
-def test_parquets_own_interval(reference_data):
-    found = summary(open_trace(reference_data / "faults" / "duckdb_interval.parquet", ReadOptions()))
+def test_parquets_own_interval():
+    """DuckDB wrote the file, since pyarrow cannot write this type."""
+    found = summary(open_trace(Path(__file__).with_name("duckdb_interval.parquet"), ReadOptions()))
     assert (found["requests"], found["timeouts"], found["median"]) == (40, 4, 0.0675)
 
 
