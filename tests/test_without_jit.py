@@ -1,5 +1,6 @@
 """With NUMBA_DISABLE_JIT=1 the kernels are plain Python, and NumPy checks every index."""
 
+import gzip
 import json
 import os
 import subprocess
@@ -22,13 +23,18 @@ def leaves(value):
     [
         "analyze three_senders.parquet --to 2s --no-replay",
         "analyze heavy_tail.parquet --to 2s",
-        "analyze tcp_stall.pcap.gz --to 8s",
+        "analyze tcp_stall.pcap.gz",
         "whatif checkout.csv.gz --from 14s --to 16.5s --scale 0.5",
     ],
 )
-def test_the_interpreter_gives_the_same_answer_as_the_compiler(cli, monkeypatch, samples, command):
+def test_the_interpreter_gives_the_same_answer_as_the_compiler(cli, monkeypatch, samples, tmp_path, command):
     name, file, *flags = command.split()
-    arguments = (name, samples / file, *flags, "--json")
+    source = samples / file
+    if file.endswith(".pcap.gz"):  # --to would not spare the interpreter from reading every frame.
+        frames = gzip.decompress(source.read_bytes())
+        source = tmp_path / "start.pcap"
+        source.write_bytes(frames[: len(frames) // 6])
+    arguments = (name, source, *flags, "--json")
     monkeypatch.setattr("analyzer.requests.predict.replay._MOST_RUNS", RUNS)
     program = "import analyzer.cli, analyzer.requests.predict.replay as replay"
     plain = subprocess.run(
@@ -38,6 +44,6 @@ def test_the_interpreter_gives_the_same_answer_as_the_compiler(cli, monkeypatch,
         text=True,
     )
     assert (plain.returncode, "Warning" in plain.stderr) == (0, False), plain.stderr
-    assert leaves(json.loads(plain.stdout)) == pytest.approx(
-        leaves(json.loads(cli(*arguments).out)), rel=1e-9
-    )
+    compiled = json.loads(cli(*arguments).out)
+    assert leaves(json.loads(plain.stdout)) == pytest.approx(leaves(compiled), rel=1e-9)
+    assert name == "whatif" or any(compiled["counts"]["timeout_periods"])

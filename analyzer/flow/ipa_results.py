@@ -41,6 +41,12 @@ def ipa_of(study: Study, jacobian: bool, notes: list[str]) -> Ipa:
             "IPA does not cover a queue that skips packets or slows under load. It takes the link's pace "
             "as it was, and gives no long-run figure. Replay covers both."
         )
+    elif _backs_off_in_chatter(fit):
+        result = replace(result, long_run=None)
+        notes.append(
+            "IPA gives no long-run figure here: a node that keeps part of its rate at a timeout may back off "
+            "several times in a row, which IPA cannot follow. Replay covers that."
+        )
     if result.nodes_left_out:
         notes.append(
             f"To save time, IPA leaves out the timeouts of {plural(result.nodes_left_out, 'node')}, unless "
@@ -65,6 +71,14 @@ def ipa_of(study: Study, jacobian: bool, notes: list[str]) -> Ipa:
         ),
         long_run=_long_run(study, result.long_run),
     )
+
+
+def _backs_off_in_chatter(fit: FlowFit) -> bool:
+    """Return whether nodes have a back-off factor, and their late and timely packets may alternate.
+
+    Each late packet then cuts the rate again. On such logs, the long-run interval held only 12 times in 20.
+    """
+    return fit.packets is not None and len(fit.nodes) > 1 and bool(fit.path.system.policies.backoff.any())
 
 
 def _of_real_senders(study: Study, result: senders.SenderDerivatives) -> Ipa:

@@ -52,7 +52,7 @@ class Ipa:
     tangent_count: int
     tangents: tuple[Tangent, ...]
     long_run: LongRun | None = None
-    """None with under four cycles, or a queue that IPA does not cover."""
+    """It is None with under four cycles, and for a queue or a back-off that long-run IPA does not cover."""
 
 
 @dataclass(frozen=True)

@@ -98,6 +98,16 @@ def test_a_timeout_that_round_trips_graze_does_not_hold():
     assert "peak near a timeout" in found.doubt
 
 
+def test_packets_of_nodes_with_a_back_off_factor_get_a_slope_and_no_long_run_figure(few_replays):
+    document = three_nodes(60, seed=3, each={"backoff": 0.24})
+    found = analyzer.analyze(simulated(document))
+    assert found.ipa.long_run is None
+    assert "several times in a row" in found.notes[0]
+    truth = many_nodes.true_slopes(document, np.ones((1, 3)), 1000).sum()
+    assert found.slope.together.low < truth < found.slope.together.high
+    assert long_run(document | {"kind": "fluid"}) is not None
+
+
 @pytest.mark.parametrize("seed", [10, 1001])
 def test_the_interval_holds_where_an_erratic_link_brings_the_derivative_near_zero(seed):
     document = many_nodes.erratic_system(seed)
