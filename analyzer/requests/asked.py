@@ -1,4 +1,4 @@
-"""What the user says of a log of requests, and asks of it, checked."""
+"""Checks what the user says of a log of requests and asks of it, and turns that into settings."""
 
 from collections.abc import Callable, Mapping, Sequence
 from fnmatch import fnmatchcase
@@ -9,7 +9,7 @@ import numpy as np
 from analyzer.common.given import by_name, number, per_name
 from analyzer.common.model import Change, Goal
 from analyzer.requests.estimator.server import Stated
-from analyzer.requests.predict.tuning import rounded
+from analyzer.requests.predict.space import rounded
 from analyzer.requests.system.settings import Settings
 from analyzer.results.requests import RequestsSettings
 from analyzer.support.errors import InputError, quoted
@@ -37,10 +37,12 @@ class Names(NamedTuple):
     """Empty for a single hop."""
 
     def values(self, given: PerNode, flag: str) -> np.ndarray:
+        """Return the flag's value for each edge, or NaN."""
         return per_name(given, flag, self.edges, self.source, self.noun)
 
 
 def of_server(trace: Trace, parameters: Parameters) -> Stated:
+    """Return what flags, or else the trace's metadata, say of the server."""
     noted = trace.metadata.get("server", {})
     [given] = per_name(parameters.workers, "--workers", [()], trace.name, "service")
     workers = noted.get("workers") if np.isnan(given) else given
@@ -49,35 +51,38 @@ def of_server(trace: Trace, parameters: Parameters) -> Stated:
 
 
 def of_change(names: Names, change: Change) -> Settings:
-    source, retries = names.source, change.retries
-    services: list[tuple[str, ...]] = [(one,) for one in names.services] or [()]
+    source = names.source
+    retries = change.retries
+    services: list[tuple[str, ...]] = [(service,) for service in names.services] or [()]
     cancels = by_name(retries.cancel, services, "--cancel", source, "service")
-    cancel = np.array([cancels.get(place, np.nan) for place in range(len(services))], float)
     return Settings(
-        names.values(change.timeouts, "timeout"),
-        names.values(retries.attempts, "--attempts"),
-        names.values(retries.retry_wait, "--retry-wait"),
-        names.values(retries.hedge, "--hedge"),
-        names.values(retries.deadline, "--deadline"),
-        np.full(len(names.edges), change.scale),
-        change.min_timeout or 0.0,
-        None if retries.retry_budget is None else number(retries.retry_budget, "--retry-budget", source),
-        1.0 if retries.load is None else number(retries.load, "--load", source),
-        cancel,
-        per_name(retries.set_workers, "--set-workers", services, source, "service"),
+        timeout=names.values(change.timeouts, "timeout"),
+        attempts=names.values(retries.attempts, "--attempts"),
+        wait=names.values(retries.retry_wait, "--retry-wait"),
+        hedge=names.values(retries.hedge, "--hedge"),
+        deadline=names.values(retries.deadline, "--deadline"),
+        scale=np.full(len(names.edges), change.scale),
+        least_timeout=change.min_timeout or 0.0,
+        budget=None
+        if retries.retry_budget is None
+        else number(retries.retry_budget, "--retry-budget", source),
+        load=1.0 if retries.load is None else number(retries.load, "--load", source),
+        cancel=np.array([cancels.get(place, np.nan) for place in range(len(services))], float),
+        workers=per_name(retries.set_workers, "--set-workers", services, source, "service"),
     )
 
 
-def sparing(spared: np.ndarray, own: Names, settings: Settings, change: Change) -> Settings:
-    """Attempts and hedges for all, or for a whole client, leave the `spared` edges as they are. `own` has the
-    names by which those can still be reached."""
+def sparing(spared: np.ndarray, endpoints: Names, settings: Settings, change: Change) -> Settings:
+    """Return the settings without the attempts and hedges of the `spared` edges, unless a flag names one of
+    their `endpoints`. A flag for all, or for a whole client, must not make a POST retry."""
 
     def kept(values: np.ndarray, given: PerNode) -> np.ndarray:
-        keys = [str(key) for key in given if key != "*"] if isinstance(given, Mapping) else []
-        reached = [
-            any(fnmatchcase(name, key) or name == key for name in each for key in keys) for each in own.edges
+        patterns = [str(key) for key in given if key != "*"] if isinstance(given, Mapping) else []
+        is_named = [
+            any(fnmatchcase(name, pattern) or name == pattern for name in names for pattern in patterns)
+            for names in endpoints.edges
         ]
-        return np.where(spared & ~np.array(reached, bool), np.nan, values)
+        return np.where(spared & ~np.array(is_named, bool), np.nan, values)
 
     retries = change.retries
     return settings._replace(
@@ -86,31 +91,39 @@ def sparing(spared: np.ndarray, own: Names, settings: Settings, change: Change) 
 
 
 def as_shown(
-    settings: Settings, change: Change, per_node: Callable[[np.ndarray], np.ndarray]
+    settings: Settings,
+    change: Change,
+    per_node: Callable[[np.ndarray], np.ndarray],
+    current_attempts: tuple[int, ...] | None,
 ) -> RequestsSettings:
-    def shown(values: np.ndarray) -> Numbers | None:
+    """Return the changes as a result shows them."""
+
+    def of_nodes(values: np.ndarray) -> Numbers | None:
         return None if np.isnan(values).all() else numbers(per_node(values))
 
-    cancel, workers = (
-        np.unique(one[~np.isnan(one)]) for one in map(np.atleast_1d, (settings.cancel, settings.workers))
-    )
+    def if_all_agree(of_services: np.ndarray | float) -> float | None:
+        given = {value for value in np.atleast_1d(of_services).tolist() if not np.isnan(value)}
+        return given.pop() if len(given) == 1 else None
+
+    cancel = if_all_agree(settings.cancel)
+    workers = if_all_agree(settings.workers)
     return RequestsSettings(
-        None,
-        shown(settings.wait),
-        settings.budget,
-        None if change.retries.load is None else settings.load,
-        hedge=shown(settings.hedge),
-        give_up=shown(settings.deadline),
-        cancel=bool(cancel[0]) if len(cancel) == 1 else None,
-        workers=int(workers[0]) if len(workers) == 1 else None,
+        current_attempts=current_attempts,
+        retry_wait=of_nodes(settings.wait),
+        retry_budget=settings.budget,
+        load=None if change.retries.load is None else settings.load,
+        hedge=of_nodes(settings.hedge),
+        give_up=of_nodes(settings.deadline),
+        cancel=None if cancel is None else bool(cancel),
+        workers=None if workers is None else int(workers),
     )
 
 
 def of_goal(
     names: Names, goal: Goal, today: np.ndarray, usual: np.ndarray, longest_request: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each edge's least and greatest timeout, and its deadline. Without one, that is the longest that one of
-    its requests may take today. A timeout of `today` that is unknown is NaN."""
+    """Return each edge's least timeout, its greatest, and its deadline. By default the deadline is the
+    longest that one of its requests may take today. A timeout of `today` that is unknown is NaN."""
     if goal.deadline is not None:
         longest_request = np.full(len(today), number(goal.deadline, "--deadline", names.source))
     lower, upper = (names.values(bound, "timeout") for bound in (goal.lower, goal.upper))
@@ -121,8 +134,10 @@ def of_goal(
     low = rounded(np.fmin(_SHORTEST * np.fmin(today, high), np.fmax(usual, _HICCUP)))
     low = np.where(np.isnan(lower), np.minimum(low, high), lower)
     if goal.common:
-        least, most = np.nanmax(np.r_[lower, 0.0]), np.nanmin(np.r_[upper, np.inf])
+        least = np.nanmax(np.r_[lower, 0.0])
+        most = np.nanmin(np.r_[upper, np.inf])
         if least > most:
             raise InputError(names.source, "no one timeout is within the bounds of all nodes", "--common")
-        low, high = (np.full(len(today), np.clip(one, least, most)) for one in (low.min(), high.max()))
+        low = np.full(len(today), np.clip(low.min(), least, most))
+        high = np.full(len(today), np.clip(high.max(), least, most))
     return low, high, longest_request

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from analyzer.common.arrays import quantiles
 from analyzer.common.model import Goal, Setup
 from analyzer.common.verdict import Finding
 from analyzer.requests import asked, describing
@@ -18,6 +17,7 @@ from analyzer.requests.naming import HopNaming
 from analyzer.requests.predict import tuning, verdict
 from analyzer.requests.predict.outcomes import Outcomes
 from analyzer.requests.predict.replay import Replayer
+from analyzer.requests.predict.space import Bounds
 from analyzer.results.requests import Requests
 from analyzer.support.errors import InputError
 from analyzer.trace.stretch import Stretch
@@ -44,7 +44,8 @@ class RequestsModel(Answers[Fitted, HopNaming]):
         )
 
     def slows_after_timeouts(self) -> bool:
-        """Never so for requests that name endpoints or are retried: users who wait for answers slow too."""
+        """Whether the clients back off as flow senders do. Requests that name endpoints or are retried never
+        count as that, since users who wait for answers slow down too."""
         log = self._traffic.log
         if self._trace.endpoints or log.number.any():
             return False
@@ -53,7 +54,7 @@ class RequestsModel(Answers[Fitted, HopNaming]):
 
     def _fit(self) -> Fitted:
         fitted = fit_log(self._traffic, self._naming.known(self._server, self.requests.linked_by != "none"))
-        self._findings += verdict.of_fit(fitted, [self._naming.names[one] for one in self._naming.name])
+        self._findings += verdict.of_fit(fitted, [self._naming.names[name] for name in self._naming.name])
         return fitted
 
     def _tested(self, fitted: Fitted) -> Replayer:
@@ -76,31 +77,31 @@ class RequestsModel(Answers[Fitted, HopNaming]):
     @cached_property
     def _reference(self) -> np.ndarray:
         assert self._fitted is not None
-        unknown, longest = np.isnan(self._timeouts), self._fitted.policies.longest
-        shared = longest[unknown & ~self._naming.aside].max(initial=1e-6)
-        return np.where(
-            unknown, longest if self._trace.endpoints else shared, np.maximum(self._timeouts, 1e-6)
-        )
+        unknown = np.isnan(self._timeouts)
+        longest = self._fitted.policies.longest
+        if not self._trace.endpoints:  # Then all clients ask for the same work.
+            longest = longest[unknown & ~self._naming.aside].max(initial=1e-6)
+        return np.where(unknown, longest, np.maximum(self._timeouts, 1e-6))
 
     @cached_property
     def _tuned(self) -> tuple[list[str], np.ndarray]:
-        """The names that advice is for, and each edge's place among them. Idle ones and those aside have
-        none."""
+        """The names that advice is for, and each edge's place among them. It is -1 for an idle edge, and for
+        one that is set aside."""
         assert self._fitted is not None
         naming = self._naming
         kept = np.unique(naming.name[~naming.aside & (self._fitted.policies.rate > 0)])
         place = np.where(np.isin(naming.name, kept) & ~naming.aside, kept.searchsorted(naming.name), -1)
-        return [naming.names[one] for one in kept], place
+        return [naming.names[name] for name in kept], place
 
     @property
     def _names(self) -> list[str]:
         return self._tuned[0]
 
-    def _bounds(self, fitted: Fitted, goal: Goal) -> tuning.Bounds:
-        log, aside = fitted.seen.log, self._naming.aside
-        calm = log.answered & (log.number == 0)
-        usual, middle = quantiles(log.edge[calm], log.latency[calm], len(aside), 0.99, 0.5)
-        usual = np.fmin(np.fmin(usual, 8 * middle), self._reference)
+    def _bounds(self, fitted: Fitted, goal: Goal) -> Bounds:
+        log = fitted.seen.log
+        aside = self._naming.aside
+        firsts = log.answered & (log.number == 0)
+        usual = tuning.usual_latency(log.edge[firsts], log.latency[firsts], self._reference)
         otherwise = max(1.5 * float((log.end - log.opened).max()), asked.PATIENCE)
         longest = tuning.longest_request(fitted.policies, otherwise, aside)
         low, high, deadline = asked.of_goal(self._naming.flags, goal, self._timeouts, usual, longest)
@@ -109,16 +110,25 @@ class RequestsModel(Answers[Fitted, HopNaming]):
         low, high = (np.where(fitted.dead, self._reference, bound) for bound in (low, high))
         denied = fitted.log.mostly_denied(len(aside))
         most = np.where(fitted.dead | denied, fitted.policies.edges["attempts"], np.inf)
-        return tuning.Bounds(
-            self._tuned[1], self._reference, usual, low, high, deadline, goal.common, most_attempts=most
+        return Bounds(
+            name=self._tuned[1],
+            today=self._reference,
+            usual=usual,
+            low=low,
+            high=high,
+            deadline=deadline,
+            common=goal.common,
+            most_attempts=most,
         )
 
-    def _out_of_reach(self, fitted: Fitted, bounds: tuning.Bounds) -> Finding | None:
+    def _out_of_reach(self, fitted: Fitted, bounds: Bounds) -> Finding | None:
         return verdict.out_of_reach(fitted.seen.log, bounds.deadline)
 
     def _pools(self, fitted: Fitted) -> list[tuple[str | None, int | None]]:
-        workers = (size := fitted.server.summary(set()).workers) and size // len(fitted.server.hosts)
-        return [(None, workers if fitted.ensemble.workers_are_limit else None)]
+        workers = fitted.server.summary(set()).workers
+        if not (workers and fitted.ensemble.workers_are_limit):
+            return [(None, None)]
+        return [(None, workers // len(fitted.server.hosts))]
 
     def _servers(self, fitted: Fitted) -> np.ndarray:
         log = fitted.log

@@ -27,7 +27,7 @@ class Naming(Protocol):
 
     flags: Names
     endpoints: Names
-    """With only the names that are an edge's own."""
+    """The same, without the names that an edge shares with its client's others."""
     aside: np.ndarray
     """The edges that no advice is for."""
 
@@ -36,34 +36,44 @@ class Naming(Protocol):
 
 class HopNaming:
     def __init__(self, reading: Reading) -> None:
-        self._reading, trace = reading, reading.stretch.trace
-        self.edges, self.aside = reading.edges, np.array(reading.aside, bool)
-        self._own = [(trace.endpoints[one],) if one >= 0 else () for one in self.edges.endpoint.tolist()]
-        each = [(trace.nodes[client], *own) for client, own in zip(self.edges.client, self._own, strict=True)]
-        self.flags = Names(trace.name, each, "client or endpoint" if trace.endpoints else "node")
-        self.endpoints = self.flags._replace(edges=self._own)
+        trace = self._trace = reading.stretch.trace
+        self._stated_timeouts = reading.stated
+        self.edges = reading.edges
+        self.aside = np.array(reading.aside, bool)
+        endpoints = [
+            (trace.endpoints[place],) if place >= 0 else () for place in self.edges.endpoint.tolist()
+        ]
+        full_names = [
+            (trace.nodes[client], *endpoint)
+            for client, endpoint in zip(self.edges.client, endpoints, strict=True)
+        ]
+        self.flags = Names(trace.name, full_names, "client or endpoint" if trace.endpoints else "node")
+        self.endpoints = self.flags._replace(edges=endpoints)
         # Settings go by endpoint, unless one endpoint is all that several clients ask for.
-        by_client = len(set(self._own)) == 1 and len(trace.nodes) > 1
-        texts = [names[0 if by_client else -1] for names in each]
-        self.names = list(dict.fromkeys(texts))
-        places = {text: place for place, text in enumerate(self.names)}
-        self.name = np.array([places[text] for text in texts])
-        """Of each edge, as a place in `names`."""
+        by_client = len(set(endpoints)) == 1 and len(trace.nodes) > 1
+        labels = [names[0 if by_client else -1] for names in full_names]
+        self.names = list(dict.fromkeys(labels))
+        places = {label: place for place, label in enumerate(self.names)}
+        self.name = np.array([places[label] for label in labels])
+        """Each edge's place in `names`."""
 
     def per_node(self, values: np.ndarray) -> np.ndarray:
-        """The greatest of each client's edges. Those that are set aside count only if it has no other."""
-        most = np.full((2, len(self._reading.stretch.trace.nodes)), np.nan)
+        """Return the greatest value of each client's edges. Those set aside count only if it has no other."""
+        most = np.full((2, len(self._trace.nodes)), np.nan)
         np.fmax.at(most, (self.aside.astype(int), self.edges.client), values)
-        return np.where(np.isin(np.arange(most.shape[1]), self.edges.client[~self.aside]), most[0], most[1])
+        ordinary, aside = most
+        has_ordinary = np.isin(np.arange(len(ordinary)), self.edges.client[~self.aside])
+        return np.asarray(np.where(has_ordinary, ordinary, aside))
 
     def known(self, server: Stated, linked: bool) -> LogFacts:
-        trace = self._reading.stretch.trace
-        noted = [trace.metadata.get("nodes", {}).get(names[0], {}) for names in self.flags.edges]
-        repeatable = np.array([all(map(is_repeatable, own)) for own in self._own])
-        own = [
-            one.get("timeouts", {}).get(names[-1], np.nan)
-            for one, names in zip(noted, self.flags.edges, strict=True)
+        """Return what flags, metadata and names say of each edge."""
+        metadata = self._trace.metadata
+        of_clients = [metadata.get("nodes", {}).get(names[0], {}) for names in self.flags.edges]
+        noted = [
+            client.get("timeouts", {}).get(names[-1], np.nan)
+            for client, names in zip(of_clients, self.flags.edges, strict=True)
         ]
-        timeouts = np.where(np.isnan(self._reading.stated), own, self._reading.stated)
-        step = trace.metadata.get("time_step")
-        return LogFacts(self.edges, timeouts, noted, repeatable, self.aside, server, linked, step)
+        timeouts = np.where(np.isnan(self._stated_timeouts), noted, self._stated_timeouts)
+        repeatable = np.array([all(map(is_repeatable, names)) for names in self.endpoints.edges])
+        step = metadata.get("time_step")
+        return LogFacts(self.edges, timeouts, of_clients, repeatable, self.aside, server, linked, step)

@@ -116,7 +116,7 @@ class Selfish:
 
 @dataclass(frozen=True)
 class Tuning(_Prediction):
-    settings: dict[str, TimeoutAndAttempts] | None = field(default=None, kw_only=True)
+    settings: dict[str, TimeoutAndAttempts] | None = field(init=False)
     """For requests, the advice in short. Every key is the name of a client, an endpoint or an edge."""
     selfish: Selfish | None = None
     at_bound: tuple[Literal["lower", "upper"] | None, ...] | None = None

@@ -245,8 +245,6 @@ class RequestsSettings:
     retry_wait: Numbers | None = None
     retry_budget: float | None = None
     load: float | None = None
-    deadline: Numbers | None = None
-    """A request counts if it is answered within this time of its first start."""
     hedge: Numbers | None = None
     give_up: Numbers | None = None
     """A client's limit on a request across its attempts."""

@@ -102,7 +102,7 @@ def test_a_tool_that_cannot_match_today_s_callers_says_so(tmp_path):
     )
     assert set(tuned.attempts) == {1}
     assert tuned.predicted.requests.success.value == pytest.approx(0.7, abs=0.08)
-    assert "worse than theirs on the log's own trouble" in " ".join(tuned.verdict.reasons)
+    assert "worse than theirs on the recorded traffic" in " ".join(tuned.verdict.reasons)
     assert "Verdict: caution" in tuned.config
 
 

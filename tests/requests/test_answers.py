@@ -20,6 +20,15 @@ SERVER = {"workers": 3, "service": 0.05, "spells": SPELLS | {"factor": 3}}
 KNOWN = analyzer.Parameters(drops_expired=False)
 
 
+@pytest.fixture(autouse=True)
+def _fewer_replays(request, monkeypatch):
+    """Long tests replay as often as a user's run does, and tests of words as seldom as they ask."""
+    if not request.node.get_closest_marker("long") and not {"few_replays", "fewest_replays"} & {
+        *request.fixturenames
+    }:
+        monkeypatch.setattr("analyzer.requests.predict.replay._MOST_RUNS", 32)
+
+
 @pytest.fixture(scope="module")
 def trace():
     return scenario(SERVER).trace()
@@ -40,10 +49,8 @@ CHANGES = [
 def test_each_change_is_predicted(trace):
     held = []
     for change, node in CHANGES:
-        real, found = (
-            rerun(scenario(SERVER, node)),
-            analyzer.whatif(trace, **change, parameters=KNOWN).predicted.requests,
-        )
+        real = rerun(scenario(SERVER, node))
+        found = analyzer.whatif(trace, **change, parameters=KNOWN).predicted.requests
         assert ((found.storm >= 0.5), found.success.value) == (real.storm, approx(real.success, abs=0.05)), (
             change
         )
@@ -66,7 +73,7 @@ def test_a_calm_log_foresees_the_storm_and_names_what_it_cannot_tell():
     assert open_ended.predicted.requests.success.low < 0.3 < 0.8 < open_ended.predicted.requests.success.high
     assert "--drops-expired" in " ".join(open_ended.verdict.reasons)
     assert (settled.predicted.requests.storm, settled.verdict.level) == (1, "caution")
-    assert "It does not show how the server bears that" in settled.verdict.reasons[0]
+    assert "does not show how the server behaves then" in settled.verdict.reasons[0]
 
 
 def test_a_longer_timeout_may_save_none_or_all_of_an_unseen_tail():
@@ -91,6 +98,7 @@ def test_derivatives_and_headroom_against_reruns():
         if found.headroom:
             assert found.headroom.load.value == approx(accuracy.true_headroom(document), rel=0.15)
     assert np.median(np.abs(errors)) < 0.2
+    assert np.mean(np.abs(errors)) < 0.25
 
 
 def test_without_a_queue_the_derivatives_are_the_density_at_the_timeout():
@@ -137,6 +145,7 @@ def test_tune_rivals_a_grid(server):
     assert found.predicted.requests.storm <= 0.05
 
 
+@pytest.mark.usefixtures("few_replays")
 def test_tune_says_which_deadline_it_took_and_keeps_to_bounds(trace):
     found = analyzer.tune(trace, upper="0.9s")
     assert [advised.deadline for advised in found.advice.values()] == approx([1.9], rel=0.03)
@@ -144,6 +153,7 @@ def test_tune_says_which_deadline_it_took_and_keeps_to_bounds(trace):
     assert (found.timeout, found.at_bound) == ((0.9,), ("upper",))
 
 
+@pytest.mark.usefixtures("few_replays")
 def test_a_server_of_no_known_kind_is_not_trusted():
     """It serves the latest arrival first."""
     generator, waiting, rows, now = np.random.default_rng(1), [], [], 0.0
@@ -174,6 +184,7 @@ def test_a_server_of_no_known_kind_is_not_trusted():
         ("analyze --model tcp", "needs a capture"),
     ],
 )
+@pytest.mark.usefixtures("fewest_replays")
 def test_bad_flags_are_refused_by_name(cli, samples, flags, cause):
     done = cli(*flags.split(), samples / "checkout.csv.gz")
     assert (done.status, cause in done.err, "checkout.csv.gz" in done.err) == (2, True, True), done.err
@@ -185,7 +196,7 @@ def test_other_traffic_refuses_the_flags_for_requests(cli, samples):
 
 
 @pytest.mark.parametrize("seed", range(6))
-@pytest.mark.usefixtures("few_replays")
+@pytest.mark.usefixtures("fewest_replays")
 def test_odd_logs_are_answered_or_refused(cli, tmp_path, seed):
     generator = np.random.default_rng(seed)
     server = {
@@ -222,3 +233,4 @@ def test_real_services(reference_data):
     calm = accuracy.summary(list(accuracy.reruns(reference_data / "requests", "calm")))
     assert calm["intervals that hold"] >= 7
     assert calm["median error of success, points"] <= 5
+    assert calm["mean error of success, points"] <= 10

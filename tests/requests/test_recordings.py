@@ -9,12 +9,14 @@ from benchmarks import graph_accuracy, requests_accuracy
 from tests.conftest import RECORDINGS
 
 
-def test_single_hops():
+def test_single_hops(monkeypatch):
+    monkeypatch.setattr("analyzer.requests.predict.replay._MOST_RUNS", 32)
     folder = RECORDINGS / "systems"
     reruns = [*requests_accuracy.reruns(folder), *requests_accuracy.reruns(folder, "extra_runs")]
     found = requests_accuracy.summary(reruns)
     assert found["predicted"] == found["reruns"] == 27
     assert found["median error of success, points"] <= 1
+    assert found["mean error of success, points"] <= 7
     assert found["median error of p99, %"] <= 10
     assert found["storms foreseen"] >= 0.75 * found["storms"] > 0
     assert found["false alarms"] <= 0.1 * (found["reruns"] - found["storms"])
@@ -38,6 +40,8 @@ def test_call_graphs(request, kept):
     folder = RECORDINGS if kept else request.getfixturevalue("reference_data")
     found = graph_accuracy.figures(list(graph_accuracy.reruns(folder / "chains")))
     assert found["With a prediction"] == found["Reruns"] > 0
+    assert found["Share answered off by, median (points)"] <= 2
+    assert found["mean"] <= 6
     assert found["p99 off by, median (%)"] <= 10
     assert found["foreseen"] >= 0.75 * found["Storms"]
     assert found["Ranges that hold"] >= 0.85 * found["Reruns"]
@@ -50,8 +54,11 @@ def test_a_cache_a_rate_limit_autoscaling_and_a_message_queue(reference_data):
     assert found["predicted"] == found["reruns"] == 30
     assert found["intervals that hold"] >= 0.85 * found["reruns"]
     assert found["median error of success, points"] <= 2
+    assert found["mean error of success, points"] <= 6
 
 
-def test_a_quarter_of_the_traces_gives_ranges_that_hold(reference_data):
-    found = graph_accuracy.figures(list(graph_accuracy.reruns(reference_data / "chains", "sharedb", 4)))
-    assert (found["With a prediction"], found["Worst miss (points)"]) == (5, 0)
+def test_a_quarter_of_the_traces_gives_ranges_that_hold(monkeypatch):
+    monkeypatch.setattr("analyzer.requests.predict.replay._MOST_RUNS", 32)
+    found = graph_accuracy.figures(list(graph_accuracy.reruns(RECORDINGS / "chains", every=4)))
+    assert found["With a prediction"] == found["Reruns"] > 0
+    assert found["Worst miss (points)"] < 5

@@ -25,15 +25,15 @@ from analyzer.requests.engine.state import (
     SEND,
     STEP_BITS,
     WORKED,
-    State,
+    EngineState,
     new_call,
 )
 from analyzer.support.jit import borrowing_kernel, inline
 
 
 @inline
-def _stands(state: State, step: int, place: int, generation: int) -> bool:
-    """Whether an entry of the agenda still has a point."""
+def _applies(state: EngineState, step: int, place: int, generation: int) -> bool:
+    """Whether an entry of the agenda still applies to the record that it names."""
     if step > DUE:
         attempt = state.attempts[place]
         wanted = attempt.awaited if step >= END or step == ARRIVE else attempt.served
@@ -44,10 +44,11 @@ def _stands(state: State, step: int, place: int, generation: int) -> bool:
 
 
 @borrowing_kernel
-def run(state: State, margin: int, most: int) -> bool:
-    """False if it has sent the `most` attempts, or an array has under `margin` places left. It can then go
-    on."""
-    counts, agenda = state.counts[0], state.agenda
+def run(state: EngineState, margin: int, most: int) -> bool:
+    """Return True once the run is over. It returns False early if it has sent the `most` attempts, or an
+    array has under `margin` places left, and can then be called again."""
+    counts = state.counts[0]
+    agenda = state.agenda
     room = min(len(agenda), len(state.calls), len(state.attempts), state.heaps.shape[1]) - margin
     while counts.agenda or counts.begun < len(state.first_start):
         if counts.closed == counts.requests and not len(state.rows):
@@ -57,19 +58,26 @@ def run(state: State, margin: int, most: int) -> bool:
             return False
         place = counts.begun
         if place < len(state.first_start) and (not counts.agenda or state.first_start[place] < agenda[0].key):
-            now, step, counts.begun = state.first_start[place], OPEN, place + 1
+            now = state.first_start[place]
+            step = OPEN
+            counts.begun = place + 1
             state.requests[place].edge = state.first_edge[place]
         else:
-            now, entry = agenda[0].key, agenda[0].value
-            step, place = entry & (1 << STEP_BITS) - 1, entry >> STEP_BITS & (1 << PLACE_BITS) - 1
+            now = agenda[0].key
+            entry = agenda[0].value
+            step = entry & (1 << STEP_BITS) - 1
+            place = entry >> STEP_BITS & (1 << PLACE_BITS) - 1
             counts.agenda = pop(agenda, counts.agenda)
-            if not _stands(state, step, place, entry >> STEP_BITS + PLACE_BITS):
+            if not _applies(state, step, place, entry >> STEP_BITS + PLACE_BITS):
                 continue
 
         if step == OPEN:
-            request, edge = place, state.requests[place].edge
-            step, place = SEND, new_call(state.calls, counts, edge, state.edges[edge].operation, request, now)
-            state.calls[place].request, state.calls[place].entered = request, True
+            request = place
+            edge = state.requests[place].edge
+            step = SEND
+            place = new_call(state.calls, counts, edge, state.edges[edge].operation, request, now)
+            state.calls[place].request = request
+            state.calls[place].entered = True
         elif step == HEDGE:
             step = callers.hedge(state, place)
         elif step == DUE:
@@ -91,37 +99,41 @@ def run(state: State, margin: int, most: int) -> bool:
         if sent:
             callers.set_timer(state, place, now)
         if step >= END:
-            called, refused = state.attempts[place].call, state.attempts[place].refused
-            ending = step - END if called >= 0 else CANCELLED
+            call_place = state.attempts[place].call
+            refused = state.attempts[place].refused
+            ending = step - END if call_place >= 0 else CANCELLED
             callers.stop_waiting(state, place, ending, now)
-            if called >= 0:
-                step, place = callers.decide(state, called, place, ending, refused, now), called
+            if call_place >= 0:
+                step = callers.decide(state, call_place, place, ending, refused, now)
+                place = call_place
         elif step == DROP:
-            step, state.calls[place].ending = CLOSE, CANCELLED
+            step = CLOSE
+            state.calls[place].ending = CANCELLED
         if step == CLOSE:
             callers.close(state, place, now)
     return True
 
 
 @inline
-def _advance(state: State, step: int, place: int, now: float) -> int:
-    """Along its plan: from the end of a stage's work, or of its calls. Or out of it, if it is aborted or
-    has waited too long."""
+def _advance(state: EngineState, step: int, place: int, now: float) -> int:
+    """Move the attempt along its plan, from the end of a stage's work or of its calls, and return its next
+    step. One that is aborted, or has waited too long, leaves the plan."""
     attempt = state.attempts[place]
-    stage, service = state.stages[attempt.stage], state.services[attempt.service]
+    stage = state.stages[attempt.stage]
+    service = state.services[attempt.service]
     if step == EXPIRE:
         if attempt.begun or attempt.holding:
             return NOTHING
         attempt.doomed = True
         return servers.finish(state, place, False, now)
     if step == WORKED:
-        step = servers.call_out(state, place, now)
+        step = servers.start_calls(state, place, now)
     over = step == ABORT or (step == PROCEED and (stage.last or stage.fails or attempt.doomed))
     if attempt.holding and (over or service.sliced or not service.holds):
-        servers.let_go(state, place, now)
+        servers.release_worker(state, place, now)
     if step == NOTHING:
         return NOTHING
-    servers.forget_calls(state, place, now)
+    servers.drop_calls(state, place, now)
     if over:
         return servers.finish(state, place, step == ABORT, now)
     attempt.stage += 1

@@ -1,16 +1,17 @@
-"""The services' side: balancers, queues, workers, time slicing, and the stages of a plan.
+"""The services' side: queues, workers, time slicing, and the stages of a plan.
 
-Each step returns the step that follows at once, or `NOTHING`. A replica runs on a clock of work, which is
-slow in a slow spell and stands still in a pause. With time slicing all attempts advance at one pace, so one
-number, the work *attained* by an attempt that never leaves, tells when each will be finished.
+Each step returns the step that follows at once, or `NOTHING`. With time slicing all attempts advance at one
+pace, so one number, the work *attained* by an attempt that never leaves, tells when each will be finished.
 """
 
 from typing import Any
 
 import numpy as np
 
+from analyzer.requests.engine.balancer import route
 from analyzer.requests.engine.callers import ANSWERED, CANCELLED, FAILED
 from analyzer.requests.engine.heap import pop, push
+from analyzer.requests.engine.periods import time_of, work_by
 from analyzer.requests.engine.state import (
     ASK,
     BEGIN,
@@ -20,7 +21,6 @@ from analyzer.requests.engine.state import (
     EXPIRE,
     FAILS,
     FAILS_AGAIN,
-    HEEDS,
     JOIN,
     KEY,
     LOCK,
@@ -29,82 +29,24 @@ from analyzer.requests.engine.state import (
     PLACE_BITS,
     PLAN,
     PROCEED,
-    ROUTE,
     SAME,
     SAME_LOCK,
-    SECOND,
     SEND,
     SLOTS,
-    SWITCH,
     WORKED,
-    State,
-    enlist,
+    EngineState,
+    enqueue,
     free_call,
-    mixed,
     new_call,
-    plan,
+    random_bits,
     retire,
+    schedule,
     uniform,
 )
-from analyzer.requests.system.parts import Cancels, Routing
+from analyzer.requests.system.parts import Cancels
 from analyzer.support.jit import borrowing_kernel, inline
 
-_RANDOM, _IN_TURN, _LEAST_BUSY, _TWO_CHOICES = map(int, Routing)
 _WORKS_ON = int(Cancels.NOTHING)
-_ROUTE_TRIES = 8
-"""For each replica, before a balancer that finds none present takes any."""
-
-
-@inline
-def _work_by(periods: np.ndarray, host: Any, now: float) -> float:
-    """Also moves the host on to the period that holds `now`."""
-    while periods[host.period + 1].time <= now:
-        host.period += 1
-    period = periods[host.period]
-    return period.work + (now - period.time) * period.speed
-
-
-@inline
-def _time_of(periods: np.ndarray, place: int, work: float) -> float:
-    """The earliest time that reaches it, from the period at `place` on."""
-    while periods[place + 1].work < work:
-        place += 1
-    return periods[place].time + (work - periods[place].work) / max(periods[place].speed, 1e-12)
-
-
-@inline
-def _is_absent(periods: np.ndarray, host: Any, now: float) -> bool:
-    _work_by(periods, host, now)
-    return periods[host.period].absent > 0
-
-
-@borrowing_kernel
-def _route(
-    service: Any, hosts: np.ndarray, periods: np.ndarray, shares: np.ndarray, call: Any, seed: int, now: float
-) -> int:
-    first, count, slot = service.first_replica, service.replicas, (call.sent - 1) * SLOTS
-    avoids = call.replica >= 0 and uniform(seed, call.key, slot + SWITCH) < service.switches
-    avoided = call.replica - first if avoids else -1
-    chosen, routing, draw = 0, service.routing, uniform(seed, call.key, slot + ROUTE)
-    for again in range(_ROUTE_TRIES * count):
-        chosen = hosts[first].turn % count
-        hosts[first].turn += 1
-        if routing in (_RANDOM, _TWO_CHOICES):
-            draw = uniform(seed + again, call.key, slot + ROUTE) if again else draw
-            chosen = 0 if len(shares) else int(draw * count)
-            while len(shares) and chosen < count - 1 and shares[call.edge, chosen] <= draw:
-                chosen += 1
-        if chosen == avoided and again < count:
-            chosen = (chosen + 1) % count
-        if not _is_absent(periods, hosts[first + chosen], now):
-            break
-    if routing >= _LEAST_BUSY and uniform(seed, call.key, slot + HEEDS) < service.heeds:
-        second = int(uniform(seed, call.key, slot + SECOND) * count)
-        for other in range(count) if routing == _LEAST_BUSY else range(second, second + 1):
-            less_busy = hosts[first + other].in_flight < hosts[first + chosen].in_flight
-            if less_busy and other != avoided and not _is_absent(periods, hosts[first + other], now):
-                chosen = other
-    return first + chosen
 
 
 @inline
@@ -120,7 +62,7 @@ def _is_over_limit(service: Any, bucket: Any, now: float) -> bool:
 
 
 @inline
-def _hits(state: State, place: int, key: int, now: float) -> bool:
+def _hits(state: EngineState, place: int, key: int, now: float) -> bool:
     """Whether its service's cache answers the attempt. `key` is its call's, so a retry asks for the same."""
     attempt = state.attempts[place]
     service = state.services[attempt.service]
@@ -131,40 +73,49 @@ def _hits(state: State, place: int, key: int, now: float) -> bool:
         return False
     if now + service.hit_latency < attempt.expires:
         attempt.due = now + service.hit_latency
-        plan(state.agenda, state.counts[0], attempt.due, END + ANSWERED, place, attempt.generation)
+        schedule(state.agenda, state.counts[0], attempt.due, END + ANSWERED, place, attempt.generation)
     return True
 
 
 @inline
-def _refuse(state: State, place: int, now: float) -> None:
+def _refuse(state: EngineState, place: int, now: float) -> None:
     attempt = state.attempts[place]
     time = min(now + state.services[attempt.service].failure_latency, attempt.expires)
     attempt.due = -np.inf
-    plan(state.agenda, state.counts[0], time, END + FAILED, place, attempt.generation)
+    schedule(state.agenda, state.counts[0], time, END + FAILED, place, attempt.generation)
 
 
 @inline
-def arrive(state: State, place: int, now: float) -> int:
+def arrive(state: EngineState, place: int, now: float) -> int:
+    """Route the attempt and draw its work. It is then lost, refused, answered from a cache, or let in."""
     attempt = state.attempts[place]
     if attempt.call < 0 or attempt.expires <= now:
         return NOTHING
-    call, seed = state.calls[attempt.call], state.counts[0].seed
-    operation, slot, key = state.operations[call.operation], (call.sent - 1) * SLOTS, call.key
-    service, fresh = state.services[operation.service], call.plan < 0
+    call = state.calls[attempt.call]
+    seed = state.counts[0].seed
+    operation = state.operations[call.operation]
+    slot = (call.sent - 1) * SLOTS
+    key = call.key
+    service = state.services[operation.service]
+    fresh = call.plan < 0
     replica = service.first_replica
     if service.replicas > 1:
-        replica = _route(service, state.hosts, state.periods, state.shares, call, seed, now)
+        replica = route(service, state.hosts, state.periods, state.shares, call, seed, now)
     if fresh or uniform(seed, key, slot + SAME) >= service.slow_again:
         call.plan = operation.first_plan + int(uniform(seed, key, slot + PLAN) * operation.plans)
     if fresh or uniform(seed, key, slot + SAME_LOCK) >= service.locked_again:
         call.lock = uniform(seed, key, slot + LOCK)
     call.replica = attempt.replica = replica
-    attempt.service, attempt.stage, attempt.lock = operation.service, state.plans[call.plan], call.lock
-    host, size = state.hosts[replica], state.replicas[replica]
-    host.in_flight, attempt.scale = host.in_flight + 1, size.scale * operation.scale
+    attempt.service = operation.service
+    attempt.stage = state.plans[call.plan]
+    attempt.lock = call.lock
+    host = state.hosts[replica]
+    size = state.replicas[replica]
+    host.in_flight += 1
+    attempt.scale = size.scale * operation.scale
     if len(state.rows):
         state.rows[attempt.row].replica = replica
-    _work_by(state.periods, host, now)
+    work_by(state.periods, host, now)
     period = state.periods[host.period]
     error = period.fails * operation.frailty if period.fails < 1 else 1.0
     fails = call.failures > 0 and uniform(seed, key, slot + FAILS_AGAIN) < service.fails_again
@@ -184,20 +135,21 @@ def arrive(state: State, place: int, now: float) -> int:
 
 
 @inline
-def ask(state: State, place: int, now: float) -> int:
-    """For a worker."""
+def ask(state: EngineState, place: int, now: float) -> int:
+    """Give the attempt a worker, or else put it in the queue."""
     attempt = state.attempts[place]
     host = state.hosts[attempt.replica]
     if host.busy >= state.replicas[attempt.replica].workers and not state.services[attempt.service].sliced:
         host.waiting += 1
-        enlist(state.attempts, host, place)
+        enqueue(state.attempts, host, place)
         patience = state.services[attempt.service].queue_timeout
         if patience < np.inf:
-            plan(state.agenda, state.counts[0], now + patience, EXPIRE, place, attempt.generation)
+            schedule(state.agenda, state.counts[0], now + patience, EXPIRE, place, attempt.generation)
         return NOTHING
     if state.services[attempt.service].sliced:
         return BEGIN
-    host.busy, attempt.holding = host.busy + 1, True
+    host.busy += 1
+    attempt.holding = True
     return BEGIN
 
 
@@ -212,59 +164,66 @@ def _reslice(
     key: int,
     now: float,
 ) -> float:
-    """One attempt `more` or less shares the workers from now on. Return when the next will be finished."""
-    clock = _work_by(periods, host, now)
+    """Add an attempt to those that share the workers (`more` is 1), or take one away (-1). Return when the
+    next will be finished."""
+    clock = work_by(periods, host, now)
     host.attained += (clock - host.clock) * min(1.0, workers / max(host.busy, 1))
-    host.clock, host.busy, host.generation = clock, host.busy + more, host.generation + 1
+    host.clock = clock
+    host.busy += more
+    host.generation += 1
     if more > 0:
         host.entries = push(heap, host.entries, host.attained + work, key)
     if not host.entries:
         return np.inf
     left = (heap[0].key - host.attained) * max(1.0, host.busy / workers)
-    return max(_time_of(periods, host.period, clock + left), now)
+    return max(time_of(periods, host.period, clock + left), now)
 
 
 @inline
-def _share(state: State, replica: int, more: int, work: float, key: int, now: float) -> None:
-    host, counts = state.hosts[replica], state.counts[0]
+def _share(state: EngineState, replica: int, more: int, work: float, key: int, now: float) -> None:
+    """Call `_reslice`, and plan the replica's next end of work."""
+    host = state.hosts[replica]
+    counts = state.counts[0]
     workers = state.replicas[replica].workers
     due = _reslice(state.periods, state.heaps[host.heap], host, workers, more, work, key, now)
     counts.fullest = max(counts.fullest, host.entries)
     if due < np.inf:
-        plan(state.agenda, counts, due, DUE, replica, host.generation)
+        schedule(state.agenda, counts, due, DUE, replica, host.generation)
 
 
 @inline
-def begin(state: State, place: int, now: float) -> None:
-    """The work of a stage."""
+def begin(state: EngineState, place: int, now: float) -> None:
+    """Start the work of the attempt's stage, and plan its end."""
     attempt = state.attempts[place]
-    stage, size, host = (
-        state.stages[attempt.stage],
-        state.replicas[attempt.replica],
-        state.hosts[attempt.replica],
-    )
-    work, first, attempt.begun = stage.work * attempt.scale, not attempt.begun, True
+    stage = state.stages[attempt.stage]
+    size = state.replicas[attempt.replica]
+    host = state.hosts[attempt.replica]
+    work = stage.work * attempt.scale
+    first = not attempt.begun
+    attempt.begun = True
     if first and len(state.rows):
         state.rows[attempt.row].began = now
     if state.services[attempt.service].sliced:
         attempt.holding = True
         _share(state, attempt.replica, 1, work, attempt.generation << PLACE_BITS | place, now)
         return
-    clock = _work_by(state.periods, host, now)
+    clock = work_by(state.periods, host, now)
     if first and attempt.lock < state.periods[host.period].locks:
         clock = state.periods[host.period].unlocked
-    done = max(_time_of(state.periods, host.period, clock + work), now)
+    done = max(time_of(state.periods, host.period, clock + work), now)
     if stage.last and not stage.links:
         attempt.due = done + stage.idle + size.delay
-    plan(state.agenda, state.counts[0], done, WORKED, place, attempt.generation)
+    schedule(state.agenda, state.counts[0], done, WORKED, place, attempt.generation)
 
 
 @inline
-def depart(state: State, replica: int, now: float) -> tuple[int, int]:
-    """The next attempt of a replica that slices its time has had its work, unless it was aborted."""
+def depart(state: EngineState, replica: int, now: float) -> tuple[int, int]:
+    """Return the step and the place of the attempt that a time-sliced replica has just finished. One that was
+    aborted meanwhile has no step."""
     host = state.hosts[replica]
     key = state.heaps[host.heap, 0].value
-    host.entries, place = pop(state.heaps[host.heap], host.entries), key & (1 << PLACE_BITS) - 1
+    host.entries = pop(state.heaps[host.heap], host.entries)
+    place = key & (1 << PLACE_BITS) - 1
     if state.attempts[place].generation == key >> PLACE_BITS and state.attempts[place].holding:
         return WORKED, place
     _share(state, replica, 0, 0.0, 0, now)
@@ -272,10 +231,12 @@ def depart(state: State, replica: int, now: float) -> tuple[int, int]:
 
 
 @inline
-def let_go(state: State, place: int, now: float) -> None:
-    """Of its worker, which goes to the next in the queue that the service still cares for."""
-    attempt, counts = state.attempts[place], state.counts[0]
-    host, service = state.hosts[attempt.replica], state.services[attempt.service]
+def release_worker(state: EngineState, place: int, now: float) -> None:
+    """Hand the attempt's worker to the next in the queue that the service does not skip."""
+    attempt = state.attempts[place]
+    counts = state.counts[0]
+    host = state.hosts[attempt.replica]
+    service = state.services[attempt.service]
     attempt.holding = False
     if service.sliced:
         _share(state, attempt.replica, -1, 0.0, 0, now)
@@ -283,10 +244,12 @@ def let_go(state: State, place: int, now: float) -> None:
     while host.head >= 0:
         first = host.head
         other = state.attempts[first]
-        host.head, host.waiting, other.listed = other.link, host.waiting - other.served, False
+        host.head = other.link
+        host.waiting -= other.served
+        other.listed = False
         if other.served and (other.awaited or other.begun or service.cancels == _WORKS_ON):
             other.holding = True
-            plan(state.agenda, counts, now, BEGIN, first, other.generation)
+            schedule(state.agenda, counts, now, BEGIN, first, other.generation)
             return
         other.served = False
         retire(other, counts, first)
@@ -294,52 +257,61 @@ def let_go(state: State, place: int, now: float) -> None:
 
 
 @inline
-def call_out(state: State, place: int, now: float) -> int:
-    """After the work of a stage: its calls and its idle time."""
-    attempt, counts = state.attempts[place], state.counts[0]
+def start_calls(state: EngineState, place: int, now: float) -> int:
+    """Start the calls and the idle time that follow the work of a stage."""
+    attempt = state.attempts[place]
+    counts = state.counts[0]
     stage = state.stages[attempt.stage]
     attempt.pending = stage.links + (stage.idle > 0)
     if stage.idle > 0:
-        plan(state.agenda, counts, now + stage.idle, JOIN, place, attempt.generation)
+        schedule(state.agenda, counts, now + stage.idle, JOIN, place, attempt.generation)
     for index in range(stage.first_link, stage.first_link + stage.links):
         link = state.links[index]
-        called = new_call(state.calls, counts, link.edge, link.operation, mixed(0, attempt.key, index), now)
-        call = state.calls[called]
-        call.request, call.parent, call.parent_row = attempt.request, place, attempt.row
-        call.optional, call.link, attempt.child = link.optional, attempt.child, called
+        call_place = new_call(
+            state.calls, counts, link.edge, link.operation, random_bits(0, attempt.key, index), now
+        )
+        call = state.calls[call_place]
+        call.request = attempt.request
+        call.parent = place
+        call.parent_row = attempt.row
+        call.optional = link.optional
+        call.link = attempt.child
+        attempt.child = call_place
         if state.services[attempt.service].inherits:
             call.deadline = attempt.expires
-        plan(state.agenda, counts, now, SEND, called, call.generation)
+        schedule(state.agenda, counts, now, SEND, call_place, call.generation)
     return NOTHING if attempt.pending else PROCEED
 
 
 @inline
-def forget_calls(state: State, place: int, now: float) -> None:
-    """Free those of the stage that are over, and drop the others."""
-    attempt, counts = state.attempts[place], state.counts[0]
+def drop_calls(state: EngineState, place: int, now: float) -> None:
+    """Free the stage's calls that are over, and drop the others."""
+    attempt = state.attempts[place]
+    counts = state.counts[0]
     while attempt.child >= 0:
-        called = attempt.child
-        call = state.calls[called]
-        attempt.child, call.parent = call.link, -1
+        call_place = attempt.child
+        call = state.calls[call_place]
+        attempt.child = call.link
+        call.parent = -1
         if call.is_open:
-            plan(state.agenda, counts, now, DROP, called, call.generation)
+            schedule(state.agenda, counts, now, DROP, call_place, call.generation)
         else:
-            free_call(call, counts, called)
+            free_call(call, counts, call_place)
 
 
 @inline
-def finish(state: State, place: int, aborted: bool, now: float) -> int:
-    """The replica is done with it, and answers if the caller still waits."""
-    attempt, counts = state.attempts[place], state.counts[0]
+def finish(state: EngineState, place: int, aborted: bool, now: float) -> int:
+    """End the attempt at its replica, which answers if the caller still waits."""
+    attempt = state.attempts[place]
+    counts = state.counts[0]
     failed = attempt.doomed or state.stages[attempt.stage].fails
-    ending, delay = (
-        CANCELLED if aborted else FAILED if failed else ANSWERED,
-        state.replicas[attempt.replica].delay,
-    )
+    ending = CANCELLED if aborted else FAILED if failed else ANSWERED
+    delay = state.replicas[attempt.replica].delay
     attempt.served = False
     state.hosts[attempt.replica].waiting -= attempt.listed
     if attempt.begun and len(state.rows):
-        state.rows[attempt.row].left, state.rows[attempt.row].outcome = now, ending
+        state.rows[attempt.row].left = now
+        state.rows[attempt.row].outcome = ending
     if not attempt.awaited:
         retire(attempt, counts, place)
     elif now + delay < attempt.expires:
@@ -347,5 +319,5 @@ def finish(state: State, place: int, aborted: bool, now: float) -> int:
             state.filled[attempt.missed] = now
         if delay == 0:
             return END + ending
-        plan(state.agenda, counts, now + delay, END + ending, place, attempt.generation)
+        schedule(state.agenda, counts, now + delay, END + ending, place, attempt.generation)
     return NOTHING

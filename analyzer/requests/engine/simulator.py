@@ -8,7 +8,17 @@ import numpy as np
 from analyzer.requests.calls.log import Log
 from analyzer.requests.engine.heap import ENTRY
 from analyzer.requests.engine.loop import run
-from analyzer.requests.engine.state import ATTEMPT, CALL, CALLER, COUNTS, HOST, PERIOD, REQUEST, ROW, State
+from analyzer.requests.engine.state import (
+    ATTEMPT,
+    CALL,
+    CALLER,
+    COUNTS,
+    PERIOD,
+    REPLICA_STATE,
+    REQUEST,
+    ROW,
+    EngineState,
+)
 from analyzer.requests.system.parts import Conditions, System, warm_keys
 from analyzer.support.jit import frozen, with_room
 from analyzer.trace.spans import Ending
@@ -38,43 +48,53 @@ class Run(NamedTuple):
     """Whether it ran away, and some callers were held to fewer attempts."""
 
     def log(self) -> Log:
+        """Return the recorded attempts as their callers would have logged them."""
         rows = self.attempts
         start, end, ending, edge, number, previous = (
             rows[name].copy() for name in ("start", "end", "ending", "edge", "number", "previous")
         )
-        reply, server = np.where(ending == Ending.ANSWERED, end, np.nan), rows["replica"].astype(np.int8)
+        reply = np.where(ending == Ending.ANSWERED, end, np.nan)
+        server = rows["replica"].astype(np.int8)
         opened = self.requests["opened"][rows["request"]]
-        weight, denied = np.ones(len(start)), np.zeros(len(start), bool)
+        weight = np.ones(len(start))
+        denied = np.zeros(len(start), bool)
         return Log(start, end, ending, reply, edge, server, number, opened, previous, weight, denied)
 
 
 def simulate(system: System, seed: int, record: bool = False, runaway: int = MOST_SIMULATED) -> Run:
-    """After `runaway` attempts, no call makes more than `RUNAWAY_ATTEMPTS`."""
-    state, cut = _start(system, seed, record), False
+    """Return one run. After `runaway` attempts, no call makes more than `RUNAWAY_ATTEMPTS`."""
+    state = _start(system, seed, record)
+    cut = False
     most = (
         min(runaway, MOST_SIMULATED)
         if (system.edges["attempts"] > RUNAWAY_ATTEMPTS).any()
         else MOST_SIMULATED
     )
-    counts, margin = state.counts[0], 8 + int(system.work.stages["links"].max())
+    counts = state.counts[0]
+    margin = 8 + int(system.work.stages["links"].max())
     while not run(state, margin, min(len(state.rows) or most, most)):
         if counts.sent >= MOST_SIMULATED:
             raise TooManyAttemptsError
         if counts.sent >= most:
             edges = state.edges.copy()
             edges["attempts"] = np.minimum(edges["attempts"], RUNAWAY_ATTEMPTS)
-            state, most, cut = state._replace(edges=frozen(edges)), MOST_SIMULATED, True
+            state = state._replace(edges=frozen(edges))
+            most = MOST_SIMULATED
+            cut = True
         else:
             state = _grown(state, margin)
     return Run(state.requests[: counts.requests], state.callers, state.rows[: counts.sent], cut)
 
 
-def _start(system: System, seed: int, record: bool) -> State:
-    edges, services, firsts = system.edges.copy(), system.services.copy(), len(system.first_start)
+def _start(system: System, seed: int, record: bool) -> EngineState:
+    edges = system.edges.copy()
+    services = system.services.copy()
+    firsts = len(system.first_start)
     edges["owner"] = np.where(edges["owner"] < 0, np.arange(len(edges)), edges["owner"])
     services["first_key"] = services["keys"].cumsum() - services["keys"]
     periods = list(map(_periods, map(_Identical, system.conditions)))
-    sizes, sliced = np.array(list(map(len, periods))), np.zeros(len(periods), bool)
+    sizes = np.array(list(map(len, periods)))
+    sliced = np.zeros(len(periods), bool)
     for service in services[services["sliced"]]:
         sliced[service.first_replica : service.first_replica + service.replicas] = True
     given = (
@@ -90,7 +110,7 @@ def _start(system: System, seed: int, record: bool) -> State:
     written = (
         COUNTS(1, seed=seed * 0x2545F4914F6CDD1D % 2**63, requests=firsts),
         CALLER(len(edges), tokens=edges["most_tokens"]),
-        HOST(len(periods), period=sizes.cumsum() - sizes, heap=sliced.cumsum() - 1),
+        REPLICA_STATE(len(periods), period=sizes.cumsum() - sizes, heap=sliced.cumsum() - 1),
         np.concatenate([[], *(_warm_cache(service, seed) for service in services[services["keys"] > 0])]),
         np.empty(_FIRST_ROOM, ENTRY),
         np.zeros(_FIRST_ROOM, CALL),
@@ -99,17 +119,19 @@ def _start(system: System, seed: int, record: bool) -> State:
         np.empty(firsts + 1, REQUEST),
         np.empty((firsts * 5 // 4 + 1) * record, ROW),
     )
-    return State._make((*map(frozen, given), *written))
+    return EngineState._make((*map(frozen, given), *written))
 
 
 def _warm_cache(service: np.record, seed: int) -> np.ndarray:
-    """When each key was filled, before the run."""
+    """Return when each key was filled, before the run."""
     _, present = warm_keys(service["keys"], service["skew"], service["lookups"])
     return np.asarray(-service["ttl"] * np.random.default_rng(seed).random(len(present)) / present)
 
 
-def _grown(state: State, margin: int) -> State:
-    counts, room = state.counts[0], len(state.agenda)
+def _grown(state: EngineState, margin: int) -> EngineState:
+    """Return the state with more room in whichever array has run out."""
+    counts = state.counts[0]
+    room = len(state.agenda)
     if max(counts.agenda, counts.calls, counts.attempts, counts.fullest) > room - margin:
         room = 4 * room + margin
         heaps = np.empty((len(state.heaps), room), ENTRY)
@@ -136,12 +158,13 @@ class _Identical:
 
 @lru_cache(maxsize=4096)
 def _periods(key: _Identical) -> np.ndarray:
-    """Rows with the fields of `PERIOD`, of which the last is never reached. A search runs the same conditions
-    hundreds of times."""
+    """Return rows with the fields of `PERIOD`, of which the last is never reached. A search runs the same
+    conditions hundreds of times."""
     conditions = key.conditions
-    speed, locks = conditions.speed, conditions.locks
-    time = np.unique(np.concatenate([one.time for one in conditions]))
+    speed = conditions.speed
+    locks = conditions.locks
+    time = np.unique(np.concatenate([steps.time for steps in conditions]))
     unlocked = locks.time[np.minimum(locks.time.searchsorted(time, "right"), len(locks.time) - 1)]
-    columns = (time, speed.integral(time), *(one.at(time) for one in conditions))
+    columns = (time, speed.integral(time), *(steps.at(time) for steps in conditions))
     rows = np.array([*columns, speed.integral(np.maximum(unlocked, time))]).T
     return np.vstack([rows, np.full(rows.shape[1], np.inf)])

@@ -12,12 +12,27 @@ from analyzer.requests.engine.heap import push
 from analyzer.requests.system.parts import RecordType
 from analyzer.support.jit import borrowing_kernel, inline, record_type
 
-# The steps. OPEN is of a request, the next four of a call, DUE of a replica, and the rest of an attempt.
-NOTHING, OPEN, HEDGE, SEND, DROP, CLOSE, DUE = range(7)
-ARRIVE, ASK, BEGIN, WORKED, JOIN, PROCEED, EXPIRE, ABORT = range(7, 15)
-END = 15
-"""END plus an `Ending` is the step in which a caller stops waiting for an attempt."""
-STEP_BITS, PLACE_BITS = 5, 30
+# The steps that an entry of the agenda may name.
+NOTHING = 0
+OPEN = 1  # A request enters.
+HEDGE = 2  # A call's hedge is due,
+SEND = 3  # it sends an attempt,
+DROP = 4  # its parent no longer needs it,
+CLOSE = 5  # or it ends.
+DUE = 6  # A replica that slices its time finishes its next attempt.
+ARRIVE = 7  # An attempt reaches its service,
+ASK = 8  # asks for a worker,
+BEGIN = 9  # begins the work of a stage,
+WORKED = 10  # has done that work,
+JOIN = 11  # hears from one of the stage's calls,
+PROCEED = 12  # has heard from all,
+EXPIRE = 13  # has waited too long in the queue,
+ABORT = 14  # or is stopped since its caller left.
+END = 15  # END plus an `Ending`: its caller stops waiting for it.
+
+STEP_BITS = 5
+PLACE_BITS = 30
+"""An entry packs its step, its record's place and that record's generation into one integer."""
 
 CALL = record_type(
     opened="f8",
@@ -104,7 +119,7 @@ CALLER = RecordType(
     answered_calls=("i8", 0),
     endings=("(4,)i8", 0),  # Of its attempts.
 )
-HOST = RecordType(
+REPLICA_STATE = RecordType(
     period=("i8", 0),
     in_flight=("i8", 0),
     busy=("i8", 0),
@@ -133,7 +148,7 @@ COUNTS = RecordType(
 )
 
 
-class State(NamedTuple):
+class EngineState(NamedTuple):
     """The arrays of a `System`, and then those that a run writes."""
 
     first_start: np.ndarray
@@ -164,13 +179,16 @@ class State(NamedTuple):
 
 
 @inline
-def plan(agenda: np.ndarray, counts: Any, time: float, step: int, place: int, generation: int) -> None:
+def schedule(agenda: np.ndarray, counts: Any, time: float, step: int, place: int, generation: int) -> None:
+    """Put a step on the agenda."""
     counts.agenda = push(agenda, counts.agenda, time, (generation << PLACE_BITS | place) << STEP_BITS | step)
 
 
 @inline
-def enlist(attempts: np.ndarray, queue: Any, place: int) -> None:
-    attempts[place].listed, attempts[place].link = True, -1
+def enqueue(attempts: np.ndarray, queue: Any, place: int) -> None:
+    """Append an attempt to the queue of a replica, or of a caller's pool."""
+    attempts[place].listed = True
+    attempts[place].link = -1
     if queue.head < 0:
         queue.head = place
     else:
@@ -180,43 +198,56 @@ def enlist(attempts: np.ndarray, queue: Any, place: int) -> None:
 
 @inline
 def retire(attempt: Any, counts: Any, place: int) -> None:
-    """Free its record if nothing needs it any more."""
+    """Free an attempt's record if nothing needs it any more."""
     if not (attempt.awaited or attempt.served or attempt.listed):
         attempt.generation += 1
-        attempt.link, counts.free_attempt = counts.free_attempt, place
+        attempt.link = counts.free_attempt
+        counts.free_attempt = place
 
 
 @inline
 def free_call(call: Any, counts: Any, place: int) -> None:
     call.generation += 1
-    call.link, counts.free_call = counts.free_call, place
+    call.link = counts.free_call
+    counts.free_call = place
 
 
 @inline
 def new_call(calls: np.ndarray, counts: Any, edge: int, operation: int, key: int, now: float) -> int:
+    """Return the place of a fresh call."""
     place = counts.free_call
     if place < 0:
-        place, counts.calls = counts.calls, counts.calls + 1
+        place = counts.calls
+        counts.calls += 1
     else:
         counts.free_call = calls[place].link
     call = calls[place]
-    call.opened, call.deadline, call.key, call.edge, call.operation = now, np.inf, key, edge, operation
+    call.opened = now
+    call.deadline = np.inf
+    call.key = key
+    call.edge = edge
+    call.operation = operation
     call.sent = call.timeouts = call.failures = 0
     call.row = call.replica = call.parent = call.parent_row = call.latest = call.earlier = call.plan = -1
-    call.is_open, call.entered, call.optional, call.retrying = True, False, False, False
+    call.is_open = True
+    call.entered = False
+    call.optional = False
+    call.retrying = False
     return place
 
 
 # What each of an attempt's random numbers decides. The first nine repeat for each attempt of a call.
 PLAN, SAME, FAILS, FAILS_AGAIN, ROUTE, SWITCH, RETRIES, WAIT, LOST, SLOTS = range(10)
 HEEDS, SECOND, LOCK, SAME_LOCK, LINKS = range(1000, 1005)
-KEY, NEXT, THINK = 4096, 4097, 4098
+KEY = 4096
+NEXT = 4097
+THINK = 4098
 
 
 @borrowing_kernel
-def mixed(seed: int, key: int, slot: int) -> int:
-    """53 random bits, by SplitMix64. They are the same for a call whatever the settings, so that runs differ
-    by their settings alone."""
+def random_bits(seed: int, key: int, slot: int) -> int:
+    """Return 53 random bits, by SplitMix64. They are the same for a call whatever the settings, so that runs
+    differ by their settings alone."""
     bits = np.uint64(seed) + (np.uint64(key) * np.uint64(4099) + np.uint64(slot)) * np.uint64(
         0x9E3779B97F4A7C15
     )
@@ -227,4 +258,4 @@ def mixed(seed: int, key: int, slot: int) -> int:
 
 @inline
 def uniform(seed: int, key: int, slot: int) -> float:
-    return mixed(seed, key, slot) * 2.0**-53
+    return random_bits(seed, key, slot) * 2.0**-53

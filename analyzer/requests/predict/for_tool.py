@@ -19,15 +19,16 @@ from analyzer.common.verdict import Finding
 from analyzer.requests.estimator.policies import Policies
 from analyzer.requests.predict.drills import Effort
 from analyzer.requests.predict.replay import Replayer
-from analyzer.requests.predict.tuning import Bounds, Choice, nearest, rounded, search
+from analyzer.requests.predict.space import Bounds, rounded
+from analyzer.requests.predict.tuning import Choice, nearest, search
 from analyzer.requests.system.parts import NO_LIMIT
 from analyzer.requests.system.settings import Settings
 from analyzer.results.advice import DrillKind
 
 _WORTH_DIFFERING = 0.01
-"""The lead in score for which a tool is advised other settings than its callers are."""
+"""The gain in score for which a tool is advised other settings than its callers are."""
 _TROUBLE = {
-    "log": "on the log's own trouble",
+    "log": "on the recorded traffic",
     "lost": "when attempts are lost",
     "load": "with more load",
     "pause": "after a pause",
@@ -62,23 +63,25 @@ class ToolLimits:
     lower_given: bool
     """Whether the user has said how short a timeout may be."""
     servers: np.ndarray
+    """How many its attempts went to."""
 
     @property
     def abilities(self) -> Abilities:
         return ABILITIES[self.tool]
 
     def search(self, replayer: Replayer, bounds: Bounds, thorough: bool) -> Searched:
-        """The best that the tool can do. For a log of other callers, that is what they themselves would be
-        advised, if the tool does about as well with it."""
+        """Return the best that the tool can do. For a log of other callers, that is what they themselves
+        would be advised, if the tool does about as well with it."""
         narrowed = self._narrowed(bounds)
         best = search(replayer, narrowed, thorough)
         if self.wrote_log:
             return Searched(best, narrowed)
         of_callers = search(replayer, bounds, thorough)
         alike = best._replace(settings=nearest(of_callers, narrowed))
-        lead, _ = best.trials.lead(best.settings, alike.settings, best.effort)
-        is_guarded = not best.trials.guard.forbids(alike.settings, True)
-        if lead < _WORTH_DIFFERING and is_guarded and _worse_than_today(alike) <= _worse_than_today(best):
+        gain, _ = best.trials.gain(best.settings, alike.settings, best.effort)
+        is_guarded = not best.trials.guard.forbids(alike.settings, thorough=True)
+        loses_nothing_more = _worse_than_today(alike) <= _worse_than_today(best)
+        if gain < _WORTH_DIFFERING and is_guarded and loses_nothing_more:
             best = alike
         losses = _worse_than_today(best) - _worse_than_today(of_callers)
         falls_short = bool(losses) and (self.policies.edges["attempts"].max() > 1 or "log" in losses)
@@ -108,7 +111,7 @@ class ToolLimits:
         )
 
     def server_wide(self, choice: Choice, bounds: Bounds) -> Settings | None:
-        """One timeout and one count of attempts for all requests, or None if there are no safe ones."""
+        """Return one timeout and one count of attempts for all requests, or None if none are safe."""
         if not (self.one_server and self.abilities.is_proxy) or self.is_partial:
             return None
         timeout = self._server_timeout(choice.settings, bounds)
@@ -133,18 +136,19 @@ class ToolLimits:
             return None
         accepted = _worse_than_today(choice)
         guard = choice.trials.guard
+        is_forbidden_anyway = guard.forbids(choice.settings, thorough=True)
         safe = [
-            each
-            for each in candidates
-            if _worse_than_today(choice._replace(settings=each)) <= accepted
-            and guard.forbids(each, True) <= guard.forbids(choice.settings, True)
+            candidate
+            for candidate in candidates
+            if _worse_than_today(choice._replace(settings=candidate)) <= accepted
+            and (is_forbidden_anyway or not guard.forbids(candidate, thorough=True))
         ]
         return safe[int(choice.trials.scores(safe, choice.effort).argmax())] if safe else None
 
     def _resent_by_server(self, bounds: Bounds, attempts: np.ndarray) -> np.ndarray:
-        """The edges that a retry rule for the whole server applies to."""
-        can, is_rpc = self.abilities, self._is_rpc(bounds)
-        resent = np.where(is_rpc, can.picks_rpcs & (attempts > 1), self.policies.repeatable)
+        """Return which edges a retry rule for the whole server applies to."""
+        can = self.abilities
+        resent = np.where(self._is_rpc(bounds), can.picks_rpcs & (attempts > 1), self.policies.repeatable)
         return np.asarray(resent & (bounds.name >= 0) & can.spares_posts)
 
     def _falls_short(self, kinds: set[DrillKind]) -> Finding:
@@ -156,9 +160,9 @@ class ToolLimits:
         )
 
     def _retry_rules(self) -> Settings:
-        """Today's settings, with the tool's own waits and causes of a retry where the log does not show
-        them."""
-        can, edges = self.abilities, self.policies.edges
+        """Return today's settings, with the tool's own rules for a retry where the log shows none."""
+        can = self.abilities
+        edges = self.policies.edges
         today = Settings.today(len(edges))
         if self.wrote_log and not np.isnan(edges["wait"]).all():
             return today
@@ -174,7 +178,8 @@ class ToolLimits:
         )
 
     def _most_attempts(self, bounds: Bounds) -> np.ndarray:
-        can, today = self.abilities, self.policies.edges["attempts"]
+        can = self.abilities
+        today = self.policies.edges["attempts"]
         most = np.minimum(self.servers, can.most_attempts) if can.one_try_per_server else can.most_attempts
         if not can.retries_timeouts:
             # A service config can name only gRPC's methods, or all calls at once.
@@ -189,8 +194,8 @@ class ToolLimits:
         return np.array([*of_names, False])[bounds.name]
 
     def _server_timeout(self, advised: Settings, bounds: Bounds) -> float | None:
-        """The longest that is advised. A server also has endpoints that the log lacks, so where the log names
-        endpoints it is no shorter than today's, and there is none if no timeout shows today."""
+        """Return the longest timeout that is advised. A server also has endpoints that the log lacks, so
+        where the log names endpoints it is no shorter than today's, and there is none if none shows today."""
         tuned = bounds.name >= 0
         timeouts = self.policies.timeouts(advised)[tuned]
         if self.names_endpoints:
@@ -213,6 +218,7 @@ class ToolLimits:
 
 
 def _worse_than_today(choice: Choice) -> set[DrillKind]:
+    """Return the trials in which the choice does worse than today's settings."""
     trials = choice.trials
     return {
         kind

@@ -1,4 +1,4 @@
-"""Forecasts for one hop as results, each for the whole log, by client and by endpoint."""
+"""Turns forecasts for one hop into results: for the whole log, by client and by endpoint."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,33 +20,32 @@ class Outcomes:
     def __init__(
         self, whole: Requests, edges: Edges, endpoints: Sequence[str], size: np.ndarray, duration: float
     ) -> None:
-        """`size` is each client's mean."""
-        self._whole, self._edges, self._names, self._size, self._duration = (
-            whole,
-            edges,
-            endpoints,
-            size,
-            duration,
-        )
+        """`size` is each client's mean size of a request."""
+        self._whole = whole
+        self._edges = edges
+        self._endpoint_names = endpoints
+        self._size = size
+        self._duration = duration
 
     def observed(self, storm: float, within_deadline: float | None = None) -> Outcome:
-        whole, each = self._whole, self._whole.per_node.values()
+        """Return the log's own outcome."""
+        whole = self._whole
+        clients = list(whole.per_node.values())
         requests = RequestsOutcome(
-            exactly(whole.success),
-            exactly(whole.attempts_per_request),
-            exactly(whole.p99),
-            storm,
-            tuple(one.success for one in each),
-            None if within_deadline is None else exactly(within_deadline),
-            {
-                name: EndpointOutcome(exactly(one.success), exactly(one.p99))
-                for name, one in whole.endpoints.items()
+            success=exactly(whole.success),
+            attempts_per_request=exactly(whole.attempts_per_request),
+            p99=exactly(whole.p99),
+            storm=storm,
+            success_per_node=tuple(client.success for client in clients),
+            within_deadline=None if within_deadline is None else exactly(within_deadline),
+            endpoints={
+                name: EndpointOutcome(exactly(endpoint.success), exactly(endpoint.p99))
+                for name, endpoint in whole.endpoints.items()
             },
         )
-        answered = np.array(
-            [one.attempts - one.timeouts - one.failures - one.cancelled for one in each], float
-        )
-        return self._outcome(answered, np.array([one.timeouts for one in each], float), requests, np.empty(0))
+        timeouts = column(clients, "timeouts")
+        unanswered = timeouts + column(clients, "failures") + column(clients, "cancelled")
+        return self._outcome(column(clients, "attempts") - unanswered, timeouts, requests, np.empty(0))
 
     def end_to_end(self, ranges: Ranges, forecast: Forecast) -> RequestsOutcome:
         """Return the prediction for all requests together, which is all that a chart needs."""
@@ -79,35 +78,38 @@ class Outcomes:
         return self._outcome(answered, _values(timeouts), requests, ends)
 
     def _sampled_timeouts(self, ranges: Ranges) -> np.ndarray:
-        """Each client's, in the whole traffic."""
+        """Return each client's timeouts in the whole traffic, of which the log is a sample."""
         return np.bincount(self._edges.client, ranges.replayer.observed.per_edge[TIMEOUTS], len(self._size))
 
     def _endpoints(self, ranges: Ranges, forecast: Forecast) -> dict[str, EndpointOutcome]:
-        if not self._names:
+        """Return the prediction for each endpoint that the replays have."""
+        names = self._endpoint_names
+        if not names:
             return {}
-        each, count = [self._whole.endpoints.get(name) for name in self._names], len(self._names)
-        success = ranges.shares(
-            forecast,
-            lambda runs: runs.answered(self._edges.endpoint, count),
-            column(each, "success"),
-            column(each, "count"),
-        )
+        observed = [self._whole.endpoints.get(name) for name in names]
 
         def p99s(runs: Forecast) -> np.ndarray:
-            """The first group is of requests that name no endpoint, and the last endpoints may have none."""
-            padded = np.pad(runs.column("group_p99"), ((0, 0), (0, count)), constant_values=np.nan)
-            return padded[:, 1 : count + 1]
+            # The first group is of requests that name no endpoint, and the last endpoints may have none.
+            padded = np.pad(runs.column("group_p99"), ((0, 0), (0, len(names))), constant_values=np.nan)
+            return padded[:, 1 : len(names) + 1]
 
-        p99 = ranges.p99s(forecast, p99s, column(each, "p99"))
-        found = zip(self._names, success, p99, strict=True)
+        successes = ranges.shares(
+            forecast,
+            lambda runs: runs.answered(self._edges.endpoint, len(names)),
+            column(observed, "success"),
+            column(observed, "count"),
+        )
+        found = zip(names, successes, ranges.p99s(forecast, p99s, column(observed, "p99")), strict=True)
         return {
-            name: EndpointOutcome(one, other) for name, one, other in found if one.value + other.value >= 0
+            name: EndpointOutcome(success, p99)
+            for name, success, p99 in found
+            if not np.isnan(success.value + p99.value)
         }
 
     def _outcome(
         self, answered: np.ndarray, timeouts: np.ndarray, requests: RequestsOutcome, ends: np.ndarray
     ) -> Outcome:
-        """The counts are by client. The goodput's range holds the `ends`."""
+        """Return the outcome of these counts by client. The range of goodput holds the `ends`."""
         per_node = (answered - timeouts) * self._size / self._duration
         goodput = float(per_node.sum())
         return Outcome(
@@ -139,12 +141,14 @@ def overall(ranges: Ranges, forecast: Forecast, whole: Requests) -> RequestsOutc
 
 
 def _values(intervals: Sequence[Interval]) -> np.ndarray:
-    return np.array([one.value for one in intervals])
+    return np.array([interval.value for interval in intervals])
 
 
-def column(counts: Sequence[object], name: str) -> Any:
-    return np.array([one and getattr(one, name) for one in counts], float)
+def column(items: Sequence[object], name: str) -> Any:
+    """Return one field of each item, with NaN where the item or its field is None."""
+    return np.array([item and getattr(item, name) for item in items], float)
 
 
 def exactly(value: float | None) -> Interval:
+    """Return a measured value as an interval with no width."""
     return Interval(*[float(value or 0.0)] * 3)
