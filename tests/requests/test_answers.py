@@ -20,15 +20,6 @@ SERVER = {"workers": 3, "service": 0.05, "spells": SPELLS | {"factor": 3}}
 KNOWN = analyzer.Parameters(drops_expired=False)
 
 
-@pytest.fixture(autouse=True)
-def _fewer_replays(request, monkeypatch):
-    """Long tests replay as often as a user's run does, and tests of words as seldom as they ask."""
-    if not request.node.get_closest_marker("long") and not {"few_replays", "fewest_replays"} & {
-        *request.fixturenames
-    }:
-        monkeypatch.setattr("analyzer.requests.predict.replay._MOST_RUNS", 32)
-
-
 @pytest.fixture(scope="module")
 def trace():
     return scenario(SERVER).trace()

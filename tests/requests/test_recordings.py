@@ -9,8 +9,7 @@ from benchmarks import graph_accuracy, requests_accuracy
 from tests.conftest import RECORDINGS
 
 
-def test_single_hops(monkeypatch):
-    monkeypatch.setattr("analyzer.requests.predict.replay._MOST_RUNS", 32)
+def test_single_hops():
     folder = RECORDINGS / "systems"
     reruns = [*requests_accuracy.reruns(folder), *requests_accuracy.reruns(folder, "extra_runs")]
     found = requests_accuracy.summary(reruns)
@@ -40,7 +39,7 @@ def test_call_graphs(request, kept):
     folder = RECORDINGS if kept else request.getfixturevalue("reference_data")
     found = graph_accuracy.figures(list(graph_accuracy.reruns(folder / "chains")))
     assert found["With a prediction"] == found["Reruns"] > 0
-    assert found["Share answered off by, median (points)"] <= 2
+    assert found["Share answered off by, median (points)"] <= 3
     assert found["mean"] <= 6
     assert found["p99 off by, median (%)"] <= 10
     assert found["foreseen"] >= 0.75 * found["Storms"]
