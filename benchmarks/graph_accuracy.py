@@ -43,6 +43,7 @@ def per_edge(settings: Table, key: str) -> Table:
 
 
 def thinned(file: Path, output: Path, every: int, without: Sequence[str]) -> Path:
+    """Write one trace in `every` to the output, less the spans of some services."""
     with gzip.open(file, "rt") as lines, output.open("w") as kept:
         for batch in map(json.loads, lines):
             for resource in batch["resourceSpans"]:
@@ -93,6 +94,7 @@ def figures(found: Sequence[Rerun]) -> dict[str, float]:
         "With a prediction": len(made),
         "Share answered off by, median (points)": np.median(off),
         "mean": np.mean(off),
+        "worst": max(off),
         "p99 off by, median (%)": 100
         * np.median([abs(each.predicted.p99.value / each.real["latency_p99"] - 1) for each in made]),
         "Storms": len(storms),

@@ -92,29 +92,30 @@ def stock_reruns(folder: Path) -> Iterator[Rerun]:
 
 
 def summary(found: list[Rerun]) -> dict[str, float]:
-    made = [one for one in found if one.predicted]
-    errors = [100 * abs(one.predicted.success.value - one.real["success_share"]) for one in made]
-    storms, others = ([one for one in found if one.real["storm"] == real] for real in (True, False))
+    made = [rerun for rerun in found if rerun.predicted]
+    errors = [100 * abs(rerun.predicted.success.value - rerun.real["success_share"]) for rerun in made]
+    storms, others = ([rerun for rerun in found if rerun.real["storm"] == real] for real in (True, False))
 
     def alarms(some: list[Rerun]) -> int:
-        return sum(bool(one.predicted) and one.predicted.storm >= 0.5 for one in some)
+        return sum(bool(rerun.predicted) and rerun.predicted.storm >= 0.5 for rerun in some)
 
     return {
         "reruns": len(found),
         "predicted": len(made),
         "median error of success, points": np.median(errors),
         "mean error of success, points": np.mean(errors),
+        "worst error of success, points": max(errors),
         "median error of p99, %": 100
-        * np.median([abs(one.predicted.p99.value / one.real["latency_p99"] - 1) for one in made]),
+        * np.median([abs(rerun.predicted.p99.value / rerun.real["latency_p99"] - 1) for rerun in made]),
         "storms": len(storms),
         "storms foreseen": alarms(storms),
         "false alarms": alarms(others),
-        "intervals that hold": sum(one.miss == 0 for one in made),
+        "intervals that hold": sum(rerun.miss == 0 for rerun in made),
         "median width, points": 100
-        * np.median([one.predicted.success.high - one.predicted.success.low for one in made]),
-        "trusted": sum(one.level == "trusted" for one in made),
+        * np.median([rerun.predicted.success.high - rerun.predicted.success.low for rerun in made]),
+        "trusted": sum(rerun.level == "trusted" for rerun in made),
         "worst miss of a trusted interval, points": max(
-            (one.miss for one in made if one.level == "trusted"), default=0
+            (rerun.miss for rerun in made if rerun.level == "trusted"), default=0
         ),
     }
 
@@ -218,15 +219,15 @@ def main(mode: str, *rest: str) -> None:
         groups = {
             title: found for key, title in titles.items() if (found := list(reruns(Path(rest[0]), key)))
         }
-    for one in chain(*groups.values()) if "--each" in rest else ():
-        real, ours = one.real, one.predicted
+    for rerun in chain(*groups.values()) if "--each" in rest else ():
+        real, ours = rerun.real, rerun.predicted
         shown = "no prediction"
         if ours:
             shown = f"{ours.success.value:.3f} [{ours.success.low:.3f}, {ours.success.high:.3f}]"
-            shown += f" {'MISS' * (one.miss > 0):4} storm {ours.storm:.2f} p99 {ours.p99.value:.2f}"
+            shown += f" {'MISS' * (rerun.miss > 0):4} storm {ours.storm:.2f} p99 {ours.p99.value:.2f}"
         print(
-            f"{one.name:26} {real['success_share']:.3f} {'storm' * real['storm']:5} p99 "
-            f"{real['latency_p99']:5.2f} | {shown} {one.level}"
+            f"{rerun.name:26} {real['success_share']:.3f} {'storm' * real['storm']:5} p99 "
+            f"{real['latency_p99']:5.2f} | {shown} {rerun.level}"
         )
     columns = [summary(group) for group in groups.values()]
     print(f"| | {' | '.join(groups)} |\n|---{'|---' * len(groups)}|")

@@ -195,13 +195,16 @@ def figures(found: Sequence[Judged]) -> dict[str, float]:
     trusted = [prediction for prediction in made if prediction.level == "trusted"]
     needy = [judged for judged in found if judged.possible_gain >= MATTERS]
     successes = [(prediction.predicted.success, prediction.real.success) for prediction in made]
+    errors = [100 * abs(ours.value - real) for ours, real in successes]
     return {
         "Services": len(found),
         "without a prediction or advice": sum(not judged.answered for judged in found),
         "Predictions": len(made),
         "Ranges that hold (%)": 100 * statistics.mean(prediction.miss == 0 for prediction in made),
         "Width, median (points)": 100 * statistics.median(ours.high - ours.low for ours, _ in successes),
-        "Off by, mean (points)": 100 * statistics.mean(abs(ours.value - real) for ours, real in successes),
+        "Off by, median (points)": statistics.median(errors),
+        "Off by, mean (points)": statistics.mean(errors),
+        "Off by, worst (points)": max(errors),
         "Ranges of p99 that hold (%)": 100
         * statistics.mean(
             each.predicted.p99.low <= each.real.p99 <= each.predicted.p99.high for each in made
