@@ -136,6 +136,10 @@ def test_a_server_that_skips_expired_attempts_is_predicted_through_its_overload(
     assert max(prediction.miss for prediction in judge(draw(seed), {}, None).predictions) < 0.02
 
 
+def test_no_range_is_trusted_where_few_replays_are_like_the_log():
+    assert {prediction.level for prediction in judge(draw(1089), {}, None).predictions} == {"caution"}
+
+
 def test_a_log_that_ends_in_a_storm_is_advised_no_more_retries():
     advice = model_of(draw(6)).analyze(Depth()).requests.advice.settings["GET /items"]
     assert advice.advised.attempts <= advice.today.attempts

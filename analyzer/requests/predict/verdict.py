@@ -203,6 +203,9 @@ def with_fallback(findings: list[Finding], replayer: Replayer) -> Iterator[Findi
             "No model gives back the log, so the ranges also span a server whose latency ignores load, and "
             "one near its limit.",
         )
+    elif np.median([draw.miss for draw in replayer.samples]) > 1:
+        text = "Few replays at today's settings are like the log, so the model may have missed a cause."
+        yield Finding("caution", text)
     for finding in findings:
         yield finding._replace(level="caution") if finding.level == "unsupported" else finding
 
