@@ -1,1 +1,1 @@
-"""From calls to the systems that could have made them."""
+"""Estimates, from a log of attempts, the servers, clients and demand that could have produced it."""

@@ -1,96 +1,148 @@
-"""Fits a replica that calls others. It holds its worker while it waits for them, so its queue shows only in
-the time to its first call, and its speed in the pieces of its own work between calls."""
+"""Fits a replica that calls other services.
+
+It holds its worker while it waits for them. So its queue shows only in the time to its first call, and its
+speed only in the pieces of local work between calls.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from analyzer.requests.calls.log import in_flight
-from analyzer.requests.estimator.backend import clear_lead, fit_backend, rank_disciplines, size_pool
+from analyzer.requests.estimator.backend import fit_backend, rank_disciplines, size_pool
 from analyzer.requests.estimator.capacity import is_correlated
-from analyzer.requests.estimator.disciplines import DISCIPLINES, pool
+from analyzer.requests.estimator.disciplines import no_queue, pool, sliced
 from analyzer.requests.estimator.disciplines.discipline import Visits
-from analyzer.requests.estimator.service import relative_sizes
+from analyzer.requests.estimator.likelihood import FEW_VISITS, decisive_ratio
+from analyzer.requests.estimator.service_times import relative_sizes
 from analyzer.requests.system.steps import Steps
 
 HANDOVER = 0.002
-"""Seconds by which a span may end after its worker has begun the next. A shorter gap before a span is no sign
-of a queue either."""
-FEWEST_VISITS = 30
+"""A span may end this many seconds after its worker has begun the next one. A shorter gap before a span is no
+sign of a queue either."""
 _FEWEST_WAITS = 3
+_SIZES_TRIED = 3
+"""Handovers inflate the peak of open spans, so the workers are looked for among this many sizes up to it."""
+_WAITS_PER_PASS = 2
+"""At the limit, this many spans waited for each one that did not."""
+_WAITS_PER_EXCESS = 10
+"""At the limit, this many spans waited for each one that exceeded it."""
 _TICK = 1e-6
+"""The resolution of the spans' clocks, in seconds."""
 _NEGLIGIBLE = 0.05
-"""Pieces that make up under this share of a replica's work say nothing of its speed."""
+"""A class of pieces that makes up under this share of a replica's work says nothing of its speed."""
+
+
+class LocalWork(NamedTuple):
+    """The work that a replica does itself, between its calls."""
+
+    work: np.ndarray
+    """The seconds that each piece takes at the usual speed, with a processor to itself."""
+    speed: Steps
+    processors: int | None
+    """How many processors the pieces in progress share, if they slow each other down."""
 
 
 def workers_shown(arrived: np.ndarray, began: np.ndarray, left: np.ndarray) -> int | None:
-    """Where a span starts with its worker, those in progress stop at a number, and what arrives then waits.
-    The spans are in the order in which they `began`."""
+    """Return the number of workers, if spans start only when they get one. Otherwise return None.
+
+    Then the open spans stop at that number, and whatever arrives meanwhile waits. The spans must be in the
+    order in which they `began`.
+    """
     waited = began - arrived > HANDOVER
     if waited.sum() < _FEWEST_WAITS:
         return None
-    present, met = in_progress(began, left), in_flight(began, left, arrived)
-    for workers in range(int(present.max()), max(int(present.max()) - 3, 0), -1):
-        held = np.count_nonzero(waited & (met == workers))
-        passed = np.count_nonzero(~waited & (met >= workers))
-        if held >= _FEWEST_WAITS and held > 2 * passed and held > 10 * np.count_nonzero(present > workers):
+    open_at_begin = in_progress(began, left)
+    open_at_arrival = in_flight(began, left, arrived)
+    peak = int(open_at_begin.max())
+    for workers in range(peak, max(peak - _SIZES_TRIED, 0), -1):
+        waits = np.count_nonzero(waited & (open_at_arrival == workers))
+        passes = np.count_nonzero(~waited & (open_at_arrival >= workers))
+        excesses = np.count_nonzero(open_at_begin > workers)
+        if (
+            waits >= _FEWEST_WAITS
+            and waits > _WAITS_PER_PASS * passes
+            and waits > _WAITS_PER_EXCESS * excesses
+        ):
             return workers
     return None
 
 
 def in_progress(began: np.ndarray, left: np.ndarray) -> np.ndarray:
-    """How many spans were open as each began, itself included."""
-    return in_flight(began, left - np.minimum(HANDOVER, (left - began) / 10), began) + 1
+    """Return how many spans were open as each began, itself included."""
+    handover = np.minimum(HANDOVER, (left - began) / 10)
+    return in_flight(began, left - handover, began) + 1
 
 
 def as_visits(
-    start: np.ndarray, end: np.ndarray, cut: np.ndarray, request_class: np.ndarray, released: np.ndarray
+    start: np.ndarray,
+    end: np.ndarray,
+    *,
+    cut_off: np.ndarray,
+    request_class: np.ndarray,
+    released: np.ndarray,
 ) -> Visits:
-    """Of spans, or pieces of them. One that was `cut` off is censored."""
+    """Return spans, or pieces of spans, as visits. Those that were `cut_off` are censored."""
     classes = np.unique(request_class, return_inverse=True)[1]
     end = np.maximum(end, start + _TICK)
-    size = relative_sizes((end - start)[~cut], classes[~cut], int(classes.max()) + 1)
-    return Visits(start, end, cut, np.ones(len(start), bool), size[classes], np.maximum(released, end))
+    sizes = relative_sizes((end - start)[~cut_off], classes[~cut_off], int(classes.max()) + 1)
+    return Visits(
+        start=start,
+        end=end,
+        censored=cut_off,
+        first=np.ones(len(start), bool),
+        size=sizes[classes],
+        released=np.maximum(released, end),
+    )
 
 
 def find_workers(visits: Visits) -> int | None:
-    """Of a pool whose spans include the wait for a worker. The visits end at their first call."""
-    enough = (~visits.censored).sum() >= FEWEST_VISITS
-    return size_pool(visits, _TICK) if enough and is_correlated(visits) else None
+    """Return the size of a pool whose spans include the wait for a worker, or None if none shows.
+
+    Each visit must end at its span's first call.
+    """
+    has_enough = (~visits.censored).sum() >= FEW_VISITS
+    return size_pool(visits, _TICK) if has_enough and is_correlated(visits) else None
 
 
-def beginnings(visits: Visits, workers: int) -> np.ndarray:
-    """When each visit got one of so many workers. NaN if it was cut off before that."""
+def service_begins(visits: Visits, workers: int) -> np.ndarray:
+    """Return when each visit got one of this many workers, or NaN if it was cut off before that."""
     begins = pool.DISCIPLINE.serve(visits, workers, 0.0).begins
     return np.where((begins > visits.end) & visits.censored, np.nan, np.minimum(begins, visits.end))
 
 
-class OwnWork(NamedTuple):
-    work: np.ndarray
-    """Of each piece, at the usual speed and with a processor to itself."""
-    speed: Steps
-    processors: int | None
-    """If the pieces in progress share so many."""
+def fit_local_work(
+    start: np.ndarray, end: np.ndarray, *, cut_off: np.ndarray, piece_class: np.ndarray, may_share: bool
+) -> LocalWork:
+    """Return the fit of pieces of work, which may come in any order.
 
-
-def fit_own_work(
-    start: np.ndarray, end: np.ndarray, cut: np.ndarray, piece_class: np.ndarray, may_share: bool
-) -> OwnWork:
-    """From pieces of work in any order. Those of one class have one distribution."""
-    length, steady = end - start, Steps.constant(1.0)
+    The pieces of one class have one distribution. Time slicing is tried only if they `may_share` processors.
+    """
+    length = end - start
+    as_recorded = LocalWork(length, speed=Steps.constant(1.0), processors=None)
     classes = np.unique(piece_class, return_inverse=True)[1]
-    telling = np.flatnonzero((np.bincount(classes, length) > _NEGLIGIBLE * length.sum())[classes])
-    telling = telling[np.argsort(start[telling], kind="stable")]
-    if (~cut[telling]).sum() < FEWEST_VISITS:
-        return OwnWork(length, steady, None)
-    visits = as_visits(start[telling], end[telling], cut[telling], classes[telling], end[telling])
+    class_matters = np.bincount(classes, length) > _NEGLIGIBLE * length.sum()
+    pieces = np.flatnonzero(class_matters[classes])
+    pieces = pieces[np.argsort(start[pieces], kind="stable")]
+    if (~cut_off[pieces]).sum() < FEW_VISITS:
+        return as_recorded
+    visits = as_visits(
+        start[pieces],
+        end[pieces],
+        cut_off=cut_off[pieces],
+        request_class=classes[pieces],
+        released=end[pieces],
+    )
     if not is_correlated(visits):
-        return OwnWork(length, steady, None)
-    disciplines = [DISCIPLINES[name] for name in ("no_queue", "sliced")[: 1 + may_share]]
-    plain, *others = rank_disciplines(disciplines, visits, None, _TICK)
-    leads = (each for each in others if each.likelihood > plain.likelihood + clear_lead(len(telling)))
-    backend = fit_backend(next((each for each in leads if each.shows_limit), plain), visits, _TICK)
+        return as_recorded
+
+    disciplines = [no_queue.DISCIPLINE, sliced.DISCIPLINE] if may_share else [no_queue.DISCIPLINE]
+    candidates = rank_disciplines(disciplines, visits, None, _TICK)
+    unshared = candidates[0]
+    shared = candidates[-1]
+    is_shared = shared.shows_limit and shared.likelihood > unshared.likelihood + decisive_ratio(len(pieces))
+    backend = fit_backend(shared if is_shared else unshared, visits, _TICK)
     speed = backend.speed.even
     work = speed.integral(end) - speed.integral(start)
-    work[telling] = backend.served.service.clip(0) + backend.delay
-    return OwnWork(work, speed, backend.workers if backend.discipline.limited else None)
+    work[pieces] = backend.served.service.clip(0) + backend.delay
+    return LocalWork(work, speed, processors=backend.workers if is_shared else None)

@@ -15,7 +15,9 @@ _RAMPS = (1 / 8, 1 / 4, 3 / 8, 1 / 2, 3 / 4)
 is replayed as it was recorded."""
 _FEWEST_WITH_RAMP = 200
 _RAMP_PENALTY = 3.0
-"""In log-likelihood, for the choice of a ramp."""
+"""The log-likelihood that the choice of a ramp costs."""
+_USER_FACTORS = np.geomspace(1, 8, 40)
+"""The numbers of users that are tried, as factors on the most that were seen waiting at once."""
 
 
 class ClosedLoop(NamedTuple):
@@ -30,7 +32,7 @@ class ClosedLoop(NamedTuple):
     last: float
     """When the users stopped asking."""
     likelihood_ratio: float
-    """Its logarithm, against requests that come whatever happens."""
+    """The log-likelihood ratio, against requests that come whatever happens."""
 
     @property
     def users(self) -> int:
@@ -38,7 +40,7 @@ class ClosedLoop(NamedTuple):
 
 
 def is_paced(start: np.ndarray) -> bool:
-    """Whether the requests come at even intervals."""
+    """Return whether the requests come at even intervals."""
     gaps = np.diff(start)
     return len(gaps) >= FEWEST_REQUESTS and bool(gaps.std() < _REGULAR * gaps.mean())
 
@@ -62,11 +64,11 @@ def _steady_from(start: np.ndarray, end: np.ndarray, first: int) -> ClosedLoop |
     duration = start[-1] - start[first]
     if duration <= 0:
         return None
-    mean = (end.clip(start[first], start[-1]) - start.clip(start[first])).sum() / duration
-    sizes = np.unique(np.rint((waiting.max() + 1) * np.geomspace(1, 8, 40)))
+    mean_waiting = (end.clip(start[first], start[-1]) - start.clip(start[first])).sum() / duration
+    sizes = np.unique(np.rint((waiting.max() + 1) * _USER_FACTORS))
     counts = np.bincount(waiting)
     ratios = np.log(sizes[:, None] - np.arange(len(counts))) @ counts
-    ratios -= len(waiting) * np.log(np.maximum(sizes - mean, 1e-9))
+    ratios -= len(waiting) * np.log(np.maximum(sizes - mean_waiting, 1e-9))
     users = int(sizes[ratios.argmax()])
     if 2 * users > len(waiting):
         return None
@@ -75,7 +77,14 @@ def _steady_from(start: np.ndarray, end: np.ndarray, first: int) -> ClosedLoop |
     cycles = (start[users:] - start[:-users])[first:]
     if is_paced(start[first:]) and pauses.var() >= cycles.var():
         return None
-    think = max((users - mean) * duration / len(waiting), 1e-6)
+    think = max((users - mean_waiting) * duration / len(waiting), 1e-6)
     steady = bool(pauses.std() < _STEADY_THINK * think / np.sqrt(users))
     ratio = float(ratios.max()) - _RAMP_PENALTY * (first > 0)
-    return ClosedLoop(first, start[first : first + users], think, steady, float(start[-1]), ratio)
+    return ClosedLoop(
+        ramp=first,
+        joins=start[first : first + users],
+        think=think,
+        steady=steady,
+        last=float(start[-1]),
+        likelihood_ratio=ratio,
+    )

@@ -18,29 +18,34 @@ from analyzer.requests.system.steps import Steps
 _CONVINCING = 6.0
 """The log-likelihood ratio with which a closed loop is believed."""
 _MIX = 256
-"""So many of a closed loop's requests stand for its mix of endpoints."""
+"""This many of a closed loop's requests stand for its mix of endpoints."""
 _NEIGHBOURS = 20
-"""An added request takes the edge of one of so many recorded ones before it."""
+"""An added request takes the edge of one of this many recorded ones before it."""
 _RATE_FACTORS = 2 ** np.r_[0, -12, -4:0:0.5, 0.5:5:0.5]
-"""On the usual rate, in a burst or a lull."""
+"""The factors on the usual rate that are tried for a burst or a lull."""
 _PER_BIN = 8
+"""The mean requests in a bin, and the bins in a block. The median block gives the usual rate."""
+_MOSTLY_THREADS = 0.9
+"""The clients are a load tester's threads if this share of them fits a loop of one user."""
 
 
 @dataclass(frozen=True)
 class Demand:
     start: np.ndarray
-    """Of each open request, as is its edge."""
+    """The start of each open request."""
     edge: np.ndarray
+    """The edge of each open request."""
     rate: Steps | None
-    """Of open requests, with its bursts and without chance. None if they are evenly paced."""
+    """The rate of open requests, with its bursts but without noise. It is None if they are evenly paced."""
     loops: dict[int, ClosedLoop]
-    """By client."""
+    """The closed loop of each client that has one."""
     mixes: dict[int, np.ndarray]
     """For each client with a loop, the edges from which its users draw their next."""
     duration: float
 
     @property
     def links(self) -> np.ndarray:
+        """The `LINK` records of all mixes, end to end."""
         edges = np.concatenate([np.zeros(0, int), *self.mixes.values()])
         return LINK(len(edges), edge=edges)
 
@@ -91,7 +96,7 @@ class Demand:
 
 
 def fit_demand(log: Log, client_of: np.ndarray, surely_open: np.ndarray) -> Demand:
-    """Both arrays have a value for each edge."""
+    """Return the demand that the log shows. Both arrays have a value for each edge."""
     first, _, latency = log.requests()
     order = np.argsort(log.opened[first], kind="stable")
     order = order[log.opened[first[order]] >= 0]
@@ -107,12 +112,13 @@ def fit_demand(log: Log, client_of: np.ndarray, surely_open: np.ndarray) -> Dema
     for number, loop in loops.items():
         is_open[by_client[number][loop.ramp :]] = False
     rate = None if is_paced(start[is_open]) else _rate(start[is_open])
-    return Demand(start[is_open], edge[is_open], rate, loops, mixes, duration)
+    return Demand(start[is_open], edge[is_open], rate=rate, loops=loops, mixes=mixes, duration=duration)
 
 
 def _convincing_loops(
     start: np.ndarray, end: np.ndarray, by_client: list[np.ndarray]
 ) -> dict[int, ClosedLoop]:
+    """Return the closed loop of each client whose requests clearly show one."""
     tried = {
         client: fit_closed_loop(start[requests], end[requests])
         for client, requests in enumerate(by_client)
@@ -120,7 +126,9 @@ def _convincing_loops(
     }
     loops = {client: loop for client, loop in tried.items() if loop}
     # A load tester's threads are one user each, and speak for a closed loop together.
-    are_threads = len(loops) >= 0.9 * len(tried) and all(loop.users == 1 for loop in loops.values())
+    are_threads = len(loops) >= _MOSTLY_THREADS * len(tried) and all(
+        loop.users == 1 for loop in loops.values()
+    )
     if are_threads and sum(loop.likelihood_ratio for loop in loops.values()) > _CONVINCING:
         return loops
     least = _CONVINCING + np.log(max(len(tried), 1))
@@ -128,11 +136,13 @@ def _convincing_loops(
 
 
 def _mix(edges: np.ndarray) -> np.ndarray:
+    """Return an evenly spaced sample of the edges, or just one if they are all the same."""
     mix = edges[np.linspace(0, len(edges) - 1, _MIX, dtype=int)]
     return mix if np.ptp(mix) else mix[:1]
 
 
 def _rate(start: np.ndarray) -> Steps:
+    """Return the rate of these starts, with a step wherever it changes by more than chance."""
     duration = max(float(start.max(initial=0.0)), 1e-9)
     counts, edges = np.histogram(start, max(len(start) // _PER_BIN, 1), (0, duration))
     blocks = np.array_split(counts, max(len(counts) // _PER_BIN, 1))

@@ -1,4 +1,4 @@
-"""One hypothesis of a server: what it is like if it has one discipline. Replays draw services from it."""
+"""One hypothesis of a server: what it is like if it has a given discipline. Replays draw services from it."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from analyzer.requests.estimator import priors
-from analyzer.requests.estimator.backend import Backend, last_silence
-from analyzer.requests.estimator.capacity import SPARE, KeptUp, draw_unseen_limit
+from analyzer.requests.estimator.backend import BackendFit, FinalTimeouts, final_timeouts
+from analyzer.requests.estimator.capacity import LEAST_SPARE, SustainedLoad, draw_unseen_limit
 from analyzer.requests.estimator.chance import Chance, Doubt, Stance
 from analyzer.requests.estimator.dead_work import DeadWork
 from analyzer.requests.estimator.disciplines.admission import Admission
@@ -15,52 +15,63 @@ from analyzer.requests.estimator.disciplines.cache import Cache
 from analyzer.requests.estimator.disciplines.discipline import Discipline, Visits
 from analyzer.requests.estimator.disciplines.single_thread import SingleThread
 from analyzer.requests.estimator.failures import Errors
-from analyzer.requests.estimator.service import LONGEST_HELD, Recurrence, ServiceTimeTables
+from analyzer.requests.estimator.locks import LocksAndSpeed
+from analyzer.requests.estimator.recurrence import Recurrence
+from analyzer.requests.estimator.service_times import LONGEST_HELD, ServiceTimeTables
 from analyzer.requests.estimator.silences import Silence, with_silences
 from analyzer.requests.estimator.speed import Speed, count_spells
 from analyzer.requests.system.parts import NO_LIMIT, REPLICA, SERVICE, Cancels, Conditions, Work
 from analyzer.requests.system.steps import NEVER, Steps
 from analyzer.results.requests import Server
 
+_LIKELIEST_SIZE_WEIGHT = 3
+"""The likeliest number of workers is drawn this many times as often as each other plausible one."""
 
-class Host(NamedTuple):
-    """One back end, with all that was fitted to it."""
 
-    backend: Backend
+class FittedHost(NamedTuple):
+    """One back end, with everything that was fitted to it."""
+
+    backend: BackendFit
     visits: Visits
     places: np.ndarray
-    """Of its visits among the server's attempts."""
+    """The rows of its visits in the server's log."""
     dead_work: DeadWork
-    locks: dict[Cancels, tuple[Steps, Speed]]
-    """If it has any: the chance to need one, and the speed that goes with that."""
+    locks: dict[Cancels, LocksAndSpeed]
+    """Its locks under each way to treat dead work. It is empty if the back end shows no lock."""
     thread: SingleThread | None
     silences: list[Silence]
-    kept_up: KeptUp
+    sustained: SustainedLoad
     fewest_workers: int
-    """That the log allows, if it shows no limit."""
+    """The fewest workers that the log allows, if it shows no limit."""
 
-    def trouble(self, cancels: Cancels, locked: bool = True) -> tuple[Steps, Speed]:
-        plain = Steps.constant(0.0), self.dead_work.speeds[cancels]
-        return self.locks.get(cancels, plain) if locked else plain
+    def trouble(self, cancels: Cancels, with_locks: bool = True) -> LocksAndSpeed:
+        """Return its locks and its speed over time, if it treats dead work in this way."""
+        if with_locks and self.locks:
+            return self.locks[cancels]
+        return LocksAndSpeed(Steps.constant(0.0), self.dead_work.speeds[cancels])
 
-    def speed(self, speed: Speed, cancels: Cancels, chance: Chance, turn: float) -> Steps:
-        if self.thread:
-            return self.thread.speed(turn)
-        abrupt = speed.abrupt.value.min() == 0 and chance.pick(Doubt.PAUSE, {True: 1, False: 1})
-        skipped = chance.uniform("skipped") * (cancels == Cancels.WAITING)
-        steps = with_silences(speed.abrupt if abrupt else speed.between(skipped), self.silences, chance)
-        if self.backend.workers < NO_LIMIT and (silence := last_silence(self.visits)):
-            if not chance.pick(Doubt.LINGERS, priors.LAST_PAUSE, "any", harsh=False):
-                return steps.with_value(silence[0], NEVER / 2, 1.0)
-            since, timeout = silence[0] + silence[1] * (1 + bool(abrupt)), silence[1]
-            # One that lasted to the end would be an outage, for which no setting is any help.
-            length = min(
-                chance.pick(Doubt.LINGERS, priors.LINGERS) * timeout, (self.visits.start[-1] - since) / 2
-            )
-            if length > 0:
-                slow = float(np.interp(chance.uniform("lingering speed"), (0, 1), priors.LINGERING_SPEED))
-                steps = steps.with_value(since, since + length, slow)
-        return steps
+    def draw_speed(self, speed: Speed, cancels: Cancels, chance: Chance) -> Steps:
+        """Return one reading of the `speed`, with draws for all that timeouts hide of it."""
+        may_have_paused = speed.abrupt.value.min() == 0
+        paused = bool(may_have_paused and chance.pick(Doubt.PAUSE, {True: 1, False: 1}))
+        share_skipped = chance.uniform("skipped") * (cancels == Cancels.WAITING)
+        steps = with_silences(speed.abrupt if paused else speed.between(share_skipped), self.silences, chance)
+        final = final_timeouts(self.visits) if self.backend.workers < NO_LIMIT else None
+        return self._draw_ending(steps, final, paused, chance) if final else steps
+
+    def _draw_ending(self, speed: Steps, final: FinalTimeouts, paused: bool, chance: Chance) -> Steps:
+        """Return the speed with a drawn cause for the timeouts in which the log ends: the load alone, or a
+        pause that a slow spell may follow."""
+        if not chance.pick(Doubt.LINGERS, priors.LAST_PAUSE, "any", near_limit=False):
+            return speed.with_value(final.since, NEVER / 2, 1.0)
+        pause_end = final.since + final.timeout * (2 if paused else 1)
+        # A spell that lasted to the end would be an outage, for which no setting is any help.
+        longest = (self.visits.start[-1] - pause_end) / 2
+        length = min(chance.pick(Doubt.LINGERS, priors.LINGERS) * final.timeout, longest)
+        if length <= 0:
+            return speed
+        slow = float(np.interp(chance.uniform("lingering speed"), (0, 1), priors.LINGERING_SPEED))
+        return speed.with_value(pause_end, pause_end + length, slow)
 
 
 class DrawnService(NamedTuple):
@@ -75,28 +86,31 @@ class DrawnService(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class Hypothesis:
     discipline: Discipline
-    hosts: tuple[Host, ...]
+    hosts: tuple[FittedHost, ...]
     cancels: dict[Cancels, float]
-    """The belief in each way to treat attempts whose clients have left."""
+    """The probability of each way to treat attempts whose clients have left."""
     may_work_on: bool
-    """False if the server surely saves the work of those: it was stated, or the log shows it repeatedly."""
+    """False if the server surely saves that work: the user says so, or the log shows it repeatedly."""
     rate: float
-    """Attempts a second at a back end."""
+    """Attempts a second at each back end."""
     mean: float
-    """Seconds of work for one."""
+    """The mean seconds of work for an attempt."""
     scales: np.ndarray
-    crowded_factor: float
+    """For each back end, the factor on its service times."""
+    deep_queue_factor: float
     """The part of the `scales` that says how service times differ in a deep queue."""
     scale_error: float
+    """The relative standard error of the `scales`."""
     crowding: float
-    """The rank correlation of service times with the attempts in flight, which the model takes to be 0."""
-    services: ServiceTimeTables
+    """The rank correlation of service times with concurrency, which the model takes to be 0."""
+    service_times: ServiceTimeTables
     slow_again: Recurrence
     admission: Admission | None
     errors: Errors
     losses: Steps
+    """The chance over time that an attempt never arrives."""
     loses_stragglers: bool
-    """Whether attempts that timed out while those around them were answered never reached a worker."""
+    """Whether the attempts that timed out in isolation never reached a worker."""
     cache: Cache | None
 
     @property
@@ -105,94 +119,109 @@ class Hypothesis:
 
     @property
     def is_limited(self) -> bool:
-        """Whether the log shows a limit on its workers."""
-        return bool(
-            self._configured([host.backend.workers for host in self.hosts])[1]["workers"].min() < NO_LIMIT
-        )
+        """Whether the log shows a limit on the workers."""
+        _, replicas = self._likeliest_records()
+        return bool(replicas["workers"].min() < NO_LIMIT)
 
     @property
     def has_room(self) -> bool:
-        """Whether its workers could do clearly more than they were seen to keep up."""
-        return all(host.backend.workers >= SPARE * host.kept_up.workers for host in self.hosts)
+        """Whether the workers could do clearly more than they were seen to sustain."""
+        return all(host.backend.workers >= LEAST_SPARE * host.sustained.workers for host in self.hosts)
 
-    def likeliest_cancels(self, standing: set[Cancels]) -> Cancels:
-        return max(standing & self.cancels.keys() or self.cancels, key=self.cancels.__getitem__)
+    def likeliest_cancels(self, plausible: set[Cancels]) -> Cancels:
+        """Return the likeliest way to treat dead work among the `plausible` ones, or among all if none is."""
+        return max(plausible & self.cancels.keys() or self.cancels, key=self.cancels.__getitem__)
 
-    def summary(self, standing: set[Cancels]) -> Server:
-        """`standing` are the ways to treat dead work that replays have left."""
-        likeliest, threads = self.likeliest_cancels(standing), self.threads
+    def summary(self, plausible: set[Cancels]) -> Server:
+        """Return the server as a result. `plausible` has the ways to treat dead work that replays allow."""
+        cancels = self.likeliest_cancels(plausible)
+        threads = self.threads
         spells = [
             count_spells(
-                host.thread.speed(host.thread.least) if host.thread else host.trouble(likeliest)[1].even
+                host.thread.speed(host.thread.least) if host.thread else host.trouble(cancels).speed.even
             )
             for host in self.hosts
         ]
-        (service,), replicas = self._configured([host.backend.workers for host in self.hosts])
+        (service,), replicas = self._likeliest_records()
 
         def total(name: str) -> int | None:
             return int(replicas[name].sum()) if replicas[name].max() < NO_LIMIT else None
 
-        def agreed(answers: set[bool]) -> bool | None:
+        def if_agreed(answers: set[bool]) -> bool | None:
             return answers.pop() if len(answers) == 1 and self.discipline.limited else None
 
-        skips = agreed({cancels != Cancels.NOTHING for cancels in standing})
+        skips = if_agreed({way != Cancels.NOTHING for way in plausible})
         return Server(
             kind="single_thread" if threads else self.discipline.name,
             workers=total("workers"),
             drops_expired=skips if self.discipline.in_order else None,
-            cancels=agreed({cancels == Cancels.RUNNING for cancels in standing}),
+            cancels=if_agreed({way == Cancels.RUNNING for way in plausible}),
             queue=total("queue"),
             backends=len(self.hosts),
             service=float(np.mean([thread.least for thread in threads])) if threads else self.mean,
             slow_spells=sum(count for count, _ in spells),
             slow_seconds=sum(length for _, length in spells),
             slow_again=self.slow_again.share,
-            locks=sum(int(np.count_nonzero(host.trouble(likeliest)[0].value)) for host in self.hosts),
+            locks=sum(int(np.count_nonzero(host.trouble(cancels).lock_chance.value)) for host in self.hosts),
             queue_timeout=float(service.queue_timeout) if service.queue_timeout < np.inf else None,
             rate_limit=float(service.rate_limit) if service.rate_limit < np.inf else None,
-            kept_up=sum(host.kept_up.answers for host in self.hosts),
+            kept_up=sum(host.sustained.answers for host in self.hosts),
         )
 
     def draw(self, chance: Chance) -> DrawnService:
-        factor = 1.0 if self.is_limited else draw_unseen_limit(chance)
-        guessed = not self.is_limited and factor < np.inf
-        cancels = self._draw_cancels(chance) if factor < np.inf else Cancels.NOTHING
-        work = self.services.draw(chance, may_hang=not self.is_limited or bool(self.threads))
-        work.operations["frailty"] = self.errors.frailty
+        """Return one service to replay, with a draw for everything that this hypothesis leaves open."""
+        is_limited = self.is_limited
+        threads = self.threads
+        limit_factor = 1.0 if is_limited else draw_unseen_limit(chance)
+        limit_is_guessed = not is_limited and limit_factor < np.inf
+        cancels = self._draw_cancels(chance) if limit_factor < np.inf else Cancels.NOTHING
+
+        work = self.service_times.draw(chance, may_hang=not is_limited or bool(threads))
+        work.operations["frailty"] = self.errors.class_factor
         turn = 0.0
-        if self.threads:
-            ends = np.mean([(thread.least, thread.most) for thread in self.threads], axis=0)
-            work = work.mostly_idle(turn := float(np.interp(chance.uniform("turn"), (0, 1), ends)))
-        if guessed:
-            workers = self._guess_workers(work, factor)
+        if threads:
+            turn_range = np.mean([(thread.least, thread.most) for thread in threads], axis=0)
+            turn = float(np.interp(chance.uniform("turn"), (0, 1), turn_range))
+            work = work.mostly_idle(turn)
+        if limit_is_guessed:
+            self._free_workers_of_lost(work)
+            workers = self._guess_workers(work, limit_factor)
         else:
-            workers = [self._draw_workers(host.backend, chance) for host in self.hosts]
-        service, replicas = self._configured(workers)
+            workers = [_draw_workers(host.backend, chance) for host in self.hosts]
+
+        service, replicas = self._records(workers)
         replicas["scale"] = self.scales * np.exp(self.scale_error * chance.normal("service"))
-        slow_again = priors.SLOW_AGAIN_IN_A_QUEUE if self.discipline.limited else priors.EITHER
-        service["holds"], service["cancels"] = not (self.threads or guessed), cancels
-        service["slow_again"] = self.slow_again.draw(chance, Doubt.SLOW_AGAIN, slow_again)
-        service["fails_again"] = self.errors.draw_again(chance)
+        service["holds"] = not (threads or limit_is_guessed)
+        service["cancels"] = cancels
+        slow_again_prior = priors.SLOW_AGAIN_IN_A_QUEUE if self.discipline.limited else priors.EITHER
+        service["slow_again"] = self.slow_again.draw(chance, Doubt.SLOW_AGAIN, slow_again_prior)
+        service["fails_again"] = self.errors.draw_recurrence(chance)
         if self.cache:
             self.cache.configure(service, work.operations, chance)
-        locked = any(host.locks for host in self.hosts) and chance.pick(Doubt.LOCKS, priors.LOCKS)
-        if locked:
+        with_locks = any(host.locks for host in self.hosts) and chance.pick(Doubt.LOCKS, priors.LOCKS)
+        if with_locks:
             service["locked_again"] = chance.pick(Doubt.LOCKED_AGAIN, priors.EITHER)
-        conditions = tuple(
-            Conditions(self._spells(host.speed(speed, cancels, chance, turn)), fails, self.losses, locks)
-            for host, fails in zip(self.hosts, self.errors.chances, strict=True)
-            for locks, speed in [host.trouble(cancels, locked)]
-        )
-        return DrawnService(service, replicas, conditions, work)
 
-    def _spells(self, speed: Steps) -> Steps:
+        conditions = []
+        for host, fails in zip(self.hosts, self.errors.chances, strict=True):
+            locks, speed = host.trouble(cancels, with_locks)
+            drawn = host.thread.speed(turn) if host.thread else host.draw_speed(speed, cancels, chance)
+            conditions.append(
+                Conditions(self._speed_to_replay(drawn), fails=fails, loses=self.losses, locks=locks)
+            )
+        return DrawnService(service, replicas, tuple(conditions), work)
+
+    def _speed_to_replay(self, speed: Steps) -> Steps:
         """Return the speeds to replay. A slow spell was measured in a deep queue, so the factor for that must
         not count in it twice."""
-        slow = np.minimum(speed.value * self.crowded_factor, 1)
+        slow = np.minimum(speed.value * self.deep_queue_factor, 1)
         return speed._replace(value=np.where(speed.value < 1, slow, speed.value))
 
-    def _configured(self, workers: list[int]) -> tuple[np.ndarray, np.ndarray]:
-        """The `SERVICE` record and the `REPLICA` records, with so many workers each."""
+    def _likeliest_records(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._records([host.backend.workers for host in self.hosts])
+
+    def _records(self, workers: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the `SERVICE` record, and the `REPLICA` records with these numbers of workers."""
         replicas = REPLICA(
             len(workers),
             workers=1 if self.threads else workers,
@@ -205,27 +234,33 @@ class Hypothesis:
             self.admission.configure(service, replicas)
         return service, replicas
 
-    @staticmethod
-    def _draw_workers(backend: Backend, chance: Chance) -> int:
-        sizes = {size: 1 + 2 * (size == backend.workers) for size in backend.plausible_workers}
-        return chance.pick(Doubt.WORKERS, sizes, harsh=min(sizes))
+    def _free_workers_of_lost(self, work: Work) -> None:
+        """Change the `work` so that attempts which take far longer than any timeout hold no worker."""
+        stages = work.stages
+        is_lost = stages["work"] > LONGEST_HELD * max(table.horizon for table in self.service_times.tables)
+        stages["idle"][is_lost] = stages["work"][is_lost]
+        stages["work"][is_lost] = 0.0
 
     def _guess_workers(self, work: Work, factor: float) -> list[int]:
-        """A limit that did not show leaves room for the work that went on unseen, after its timeout. Attempts
-        that would take far longer were lost, and hold no worker: this changes their stages."""
-        stages = work.stages
-        lost = stages["work"] > LONGEST_HELD * max(times.edge for times in self.services.tables)
-        stages["idle"][lost], stages["work"][lost] = stages["work"][lost], 0.0
-        shared = self.services.tables[0]
-        unseen = (
-            self.rate * np.maximum(work.stages["work"][: work.operations["plans"][0]] - shared.edge, 0).mean()
-        )
-        return [round(factor * host.fewest_workers + unseen + 2 * unseen**0.5) for host in self.hosts]
+        """Return each back end's workers, for a limit that did not show. It must leave room for the work that
+        went on unseen after timeouts, and for two standard deviations of that."""
+        shared_table = work.stages["work"][: work.operations["plans"][0]]
+        busy_unseen = self.rate * np.maximum(shared_table - self.service_times.tables[0].horizon, 0).mean()
+        return [
+            round(factor * host.fewest_workers + busy_unseen + 2 * busy_unseen**0.5) for host in self.hosts
+        ]
 
     def _draw_cancels(self, chance: Chance) -> Cancels:
         if chance.stance == Stance.NEAR_LIMIT and self.may_work_on:
             return Cancels.NOTHING
-        saving = {cancels: weight for cancels, weight in self.cancels.items() if cancels != Cancels.NOTHING}
+        saving = {way: weight for way, weight in self.cancels.items() if way != Cancels.NOTHING}
         sides = {False: self.cancels.get(Cancels.NOTHING, 0.0), True: sum(saving.values())}
         saves = chance.pick(Doubt.DROPS, {side: weight for side, weight in sides.items() if weight})
         return chance.pick(Doubt.ABORTS, saving) if saves else Cancels.NOTHING
+
+
+def _draw_workers(backend: BackendFit, chance: Chance) -> int:
+    weights = {
+        size: _LIKELIEST_SIZE_WEIGHT if size == backend.workers else 1 for size in backend.plausible_workers
+    }
+    return chance.pick(Doubt.WORKERS, weights, near_limit=min(weights))

@@ -10,18 +10,19 @@ import numpy as np
 from analyzer.requests.calls.log import Log, groups, in_flight
 from analyzer.requests.regimes import deviance
 
-_ROOM = np.geomspace(1.15, 6, 8)
+_SIZE_FACTORS = np.geomspace(1.15, 6, 8)
 """The sizes that are tried, as factors on the workers that are busy when all is well. Each is as likely."""
 _RUN_LENGTH = 3.0
 """Overtakings come in runs, so this many say as much as one would alone."""
 _MOST_AHEAD = 200
+"""An attempt is checked for overtaking at most this many of those before it."""
 _FEWEST_WAITS = 8
 _SHORTEST_WAIT = 0.005
-"""Seconds. A shorter gap before a span may be the network's."""
-_CROWD_SIGMAS = 4.0
-"""A crowd is so many standard deviations above the usual concurrency."""
-_CROWD_BY_CHANCE = 0.01
-"""Without a queue, under this share of the attempts meet a crowd."""
+"""A gap of fewer seconds before a span may be the network's."""
+_PEAK_SIGMAS = 4.0
+"""A peak of concurrency lies this many standard deviations above the usual."""
+_PEAK_BY_CHANCE = 0.01
+"""Without a queue, under this share of the attempts meet such a peak."""
 _UNLIKELY = 0.05
 """A size with under this share of the likeliest one's weight is not tried."""
 
@@ -35,7 +36,7 @@ class BusyWorkers(NamedTuple):
 
 
 class SampledSpans(NamedTuple):
-    """Those of one replica."""
+    """The sampled spans of one replica."""
 
     arrived: np.ndarray
     began: np.ndarray
@@ -45,7 +46,7 @@ class SampledSpans(NamedTuple):
 
 def pool_sizes(log: Log, backend: np.ndarray, seen_busy: BusyWorkers | None) -> dict[int, float]:
     """Return the possible numbers of workers at each back end with their weights, the likeliest first. There
-    are none if the sample shows no crowd."""
+    are none if the sample shows no peak of concurrency."""
     if seen_busy:
         sizes = np.unique(np.rint(seen_busy.mean + seen_busy.error * np.arange(-2, 3)).clip(1)).astype(int)
         return _likely(sizes, -(((sizes - seen_busy.mean) / seen_busy.error) ** 2) / 2)
@@ -56,17 +57,19 @@ def pool_sizes(log: Log, backend: np.ndarray, seen_busy: BusyWorkers | None) -> 
     calm = log.answered & (concurrency <= np.median(concurrency[log.answered]))
     rate = np.count_nonzero(log.number == 0) / max(float(np.ptp(log.start)), 1e-9) / len(backends)
     busy = rate * float(log.latency[calm].mean())
-    crowded = concurrency > busy + _CROWD_SIGMAS * busy**0.5 + 2
-    if crowded.mean() < _CROWD_BY_CHANCE:
+    in_peak = concurrency > busy + _PEAK_SIGMAS * busy**0.5 + 2
+    if in_peak.mean() < _PEAK_BY_CHANCE:
         return {}
-    sizes, prior = np.unique(np.ceil(_ROOM * busy + busy**0.5 / 2).astype(int), return_counts=True)
-    likelihood = _by_overtaking(log, backends, sizes, np.where(crowded, concurrency, 0), calm)
+    sizes, prior = np.unique(np.ceil(_SIZE_FACTORS * busy + busy**0.5 / 2).astype(int), return_counts=True)
+    likelihood = _overtaking_likelihood(log, backends, sizes, np.where(in_peak, concurrency, 0), calm)
     return _likely(sizes, np.log(prior) + likelihood)
 
 
 def _likely(sizes: np.ndarray, log_weights: np.ndarray) -> dict[int, float]:
+    """Return the sizes that are not unlikely with their weights, the likeliest first."""
     weights = np.exp(log_weights - log_weights.max())
-    return {int(sizes[at]): float(weights[at]) for at in np.argsort(-weights) if weights[at] > _UNLIKELY}
+    order = np.argsort(-weights)
+    return {int(sizes[index]): float(weights[index]) for index in order if weights[index] > _UNLIKELY}
 
 
 def busy_while_waiting(replicas: list[SampledSpans]) -> BusyWorkers | None:
@@ -89,24 +92,33 @@ def busy_while_waiting(replicas: list[SampledSpans]) -> BusyWorkers | None:
         variance += (spans.weight * (spans.weight - 1)) @ overlap**2
     if waits < _FEWEST_WAITS:
         return None
-    return BusyWorkers(work / seconds, variance**0.5 / seconds + 0.25)  # A count is whole.
+    rounding_error = 0.25  # The true count is a whole number.
+    return BusyWorkers(mean=work / seconds, error=variance**0.5 / seconds + rounding_error)
 
 
-def _by_overtaking(
-    log: Log, owns: list[np.ndarray], sizes: np.ndarray, crowd: np.ndarray, calm: np.ndarray
+def _overtaking_likelihood(
+    log: Log, backends: list[np.ndarray], sizes: np.ndarray, peak_concurrency: np.ndarray, calm: np.ndarray
 ) -> np.ndarray:
-    """The log-likelihood of each size. An attempt can overtake only those that have a worker while it has
-    one. So if few do among those that met a `crowd`, the pool is small."""
+    """Return the log-likelihood of each size of pool, from how often attempts overtook each other in peaks.
+
+    An attempt can overtake only those that have a worker while it has one. So if few do, the pool is small.
+    `peak_concurrency` is 0 for an attempt outside a peak.
+    """
     recorded = (log.weight > 0) & ~np.isnan(log.reply)
     lengths = np.sort(log.latency[calm])
+    ranks = np.arange(len(lengths))
     # The chance that what is left of one attempt's work outlasts the whole of another's.
-    places = np.arange(len(lengths))
-    outlasts = lengths @ (2 * places - places[-1]) / len(lengths) / max(float(lengths.sum()), 1e-9)
-    overtaken, expected = 0, np.zeros(len(sizes))
-    for own in (own[recorded[own]] for own in owns):
-        start, end, judged = log.start[own], log.reply[own], crowd[own] > 0
-        met = in_flight(start, end, start)
-        for ahead in range(1, min(2 * int(met.max(initial=0)), _MOST_AHEAD) + 1):
-            overtaken += int(np.count_nonzero((end[:-ahead] > end[ahead:]) & judged[ahead:]))
-        expected += outlasts * np.minimum((sizes[:, None] - 1) / crowd[own][judged], 1) @ met[judged]
-    return np.asarray(-deviance(np.array(overtaken + 1), expected + 1) / _RUN_LENGTH)
+    outlasts = lengths @ (2 * ranks - ranks[-1]) / len(lengths) / max(float(lengths.sum()), 1e-9)
+    overtakings = 0
+    expected = np.zeros(len(sizes))
+    for attempts in backends:
+        rows = attempts[recorded[attempts]]
+        start = log.start[rows]
+        end = log.reply[rows]
+        in_peak = peak_concurrency[rows] > 0
+        recorded_ahead = in_flight(start, end, start)
+        for ahead in range(1, min(2 * int(recorded_ahead.max(initial=0)), _MOST_AHEAD) + 1):
+            overtakings += int(np.count_nonzero((end[:-ahead] > end[ahead:]) & in_peak[ahead:]))
+        share_with_worker = np.minimum((sizes[:, None] - 1) / peak_concurrency[rows][in_peak], 1)
+        expected += outlasts * share_with_worker @ recorded_ahead[in_peak]
+    return np.asarray(-deviance(np.array(overtakings + 1), expected + 1) / _RUN_LENGTH)

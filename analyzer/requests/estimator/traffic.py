@@ -9,13 +9,17 @@ from analyzer.requests.calls.log import Log, groups
 from analyzer.requests.calls.parts import Part
 from analyzer.requests.system.steps import Steps
 
-_NEAR, _FAR = 2, 20
-"""A copy of a sampled request starts within so many of the sample's gaps: near if it was slow, since that was
-its moment's doing, and else far, so that copies do not come in bursts."""
-_HOLE = 10
-"""A gap so many times the mean has no traffic, and gets no copy."""
-_AROUND = 8
-"""Where most of so many requests in a row were in trouble, no copy of an untroubled one goes."""
+_NEAR = 2
+"""A copy of a request in a slow stretch starts within this many of the sample's mean gaps, since the moment
+made it slow."""
+_FAR = 20
+"""A copy of any other request starts within this many, so that copies do not come in bursts."""
+_SLOW_QUANTILE = 0.98
+"""A request is slow if its latency lies above this quantile of its edge's."""
+_LONGEST_GAP = 10
+"""A gap of over this many times the mean had no traffic, and gets no copy."""
+_WINDOW = 8
+"""Where most of this many requests in a row went unanswered, no copy of an answered one is put."""
 
 
 class Traffic(NamedTuple):
@@ -25,71 +29,100 @@ class Traffic(NamedTuple):
     sampled: bool
 
 
+class _CopyClocks(NamedTuple):
+    """Two clocks, read at `times`. A copy is moved on a clock, so it never lands where that stands still."""
+
+    times: np.ndarray
+    active: np.ndarray
+    """It stands still while nothing is sent."""
+    calm: np.ndarray
+    """It also stands still while most requests go unanswered."""
+
+
 def join(parts: Sequence[Part], aside: np.ndarray | None = None) -> Traffic:
-    """A storm in a replay thus goes on into the parts that follow, as it would through the day. `aside` says
-    of each edge whether it takes no worker."""
-    logs, steps, now, seen = [], [], 0.0, 0
+    """Return the parts end to end, so that a storm in a replay carries into the next part, as it would
+    through the day. `aside` says of each edge whether it takes no worker."""
+    logs = []
+    weights = []
+    now = 0.0
     for part in parts:
-        log = part.log.since(-now)
-        logs.append(log._replace(previous=np.where(log.previous >= 0, log.previous + seen, -1)))
-        steps += [(now, 0.0), (now + part.counted_from, part.weight)]
-        now, seen = now + part.counted_until, seen + log.count
-    log = _in_order(logs) if len(logs) > 1 else parts[0].log
+        logs.append(part.log.since(-now))
+        weights += [(now, 0.0), (now + part.counted_from, part.weight)]
+        now += part.counted_until
+    log = _merged(logs) if len(logs) > 1 else parts[0].log
     sampled = bool((log.weight > 1).any())
-    return Traffic(filled_in(log, aside) if sampled else log, Steps(*np.array(steps).T), sampled)
+    return Traffic(filled_in(log, aside) if sampled else log, Steps(*np.array(weights).T), sampled)
 
 
-def _in_order(logs: Sequence[Log]) -> Log:
-    log = Log(*map(np.concatenate, zip(*logs, strict=True)))
-    return log.take(np.argsort(log.start, kind="stable"))
-
-
-def filled_in(log: Log, aside: np.ndarray | None) -> Log:
-    """Each request is there as often as it stands for. The copies have a weight of 0."""
-    generator, root = np.random.default_rng(0), log.root
+def filled_in(log: Log, aside: np.ndarray | None = None) -> Log:
+    """Return a sampled log with as many copies of each request as it stands for. They have a weight of 0."""
+    generator = np.random.default_rng(0)
+    root = log.root
+    is_first = root == np.arange(log.count)
     copies = np.floor(log.weight - 1 + generator.random(log.count)).astype(int)[root]
-    gap = float(np.median(np.diff(np.unique(np.r_[0.0, log.opened[log.weight > 1], log.opened.max()]))))
-    gap /= np.log(2)
-    is_slow = np.zeros(log.count, bool)
-    for own in groups(log.edge, int(log.edge.max()) + 1):
-        if len(own):
-            slow = ~log.answered[own] | (log.latency[own] > np.quantile(log.latency[own], 0.98))
-            is_slow[own[slow]] = True
-    # A slow request among quick ones was slow by itself. Copies beside it would make a false crowd.
-    firsts = np.flatnonzero(root == np.arange(log.count))
-    around = np.convolve(is_slow[firsts], np.ones(2 * _NEAR + 1))[_NEAR:-_NEAR]
-    reach = np.full(log.count, _FAR * gap)
-    reach[firsts[is_slow[firsts] & (around > 1)]] = _NEAR * gap
-    ordinary = np.ones(log.count, bool) if aside is None else ~aside[log.edge] | aside[log.edge].all()
-    times, busy, calm = _clocks(log.take(np.flatnonzero(ordinary & (root == np.arange(log.count)))), gap)
-    in_calm = np.r_[np.diff(calm) > 0, True][times.searchsorted(log.opened, "right") - 1]
-    in_calm &= (log.answered & ordinary)[root]
-    logs, seen = [log], log.count
+    sampled_starts = np.unique(np.r_[0.0, log.opened[log.weight > 1], log.opened.max()])
+    mean_gap = float(np.median(np.diff(sampled_starts))) / np.log(2)  # As of a Poisson process.
+    stays_near = _in_slow_stretch(log, is_first)
+    reach = np.where(stays_near, _NEAR, _FAR) * mean_gap
+
+    takes_worker = np.ones(log.count, bool) if aside is None else ~aside[log.edge] | aside[log.edge].all()
+    clocks = _copy_clocks(log.take(np.flatnonzero(takes_worker & is_first)), mean_gap)
+    in_calm = np.r_[np.diff(clocks.calm) > 0, True][clocks.times.searchsorted(log.opened, "right") - 1]
+    in_calm &= (log.answered & takes_worker)[root]
+    logs = [log]
     for number in range(copies.max()):
-        step = (reach * generator.uniform(-1, 1, log.count))[root]
-        opened = np.where(in_calm, *(_moved(log.opened, step, times, clock) for clock in (calm, busy)))
+        shift = (reach * generator.uniform(-1, 1, log.count))[root]
+        opened = np.where(
+            in_calm,
+            _shifted(log.opened, shift, clocks.times, clocks.calm),
+            _shifted(log.opened, shift, clocks.times, clocks.active),
+        )
         # The copies keep their order, so that those of a slow stretch stay in it.
-        copied = np.flatnonzero((root == np.arange(log.count)) & (copies > number) & (reach > _NEAR * gap))
-        opened[copied] = np.sort(opened[copied])
-        opened = opened[root]
-        copy = log.since(log.opened - opened).take(copies > number)
-        previous = np.where(copy.previous >= 0, copy.previous + seen, -1)
-        logs.append(copy._replace(previous=previous, weight=np.zeros(copy.count)))
-        seen += copy.count
-    return _in_order(logs)
+        moved_far = np.flatnonzero(is_first & (copies > number) & ~stays_near)
+        opened[moved_far] = np.sort(opened[moved_far])
+        copy = log.since(log.opened - opened[root]).take(copies > number)
+        logs.append(copy._replace(weight=np.zeros(copy.count)))
+    return _merged(logs)
 
 
-def _clocks(firsts: Log, gap: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Times, and two clocks at those. One stands still while nothing is sent, and the other also in
-    trouble."""
-    times, around = np.r_[0.0, firsts.opened], np.ones(_AROUND)
-    balance = np.convolve(np.where(firsts.answered, firsts.weight, -firsts.weight), around)
-    steps = np.where(np.diff(times) > _HOLE * gap, 0.0, np.diff(times))
-    calm = balance[_AROUND // 2 - 1 :][: firsts.count] >= 0
-    return times, np.r_[0.0, steps.cumsum()], np.r_[0.0, (steps * calm).cumsum()]
+def _merged(logs: Sequence[Log]) -> Log:
+    """Return the attempts of all the logs, in the order of their starts."""
+    renumbered = []
+    offset = 0
+    for log in logs:
+        renumbered.append(log._replace(previous=np.where(log.previous >= 0, log.previous + offset, -1)))
+        offset += log.count
+    merged = Log(*map(np.concatenate, zip(*renumbered, strict=True)))
+    return merged.take(np.argsort(merged.start, kind="stable"))
 
 
-def _moved(opened: np.ndarray, step: np.ndarray, times: np.ndarray, clock: np.ndarray) -> np.ndarray:
-    """By a `step` on the clock, and reflected at both its ends."""
-    moved = np.interp(opened, times, clock) + step
+def _in_slow_stretch(log: Log, is_first: np.ndarray) -> np.ndarray:
+    """Return which first attempts were slow, and had a slow neighbour.
+
+    A slow request among quick ones was slow by itself. Copies beside it would make a false peak of
+    concurrency.
+    """
+    is_slow = ~log.answered
+    latency = log.latency
+    for rows in groups(log.edge, int(log.edge.max()) + 1):
+        if len(rows):
+            is_slow[rows] |= latency[rows] > np.quantile(latency[rows], _SLOW_QUANTILE)
+    slow_around = np.convolve(is_slow[is_first], np.ones(2 * _NEAR + 1))[_NEAR:-_NEAR]
+    in_stretch = np.zeros(log.count, bool)
+    in_stretch[is_first] = is_slow[is_first] & (slow_around > 1)
+    return in_stretch
+
+
+def _copy_clocks(firsts: Log, mean_gap: float) -> _CopyClocks:
+    times = np.r_[0.0, firsts.opened]
+    gaps = np.diff(times)
+    gaps[gaps > _LONGEST_GAP * mean_gap] = 0.0
+    balance = np.convolve(np.where(firsts.answered, firsts.weight, -firsts.weight), np.ones(_WINDOW))
+    is_calm = balance[_WINDOW // 2 - 1 :][: firsts.count] >= 0
+    return _CopyClocks(times, active=np.r_[0.0, gaps.cumsum()], calm=np.r_[0.0, (gaps * is_calm).cumsum()])
+
+
+def _shifted(opened: np.ndarray, shift: np.ndarray, times: np.ndarray, clock: np.ndarray) -> np.ndarray:
+    """Return the times moved by a `shift` on the clock, and reflected at both its ends."""
+    moved = np.interp(opened, times, clock) + shift
     return np.asarray(np.interp(clock[-1] - abs(clock[-1] - abs(moved)), clock, times))

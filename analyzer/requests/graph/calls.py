@@ -8,47 +8,77 @@ import numpy as np
 from analyzer.requests.calls.log import Log
 from analyzer.trace.spans import NONE, Ending, Shown, Spans, depths, of, tops
 
-ANSWERED, TIMED_OUT, FAILED, CANCELLED = map(int, Ending)
-_NOTICED, _NOTICE = 0.05, (0.002, 0.02)
-"""A share of an attempt's length, and the least and the most seconds."""
-_MOST_NOTICED = 0.1
-"""The most, as a share, however short the attempt."""
+ANSWERED = int(Ending.ANSWERED)
+TIMED_OUT = int(Ending.TIMED_OUT)
+FAILED = int(Ending.FAILED)
+CANCELLED = int(Ending.CANCELLED)
+_REACTION_SHARE = 0.05
+"""One side of a call reacts to the other within this share of the attempt's length."""
+_REACTION_SECONDS = (0.002, 0.02)
+"""The least and the most seconds that such a reaction takes."""
+_MOST_REACTION_SHARE = 0.1
+"""However short the attempt, it reacts within this share."""
+_CALLS_PER_VISIT = 1.5
+"""Clients of one service that make fewer calls a visit are a log of one hop."""
+
+
+class Entries(NamedTuple):
+    """The operations that start traces."""
+
+    operations: np.ndarray
+    names: list[str]
 
 
 class Sources(NamedTuple):
-    """Work that no caller waits for: the entries, and after them messages and fragments of traces."""
+    """The operations that no caller waits for: the entries first, then messages and fragments of traces."""
 
-    operation: np.ndarray
+    operations: np.ndarray
     entries: int
+    """How many of them are entries."""
 
 
 class Graph:
-    """Arrays named for visits or attempts have an entry for each. A call goes by its first attempt."""
+    """Spans, with the links between their visits, attempts and edges. A call is known by its first
+    attempt."""
 
     def __init__(self, spans: Spans, pairs: np.ndarray | None = None) -> None:
         """A part of a graph is given the `pairs` of the whole, so that its edges keep their numbers."""
-        self.spans, self.visits, self.attempts = spans, spans.visits, spans.attempts
-        visits, attempts, count = spans.visits, spans.attempts, len(spans.services)
+        self.spans = spans
+        self.visits = visits = spans.visits
+        self.attempts = attempts = spans.attempts
+        services = spans.services
+
         self.service = spans.service_of[visits.operation]
-        """Of each visit."""
-        pair = self.service[attempts.visit] * count + spans.service_of[attempts.operation]
+        """For each visit, its service."""
+        self.root = spans.roots()
+        """For each visit, the one at the top of its trace."""
+
+        pair = self.service[attempts.visit] * len(services) + spans.service_of[attempts.operation]
         self.pairs = np.flatnonzero(np.bincount(pair)) if pairs is None else pairs
-        self.edge = self.pairs.searchsorted(pair)
-        self.caller, self.callee = np.divmod(self.pairs, count)
-        """Of each edge."""
+        """For each edge, its caller and its callee as one number."""
+        self.caller, self.callee = np.divmod(self.pairs, len(services))
         self.names = [
-            f"{spans.services[a]}:{spans.services[b]}" for a, b in zip(self.caller, self.callee, strict=True)
+            f"{services[caller]}:{services[callee]}"
+            for caller, callee in zip(self.caller, self.callee, strict=True)
         ]
-        self.served, self.root, self.number = spans.served(), spans.roots(), spans.numbers()
+
+        # The rest has an entry for each attempt.
+        self.edge = self.pairs.searchsorted(pair)
+        self.served_by = spans.served()
+        """The visit that served it, or NONE."""
+        self.number = spans.numbers()
+        """Its number within its call, from 0."""
         self.call = tops(attempts.previous)
+        """The first attempt of its call."""
         self.first = attempts.previous == NONE
         self.length = attempts.end - attempts.start
         self.waited_for = attempts.shown != Shown.DETACHED
         self.asked = visits.attempt[attempts.visit]
-        """For each attempt, the one that its visit serves."""
+        """The outer attempt, on whose behalf it was made, or NONE."""
 
     @cached_property
     def following(self) -> np.ndarray:
+        """For each attempt, its retry, or NONE."""
         following = np.full(len(self.edge) + 1, NONE)
         following[self.attempts.previous] = np.arange(len(self.edge))
         return following[:-1]
@@ -56,11 +86,13 @@ class Graph:
     @cached_property
     def decisive(self) -> np.ndarray:
         """For each attempt, the one that ended its call: the answered one, or else the last."""
-        decisive, retries = np.arange(len(self.edge)), np.flatnonzero(~self.first)
+        decisive = np.arange(len(self.edge))
+        retries = np.flatnonzero(~self.first)
         last = retries[self.following[retries] == NONE]
         decisive[self.call[last]] = last
-        won = self.attempts.previous[last][self.attempts.ending[self.attempts.previous[last]] == ANSWERED]
-        decisive[self.call[won]] = won
+        before_last = self.attempts.previous[last]
+        beat_its_hedge = before_last[self.attempts.ending[before_last] == ANSWERED]
+        decisive[self.call[beat_its_hedge]] = beat_its_hedge
         return decisive[self.call]
 
     @cached_property
@@ -70,85 +102,91 @@ class Graph:
         return np.asarray((ending == TIMED_OUT) | (ending == FAILED))
 
     @cached_property
-    def left(self) -> np.ndarray:
-        """For each visit, when its caller stopped waiting for it. Infinite if it never did."""
+    def caller_left(self) -> np.ndarray:
+        """For each visit, when its caller stopped waiting for it. It is infinite if the caller never did."""
         ending = self.attempts.ending
-        gone = np.where((ending == TIMED_OUT) | (ending == CANCELLED), self.attempts.end, np.inf)
-        return of(gone, self.visits.attempt, np.inf)
+        gave_up = np.where((ending == TIMED_OUT) | (ending == CANCELLED), self.attempts.end, np.inf)
+        return of(gave_up, self.visits.attempt, np.inf)
 
     @cached_property
-    def notice(self) -> np.ndarray:
-        """For each visit, the time in which either side of its call notices what the other did."""
+    def reaction_time(self) -> np.ndarray:
+        """For each visit, the time in which it and its caller notice what the other did."""
         length = of(self.length, self.visits.attempt, np.inf)
-        return np.minimum(np.clip(_NOTICED * length, *_NOTICE), _MOST_NOTICED * length)
+        return np.minimum(
+            np.clip(_REACTION_SHARE * length, *_REACTION_SECONDS), _MOST_REACTION_SHARE * length
+        )
 
     @cached_property
-    def entries(self) -> tuple[np.ndarray, list[str]]:
-        """The operations that start traces, and their names."""
-        spans, operations = self.spans, np.unique(self.visits.operation[self.visits.entry])
-        names = [spans.operations[each] for each in operations]
-        return operations, [
-            name if names.count(name) == 1 else f"{spans.services[spans.service_of[each]]} {name}"
-            for each, name in zip(operations, names, strict=True)
+    def entries(self) -> Entries:
+        """The entries. If several have one name, their services' names are put before it."""
+        spans = self.spans
+        operations = np.unique(self.visits.operation[self.visits.entry])
+        names = [spans.operations[operation] for operation in operations]
+        unique_names = [
+            name if names.count(name) == 1 else f"{spans.services[spans.service_of[operation]]} {name}"
+            for operation, name in zip(operations, names, strict=True)
         ]
+        return Entries(operations, unique_names)
 
     @cached_property
     def entry_number(self) -> np.ndarray:
-        """For each visit, its place among the `entries`, or NONE."""
-        return np.where(self.visits.entry, self.entries[0].searchsorted(self.visits.operation), NONE)
+        """For each visit, its index among the `entries`, or NONE."""
+        return np.where(self.visits.entry, self.entries.operations.searchsorted(self.visits.operation), NONE)
 
     @cached_property
     def sources(self) -> Sources:
-        visits, entries = self.visits, self.entries[0]
+        visits = self.visits
         fragments = visits.operation[(visits.attempt == NONE) & ~visits.entry]
-        others = np.unique(np.r_[fragments, self.attempts.operation[~self.waited_for]])
-        return Sources(np.r_[entries, others], len(entries))
+        messages = self.attempts.operation[~self.waited_for]
+        entries = self.entries.operations
+        return Sources(np.r_[entries, np.unique(np.r_[fragments, messages])], len(entries))
 
     @cached_property
     def depth(self) -> np.ndarray:
-        """For each attempt, how many lie above it."""
+        """For each attempt, how many outer attempts lie above it."""
         return depths(self.asked)[0]
 
     @cached_property
     def nested(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each pair of an outer edge and an inner one, whose attempt is made for the outer's."""
-        below, count = self.waited_for & of(self.waited_for, self.asked, False), len(self.names)
-        return np.divmod(np.unique((self.edge[self.asked] * count + self.edge)[below]), count)
+        """The outer and the inner edge of each pair in which one's attempts are made on behalf of the
+        other's."""
+        count = len(self.names)
+        both_awaited = self.waited_for & of(self.waited_for, self.asked, False)
+        return np.divmod(np.unique((self.edge[self.asked] * count + self.edge)[both_awaited]), count)
 
     @cached_property
     def unseen(self) -> np.ndarray:
-        """For each service, whether most of its answers have no span of its own."""
-        answered = self.attempts.ending == ANSWERED
-        seen, blind = (
-            self.per_callee(which) for which in (self.served != NONE, answered & (self.served == NONE))
-        )
-        return np.asarray((blind > seen) | (np.bincount(self.service, minlength=len(seen)) == 0))
+        """For each service, whether it has no spans for most of its answers, as a database often has not."""
+        has_span = self.served_by != NONE
+        with_span = self.per_callee(has_span)
+        without_span = self.per_callee((self.attempts.ending == ANSWERED) & ~has_span)
+        has_no_visit = np.bincount(self.service, minlength=len(with_span)) == 0
+        return np.asarray((without_span > with_span) | has_no_visit)
 
     @property
     def one_hop(self) -> bool:
-        """Whether it is the log of some clients of one service which has no spans, or a flat list of
-        spans."""
-        if (self.served != NONE).any():
+        """Whether the spans are only a flat list, or only the calls of some clients to one service."""
+        if (self.served_by != NONE).any():
             return not self.visits.entry.any()
         calls = np.bincount(self.attempts.visit[self.first])
-        alone = len(set(self.callee)) == 1 and calls[calls > 0].mean() < 1.5
-        return bool(alone or (self.caller == self.callee).all())
+        calls_one_service = len(set(self.callee)) == 1 and calls[calls > 0].mean() < _CALLS_PER_VISIT
+        return bool(calls_one_service or (self.caller == self.callee).all())
 
     def with_client_errors_answered(self) -> "Graph":
-        """The graph that is fitted and replayed. Its edges keep their numbers."""
+        """Return the graph that is fitted and replayed. Its edges keep their numbers."""
         has_any = self.attempts.denied.any() or self.visits.denied.any()
         return Graph(self.spans.with_client_errors_answered(), self.pairs) if has_any else self
 
     def log(self, ending: np.ndarray) -> Log:
-        """The attempts over all edges, with these endings."""
-        attempts, count = self.attempts, len(ending)
+        """Return the attempts over all edges as a log, with these endings."""
+        attempts = self.attempts
         return Log(
             start=attempts.start,
             end=attempts.end,
             ending=ending,
             reply=np.where(ending == ANSWERED, attempts.end, np.nan),
             edge=self.edge,
-            server=np.full(count, NONE, np.int8),
+            server=np.full(len(ending), NONE, np.int8),
             number=self.number,
             opened=attempts.start[self.call],
             previous=attempts.previous,
@@ -157,10 +195,17 @@ class Graph:
         )
 
     def per_edge(self, which: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
+        """Return for each edge the number of these attempts, or the sum of their `values`."""
         return np.bincount(self.edge[which], None if values is None else values[which], len(self.names))
 
     def per_callee(self, which: np.ndarray) -> np.ndarray:
+        """Return for each service how many of these attempts it was sent."""
         return np.bincount(self.callee[self.edge[which]], minlength=len(self.spans.services))
 
     def per_caller(self, which: np.ndarray) -> np.ndarray:
+        """Return for each service how many of these attempts it made."""
         return np.bincount(self.caller[self.edge[which]], minlength=len(self.spans.services))
+
+    def per_service(self, which: np.ndarray) -> np.ndarray:
+        """Return for each service how many of these visits it served."""
+        return np.bincount(self.service[which], minlength=len(self.spans.services))

@@ -1,4 +1,4 @@
-"""What is amiss in a graph's settings, each with what it cost in the traces. None of it needs a replay."""
+"""Faults in a call graph's settings, each with what it cost in the traces. None of this needs a replay."""
 
 from collections.abc import Iterator
 
@@ -11,129 +11,160 @@ from analyzer.results.graph import GraphFinding
 from analyzer.support.units import plural, show_duration, show_percent
 from analyzer.trace.spans import NONE, of
 
-_NOTABLE = 0.005
-"""The share of a service's time from which work for nobody is worth a word."""
+_LEAST_DEAD_WORK = 0.005
+"""Work for callers that have left is reported from this share of a service's time on."""
 _MOST_PATHS = 5
+_MOST_FACTORS = 12
+"""A finding spells out this many factors of a product of attempts."""
+_LARGEST_PRODUCT = 1e18
 
 
-def find_faults(graph: Graph, handling: FailureHandling, most: np.ndarray) -> tuple[GraphFinding, ...]:
-    """`most` is each edge's most attempts."""
+def find_faults(graph: Graph, handling: FailureHandling) -> tuple[GraphFinding, ...]:
     return (
-        *_inversions(graph, handling, most),
-        *_multiplied(graph, most),
+        *_outer_timeouts_too_short(graph, handling),
+        *_multiplying_retries(graph, handling.policies.edges["attempts"]),
         *_dead_work(graph),
-        *_idle_timers(graph, handling),
+        *_timeouts_that_never_fired(graph, handling),
+        *_missing_timeouts(graph, handling),
     )
 
 
-def _inversions(graph: Graph, handling: FailureHandling, most: np.ndarray) -> Iterator[GraphFinding]:
-    policies, names = handling.policies.edges, graph.names
-    timeout, wait = (
-        policies["timeout"],
-        np.nan_to_num(policies["wait"] * (1 - np.nan_to_num(policies["jitter"]) / 2)),
-    )
-    needs = most * timeout + (most - 1) * wait
-    outlived = np.flatnonzero(graph.attempts.end > (graph.left - graph.notice)[graph.attempts.visit])
+def _outer_timeouts_too_short(graph: Graph, handling: FailureHandling) -> Iterator[GraphFinding]:
+    policies = handling.policies.edges
+    names = graph.names
+    timeout = policies["timeout"]
+    attempts = policies["attempts"]
+    mean_wait = np.nan_to_num(policies["wait"] * (1 - np.nan_to_num(policies["jitter"]) / 2))
+    longest_call = attempts * timeout + (attempts - 1) * mean_wait
+    outlived_caller = graph.attempts.end > (graph.caller_left - graph.reaction_time)[graph.attempts.visit]
+    inner_edge = graph.edge[outlived_caller]
+    outer_edge = graph.edge[graph.asked[outlived_caller]]
     for outer, inner in zip(*graph.nested, strict=True):
-        if timeout[outer] < needs[inner]:
-            cost = int(
-                np.count_nonzero(
-                    (graph.edge[outlived] == inner) & (graph.edge[graph.asked[outlived]] == outer)
-                )
-            )
-            fate = "were cut off" if handling.cancels[graph.caller[inner]] == Cancels.RUNNING else "ran on"
-            text = (
-                f"{names[outer]} gives up after {show_duration(timeout[outer])}, but {names[inner]} may need "
-                f"{show_duration(needs[inner])} for its {plural(most[inner], 'attempt')}. "
-                f"{cost:,} of its attempts {fate} after the outer caller had left."
-            )
-            yield GraphFinding(
-                "outer_timeout_too_short", (names[outer], names[inner]), cost, "attempts", text
-            )
-
-
-def _multiplied(graph: Graph, most: np.ndarray) -> Iterator[GraphFinding]:
-    """For each edge that retries, the recorded path to it along which attempts multiply the most."""
-    product, retrying = most[graph.edge].astype(float), (most[graph.edge] > 1).astype(np.int64)
-    above = graph.asked.copy()
-    going = np.flatnonzero(above != NONE)
-    while len(going):
-        up = above[going]
-        product[going], retrying[going] = (
-            np.minimum(product[going] * product[up], 1e18),
-            retrying[going] + retrying[up],
+        if not timeout[outer] < longest_call[inner]:
+            continue
+        cost = int(np.count_nonzero((inner_edge == inner) & (outer_edge == outer)))
+        fate = "were cut off" if handling.cancels[graph.caller[inner]] == Cancels.RUNNING else "kept running"
+        text = (
+            f"{names[outer]} gives up after {show_duration(timeout[outer])}, but {names[inner]} may need "
+            f"{show_duration(longest_call[inner])} for its {plural(attempts[inner], 'attempt')}. Of the "
+            f"attempts over {names[inner]}, {cost:,} {fate} after the outer call had given up."
         )
-        above[going] = above[up]
-        going = going[above[going] != NONE]
-    ends = np.flatnonzero((retrying > 1) & (most[graph.edge] > 1))
-    best = np.full(len(graph.names), NONE)
-    order = ends[np.argsort(product[ends], kind="stable")]
-    best[graph.edge[order]] = order
-    told: list[list[int]] = []
-    for end in sorted(best[best != NONE], key=lambda attempt: -product[attempt]):
-        path, attempt = list[int](), end
-        while attempt != NONE:
-            path, attempt = [int(graph.edge[attempt]), *path], graph.asked[attempt]
-        if len(told) < _MOST_PATHS and not any(other[: len(path)] == path for other in told):
-            told.append(path)
-            worst = int(np.bincount(graph.root[graph.attempts.visit[graph.edge == path[-1]]]).max())
-            edges = [edge for edge in path if most[edge] > 1]
-            text = (
-                f"Retries multiply from {graph.names[edges[0]]} to {graph.names[edges[-1]]}: "
-                f"{' x '.join(str(most[edge]) for edge in edges[:12])} allows {product[end]:,.0f} "
-                "attempts for one call. "
-                f"One request made {worst:,} over the last edge."
-            )
-            yield GraphFinding(
-                "retries_multiply", tuple(graph.names[edge] for edge in edges), worst, "attempts", text
-            )
+        yield GraphFinding("outer_timeout_too_short", (names[outer], names[inner]), cost, "attempts", text)
+
+
+def _multiplying_retries(graph: Graph, attempts: np.ndarray) -> Iterator[GraphFinding]:
+    """Yield for each edge that retries the recorded path to it along which attempts multiply the most."""
+    product, retrying_edges = _products_from_root(graph, attempts)
+    multiplied = np.flatnonzero((retrying_edges > 1) & (attempts[graph.edge] > 1))
+    multiplied = multiplied[np.argsort(product[multiplied], kind="stable")]
+    worst_of_edge = np.full(len(graph.names), NONE)
+    worst_of_edge[graph.edge[multiplied]] = multiplied
+    reported: list[list[int]] = []
+    for attempt in sorted(worst_of_edge[worst_of_edge != NONE], key=lambda attempt: -product[attempt]):
+        path = _path_to(graph, attempt)
+        if any(other[: len(path)] == path for other in reported):
+            continue
+        reported.append(path)
+        most_in_a_trace = int(np.bincount(graph.root[graph.attempts.visit[graph.edge == path[-1]]]).max())
+        retrying = [edge for edge in path if attempts[edge] > 1]
+        names = tuple(graph.names[edge] for edge in retrying)
+        factors = " x ".join(str(attempts[edge]) for edge in retrying[:_MOST_FACTORS])
+        text = (
+            f"Retries multiply from {names[0]} to {names[-1]}: {factors} allows {product[attempt]:,.0f} "
+            f"attempts for one call. The worst request made {plural(most_in_a_trace, 'attempt')} over "
+            f"{names[-1]}."
+        )
+        yield GraphFinding("retries_multiply", names, most_in_a_trace, "attempts", text)
+        if len(reported) == _MOST_PATHS:
+            return
+
+
+def _products_from_root(graph: Graph, attempts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return for each attempt the product of the `attempts` allowed along its path, and how many of the
+    path's edges retry. Each round doubles the length of path that is covered."""
+    product = attempts[graph.edge].astype(float)
+    retrying_edges = (attempts[graph.edge] > 1).astype(np.int64)
+    above = graph.asked.copy()
+    unfinished = np.flatnonzero(above != NONE)
+    while len(unfinished):
+        outer = above[unfinished]
+        product[unfinished] = np.minimum(product[unfinished] * product[outer], _LARGEST_PRODUCT)
+        retrying_edges[unfinished] += retrying_edges[outer]
+        above[unfinished] = above[outer]
+        unfinished = unfinished[above[unfinished] != NONE]
+    return product, retrying_edges
+
+
+def _path_to(graph: Graph, attempt: int) -> list[int]:
+    """Return the edges from the top of the trace down to this attempt's."""
+    path = []
+    while attempt != NONE:
+        path.append(int(graph.edge[attempt]))
+        attempt = graph.asked[attempt]
+    return path[::-1]
 
 
 def _dead_work(graph: Graph) -> Iterator[GraphFinding]:
-    """Work is for nobody once any caller above it has left."""
-    visits, left = graph.visits, graph.left.copy()
+    """Yield the edges whose callee spent a notable time working after any caller above it had left."""
+    visits = graph.visits
+    abandoned_at = graph.caller_left.copy()
     above = of(np.where(graph.waited_for, graph.attempts.visit, NONE), visits.attempt, NONE)
-    while len(going := np.flatnonzero(above != NONE)):
-        left[going], above[going] = np.minimum(left[going], left[above[going]]), above[above[going]]
-    dead = np.maximum(visits.end - np.maximum(visits.start, left + graph.notice), 0)
-    spent = np.bincount(graph.service, visits.end - visits.start, len(graph.spans.services))
-    seconds = graph.per_edge(graph.served != NONE, dead[graph.served])
+    while len(unfinished := np.flatnonzero(above != NONE)):
+        outer = above[unfinished]
+        abandoned_at[unfinished] = np.minimum(abandoned_at[unfinished], abandoned_at[outer])
+        above[unfinished] = above[outer]
+    dead_time = np.maximum(visits.end - np.maximum(visits.start, abandoned_at + graph.reaction_time), 0)
+    seconds = graph.per_edge(graph.served_by != NONE, dead_time[graph.served_by])
+    span_time = np.bincount(graph.service, visits.end - visits.start, len(graph.spans.services))
     for edge in np.argsort(-seconds, kind="stable"):
-        if seconds[edge] > _NOTABLE * (total := spent[graph.callee[edge]]):
+        callee = graph.callee[edge]
+        if seconds[edge] > _LEAST_DEAD_WORK * span_time[callee]:
             text = (
-                f"{graph.spans.services[graph.callee[edge]]} spent {show_duration(seconds[edge])}, "
-                f"{show_percent(seconds[edge] / total)} of its spans' time, on calls over "
-                f"{graph.names[edge]} that "
-                "nobody waited for any more."
+                f"{graph.spans.services[callee]} spent {show_duration(seconds[edge])}, "
+                f"{show_percent(seconds[edge] / span_time[callee])} of its spans' time, on calls over "
+                f"{graph.names[edge]} that nobody waited for any more."
             )
             yield GraphFinding("dead_work", (graph.names[edge],), float(seconds[edge]), "seconds", text)
 
 
-def _idle_timers(graph: Graph, handling: FailureHandling) -> Iterator[GraphFinding]:
-    timeout, names = handling.policies.edges["timeout"], graph.names
-    fired, longest = graph.per_edge(handling.ending == TIMED_OUT), np.zeros(len(names))
+def _longest_attempts(graph: Graph) -> np.ndarray:
+    longest = np.zeros(len(graph.names))
     np.maximum.at(longest, graph.edge, graph.length)
-    outer = np.zeros(len(names))
-    np.maximum.at(outer, graph.nested[1], np.nan_to_num(timeout[graph.nested[0]], nan=np.inf))
+    return longest
+
+
+def _timeouts_that_never_fired(graph: Graph, handling: FailureHandling) -> Iterator[GraphFinding]:
+    timeout = handling.policies.edges["timeout"]
+    longest = _longest_attempts(graph)
+    fired = graph.per_edge(handling.ending == TIMED_OUT)
     cut_off = graph.per_edge(handling.with_caller)
+    outer, inner = graph.nested
+    outer_timeout = np.zeros(len(graph.names))
+    np.maximum.at(outer_timeout, inner, np.nan_to_num(timeout[outer], nan=np.inf))
     for edge in np.flatnonzero((fired == 0) & ((timeout > 0) | (cut_off > 0))):
         if cut_off[edge]:
             why = f"its caller's deadline came first, {plural(int(cut_off[edge]), 'time')}"
-        elif 0 < outer[edge] <= timeout[edge]:
-            why = f"its caller gives up after {show_duration(outer[edge])} anyway"
+        elif 0 < outer_timeout[edge] <= timeout[edge]:
+            why = f"its caller gives up after {show_duration(outer_timeout[edge])} anyway"
         else:
             why = f"its longest attempt took {show_duration(longest[edge])}"
-        text = f"The timeout of {names[edge]} never fired: {why}."
-        yield GraphFinding("timeout_never_binds", (names[edge],), float(longest[edge]), "seconds", text)
-    bare = np.flatnonzero(np.isnan(timeout) & (cut_off == 0) & (graph.per_edge(graph.waited_for) > 0))
-    if len(bare := bare[np.argsort(-longest[bare], kind="stable")]):
-        others = f" and {plural(len(bare) - 1, 'more edge')}" * (len(bare) > 1)
-        text = (
-            f"No timeout shows on {names[bare[0]]}{others}, where an attempt took up to "
-            f"{show_duration(longest[bare[0]])}. "
-            "If there is one, state it with --timeout; if not, a callee that hangs holds its callers "
-            "for good."
-        )
-        yield GraphFinding(
-            "no_timeout", tuple(names[edge] for edge in bare), float(longest[bare[0]]), "seconds", text
-        )
+        text = f"The timeout of {graph.names[edge]} never fired: {why}."
+        yield GraphFinding("timeout_never_binds", (graph.names[edge],), float(longest[edge]), "seconds", text)
+
+
+def _missing_timeouts(graph: Graph, handling: FailureHandling) -> Iterator[GraphFinding]:
+    """Yield one finding for all the edges on which neither a timeout nor a deadline shows."""
+    longest = _longest_attempts(graph)
+    is_awaited = graph.per_edge(graph.waited_for) > 0
+    never_cut_off = graph.per_edge(handling.with_caller) == 0
+    edges = np.flatnonzero(np.isnan(handling.policies.edges["timeout"]) & never_cut_off & is_awaited)
+    if not len(edges):
+        return
+    names = tuple(graph.names[edge] for edge in edges[np.argsort(-longest[edges], kind="stable")])
+    slowest = float(longest[edges].max())
+    others = f" and {plural(len(names) - 1, 'more edge')}" if len(names) > 1 else ""
+    text = (
+        f"No timeout shows on {names[0]}{others}, where an attempt took up to {show_duration(slowest)}. If "
+        "there is one, state it with --timeout. If not, a service that hangs will block its callers forever."
+    )
+    yield GraphFinding("no_timeout", names, slowest, "seconds", text)

@@ -1,4 +1,5 @@
-"""The span of each request at a service, as stages: some work of its own, and then calls in parallel."""
+"""The span of each request at a service, split into stages. A stage is some local work, and then parallel
+calls."""
 
 from typing import NamedTuple
 
@@ -11,13 +12,16 @@ from analyzer.requests.system.parts import Cancels
 from analyzer.support.jit import kernel
 from analyzer.trace.spans import NONE, of
 
-_QUICKEST = 0.25
-"""The quantile of the gaps before a service's spans at which an attempt found a free worker."""
+UNQUEUED_QUANTILE = 0.25
+"""This quantile of the gaps between attempts and their spans is taken to include no wait for a worker."""
+_STOPPED_WITHIN = 2
+"""A visit that ends in an error within this many reaction times of its caller's leaving was stopped."""
+_ABORTED_FROM = -0.1
+"""At a service that aborts, so was any visit that ends later than this many reaction times after that."""
 
 
-class ServerSpans(NamedTuple):
-    """The visits, and after them the attempts that a service with no spans took, with their callers'
-    times."""
+class SpansToFit(NamedTuple):
+    """The graph's visits, followed by stand-ins for missing ones. A stand-in has the times of its attempt."""
 
     arrived: np.ndarray
     """When it would have begun, had a worker been free."""
@@ -27,103 +31,153 @@ class ServerSpans(NamedTuple):
     service: np.ndarray
     replica: np.ndarray
     attempt: np.ndarray
+    """The attempt that it served, or NONE."""
     cut: np.ndarray
     """Whether it was stopped, or lost from sight, before its work was done."""
     whole: np.ndarray
-    """Whether it shows all that it had to do."""
+    """Whether it shows all that it had to do: it was not cut off, and lost no call that it needed."""
     fails: np.ndarray
     """Whether it ended in an error of its own."""
     weight: np.ndarray
 
 
 class Stages(NamedTuple):
-    """In the order of their spans. A span's last stage makes no call."""
+    """The stages of all spans, in the order of those. A span's last stage makes no call."""
 
     span: np.ndarray
     start: np.ndarray
     end: np.ndarray
-    """Of its own work."""
+    """The end of its local work."""
     first_call: np.ndarray
+    """The index of its first call in `made`."""
     calls: np.ndarray
+    """How many calls it makes."""
     made: np.ndarray
-    """The first attempt of each call, which `first_call` and `calls` point into."""
+    """The first attempt of each call."""
 
     @property
     def first(self) -> np.ndarray:
-        """Each span's first."""
+        """The first stage of each span."""
         return np.flatnonzero(np.diff(self.span, prepend=-1))
 
 
-def find_server_spans(graph: Graph, handling: FailureHandling) -> ServerSpans:
-    visits, attempts, count = graph.visits, graph.attempts, len(graph.spans.services)
-    called = visits.attempt != NONE
-    gap = visits.start - of(attempts.start, visits.attempt, np.nan)
-    (usual,) = quantiles(graph.service[called], gap[called], count, _QUICKEST)
-    cancels, late = handling.cancels[graph.service], (visits.end - graph.left) / graph.notice
-    cut = (visits.ending != ANSWERED) & (np.abs(late) < 2) & (cancels != Cancels.NOTHING)
-    cut |= (visits.ending == CANCELLED) | ((cancels == Cancels.RUNNING) & (late > -0.1))
-    needed = graph.lost & graph.waited_for & ~(handling.optional[graph.edge] > 0.5)
-    doomed = np.bincount(attempts.visit[needed], minlength=len(cut)) > 0
-    failed = (visits.ending != ANSWERED) | (of(handling.ending, visits.attempt, ANSWERED) == FAILED)
+def find_server_spans(graph: Graph, handling: FailureHandling) -> SpansToFit:
+    columns = zip(_recorded_spans(graph, handling), _stand_ins(graph, handling), strict=True)
+    return SpansToFit(*map(np.concatenate, columns))
 
-    # Of a service that has spans, an attempt without one was refused or lost, unless it was answered.
-    callee = graph.callee[graph.edge]
-    blind = np.flatnonzero((graph.served == NONE) & (graph.unseen[callee] | (attempts.ending == ANSWERED)))
-    ending = handling.ending[blind]
-    address = np.where(graph.unseen[callee[blind]], attempts.address[blind], NONE)
-    places, replica = np.unique(callee[blind].astype(np.int64) << 32 | address + 1, return_inverse=True)
-    replica -= (places >> 32).searchsorted(callee[blind])
-    gone = (ending == TIMED_OUT) | (ending == CANCELLED)
-    return ServerSpans(
-        arrived=np.r_[visits.start - np.fmax(gap - usual[graph.service], 0), attempts.start[blind]],
-        start=np.r_[visits.start, attempts.start[blind]],
-        end=np.r_[visits.end, attempts.end[blind]],
-        operation=np.r_[visits.operation, attempts.operation[blind]],
-        service=np.r_[graph.service, callee[blind]],
-        replica=np.r_[visits.replica, replica],
-        attempt=np.r_[visits.attempt, blind],
-        cut=np.r_[cut, gone],
-        whole=np.r_[~cut & ~doomed, ~gone],
-        fails=np.r_[failed & ~cut & ~doomed, ending == FAILED],
-        weight=np.r_[visits.weight, visits.weight[attempts.visit[blind]]],
+
+def _recorded_spans(graph: Graph, handling: FailureHandling) -> SpansToFit:
+    visits = graph.visits
+    has_caller = visits.attempt != NONE
+    gap = visits.start - of(graph.attempts.start, visits.attempt, np.nan)
+    services = len(graph.spans.services)
+    (unqueued_gap,) = quantiles(graph.service[has_caller], gap[has_caller], services, UNQUEUED_QUANTILE)
+
+    cancels = handling.cancels[graph.service]
+    reactions_late = (visits.end - graph.caller_left) / graph.reaction_time
+    cut = visits.ending == CANCELLED
+    cut |= (
+        (cancels != Cancels.NOTHING)
+        & (visits.ending != ANSWERED)
+        & (np.abs(reactions_late) < _STOPPED_WITHIN)
+    )
+    cut |= (cancels == Cancels.RUNNING) & (reactions_late > _ABORTED_FROM)
+    needed_but_lost = graph.lost & graph.waited_for & ~handling.is_optional[graph.edge]
+    whole = ~cut & (np.bincount(graph.attempts.visit[needed_but_lost], minlength=len(cut)) == 0)
+    failed = (visits.ending != ANSWERED) | (of(handling.ending, visits.attempt, ANSWERED) == FAILED)
+    return SpansToFit(
+        arrived=visits.start - np.fmax(gap - unqueued_gap[graph.service], 0),
+        start=visits.start,
+        end=visits.end,
+        operation=visits.operation,
+        service=graph.service,
+        replica=visits.replica,
+        attempt=visits.attempt,
+        cut=cut,
+        whole=whole,
+        fails=failed & whole,
+        weight=visits.weight,
     )
 
 
-def find_stages(graph: Graph, server_spans: ServerSpans) -> Stages:
+def _stand_ins(graph: Graph, handling: FailureHandling) -> SpansToFit:
+    """Return a span for each attempt that was served without one.
+
+    At a service that has spans, an unanswered attempt without one was refused or lost, and gets none.
+    """
+    attempts = graph.attempts
+    to_spanless_service = graph.unseen[graph.callee[graph.edge]]
+    rows = np.flatnonzero((graph.served_by == NONE) & (to_spanless_service | (attempts.ending == ANSWERED)))
+    service = graph.callee[graph.edge[rows]]
+    # Each address of a service without spans is a replica. They are numbered from 0 within the service.
+    address = np.where(to_spanless_service[rows], attempts.address[rows], NONE)
+    pairs, pair = np.unique((service.astype(np.int64) << 32) | (address + 1), return_inverse=True)
+    ending = handling.ending[rows]
+    abandoned = (ending == TIMED_OUT) | (ending == CANCELLED)
+    return SpansToFit(
+        arrived=attempts.start[rows],
+        start=attempts.start[rows],
+        end=attempts.end[rows],
+        operation=attempts.operation[rows],
+        service=service,
+        replica=pair - (pairs >> 32).searchsorted(service),
+        attempt=rows,
+        cut=abandoned,
+        whole=~abandoned,
+        fails=ending == FAILED,
+        weight=graph.visits.weight[attempts.visit[rows]],
+    )
+
+
+def find_stages(graph: Graph, spans: SpansToFit) -> Stages:
     attempts = graph.attempts
     made = np.flatnonzero(graph.first & graph.waited_for)
     made = made[np.argsort(attempts.visit[made], kind="stable")]
-    bounds = attempts.visit[made].searchsorted(np.arange(len(server_spans.start) + 1))
-    found = _stages(
-        server_spans.start, server_spans.end, bounds, attempts.start[made], attempts.end[graph.decisive[made]]
+    call_bounds = attempts.visit[made].searchsorted(np.arange(len(spans.start) + 1))
+    call_ends = attempts.end[graph.decisive[made]]
+    return Stages(
+        *_split_into_stages(spans.start, spans.end, call_bounds, attempts.start[made], call_ends), made
     )
-    return Stages(*found, made=made)
+
+
+def joined_ranges(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """Return the numbers from each start to before its stop, end to end."""
+    sizes = stops - starts
+    return np.asarray(np.arange(sizes.sum()) + np.repeat(starts - (sizes.cumsum() - sizes), sizes))
 
 
 @kernel
-def _stages(
-    start: np.ndarray, end: np.ndarray, bounds: np.ndarray, opened: np.ndarray, closed: np.ndarray
+def _split_into_stages(
+    start: np.ndarray, end: np.ndarray, call_bounds: np.ndarray, call_start: np.ndarray, call_end: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """A call opens a stage if it follows the end of another, and more than half of the stage before is over.
+    """Return the first five columns of `Stages`.
 
-    So calls that go out a few at a time are taken as so many stages.
+    A call opens a stage if it follows the end of another call, and over half of the stage before has passed.
+    So calls that go out a few at a time become several stages.
     """
-    most, count = len(start) + len(opened), 0
-    span, first, calls = np.zeros(most, np.int64), np.zeros(most, np.int64), np.zeros(most, np.int64)
-    since, until = np.zeros(most), np.zeros(most)
-    for own in range(len(start)):
-        latest, earliest, began = start[own], -np.inf, -np.inf
-        for call in range(bounds[own], bounds[own + 1]):
-            if opened[call] >= earliest and 2 * opened[call] >= began + latest:
-                span[count], first[count], since[count], until[count] = (
-                    own,
-                    call,
-                    min(latest, opened[call]),
-                    opened[call],
-                )
-                count, earliest, began = count + 1, np.inf, opened[call]
+    most = len(start) + len(call_start)
+    span_of = np.zeros(most, np.int64)
+    first_call = np.zeros(most, np.int64)
+    calls = np.zeros(most, np.int64)
+    work_start = np.zeros(most)
+    work_end = np.zeros(most)
+    count = 0
+    for span in range(len(start)):
+        latest_end = start[span]
+        earliest_end = calls_began = -np.inf
+        for call in range(call_bounds[span], call_bounds[span + 1]):
+            if call_start[call] >= earliest_end and 2 * call_start[call] >= calls_began + latest_end:
+                span_of[count] = span
+                first_call[count] = call
+                work_start[count] = min(latest_end, call_start[call])
+                work_end[count] = calls_began = call_start[call]
+                earliest_end = np.inf
+                count += 1
             calls[count - 1] += 1
-            earliest, latest = min(earliest, closed[call]), max(latest, closed[call])
-        span[count], since[count], until[count] = own, min(latest, end[own]), end[own]
+            earliest_end = min(earliest_end, call_end[call])
+            latest_end = max(latest_end, call_end[call])
+        span_of[count] = span
+        work_start[count] = min(latest_end, end[span])
+        work_end[count] = end[span]
         count += 1
-    return span[:count], since[:count], until[:count], first[:count], calls[:count]
+    return span_of[:count], work_start[:count], work_end[:count], first_call[:count], calls[:count]

@@ -8,22 +8,56 @@ import numpy as np
 from analyzer.common.verdict import Finding, grade, judge
 from analyzer.requests.calls.log import Log, groups
 from analyzer.requests.graph.calls import ANSWERED, TIMED_OUT, Graph
-from analyzer.requests.graph.fitted import Fitted
+from analyzer.requests.graph.fitted import FittedGraph
+from analyzer.requests.graph.measured import weighted_quantiles
 from analyzer.requests.predict.replay import Replayer
 from analyzer.requests.predict.verdict import FEWEST_ANSWERS, outside, with_fallback
 from analyzer.results.base import Verdict
 from analyzer.support.errors import quoted
 from analyzer.support.threads import parallel_map
 from analyzer.support.units import plural, show_duration, show_percent
-from analyzer.trace.spans import Shown
 
-_ENOUGH_REQUESTS, _ENOUGH_LATENCIES = 300, 10
-_RUNS, _LEVELS = 12, np.array([0.5, 0.9, 0.99])
+_ENOUGH_REQUESTS = 300
+_ENOUGH_LATENCIES = 10
+"""A recording is short if it lasts under this many times the p99 of its requests."""
+_MOST_FRAGMENTS = 0.05
+"""The fragments with a missing parent that are allowed for each trace."""
+_MOST_UNEXPLAINED_TIMEOUTS = 10
+"""An edge whose timer is unknown may have this many timeouts without a caution."""
+_RUNS = 12
+_QUANTILES = (0.5, 0.9, 0.99)
+_FEWEST_ABOVE_QUANTILE = 10
+"""A quantile is compared only if this many answers lie above it."""
+_LOSS_LIMITS = (0.15, 0.6)
+"""The relative misses of the unanswered attempts or requests above which the verdict is caution, and no
+fit."""
+_LATENCY_LIMITS = (0.2, 0.6)
+"""The same for a quantile of latency."""
+_SPARE_ATTEMPTS = 20
+"""A miss is relative to the unanswered attempts plus this many, so that a few more count for little."""
+_SPARE_ATTEMPT_SHARE = 0.005
+"""This share of all attempts is added too."""
+_SPARE_REQUESTS = 10
+"""Like `_SPARE_ATTEMPTS`, for the requests end to end."""
+_SPARE_REQUEST_SHARE = 0.01
+"""Like `_SPARE_ATTEMPT_SHARE`, for the requests end to end."""
+_LEAST_LATENCY = 0.005
+"""A miss of latency is relative to at least this many seconds."""
 _MOST_NAMED = 3
-_PASSED_ON = Verdict("caution", ("It calls a service that does not fit.",))
+_NAME_WIDTH = 60
+_CALLS_A_MISFIT = Verdict("caution", ("It calls a service that the model does not fit.",))
+
+
+class _CallerView(NamedTuple):
+    """What the callers of one service saw."""
+
+    unanswered: float
+    latencies: list[float]
+    """The `_QUANTILES` of its answers."""
 
 
 def too_short(requests: Log) -> Iterator[Finding]:
+    """Yield a finding if the requests are too few, or too coarsely timed, to fit anything."""
     if (answers := int(requests.answered.sum())) < FEWEST_ANSWERS:
         text = (
             f"The traces hold {plural(answers, 'answered request')}, too few to show how the services work. "
@@ -36,143 +70,169 @@ def too_short(requests: Log) -> Iterator[Finding]:
         yield Finding("unsupported", "No request took any time by the spans' clock. Record finer times.")
 
 
-def of_fit(fitted: Fitted) -> Iterator[Finding]:
-    graph, visits = fitted.graph, fitted.graph.visits
+def check_fit(fitted: FittedGraph) -> Iterator[Finding]:
+    """Yield the findings that need no replay."""
+    graph = fitted.graph
+    visits = graph.visits
     latency = (visits.end - visits.start)[visits.entry]
     if len(latency) < _ENOUGH_REQUESTS:
-        yield Finding(
-            "caution", f"Only {plural(len(latency), 'trace')} could be replayed, so ranges are rough."
-        )
+        text = f"Only {plural(len(latency), 'trace')} could be replayed, so ranges are rough."
+        yield Finding("caution", text)
     elif fitted.demand.duration < _ENOUGH_LATENCIES * np.quantile(latency, 0.99):
-        text = "The recording is short beside its slowest requests, so a storm has little time to show."
+        text = (
+            "The recording is short compared with its slowest requests, so a storm has little time to show."
+        )
         yield Finding("caution", text)
     if fitted.traffic.sampled:
-        yield Finding(
-            "caution",
+        text = (
             "The traces are a sample, which hides how many workers each service has. State them with "
-            "--workers, or record all of a bad stretch.",
+            "--workers, or record every trace during an incident."
         )
+        yield Finding("caution", text)
     for name, service in zip(graph.spans.services, fitted.services.each, strict=True):
         if service.workers_shown and abs(service.workers - service.workers_shown) > 1:
-            yield Finding(
-                "caution",
-                f"The spans of {quoted(name, 60)} show {plural(service.workers_shown, 'worker')}, and not "
-                f"the {service.workers:,} that replays take.",
+            text = (
+                f"The spans of {quoted(name, _NAME_WIDTH)} show {plural(service.workers_shown, 'worker')}, "
+                f"and not the {service.workers:,} that replays assume."
             )
-    fragments = np.count_nonzero(~visits.entry & (visits.attempt < 0)) / len(latency)
+            yield Finding("caution", text)
+    fragments_per_trace = np.count_nonzero(~visits.entry & (visits.attempt < 0)) / len(latency)
     yield Finding(
-        grade(fragments, 0.05),
-        f"For every 100 traces, {100 * fragments:.0f} pieces have lost their parent. They are replayed as "
-        "load, but no retry above them makes more of them.",
+        grade(fragments_per_trace, _MOST_FRAGMENTS),
+        f"For every 100 traces, {100 * fragments_per_trace:.0f} spans have a parent that is missing. They "
+        "are replayed as fixed load, which does not grow when their callers retry.",
     )
-    guessed = np.isnan(fitted.policies.edges["timeout"][: len(graph.names)]) & (
-        graph.per_edge(graph.attempts.ending == TIMED_OUT) > graph.per_edge(fitted.handling.with_caller) + 10
+    timeouts = graph.per_edge(graph.attempts.ending == TIMED_OUT) - graph.per_edge(
+        fitted.handling.with_caller
     )
-    if guessed.any():
-        yield Finding(
-            "caution",
-            f"Attempts over {quoted(graph.names[guessed.argmax()])} timed out after no one length. They are "
-            "replayed as errors. State its timeout with --timeout.",
+    has_no_timer = np.isnan(fitted.policies.edges["timeout"][: len(graph.names)])
+    unexplained = has_no_timer & (timeouts > _MOST_UNEXPLAINED_TIMEOUTS)
+    if unexplained.any():
+        text = (
+            f"Attempts over {quoted(graph.names[unexplained.argmax()])} timed out after varying times, so "
+            "they are replayed as errors. State that edge's timeout with --timeout."
+        )
+        yield Finding("caution", text)
+
+
+def judge_services(fitted: FittedGraph, replayer: Replayer) -> dict[str, Verdict]:
+    """Return for each service whether replays at today's settings reproduce what its callers saw.
+
+    A service that calls one which fails that test is not blamed for it.
+    """
+    graph = fitted.graph
+    names = graph.spans.services
+
+    def replayed_views(run: int) -> list[_CallerView]:
+        attempts = replayer.run(run, replayer.today, record=True)[0].attempts
+        attempts = attempts[attempts["edge"] < len(graph.names)]
+        return _caller_views(
+            graph.callee[attempts["edge"]],
+            len(names),
+            latency=attempts["end"] - attempts["start"],
+            answered=attempts["ending"] == ANSWERED,
+            weight=np.ones(len(attempts)),
         )
 
-
-class _CallerView(NamedTuple):
-    """What the callers of each service saw."""
-
-    unanswered: np.ndarray
-    latencies: np.ndarray
-    """Of answers, at `_LEVELS`."""
-
-
-def _caller_view(
-    callee: np.ndarray, length: np.ndarray, ending: np.ndarray, weight: np.ndarray, count: int
-) -> _CallerView:
-    answered, latencies = ending == ANSWERED, np.zeros((count, len(_LEVELS)))
-    length, weights = length[answered], weight[answered]
-    for service, own in enumerate(groups(callee[answered].astype(np.int16), count)):
-        if len(own):
-            how = {"weights": weights[own], "method": "inverted_cdf"} if np.ptp(weights[own]) else {}
-            latencies[service] = np.quantile(length[own], _LEVELS, **how)
-    return _CallerView(np.bincount(callee, weight * ~answered, count), latencies)
-
-
-def by_service(fitted: Fitted, replayer: Replayer) -> dict[str, Verdict]:
-    """Replays at today's settings must give back what each service's callers saw. A service that calls one
-    which fails that test is not blamed for it."""
-    graph, count = fitted.graph, len(fitted.graph.spans.services)
-
-    def replayed(place: int) -> _CallerView:
-        rows = replayer.run(place, replayer.today, record=True)[0].attempts
-        rows = rows[rows["edge"] < len(graph.names)]
-        length = rows["end"] - rows["start"]
-        return _caller_view(graph.callee[rows["edge"]], length, rows["ending"], np.ones(len(rows)), count)
-
-    own = graph.attempts.shown != Shown.DETACHED
-    callee, weight = graph.callee[graph.edge[own]], graph.visits.weight[graph.attempts.visit[own]]
-    real = _caller_view(callee, graph.length[own], graph.attempts.ending[own], weight, count)
-    runs = list(parallel_map(replayed, range(min(len(replayer.samples), _RUNS))))
-    rows, sent, found = np.bincount(callee, minlength=count), np.bincount(callee, weight, count), {}
-    for service in np.flatnonzero(rows >= FEWEST_ANSWERS):
-        each = (_CallerView(*(column[service] for column in seen)) for seen in (real, *runs))
-        found[service] = judge(_of_service(int(rows[service]), float(sent[service]), *each))
-    misfits = _deepest(graph, [int(service) for service, each in found.items() if each.level != "trusted"])
-    return {
-        graph.spans.services[service]: each if each.level == "trusted" or service in misfits else _PASSED_ON
-        for service, each in found.items()
-    }
-
-
-def _of_service(rows: int, sent: float, real: _CallerView, *runs: _CallerView) -> Iterator[Finding]:
-    lost, counts = float(real.unanswered), np.array([run.unanswered for run in runs])
-    miss = outside(lost, counts) / (lost + 20 * sent / rows + 0.005 * sent)
-    yield Finding(
-        grade(miss, 0.15, 0.6),
-        f"{lost:,.0f} of the attempts at it went unanswered, but in replays at today's settings "
-        f"{counts.min():,.0f} to {counts.max():,.0f}.",
+    awaited = graph.waited_for
+    callee = graph.callee[graph.edge[awaited]]
+    weight = graph.visits.weight[graph.attempts.visit[awaited]]
+    answered = graph.attempts.ending[awaited] == ANSWERED
+    observed = _caller_views(
+        callee, len(names), latency=graph.length[awaited], answered=answered, weight=weight
     )
-    levels = np.flatnonzero((1 - _LEVELS) * rows * (1 - lost / sent) >= 10)
-    found = np.array([run.latencies for run in runs]).T
-    misses = {at: outside(real.latencies[at], found[at]) / max(real.latencies[at], 0.005) for at in levels}
+    runs = list(parallel_map(replayed_views, range(min(len(replayer.samples), _RUNS))))
+    recorded = np.bincount(callee, minlength=len(names))
+    sent = np.bincount(callee, weight, len(names))
+    verdicts = {}
+    for service in np.flatnonzero(recorded >= FEWEST_ANSWERS).tolist():
+        replayed = [views[service] for views in runs]
+        findings = _compare(
+            observed[service], replayed, recorded=int(recorded[service]), sent=float(sent[service])
+        )
+        verdicts[service] = judge(findings)
+    misfits = [service for service, verdict in verdicts.items() if verdict.level != "trusted"]
+    for service in set(misfits) - set(_deepest(graph, misfits)):
+        verdicts[service] = _CALLS_A_MISFIT
+    return {names[service]: verdict for service, verdict in verdicts.items()}
+
+
+def check_replays(replayer: Replayer, services: dict[str, Verdict]) -> Iterator[Finding]:
+    """Return the findings of replays at today's settings, which name the services that do not fit.
+
+    If one of those is far off, or the whole graph is, the fallback hypotheses join the replays.
+    """
+    observed = replayer.observed
+    findings = []
+    if observed.storm:
+        text = "The traces end in a storm, and timeouts hide what the services did once it had begun."
+        findings.append(Finding("caution", text))
+    misfits = [
+        name for name, verdict in services.items() if verdict.reasons and verdict is not _CALLS_A_MISFIT
+    ]
+    for name in sorted(misfits, key=lambda name: services[name].level != "unsupported")[:_MOST_NAMED]:
+        text = f"The service {quoted(name, _NAME_WIDTH)} does not fit the model. {services[name].reasons[0]}"
+        findings.append(Finding(services[name].level, text))
+
+    runs = range(min(len(replayer.samples), _RUNS))
+    success = np.array(
+        list(parallel_map(lambda run: replayer.measures(run, replayer.today)[0].success, runs))
+    )
+    rarer_share = min(observed.success, 1 - observed.success)
+    scale = rarer_share + _SPARE_REQUEST_SHARE + _SPARE_REQUESTS / max(observed.requests, 1)
+    text = (
+        f"Replays at today's settings answer {show_percent(success.min())} to {show_percent(success.max())} "
+        f"of the requests, but the traces show {show_percent(observed.success)}."
+    )
+    findings.append(Finding(grade(outside(observed.success, success) / scale, *_LOSS_LIMITS), text))
+    return with_fallback(findings, replayer)
+
+
+def _caller_views(
+    callee: np.ndarray, services: int, *, latency: np.ndarray, answered: np.ndarray, weight: np.ndarray
+) -> list[_CallerView]:
+    """Return what the callers of each service saw in these attempts."""
+    unanswered = np.bincount(callee, weight * ~answered, services)
+    views = []
+    # Sorting 16-bit keys is much quicker, and there are at most 2,000 services.
+    for service, rows in enumerate(groups(np.where(answered, callee, -1).astype(np.int16), services)):
+        latencies = [0.0] * len(_QUANTILES)
+        if len(rows):
+            latencies = weighted_quantiles(latency[rows], weight[rows], _QUANTILES)
+        views.append(_CallerView(float(unanswered[service]), latencies))
+    return views
+
+
+def _compare(
+    observed: _CallerView, runs: list[_CallerView], *, recorded: int, sent: float
+) -> Iterator[Finding]:
+    """Yield how far one service's replays are from the traces. Its `recorded` attempts stand for `sent`."""
+    lost = observed.unanswered
+    replayed_lost = np.array([run.unanswered for run in runs])
+    scale = lost + _SPARE_ATTEMPTS * sent / recorded + _SPARE_ATTEMPT_SHARE * sent
+    yield Finding(
+        grade(outside(lost, replayed_lost) / scale, *_LOSS_LIMITS),
+        f"In the traces {lost:,.0f} attempts to it went unanswered, but in replays at today's settings "
+        f"{replayed_lost.min():,.0f} to {replayed_lost.max():,.0f} did.",
+    )
+    replayed_latencies = np.array([run.latencies for run in runs]).T
+    misses = {
+        index: outside(latency, replayed_latencies[index]) / max(latency, _LEAST_LATENCY)
+        for index, latency in enumerate(observed.latencies)
+        if (1 - _QUANTILES[index]) * recorded * (1 - lost / sent) >= _FEWEST_ABOVE_QUANTILE
+    }
     if misses:
         worst = max(misses, key=misses.__getitem__)
         yield Finding(
-            grade(misses[worst], 0.2, 0.6),
-            f"{show_percent(_LEVELS[worst])} of its answers came within "
-            f"{show_duration(real.latencies[worst])}, but in replays at today's settings within about "
-            f"{show_duration(np.median(found[worst]))}.",
+            grade(misses[worst], *_LATENCY_LIMITS),
+            f"In the traces {show_percent(_QUANTILES[worst])} of its answers came within "
+            f"{show_duration(observed.latencies[worst])}, but in replays at today's settings within about "
+            f"{show_duration(np.median(replayed_latencies[worst]))}.",
         )
 
 
 def _deepest(graph: Graph, misfits: list[int]) -> list[int]:
-    """Those that call none of the others. In a circle, all."""
-    inner = np.isin(graph.callee, misfits) & (graph.callee != graph.caller)
-    return [service for service in misfits if service not in graph.caller[inner]] or misfits
-
-
-def of_replay(fitted: Fitted, replayer: Replayer, services: dict[str, Verdict]) -> Iterator[Finding]:
-    """A service that does not fit is named, and the rest is still answered. If one is far off, or the whole
-    is, the plain hypotheses join the ensemble."""
-    return with_fallback(list(_of_replay(fitted, replayer, services)), replayer)
-
-
-def _of_replay(fitted: Fitted, replayer: Replayer, services: dict[str, Verdict]) -> Iterator[Finding]:
-    seen = replayer.observed
-    places = range(min(len(replayer.samples), _RUNS))
-    shares = np.array(
-        list(parallel_map(lambda place: replayer.measures(place, replayer.today)[0].success, places))
-    )
-    if seen.storm:
-        yield Finding(
-            "caution", "The traces end in a storm, which hides what the services did from its start on."
-        )
-    own = {name: each for name, each in services.items() if each.reasons and each is not _PASSED_ON}
-    for name in sorted(own, key=lambda name: own[name].level != "unsupported")[:_MOST_NAMED]:
-        yield Finding(own[name].level, f"The service {quoted(name, 60)} does not fit: {own[name].reasons[0]}")
-    miss = outside(seen.success, shares) / (
-        min(seen.success, 1 - seen.success) + 0.01 + 10 / max(seen.requests, 1)
-    )
-    yield Finding(
-        grade(miss, 0.15, 0.6),
-        f"Replays at today's settings answer {show_percent(shares.min())} to {show_percent(shares.max())} of "
-        f"the requests, and the traces {show_percent(seen.success)}.",
-    )
+    """Return the `misfits` that call none of the others, or all of them if they call each other in a
+    cycle."""
+    calls_misfit = np.isin(graph.callee, misfits) & (graph.callee != graph.caller)
+    return [service for service in misfits if service not in graph.caller[calls_misfit]] or misfits

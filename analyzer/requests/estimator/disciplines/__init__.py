@@ -1,4 +1,4 @@
-"""The ways in which a server may work. A new one is a file here, and a line in one of these registries."""
+"""The ways in which a server may work. To add one, write a module here and list it in a registry below."""
 
 from analyzer.requests.estimator.disciplines import (
     bounded_queue,
@@ -14,6 +14,6 @@ from analyzer.requests.estimator.disciplines.discipline import Discipline
 DISCIPLINES: dict[str, Discipline] = {
     discipline.name: discipline for discipline in (no_queue.DISCIPLINE, pool.DISCIPLINE, sliced.DISCIPLINE)
 }
-"""How it serves what it lets in. The first is the plainest, and another must explain a log better."""
+"""How a server serves the attempts that it admits. The first is the default, until another fits better."""
 ADMISSIONS: tuple[FitAdmission, ...] = (bounded_queue.fit, queue_timeout.fit, rate_limit.fit)
-"""Why it refuses some attempts. The one that explains the errors best is taken, if any does."""
+"""Why a server refuses some attempts. The rule that explains the errors best is taken, if any does."""

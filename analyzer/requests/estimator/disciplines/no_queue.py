@@ -6,14 +6,14 @@ from analyzer.requests.estimator.disciplines import pool
 from analyzer.requests.estimator.disciplines.discipline import Discipline, Served, Visits
 
 
-def _serve(visits: Visits, _: int, delay: float) -> Served:
+def _serve(visits: Visits, _workers: int, delay: float) -> Served:
     count = len(visits.end)
     return Served(
-        visits.end - delay - visits.start,
-        visits.start,
-        pool.guess_ends(visits) - delay,
-        np.ones(count),
-        np.zeros(count, bool),
+        service=visits.end - delay - visits.start,
+        begins=visits.start,
+        leaves=pool.guess_ends(visits) - delay,
+        pace=np.ones(count),
+        waited=np.zeros(count, bool),
     )
 
 

@@ -10,6 +10,8 @@ from analyzer.trace.timers import find_piles, in_piles
 
 _NEARLY = 0.9
 """A refused attempt was blocked for at least this share of the queue's timeout."""
+_QUICK_QUANTILE = 0.25
+"""An error that came sooner than this quantile of the answers did not wait in a queue."""
 
 
 @dataclass(frozen=True)
@@ -22,14 +24,15 @@ class QueueTimeout(Admission):
 
 def fit(arrivals: Arrivals) -> QueueTimeout | None:
     """Return the queue's timeout, if errors come after one length of time for which the server was busy."""
-    log, wait = arrivals.log, _blocked_for(arrivals)
-    slow = log.failed & (log.latency > np.quantile(log.latency[log.answered], 0.25))
-    for pile in find_piles(log.latency[slow], fewest=FEWEST_REFUSED):
-        refused = slow & in_piles(log.latency, [pile.length])
-        if np.median(wait[refused]) >= _NEARLY * pile.length:
-            # That each took just that time speaks for it as much as a sure call of its fate would.
-            ratio = best_split(wait, log.failed).likelihood_ratio + float(refused.sum())
-            return QueueTimeout(refused, ratio, pile.length)
+    log = arrivals.log
+    blocked = _blocked_for(arrivals)
+    failed_slowly = log.failed & (log.latency > np.quantile(log.latency[log.answered], _QUICK_QUANTILE))
+    for mode in find_piles(log.latency[failed_slowly], fewest=FEWEST_REFUSED):
+        refused = failed_slowly & in_piles(log.latency, [mode.length])
+        if np.median(blocked[refused]) >= _NEARLY * mode.length:
+            # Each refusal that took just this long adds one unit of log-likelihood.
+            ratio = best_split(blocked, log.failed).likelihood_ratio + float(refused.sum())
+            return QueueTimeout(refused, likelihood_ratio=ratio, timeout=mode.length)
     return None
 
 
