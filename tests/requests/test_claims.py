@@ -30,6 +30,8 @@ def test_a_calm_log_gets_no_retries_that_a_pause_would_turn_into_a_storm():
     setting = found.advice["/items/{id}"].advised
     paused = service_log(**calm, speed=[(20, 2, 0.001)], timeout=setting.timeout, attempts=setting.attempts)
     assert (paused["outcome"] == "ok").sum() / paused["request_id"].n_unique() > 0.99
+    assert found.drills
+    assert all(drill.advised > drill.today - 0.005 for drill in found.drills)
 
 
 def test_a_deadline_forces_no_advice_that_is_worse_on_a_drill(reference_data):

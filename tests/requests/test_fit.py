@@ -5,6 +5,8 @@ import pytest
 from pytest import approx  # noqa: PT013
 
 import analyzer
+from analyzer.assess import Reading, fit
+from analyzer.common.model import Change, Depth
 from tests.requests.systems import BURSTS, PAUSES, SPELLS, scenario, table_of
 
 TAIL = {"kind": "no_queue", "service": 0.03, "slow_share": 0.05, "slow": [1, 3]}
@@ -61,9 +63,12 @@ def fitted(made, **arguments):
 
 
 @pytest.mark.parametrize("name", KINDS)
-def test_the_kind_of_server(name):
+def test_the_kind_of_server(name, monkeypatch):
+    monkeypatch.setattr("analyzer.requests.predict.replay._MOST_RUNS", 16)  # The verdict reads no more.
     made, expected = KINDS[name]
-    found, verdict = analyzer.analyze(made.trace(), replay=False), analyzer.whatif(made.trace()).verdict
+    model = fit(made.trace(), Reading())
+    found = model.analyze(Depth(replay=False))
+    verdict = model.what_if(Change(None), force=False).verdict
     assert {key: getattr(found.requests.server, key) for key in expected} == expected
     assert (found.model, found.requests.clients.users[0]) == ("requests", None)
     assert verdict.level == "trusted", verdict.reasons

@@ -80,6 +80,7 @@ def test_the_derivatives_against_reruns():
     latency, timeouts = np.array([row for each in graphs for row in simulated.derivative_errors(each)]).T
     assert latency.max() <= 1e-4
     assert np.nanmedian(timeouts) <= 0.25
+    assert np.nanmean(timeouts) <= 0.55
 
 
 def test_advice_saves_requests_and_bears_losses():
@@ -90,6 +91,7 @@ def test_advice_saves_requests_and_bears_losses():
     assert settings["orders:db"]["timeout"] <= settings["web:orders"]["timeout"]
 
 
+@pytest.mark.usefixtures("fewest_replays")
 def test_stated_workers_that_the_spans_contradict_are_not_trusted():
     found = analyzer.whatif(analyzer.simulate(chain()), parameters=analyzer.Parameters(workers={"db": 100}))
     assert "The spans of 'db' show 3 workers, and not the 100" in found.verdict.reasons[0]
@@ -99,10 +101,9 @@ def test_stated_workers_that_the_spans_contradict_are_not_trusted():
 def test_advice_on_calm_traces_is_careful(operation):
     document = chain(operation=operation, leaf={"operations": {operation: [{"work": 0.002}]}})
     del document["services"][2]["spells"], document["edges"]
-    outer, inner = (
-        analyzer.tune(analyzer.simulate(document | {"duration": 30})).advice[name].advised
-        for name in ("web:orders", "orders:db")
-    )
+    advice = analyzer.tune(analyzer.simulate(document | {"duration": 30})).advice
+    outer = advice["web:orders"].advised
+    inner = advice["orders:db"].advised
     assert min(one.timeout or 1 for one in (outer, inner)) >= 0.1
     assert outer.attempts * inner.attempts <= 4
     assert inner.attempts == 1 or "Get" in operation
@@ -116,6 +117,7 @@ def test_the_chart_counts_requests_and_not_calls():
     )
 
 
+@pytest.mark.usefixtures("few_replays")
 def test_convert_gives_the_same_answers(samples, tmp_path):
     analyzer.convert(spans := samples / "shop.otlp.jsonl.gz", tmp_path / "trace")
     before, after = (
@@ -133,7 +135,7 @@ def test_the_gate_takes_a_graph(cli, samples, tmp_path):
         assert cli("check", tmp_path / "rules.toml").status == status
 
 
-@pytest.mark.usefixtures("few_replays")
+@pytest.mark.usefixtures("fewest_replays")
 def test_names_stay_text_in_the_tree_and_on_the_page(cli, tmp_path):
     analyzer.simulate(chain(names=HOSTILE) | {"duration": 40}, tmp_path / "trace")
     done = cli("analyze", tmp_path / "trace", "--html", tmp_path / "page.html")

@@ -31,6 +31,12 @@ def day():
 def test_a_long_log_is_answered_for_whole(day):
     model = fit(day, Reading())
     assert not model._model._reading.whole
+    requests = model._model.requests
+    assert [incident.start for incident in requests.incidents] == approx([1500], abs=30)
+    first_attempts = day.filter(pl.col("attempt") == 1)
+    assert sorted(endpoint.count for endpoint in requests.endpoints.values()) == sorted(
+        first_attempts["path"].value_counts()["count"]
+    )
     for same in (predicted(model), predicted(model, 1.0, attempts=2)):
         assert (1 - same.requests.success.value, same.timeouts) == (
             approx(unanswered(day)),
@@ -45,6 +51,7 @@ def test_a_sample_is_never_trusted_and_its_range_reaches_the_storm(day):
     rows = pl.concat([day, rows_of(np.arange(0, 4000, 0.5), 0.002, "/healthz")]).sort("start_s")
     sample = rows.filter(troubled | (pl.int_range(pl.len()) % 10 == 0))
     model = fit(sample.with_columns(sample_rate=pl.when(troubled).then(1).otherwise(10)), Reading())
+    assert [incident.start for incident in model._model.requests.incidents] == approx([1500], abs=30)
     found = model.what_if(Change(None, retries=Retries(attempts=4)), False)
     assert unanswered(service_log(**DAY | {"duration": 1700}, attempts=4)) > 0.1
     assert found.verdict.level == "caution"
@@ -78,7 +85,7 @@ def test_no_timeout_wins_back_what_a_dead_back_end_loses():
     assert found.success.value == approx(2000 / 2200, abs=0.002)
 
 
-@pytest.mark.usefixtures("few_replays")
+@pytest.mark.usefixtures("fewest_replays")
 def test_a_thousand_attempts_give_a_possible_deadline():
     starts = np.random.default_rng(0).uniform(0, 0.05, 1000).cumsum()
     endless = rows_of(starts, 0.001, "/items/1", "refused", "stuck", np.arange(1, 1001))
@@ -86,6 +93,7 @@ def test_a_thousand_attempts_give_a_possible_deadline():
     assert max(found.requests.advice.deadline) < 1000
 
 
+@pytest.mark.usefixtures("fewest_replays")
 def test_a_deadline_that_nothing_meets_gets_no_advice(samples):
     found = analyzer.tune(samples / "checkout.csv.gz", deadline="1ms")
     assert found.predicted is None
@@ -108,4 +116,5 @@ def test_the_reference_day(reference_data):
                 "requests"
             ]
             assert np.median(errors) <= 0.15
+            assert np.mean(errors) <= 0.15
             assert max(errors) <= 0.4
