@@ -67,7 +67,7 @@ class Doubt(Enum):
 
 
 class Stance(Enum):
-    """How a replay settles the open questions. The last two are the fallbacks for a log that nothing fits."""
+    """How a replay settles the open questions. The last two are the plain hypotheses, for any log."""
 
     LIKELY = auto()
     """At random, weighted by the log and the priors."""

@@ -160,7 +160,7 @@ def judge_services(fitted: FittedGraph, replayer: Replayer) -> dict[str, Verdict
 def check_replays(replayer: Replayer, services: dict[str, Verdict]) -> Iterator[Finding]:
     """Return the findings of replays at today's settings, which name the services that do not fit.
 
-    If one of those is far off, or the whole graph is, the fallback hypotheses join the replays.
+    If one of those is far off, or the whole graph is, the plain hypotheses join the replays.
     """
     observed = replayer.observed
     findings = []
