@@ -86,24 +86,13 @@ class Fitted:
         """Draw a server, and return a function that builds its system from `EDGE` records and a load
         factor."""
         server = self._with_aside(self.ensemble.draw(chance), chance)
-        work = server.work._replace(links=self.demand.links)
+        server = server._replace(work=server.work._replace(links=self.demand.links))
         request_class = _request_classes(self.known.edges)
 
         def build(edges: np.ndarray, load: float) -> System:
             edges["operation"] = request_class
             self.demand.set_users(edges)
-            first_start, first_edge = self.demand.draw(load, np.random.default_rng(chance.number))
-            return System(
-                duration=self.demand.duration,
-                first_start=first_start,
-                first_edge=first_edge,
-                edges=edges,
-                services=server.services,
-                replicas=server.replicas,
-                conditions=server.conditions,
-                work=work,
-                shares=self.ensemble.routes.shares,
-            )
+            return server.system(edges, self.demand, load, chance, shares=self.ensemble.routes.shares)
 
         return build
 

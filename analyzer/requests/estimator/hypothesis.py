@@ -10,6 +10,7 @@ from analyzer.requests.estimator.backend import BackendFit, FinalTimeouts, final
 from analyzer.requests.estimator.capacity import LEAST_SPARE, SustainedLoad, draw_unseen_limit
 from analyzer.requests.estimator.chance import Chance, Doubt, Stance
 from analyzer.requests.estimator.dead_work import DeadWork
+from analyzer.requests.estimator.demand import Demand
 from analyzer.requests.estimator.disciplines.admission import Admission
 from analyzer.requests.estimator.disciplines.cache import Cache
 from analyzer.requests.estimator.disciplines.discipline import Discipline, Visits
@@ -20,7 +21,7 @@ from analyzer.requests.estimator.recurrence import Recurrence
 from analyzer.requests.estimator.service_times import LONGEST_HELD, ServiceTimeTables
 from analyzer.requests.estimator.silences import Silence, with_silences
 from analyzer.requests.estimator.speed import Speed, count_spells
-from analyzer.requests.system.parts import NO_LIMIT, REPLICA, SERVICE, Cancels, Conditions, Work
+from analyzer.requests.system.parts import NO_LIMIT, REPLICA, SERVICE, Cancels, Conditions, System, Work
 from analyzer.requests.system.steps import NEVER, Steps
 from analyzer.results.requests import Server
 
@@ -75,12 +76,29 @@ class FittedHost(NamedTuple):
 
 
 class DrawnService(NamedTuple):
-    """One service's parts of a `System`."""
+    """The parts of a `System` for one service, or for several."""
 
     services: np.ndarray
     replicas: np.ndarray
     conditions: tuple[Conditions, ...]
     work: Work
+
+    def system(
+        self, edges: np.ndarray, demand: Demand, load: float, chance: Chance, shares: np.ndarray | None = None
+    ) -> System:
+        """Return the system in which these services meet the `demand`, at a factor on its load."""
+        first_start, first_edge = demand.draw(load, np.random.default_rng(chance.number))
+        return System(
+            duration=demand.duration,
+            first_start=first_start,
+            first_edge=first_edge,
+            edges=edges,
+            services=self.services,
+            replicas=self.replicas,
+            conditions=self.conditions,
+            work=self.work,
+            shares=shares,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

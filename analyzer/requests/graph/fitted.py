@@ -95,17 +95,7 @@ class FittedGraph:
             edges["loses"][len(self.graph.names) :] = 0
             self.demand.set_users(edges)
             edges["first_next"] += len(self.plans.work.links)
-            first_start, first_edge = self.demand.draw(load, np.random.default_rng(chance.number))
-            return System(
-                duration=self.demand.duration,
-                first_start=first_start,
-                first_edge=first_edge,
-                edges=edges,
-                services=drawn.services,
-                replicas=drawn.replicas,
-                conditions=drawn.conditions,
-                work=drawn.work,
-            )
+            return drawn.system(edges, self.demand, load, chance)
 
         return build
 
