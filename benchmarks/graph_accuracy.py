@@ -19,7 +19,7 @@ import numpy as np
 
 from analyzer import Parameters, ReadOptions
 from analyzer.assess import Reading, fit
-from analyzer.common.model import Change, Retries
+from analyzer.common.model import Change, RequestChanges
 from analyzer.results.graph import GraphOutcome
 
 Table = dict[str, Any]
@@ -62,7 +62,7 @@ def reruns_of(name: str, runs: Table, file: Path, every: int = 1) -> Iterator[Re
     for label, run in runs.items():
         if not label.startswith("base") and not run.get("spoiled"):
             settings = run["settings"]
-            retries = Retries(attempts=per_edge(settings, "attempts"), load=settings["load"])
+            retries = RequestChanges(attempts=per_edge(settings, "attempts"), load=settings["load"])
             found = model.what_if(Change(per_edge(settings, "timeout"), retries=retries), force=False)
             yield Rerun(
                 f"{name} {label}",

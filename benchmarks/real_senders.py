@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from analyzer.assess import Reading, open_source
-from analyzer.common.model import Depth, Setup
+from analyzer.common.model import AnalysisDepth, Setup
 from analyzer.flow.analysis import analyse
 from analyzer.flow.replay.forecast import FlowForecast
 from analyzer.flow.study import Study
@@ -27,7 +27,7 @@ class Recorded:
     def __init__(self, folder: Path, file: str) -> None:
         self.expected = json.loads((folder / "expected.json").read_text())[file.split(".")[0]]
         self.study = Study(open_source(folder / file, Reading()), Setup())
-        self.found = analyse(self.study, Depth())
+        self.found = analyse(self.study, AnalysisDepth())
         self._forecaster = self.study.forecaster()
 
     def reruns(self, least: float = 0.5, most: float = 2.0) -> list[tuple[np.ndarray, dict[str, Any]]]:
@@ -37,11 +37,11 @@ class Recorded:
         return [(factors, run) for factors, run in pairs if least <= factors.min() and factors.max() <= most]
 
     def predict(self, factors: np.ndarray | float) -> FlowForecast:
-        return self._forecaster.forecast([self.study.rebuilt.timeouts * factors])[0]
+        return self._forecaster.forecast([self.study.fit.timeouts * factors])[0]
 
     def worst_miss(self) -> float:
         """Return the worst error in the change of delivered bytes, from half to twice the timeouts."""
-        delivered = self.study.rebuilt.delivered.sum() / self.found.duration
+        delivered = self.study.fit.delivered.sum() / self.found.duration
         key = next(key for key in _DELIVERED if key in self.expected["reruns"][0])
         today = self.expected["base"].get(key, delivered)
         return max(

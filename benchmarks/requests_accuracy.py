@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from analyzer.assess import Reading, fit
-from analyzer.common.model import Change, Depth, Retries
+from analyzer.common.model import AnalysisDepth, Change, RequestChanges
 from analyzer.requests.engine.simulator import simulate
 from analyzer.requests.predict.measures import TIMEOUTS, Measures, Scoring, measure
 from analyzer.requests.system.scenario import build_scenario
@@ -43,7 +43,7 @@ class Rerun(NamedTuple):
 def change_of(settings: Table, base: Table, calm: bool) -> Change:
     """What a user would pass: the timeouts, the load, and whatever else differs from the log's run."""
     new = {key: value for key, value in settings.items() if value != base.get(key)}
-    retries = Retries(
+    retries = RequestChanges(
         attempts=settings["max_attempts"] if calm else new.get("max_attempts"),
         retry_wait=settings["backoff"].get("base", 0) if calm else None,
         load=settings["load"],
@@ -84,7 +84,9 @@ def stock_reruns(folder: Path) -> Iterator[Rerun]:
         model = fit(folder / system["file"], Reading())
         for label, run in system["runs"].items():
             if label != "base":
-                change = Change(run["timeout"], retries=Retries(attempts=run["attempts"], load=run["load"]))
+                change = Change(
+                    run["timeout"], retries=RequestChanges(attempts=run["attempts"], load=run["load"])
+                )
                 found = model.what_if(change, force=False)
                 yield Rerun(
                     f"{name} {label}", run, found.predicted and found.predicted.requests, found.verdict.level
@@ -188,7 +190,9 @@ def simulated(count: int) -> Iterator[tuple[int, float, float, float, float]]:
         document = random_system(seed)
         if any(run.storm for run in true_runs(document, 3, 0.9)):
             continue
-        found = fit(build_scenario(document, Path("random")).trace(), Reading()).analyze(Depth()).requests
+        found = (
+            fit(build_scenario(document, Path("random")).trace(), Reading()).analyze(AnalysisDepth()).requests
+        )
         if found.timeouts < 50:
             continue
         yield (

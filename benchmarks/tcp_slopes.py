@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from analyzer.common.model import Depth, Setup
+from analyzer.common.model import AnalysisDepth, Setup
 from analyzer.importers.capture import read_capture
 from analyzer.importers.options import ReadOptions
 from analyzer.tcp.answers import TcpModel
@@ -52,7 +52,7 @@ class Comparison(NamedTuple):
 
 def compare(folder: Path, base: Run, runs: list[Run]) -> Comparison:
     model = TcpModel(read_capture(folder / base["file"], ReadOptions()), Setup())
-    analysis = model.analyze(Depth())
+    analysis = model.analyze(AnalysisDepth())
     goodput = analysis.goodput.total
     truth = real_slope(runs)[0]
     interval = analysis.ipa.long_run.together

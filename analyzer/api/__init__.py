@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack, overload
 
 from analyzer.api.results import Analysis, CheckReport, Comparison, Pooled, Tuning, WhatIf
-from analyzer.common.model import Change, Depth, Goal, Model, Retries
+from analyzer.common.model import AnalysisDepth, Change, Goal, Model, RequestChanges
 from analyzer.common.tools import Tool
 from analyzer.importers.options import ReadOptions
 from analyzer.results.base import ModelName
@@ -59,9 +59,9 @@ def _fit(source: Source, reading: ReadingArguments) -> Model:
 
 
 def _checked_change(
-    source: Source, timeouts: PerNode, scale: float, min_timeout: float | str | None, retries: Retries
+    source: Source, timeouts: PerNode, scale: float, min_timeout: float | str | None, retries: RequestChanges
 ) -> Change:
-    from analyzer.common.given import duration, number
+    from analyzer.common.flag_values import duration, number
 
     return Change(
         timeouts,
@@ -85,7 +85,7 @@ def analyze(
     derivatives even if the verdict is unsupported. `jacobian` is true by default for up to 64 nodes.
     Bad input raises `InputError`, as in all these functions.
     """
-    return Analysis._of(_fit(source, reading).analyze(Depth(replay, force, jacobian)))
+    return Analysis._of(_fit(source, reading).analyze(AnalysisDepth(replay, force, jacobian)))
 
 
 def events(source: Source, *, force: bool = False, **reading: Unpack[ReadingArguments]) -> "pl.DataFrame":
@@ -130,7 +130,7 @@ def whatif(
     - `cancel`: whether a service stops work once its caller has left;
     - `set_workers`: the workers of each replica.
     """
-    retries = Retries(
+    retries = RequestChanges(
         attempts=attempts,
         retry_wait=retry_wait,
         retry_budget=retry_budget,
@@ -167,7 +167,7 @@ def tune(
     names the tool that is to carry them out, by default the one that wrote the log. The advice keeps to what
     that tool can do, and the result's `config` holds its settings.
     """
-    from analyzer.common.given import duration
+    from analyzer.common.flag_values import duration
     from analyzer.deploy.config import check_tool, with_config
 
     check_tool(_name(source), config)
@@ -210,7 +210,7 @@ def compare(
     from analyzer.assess import Reading
     from analyzer.comparing import compare as compare_logs
 
-    retries = Retries(
+    retries = RequestChanges(
         attempts=attempts,
         retry_wait=retry_wait,
         retry_budget=retry_budget,

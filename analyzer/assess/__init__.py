@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, get_args
 
 from analyzer.assess.flags import SENDER_PARAMETERS, CheckedModel, refuse_unused, setup_flags
 from analyzer.assess.time_range import Moment, read_time_range
-from analyzer.common.given import duration
-from analyzer.common.model import Change, Depth, Goal, Model, Setup
+from analyzer.common.flag_values import duration
+from analyzer.common.model import AnalysisDepth, Change, Goal, Model, Setup
 from analyzer.importers import open_trace
 from analyzer.importers.capture import format_for_model
 from analyzer.importers.options import ReadOptions
@@ -73,7 +73,7 @@ def list_events(source: Any, reading: Reading, force: bool) -> Events:
             name, _ = _pick_model(trace, setup, reading.model)
         refuse_unused(trace.name, name, setup_flags(setup) | {"events": True})
         study = Study(trace, setup)
-        return Events(event_frame(study, force), study.rebuilt.warnings, study.rebuilt.skipped)
+        return Events(event_frame(study, force), study.fit.warnings, study.fit.skipped)
 
     return _read(source, reading, events_of)
 
@@ -119,7 +119,7 @@ class _WithRequestCounts:
         self._model = model
         self._requests = requests
 
-    def analyze(self, depth: Depth) -> Analysis:
+    def analyze(self, depth: AnalysisDepth) -> Analysis:
         return replace(self._model.analyze(depth), requests=self._requests)
 
     def what_if(self, change: Change, force: bool) -> WhatIf:

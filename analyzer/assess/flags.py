@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from analyzer.common.model import Change, Depth, Goal, Model, Setup
+from analyzer.common.model import AnalysisDepth, Change, Goal, Model, Setup
 from analyzer.results.analysis import Analysis
 from analyzer.results.base import ModelName
 from analyzer.results.prediction import Tuning, WhatIf
@@ -60,7 +60,7 @@ class CheckedModel:
         self._source = source
         refuse_unused(source, name, setup_flags(setup))
 
-    def analyze(self, depth: Depth) -> Analysis:
+    def analyze(self, depth: AnalysisDepth) -> Analysis:
         refuse_unused(self._source, self.name, {"jacobian": depth.jacobian or None})
         return self._model.analyze(depth)
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from analyzer.common.given import per_name, per_node
+from analyzer.common.flag_values import per_name, per_node
 from analyzer.support import documents, progress
 from analyzer.support.errors import InputError, quoted
 from analyzer.support.files import check_output
@@ -17,7 +17,7 @@ from analyzer.trace.parquet import trace_writer
 from analyzer.trace.trace import Trace, order_nodes
 
 if TYPE_CHECKING:
-    from analyzer.flow.model.system import System
+    from analyzer.flow.model.system import FlowSystem
 
 _KINDS = ("fluid", "packet", "requests", "graph")
 _COLUMNS = ("time", "event", "node", "seq", "size", "value")
@@ -32,7 +32,7 @@ class Simulation(NamedTuple):
     files: tuple[Path, ...]
     """The scenario's file, and those that it names."""
     columns: tuple[str, ...] = _COLUMNS
-    fluid: "System | None" = None
+    fluid: "FlowSystem | None" = None
     """The system of a fluid scenario, for finite differences."""
 
 

@@ -6,7 +6,7 @@ from datetime import UTC, datetime, time, timedelta
 
 from analyzer.support.errors import InputError, quoted
 from analyzer.support.units import parse_duration
-from analyzer.trace.clocks import Clock
+from analyzer.trace.clocks import WallClock
 from analyzer.trace.trace import Trace
 
 Moment = float | str | datetime | time | None
@@ -54,7 +54,7 @@ def _parse(value: Moment, flag: str, source: str) -> Moment:
     raise InputError(source, f"{quoted(value)} {cause}", flag)
 
 
-def _on_the_clock(value: datetime | time, clock: Clock, earliest: datetime, latest: datetime) -> datetime:
+def _on_the_clock(value: datetime | time, clock: WallClock, earliest: datetime, latest: datetime) -> datetime:
     """Return the value as a date and time that compares with the log's.
 
     A value with no zone is in the log's zone. A time of day is its first occurrence between `earliest` and

@@ -9,7 +9,7 @@ from pathlib import Path
 from analyzer.assess import Reading
 from analyzer.cli.reading import reading
 from analyzer.cli.streams import BAD_INPUT, DONE, Streams
-from analyzer.common.model import Depth
+from analyzer.common.model import AnalysisDepth
 from analyzer.fleet.files import find_files
 from analyzer.fleet.pool import pool
 from analyzer.fleet.run import Job, run_here
@@ -35,7 +35,7 @@ def analyze(args: Namespace, streams: Streams, started: HeadStart | None) -> int
     pages = _pages(args.html, traces) if args.html else {}
     job = Job(
         Reading(**reading(args)),
-        Depth(
+        AnalysisDepth(
             replay=not args.no_replay, force=args.force, jacobian=args.jacobian or None, detail=bool(pages)
         ),
         events=args.events,

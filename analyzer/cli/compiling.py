@@ -44,7 +44,7 @@ def rehearse() -> None:
     from analyzer.trace.rows import Event, make_rows
     from analyzer.trace.trace import Trace
 
-    dtypes = records.SEGMENT, records.SENDER, records.PIECE, records.RESEND, records.ROW, records.TALLY
+    dtypes = records.SEGMENT, records.SENDER, records.ORIGINAL, records.RESEND, records.ROW, records.TALLY
     track(*(np.zeros(1 if dtype is records.TALLY else 0, dtype) for dtype in dtypes))
     rows = make_rows(np.arange(2), np.array([Event.TX, Event.ACK]), node=np.zeros(2), seq=np.zeros(2))
     TcpModel(Trace("", ("a",), False, 2, lambda: iter([rows]), {"protocol": "tcp"}), Setup())

@@ -14,7 +14,7 @@ _NEAR_END_SHARE = 0.25
 
 class Estimate(NamedTuple):
     value: np.ndarray
-    reach: np.ndarray
+    half_width: np.ndarray
     """Half the width of the interval."""
 
 

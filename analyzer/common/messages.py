@@ -8,7 +8,7 @@ import numpy as np
 
 from analyzer.common.arrays import counts, ratio
 from analyzer.common.audit import MOSTLY, NEEDED, SPURIOUS, UNKNOWN, summary
-from analyzer.common.trips import RoundTrips
+from analyzer.common.round_trips import RoundTrips
 from analyzer.results.audit import Cost, TimerAudit
 from analyzer.support.jit import borrowing_kernel, record_type
 from analyzer.support.plain import numbers
@@ -84,7 +84,7 @@ class MessageTally:
             backoff=numbers(ratio(nodes["later_timers"], nodes["earlier_timers"])),
             round_trip_mean=numbers(trips.mean()),
             round_trip_p99=numbers(p99),
-            round_trip_max=numbers(trips.most()),
+            round_trip_max=numbers(trips.longest()),
             tail_ratio=numbers(ratio(p99, timer)),
             timeouts=counts(timeouts),
             spurious=spurious,
@@ -101,7 +101,7 @@ class MessageTally:
     def _settled_costs(self, end: float) -> np.ndarray:
         """Return the costs by kind. A missing ACK is a loss only if the log would show a late one."""
         costs = self._costs.copy()
-        longest = self._trips.most()
+        longest = self._trips.longest()
         needed, unknown = costs[NEEDED], costs[UNKNOWN]
         captured = "messages" in self._trace.metadata  # A capture holds every answer.
         no_late_acks = (costs[SPURIOUS]["timeouts"] == 0) & (not captured)

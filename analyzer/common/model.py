@@ -21,7 +21,7 @@ class Setup:
 
 
 @dataclass(frozen=True)
-class Depth:
+class AnalysisDepth:
     """How much `analyze` is to compute."""
 
     replay: bool = True
@@ -32,7 +32,7 @@ class Depth:
 
 
 @dataclass(frozen=True)
-class Retries:
+class RequestChanges:
     """The changes that apply only to requests. Each field is the flag of the same name."""
 
     attempts: PerNode = None
@@ -53,7 +53,7 @@ class Change:
     scale: float = 1.0
     min_timeout: float | None = None
     sweep: bool = False
-    retries: Retries = field(default_factory=Retries)
+    retries: RequestChanges = field(default_factory=RequestChanges)
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Goal:
 
 
 class Model(Protocol):
-    def analyze(self, depth: Depth) -> Analysis: ...
+    def analyze(self, depth: AnalysisDepth) -> Analysis: ...
 
     def what_if(self, change: Change, force: bool) -> WhatIf: ...
 

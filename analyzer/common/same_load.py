@@ -45,7 +45,7 @@ def _with_the_same_load(audit: MessageAudit, new_timer: np.ndarray) -> TimerOutc
     timer = floats(audit.timer)
     spurious = floats(audit.spurious.count)
     avoided = np.minimum(audit.trips.above(timer) - audit.trips.above(new_timer), spurious)
-    outlasts_all = (new_timer > timer) & (new_timer >= audit.trips.most())
+    outlasts_all = (new_timer > timer) & (new_timer >= audit.trips.longest())
     avoided = np.where(outlasts_all, spurious, avoided)
     delivered = (floats(audit.delivered_bytes) + avoided * audit.size).clip(0)
     # At best, a longer timer also avoids every timeout of unknown kind.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from analyzer.common.arrays import quantiles
-from analyzer.common.timeline import Opening, Timeline
+from analyzer.common.timeline import FirstAttempts, RoundTripTimeline
 from analyzer.results.analysis import Counts, Goodput, RoundTrip
 from analyzer.results.audit import TimerAudit
 from analyzer.results.base import number, shares
@@ -15,7 +15,7 @@ from analyzer.trace.attempts import Attempts
 from analyzer.trace.causes import Cause
 from analyzer.trace.rows import NO_SEQ
 
-CLOSE = 0.9
+NEAR_TIMEOUT = 0.9
 """A round trip of this share of its timeout is close: a timeout 10% shorter would have fired."""
 _TIMERS_PER_BATCH = 2048
 """The size of the sample of timers that is kept of each batch."""
@@ -30,7 +30,7 @@ _NODE = np.dtype(
 )
 
 
-class Totals(NamedTuple):
+class NodeTotals(NamedTuple):
     """Each node's totals. A fluid log has no packets, so its packet counts are None."""
 
     sent: np.ndarray
@@ -72,8 +72,8 @@ class Tally:
     def __init__(self, nodes: int, start: float) -> None:
         self.nodes = np.zeros(nodes, _NODE)
         self.nodes["longest_round_trip"] = np.nan
-        self.timeline = Timeline(start)
-        self.opening: Opening | None = None
+        self.timeline = RoundTripTimeline(start)
+        self.opening: FirstAttempts | None = None
         self._timers = [(np.empty(0, np.int32), np.empty(0))]
 
     def add(self, attempts: Attempts) -> None:
@@ -81,15 +81,17 @@ class Tally:
         _count(attempts, self.nodes)
         round_trip = attempts.acked - attempts.sent
         self.timeline.add(attempts.sent, round_trip, attempts.size)
-        self.opening = self.opening or Opening(self.timeline.start, attempts.sent, round_trip, attempts.size)
+        self.opening = self.opening or FirstAttempts(
+            self.timeline.start, attempts.sent, round_trip, attempts.size
+        )
 
     def timer_quantiles(self, *levels: float) -> list[np.ndarray]:
         """Return for each level that quantile of each node's timers, or NaN if it never timed out."""
         node, timer = (np.concatenate(column) for column in zip(*self._timers, strict=True))
         return quantiles(node, timer, len(self.nodes), *levels)
 
-    def totals(self) -> Totals:
-        return Totals(*(self.nodes[name].copy() for name in Totals._fields))
+    def totals(self) -> NodeTotals:
+        return NodeTotals(*(self.nodes[name].copy() for name in NodeTotals._fields))
 
     def _sample_timers(self, attempts: Attempts, late: np.ndarray) -> None:
         """Keep an even sample of the `late` attempts' timers, and all those of nodes that have had few."""

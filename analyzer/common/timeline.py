@@ -13,7 +13,7 @@ _ATTEMPTS_PER_BIN = 12
 """In a close-up. With fewer, its sending rate would be mostly noise."""
 
 
-class Timeline:
+class RoundTripTimeline:
     """Bins of equal width from `start`. The width doubles whenever the trace outgrows them."""
 
     def __init__(self, start: float, width: float = _FINEST_WIDTH) -> None:
@@ -81,7 +81,7 @@ def _time_covered(edges: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np
     return np.diff(np.interp(edges, knots, covered_at_knots))
 
 
-class Opening(NamedTuple):
+class FirstAttempts(NamedTuple):
     """The first attempts of a packet log, kept whole for a close-up."""
 
     start: float
@@ -93,10 +93,10 @@ class Opening(NamedTuple):
     def end(self) -> float:
         return float(self.sent[-1])
 
-    def timeline(self, end: float) -> Timeline:
+    def timeline(self, end: float) -> RoundTripTimeline:
         """Return the timeline of the attempts before `end`."""
         count = max(int(self.sent.searchsorted(end)), 1)
         bins = min(count / _ATTEMPTS_PER_BIN + 1, BINS / 4)
-        timeline = Timeline(self.start, max((end - self.start) / bins, _FINEST_WIDTH))
+        timeline = RoundTripTimeline(self.start, max((end - self.start) / bins, _FINEST_WIDTH))
         timeline.add(self.sent[:count], self.round_trip[:count], self.size[:count])
         return timeline

@@ -63,14 +63,14 @@ ABILITIES: dict[Tool, Abilities] = {
 }
 
 
-def own_tool(source_format: str | None) -> Tool | None:
+def tool_of_log(source_format: str | None) -> Tool | None:
     """Return the tool that wrote a log of this format, if advice can be written for it."""
     return _LOGS.get((source_format or "").partition(" ")[0].lower())
 
 
 def wrote(tool: Tool, source_format: str | None) -> bool:
     """Whether the log is the tool's own, and so shows the tool's settings. Istio logs as Envoy does."""
-    return own_tool(source_format) == ("envoy" if tool == "istio" else tool)
+    return tool_of_log(source_format) == ("envoy" if tool == "istio" else tool)
 
 
 def rpc_of(endpoint: str) -> tuple[str, str] | None:

@@ -40,7 +40,7 @@ def grade(measure: float, caution: float, unsupported: float = float("inf")) -> 
     return "caution" if measure <= unsupported else "unsupported"
 
 
-def of_input(unmatched_share: float) -> Finding:
+def unmatched_rows_finding(unmatched_share: float) -> Finding:
     """Return the finding on the share of rows that had to be left out."""
     return Finding(
         grade(unmatched_share, _UNMATCHED_CAUTION, _UNMATCHED_UNSUPPORTED),

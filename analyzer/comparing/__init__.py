@@ -5,7 +5,7 @@ from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 from analyzer.assess import Reading, fit, open_source
-from analyzer.common.model import Change, Depth, Model
+from analyzer.common.model import AnalysisDepth, Change, Model
 from analyzer.comparing import noise, notes
 from analyzer.comparing.measures import TOTAL, PredictedRanges, measured, parts_of, ranges_of, side_of
 from analyzer.comparing.settings import as_change, new_settings, settings_of
@@ -72,7 +72,7 @@ def _read(source: Any, reading: Reading) -> tuple[Model, Analysis]:
         cause = "compare takes logs of requests and call graphs; if this is one, pass --model requests"
         raise InputError(trace.name, cause)
     model = fit(trace, replace(reading, model="requests"))
-    return model, model.analyze(Depth(replay=False, force=True))
+    return model, model.analyze(AnalysisDepth(replay=False, force=True))
 
 
 def _differences(

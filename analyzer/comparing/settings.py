@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from analyzer.common.given import per_name
+from analyzer.common.flag_values import per_name
 from analyzer.common.model import Change
 from analyzer.results.advice import Setting
 from analyzer.results.analysis import Analysis

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from analyzer.common.tools import own_tool
+from analyzer.common.tools import tool_of_log
 
 
 class SettingNames(NamedTuple):
@@ -23,4 +23,4 @@ _NAMES = {
 
 def setting_names(source_format: str | None) -> SettingNames:
     """Return the names that the tool which wrote a log of this format uses, or else plain ones."""
-    return _NAMES.get(own_tool(source_format) or "", SettingNames())
+    return _NAMES.get(tool_of_log(source_format) or "", SettingNames())

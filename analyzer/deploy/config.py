@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from textwrap import TextWrapper, indent
 
-from analyzer.common.tools import ABILITIES, TOOLS, Tool, method_and_path, own_tool, wrote
+from analyzer.common.tools import ABILITIES, TOOLS, Tool, method_and_path, tool_of_log, wrote
 from analyzer.deploy import envoy, grpc, haproxy, nginx, notes
 from analyzer.deploy.rules import UNSAFE, Rule, Syntax, as_text, rule_of
 from analyzer.results import end_to_end
@@ -40,7 +40,7 @@ def with_config(tuning: Tuning, asked: Tool | None, deadline: float | None) -> T
     predicted = end_to_end.of_outcome(tuning.predicted)
     if not (tuning.advice and predicted and tuning._log):
         return tuning
-    if (tool := asked or own_tool(tuning._log.source_format)) is None:
+    if (tool := asked or tool_of_log(tuning._log.source_format)) is None:
         return tuning
     wrote_log = wrote(tool, tuning._log.source_format)
     heading = notes.heading(tuning, deadline)

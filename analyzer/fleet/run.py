@@ -7,7 +7,7 @@ from pathlib import Path
 
 from analyzer.assess import Reading, fit, list_events, open_source
 from analyzer.assess.flags import refuse_unused
-from analyzer.common.model import Depth
+from analyzer.common.model import AnalysisDepth
 from analyzer.importers.ahead import HeadStart
 from analyzer.importers.stored import dataset_parts
 from analyzer.results.analysis import Analysis
@@ -21,7 +21,7 @@ class Job:
     """What to do with each trace."""
 
     reading: Reading
-    depth: Depth
+    depth: AnalysisDepth
     events: bool = False
     more_parts: tuple[Path, ...] = ()
     """The files that are joined to the first."""

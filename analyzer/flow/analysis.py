@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from analyzer.common.model import Depth
-from analyzer.common.tally import CLOSE, goodput_of, round_trip_of
+from analyzer.common.model import AnalysisDepth
+from analyzer.common.tally import NEAR_TIMEOUT, goodput_of, round_trip_of
 from analyzer.common.verdict import judge
 from analyzer.flow.charts import chart_data
 from analyzer.flow.fit.result import FlowFit
@@ -28,8 +28,8 @@ MANY_NODES = 64
 MOST_JACOBIAN_NODES = 4_000
 
 
-def analyse(study: Study, depth: Depth) -> Analysis:
-    fit = study.rebuilt
+def analyse(study: Study, depth: AnalysisDepth) -> Analysis:
+    fit = study.fit
     count = len(fit.nodes)
     round_trip = round_trip_of(fit.totals.longest_round_trip, fit.timeouts)
     notes: list[str] = []
@@ -106,7 +106,7 @@ def _collapse(fit: FlowFit) -> Collapse | None:
 
 def _flat_slope(fit: FlowFit, closest: float | None, jacobian: bool) -> Slope | None:
     """Return a slope of 0 for a trace with no timeouts, or None if timeouts a tenth shorter would fire."""
-    if closest is None or closest >= CLOSE:
+    if closest is None or closest >= NEAR_TIMEOUT:
         return None
     zeros = numbers(np.where(np.isfinite(fit.timeouts), 0.0, np.nan))
     return Slope(

@@ -1,6 +1,6 @@
 """Answers the three questions with the flow model."""
 
-from analyzer.common.model import Change, Depth, Goal
+from analyzer.common.model import AnalysisDepth, Change, Goal
 from analyzer.flow import analysis, tuning, whatif
 from analyzer.flow.study import Study
 from analyzer.results.analysis import Analysis
@@ -8,7 +8,7 @@ from analyzer.results.prediction import Tuning, WhatIf
 
 
 class FlowModel(Study):
-    def analyze(self, depth: Depth) -> Analysis:
+    def analyze(self, depth: AnalysisDepth) -> Analysis:
         return analysis.analyse(self, depth)
 
     def what_if(self, change: Change, force: bool) -> WhatIf:

@@ -6,7 +6,7 @@ from analyzer.common import same_load
 from analyzer.common.audit import prediction_fields
 from analyzer.common.messages import MessageAudit
 from analyzer.common.model import Change
-from analyzer.common.verdict import of_input
+from analyzer.common.verdict import unmatched_rows_finding
 from analyzer.flow import outcomes
 from analyzer.flow.fit.result import FlowFit
 from analyzer.flow.model.path import ChangeKind
@@ -21,8 +21,8 @@ _CLEAR_BACKOFF = 0.7
 def applies(study: Study) -> bool:
     """Return whether the audit should answer. It holds the load as it was, so it is no guide to nodes that
     back off or resend."""
-    path = study.rebuilt.path
-    fit = study.rebuilt
+    path = study.fit.path
+    fit = study.fit
     drops = path.changes.kind == ChangeKind.TIMEOUT_START
     backs_off = path.rates.after[drops].sum() < _CLEAR_BACKOFF * path.rates.before[drops].sum()
     backs_off |= fit.diagnostics.rate_in_timeouts < _CLEAR_BACKOFF
@@ -42,7 +42,7 @@ def what_if(fit: FlowFit, audit: MessageAudit, change: Change) -> WhatIf:
             prediction, predicted=replace(outcome, low=min(outcome.low, today), high=max(outcome.high, today))
         )
 
-    findings = [of_input(fit.diagnostics.unmatched_share)]
+    findings = [unmatched_rows_finding(fit.diagnostics.unmatched_share)]
     shared = prediction_fields(audit, predict(change.min_timeout, change.scale), findings, force=False)
     points = (SweepPoint(scale, predict(None, scale).predicted) for scale in outcomes.SWEEP)
     return WhatIf(

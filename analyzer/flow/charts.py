@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from analyzer.common.timeline import Timeline
+from analyzer.common.timeline import RoundTripTimeline
 from analyzer.flow.fit.result import FlowFit
 from analyzer.results.pictures import Pictures, Series
 
@@ -25,7 +25,9 @@ def chart_data(fit: FlowFit, *, capacity: bool, node_rates: bool) -> Pictures:
     return Pictures(fit.cycles, whole, closeup)
 
 
-def _series(fit: FlowFit, timeline: Timeline, end: float, capacity: bool, nodes: np.ndarray) -> Series:
+def _series(
+    fit: FlowFit, timeline: RoundTripTimeline, end: float, capacity: bool, nodes: np.ndarray
+) -> Series:
     path = fit.path
     edges = timeline.edges(end, fit.end)
     width = np.maximum(np.diff(edges), timeline.width / 1e6)

@@ -13,7 +13,7 @@ from analyzer.support import progress
 def event_frame(study: Study, force: bool) -> pl.DataFrame:
     """Return the columns `time`, `event` and `node`; `d_time_d_timeout[NODE]` for each node; and then the
     state: `rate[NODE]` for each node, `capacity`, `queue` and `wait`."""
-    fit = study.rebuilt
+    fit = study.fit
     shown = np.arange(len(fit.nodes))
     if len(shown) > MANY_NODES:
         known = np.flatnonzero(np.isfinite(fit.timeouts))

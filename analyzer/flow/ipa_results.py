@@ -28,7 +28,7 @@ _NO_FIT = "the trace does not fit the model"
 
 def ipa_of(study: Study, jacobian: bool, notes: list[str]) -> Ipa:
     """Return the derivatives by the method that suits the senders, and add to `notes` what they leave out."""
-    fit = study.rebuilt
+    fit = study.fit
     if fit.sender_path is not None:
         return _of_real_senders(study, senders.differentiate(fit.sender_path, jacobian))
     extras = fit.path.system.extras
@@ -90,29 +90,29 @@ def _of_real_senders(study: Study, result: senders.SenderDerivatives) -> Ipa:
     elif not np.linalg.norm(half_width) <= np.linalg.norm(value):
         doubt = "the trace leaves too wide an interval"
     together = result.together
-    together = replace(together, high=max(together.high, together.value + study.rebuilt.collapse_slope))
+    together = replace(together, high=max(together.high, together.value + study.fit.collapse_slope))
     long_run = _as_result(result, half_width, together, grazing=0.0, doubt=doubt)
     return Ipa(
         gradient=long_run.gradient,
         local=long_run.local,
         jacobian=long_run.jacobian,
-        elasticity=numbers(study.rebuilt.elasticity(value)),
+        elasticity=numbers(study.fit.elasticity(value)),
         windows=matrix(result.windows),
         tangent_count=0,
         tangents=(),
-        long_run=long_run if study.rebuilt.cycles else None,
+        long_run=long_run if study.fit.cycles else None,
     )
 
 
 def _long_run(study: Study, result: LongRunDerivative | None) -> LongRun | None:
     if result is None or not np.isfinite(result.together).all():
         return None
-    fit = study.rebuilt
-    half_width = np.hypot(result.gradient.reach, fit.censoring_error * result.gradient.value)
+    fit = study.fit
+    half_width = np.hypot(result.gradient.half_width, fit.censoring_error * result.gradient.value)
     # A wrong capacity may bring the joint derivative near 0, so its error is a share of what timeouts cost.
     at_stake = max(abs(result.together.value), 2 * fit.totals.late.sum() / fit.duration)
     together = interval(
-        (result.together.value, np.hypot(result.together.reach, fit.censoring_error * at_stake))
+        (result.together.value, np.hypot(result.together.half_width, fit.censoring_error * at_stake))
     )
     doubt = _doubt(fit, result) if study.supported else _NO_FIT
     return _as_result(result, half_width, together, grazing=result.grazing, doubt=doubt)

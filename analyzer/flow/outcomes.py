@@ -174,7 +174,7 @@ def _of_alternatives(fit: FlowFit, forecast: FlowForecast) -> Iterator[Finding]:
     today = max(abs(fit.goodput.sum()), _LEAST_GOODPUT * fit.totals.sent.sum() / fit.duration)
     for alternative, shift in forecast.alternatives:
         if alternative in _ALTERNATIVES and abs(shift) > min(
-            float(forecast.gain.reach), _ALTERNATIVE_MATTERS * today
+            float(forecast.gain.half_width), _ALTERNATIVE_MATTERS * today
         ):
             effect = f"goodput would be {show_rate(abs(shift))} {'higher' if shift > 0 else 'lower'}"
             text = _ALTERNATIVES[alternative].format(

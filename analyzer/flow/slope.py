@@ -25,12 +25,12 @@ def expected_slope(fit: FlowFit, slopes: Slopes, ipa: Ipa) -> Slope:
     local = slopes.local
     return Slope(
         gradient=numbers(total.value),
-        low=numbers(total.value - total.reach),
-        high=numbers(total.value + total.reach),
+        low=numbers(total.value - total.half_width),
+        high=numbers(total.value + total.half_width),
         elasticity=numbers(fit.elasticity(total.value)),
         local=numbers(local.value),
-        local_low=numbers(local.value - local.reach),
-        local_high=numbers(local.value + local.reach),
+        local_low=numbers(local.value - local.half_width),
+        local_high=numbers(local.value + local.half_width),
         jacobian=None if slopes.jacobian is None else matrix(slopes.jacobian),
         together=slopes.interval,
         # Real senders' IPA is of the long run, and has an interval of its own.
@@ -80,7 +80,7 @@ def first_step(forecaster: Forecaster, slopes: Slopes) -> FlowForecast | None:
         settings.append(np.clip(NEAR * fit.timeouts, *safe_range(fit)))
     if step := _best_sure(forecaster, forecaster.forecast(list(np.unique(settings, axis=0)))):
         return step
-    sure = [direction for direction in directions if abs(direction.slope.value) > direction.slope.reach]
+    sure = [direction for direction in directions if abs(direction.slope.value) > direction.slope.half_width]
     return _best_sure(forecaster, [_small_step(forecaster, direction) for direction in sure])
 
 
@@ -101,9 +101,9 @@ def _small_step(forecaster: Forecaster, direction: _Direction) -> FlowForecast:
     unsure one, unless the two disagree, as at a peak, where one side loses and the other is level.
     """
     (step,) = forecaster.forecast([_moved(forecaster.fit, direction, STEP)])
-    gain = Estimate(STEP * np.abs(direction.slope.value), STEP * direction.slope.reach)
-    is_unsure = step.gain.value <= step.gain.reach
-    agrees = abs(step.gain.value - gain.value) <= gain.reach
+    gain = Estimate(STEP * np.abs(direction.slope.value), STEP * direction.slope.half_width)
+    is_unsure = step.gain.value <= step.gain.half_width
+    agrees = abs(step.gain.value - gain.value) <= gain.half_width
     return step._replace(gain=gain) if is_unsure and agrees else step
 
 

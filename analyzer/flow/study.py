@@ -30,24 +30,24 @@ class Study:
         given = read_given(trace, setup.parameters)
         self.audit: MessageAudit | None = None
         self.findings = list(verdict.of_protocol(trace))
-        self.rebuilt = self._as_rate(trace, setup, given)
-        fitter = SenderFitter(trace, setup, given, self.rebuilt)
+        self.fit = self._as_rate(trace, setup, given)
+        fitter = SenderFitter(trace, setup, given, self.fit)
         if fitter.applies():
             self._fit_real_senders(fitter, trace, setup, given)
-        self.findings += verdict.of_trace(self.rebuilt)
+        self.findings += verdict.of_trace(self.fit)
 
     def _fit_real_senders(
         self, fitter: SenderFitter, trace: Trace, setup: Setup, given: GivenParameters
     ) -> None:
         """Replace the fit by one of real senders, on a typical stretch if the log is too long to hold."""
-        as_rate = self.rebuilt
+        as_rate = self.fit
         if as_rate.packet_count > long_logs.MOST_PACKETS:
             long_log = long_logs.LongLog(as_rate)
             setup = replace(setup, since=long_log.since, until=long_log.until)
             as_rate = self._as_rate(trace, setup, given)
             as_rate = replace(as_rate, warnings=(*as_rate.warnings, long_log.warning()))
             self.findings.append(long_log.finding())
-        self.rebuilt = fit = fitter.fit(as_rate, setup)
+        self.fit = fit = fitter.fit(as_rate, setup)
         assert self.audit is not None  # Every packet log has one.
         shows_backoff = ~np.isnan(floats(self.audit.backoff))
         backoff = np.where(shows_backoff, fit.path.system.senders["timer_backoff"], np.nan)
@@ -71,7 +71,7 @@ class Study:
 
     def forecaster(self, effort: int = 1) -> Forecaster:
         """Replay today's timeouts, and add to the findings whether that reproduces the trace."""
-        forecaster = Forecaster(self.rebuilt, effort)
+        forecaster = Forecaster(self.fit, effort)
         self.findings.extend(verdict.of_replay(forecaster.reproduction))
         return forecaster
 

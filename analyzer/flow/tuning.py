@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from analyzer.common.given import per_node
+from analyzer.common.flag_values import per_node
 from analyzer.common.model import Goal
 from analyzer.common.verdict import Finding
 from analyzer.flow import outcomes
@@ -33,7 +33,7 @@ _SHARE_TOLERANCE = 0.002
 
 
 def tune(study: Study, goal: Goal, force: bool) -> Tuning:
-    fit = study.rebuilt
+    fit = study.fit
     if goal.min_share is not None and not 0 <= goal.min_share <= 1 / len(fit.nodes):
         cause = (
             f"each of {len(fit.nodes):,} nodes can have from 0 to {1 / len(fit.nodes):.3g} of the "

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from analyzer.common.verdict import NO_TIMEOUT, UNANSWERED, Finding, grade, of_input
+from analyzer.common.verdict import NO_TIMEOUT, UNANSWERED, Finding, grade, unmatched_rows_finding
 from analyzer.flow.fit import cross_traffic
 from analyzer.flow.fit.result import FlowFit
 from analyzer.flow.replay.forecast import Reproduction
@@ -55,7 +55,7 @@ def of_trace(fit: FlowFit) -> list[Finding]:
     """Return the findings of all the tests that need no replay."""
     if not fit.diagnostics.answered:
         return [UNANSWERED]
-    findings = [of_input(fit.diagnostics.unmatched_share)]
+    findings = [unmatched_rows_finding(fit.diagnostics.unmatched_share)]
     if not fit.cycles:
         return [*findings, NO_TIMEOUT, *_of_fluid_log(fit)]
     if fit.sender_path is not None:

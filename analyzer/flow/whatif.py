@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from analyzer.common.given import per_node
+from analyzer.common.flag_values import per_node
 from analyzer.common.model import Change
 from analyzer.flow import by_audit, outcomes
 from analyzer.flow.model.senders import Timer
@@ -15,7 +15,7 @@ EFFORT = 4
 
 
 def what_if(study: Study, change: Change, force: bool) -> WhatIf:
-    fit = study.rebuilt
+    fit = study.fit
     named = per_node(change.timeouts, "timeout", fit.nodes, fit.name)
     is_named = ~np.isnan(named)
     if study.audit and not is_named.any() and not force and by_audit.applies(study):

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from analyzer.common.tally import CLOSE
-from analyzer.flow.model.system import System
+from analyzer.common.tally import NEAR_TIMEOUT
+from analyzer.flow.model.system import FlowSystem
 from analyzer.flow.simulators.differences import finite_jacobian
 from analyzer.gate.judgement import Judgement, at_least, at_most
 from analyzer.results.analysis import Analysis
@@ -34,7 +34,7 @@ def _max_timeout_share(analysis: Analysis, limit: float) -> Judgement:
 
 def _max_elasticity(analysis: Analysis, limit: float) -> Judgement:
     no_timeouts = not any(analysis.counts.timeout_periods) and analysis.verdict.level != "unsupported"
-    none_came_close = (analysis.round_trip.closest or 0.0) < CLOSE
+    none_came_close = (analysis.round_trip.closest or 0.0) < NEAR_TIMEOUT
     if analysis.slope is None and no_timeouts and none_came_close:
         return Judgement(True, "no timer fired, so small changes of timeout do not move goodput")
     elasticities = zip(analysis.slope.elasticity, analysis.nodes, strict=True) if analysis.slope else ()
@@ -61,7 +61,7 @@ BY_KEY: dict[str, Callable[[Analysis, Any], Judgement]] = {
 }
 
 
-def finite_differences(analysis: Analysis, system: System, tolerance: float) -> Judgement:
+def finite_differences(analysis: Analysis, system: FlowSystem, tolerance: float) -> Judgement:
     """Compare IPA's Jacobian with finite differences of the fluid simulator."""
     if analysis.ipa is None or analysis.ipa.jacobian is None:
         reasons = " ".join(analysis.verdict.reasons + analysis.notes)

@@ -8,7 +8,7 @@ from typing import Any
 
 from analyzer.assess import Reading, fit
 from analyzer.assess.scenarios import Simulation, read_simulation
-from analyzer.common.model import Depth
+from analyzer.common.model import AnalysisDepth
 from analyzer.gate import baseline, limits, request_limits
 from analyzer.gate.judgement import Judgement
 from analyzer.importers.options import ReadOptions
@@ -118,7 +118,7 @@ def _apply(
     endpoint = rule.get("endpoint")
     saved = baseline.read(path.parent / rule["baseline"]) if "baseline" in rule else {}
     compares_headroom = endpoint is None and baseline.has_headroom(saved)
-    depth = Depth(
+    depth = AnalysisDepth(
         replay=compares_headroom or any(key in rule for key in _REPLAY_KEYS),
         jacobian="finite_differences" in rule or None,
     )

@@ -36,11 +36,11 @@ _FRAME_NAME = "<frame>"
 
 def open_trace(source: Any, options: ReadOptions) -> "Trace":
     """Open a path, a list of the parts of one trace, or a frame that speaks Arrow (polars, pandas)."""
-    from analyzer.importers.picking import picked
+    from analyzer.importers.filters import apply_filters
 
     is_list = isinstance(source, list | tuple)
     if not is_list and not isinstance(source, str | os.PathLike):
-        return picked(_open_frame(source, options), options)
+        return apply_filters(_open_frame(source, options), options)
     from analyzer.importers import stored
 
     paths = list(map(Path, source if is_list else [source]))
@@ -49,7 +49,7 @@ def open_trace(source: Any, options: ReadOptions) -> "Trace":
     paths = list(filter(stored.has_content, paths)) or paths
     parts = [part for path in paths for part in stored.unpack(path, is_list or options.join)]
     stored.refuse_repeats(parts)
-    return picked(open_parts(parts, options, paths), options)
+    return apply_filters(open_parts(parts, options, paths), options)
 
 
 def open_parts(parts: Sequence[Path], options: ReadOptions, named: Sequence[Path]) -> "Trace":
@@ -65,9 +65,9 @@ def open_parts(parts: Sequence[Path], options: ReadOptions, named: Sequence[Path
         return _warn_of_unused_flags(_open_captures(parts, options), options, _CAPTURE)
     if kind == _PARQUET:
         return _open_parquet(parts, folders, name, options)
-    from analyzer.importers.spans.telling import TABLE, form_of
+    from analyzer.importers.spans.detection import TABLE, detect_span_format
 
-    if span_format := form_of(parts[0], options):
+    if span_format := detect_span_format(parts[0], options):
         from analyzer.importers.spans.reader import read_span_files
 
         trace = read_span_files(parts, span_format, name, options)
@@ -168,7 +168,7 @@ def is_trace_file(path: Path, options: ReadOptions) -> bool:
 def _holds_spans(schema: "pa.Schema", options: ReadOptions) -> bool:
     if "event" in schema.names:  # A trace, which `convert` may have made of spans.
         return {"parent", "callee"} <= set(schema.names)
-    from analyzer.importers.spans.telling import may_be_span_table, span_columns
+    from analyzer.importers.spans.detection import may_be_span_table, span_columns
 
     return may_be_span_table(options) and bool(span_columns(schema.names))
 

@@ -11,9 +11,9 @@ import pyarrow as pa
 
 from analyzer.importers import open_parts, stored
 from analyzer.importers.capture import is_capture_file
+from analyzer.importers.filters import apply_filters
 from analyzer.importers.merge import merge
 from analyzer.importers.options import ReadOptions
-from analyzer.importers.picking import picked
 from analyzer.support import progress
 from analyzer.support.errors import InputError
 from analyzer.support.files import check_output
@@ -72,7 +72,7 @@ def convert(sources: Sequence[Path | Trace], output: Path, options: ReadOptions)
             frames += capture.frames
             duplicates += capture.duplicates
     traces += [open_parts(parts, options, named) for parts, named in inputs if set(parts) - set(captures)]
-    trace = picked(traces[0] if len(traces) == 1 else merge(traces), options)
+    trace = apply_filters(traces[0] if len(traces) == 1 else merge(traces), options)
     written = in_time_order(trace, lambda ordered: _write(ordered, output))
     return Conversion(
         frames=frames,
@@ -87,9 +87,9 @@ def convert(sources: Sequence[Path | Trace], output: Path, options: ReadOptions)
 
 
 def _all_hold_spans(files: Sequence[Path], options: ReadOptions) -> bool:
-    from analyzer.importers.spans.telling import form_of  # It imports polars, which is slow.
+    from analyzer.importers.spans.detection import detect_span_format  # It imports polars, which is slow.
 
-    return all(form_of(path, options) for path in files)
+    return all(detect_span_format(path, options) for path in files)
 
 
 def _write(trace: Trace, output: Path) -> Counter[str]:

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.common.given import timeouts_alone
-from analyzer.common.model import Depth, Goal
+from analyzer.common.flag_values import parameters_without_ramp
+from analyzer.common.model import AnalysisDepth, Goal
 from analyzer.common.tally import goodput_of, round_trip_of
-from analyzer.common.tools import own_tool, wrote
+from analyzer.common.tools import tool_of_log, wrote
 from analyzer.common.verdict import Finding, judge
 from analyzer.requests import describing
 from analyzer.requests.calls.safety import leaves_trouble, with_safety
@@ -28,7 +28,7 @@ from analyzer.requests.system.settings import Settings
 from analyzer.results import end_to_end
 from analyzer.results.advice import ServerWide
 from analyzer.results.analysis import Analysis
-from analyzer.results.pictures import Course, Pictures
+from analyzer.results.pictures import Pictures, RequestSeries
 from analyzer.results.prediction import Outcome, SweepPoint, Tuning
 from analyzer.results.requests import Requests, RequestsAdvice
 from analyzer.support import progress
@@ -53,7 +53,7 @@ class FirstAdvice(NamedTuple):
 
 
 class Answers(Predictor[Fit, Named]):
-    def analyze(self, depth: Depth) -> Analysis:
+    def analyze(self, depth: AnalysisDepth) -> Analysis:
         notes = self._notes()
         fitted = self._fitted
         requests = self.requests
@@ -89,7 +89,7 @@ class Answers(Predictor[Fit, Named]):
             **self._about(),
             kind="packet",
             duration=self._audit.duration,
-            parameters=timeouts_alone(self._trace, self._stated(), timeouts),
+            parameters=parameters_without_ramp(self._trace, self._stated(), timeouts),
             counts=totals.counts(self._audit),
             goodput=goodput_of(totals.goodput(self._audit.duration)),
             round_trip=round_trip_of(totals.longest_round_trip, timeouts),
@@ -169,7 +169,7 @@ class Answers(Predictor[Fit, Named]):
     def _operations(self, name: str) -> tuple[str, ...]:
         """Return the endpoints that the requests of one of the `_names` ask for."""
 
-    def _drawn(self) -> Course:
+    def _drawn(self) -> RequestSeries:
         return self._reading.timeline.drawn(self._reading.stretch.origin, self._trace.clock)
 
     def _stated(self) -> Parameters:
@@ -227,7 +227,7 @@ class Answers(Predictor[Fit, Named]):
     def _tool_limits(self, fitted: Fit, goal: Goal) -> ToolLimits | None:
         """Return the limits of the tool that was asked for, or else of the one that wrote the log."""
         source_format = self.requests.source_format
-        if (tool := goal.tool or own_tool(source_format)) is None:
+        if (tool := goal.tool or tool_of_log(source_format)) is None:
             return None
         is_one_hop = self._found is None
         return ToolLimits(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.common.given import by_name, number, per_name
+from analyzer.common.flag_values import by_name, number, per_name
 from analyzer.common.model import Change, Goal
 from analyzer.requests.estimator.server import Stated
 from analyzer.requests.predict.space import rounded

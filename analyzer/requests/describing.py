@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from analyzer.common.model import Goal
-from analyzer.common.timeline import Timeline
-from analyzer.requests.calls.log import Log, groups
-from analyzer.requests.calls.reading import Reading
+from analyzer.common.timeline import RoundTripTimeline
+from analyzer.requests.calls.log import Log, indices_by_key
+from analyzer.requests.calls.reading import LogSummary
 from analyzer.requests.estimator.chance import Doubt, Stance
-from analyzer.requests.estimator.fitted import Fitted
+from analyzer.requests.estimator.fitted import FittedHop
 from analyzer.requests.estimator.policies import Policies
 from analyzer.requests.ipa.results import derivatives
 from analyzer.requests.naming import HopNaming
@@ -35,7 +35,7 @@ _MOST_STORM = 0.05
 """The chance of a storm that advice aims to stay under."""
 
 
-def measured(trace: Trace, reading: Reading) -> Requests:
+def measured(trace: Trace, reading: LogSummary) -> Requests:
     """Return what was counted in the log."""
     fields = reading.fields()
     metadata = trace.metadata
@@ -56,7 +56,7 @@ def slows_after_timeouts(log: Log, clients: int) -> bool:
     """Whether clients send clearly less just after their first timeout than just before, as flow senders
     do."""
     before = after = 0
-    for attempts in groups(log.edge, clients):
+    for attempts in indices_by_key(log.edge, clients):
         timed_out = log.timed_out[attempts]
         first_of_run = attempts[np.diff(timed_out, prepend=False) & timed_out]
         fired, window = log.end[first_of_run], log.latency[first_of_run] / 2
@@ -67,7 +67,7 @@ def slows_after_timeouts(log: Log, clients: int) -> bool:
 
 
 def with_fit(
-    requests: Requests, fitted: Fitted, naming: HopNaming, replayer: Replayer | None, trace: Trace
+    requests: Requests, fitted: FittedHop, naming: HopNaming, replayer: Replayer | None, trace: Trace
 ) -> Requests:
     """Return the requests with the fitted server and clients, and the derivatives."""
     policies = fitted.policies
@@ -81,7 +81,7 @@ def with_fit(
     )
 
 
-def _clients(fitted: Fitted, naming: HopNaming, count: int) -> Clients:
+def _clients(fitted: FittedHop, naming: HopNaming, count: int) -> Clients:
     """Return each client's policy, which is that of the busiest of its edges that make the most attempts."""
     policies = fitted.policies
     order = np.lexsort((policies.rate, policies.edges["attempts"] * ~naming.aside, naming.edges.client))
@@ -126,18 +126,18 @@ def _labels(settings: Settings, names: Sequence[Sequence[str]]) -> list[str]:
     return [": ".join(edge) for edge in names]
 
 
-def _standing(fitted: Fitted, replayer: Replayer | None) -> set[Cancels]:
+def _standing(fitted: FittedHop, replayer: Replayer | None) -> set[Cancels]:
     """Return the ways to treat dead work that the log allows. Replays rule out those unlike the log."""
     if replayer is None:
         return set(fitted.server.cancels)
     return {draw.cancels for draw in replayer.samples if draw.stance == Stance.LIKELY}
 
 
-def open_questions(fitted: Fitted, replayer: Replayer, of_advice: list[Doubt]) -> Iterator[str]:
+def open_questions(fitted: FittedHop, replayer: Replayer, of_advice: list[Doubt]) -> Iterator[str]:
     """Yield a sentence on each open question that the headroom and the advice hang on."""
     server = fitted.server.summary(_standing(fitted, replayer))
     policies = fitted.policies
-    busy = (policies.rate > 0) & ~fitted.known.aside
+    busy = (policies.rate > 0) & ~fitted.facts.aside
     cached = bool(fitted.server.cache)
     hypotheses = [
         hypothesis for hypothesis, _ in fitted.ensemble.hypotheses if bool(hypothesis.cache) == cached
@@ -155,7 +155,7 @@ def open_questions(fitted: Fitted, replayer: Replayer, of_advice: list[Doubt]) -
     yield from (f"The log cannot tell {doubt.value}." for doubt, is_open in doubts.items() if is_open)
 
 
-def notes_on_stretches(reading: Reading) -> list[str]:
+def notes_on_stretches(reading: LogSummary) -> list[str]:
     if reading.whole:
         return []
     return [
@@ -164,7 +164,7 @@ def notes_on_stretches(reading: Reading) -> list[str]:
     ]
 
 
-def warnings(reading: Reading) -> tuple[str, ...]:
+def warnings(reading: LogSummary) -> tuple[str, ...]:
     text = f"{plural(reading.overdue, 'answer')} came after the stated timeout, and count as timed out."
     return (text,) if reading.overdue else ()
 
@@ -186,7 +186,7 @@ def notes_on_tuning(goal: Goal, bounds: Bounds, names: Sequence[str], forecast: 
         )
 
 
-def series(timeline: Timeline, stretch: Stretch, mean_size: float) -> Series:
+def series(timeline: RoundTripTimeline, stretch: Stretch, mean_size: float) -> Series:
     """Return the timeline to draw, with its sending rate in attempts."""
     drawn = timeline.series(
         stretch.origin, timeline.edges(stretch.end, stretch.end), np.empty(0), np.empty(0)

@@ -9,9 +9,9 @@ from analyzer.common.model import Goal, Setup
 from analyzer.common.verdict import Finding
 from analyzer.requests import asked, describing
 from analyzer.requests.answers import Answers
-from analyzer.requests.calls.reading import Reading
+from analyzer.requests.calls.reading import LogSummary
 from analyzer.requests.estimator.chance import Doubt
-from analyzer.requests.estimator.fitted import Fitted, fit_log
+from analyzer.requests.estimator.fitted import FittedHop, fit_log
 from analyzer.requests.estimator.traffic import join
 from analyzer.requests.naming import HopNaming
 from analyzer.requests.predict import tuning, verdict
@@ -24,12 +24,12 @@ from analyzer.trace.stretch import Stretch
 from analyzer.trace.trace import Trace
 
 
-class RequestsModel(Answers[Fitted, HopNaming]):
+class RequestsModel(Answers[FittedHop, HopNaming]):
     def __init__(self, trace: Trace, setup: Setup) -> None:
         if trace.fluid:
             raise InputError(trace.name, "it has no tx rows, so it holds no requests", "--model")
         self._server = asked.of_server(trace, setup.parameters)
-        reading = Reading(Stretch(trace, setup.since, setup.until), setup.parameters)
+        reading = LogSummary(Stretch(trace, setup.since, setup.until), setup.parameters)
         naming = HopNaming(reading)
         self._traffic = join(reading.parts, naming.aside)
         log = self._traffic.log
@@ -52,17 +52,17 @@ class RequestsModel(Answers[Fitted, HopNaming]):
         by_client = log._replace(edge=self._naming.edges.client[log.edge])
         return describing.slows_after_timeouts(by_client, len(self._trace.nodes))
 
-    def _fit(self) -> Fitted:
+    def _fit(self) -> FittedHop:
         fitted = fit_log(self._traffic, self._naming.known(self._server, self.requests.linked_by != "none"))
         self._findings += verdict.of_fit(fitted, [self._naming.names[name] for name in self._naming.name])
         return fitted
 
-    def _tested(self, fitted: Fitted) -> Replayer:
+    def _tested(self, fitted: FittedHop) -> Replayer:
         replayer = Replayer(fitted)
         self._findings += verdict.of_replay(fitted, replayer)
         return replayer
 
-    def _with_fit(self, fitted: Fitted, replayer: Replayer | None) -> Requests:
+    def _with_fit(self, fitted: FittedHop, replayer: Replayer | None) -> Requests:
         return describing.with_fit(self.requests, fitted, self._naming, replayer, self._trace)
 
     @cached_property
@@ -97,8 +97,8 @@ class RequestsModel(Answers[Fitted, HopNaming]):
     def _names(self) -> list[str]:
         return self._tuned[0]
 
-    def _bounds(self, fitted: Fitted, goal: Goal) -> Bounds:
-        log = fitted.seen.log
+    def _bounds(self, fitted: FittedHop, goal: Goal) -> Bounds:
+        log = fitted.server_log.log
         aside = self._naming.aside
         firsts = log.answered & (log.number == 0)
         usual = tuning.usual_latency(log.edge[firsts], log.latency[firsts], self._reference)
@@ -121,16 +121,16 @@ class RequestsModel(Answers[Fitted, HopNaming]):
             most_attempts=most,
         )
 
-    def _out_of_reach(self, fitted: Fitted, bounds: Bounds) -> Finding | None:
-        return verdict.out_of_reach(fitted.seen.log, bounds.deadline)
+    def _out_of_reach(self, fitted: FittedHop, bounds: Bounds) -> Finding | None:
+        return verdict.out_of_reach(fitted.server_log.log, bounds.deadline)
 
-    def _pools(self, fitted: Fitted) -> list[tuple[str | None, int | None]]:
+    def _pools(self, fitted: FittedHop) -> list[tuple[str | None, int | None]]:
         workers = fitted.server.summary(set()).workers
         if not (workers and fitted.ensemble.workers_are_limit):
             return [(None, None)]
         return [(None, workers // len(fitted.server.hosts))]
 
-    def _servers(self, fitted: Fitted) -> np.ndarray:
+    def _servers(self, fitted: FittedHop) -> np.ndarray:
         log = fitted.log
         pairs = np.unique(np.c_[log.edge, log.server][log.answered & (log.server >= 0)], axis=0)
         return np.maximum(np.bincount(pairs[:, 0], minlength=len(self._naming.aside)), 1)
@@ -138,5 +138,5 @@ class RequestsModel(Answers[Fitted, HopNaming]):
     def _operations(self, name: str) -> tuple[str, ...]:
         return (name,) if name in self._trace.endpoints else self._trace.endpoints
 
-    def _open_questions(self, fitted: Fitted, of_advice: list[Doubt]) -> Iterable[str]:
+    def _open_questions(self, fitted: FittedHop, of_advice: list[Doubt]) -> Iterable[str]:
         return describing.open_questions(fitted, self._replayer, of_advice)

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from analyzer.requests.asked import Names
-from analyzer.requests.calls.reading import Reading
+from analyzer.requests.calls.reading import LogSummary
 from analyzer.requests.estimator.fitted import LogFacts
 from analyzer.requests.estimator.server import Stated
 
@@ -35,7 +35,7 @@ class Naming(Protocol):
 
 
 class HopNaming:
-    def __init__(self, reading: Reading) -> None:
+    def __init__(self, reading: LogSummary) -> None:
         trace = self._trace = reading.stretch.trace
         self._stated_timeouts = reading.stated
         self.edges = reading.edges

@@ -11,9 +11,9 @@ import numpy as np
 
 from analyzer.common.arrays import counts
 from analyzer.common.model import Change
-from analyzer.common.verdict import Finding, judge, of_input
+from analyzer.common.verdict import Finding, judge, unmatched_rows_finding
 from analyzer.requests import asked, describing
-from analyzer.requests.calls.reading import Reading
+from analyzer.requests.calls.reading import LogSummary
 from analyzer.requests.engine.simulator import TooManyAttemptsError
 from analyzer.requests.naming import Naming
 from analyzer.requests.predict import doubts
@@ -50,13 +50,13 @@ class Predictor(ABC, Generic[Fit, Named]):
     _outcomes: Outcomes
     _found: CallGraph | None = None
 
-    def __init__(self, reading: Reading, naming: Named, findings: list[Finding]) -> None:
+    def __init__(self, reading: LogSummary, naming: Named, findings: list[Finding]) -> None:
         self._trace = reading.stretch.trace
         self._reading = reading
         self._naming = naming
         self._audit = reading.messages.finish(reading.stretch.start, reading.stretch.end)
         self._today = Settings.today(len(naming.aside))
-        self._findings = [of_input(reading.unmatched_share), *findings]
+        self._findings = [unmatched_rows_finding(reading.unmatched_share), *findings]
         self._can_fit = self._supported
 
     def what_if(self, change: Change, force: bool) -> WhatIf:

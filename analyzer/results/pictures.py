@@ -47,7 +47,7 @@ class Series:
 
 
 @dataclass(frozen=True)
-class Course:
+class RequestSeries:
     """Requests by when they were first sent, in bins of equal width. Times count from the first row."""
 
     start: float
@@ -77,4 +77,4 @@ class Pictures:
     swept: tuple[float | None, ...] = ()
     """The timeouts that the sweep's factors multiply, if they may differ from today's."""
     events: pl.DataFrame | None = None
-    course: Course | None = None
+    course: RequestSeries | None = None

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from analyzer.common.audit import floats, prediction_fields
-from analyzer.common.given import per_node, stated, timeouts_alone
-from analyzer.common.model import Change, Depth, Goal, Setup
+from analyzer.common.flag_values import parameters_without_ramp, per_node, stated
+from analyzer.common.model import AnalysisDepth, Change, Goal, Setup
 from analyzer.common.tally import Tally, goodput_of, round_trip_of
-from analyzer.common.verdict import Finding, judge, of_input
+from analyzer.common.verdict import Finding, judge, unmatched_rows_finding
 from analyzer.results.analysis import Analysis
 from analyzer.results.audit import TimerPrediction
 from analyzer.results.pictures import Pictures
@@ -59,17 +59,19 @@ class TcpModel:
         duration = stretch.end - stretch.start
         evidence = gather_evidence(trace, tcp_tally, timer_rows, duration, *_stated_minimums(trace, setup))
         self.audit = advise(make_audit(trace, tcp_tally, timer_rows, evidence))
-        parameters = timeouts_alone(trace, setup.parameters, floats(self.audit.min_timeout))
+        parameters = parameters_without_ramp(trace, setup.parameters, floats(self.audit.min_timeout))
         self._parameters = replace(
             parameters,
             timeout=self.audit.min_timeout,
             timer=("added" if evidence.minimum.additive else "adaptive",) * nodes,
             source=parameters.source | {"timeout": tuple(evidence.minimum.source[:nodes].tolist())},
         )
-        self._verdict = judge([*findings(self.audit), of_input(reader.skipped().total() / stretch.rows)])
+        self._verdict = judge(
+            [*findings(self.audit), unmatched_rows_finding(reader.skipped().total() / stretch.rows)]
+        )
         self.about: dict[str, Any] = stretch.about(reader.skipped()) | {"model": "tcp"}
 
-    def analyze(self, depth: Depth) -> Analysis:
+    def analyze(self, depth: AnalysisDepth) -> Analysis:
         audit = self.audit
         totals = self._tally.totals()
         delivered = floats(audit.delivered_bytes) / audit.duration
@@ -121,7 +123,7 @@ class TcpModel:
         fields = prediction_fields(self.audit, replace(prediction, caveats=()), reasons, force)
         return self.about | fields | {"current_timeout": self.audit.min_timeout, "notes": prediction.caveats}
 
-    def _pictures(self, depth: Depth) -> Pictures:
+    def _pictures(self, depth: AnalysisDepth) -> Pictures:
         stretch = self._stretch
         timeline = self._tally.timeline
         firings = self.audit.evidence.firings

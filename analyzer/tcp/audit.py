@@ -45,7 +45,7 @@ def make_audit(trace: Trace, tally: TcpTally, timer_rows: TimerRows, evidence: T
     distant = distant_nodes(trace)
     mean_rtt, p99_rtt, max_rtt = (
         np.where(distant, np.nan, rtt)
-        for rtt in (tally.round_trips.mean(), tally.round_trips.quantile(0.99), tally.round_trips.most())
+        for rtt in (tally.round_trips.mean(), tally.round_trips.quantile(0.99), tally.round_trips.longest())
     )
     min_timeout = np.where(minimum.source == "unknown", np.nan, minimum.seconds)[:nodes]
     measured_timer = median_per_node(np.where(timeouts.is_first_timer, timeouts.timer, np.nan))

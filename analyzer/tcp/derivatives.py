@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from analyzer.common.audit import SPURIOUS, floats
-from analyzer.common.model import Depth
+from analyzer.common.model import AnalysisDepth
 from analyzer.results.base import Matrix, matrix
 from analyzer.results.derivatives import Ipa, LongRun, Slope
 from analyzer.support.plain import Numbers, numbers
@@ -29,7 +29,7 @@ _GRAZING = 0.1
 """A spurious timeout grazes if its ACK came within this share of the timer after it."""
 
 
-def jacobian_note(nodes: int, depth: Depth) -> Iterator[str]:
+def jacobian_note(nodes: int, depth: AnalysisDepth) -> Iterator[str]:
     if depth.jacobian is None and nodes > MANY_NODES:
         yield f"The Jacobian is left out above {MANY_NODES} nodes, unless --jacobian is given."
     elif depth.jacobian and nodes > _MOST_JACOBIAN_NODES:
@@ -37,7 +37,7 @@ def jacobian_note(nodes: int, depth: Depth) -> Iterator[str]:
 
 
 class TcpDerivatives:
-    def __init__(self, audit: TcpAudit, depth: Depth) -> None:
+    def __init__(self, audit: TcpAudit, depth: AnalysisDepth) -> None:
         self._audit = audit
         self._goodput = GoodputDerivatives(audit.evidence)
         most_nodes = MANY_NODES if depth.jacobian is None else _MOST_JACOBIAN_NODES if depth.jacobian else 0

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from analyzer.common.trips import RoundTrips
+from analyzer.common.round_trips import RoundTrips
 from analyzer.tcp.estimator import FLOW_STATE, follow, new_flows
 from analyzer.tcp.firings import SENT_BY_TIMER, TIMED_ATTEMPT, AckWaits
 from analyzer.tcp.flows import FlowNumbers

@@ -17,7 +17,7 @@ USELESS_STEP = 1.0
 """From this step on, the file is refused."""
 
 
-class Clock(NamedTuple):
+class WallClock(NamedTuple):
     epoch: float
     """Seconds since 1970 at the trace's time 0."""
     utc_offset: int | None

@@ -19,7 +19,7 @@ class Ending(IntEnum):
     """Its own caller had left, or its hedged twin had the answer. It is no failure and no timeout."""
 
 
-class Shown(IntEnum):
+class Visibility(IntEnum):
     """How the trace shows an attempt."""
 
     SPAN = 0
@@ -34,7 +34,7 @@ class Shown(IntEnum):
     """A message, or a call that its caller did not wait for."""
 
 
-class Visits(NamedTuple):
+class ServerSpans(NamedTuple):
     """A service's work on one request, in the order of their starts."""
 
     start: np.ndarray
@@ -53,7 +53,7 @@ class Visits(NamedTuple):
     """Whether it failed with a client error, such as a 404."""
 
 
-class Attempts(NamedTuple):
+class CallAttempts(NamedTuple):
     """The attempts at calls, in the order of their starts."""
 
     start: np.ndarray
@@ -76,8 +76,8 @@ class Attempts(NamedTuple):
 class Spans:
     """A repaired distributed trace. Times are seconds from the start of the first attempt."""
 
-    visits: Visits
-    attempts: Attempts
+    visits: ServerSpans
+    attempts: CallAttempts
     services: tuple[str, ...]
     operations: tuple[str, ...]
     service_of: np.ndarray
@@ -101,7 +101,7 @@ class Spans:
     def roots(self) -> np.ndarray:
         """Return, for each visit, the visit at the top of its tree."""
         attempt = self.visits.attempt
-        return tops(np.where(attempt == NONE, NONE, self.attempts.visit[attempt]))
+        return chain_ends(np.where(attempt == NONE, NONE, self.attempts.visit[attempt]))
 
     def weighted(self, weight: float) -> "Spans":
         return replace(
@@ -116,7 +116,9 @@ class Spans:
         retried = np.isin(np.arange(len(attempts.start)), attempts.previous)
         answers = attempts.denied & ~retried
         served = np.where(
-            visits.denied, ~of(retried, visits.attempt, False), of(answers, visits.attempt, False)
+            visits.denied,
+            ~linked_values(retried, visits.attempt, False),
+            linked_values(answers, visits.attempt, False),
         )
         return replace(
             self,
@@ -132,12 +134,12 @@ class Spans:
         return replace(self, visits=visits, attempts=attempts)
 
 
-def of(values: np.ndarray, links: np.ndarray, otherwise: float) -> np.ndarray:
+def linked_values(values: np.ndarray, links: np.ndarray, otherwise: float) -> np.ndarray:
     """Return the value at the other end of each link, or `otherwise` where there is none."""
     return np.append(values, np.array(otherwise, values.dtype))[links]
 
 
-def tops(above: np.ndarray) -> np.ndarray:
+def chain_ends(above: np.ndarray) -> np.ndarray:
     """Return the row at which each row's chain of links ends."""
     top = np.where(above == NONE, np.arange(len(above)), above)
     for _ in range(len(top).bit_length()):
@@ -167,13 +169,13 @@ def renumbered(links: np.ndarray, kept: np.ndarray, count: int) -> np.ndarray:
 
 
 def selected(
-    visits: Visits, attempts: Attempts, visit_rows: np.ndarray, attempt_rows: np.ndarray
-) -> tuple[Visits, Attempts]:
+    visits: ServerSpans, attempts: CallAttempts, visit_rows: np.ndarray, attempt_rows: np.ndarray
+) -> tuple[ServerSpans, CallAttempts]:
     """Return these rows of the visits and of the attempts, in these orders, with their links renumbered."""
     visit_count = len(visits.start)
     attempt_count = len(attempts.start)
-    visits = Visits(*(column[visit_rows] for column in visits))
-    attempts = Attempts(*(column[attempt_rows] for column in attempts))
+    visits = ServerSpans(*(column[visit_rows] for column in visits))
+    attempts = CallAttempts(*(column[attempt_rows] for column in attempts))
     visits = visits._replace(attempt=renumbered(visits.attempt, attempt_rows, attempt_count))
     return visits, attempts._replace(
         visit=renumbered(attempts.visit, visit_rows, visit_count),

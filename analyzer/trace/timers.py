@@ -21,7 +21,7 @@ _EARLY_SHARE = 0.005
 """A log's rounding may make it look early by this share."""
 
 
-class Pile(NamedTuple):
+class TimerMode(NamedTuple):
     length: float
     """The median of its lengths."""
     size: int
@@ -30,13 +30,13 @@ class Pile(NamedTuple):
     """Their tenth percentile. A timer fires late and never early, so its setting is nearer to this."""
 
 
-def find_piles(
+def find_modes(
     lengths: np.ndarray,
     width: float = TIGHT,
     *,
     fewest: float = _BY_CHANCE,
     share: float = _SHARE_BY_CHANCE,
-) -> list[Pile]:
+) -> list[TimerMode]:
     """Return the modes among the lengths, the largest first.
 
     Each holds `fewest` of the lengths, and on top of that `share` of those that are in no larger mode.
@@ -51,13 +51,13 @@ def find_piles(
         if len(core) < fewest + share * len(lengths):
             break
         middle = float(np.median(core))
-        inside = in_piles(lengths, [middle], width, reach=2)
-        modes.append(Pile(middle, int(inside.sum()), float(core[len(core) // 10])))
+        inside = in_modes(lengths, [middle], width, reach=2)
+        modes.append(TimerMode(middle, int(inside.sum()), float(core[len(core) // 10])))
         lengths = lengths[~inside]
     return modes
 
 
-def in_piles(
+def in_modes(
     lengths: np.ndarray, modes: Iterable[float], width: float = TIGHT, reach: float = 1
 ) -> np.ndarray:
     """Return which lengths are those of a timer at one of the `modes`. `reach` is a factor on their width."""
@@ -71,11 +71,11 @@ def in_piles(
 def only_timer(lengths: np.ndarray, fewest: int, share: float = 0.7) -> float:
     """Return the setting of the timer that ended that share of the lengths, and at least the `fewest`. Return
     infinity if there is none."""
-    modes = find_piles(lengths, fewest=0, share=share) if len(lengths) >= fewest else []
-    return as_set(modes[0].length) if modes else np.inf
+    modes = find_modes(lengths, fewest=0, share=share) if len(lengths) >= fewest else []
+    return round_setting(modes[0].length) if modes else np.inf
 
 
-def as_set(length: float) -> float:
+def round_setting(length: float) -> float:
     """Return the round number that was most likely set, if a timer fired after that time. Else return the
     time."""
     lateness = _LATE_SHARE * length + min(2 * JITTER, _MOST_JITTER * length)

@@ -9,7 +9,7 @@ import numpy as np
 
 from analyzer.support import limits
 from analyzer.support.errors import InputError, quoted
-from analyzer.trace.clocks import EARLIEST_DATE, Clock
+from analyzer.trace.clocks import EARLIEST_DATE, WallClock
 from analyzer.trace.metadata import Metadata
 from analyzer.trace.rows import NO_NODE, Rows, concatenate
 from analyzer.trace.spans import Spans
@@ -51,10 +51,10 @@ class Trace:
     """The spans, if it was made of distributed traces. Its rows are then their attempts."""
 
     @property
-    def clock(self) -> Clock | None:
+    def clock(self) -> WallClock | None:
         """The trace's time of day, or None if it has no dates."""
         known = self.dated or self.origin >= EARLIEST_DATE
-        return Clock(self.origin, self.metadata.get("utc_offset", 0)) if known else None
+        return WallClock(self.origin, self.metadata.get("utc_offset", 0)) if known else None
 
     @property
     def sample_rate(self) -> float | None:

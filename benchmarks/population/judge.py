@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from analyzer import Parameters, ReadOptions
 from analyzer.assess import Reading, fit
-from analyzer.common.model import Change, Depth, Goal, Model, Retries
+from analyzer.common.model import AnalysisDepth, Change, Goal, Model, RequestChanges
 from analyzer.results import end_to_end
 from analyzer.results.advice import Advised
 from analyzer.results.requests import RequestsOutcome
@@ -119,7 +119,7 @@ def changes(service: Service) -> dict[str, Settings]:
 
 def predict(service: Service, model: Model, truth: Truth) -> Iterator[Prediction]:
     for name, settings in changes(service).items():
-        retries = Retries(attempts=settings.attempts[0], load=settings.load)
+        retries = RequestChanges(attempts=settings.attempts[0], load=settings.load)
         found = model.what_if(Change(settings.timeouts[0], retries=retries), force=False)
         if predicted := end_to_end.of_outcome(found.predicted):
             yield Prediction(name, truth.rerun(settings), predicted, found.verdict.level)
@@ -135,7 +135,7 @@ def judge(service: Service, cache: MutableMapping[str, list], advice_from: str |
     if advice_from == "tune":
         advice = model.tune(Goal(deadline=4 * today.timeouts[0]), force=False).advice
     elif advice_from == "analyze":
-        requests = model.analyze(Depth()).requests
+        requests = model.analyze(AnalysisDepth()).requests
         advice = requests.advice and requests.advice.settings
         judged = judged._replace(
             safe=requests.safe, false_yes=requests.safe == "yes" and _fragile(service, truth)

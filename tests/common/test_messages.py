@@ -6,8 +6,8 @@ import pytest
 from pytest import approx  # noqa: PT013
 
 from analyzer.common.messages import MessageTally
+from analyzer.common.round_trips import RoundTrips
 from analyzer.common.same_load import predict
-from analyzer.common.trips import RoundTrips
 from analyzer.importers import open_trace
 from analyzer.importers.options import ReadOptions
 from analyzer.trace.attempts import AttemptReader
@@ -90,7 +90,7 @@ def test_the_histogram_of_round_trips_against_sorting(count):
     samples, trips = np.random.default_rng(count).lognormal(-3, 1, count), RoundTrips(2)
     trips.add(np.zeros(count + 1, np.int32), np.append(samples, np.nan))
     assert trips.quantile(0.99)[0] == approx(np.quantile(samples, 0.99, method="inverted_cdf"), rel=1 / 32)
-    assert (trips.mean()[0], trips.most()[0]) == (approx(samples.mean()), samples.max())
+    assert (trips.mean()[0], trips.longest()[0]) == (approx(samples.mean()), samples.max())
     above = trips.above(np.array([0.1, 0.1]))
     assert (samples > 0.1 * 33 / 32).sum() <= above[0] <= (samples > 0.1 * 31 / 32).sum()
     assert np.isnan(trips.quantile(0.99)[1])

@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 import analyzer
-from analyzer.common.tools import TOOLS, own_tool, rpc_of
+from analyzer.common.tools import TOOLS, rpc_of, tool_of_log
 from tests.deploy.logs import SITE, lossy_log
 
 pytestmark = pytest.mark.usefixtures("fewest_replays")
@@ -175,7 +175,7 @@ def test_a_client_named_like_a_key_keeps_its_settings(cli, tmp_path):
 
 def test_a_log_names_its_own_tool():
     formats = ("nginx JSON", "HAProxy HTTP log", "Envoy or Istio JSON", "ghz JSON", "k6 JSON", None)
-    assert [*map(own_tool, formats)] == ["nginx", "haproxy", "envoy", "grpc", None, None]
+    assert [*map(tool_of_log, formats)] == ["nginx", "haproxy", "envoy", "grpc", None, None]
 
 
 def test_grpc_s_methods_are_told_from_paths():

@@ -7,7 +7,7 @@ import polars as pl
 
 from analyzer.assess import Reading as Asked
 from analyzer.assess import open_source
-from analyzer.requests.calls.reading import Reading
+from analyzer.requests.calls.reading import LogSummary
 from analyzer.support.parameters import Parameters
 from analyzer.trace.stretch import Stretch
 
@@ -55,4 +55,4 @@ def rows_of(start, latency, path, outcome="ok", request=None, attempt=1):
 
 def read(*tables, **parameters):
     trace = open_source(pl.concat(tables).sort("start_s"), Asked())
-    return Reading(Stretch(trace), Parameters(**parameters))
+    return LogSummary(Stretch(trace), Parameters(**parameters))

@@ -6,7 +6,7 @@ from pytest import approx  # noqa: PT013
 
 import analyzer
 from analyzer.assess import Reading, fit
-from analyzer.common.model import Change, Depth
+from analyzer.common.model import AnalysisDepth, Change
 from tests.requests.systems import BURSTS, PAUSES, SPELLS, scenario, table_of
 
 TAIL = {"kind": "no_queue", "service": 0.03, "slow_share": 0.05, "slow": [1, 3]}
@@ -67,7 +67,7 @@ def test_the_kind_of_server(name, monkeypatch):
     monkeypatch.setattr("analyzer.requests.predict.replay._MOST_RUNS", 16)  # The verdict reads no more.
     made, expected = KINDS[name]
     model = fit(made.trace(), Reading())
-    found = model.analyze(Depth(replay=False))
+    found = model.analyze(AnalysisDepth(replay=False))
     verdict = model.what_if(Change(None), force=False).verdict
     assert {key: getattr(found.requests.server, key) for key in expected} == expected
     assert (found.model, found.requests.clients.users[0]) == ("requests", None)

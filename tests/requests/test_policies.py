@@ -6,7 +6,7 @@ from pytest import approx  # noqa: PT013
 
 import analyzer
 from analyzer.assess import Reading, fit
-from analyzer.common.model import Change, Retries
+from analyzer.common.model import Change, RequestChanges
 from analyzer.requests.calls.log import in_flight
 from analyzer.trace.spans import Ending
 from tests.requests.systems import BURSTS, SPELLS, log_of, rerun, scenario
@@ -118,7 +118,9 @@ def test_each_option_is_predicted(server, change, then):
         scenario(server, bursts=bursts).trace(),
         Reading(analyzer.Parameters(timeout=0.7, drops_expired=False)),
     )
-    found = model.what_if(Change(None, retries=Retries(attempts=2, **change)), False).predicted.requests
+    found = model.what_if(
+        Change(None, retries=RequestChanges(attempts=2, **change)), False
+    ).predicted.requests
     assert (found.storm >= 0.5, found.success.value) == (real.storm, approx(real.success, abs=0.04))
     assert found.p99.value == approx(real.p99, rel=0.3)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 from pytest import approx  # noqa: PT013
 
-from analyzer.common.model import Change, Depth, Retries
+from analyzer.common.model import AnalysisDepth, Change, RequestChanges
 from analyzer.results import end_to_end
 from benchmarks.population.judge import Truth, figures, judge, model_of
 from benchmarks.population.services import Endpoint, Settings, Stretch, draw
@@ -40,7 +40,7 @@ def _fewer_replays(monkeypatch):
 
 
 def success(model, settings):
-    retries = Retries(attempts=settings.attempts[0], load=settings.load)
+    retries = RequestChanges(attempts=settings.attempts[0], load=settings.load)
     found = model.what_if(Change(settings.timeouts[0], retries=retries), force=False)
     return end_to_end.of_outcome(found.predicted).success
 
@@ -78,7 +78,7 @@ def test_a_fixed_part_of_the_population():
 def test_each_discipline_is_found_and_bears_more_load_as_the_real_one(traits, key, value):
     service = replace(POOL, **traits)
     model, more = model_of(service), service.today._replace(load=1.3)
-    assert getattr(model.analyze(Depth(replay=False)).requests.server, key) == value
+    assert getattr(model.analyze(AnalysisDepth(replay=False)).requests.server, key) == value
     found = success(model, more)
     assert found.low <= Truth(service, {}).rerun(more).success <= found.high
 
@@ -96,37 +96,39 @@ def test_time_slicing_shows_in_spans_as_it_does_in_a_log():
 
 
 def test_a_hint_of_a_cache_withholds_yes():
-    found = model_of(replace(POOL, discipline="cache", workers=8)).analyze(Depth()).requests
+    found = model_of(replace(POOL, discipline="cache", workers=8)).analyze(AnalysisDepth()).requests
     assert (found.safe, "cache" in found.safe_reason) == ("unsure", True)
 
 
 def test_an_endpoint_that_never_answers_is_named_and_promised_nothing():
     endpoints = (*POOL.endpoints, Endpoint("GET /report", 0.05, float("inf")))
     model = model_of(replace(POOL, endpoints=endpoints, today=Settings((1.0, 1.0), (2, 2))))
-    found = model.analyze(Depth(replay=False)).requests
+    found = model.analyze(AnalysisDepth(replay=False)).requests
     assert (found.safe, "'GET /report'" in found.safe_reason) == ("no", True)
     assert success(model, Settings((5.0,), (3,))).high == approx(found.success, abs=0.02)
 
 
 def test_users_who_start_one_by_one_are_a_closed_loop():
     service = replace(POOL, demand="users", size=0.9, rate=70)
-    found = model_of(service).analyze(Depth(replay=False)).requests.clients
+    found = model_of(service).analyze(AnalysisDepth(replay=False)).requests.clients
     assert found.users[0] == approx(70 * 11 * POOL.work, rel=0.15)
 
 
 def test_a_burst_into_a_storm_is_no_closed_loop():
-    found = model_of(replace(POOL, bursts=(Stretch(15, 22, 3),))).analyze(Depth(replay=False)).requests
+    found = (
+        model_of(replace(POOL, bursts=(Stretch(15, 22, 3),))).analyze(AnalysisDepth(replay=False)).requests
+    )
     assert found.clients.users == (None,)
 
 
 def test_a_deep_queue_at_a_wide_pool_is_no_single_thread():
-    found = model_of(draw(198)).analyze(Depth(replay=False)).requests.server
+    found = model_of(draw(198)).analyze(AnalysisDepth(replay=False)).requests.server
     assert (found.kind, found.workers) == ("workers", 16)
 
 
 def test_a_queue_timeout_shows_in_a_pause():
     service = replace(POOL, discipline="queue timeout", spells=(Stretch(20, 22, 0), Stretch(40, 42, 0)))
-    assert model_of(service).analyze(Depth(replay=False)).requests.server.queue_timeout == approx(
+    assert model_of(service).analyze(AnalysisDepth(replay=False)).requests.server.queue_timeout == approx(
         0.45, rel=0.05
     )
 
@@ -141,7 +143,7 @@ def test_no_range_is_trusted_where_few_replays_are_like_the_log():
 
 
 def test_a_log_that_ends_in_a_storm_is_advised_no_more_retries():
-    advice = model_of(draw(6)).analyze(Depth()).requests.advice.settings["GET /items"]
+    advice = model_of(draw(6)).analyze(AnalysisDepth()).requests.advice.settings["GET /items"]
     assert advice.advised.attempts <= advice.today.attempts
     assert advice.advised.timeout >= advice.today.timeout
 
@@ -150,5 +152,5 @@ def test_lost_attempts_hold_no_worker():
     service = replace(
         POOL, trouble="lost", share=0.03, workers=1, work=0.02, endpoints=(Endpoint("GET /a", 1, 0.02),)
     )
-    found = model_of(service).analyze(Depth(replay=False)).requests.server
+    found = model_of(service).analyze(AnalysisDepth(replay=False)).requests.server
     assert (found.kind, found.workers, found.service) == ("workers", 1, approx(0.02, rel=0.05))

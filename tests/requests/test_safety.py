@@ -9,7 +9,7 @@ from pytest import approx  # noqa: PT013
 
 import analyzer
 from analyzer.assess import Reading, fit
-from analyzer.common.model import Change, Retries
+from analyzer.common.model import Change, RequestChanges
 from tests.requests.logs import rows_of, service_log
 
 DAY = {"duration": 4000, "rate": 16, "speed": [(1500, 12, 0.001)]}
@@ -20,7 +20,7 @@ def unanswered(table):
 
 
 def predicted(model, timeouts=None, **retries):
-    return model.what_if(Change(timeouts, retries=Retries(**retries)), False).predicted
+    return model.what_if(Change(timeouts, retries=RequestChanges(**retries)), False).predicted
 
 
 @pytest.fixture(scope="module")
@@ -52,7 +52,7 @@ def test_a_sample_is_never_trusted_and_its_range_reaches_the_storm(day):
     sample = rows.filter(troubled | (pl.int_range(pl.len()) % 10 == 0))
     model = fit(sample.with_columns(sample_rate=pl.when(troubled).then(1).otherwise(10)), Reading())
     assert [incident.start for incident in model._model.requests.incidents] == approx([1500], abs=30)
-    found = model.what_if(Change(None, retries=Retries(attempts=4)), False)
+    found = model.what_if(Change(None, retries=RequestChanges(attempts=4)), False)
     assert unanswered(service_log(**DAY | {"duration": 1700}, attempts=4)) > 0.1
     assert found.verdict.level == "caution"
     assert found.predicted.requests.storm > 0.05

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from analyzer.common.tally import Totals
-from analyzer.common.timeline import BINS, Timeline
+from analyzer.common.tally import NodeTotals
+from analyzer.common.timeline import BINS, RoundTripTimeline
 from analyzer.flow.fit.given import GivenParameters, jumps_of
 from analyzer.flow.fit.result import Diagnostics, FlowFit
 from analyzer.flow.model import queue
 from analyzer.flow.model.extended.run import run_extended
 from analyzer.flow.model.extended.state import FluidEvent, RunOptions
 from analyzer.flow.model.path import ChangeKind, Changes, FlowPath, order_by_node
-from analyzer.flow.model.system import Capacity, RatePolicies, System
+from analyzer.flow.model.system import Capacity, FlowSystem, RatePolicies
 from analyzer.support.errors import InputError, quoted
 from analyzer.trace.rows import Event, Rows, concatenate
 from analyzer.trace.stretch import Stretch
@@ -39,7 +39,7 @@ def fit_fluid_log(trace: Trace, given: GivenParameters, since: float | None, unt
     if not len(capacity.time) or capacity.time[0] > whole.start:
         raise InputError(trace.name, f"{_FLUID}, which must open with a capacity row")
     changes = _changes(trace, rows, whole.start)
-    system = System(
+    system = FlowSystem(
         start=whole.start,
         end=whole.end,
         policies=_policies(trace, given, changes),
@@ -74,7 +74,7 @@ def fit_fluid_log(trace: Trace, given: GivenParameters, since: float | None, unt
         end=end,
         path=path,
         sources=given.sources_with(timeout="unknown", floor="unknown"),
-        totals=Totals(*amounts, np.bincount(opened, minlength=len(trace.nodes)), longest),
+        totals=NodeTotals(*amounts, np.bincount(opened, minlength=len(trace.nodes)), longest),
         timeline=timeline,
         diagnostics=Diagnostics(mismatch=mismatch),
         skipped={**trace.skipped, **whole.skipped},
@@ -144,19 +144,19 @@ def _policies(trace: Trace, given: GivenParameters, changes: Changes) -> RatePol
     )
 
 
-def _timeline(path: FlowPath, start: float, end: float) -> Timeline:
+def _timeline(path: FlowPath, start: float, end: float) -> RoundTripTimeline:
     """Return the round trips and traffic, sampled on a fine grid and at every change, where the peaks are."""
     system = path.system
     times = np.unique(np.clip(np.r_[np.linspace(start, end, _GRID_POINTS), path.changes.time], start, end))
     sent = np.r_[0.0, np.diff(times) * path.total_rate((times[1:] + times[:-1]) / 2)[0]]
-    timeline = Timeline(start)
+    timeline = RoundTripTimeline(start)
     timeline.add(times, queue.wait(path, times) + system.base_delay, sent)
     return timeline
 
 
 def _by_extended_model(
     path: FlowPath, start: float, end: float
-) -> tuple[Timeline, tuple[np.ndarray, np.ndarray], float]:
+) -> tuple[RoundTripTimeline, tuple[np.ndarray, np.ndarray], float]:
     """Return the timeline, each node's bytes sent and late, and the mismatch."""
     edges = np.linspace(start, end, int(np.clip(_MOST_TOTALS // path.system.node_count, 2, _GRID_POINTS)))
     run = run_extended(path.system, RunOptions(edges, observed=path.changes, logged=True))
@@ -165,7 +165,7 @@ def _by_extended_model(
     times = np.unique(np.clip(np.r_[np.linspace(start, end, _GRID_POINTS), heads], start, end))
     sent = np.interp(times, edges, np.r_[0.0, np.cumsum(run.totals.sent.real.sum(axis=1))])
     round_trips = np.interp(times, heads, samples["wait"]) + path.system.base_delay
-    timeline = Timeline(start)
+    timeline = RoundTripTimeline(start)
     timeline.add(times, round_trips, np.diff(sent, prepend=0.0))
     amounts = run.totals.sent.real.sum(axis=0), run.totals.late.real.sum(axis=0)
     return timeline, amounts, run.mismatch / max(len(path.changes.time), 1)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from analyzer.common.given import number, stated
+from analyzer.common.flag_values import number, stated
 from analyzer.flow.model.system import Extras, Jumps, RatePolicies
 from analyzer.support.errors import InputError, quoted
 from analyzer.support.parameters import Parameters

@@ -18,7 +18,7 @@ from analyzer.flow.fit.result import CHUNK_PACKETS, Diagnostics, FlowFit, Unknow
 from analyzer.flow.fit.segments import Segmenter, rate_in_timeouts
 from analyzer.flow.fit.service import LinkService, ServiceMeter
 from analyzer.flow.model.path import ChangeKind, FlowPath
-from analyzer.flow.model.system import Capacity, Extras, PacketSettings, System
+from analyzer.flow.model.system import Capacity, Extras, FlowSystem, PacketSettings
 from analyzer.support.errors import InputError, quoted
 from analyzer.support.jit import frozen
 from analyzer.support.threads import prefetch
@@ -162,7 +162,7 @@ class _PacketScan:
         policy_fit.misfit[tested_by_replay] = 0.0
 
         capacity, censoring = with_logged_capacity(service, jump_rows)
-        system = System(
+        system = FlowSystem(
             start=stretch.start,
             end=stretch.end,
             policies=policy_fit.policies,

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from analyzer.common.tally import Totals
-from analyzer.common.timeline import Opening, Timeline
+from analyzer.common.tally import NodeTotals
+from analyzer.common.timeline import FirstAttempts, RoundTripTimeline
 from analyzer.flow.fit.censoring import Censoring
 from analyzer.flow.fit.cross_traffic import CrossTraffic
 from analyzer.flow.model.path import FlowPath
@@ -85,14 +85,14 @@ class FlowFit:
     end: float
     path: FlowPath
     sources: dict[str, tuple[str, ...]]
-    totals: Totals
-    timeline: Timeline
+    totals: NodeTotals
+    timeline: RoundTripTimeline
     diagnostics: Diagnostics
     skipped: dict[str, int]
     warnings: tuple[str, ...]
     packets: PacketSettings | None = None
     censoring: Censoring | None = None
-    opening: Opening | None = None
+    opening: FirstAttempts | None = None
     unknowns: Unknowns = Unknowns()
     deadlines_derived: bool = False
     """Whether the log has no timeout rows, so that packets were timed out by the given timeouts."""

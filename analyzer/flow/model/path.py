@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.flow.model.system import Jumps, RatePolicies, System
+from analyzer.flow.model.system import FlowSystem, Jumps, RatePolicies
 from analyzer.support.jit import kernel
 
 _PACKET_RESOLUTION = 0.02
@@ -77,7 +77,7 @@ class Periods(NamedTuple):
 
 @dataclass(frozen=True)
 class FlowPath:
-    system: System
+    system: FlowSystem
     changes: Changes
     busy_start: np.ndarray
     busy_end: np.ndarray

@@ -151,7 +151,7 @@ class Extras:
 
 
 @dataclass(frozen=True)
-class System:
+class FlowSystem:
     """Nodes and a link from `start`, when the queue is empty, to `end`."""
 
     start: float
@@ -188,12 +188,12 @@ class System:
         given = self.extras.senders
         return default_senders(self.node_count) if given is None else given
 
-    def with_extras(self, **changes: Any) -> "System":
+    def with_extras(self, **changes: Any) -> "FlowSystem":
         return replace(self, extras=replace(self.extras, **changes))
 
     @property
     def duration(self) -> float:
         return self.end - self.start
 
-    def with_timeouts(self, timeouts: np.ndarray) -> "System":
+    def with_timeouts(self, timeouts: np.ndarray) -> "FlowSystem":
         return replace(self, policies=self.policies._replace(timeout=np.array(timeouts, np.float64)))

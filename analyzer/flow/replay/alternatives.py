@@ -9,7 +9,7 @@ import numpy as np
 from analyzer.flow.fit.result import FlowFit
 from analyzer.flow.model.path import ChangeKind
 from analyzer.flow.model.senders import Control, Timer
-from analyzer.flow.model.system import PacketSettings, RatePolicies, System
+from analyzer.flow.model.system import FlowSystem, PacketSettings, RatePolicies
 
 _SAME_FACTOR = 1.01
 """Factors on the timeouts that are this close leave the nodes' shares as they were."""
@@ -80,8 +80,8 @@ def cross_traffic_timeouts(fit: FlowFit) -> dict[Alternative, float]:
 
 
 def as_replayed(
-    fit: FlowFit, alternative: Alternative | None, system: System, packets: PacketSettings
-) -> tuple[System, PacketSettings]:
+    fit: FlowFit, alternative: Alternative | None, system: FlowSystem, packets: PacketSettings
+) -> tuple[FlowSystem, PacketSettings]:
     """Return the system under the alternative, if any. Cross traffic that backs off is one more node."""
     cross = fit.diagnostics.cross_traffic
     timeout = cross.timeout
@@ -96,7 +96,7 @@ def as_replayed(
     return _with_cross_traffic(system, cross.share, timeout), packets
 
 
-def _changed(fit: FlowFit, alternative: Alternative, system: System) -> System:
+def _changed(fit: FlowFit, alternative: Alternative, system: FlowSystem) -> FlowSystem:
     """Return the system with its own nodes and queue as the alternative has them."""
     if alternative is Alternative.BUFFER:
         return system.with_extras(buffer=fit.unknowns.least_buffer)
@@ -121,7 +121,7 @@ def _changed(fit: FlowFit, alternative: Alternative, system: System) -> System:
     return system
 
 
-def _with_cross_traffic(system: System, share: float, timeout: float) -> System:
+def _with_cross_traffic(system: FlowSystem, share: float, timeout: float) -> FlowSystem:
     """Return the system with one more node, which takes this share of a link that is larger by as much."""
     policies = system.policies
     odds = share / (1 - share)

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from analyzer.flow.model.system import Capacity, System
+from analyzer.flow.model.system import Capacity, FlowSystem
 
 _PIECES = (0.5, 1, 2, 4, 8)
 """The lengths to try, in cycles of the sawtooth."""
@@ -22,7 +22,7 @@ so many of their standard deviations. Long pieces vary more, so a laxer test wou
 they make the link rougher."""
 
 
-def piece_length(system: System, blocks: int, cycle: float) -> float | None:
+def piece_length(system: FlowSystem, blocks: int, cycle: float) -> float | None:
     """Return the seconds of the shortest pieces whose new orders leave the link as rough as it was.
 
     Return None if the link never changes, or if its memory is so long that any new order would be another
@@ -40,7 +40,7 @@ def piece_length(system: System, blocks: int, cycle: float) -> float | None:
     return None
 
 
-def reorder(system: System, blocks: int, piece: float, rng: np.random.Generator) -> System:
+def reorder(system: FlowSystem, blocks: int, piece: float, rng: np.random.Generator) -> FlowSystem:
     """Return the system with its link shuffled in pieces of about `piece` seconds.
 
     Pieces are cut only where the capacity steps anyway. Each stays in its own block of time, so a trend is
@@ -57,7 +57,7 @@ def reorder(system: System, blocks: int, piece: float, rng: np.random.Generator)
     return replace(system, capacity=Capacity(system.start + np.r_[0.0, np.cumsum(lengths)], rates))
 
 
-def _roughness(system: System, cycle: float) -> np.ndarray:
+def _roughness(system: FlowSystem, cycle: float) -> np.ndarray:
     """Return, for each scale, the mean change in what the link serves from one such stretch to the next."""
     changes = []
     for scale in _SCALES:

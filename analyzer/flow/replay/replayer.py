@@ -8,7 +8,7 @@ import numpy as np
 
 from analyzer.flow.fit.result import FlowFit
 from analyzer.flow.model.path import ChangeKind
-from analyzer.flow.model.system import Jumps, System
+from analyzer.flow.model.system import FlowSystem, Jumps
 from analyzer.flow.replay.alternatives import Alternative, as_replayed
 from analyzer.flow.replay.orders import piece_length, reorder
 from analyzer.flow.replay.resampling import CapacityResampler
@@ -60,7 +60,7 @@ class FlowReplayer:
         self._effort = effort
         self._alternative = alternative
         self._whole = _fitted_system(fit)
-        self._systems: dict[int, System] = {}
+        self._systems: dict[int, FlowSystem] = {}
         self._trough, self._peak = _sawtooth(fit, self._whole.start_rate)
         self._resampler = None
         if fit.censoring is not None and fit.censoring.mask.any():
@@ -135,7 +135,7 @@ class FlowReplayer:
         steps += int((fit.totals.sent / self.packets.size).sum())
         return steps if extras.plain and self._alternative is None else steps * _STEPS_PER_EXTENDED_PACKET
 
-    def _draw_system(self, repeat: int) -> System:
+    def _draw_system(self, repeat: int) -> FlowSystem:
         rng = np.random.default_rng([repeat, 2])
         phase = repeat * _GOLDEN_RATIO + _PHASE_SPREAD * rng.random(len(self._trough))
         phase = phase % (1 + _PHASE_SPREAD) / (1 + _PHASE_SPREAD)
@@ -150,7 +150,7 @@ class FlowReplayer:
         return reorder(system, self.blocks, self._piece, rng) if self._piece else system
 
 
-def _fitted_system(fit: FlowFit) -> System:
+def _fitted_system(fit: FlowFit) -> FlowSystem:
     """Return the fitted system, from the start to the end of the stretch that is analysed."""
     system = fit.path.system
     if fit.sender_path is not None:

@@ -116,8 +116,8 @@ def measure_slopes(forecaster: Forecaster, jacobian: bool = False) -> Slopes:
     together = estimated(joint, 0.0)
     one_sign = forecaster.has_one_sign(joint, forecaster.model_error * joint.mean())
     return Slopes(
-        total=per_second(total.value[group] * part, np.hypot(total.reach, correction)),
-        local=per_second(local, of_members.reach),
+        total=per_second(total.value[group] * part, np.hypot(total.half_width, correction)),
+        local=per_second(local, of_members.half_width),
         jacobian=(np.diag(direct) + shared[:, group] * part) / timeouts if jacobian else None,
         together=together,
         interval=_stretched(forecaster, replayer, *ends(together, one_sign)),

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from analyzer.flow.model.system import Capacity, Jumps, System
+from analyzer.flow.model.system import Capacity, FlowSystem, Jumps
 
 
-def join_windows(system: System, count: int, share: float) -> System:
+def join_windows(system: FlowSystem, count: int, share: float) -> FlowSystem:
     """Return the system cut into `count` equal blocks, of which the first `share` of each is kept."""
     if share >= 1:
         return system

@@ -12,7 +12,7 @@ from analyzer.flow.fit.packets import with_deadlines, with_logged_capacity
 from analyzer.flow.fit.result import Diagnostics, FlowFit, Unknowns
 from analyzer.flow.fit.service import LinkService, ServiceMeter
 from analyzer.flow.model.senders import ENDLESS_RESENDS, SENDER_DEFAULTS, Control
-from analyzer.flow.model.system import Extras, PacketSettings, RatePolicies, System
+from analyzer.flow.model.system import Extras, FlowSystem, PacketSettings, RatePolicies
 from analyzer.flow.senders.demand import read_demand
 from analyzer.flow.senders.drops import Drops, find_drops
 from analyzer.flow.senders.messages import NONE, MessageLog, join_messages
@@ -157,7 +157,7 @@ def _fit_all(
         message_kinds=kinds,
     )
     zeros = np.zeros(count)
-    system = System(
+    system = FlowSystem(
         start=as_rate.start,
         end=as_rate.end,
         policies=RatePolicies(timeout=timers.timeout, ramp=zeros, floor=zeros, backoff=zeros, cost=cost),

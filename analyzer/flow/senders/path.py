@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from analyzer.flow.model.senders import Control, first_timer
-from analyzer.flow.model.system import System
+from analyzer.flow.model.system import FlowSystem
 from analyzer.flow.senders.messages import NONE, MessageLog
 
 STEP = 0.1
@@ -25,7 +25,7 @@ class SenderPath:
     """The arrays have an entry for each packet."""
 
     log: MessageLog
-    system: System
+    system: FlowSystem
     served: np.ndarray
     """Whether the packet passed the queue."""
     left: np.ndarray

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from analyzer.common.given import by_name, per_node
+from analyzer.common.flag_values import by_name, per_node
 from analyzer.flow.model.senders import (
     MESSAGE_KIND,
     NO_KIND,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from analyzer.flow.model.system import System
+from analyzer.flow.model.system import FlowSystem
 from analyzer.flow.simulators.fluid import run_fluid
 
 _STEPS = (1e-5, 1e-6, 1e-7, 1e-8)
@@ -12,7 +12,7 @@ _LEAST_SCALE = 0.01
 """Agreement is relative to the derivative, or to this share of the rate over the timeout if that is more."""
 
 
-def finite_jacobian(system: System) -> np.ndarray:
+def finite_jacobian(system: FlowSystem) -> np.ndarray:
     """Return ∂G_n/∂θ_j per second of the run, by central differences.
 
     A column is NaN if no two steps agree on it, as where the order of events changes or the path is chaotic.

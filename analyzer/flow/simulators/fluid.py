@@ -16,7 +16,7 @@ import numpy as np
 from analyzer.flow.model.extended.run import run_extended
 from analyzer.flow.model.extended.state import RunOptions
 from analyzer.flow.model.path import ChangeKind, Changes
-from analyzer.flow.model.system import Capacity, Jumps, System, TooManyEventsError
+from analyzer.flow.model.system import Capacity, FlowSystem, Jumps, TooManyEventsError
 from analyzer.flow.simulators.totals import RunTotals, empty_totals
 from analyzer.support import limits
 from analyzer.support.jit import inline, kernel
@@ -33,7 +33,7 @@ _JUMP = int(ChangeKind.RATE_JUMP)
 _STOP_COUNTING = 3  # What a node sends within one timeout of the end cannot time out in the run.
 
 
-def run_fluid(system: System, blocks: int = 1) -> RunTotals:
+def run_fluid(system: FlowSystem, blocks: int = 1) -> RunTotals:
     """Return the totals of one run, in so many equal blocks of time."""
     if system.extras.needs_extended_model:
         edges = np.linspace(system.start, system.end, blocks + 1)
@@ -42,7 +42,7 @@ def run_fluid(system: System, blocks: int = 1) -> RunTotals:
     return _run(system, blocks, np.empty(0, _LOG))[0]
 
 
-def fluid_changes(system: System) -> Changes:
+def fluid_changes(system: FlowSystem) -> Changes:
     """Return the starts and ends of the timeout periods of a run."""
     if system.extras.needs_extended_model:
         return run_extended(system, RunOptions(np.array([system.start, system.end]), logged=True)).changes()
@@ -51,7 +51,7 @@ def fluid_changes(system: System) -> Changes:
     return Changes.of_crossings(log["time"].copy(), log["node"].copy(), log["kind"].copy())
 
 
-def _run(system: System, blocks: int, log: np.ndarray) -> tuple[RunTotals, int]:
+def _run(system: FlowSystem, blocks: int, log: np.ndarray) -> tuple[RunTotals, int]:
     """Return the totals and the number of changes. `log` takes as many of those as fit."""
     nodes = np.zeros(len(system.start_rate), _NODE)
     for name, column in system.policies._asdict().items():

@@ -8,7 +8,7 @@ import numpy as np
 
 from analyzer.flow.model.path import ChangeKind
 from analyzer.flow.model.senders import Control, format_settings
-from analyzer.flow.model.system import Extras, Jumps, PacketSettings, System, TooManyEventsError
+from analyzer.flow.model.system import Extras, FlowSystem, Jumps, PacketSettings, TooManyEventsError
 from analyzer.flow.simulators.fluid import fluid_changes, run_fluid
 from analyzer.flow.simulators.packets import send_packets
 from analyzer.flow.simulators.scenario import Scenario
@@ -43,7 +43,7 @@ def simulate_trace(scenario: Scenario) -> Trace:
     )
 
 
-def _estimate_rows(system: System, packets: PacketSettings) -> float:
+def _estimate_rows(system: FlowSystem, packets: PacketSettings) -> float:
     full = 2 * system.capacity.mean(system.start, system.end) * system.duration / packets.size.mean()
     if system.extras.senders is not None:
         return full if not len(system.extras.arrivals.time) else 2.0 * len(system.extras.arrivals.time)

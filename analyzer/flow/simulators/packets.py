@@ -12,7 +12,7 @@ import numpy as np
 
 from analyzer.flow.model import senders
 from analyzer.flow.model.senders import NO_KIND, Control
-from analyzer.flow.model.system import PacketSettings, System, TooManyEventsError
+from analyzer.flow.model.system import FlowSystem, PacketSettings, TooManyEventsError
 from analyzer.flow.simulators import agenda, controls
 from analyzer.flow.simulators.agenda import ANSWER, FAST_RESEND, FILL_WINDOW, FOLLOW, TIMER, WAKE
 from analyzer.flow.simulators.lifecycle import (
@@ -42,7 +42,7 @@ _GROWING = int(Control.GROWING)
 _UNCONTROLLED = int(Control.NONE)
 
 
-def run_packets(system: System, packets: PacketSettings, seed: int, blocks: int = 1) -> RunTotals:
+def run_packets(system: FlowSystem, packets: PacketSettings, seed: int, blocks: int = 1) -> RunTotals:
     """Return the totals of one run, in so many equal blocks of time."""
     *_, state = _stages(system, packets, seed, blocks, np.empty(0, SENT))
     totals = state.totals
@@ -51,7 +51,7 @@ def run_packets(system: System, packets: PacketSettings, seed: int, blocks: int 
     )
 
 
-def send_packets(system: System, packets: PacketSettings, seed: int) -> Iterator[np.ndarray]:
+def send_packets(system: FlowSystem, packets: PacketSettings, seed: int) -> Iterator[np.ndarray]:
     """Yield the packets of one run, as chunks of `SENT` records in sending order."""
     log = np.empty(CHUNK, SENT)
     for state in _stages(system, packets, seed, 1, log):
@@ -60,7 +60,7 @@ def send_packets(system: System, packets: PacketSettings, seed: int) -> Iterator
 
 
 def _stages(
-    system: System, packets: PacketSettings, seed: int, blocks: int, log: np.ndarray
+    system: FlowSystem, packets: PacketSettings, seed: int, blocks: int, log: np.ndarray
 ) -> Iterator[PacketState]:
     """Yield the state after each chunk of packets, which `log` then holds unless it is empty."""
     rng = np.random.default_rng(seed)

@@ -17,7 +17,7 @@ from analyzer.flow.model.senders import (
     default_senders,
     parse_settings,
 )
-from analyzer.flow.model.system import Capacity, Extras, Jumps, PacketSettings, RatePolicies, System
+from analyzer.flow.model.system import Capacity, Extras, FlowSystem, Jumps, PacketSettings, RatePolicies
 from analyzer.flow.simulators.links import draw_capacity
 from analyzer.support import documents, limits
 from analyzer.support.errors import InputError, quoted
@@ -41,7 +41,7 @@ _CONTROLS_OF_KEYS: dict[str, tuple[str, ...]] = {
 class Scenario:
     name: str
     nodes: tuple[str, ...]
-    system: System
+    system: FlowSystem
     packets: PacketSettings | None
     """None for a fluid scenario."""
     seed: int
@@ -104,7 +104,7 @@ def _column(tables: list[dict[str, Any]], key: str, default: float = 0.0) -> np.
     return np.array([table.get(key, default) for table in tables], np.float64)
 
 
-def _system(document: dict[str, Any], tables: list[dict[str, Any]], seed: int, source: Path) -> System:
+def _system(document: dict[str, Any], tables: list[dict[str, Any]], seed: int, source: Path) -> FlowSystem:
     duration = parse_duration(document["duration"])
     jumps = [
         (time, index, rate)
@@ -114,7 +114,7 @@ def _system(document: dict[str, Any], tables: list[dict[str, Any]], seed: int, s
     ]
     jump_time, jump_node, jump_rate = np.array(sorted(jumps), np.float64).reshape(-1, 3).T.copy()
     start_rate = _column(tables, "start_rate", np.nan)
-    return System(
+    return FlowSystem(
         start=0.0,
         end=duration,
         policies=RatePolicies(
@@ -189,7 +189,7 @@ def _senders(tables: list[dict[str, Any]], source: Path) -> np.ndarray | None:
     return None if (senders == default_senders(len(tables))).all() else senders
 
 
-def _with_arrivals(system: System, packets: PacketSettings, seed: int, source: Path) -> System:
+def _with_arrivals(system: FlowSystem, packets: PacketSettings, seed: int, source: Path) -> FlowSystem:
     """Return the system with the demand of nodes that keep no rate cut into messages, by their pacing."""
     demand = system.extras.demand
     in_messages = (system.senders["control"] != Control.RATE)[demand.node]

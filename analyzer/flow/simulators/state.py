@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from analyzer.flow.model.senders import SENDER, TIMER_STATE, WINDOW_STATE, Control, Timer
-from analyzer.flow.model.system import PacketSettings, System
+from analyzer.flow.model.system import FlowSystem, PacketSettings
 from analyzer.flow.simulators import agenda
 from analyzer.flow.simulators.totals import RunTotals, empty_totals
 
@@ -78,7 +78,7 @@ class PacketState(NamedTuple):
 
 
 def initial_state(
-    system: System, packets: PacketSettings, rng: np.random.Generator, blocks: int
+    system: FlowSystem, packets: PacketSettings, rng: np.random.Generator, blocks: int
 ) -> PacketState:
     nodes = _nodes(system, packets, rng)
     extras = system.extras
@@ -120,7 +120,7 @@ def initial_state(
     )
 
 
-def _nodes(system: System, packets: PacketSettings, rng: np.random.Generator) -> np.ndarray:
+def _nodes(system: FlowSystem, packets: PacketSettings, rng: np.random.Generator) -> np.ndarray:
     senders = system.senders
     nodes = np.zeros(len(senders), _NODE)
     for name in SENDER.names or ():
@@ -155,7 +155,7 @@ def _nodes(system: System, packets: PacketSettings, rng: np.random.Generator) ->
     return nodes
 
 
-def _exogenous_events(system: System) -> np.ndarray:
+def _exogenous_events(system: FlowSystem) -> np.ndarray:
     jumps = system.jumps
     demand = system.extras.demand
     arrivals = system.extras.arrivals

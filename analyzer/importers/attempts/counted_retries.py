@@ -12,7 +12,7 @@ import polars as pl
 from analyzer.importers.attempts.reclassifying import SHORTEST_TIMER, Reclassifier
 from analyzer.importers.attempts.sorter import with_defaults
 from analyzer.importers.attempts.unnamed_servers import UNNAMED
-from analyzer.trace.timers import find_piles
+from analyzer.trace.timers import find_modes
 
 _TIMER_TOLERANCE = 0.03
 """A timer may be off by this share."""
@@ -139,7 +139,7 @@ def _estimate_timer(times: _RowTimes, answers: pl.DataFrame, timeouts: pl.DataFr
 
 
 def _peaks(lengths: np.ndarray) -> list[float]:
-    return [peak.length for peak in find_piles(lengths)]
+    return [peak.length for peak in find_modes(lengths)]
 
 
 def _quantile(values: np.ndarray, share: float) -> list[float]:

@@ -11,7 +11,7 @@ import polars as pl
 
 from analyzer.importers.attempts.sorter import with_defaults
 from analyzer.importers.tables.outcomes import Ambiguity
-from analyzer.trace.timers import JITTER, find_piles, in_piles
+from analyzer.trace.timers import JITTER, find_modes, in_modes
 
 _SAMPLE_ROWS = 2**18
 SHORTEST_TIMER = 0.05
@@ -90,12 +90,12 @@ class Reclassifier:
                 p99 = rows.join(
                     self._answer_p99, on=["client", "endpoint"], how="left", maintain_order="left"
                 )["p99"]
-                is_relayed = (latencies < _WITHIN_ANSWERS * p99.to_numpy()) & ~in_piles(latencies, peaks)
+                is_relayed = (latencies < _WITHIN_ANSWERS * p99.to_numpy()) & ~in_modes(latencies, peaks)
                 timed_out[index[is_relayed]] = False
                 self.relayed_504s += int(np.count_nonzero(is_relayed))
             elif ambiguity == Ambiguity.ERROR_MESSAGE or client not in self._clients_with_timeouts:
                 for peak in peaks:
-                    in_peak = in_piles(latencies, [peak])
+                    in_peak = in_modes(latencies, [peak])
                     timed_out[index[in_peak]] = True
                     self.found_timeouts[peak] += int(np.count_nonzero(in_peak))
         unanswered = window["timed_out"] | window["failed"]
@@ -111,7 +111,7 @@ class Reclassifier:
         found = {}
         for (client, is_504), rows in ambiguous.partition_by("client", "is_504", as_dict=True).items():
             rows = rows.filter(_LATENCY.ge(max(SHORTEST_TIMER, _TIMER_OVER_MEDIAN * medians.get(client, 0))))
-            peaks = [peak.length for peak in find_piles(rows["latency"].to_numpy())]
+            peaks = [peak.length for peak in find_modes(rows["latency"].to_numpy())]
             found[client, is_504] = [peak for peak in peaks if is_504 or _recurs(rows, peak)]
         return found
 
@@ -126,6 +126,6 @@ class Reclassifier:
 
 def _recurs(failures: pl.DataFrame, peak: float) -> bool:
     """Return whether the failures in a peak ended at several separate moments."""
-    in_peak = failures.filter(in_piles(failures["latency"].to_numpy(), [peak]))
+    in_peak = failures.filter(in_modes(failures["latency"].to_numpy(), [peak]))
     moment = _SPREADS_PER_MOMENT * (_LATENCY.quantile(0.75) - _LATENCY.quantile(0.25) + JITTER)
     return in_peak.select(((pl.col("start") + _LATENCY) // moment).n_unique()).item() >= _FEWEST_MOMENTS

@@ -11,7 +11,7 @@ import polars as pl
 
 from analyzer.support import limits
 from analyzer.support.units import show_duration
-from analyzer.trace.timers import find_piles, in_piles
+from analyzer.trace.timers import find_modes, in_modes
 
 UNKNOWN_TIMER = -1.0
 """Stands for the length of a timer that fired, where the log does not show it."""
@@ -50,9 +50,9 @@ def separate_timers(lengths: np.ndarray, spread: float = _TIGHT_SPREAD) -> list[
     Peaks that touch are one timer, which fires late on a busy host.
     """
     lengths = np.sort(lengths)
-    peaks = find_piles(lengths, _PEAK_WIDTH, fewest=_LEAST_PEAK_SHARE * len(lengths), share=0)
+    peaks = find_modes(lengths, _PEAK_WIDTH, fewest=_LEAST_PEAK_SHARE * len(lengths), share=0)
     # Stragglers would bridge the gap between two timers.
-    dense = lengths[in_piles(lengths, [peak.length for peak in peaks], _PEAK_WIDTH, reach=2)]
+    dense = lengths[in_modes(lengths, [peak.length for peak in peaks], _PEAK_WIDTH, reach=2)]
     gaps = np.flatnonzero(dense[1:] > np.maximum(dense[:-1] * _SEPARATION, dense[:-1] + _NOISE))
     timers = []
     for run in np.split(dense, gaps + 1) if len(dense) else ():

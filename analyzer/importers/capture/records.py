@@ -166,7 +166,7 @@ SENDER = record_type(
 
 _TRANSMISSION = {"start": "i8", "end": "i8", "sent": "f8", "attempt": "i8", "tsval": "u4", "vantage": "u4"}
 
-PIECE = record_type(
+ORIGINAL = record_type(
     **_TRANSMISSION,
     sacked_to="i8",  # A SACK block from here to there has been dealt with.
     resend="i4",  # The newest resend that starts in it.

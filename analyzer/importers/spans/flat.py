@@ -17,7 +17,7 @@ from analyzer.support.errors import InputError
 from analyzer.support.names import named
 from analyzer.trace.metadata import Metadata
 from analyzer.trace.parquet import provenance
-from analyzer.trace.spans import NONE, Ending, Shown, Spans, selected, tops
+from analyzer.trace.spans import NONE, Ending, Spans, Visibility, chain_ends, selected
 from analyzer.trace.trace import LEFT_OUT, Trace
 
 _ROLES = ("latency", "request_id", "attempt")
@@ -95,7 +95,7 @@ def _attempt_rows(spans: Spans) -> pl.DataFrame:
     visits = spans.visits
     attempts = spans.attempts
     numbers = spans.numbers()
-    if len(shown := np.flatnonzero(attempts.shown != Shown.ASSUMED)) < len(numbers):
+    if len(shown := np.flatnonzero(attempts.shown != Visibility.ASSUMED)) < len(numbers):
         _, attempts = selected(visits, attempts, np.arange(len(visits.start)), shown)
         numbers = numbers[shown]
     nanoseconds = spans.origin + 1000 * np.rint(attempts.start * 1e6).astype(np.int64)
@@ -106,7 +106,7 @@ def _attempt_rows(spans: Spans) -> pl.DataFrame:
         "line": np.arange(1, len(numbers) + 1),
         "timed_out": attempts.ending == Ending.TIMED_OUT,
         "failed": attempts.ending >= Ending.FAILED,
-        "request_id": pl.Series(tops(attempts.previous)).hash() | 1,
+        "request_id": pl.Series(chain_ends(attempts.previous)).hash() | 1,
         "attempt": numbers.clip(0, LAST_ATTEMPT_NUMBER).astype(np.int16),
         "endpoint": names_at(attempts.operation, spans.operations),
     }

@@ -12,22 +12,22 @@ from analyzer.importers.options import ReadOptions
 from analyzer.importers.spans import stored
 from analyzer.importers.spans.batch import SpanBatch
 from analyzer.importers.spans.conventions import span_rows
-from analyzer.importers.spans.flat import trace_of_spans
-from analyzer.importers.spans.formats import console, framed, table
-from analyzer.importers.spans.json_jobs import JsonJob, decode_job
-from analyzer.importers.spans.repair import repair
-from analyzer.importers.spans.repair.table import RepairLog
-from analyzer.importers.spans.telling import (
+from analyzer.importers.spans.detection import (
     FRAMED,
     PRINTED,
     PROTOBUF,
     TABLE,
     SpanFormat,
-    form_of,
+    detect_span_format,
     format_key,
     open_text,
     read_after_nuls,
 )
+from analyzer.importers.spans.flat import trace_of_spans
+from analyzer.importers.spans.formats import console, framed, table
+from analyzer.importers.spans.json_jobs import JsonJob, decode_job
+from analyzer.importers.spans.repair import repair
+from analyzer.importers.spans.repair.table import RepairLog
 from analyzer.importers.spans.workers import map_in_processes
 from analyzer.importers.tables.chunk import InputFile
 from analyzer.importers.tables.json_records import DecodedRecords, counting_invalid, split_records
@@ -51,7 +51,7 @@ def read_span_files(
 ) -> Trace:
     """Return the parts as one trace. Each may have a format of its own."""
     check_options(options, name)
-    formats = [first_format, *(form_of(path, options) for path in parts[1:])]
+    formats = [first_format, *(detect_span_format(path, options) for path in parts[1:])]
     files = [InputFile(str(path), options, TOOL_LAYOUT) for path in parts]
     log = RepairLog(name, ReadingNotes())
     frames: list[pl.DataFrame] = []

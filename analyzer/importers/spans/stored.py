@@ -15,7 +15,7 @@ from analyzer.support.errors import InputError
 from analyzer.support.files import atomic
 from analyzer.trace.metadata import KEY, Metadata, format_metadata
 from analyzer.trace.parquet import provenance
-from analyzer.trace.spans import NONE, Attempts, Ending, Spans, Visits, tops
+from analyzer.trace.spans import NONE, CallAttempts, Ending, ServerSpans, Spans, chain_ends
 from analyzer.trace.trace import Trace
 
 _END_EVENTS = ("ack", "timeout", "fail", "cancel")
@@ -136,7 +136,7 @@ def _spans_of_rows(rows: pl.DataFrame, origin: int, repairs: dict[str, int]) -> 
     has_names = len(services) <= limits.SERVICES and not any(targets.null_count().row(0))
     if not (len(sent) and seqs_count_up and has_names and sent["seq"].equals(ended["seq"])):
         raise ValueError
-    visits = Visits(
+    visits = ServerSpans(
         start=served["time"].to_numpy(),
         end=np.rint((served["time"] + served["value"]).to_numpy() * 1e6) / 1e6,
         operation=operation[len(sent) :].astype(np.int64),
@@ -147,7 +147,7 @@ def _spans_of_rows(rows: pl.DataFrame, origin: int, repairs: dict[str, int]) -> 
         weight=served["weight"].to_numpy(),
         denied=served["client_error"].to_numpy(),
     )
-    attempts = Attempts(
+    attempts = CallAttempts(
         start=sent["time"].to_numpy(),
         end=ended["time"].to_numpy(),
         operation=operation[: len(sent)].astype(np.int64),
@@ -186,4 +186,4 @@ def _is_consistent(spans: Spans) -> bool:
     if not (times_are_valid and values_are_valid and (attempts.visit != NONE).all()):
         return False
     calls_have_no_cycle = (visits.attempt[spans.roots()] == NONE).all()
-    return bool(calls_have_no_cycle and (attempts.previous[tops(attempts.previous)] == NONE).all())
+    return bool(calls_have_no_cycle and (attempts.previous[chain_ends(attempts.previous)] == NONE).all())

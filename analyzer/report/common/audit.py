@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from analyzer.report.common import phrases
 from analyzer.report.common.blocks import Block, Heading, Paragraph, Table, note_blocks
-from analyzer.report.common.nodes import Roster
+from analyzer.report.common.nodes import ShownNodes
 from analyzer.results.audit import Cost, TimerAudit
 from analyzer.support.units import show_bytes, show_duration, show_percent
 
@@ -17,7 +17,7 @@ _RESEND_CAUSES = {
 }
 
 
-def describe_audit(audit: TimerAudit, roster: Roster, brief: bool = False) -> Iterator[Block]:
+def describe_audit(audit: TimerAudit, roster: ShownNodes, brief: bool = False) -> Iterator[Block]:
     kinds = {"Spurious": audit.spurious, "Needed": audit.needed, "Unknown": audit.unknown}
     any_assumed = any(audit.timer_source[node] == "assumed" for node in roster.shown)
 
@@ -53,7 +53,7 @@ def describe_audit(audit: TimerAudit, roster: Roster, brief: bool = False) -> It
         yield from _costs(audit, kinds, roster)
 
 
-def _costs(audit: TimerAudit, kinds: dict[str, Cost], roster: Roster) -> Iterator[Block]:
+def _costs(audit: TimerAudit, kinds: dict[str, Cost], roster: ShownNodes) -> Iterator[Block]:
     rows = [
         [
             roster.label(node),

@@ -8,7 +8,7 @@ from typing import Literal
 from analyzer.results import end_to_end
 from analyzer.results.base import Matrix, Verdict
 from analyzer.results.graph import Edge, Service
-from analyzer.results.pictures import Course, Series
+from analyzer.results.pictures import RequestSeries, Series
 from analyzer.results.prediction import SweepPoint
 from analyzer.support.plain import Numbers
 from analyzer.support.units import show_rate
@@ -97,7 +97,7 @@ class RoundTripChart:
 class RequestsChart:
     """Requests over time, with the start and end of each incident."""
 
-    course: Course
+    course: RequestSeries
     incidents: Sequence[tuple[float, float]]
 
 

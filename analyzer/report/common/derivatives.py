@@ -12,7 +12,7 @@ import numpy as np
 from analyzer.common.intervals import student_quantile
 from analyzer.report.common import phrases
 from analyzer.report.common.blocks import Block, Heading, HeatMap, Paragraph, SlopeChart, Table
-from analyzer.report.common.nodes import Roster
+from analyzer.report.common.nodes import ShownNodes
 from analyzer.results.analysis import Analysis
 from analyzer.results.base import Interval
 from analyzer.results.derivatives import Ipa, LongRun, Slope
@@ -67,7 +67,7 @@ def _unit(timeouts: Iterable[float | None], values: Iterable[float | None]) -> _
     return _DerivativeUnit(seconds / 1000**power, f"{_BYTES[power]}/s of goodput per {step} more timeout")
 
 
-def yardstick(analysis: Analysis) -> float:
+def reference_goodput(analysis: Analysis) -> float:
     """Return the goodput of which changes are shown as shares. It is 0 if timeouts have left so little that
     any change would be a vast share of it."""
     sent = sum(analysis.counts.bytes) / analysis.duration
@@ -133,12 +133,12 @@ def _column(derivative: Slope | LongRun | PooledSlope) -> _DerivativeColumn:
     )
 
 
-def _is_grouped(roster: Roster) -> bool:
+def _is_grouped(roster: ShownNodes) -> bool:
     return len(roster.nodes) > max(len(roster.shown), _MOST_UNGROUPED)
 
 
 def _rows(
-    timeouts: Numbers, roster: Roster, replayed: Iterable[tuple[int, ...]]
+    timeouts: Numbers, roster: ShownNodes, replayed: Iterable[tuple[int, ...]]
 ) -> Iterator[tuple[list[str], _Steps]]:
     """Yield the first cells of each row, and how much longer it makes which timeouts.
 
@@ -163,7 +163,7 @@ def _rows(
 
 
 def _table(
-    main: _DerivativeColumn, by_ipa: _DerivativeColumn | None, effects: _EffectFormat, roster: Roster
+    main: _DerivativeColumn, by_ipa: _DerivativeColumn | None, effects: _EffectFormat, roster: ShownNodes
 ) -> Table:
     """Return the table of the derivative to act on, with IPA's beside it if that is another."""
     several = len(roster.nodes) > 1
@@ -195,20 +195,22 @@ def _table(
     return Table(headers, rows, [*footer, ""])
 
 
-def _about_rows(effects: _EffectFormat, roster: Roster) -> str:
+def _about_rows(effects: _EffectFormat, roster: ShownNodes) -> str:
     text = f"A shorter timeout does about the opposite.{effects.units}"
     if _is_grouped(roster):
         text += " Nodes are grouped by timeout: --top 0 shows each, and so does --json."
     return text
 
 
-def describe_derivatives(analysis: Analysis, roster: Roster, page: bool) -> Iterator[Block]:
+def describe_derivatives(analysis: Analysis, roster: ShownNodes, page: bool) -> Iterator[Block]:
     ipa = analysis.ipa
     slope = analysis.slope
     timeouts = analysis.parameters.timeout
     if ipa is None:
         return
-    effects = _EffectFormat(timeouts, yardstick(analysis), sum(analysis.counts.bytes) / analysis.duration)
+    effects = _EffectFormat(
+        timeouts, reference_goodput(analysis), sum(analysis.counts.bytes) / analysis.duration
+    )
     long_run = _column(ipa.long_run) if ipa.long_run else None
     main = (
         _column(slope) if slope else long_run or _DerivativeColumn(ipa.gradient, None, None, ipa.local, None)
@@ -243,7 +245,7 @@ def _about_sources(ipa: Ipa, replayed: bool, several: bool) -> Iterator[str]:
         yield "These figures depend on where the recording ends, so they are no guide to the next."
 
 
-def _tangents(ipa: Ipa, roster: Roster) -> str:
+def _tangents(ipa: Ipa, roster: ShownNodes) -> str:
     def where(time: float, node: str) -> str:
         return f"{roster.label(roster.nodes.index(node))} at {time:,.3f} s"
 
@@ -256,7 +258,7 @@ def _tangents(ipa: Ipa, roster: Roster) -> str:
     )
 
 
-def describe_jacobian(analysis: Analysis, roster: Roster) -> Iterator[Block]:
+def describe_jacobian(analysis: Analysis, roster: ShownNodes) -> Iterator[Block]:
     ipa = analysis.ipa
     slope = analysis.slope
     if ipa is None:
@@ -287,7 +289,7 @@ def describe_pooled(pooled: Pooled, top: int) -> Iterator[Block]:
         mean.gradient, numbers(value - half_width), numbers(value + half_width), mean.local, None
     )
     main = _column(slope) if slope else by_ipa
-    roster = Roster(pooled.nodes, top, lambda node: abs(main.gradient[node] or 0.0))
+    roster = ShownNodes(pooled.nodes, top, lambda node: abs(main.gradient[node] or 0.0))
     effects = _EffectFormat(pooled.timeout, pooled.goodput, abs(pooled.goodput))
     yield from () if _is_grouped(roster) else roster.key()
     yield Heading(

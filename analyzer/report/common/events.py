@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from analyzer.report.common.blocks import Block, Heading, Paragraph, Table
-from analyzer.report.common.nodes import Roster
+from analyzer.report.common.nodes import ShownNodes
 from analyzer.results.analysis import Analysis
 
 _EVENTS_PER_TOP = 5
@@ -11,7 +11,7 @@ _EVENTS_PER_TOP = 5
 _MOST_COLUMNS = 3
 
 
-def describe_events(analysis: Analysis, roster: Roster, top: int) -> Iterator[Block]:
+def describe_events(analysis: Analysis, roster: ShownNodes, top: int) -> Iterator[Block]:
     frame = analysis._pictures.events
     if frame is None:
         return

@@ -1,19 +1,21 @@
 """How every report of `analyze` opens and closes."""
 
 from analyzer.report.common.blocks import Block, Paragraph, Title, View, note_blocks
-from analyzer.report.common.nodes import Roster
+from analyzer.report.common.nodes import ShownNodes
 from analyzer.report.common.phrases import listing
 from analyzer.results.analysis import Analysis
 from analyzer.support.units import plural, show_duration, show_skipped
 
 
-def roster_of(analysis: Analysis, view: View) -> Roster:
+def shown_nodes_of(analysis: Analysis, view: View) -> ShownNodes:
     """Return the nodes to show: those with the most bytes timed out, and then the most bytes sent."""
     counts = analysis.counts
-    return Roster(analysis.nodes, view.top, lambda node: (counts.timed_out_bytes[node], counts.bytes[node]))
+    return ShownNodes(
+        analysis.nodes, view.top, lambda node: (counts.timed_out_bytes[node], counts.bytes[node])
+    )
 
 
-def opening(analysis: Analysis, kind: str, answer: str, roster: Roster) -> list[Block]:
+def opening(analysis: Analysis, kind: str, answer: str, roster: ShownNodes) -> list[Block]:
     about = f"{kind}, {plural(len(analysis.nodes), 'node')}, {show_duration(analysis.duration)}"
     return [Title(analysis.file, about), Paragraph(answer, "answer"), *roster.key()]
 

@@ -7,7 +7,7 @@ from typing import Any
 from analyzer.report.common.blocks import Block, Heading, Paragraph, Table
 
 
-class Roster:
+class ShownNodes:
     """The nodes that a report shows, with their labels."""
 
     longest_label = 12

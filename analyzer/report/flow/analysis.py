@@ -18,8 +18,8 @@ from analyzer.report.common.blocks import (
 )
 from analyzer.report.common.derivatives import describe_derivatives, describe_jacobian
 from analyzer.report.common.events import describe_events
-from analyzer.report.common.frame import closing, opening, roster_of
-from analyzer.report.common.nodes import Roster
+from analyzer.report.common.frame import closing, opening, shown_nodes_of
+from analyzer.report.common.nodes import ShownNodes
 from analyzer.report.flow.opening import answer
 from analyzer.report.flow.senders import describe_senders, window_cell
 from analyzer.results.analysis import Analysis, ParameterValues
@@ -51,7 +51,7 @@ _OF_SENDERS = ("timeout", "control", "timer", "timer_backoff", "base_delay", "no
 
 def describe_analysis(analysis: Analysis, view: View) -> Iterator[Block]:
     audit = analysis.audit
-    roster = roster_of(analysis, view)
+    roster = shown_nodes_of(analysis, view)
     if analysis.parameters.senders:  # Their tables have room for it.
         roster.longest_label = _LONGEST_ADDRESS
     yield from opening(analysis, f"{analysis.kind} log", answer(analysis), roster)
@@ -94,7 +94,7 @@ def _passed(analysis: Analysis) -> str:
     return f"{phrases.capitalised(phrases.listing(tests))}."
 
 
-def _nodes(analysis: Analysis, roster: Roster) -> Iterator[Block]:
+def _nodes(analysis: Analysis, roster: ShownNodes) -> Iterator[Block]:
     values = analysis.parameters
     counts = analysis.counts
     goodput = analysis.goodput
@@ -126,7 +126,7 @@ def _nodes(analysis: Analysis, roster: Roster) -> Iterator[Block]:
     yield Paragraph(" ".join([*_link(values), *_provenance(values)]), "aside")
 
 
-def _meanings(values: ParameterValues, roster: Roster) -> Iterator[str]:
+def _meanings(values: ParameterValues, roster: ShownNodes) -> Iterator[str]:
     yield "Goodput is the bytes sent, less twice those that timed out."
     kept = ", plus its back-off share of the rate," if any(values.backoff) else ""
     if values.senders:
@@ -137,7 +137,7 @@ def _meanings(values: ParameterValues, roster: Roster) -> Iterator[str]:
         yield "Its cost is the capacity that one of its bytes takes."
 
 
-def _extra_settings(values: ParameterValues, roster: Roster) -> Iterator[Block]:
+def _extra_settings(values: ParameterValues, roster: ShownNodes) -> Iterator[Block]:
     known: dict[str, tuple[Any, Callable[[Any], str]]] = {
         "Base delay": (values.node_base_delay, show_duration),
         "Highest rate": (values.max_rate, show_rate),
@@ -183,7 +183,7 @@ def _provenance(values: ParameterValues) -> Iterator[str]:
         yield f"{phrases.capitalised(_SOURCES.get(source, 'assumed'))}: {', '.join(names)}."
 
 
-def _round_trips(analysis: Analysis, roster: Roster, whole_too: bool) -> Iterator[Block]:
+def _round_trips(analysis: Analysis, roster: ShownNodes, whole_too: bool) -> Iterator[Block]:
     pictures = analysis._pictures
     if pictures.whole is None or not pictures.whole.has_round_trips:
         return

@@ -1,7 +1,7 @@
 """The sentences that open an analysis: what happened, what to change, what that gains, and how sure it is."""
 
 from analyzer.report.common import phrases
-from analyzer.report.common.derivatives import effect_on, yardstick
+from analyzer.report.common.derivatives import effect_on, reference_goodput
 from analyzer.report.flow.senders import collapse_sentence
 from analyzer.results.analysis import Analysis
 from analyzer.support.plain import Numbers
@@ -76,7 +76,7 @@ def _change(analysis: Analysis) -> str:
             "searches further."
         )
     why = why_shorter_helps(today, advice.timeout, by_rate=not analysis.parameters.senders)
-    gain = phrases.gain(advice.gain, yardstick(analysis))
+    gain = phrases.gain(advice.gain, reference_goodput(analysis))
     return f"{phrases.capitalised(step)}: goodput should change by {gain}.{why}"
 
 
@@ -85,7 +85,7 @@ def _by_ipa(analysis: Analysis) -> str:
     if not long_run:
         return "Without replay there is no advice: the figures below describe only this recording."
     together = long_run.together
-    show = effect_on(yardstick(analysis))
+    show = effect_on(reference_goodput(analysis))
     if together.low <= 0 <= together.high:
         return (
             "IPA alone finds no sure gain in making all timeouts longer or shorter. Leave out --no-replay "

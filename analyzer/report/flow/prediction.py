@@ -13,7 +13,7 @@ from analyzer.report.common.blocks import (
     note_blocks,
     verdict_blocks,
 )
-from analyzer.report.common.nodes import Roster
+from analyzer.report.common.nodes import ShownNodes
 from analyzer.report.flow.opening import why_shorter_helps
 from analyzer.results.prediction import Outcome, Selfish, Tuning, WhatIf
 from analyzer.support.errors import quoted
@@ -32,7 +32,7 @@ _PASSED = {
 
 
 def describe_prediction(result: WhatIf | Tuning, top: int) -> Iterator[Block]:
-    roster = Roster(result.nodes, top, lambda node: abs(result.observed.per_node[node] or 0.0))
+    roster = ShownNodes(result.nodes, top, lambda node: abs(result.observed.per_node[node] or 0.0))
     yield Title(
         result.file, f"{'tuning' if isinstance(result, Tuning) else 'what-if'}, {_METHODS[result.method]}"
     )
@@ -125,7 +125,7 @@ def _outcomes(result: WhatIf | Tuning, header: str, outcomes: dict[str, Outcome]
     )
 
 
-def _nodes(result: WhatIf | Tuning, roster: Roster) -> Iterator[Block]:
+def _nodes(result: WhatIf | Tuning, roster: ShownNodes) -> Iterator[Block]:
     before = result.observed
     after = result.predicted
 
@@ -153,7 +153,7 @@ def _goodput_and_share(outcome: Outcome, node: int) -> list[str]:
     return [show_rate(outcome.per_node[node]), show_percent(outcome.share[node])]
 
 
-def _selfish(selfish: Selfish, best: Outcome, roster: Roster) -> Iterator[Block]:
+def _selfish(selfish: Selfish, best: Outcome, roster: ShownNodes) -> Iterator[Block]:
     yield Heading("If each node follows only its own goodput")
     rows = roster.rows(
         lambda node: [show_duration(selfish.timeout[node]), *_goodput_and_share(selfish.predicted, node)]

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from analyzer.report.common import phrases
-from analyzer.report.common.nodes import Roster
+from analyzer.report.common.nodes import ShownNodes
 from analyzer.results.analysis import Collapse, ParameterValues, Sender
 from analyzer.support.units import plural, show_duration, show_percent
 
@@ -20,7 +20,7 @@ def window_cell(sender: Sender) -> str:
     return f"{sender.window:,.0f}" if sender.control == "fixed" else sender.control
 
 
-def describe_senders(values: ParameterValues, roster: Roster) -> Iterator[str]:
+def describe_senders(values: ParameterValues, roster: ShownNodes) -> Iterator[str]:
     """Yield a few sentences for each policy that the shown nodes have."""
     senders = values.senders or ()
     policies = dict[str, list[int]]()

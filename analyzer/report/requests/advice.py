@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from analyzer.common.tools import own_tool
+from analyzer.common.tools import tool_of_log
 from analyzer.deploy import setting_names
 from analyzer.report.common import phrases
 from analyzer.report.common.blocks import Block, Bullets, Heading, Paragraph, Table
@@ -193,7 +193,7 @@ def _table_notes(advice: Mapping[str, Advised], source_format: str | None) -> It
         notes.append("+ means that the real limit may be higher: no request used it up.")
     if any(entry.advised.attempts == 1 and entry.advised.retry_errors for entry in changed):
         notes.append("Do still retry a refused connection.")
-    if changed and (tool := own_tool(source_format)):
+    if changed and (tool := tool_of_log(source_format)):
         notes.append(f"tune --config {tool} prints the config.")
     if notes:
         yield Paragraph(" ".join(notes), "aside")

@@ -7,7 +7,7 @@ from analyzer.report.common import phrases
 from analyzer.report.common.blocks import Block, Heading, Paragraph, RequestsChart, Table, Tone
 from analyzer.report.requests.phrases import share, span, storm_noun
 from analyzer.results.graph import CallGraph
-from analyzer.results.pictures import Course
+from analyzer.results.pictures import RequestSeries
 from analyzer.results.requests import Headroom, Incident, Requests
 from analyzer.support.errors import quoted
 from analyzer.support.units import plural, show_duration, show_frequency, show_length, show_percent
@@ -111,7 +111,7 @@ def _headroom_sentence(headroom: Headroom, storm: str) -> str:
     return f"{start}, or after {paused}." if pause else f"{start}, but not after {paused}."
 
 
-def incident_blocks(requests: Requests, course: Course | None, top: int) -> Iterator[Block]:
+def incident_blocks(requests: Requests, course: RequestSeries | None, top: int) -> Iterator[Block]:
     incidents = requests.incidents
     if course is not None and course.unanswered.any():
         yield Heading("Unanswered requests, by when they were sent")

@@ -20,8 +20,8 @@ from analyzer.report.common.blocks import (
     verdict_blocks,
 )
 from analyzer.report.common.events import describe_events
-from analyzer.report.common.frame import closing, roster_of
-from analyzer.report.common.nodes import Roster
+from analyzer.report.common.frame import closing, shown_nodes_of
+from analyzer.report.common.nodes import ShownNodes
 from analyzer.report.tcp.opening import STEP, analysis_answer, of_tcp, overall_slope, prediction_answer
 from analyzer.results.analysis import Analysis
 from analyzer.results.audit import Command, TimerAudit
@@ -43,7 +43,7 @@ def describe_analysis(analysis: Analysis, view: View) -> Iterator[Block]:
     audit = analysis.audit
     pictures = analysis._pictures
     assert audit is not None
-    roster = roster_of(analysis, view)
+    roster = shown_nodes_of(analysis, view)
     yield Title(
         analysis.file, f"TCP, {plural(len(analysis.nodes), 'sender')}, {show_duration(analysis.duration)}"
     )
@@ -91,7 +91,7 @@ def _effect(analysis: Analysis, node: int, derivative: float | None) -> str:
     return show_percent(derivative * STEP * minimum / analysis.goodput.total, sign=True)
 
 
-def _derivatives(analysis: Analysis, roster: Roster) -> Iterator[Block]:
+def _derivatives(analysis: Analysis, roster: ShownNodes) -> Iterator[Block]:
     together = overall_slope(analysis)
     goodput = analysis.goodput.total
     if not (analysis.ipa and together and goodput > 0):
@@ -130,7 +130,7 @@ def _derivatives(analysis: Analysis, roster: Roster) -> Iterator[Block]:
     yield Paragraph(f"{method} Percentages are of today's total.", "aside")
 
 
-def _jacobian(analysis: Analysis, roster: Roster) -> Iterator[Block]:
+def _jacobian(analysis: Analysis, roster: ShownNodes) -> Iterator[Block]:
     derivatives = analysis.slope or analysis.ipa
     if not (derivatives and (jacobian := derivatives.jacobian) and analysis.goodput.total > 0):
         return
@@ -195,7 +195,7 @@ def _advice(lines: Sequence[str], heading: str = "Advice") -> Iterator[Block]:
             yield Bullets(part)
 
 
-def _senders(analysis: Analysis, roster: Roster) -> Iterator[Block]:
+def _senders(analysis: Analysis, roster: ShownNodes) -> Iterator[Block]:
     goodput = analysis.goodput
     sent = analysis.counts.transmissions or ()
     resent = analysis.counts.retransmissions or ()
@@ -214,7 +214,7 @@ def _senders(analysis: Analysis, roster: Roster) -> Iterator[Block]:
 
 
 def describe_prediction(result: WhatIf | Tuning, top: int) -> Iterator[Block]:
-    roster = Roster(result.nodes, top, lambda node: abs(result.observed.per_node[node] or 0.0))
+    roster = ShownNodes(result.nodes, top, lambda node: abs(result.observed.per_node[node] or 0.0))
     before = of_tcp(result.observed)
     after = of_tcp(result.predicted) if result.predicted else None
     tuning = isinstance(result, Tuning)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from analyzer.requests.calls.log import Log, groups, in_flight
+from analyzer.requests.calls.log import Log, in_flight, indices_by_key
 from analyzer.results.requests import Aside
 
 _HEALTH_NAME = re.compile(
@@ -38,7 +38,7 @@ _DELAYED_SHARE = 0.3
 def find_aside(log: Log, endpoint_of_edge: np.ndarray, names: Sequence[str]) -> list[Aside | None]:
     """Return each endpoint's kind, or None for ordinary work. `log` need not be the whole log."""
     endpoint_of = endpoint_of_edge[log.edge]
-    attempts_of = groups(endpoint_of, len(names))
+    attempts_of = indices_by_key(endpoint_of, len(names))
     counts = np.array(list(map(len, attempts_of)))
     frequent = np.flatnonzero(counts >= _FEWEST_ATTEMPTS).tolist()
     kinds: list[Aside | None] = [None] * len(names)

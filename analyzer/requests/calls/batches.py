@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.common.given import per_name, stated
+from analyzer.common.flag_values import per_name, stated
 from analyzer.common.messages import MessageTally
 from analyzer.common.tally import Tally
 from analyzer.requests.calls.chains import EndedRequests, RequestJoiner

@@ -8,7 +8,7 @@ from analyzer.requests.calls.incidents import FEWEST_LOST, IncidentBins, reaches
 from analyzer.requests.calls.log import Log
 from analyzer.requests.calls.timeline import Timeline
 from analyzer.results.requests import Cause, Incident
-from analyzer.trace.clocks import Clock
+from analyzer.trace.clocks import WallClock
 
 _MOST_EXPLAINED = 50
 """Past so many incidents, the causes of the least costly are not looked for."""
@@ -44,7 +44,7 @@ def explain(
     between: AttemptsBetween,
     *,
     origin: float,
-    clock: Clock | None,
+    clock: WallClock | None,
     servers: Sequence[str] = (),
 ) -> tuple[Incident, ...]:
     """Return the incident of each span of bins, with times that count from `origin`."""

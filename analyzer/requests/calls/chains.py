@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.importers.picking import attempt_keys
+from analyzer.importers.filters import attempt_keys
 from analyzer.requests.calls.log import Log
 from analyzer.trace.attempts import Attempts
 from analyzer.trace.rows import NO_SEQ

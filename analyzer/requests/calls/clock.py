@@ -14,7 +14,7 @@ _INSTANT_LATENCY = (0.1, 0.5)
 """An answer that was rounded to no time took between these shares of a tick."""
 
 
-def tick_of(durations: np.ndarray) -> float:
+def duration_resolution(durations: np.ndarray) -> float:
     """Return the step in which the durations are given. It is a microsecond unless it is coarser."""
     for tick in _TICKS:
         ticks = durations[:_SAMPLE] / tick
@@ -23,7 +23,7 @@ def tick_of(durations: np.ndarray) -> float:
     return _FINEST_TICK
 
 
-def blur_of(log: Log, stated: float | None) -> float:
+def coarse_timestamp_step(log: Log, stated: float | None) -> float:
     """Return the step of the timestamps if it is too long to show which attempts overlapped, or else 0."""
     if stated and stated > np.median(log.latency[log.answered]) / 2:
         return stated
@@ -32,7 +32,7 @@ def blur_of(log: Log, stated: float | None) -> float:
         gaps = np.diff(stamps)
         is_tie = gaps < 2 * _FINEST_TICK
         if len(gaps) and is_tie.mean() > _TIED_SHARE:
-            tick = tick_of(gaps[~is_tie])
+            tick = duration_resolution(gaps[~is_tie])
             if tick > np.median(log.latency[first_answers]) / 2:
                 return tick
     return 0.0

@@ -10,7 +10,7 @@ import numpy as np
 from analyzer.requests.calls.timeline import Timeline
 from analyzer.requests.regimes import find_regimes
 
-MOST = 0.5
+OUTAGE_SHARE = 0.5
 """The share of requests unanswered that makes an outage."""
 FEWEST_LOST = 10
 """An incident has at least so many unanswered rows."""
@@ -90,7 +90,7 @@ def _troubled_stretches(
         regimes = find_regimes(costs, _SWITCH_COST)
         is_calm = np.repeat(regimes.usual, np.diff(regimes.first, append=len(step_starts)))
     regime_losses = np.add.reduceat(step_losses, regimes.first)
-    is_outage = regime_losses >= MOST * np.add.reduceat(step_requests, regimes.first)
+    is_outage = regime_losses >= OUTAGE_SHARE * np.add.reduceat(step_requests, regimes.first)
     bounds = np.r_[step_starts[regimes.first], len(lost)]
     spans = []
     for regime in np.flatnonzero(~regimes.usual & (regime_losses >= FEWEST_LOST)):

@@ -130,7 +130,7 @@ def in_flight(starts: np.ndarray, ends: np.ndarray, times: np.ndarray) -> np.nda
     return np.maximum(starts.searchsorted(times) - np.sort(ends).searchsorted(times), 0)
 
 
-def groups(keys: np.ndarray, count: int) -> list[np.ndarray]:
+def indices_by_key(keys: np.ndarray, count: int) -> list[np.ndarray]:
     """Return for each key below `count` the indices that hold it, in order."""
     order = np.argsort(keys, kind="stable")
     bounds = keys[order].searchsorted(np.arange(count + 1))

@@ -23,7 +23,7 @@ from analyzer.trace.spans import Ending
 from analyzer.trace.stretch import Stretch
 
 
-class Reading:
+class LogSummary:
     """All that a log shows without a model."""
 
     def __init__(self, stretch: Stretch, parameters: Parameters) -> None:

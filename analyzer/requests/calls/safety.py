@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from analyzer.requests.calls.causes import DEAD_ENDPOINT_SUCCESS
-from analyzer.requests.calls.incidents import FEWEST_LOST, MOST
+from analyzer.requests.calls.incidents import FEWEST_LOST, OUTAGE_SHARE
 from analyzer.results.base import Verdict
 from analyzer.results.requests import Requests, RequestsOutcome
 from analyzer.support.errors import quoted
@@ -69,7 +69,10 @@ def danger(requests: Requests) -> str | None:
         reasons.append(f"The endpoint {quoted(dead[0], 60)}{others} answered almost nothing.")
     if any(reasons):
         return " ".join(filter(None, reasons))
-    if ordinary.success is not None and ordinary.success + ordinary.client_errors / ordinary.count < MOST:
+    if (
+        ordinary.success is not None
+        and ordinary.success + ordinary.client_errors / ordinary.count < OUTAGE_SHARE
+    ):
         return "Most requests went unanswered."
     if requests.dead_backends:
         return f"The back end {quoted(requests.dead_backends[0], 40)} answers almost nothing."

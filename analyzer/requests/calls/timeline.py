@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from analyzer.requests.calls.chains import EndedRequests
-from analyzer.results.pictures import Course
-from analyzer.trace.clocks import Clock
+from analyzer.results.pictures import RequestSeries
+from analyzer.trace.clocks import WallClock
 
 _BINS_PER_REQUEST = 2
 _FEWEST_BINS = 2**10
@@ -52,12 +52,12 @@ class Timeline(NamedTuple):
     def bin_at(self, time: float) -> int:
         return int(np.clip(round((time - self.start) / self.width), 0, len(self.requests)))
 
-    def drawn(self, origin: float, clock: Clock | None) -> Course:
+    def drawn(self, origin: float, clock: WallClock | None) -> RequestSeries:
         """Return the timeline with bins few enough for a chart."""
         step = math.ceil(len(self.requests) / _MOST_CHART_BINS)
         firsts = np.arange(0, len(self.requests), step)
         requests, unanswered = np.add.reduceat([self.requests, self.unanswered], firsts, axis=1)
-        return Course(
+        return RequestSeries(
             self.start - origin, step * self.width, requests, unanswered, clock and clock.at(origin)
         )
 

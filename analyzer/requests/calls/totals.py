@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from analyzer.requests.calls.chains import EndedRequests
-from analyzer.requests.calls.log import Log, groups
+from analyzer.requests.calls.log import Log, indices_by_key
 from analyzer.results.requests import NodeRequests
 from analyzer.trace.spans import Ending
 
@@ -134,5 +134,5 @@ def _quantiles(
         cumulative = weight[0][rows][order].cumsum()
         return list(values[order[cumulative.searchsorted(cumulative[-1] * np.array(levels))]].tolist())
 
-    by_group = [(group_of_edge == 0)[edge]] if count == 1 else groups(group_of_edge[edge], count)
+    by_group = [(group_of_edge == 0)[edge]] if count == 1 else indices_by_key(group_of_edge[edge], count)
     return list(map(of_rows, by_group))

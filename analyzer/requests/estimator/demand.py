@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from analyzer.requests.calls.log import Log, groups
+from analyzer.requests.calls.log import Log, indices_by_key
 from analyzer.requests.estimator.closed_loop import (
     FEWEST_REQUESTS,
     ClosedLoop,
@@ -104,7 +104,7 @@ def fit_demand(log: Log, client_of: np.ndarray, surely_open: np.ndarray) -> Dema
     end = start + latency[order]
     edge = log.edge[first[order]]
     client = np.where(surely_open[edge], -1, client_of[edge])
-    by_client = groups(client, int(client_of.max()) + 1)
+    by_client = indices_by_key(client, int(client_of.max()) + 1)
     loops = _convincing_loops(start, end, by_client)
     mixes = {number: _mix(edge[by_client[number]]) for number in loops}
     duration = max(float(start[-1]), 1e-9)

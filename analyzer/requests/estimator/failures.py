@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.requests.calls.log import Log, groups
+from analyzer.requests.calls.log import Log, indices_by_key
 from analyzer.requests.estimator import priors
 from analyzer.requests.estimator.chance import Chance, Doubt
 from analyzer.requests.estimator.disciplines import ADMISSIONS
@@ -56,7 +56,7 @@ def fit_errors(
     refused = admission.refused if admission else np.zeros(log.count, bool)
     failed = log.failed & ~refused
     counted = (log.number == 0) & ~refused
-    by_backend = groups(np.where(counted, backend, -1), int(backend.max()) + 1)
+    by_backend = indices_by_key(np.where(counted, backend, -1), int(backend.max()) + 1)
 
     observed = np.bincount(request_class[failed & counted], minlength=classes)
     attempts = np.bincount(request_class[counted], minlength=classes)

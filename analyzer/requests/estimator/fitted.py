@@ -8,7 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from analyzer.requests.calls.clock import blur_of, spread_out, tick_of, with_least_latency
+from analyzer.requests.calls.clock import (
+    coarse_timestamp_step,
+    duration_resolution,
+    spread_out,
+    with_least_latency,
+)
 from analyzer.requests.calls.log import Edges, Log
 from analyzer.requests.estimator.chance import Chance
 from analyzer.requests.estimator.demand import Demand, fit_demand
@@ -44,11 +49,11 @@ class LogFacts(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Fitted:
+class FittedHop:
     log: Log
     """The attempts. A client error counts as an answer here, as it does to the server and its clients."""
     traffic: Traffic
-    known: LogFacts
+    facts: LogFacts
     demand: Demand
     policies: Policies
     ensemble: Ensemble
@@ -65,7 +70,7 @@ class Fitted:
         return self.ensemble.likeliest
 
     @property
-    def seen(self) -> ServerLog:
+    def server_log(self) -> ServerLog:
         return self.ensemble.server_log
 
     @property
@@ -87,7 +92,7 @@ class Fitted:
         factor."""
         server = self._with_aside(self.ensemble.draw(chance), chance)
         server = server._replace(work=server.work._replace(links=self.demand.links))
-        request_class = _request_classes(self.known.edges)
+        request_class = _request_classes(self.facts.edges)
 
         def build(edges: np.ndarray, load: float) -> System:
             edges["operation"] = request_class
@@ -110,50 +115,50 @@ class Fitted:
         )
 
 
-def fit_log(traffic: Traffic, known: LogFacts) -> Fitted:
+def fit_log(traffic: Traffic, facts: LogFacts) -> FittedHop:
     """Return the fit of one hop's traffic."""
     log = _with_client_errors_answered(traffic.log)
-    blur = blur_of(log, known.time_step)
-    tick = tick_of(log.latency[log.answered])
+    blur = coarse_timestamp_step(log, facts.time_step)
+    tick = duration_resolution(log.latency[log.answered])
     log = with_least_latency(spread_out(log, blur) if blur else log, tick)
     policies = fit_policies(
         log,
-        timeouts=known.timeouts,
-        metadata=known.metadata,
-        linked=known.linked,
-        client=known.edges.client,
-        repeatable=known.repeatable,
+        timeouts=facts.timeouts,
+        metadata=facts.metadata,
+        linked=facts.linked,
+        client=facts.edges.client,
+        repeatable=facts.repeatable,
     )
-    class_of_edge = _request_classes(known.edges)
-    sent = _sent_to_workers(log, policies, known.aside)
+    class_of_edge = _request_classes(facts.edges)
+    sent = _sent_to_workers(log, policies, facts.aside)
     ensemble = fit_ensemble(
         sent,
         class_of_edge[sent.edge],
         int(class_of_edge.max()) + 1,
-        stated=known.server,
+        stated=facts.server,
         tick=tick,
         sampled=traffic.sampled,
         blurred=blur > 0,
         edges=policies.edges,
-        by_endpoint=bool((known.edges.endpoint >= 0).any()),
+        by_endpoint=bool((facts.edges.endpoint >= 0).any()),
     )
     dead = np.isin(class_of_edge, list(ensemble.dead_classes))
-    demand = fit_demand(log, known.edges.client, surely_open=known.aside | traffic.sampled)
+    demand = fit_demand(log, facts.edges.client, surely_open=facts.aside | traffic.sampled)
     scoring = Scoring(
         duration=demand.duration,
-        group=known.edges.endpoint + 1,
+        group=facts.edges.endpoint + 1,
         weights=traffic.weights,
         valid=log.valid_shares(len(class_of_edge)),
         errors=_errors_at_any_load(log, ensemble, dead, demand.duration),
     )
-    return Fitted(
+    return FittedHop(
         log=log,
         traffic=traffic,
-        known=known,
+        facts=facts,
         demand=demand,
         policies=policies,
         ensemble=ensemble,
-        aside=_latencies_aside(log, class_of_edge[log.edge], known.aside[log.edge]),
+        aside=_latencies_aside(log, class_of_edge[log.edge], facts.aside[log.edge]),
         dead=dead,
         scoring=scoring,
         blur=blur,

@@ -34,7 +34,7 @@ class FittedHost(NamedTuple):
 
     backend: BackendFit
     visits: Visits
-    places: np.ndarray
+    rows: np.ndarray
     """The rows of its visits in the server's log."""
     dead_work: DeadWork
     locks: dict[Cancels, LocksAndSpeed]
@@ -45,7 +45,7 @@ class FittedHost(NamedTuple):
     fewest_workers: int
     """The fewest workers that the log allows, if it shows no limit."""
 
-    def trouble(self, cancels: Cancels, with_locks: bool = True) -> LocksAndSpeed:
+    def locks_and_speed(self, cancels: Cancels, with_locks: bool = True) -> LocksAndSpeed:
         """Return its locks and its speed over time, if it treats dead work in this way."""
         if with_locks and self.locks:
             return self.locks[cancels]
@@ -119,7 +119,7 @@ class Hypothesis:
     """The part of the `scales` that says how service times differ in a deep queue."""
     scale_error: float
     """The relative standard error of the `scales`."""
-    crowding: float
+    concurrency_correlation: float
     """The rank correlation of service times with concurrency, which the model takes to be 0."""
     service_times: ServiceTimeTables
     slow_again: Recurrence
@@ -156,7 +156,9 @@ class Hypothesis:
         threads = self.threads
         spells = [
             count_spells(
-                host.thread.speed(host.thread.least) if host.thread else host.trouble(cancels).speed.even
+                host.thread.speed(host.thread.least)
+                if host.thread
+                else host.locks_and_speed(cancels).speed.even
             )
             for host in self.hosts
         ]
@@ -180,7 +182,9 @@ class Hypothesis:
             slow_spells=sum(count for count, _ in spells),
             slow_seconds=sum(length for _, length in spells),
             slow_again=self.slow_again.share,
-            locks=sum(int(np.count_nonzero(host.trouble(cancels).lock_chance.value)) for host in self.hosts),
+            locks=sum(
+                int(np.count_nonzero(host.locks_and_speed(cancels).lock_chance.value)) for host in self.hosts
+            ),
             queue_timeout=float(service.queue_timeout) if service.queue_timeout < np.inf else None,
             rate_limit=float(service.rate_limit) if service.rate_limit < np.inf else None,
             kept_up=sum(host.sustained.answers for host in self.hosts),
@@ -222,7 +226,7 @@ class Hypothesis:
 
         conditions = []
         for host, fails in zip(self.hosts, self.errors.chances, strict=True):
-            locks, speed = host.trouble(cancels, with_locks)
+            locks, speed = host.locks_and_speed(cancels, with_locks)
             drawn = host.thread.speed(turn) if host.thread else host.draw_speed(speed, cancels, chance)
             conditions.append(
                 Conditions(self._speed_to_replay(drawn), fails=fails, loses=self.losses, locks=locks)

@@ -59,7 +59,7 @@ def fit_hypothesis(
         """Return a column of all back ends' visits, in the order of the log."""
         values = np.concatenate([column_of(host) for host in hosts])
         column = np.full(log.count, otherwise, values.dtype)
-        column[np.concatenate([host.places for host in hosts])] = values
+        column[np.concatenate([host.rows for host in hosts])] = values
         return column
 
     censored = server_log.censored
@@ -75,7 +75,7 @@ def fit_hypothesis(
 
     service = per_attempt(lambda host: host.backend.served.service, 0)
     size = per_attempt(lambda host: host.visits.size, 1)
-    scales = _backend_scales(service, size, [host.places[typical[host.places]] for host in hosts])
+    scales = _backend_scales(service, size, [host.rows[typical[host.rows]] for host in hosts])
     service /= scales[server_log.backend]
     concurrency = per_attempt(lambda host: host.visits.concurrency, 0)[measured]
     waited = per_attempt(lambda host: host.backend.served.waited & ~host.visits.amid_timeouts, False)
@@ -106,7 +106,7 @@ def fit_hypothesis(
         scales=scales * factor,
         deep_queue_factor=factor,
         scale_error=min(error, _MOST_SCALE_ERROR) * discipline.limited,
-        crowding=rank_correlation(service[measured] / size[measured], concurrency),
+        concurrency_correlation=rank_correlation(service[measured] / size[measured], concurrency),
         service_times=fit_service_times(
             service[used], censored[used], request_class[used], server_log.classes
         ),
@@ -150,7 +150,7 @@ def _fit_host(
     return FittedHost(
         backend=backend,
         visits=visits,
-        places=rows,
+        rows=rows,
         dead_work=dead_work,
         locks=locks,
         thread=thread,

@@ -10,7 +10,7 @@ from analyzer.requests.engine.simulator import MOST_ATTEMPTS
 from analyzer.requests.estimator import priors
 from analyzer.requests.estimator.chance import Chance, Doubt
 from analyzer.requests.estimator.waits import RetryWaits
-from analyzer.requests.system.parts import joined, most_tokens
+from analyzer.requests.system.parts import budget_capacity, joined
 from analyzer.requests.system.settings import Settings
 
 STATED = {
@@ -106,7 +106,7 @@ class Policies:
         if settings.budget is not None:
             edges["budget"] = settings.budget
         client_rate = np.bincount(edges["owner"], self.rate, len(edges)) * settings.load
-        edges["most_tokens"] = most_tokens(edges["budget"], client_rate)
+        edges["most_tokens"] = budget_capacity(edges["budget"], client_rate)
         edges["loses"] += settings.loses
         if settings.outage:
             # Advice to make one attempt keeps the retry of a refused connection.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from analyzer.common.arrays import quantiles, ratio
-from analyzer.requests.calls.log import Log, groups
+from analyzer.requests.calls.log import Log, indices_by_key
 from analyzer.requests.estimator.client_limits import (
     TIMER_TOLERANCE,
     find_breaker,
@@ -17,7 +17,7 @@ from analyzer.requests.estimator.client_limits import (
 from analyzer.requests.estimator.policies import STATED, Policies, overridden
 from analyzer.requests.estimator.waits import fit_waits
 from analyzer.requests.system.parts import EDGE
-from analyzer.trace.timers import as_set
+from analyzer.trace.timers import round_setting
 
 _SHORTEST = 1e-6
 _NEAR_DEADLINE = 1 - TIMER_TOLERANCE
@@ -52,7 +52,7 @@ def fit_policies(
     np.maximum.at(longest, log.edge[log.answered], log.latency[log.answered])
     timer_spread = _fit_timers(log, edges, timeouts, longest)
 
-    rows_by_client = groups(client[log.edge], len(owner))
+    rows_by_client = indices_by_key(client[log.edge], len(owner))
     troubled_clients = np.unique(client[log.edge[~log.answered]])
     rows_by_owner = {int(owner[number]): rows_by_client[number] for number in troubled_clients}
     refused = _fit_breakers(log, edges, rows_by_owner)
@@ -76,7 +76,7 @@ def fit_policies(
 def _fit_timers(log: Log, edges: np.ndarray, stated: np.ndarray, longest: np.ndarray) -> np.ndarray:
     """Write timeouts, deadlines and proxies' timers into `edges`, and return the spread of each timeout."""
     count = len(edges)
-    rows_by_edge = groups(log.edge, count)
+    rows_by_edge = indices_by_key(log.edge, count)
     is_first = log.number == 0
 
     def median_latency(which: np.ndarray) -> np.ndarray:
@@ -90,8 +90,10 @@ def _fit_timers(log: Log, edges: np.ndarray, stated: np.ndarray, longest: np.nda
     at_deadline = log.end - log.opened > _NEAR_DEADLINE * edges["deadline"][log.edge]
     fired = log.timed_out & (is_first | ~at_deadline)
     low, median, high = quantiles(log.edge[fired], log.latency[fired], count, 0.1, 0.5, 0.9)
-    timeout = np.maximum(overridden(np.array([as_set(length) for length in median]), stated), _SHORTEST)
-    for siblings in groups(edges["owner"], count):
+    timeout = np.maximum(
+        overridden(np.array([round_setting(length) for length in median]), stated), _SHORTEST
+    )
+    for siblings in indices_by_key(edges["owner"], count):
         if len(siblings) > 1:
             for setting in (timeout, edges["deadline"], edges["cutoff"]):
                 _share_timer(setting, siblings, longest)
@@ -151,7 +153,7 @@ def _fit_waits(log: Log, edges: np.ndarray, is_hedge: np.ndarray) -> None:
     waits = np.maximum(_waits_before(log, retries), 0)
     for name, value in fit_waits(waits, log.number[retries])._asdict().items():
         edges[name] = value
-    for edge, rows in enumerate(groups(log.edge[retries], len(edges))):
+    for edge, rows in enumerate(indices_by_key(log.edge[retries], len(edges))):
         if _FEWEST_RETRIES <= len(rows) < len(retries):
             for name, value in fit_waits(waits[rows], log.number[retries[rows]])._asdict().items():
                 edges[name][edge] = value

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.requests.calls.log import Log, groups, in_flight
+from analyzer.requests.calls.log import Log, in_flight, indices_by_key
 from analyzer.requests.estimator.likelihood import DECISIVE
 from analyzer.requests.system.parts import REPLICA, Conditions, Routing
 from analyzer.requests.system.steps import NEVER, Steps
@@ -129,7 +129,7 @@ def fit_routes(log: Log, backend: np.ndarray, edges: int | None = None) -> Route
     absent = {}
     if backend.any():
         named = log.take(names_server)
-        for number, rows in enumerate(groups(backend[names_server], int(backend.max()) + 1)):
+        for number, rows in enumerate(indices_by_key(backend[names_server], int(backend.max()) + 1)):
             if absences := _absences(named, rows):
                 absent[number] = absences
     if not absent:
@@ -205,7 +205,10 @@ def _likeliest_rule(log: Log, backend: np.ndarray, shares: np.ndarray) -> tuple[
     count = len(shares)
     firsts = np.flatnonzero(log.number == 0)
     busy = np.array(
-        [in_flight(log.start[rows], log.end[rows], log.start[firsts]) for rows in groups(backend, count)]
+        [
+            in_flight(log.start[rows], log.end[rows], log.start[firsts])
+            for rows in indices_by_key(backend, count)
+        ]
     )
     busy_at_chosen = busy[backend[firsts], np.arange(len(firsts))]
     busier = (busy > busy_at_chosen).sum(axis=0)

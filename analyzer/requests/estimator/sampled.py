@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.requests.calls.log import Log, groups, in_flight
+from analyzer.requests.calls.log import Log, in_flight, indices_by_key
 from analyzer.requests.regimes import deviance
 
 _SIZE_FACTORS = np.geomspace(1.15, 6, 8)
@@ -50,7 +50,7 @@ def pool_sizes(log: Log, backend: np.ndarray, seen_busy: BusyWorkers | None) -> 
     if seen_busy:
         sizes = np.unique(np.rint(seen_busy.mean + seen_busy.error * np.arange(-2, 3)).clip(1)).astype(int)
         return _likely(sizes, -(((sizes - seen_busy.mean) / seen_busy.error) ** 2) / 2)
-    backends = groups(backend, int(backend.max()) + 1)
+    backends = indices_by_key(backend, int(backend.max()) + 1)
     concurrency = np.zeros(log.count)
     for visits in backends:
         concurrency[visits] = in_flight(log.start[visits], log.end[visits], log.start[visits])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.requests.calls.incidents import MOST
+from analyzer.requests.calls.incidents import OUTAGE_SHARE
 from analyzer.requests.calls.log import Log, in_flight
 from analyzer.requests.estimator import priors
 from analyzer.requests.estimator.backend import Candidate, rank_disciplines
@@ -130,7 +130,7 @@ def _open_hypotheses(server_log: ServerLog) -> Weighted:
     unlimited = unlimited_fit.hypothesis()
     hypotheses = [(unlimited, 1.0)]
     # A server without a queue explains an outage only as bad luck. One with a limit may have brought it on.
-    if np.count_nonzero(unlimited.losses.at(log.start) > MOST) >= _MANY_TIMEOUTS:
+    if np.count_nonzero(unlimited.losses.at(log.start) > OUTAGE_SHARE) >= _MANY_TIMEOUTS:
         return hypotheses + _scaled(_weighed(limited_fits, decisive), priors.OVERLOAD_OVER_OUTAGE)
     if ratio > 0:
         return hypotheses + _scaled(_weighed(evidenced, decisive), np.exp(ratio / decisive))
@@ -139,7 +139,7 @@ def _open_hypotheses(server_log: ServerLog) -> Weighted:
     if not better_fits:
         return hypotheses
     better = _weighed(better_fits, decisive)
-    if log.timed_out.mean() > MOST:  # Then it may well have been full all the time.
+    if log.timed_out.mean() > OUTAGE_SHARE:  # Then it may well have been full all the time.
         return better
     with_room = [(hypothesis, weight) for hypothesis, weight in better if hypothesis.has_room]
     return hypotheses + _scaled(with_room, priors.QUEUE_WITHOUT_EVIDENCE)

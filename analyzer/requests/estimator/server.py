@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.requests.calls.log import Log, groups, in_flight
+from analyzer.requests.calls.log import Log, in_flight, indices_by_key
 from analyzer.requests.estimator.disciplines.cache import Cache
 from analyzer.requests.estimator.disciplines.discipline import Visits
 from analyzer.requests.estimator.sampled import BusyWorkers
@@ -63,7 +63,7 @@ class ServerLog(NamedTuple):
 
     def rows_by_backend(self) -> list[np.ndarray]:
         """Return for each back end the rows of the attempts that it served."""
-        return groups(np.where(self.served, self.backend, -1), self.backends)
+        return indices_by_key(np.where(self.served, self.backend, -1), self.backends)
 
     def visits(self) -> list[Visits]:
         """Return each back end's visits."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.requests.calls.log import groups
+from analyzer.requests.calls.log import indices_by_key
 from analyzer.requests.estimator import priors
 from analyzer.requests.estimator.chance import Chance, Doubt
 from analyzer.requests.system.parts import OPERATION, SERVICE_POINTS, Work
@@ -95,7 +95,7 @@ def fit_service_times(
     scale = relative_sizes(service[~censored], request_class[~censored], classes)
     tables = [kaplan_meier(service / scale[request_class], censored)]
     table_of = np.zeros(classes, np.int64)
-    by_class = groups(request_class, classes)
+    by_class = indices_by_key(request_class, classes)
     _, scale_index, classes_with_scale = np.unique(scale, return_inverse=True, return_counts=True)
     distinct = np.flatnonzero(classes_with_scale[scale_index] == 1)
     for number in sorted(distinct, key=lambda number: -len(by_class[number]))[:_MOST_TABLES]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.requests.calls.log import Log, groups
+from analyzer.requests.calls.log import Log, indices_by_key
 from analyzer.requests.calls.parts import Part
 from analyzer.requests.system.steps import Steps
 
@@ -104,7 +104,7 @@ def _in_slow_stretch(log: Log, is_first: np.ndarray) -> np.ndarray:
     """
     is_slow = ~log.answered
     latency = log.latency
-    for rows in groups(log.edge, int(log.edge.max()) + 1):
+    for rows in indices_by_key(log.edge, int(log.edge.max()) + 1):
         if len(rows):
             is_slow[rows] |= latency[rows] > np.quantile(latency[rows], _SLOW_QUANTILE)
     slow_around = np.convolve(is_slow[is_first], np.ones(2 * _NEAR + 1))[_NEAR:-_NEAR]

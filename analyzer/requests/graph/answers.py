@@ -7,13 +7,13 @@ from functools import cached_property, partial
 import numpy as np
 
 from analyzer.common.arrays import quantiles
-from analyzer.common.given import number, per_name
-from analyzer.common.model import Change, Depth, Goal, Setup
+from analyzer.common.flag_values import number, per_name
+from analyzer.common.model import AnalysisDepth, Change, Goal, Setup
 from analyzer.common.verdict import Finding, judge
 from analyzer.requests import asked
 from analyzer.requests import describing as hop_describing
 from analyzer.requests.answers import Answers
-from analyzer.requests.calls.reading import Reading
+from analyzer.requests.calls.reading import LogSummary
 from analyzer.requests.estimator.chance import Doubt
 from analyzer.requests.graph import describing, verdict
 from analyzer.requests.graph.calls import ANSWERED, Graph
@@ -54,7 +54,7 @@ class GraphModel(Answers[FittedGraph, GraphNaming]):
     def __init__(self, trace: Trace, graph: Graph, setup: Setup) -> None:
         flags = setup.parameters
         self._parameters = replace(flags, timeout=None)
-        reading = Reading(Stretch(trace, setup.since, setup.until), self._parameters)
+        reading = LogSummary(Stretch(trace, setup.since, setup.until), self._parameters)
         self._graph = graph = _within_time_range(trace, graph, setup)
         naming = GraphNaming(trace, graph)
         services = graph.spans.services
@@ -80,7 +80,7 @@ class GraphModel(Answers[FittedGraph, GraphNaming]):
             duration=self._audit.duration,
         )
 
-    def analyze(self, depth: Depth) -> Analysis:
+    def analyze(self, depth: AnalysisDepth) -> Analysis:
         analysis = super().analyze(depth)
         assert analysis.requests is not None
         result = self._found
@@ -206,7 +206,7 @@ class GraphModel(Answers[FittedGraph, GraphNaming]):
         busiest = sorted(described, key=lambda name: -(described[name].busy or 0))[:_MOST_POOLS]
         return [
             (name, described[name].workers if service.may_gain_from_workers and name in busiest else None)
-            for name, service in zip(described, fitted.services.each, strict=True)
+            for name, service in zip(described, fitted.services.fits, strict=True)
         ]
 
     def _servers(self, fitted: FittedGraph) -> np.ndarray:
@@ -222,7 +222,7 @@ class GraphModel(Answers[FittedGraph, GraphNaming]):
     def _open_questions(self, fitted: FittedGraph, of_advice: list[Doubt]) -> Iterable[str]:
         return (f"The traces cannot tell {doubt.value}." for doubt in of_advice)
 
-    def _drawn(self) -> pictures.Course:
+    def _drawn(self) -> pictures.RequestSeries:
         return self._history.timeline.drawn(0.0, self._trace.clock)
 
     def _asked(self, change: Change) -> Settings:

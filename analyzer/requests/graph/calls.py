@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from analyzer.requests.calls.log import Log
-from analyzer.trace.spans import NONE, Ending, Shown, Spans, depths, of, tops
+from analyzer.trace.spans import NONE, Ending, Spans, Visibility, chain_ends, depths, linked_values
 
 ANSWERED = int(Ending.ANSWERED)
 TIMED_OUT = int(Ending.TIMED_OUT)
@@ -68,12 +68,12 @@ class Graph:
         """The visit that served it, or NONE."""
         self.number = spans.numbers()
         """Its number within its call, from 0."""
-        self.call = tops(attempts.previous)
+        self.call = chain_ends(attempts.previous)
         """The first attempt of its call."""
         self.first = attempts.previous == NONE
         self.length = attempts.end - attempts.start
-        self.waited_for = attempts.shown != Shown.DETACHED
-        self.asked = visits.attempt[attempts.visit]
+        self.waited_for = attempts.shown != Visibility.DETACHED
+        self.outer = visits.attempt[attempts.visit]
         """The outer attempt, on whose behalf it was made, or NONE."""
 
     @cached_property
@@ -106,12 +106,12 @@ class Graph:
         """For each visit, when its caller stopped waiting for it. It is infinite if the caller never did."""
         ending = self.attempts.ending
         gave_up = np.where((ending == TIMED_OUT) | (ending == CANCELLED), self.attempts.end, np.inf)
-        return of(gave_up, self.visits.attempt, np.inf)
+        return linked_values(gave_up, self.visits.attempt, np.inf)
 
     @cached_property
     def reaction_time(self) -> np.ndarray:
         """For each visit, the time in which it and its caller notice what the other did."""
-        length = of(self.length, self.visits.attempt, np.inf)
+        length = linked_values(self.length, self.visits.attempt, np.inf)
         return np.minimum(
             np.clip(_REACTION_SHARE * length, *_REACTION_SECONDS), _MOST_REACTION_SHARE * length
         )
@@ -144,18 +144,18 @@ class Graph:
     @cached_property
     def depth(self) -> np.ndarray:
         """For each attempt, how many outer attempts lie above it."""
-        return depths(self.asked)[0]
+        return depths(self.outer)[0]
 
     @cached_property
     def nested(self) -> tuple[np.ndarray, np.ndarray]:
         """The outer and the inner edge of each pair in which one's attempts are made on behalf of the
         other's."""
         count = len(self.names)
-        both_awaited = self.waited_for & of(self.waited_for, self.asked, False)
-        return np.divmod(np.unique((self.edge[self.asked] * count + self.edge)[both_awaited]), count)
+        both_awaited = self.waited_for & linked_values(self.waited_for, self.outer, False)
+        return np.divmod(np.unique((self.edge[self.outer] * count + self.edge)[both_awaited]), count)
 
     @cached_property
-    def unseen(self) -> np.ndarray:
+    def lacks_spans(self) -> np.ndarray:
         """For each service, whether it has no spans for most of its answers, as a database often has not."""
         has_span = self.served_by != NONE
         with_span = self.per_callee(has_span)

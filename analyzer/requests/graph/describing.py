@@ -35,11 +35,11 @@ def with_fit(result: CallGraph, fitted: FittedGraph, verdicts: dict[str, Verdict
     services = fitted.services
     spans = services.server_spans
     worker_seconds = np.bincount(
-        spans.service, np.nan_to_num(spans.end - services.began) * spans.weight, len(services.each)
+        spans.service, np.nan_to_num(spans.end - services.began) * spans.weight, len(services.fits)
     )
     busy_workers = worker_seconds / fitted.demand.duration
     described = {}
-    for name, service, busy in zip(fitted.graph.spans.services, services.each, busy_workers, strict=True):
+    for name, service, busy in zip(fitted.graph.spans.services, services.fits, busy_workers, strict=True):
         workers = service.workers if service.workers < NO_LIMIT else None
         replicas = len(service.speeds)
         spells = list(map(count_spells, service.speeds))

@@ -9,7 +9,7 @@ from analyzer.requests.graph.handling import FailureHandling
 from analyzer.requests.system.parts import Cancels
 from analyzer.results.graph import GraphFinding
 from analyzer.support.units import plural, show_duration, show_percent
-from analyzer.trace.spans import NONE, of
+from analyzer.trace.spans import NONE, linked_values
 
 _LEAST_DEAD_WORK = 0.005
 """Work for callers that have left is reported from this share of a service's time on."""
@@ -38,7 +38,7 @@ def _outer_timeouts_too_short(graph: Graph, handling: FailureHandling) -> Iterat
     longest_call = attempts * timeout + (attempts - 1) * mean_wait
     outlived_caller = graph.attempts.end > (graph.caller_left - graph.reaction_time)[graph.attempts.visit]
     inner_edge = graph.edge[outlived_caller]
-    outer_edge = graph.edge[graph.asked[outlived_caller]]
+    outer_edge = graph.edge[graph.outer[outlived_caller]]
     for outer, inner in zip(*graph.nested, strict=True):
         if not timeout[outer] < longest_call[inner]:
             continue
@@ -84,7 +84,7 @@ def _products_from_root(graph: Graph, attempts: np.ndarray) -> tuple[np.ndarray,
     path's edges retry. Each round doubles the length of path that is covered."""
     product = attempts[graph.edge].astype(float)
     retrying_edges = (attempts[graph.edge] > 1).astype(np.int64)
-    above = graph.asked.copy()
+    above = graph.outer.copy()
     unfinished = np.flatnonzero(above != NONE)
     while len(unfinished):
         outer = above[unfinished]
@@ -100,7 +100,7 @@ def _path_to(graph: Graph, attempt: int) -> list[int]:
     path = []
     while attempt != NONE:
         path.append(int(graph.edge[attempt]))
-        attempt = graph.asked[attempt]
+        attempt = graph.outer[attempt]
     return path[::-1]
 
 
@@ -108,7 +108,7 @@ def _dead_work(graph: Graph) -> Iterator[GraphFinding]:
     """Yield the edges whose callee spent a notable time working after any caller above it had left."""
     visits = graph.visits
     abandoned_at = graph.caller_left.copy()
-    above = of(np.where(graph.waited_for, graph.attempts.visit, NONE), visits.attempt, NONE)
+    above = linked_values(np.where(graph.waited_for, graph.attempts.visit, NONE), visits.attempt, NONE)
     while len(unfinished := np.flatnonzero(above != NONE)):
         outer = above[unfinished]
         abandoned_at[unfinished] = np.minimum(abandoned_at[unfinished], abandoned_at[outer])

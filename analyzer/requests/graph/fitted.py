@@ -20,7 +20,7 @@ from analyzer.requests.graph.handling import UNKNOWN, FailureHandling
 from analyzer.requests.graph.history import Stretches, single_attempts
 from analyzer.requests.graph.plans import Plans, fit_plans
 from analyzer.requests.graph.server_spans import SpansToFit
-from analyzer.requests.graph.services import Services, fit_services
+from analyzer.requests.graph.services import FittedServices, fit_services
 from analyzer.requests.predict.measures import Observed, Scoring, as_requests, errors_over_time
 from analyzer.requests.system.parts import (
     EDGE,
@@ -33,7 +33,7 @@ from analyzer.requests.system.parts import (
     Work,
     joined,
 )
-from analyzer.trace.spans import NONE, of
+from analyzer.trace.spans import NONE, linked_values
 
 _NEVER_ABSENT = Conditions().absent
 
@@ -51,7 +51,7 @@ class FittedGraph:
     graph: Graph
     """The graph of the `stretches`."""
     handling: FailureHandling
-    services: Services
+    services: FittedServices
     plans: Plans
     stretches: Stretches
     policies: Policies
@@ -75,7 +75,7 @@ class FittedGraph:
     @cached_property
     def shows_limits(self) -> bool:
         leaves = np.setdiff1d(self.graph.callee, self.graph.caller)
-        return all(self.services.each[leaf].workers < NO_LIMIT for leaf in leaves)
+        return all(self.services.fits[leaf].workers < NO_LIMIT for leaf in leaves)
 
     def sample(self, chance: Chance) -> Callable[[np.ndarray, float], System]:
         """Draw the services, and return a function that builds their system from `EDGE` records and a load
@@ -102,7 +102,7 @@ class FittedGraph:
     @cached_property
     def _template(self) -> DrawnService:
         """All services as they replay their spans, before anything is drawn."""
-        fits = self.services.each
+        fits = self.services.fits
         sizes = np.array([len(service.speeds) for service in fits])
         workers = np.array([service.workers for service in fits])
         is_outermost = ~np.isin(np.arange(len(fits)), self.graph.callee)
@@ -132,7 +132,7 @@ class FittedGraph:
         self, services: np.ndarray, replicas: np.ndarray, chance: Chance, generator: np.random.Generator
     ) -> None:
         """Write a drawn speed into the `replicas`, and drawn workers where the spans show no limit."""
-        fits = self.services.each
+        fits = self.services.fits
         sizes = services["replicas"]
         replicas["scale"] = np.repeat(np.exp(self.plans.error * generator.standard_normal(len(fits))), sizes)
         limit_is_open = np.array([service.workers == NO_LIMIT and not service.ensemble for service in fits])
@@ -157,7 +157,7 @@ class FittedGraph:
                 is_open, chance.pick(Doubt.DROPS, options, near_limit=Cancels.NOTHING), cancels
             )
         services["cancels"] = np.where(cancels == UNKNOWN, Cancels.NOTHING, cancels)
-        for number, service in enumerate(self.services.each):
+        for number, service in enumerate(self.services.fits):
             if service.fails_again:
                 services["fails_again"][number] = service.fails_again.draw(
                     chance, Doubt.FAILS_AGAIN, priors.EITHER
@@ -187,7 +187,7 @@ class FittedGraph:
         replicas = []
         conditions: list[Conditions] = []
         new_work = []
-        for number, service in enumerate(self.services.each):
+        for number, service in enumerate(self.services.fits):
             if not service.ensemble:
                 replicas.append(drawn.replicas[starts[number] : stops[number]])
                 conditions += drawn.conditions[starts[number] : stops[number]]
@@ -241,22 +241,22 @@ def fit_graph(
 
 def _source_log(graph: Graph, spans: SpansToFit, sources: Sources) -> Log:
     """Return the spans that no caller waited for, as requests over the edges of their sources."""
-    rows = np.flatnonzero(~of(graph.waited_for, spans.attempt, False))
+    rows = np.flatnonzero(~linked_values(graph.waited_for, spans.attempt, False))
     rows = rows[np.argsort(spans.start[rows], kind="stable")]
     visit = np.where(rows < len(graph.service), rows, NONE)
     entries, others = np.split(sources.operations, [sources.entries])
     source = np.where(
-        of(graph.visits.entry, visit, False),
+        linked_values(graph.visits.entry, visit, False),
         entries.searchsorted(spans.operation[rows]),
         len(entries) + others.searchsorted(spans.operation[rows]),
     )
     return single_attempts(
         start=spans.start[rows],
         end=spans.end[rows],
-        ending=np.where(of(graph.visits.ending, visit, ANSWERED) == ANSWERED, ANSWERED, FAILED),
+        ending=np.where(linked_values(graph.visits.ending, visit, ANSWERED) == ANSWERED, ANSWERED, FAILED),
         edge=len(graph.names) + source,
         weight=spans.weight[rows],
-        denied=of(graph.visits.denied, visit, False),
+        denied=linked_values(graph.visits.denied, visit, False),
     )
 
 
@@ -271,15 +271,15 @@ def _errors_at_any_load(graph: Graph, stretches: Stretches, duration: float) -> 
     return errors_over_time(opened[failed], opened, duration)
 
 
-def _lost_share(graph: Graph, handling: FailureHandling, services: Services) -> np.ndarray:
+def _lost_share(graph: Graph, handling: FailureHandling, services: FittedServices) -> np.ndarray:
     """Return for each edge the share of attempts that never arrived.
 
     That shows only at a service that has a span for all that does arrive. An ensemble models its own losses.
     """
     no_span = graph.served_by == NONE
-    spans_everything = np.isin(handling.cancels, (UNKNOWN, Cancels.NOTHING)) & ~graph.unseen
+    spans_everything = np.isin(handling.cancels, (UNKNOWN, Cancels.NOTHING)) & ~graph.lacks_spans
     spans_everything &= graph.per_callee(no_span & (handling.ending == ANSWERED)) == 0
-    shows_losses = spans_everything & np.array([service.ensemble is None for service in services.each])
+    shows_losses = spans_everything & np.array([service.ensemble is None for service in services.fits])
     lost = graph.per_edge(no_span & (handling.ending == TIMED_OUT))
     attempts = np.maximum(np.bincount(graph.edge, minlength=len(lost)), 1)
     return np.asarray(shows_losses[graph.callee] * lost / attempts)

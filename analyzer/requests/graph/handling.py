@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from analyzer.common.arrays import quantiles, ratio
-from analyzer.requests.calls.log import groups
+from analyzer.requests.calls.log import indices_by_key
 from analyzer.requests.estimator.policies import Policies
 from analyzer.requests.estimator.policy_fit import fit_policies
 from analyzer.requests.graph.calls import ANSWERED, CANCELLED, FAILED, TIMED_OUT, Graph
 from analyzer.requests.naming import is_repeatable
 from analyzer.requests.system.parts import NO_LIMIT, Cancels
-from analyzer.trace.spans import NONE, of
-from analyzer.trace.timers import as_set, find_piles
+from analyzer.trace.spans import NONE, linked_values
+from analyzer.trace.timers import find_modes, round_setting
 
 UNKNOWN = -1
 """It stands in for a member of `Cancels` where the traces do not show one."""
@@ -133,7 +133,7 @@ def _find_timeouts(graph: Graph, ending: np.ndarray, stated: np.ndarray) -> np.n
     """Return each edge's timeout: the `stated` one, or else the one that its attempts show, or else NaN."""
     timeouts = stated.copy()
     to_find = np.flatnonzero(np.isnan(stated) & (graph.per_edge(ending == TIMED_OUT) > 0))
-    rows_by_edge = groups(graph.edge, len(stated)) if len(to_find) else []
+    rows_by_edge = indices_by_key(graph.edge, len(stated)) if len(to_find) else []
     for edge in to_find:
         rows = rows_by_edge[edge]
         length = graph.length[rows]
@@ -148,7 +148,7 @@ def _timer(timed_out: np.ndarray, answered: np.ndarray) -> float:
     """
     longest_answer = np.quantile(answered, _LONGEST_ANSWER_QUANTILE) if len(answered) else 0.0
     beyond_answers = timed_out[timed_out * (1 + _EARLY_SHARE) + _EARLY_SECONDS >= longest_answer]
-    modes = find_piles(beyond_answers, _MODE_WIDTH, fewest=0, share=_LEAST_MODE_SHARE)
+    modes = find_modes(beyond_answers, _MODE_WIDTH, fewest=0, share=_LEAST_MODE_SHARE)
     if not modes or modes[0].size < min(len(beyond_answers), 2):
         return np.nan
     mode = modes[0]
@@ -156,7 +156,7 @@ def _timer(timed_out: np.ndarray, answered: np.ndarray) -> float:
     mode_begins = mode.early - margin
     width = 2 * margin + _EARLY_SECONDS
     just_before = timed_out.searchsorted(mode_begins) - timed_out.searchsorted(mode_begins - width)
-    return as_set(mode.early) if mode.size >= _SHARPNESS * just_before else np.nan
+    return round_setting(mode.early) if mode.size >= _SHARPNESS * just_before else np.nan
 
 
 def _fit_edge_policies(graph: Graph, ending: np.ndarray, timeouts: np.ndarray) -> Policies:
@@ -190,7 +190,7 @@ def _fit_edge_policies(graph: Graph, ending: np.ndarray, timeouts: np.ndarray) -
 
     # What looks like a breaker or a proxy's timer is the callee's own trouble or timer, which the graph has.
     edges["trips"] = NO_LIMIT
-    edges["cutoff"][~graph.unseen[graph.callee]] = np.inf
+    edges["cutoff"][~graph.lacks_spans[graph.callee]] = np.inf
     ran_out = graph.lost & (ending != CANCELLED) & (attempts_left == 0)
     return replace(policies, attempts_known=graph.per_edge(ran_out) > 0)
 
@@ -223,14 +223,14 @@ def _find_cancels(graph: Graph, waited_for_timer: np.ndarray) -> np.ndarray:
     cancels = np.select(
         [aborts, skips, works_on], [Cancels.RUNNING, Cancels.WAITING, Cancels.NOTHING], UNKNOWN
     )
-    return np.where(graph.unseen, UNKNOWN, cancels)
+    return np.where(graph.lacks_spans, UNKNOWN, cancels)
 
 
 def _optional_share(graph: Graph) -> np.ndarray:
     """Return for each edge the share of its lost calls after which the caller still answered, or NaN."""
     visit = graph.attempts.visit
     visit_ending = graph.visits.ending[visit]
-    outer_failed = of(graph.attempts.ending, graph.asked, ANSWERED) == FAILED
+    outer_failed = linked_values(graph.attempts.ending, graph.outer, ANSWERED) == FAILED
     lost = graph.first & graph.lost & (visit_ending != CANCELLED) & graph.waited_for
     done_without = lost & (visit_ending == ANSWERED) & ~outer_failed
     # Where a visit lost several calls, its failure is not held against one that it does without elsewhere.

@@ -16,8 +16,8 @@ from analyzer.requests.graph.calls import ANSWERED, FAILED, TIMED_OUT, Graph
 from analyzer.requests.system.parts import Conditions
 from analyzer.requests.system.steps import Steps
 from analyzer.results.requests import Incident
-from analyzer.trace.clocks import Clock
-from analyzer.trace.spans import NONE, Spans, of
+from analyzer.trace.clocks import WallClock
+from analyzer.trace.spans import NONE, Spans, linked_values
 
 _ONSET = 10
 """The onset of an incident is one in this many of its lost attempts, plus this many."""
@@ -102,7 +102,7 @@ def single_attempts(
 
 
 class RequestHistory:
-    def __init__(self, graph: Graph, clock: Clock | None) -> None:
+    def __init__(self, graph: Graph, clock: WallClock | None) -> None:
         self._graph = graph
         visits = graph.visits
         roots = np.flatnonzero(visits.entry)
@@ -161,7 +161,7 @@ class RequestHistory:
         opened = graph.visits.start[root]
         in_incident = (opened >= incident.start) & (opened <= incident.end)
         request_was_lost = graph.visits.ending[root] != ANSWERED
-        is_deepest = ~of(visit_lost_a_call, graph.served_by, False)
+        is_deepest = ~linked_values(visit_lost_a_call, graph.served_by, False)
         rows = np.flatnonzero(lost & in_incident & request_was_lost & is_deepest)
         onset = rows[: len(rows) // _ONSET + _ONSET]
         return int(np.bincount(graph.edge[onset]).argmax()) if len(onset) else NONE

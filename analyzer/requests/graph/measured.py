@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from analyzer.requests.calls.log import groups
+from analyzer.requests.calls.log import indices_by_key
 from analyzer.requests.graph.calls import ANSWERED, CANCELLED, FAILED, TIMED_OUT, Graph
 from analyzer.requests.graph.findings import find_faults
 from analyzer.requests.graph.handling import UNKNOWN, FailureHandling
@@ -13,7 +13,7 @@ from analyzer.requests.graph.history import RequestHistory
 from analyzer.requests.system.parts import Cancels
 from analyzer.results.base import number
 from analyzer.results.graph import CallGraph, Edge, Entry, Service
-from analyzer.trace.spans import NONE, Ending, Shown
+from analyzer.trace.spans import NONE, Ending, Visibility
 
 _MOST_TRACED = 50
 """This many incidents are traced to the edge on which they began."""
@@ -27,7 +27,7 @@ def measure_graph(graph: Graph, handling: FailureHandling, history: RequestHisto
     visit_and_ending = kinds * graph.attempts.visit + graph.attempts.ending
     endings_by_visit = np.bincount(visit_and_ending, minlength=kinds * len(visits.start)).reshape(-1, kinds)
     operations, names = graph.entries
-    by_entry = groups(graph.entry_number, len(names))
+    by_entry = indices_by_key(graph.entry_number, len(names))
     origins = map(history.origin_of, history.incidents[:_MOST_TRACED])
     return CallGraph(
         **_end_to_end(graph, np.flatnonzero(visits.entry), endings_by_visit),
@@ -41,7 +41,7 @@ def measure_graph(graph: Graph, handling: FailureHandling, history: RequestHisto
         services=_services(graph, handling),
         edges={
             graph.names[edge]: _edge(graph, handling, edge, rows)
-            for edge, rows in enumerate(groups(graph.edge, len(graph.names)))
+            for edge, rows in enumerate(indices_by_key(graph.edge, len(graph.names)))
             if len(rows)
         },
         findings=find_faults(graph, handling),
@@ -90,7 +90,7 @@ def _services(graph: Graph, handling: FailureHandling) -> dict[str, Service]:
             replicas=int(replicas[service]),
             cancels=None if cancels == UNKNOWN else bool(cancels == Cancels.RUNNING),
             inherits_deadline=bool(handling.inherits_deadline[service]),
-            has_spans=not graph.unseen[service],
+            has_spans=not graph.lacks_spans[service],
         )
     return services
 
@@ -111,7 +111,7 @@ def _edge(graph: Graph, handling: FailureHandling, edge: int, rows: np.ndarray) 
         failures=endings[FAILED],
         client_errors=int(attempts.denied[rows].sum()),
         cancelled=endings[CANCELLED],
-        hidden=int(np.count_nonzero((attempts.shown[rows] == Shown.HIDDEN) & ~graph.first[rows])),
+        hidden=int(np.count_nonzero((attempts.shown[rows] == Visibility.HIDDEN) & ~graph.first[rows])),
         **_success_and_latency(
             answered=attempts.ending[decisive] == ANSWERED,
             latency=attempts.end[decisive] - attempts.start[calls],

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from analyzer.common.given import per_name
+from analyzer.common.flag_values import per_name
 from analyzer.requests.asked import Names
 from analyzer.requests.graph.calls import Graph
 from analyzer.requests.predict.tuning import rounded

@@ -23,7 +23,7 @@ from analyzer.results.prediction import Outcome
 from analyzer.results.requests import Requests, RequestsOutcome
 from analyzer.support.jit import kernel
 from analyzer.support.threads import parallel_map
-from analyzer.trace.spans import Shown
+from analyzer.trace.spans import Visibility
 from analyzer.trace.trace import Trace, renumbering
 
 
@@ -33,7 +33,7 @@ class CallClasses:
     def __init__(self, trace: Trace, graph: Graph, naming: GraphNaming) -> None:
         self._operations = len(graph.spans.operations)
         keys = graph.edge * self._operations + graph.attempts.operation
-        self._keys = np.unique(keys[graph.attempts.shown != Shown.ASSUMED])
+        self._keys = np.unique(keys[graph.attempts.shown != Visibility.ASSUMED])
         self.edge, operation = np.divmod(self._keys, self._operations)
         endpoint = renumbering(graph.spans.operations, trace.endpoints)[operation]
         self.edges = Edges(naming.node[self.edge], endpoint)

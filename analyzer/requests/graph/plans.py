@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.requests.calls.log import groups
+from analyzer.requests.calls.log import indices_by_key
 from analyzer.requests.graph.calls import Graph
 from analyzer.requests.graph.server_spans import joined_ranges
-from analyzer.requests.graph.services import Services
+from analyzer.requests.graph.services import FittedServices
 from analyzer.requests.system.parts import LINK, OPERATION, SERVICE_POINTS, STAGE, Work
 
 _FEWEST_CALM = 50
@@ -36,7 +36,7 @@ class _Templates(NamedTuple):
     is_open_ended: np.ndarray
 
 
-def fit_plans(graph: Graph, services: Services) -> Plans:
+def fit_plans(graph: Graph, services: FittedServices) -> Plans:
     """Return the plans of all operations of the services that have no ensemble."""
     spans = services.server_spans
     stages = services.stages
@@ -70,20 +70,20 @@ def fit_plans(graph: Graph, services: Services) -> Plans:
         work=Work(operations, plan_starts, records, links),
         open_ended=plan_starts[:-1][is_open_ended],
         error=_relative_errors(
-            total_work, spans.operation[copied], graph.spans.service_of, len(services.each)
+            total_work, spans.operation[copied], graph.spans.service_of, len(services.fits)
         ),
     )
 
 
-def _choose_templates(graph: Graph, services: Services, has_one_stage: np.ndarray) -> list[_Templates]:
+def _choose_templates(graph: Graph, services: FittedServices, has_one_stage: np.ndarray) -> list[_Templates]:
     """Return for each operation the spans that its plans copy."""
     spans = services.server_spans
     first_work = services.work[services.stages.first]
     generator = np.random.default_rng(0)
-    replays_spans = np.array([service.ensemble is None for service in services.each])
+    replays_spans = np.array([service.ensemble is None for service in services.fits])
     is_usable = replays_spans[spans.service] & ~np.isnan(services.began)
     templates = []
-    for rows in groups(np.where(is_usable, spans.operation, -1), len(graph.spans.operations)):
+    for rows in indices_by_key(np.where(is_usable, spans.operation, -1), len(graph.spans.operations)):
         if np.count_nonzero(services.calm[rows] & spans.whole[rows]) >= _FEWEST_CALM:
             rows = rows[services.calm[rows]]
         rows = rows[:: max(math.ceil(len(rows) / SERVICE_POINTS), 1)]

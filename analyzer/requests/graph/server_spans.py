@@ -10,7 +10,7 @@ from analyzer.requests.graph.calls import ANSWERED, CANCELLED, FAILED, TIMED_OUT
 from analyzer.requests.graph.handling import FailureHandling
 from analyzer.requests.system.parts import Cancels
 from analyzer.support.jit import kernel
-from analyzer.trace.spans import NONE, of
+from analyzer.trace.spans import NONE, linked_values
 
 UNQUEUED_QUANTILE = 0.25
 """This quantile of the gaps between attempts and their spans is taken to include no wait for a worker."""
@@ -69,7 +69,7 @@ def find_server_spans(graph: Graph, handling: FailureHandling) -> SpansToFit:
 def _recorded_spans(graph: Graph, handling: FailureHandling) -> SpansToFit:
     visits = graph.visits
     has_caller = visits.attempt != NONE
-    gap = visits.start - of(graph.attempts.start, visits.attempt, np.nan)
+    gap = visits.start - linked_values(graph.attempts.start, visits.attempt, np.nan)
     services = len(graph.spans.services)
     (unqueued_gap,) = quantiles(graph.service[has_caller], gap[has_caller], services, UNQUEUED_QUANTILE)
 
@@ -84,7 +84,9 @@ def _recorded_spans(graph: Graph, handling: FailureHandling) -> SpansToFit:
     cut |= (cancels == Cancels.RUNNING) & (reactions_late > _ABORTED_FROM)
     needed_but_lost = graph.lost & graph.waited_for & ~handling.is_optional[graph.edge]
     whole = ~cut & (np.bincount(graph.attempts.visit[needed_but_lost], minlength=len(cut)) == 0)
-    failed = (visits.ending != ANSWERED) | (of(handling.ending, visits.attempt, ANSWERED) == FAILED)
+    failed = (visits.ending != ANSWERED) | (
+        linked_values(handling.ending, visits.attempt, ANSWERED) == FAILED
+    )
     return SpansToFit(
         arrived=visits.start - np.fmax(gap - unqueued_gap[graph.service], 0),
         start=visits.start,
@@ -106,7 +108,7 @@ def _stand_ins(graph: Graph, handling: FailureHandling) -> SpansToFit:
     At a service that has spans, an unanswered attempt without one was refused or lost, and gets none.
     """
     attempts = graph.attempts
-    to_spanless_service = graph.unseen[graph.callee[graph.edge]]
+    to_spanless_service = graph.lacks_spans[graph.callee[graph.edge]]
     rows = np.flatnonzero((graph.served_by == NONE) & (to_spanless_service | (attempts.ending == ANSWERED)))
     service = graph.callee[graph.edge[rows]]
     # Each address of a service without spans is a replica. They are numbered from 0 within the service.

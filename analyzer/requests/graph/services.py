@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from analyzer.requests.calls.clock import tick_of, with_least_latency
-from analyzer.requests.calls.log import Log, groups
+from analyzer.requests.calls.clock import duration_resolution, with_least_latency
+from analyzer.requests.calls.log import Log, indices_by_key
 from analyzer.requests.estimator.callers import find_workers
 from analyzer.requests.estimator.capacity import is_correlated
 from analyzer.requests.estimator.ensemble import Ensemble, fit_ensemble
@@ -34,7 +34,7 @@ from analyzer.requests.graph.server_spans import (
 from analyzer.requests.regimes import chance_over_time
 from analyzer.requests.system.parts import NO_LIMIT, Cancels, Routing
 from analyzer.requests.system.steps import Steps
-from analyzer.trace.spans import NONE, of
+from analyzer.trace.spans import NONE, linked_values
 
 _MOST_REPLICAS = 64
 """A service with more replicas is fitted as if it had one."""
@@ -77,8 +77,8 @@ class FittedService:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Services:
-    each: list[FittedService]
+class FittedServices:
+    fits: list[FittedService]
     server_spans: SpansToFit
     stages: Stages
     began: np.ndarray
@@ -91,7 +91,7 @@ class Services:
     """For each stage, its replica's speed at its start over that at its end."""
 
 
-def fit_services(graph: Graph, handling: FailureHandling, workers: np.ndarray) -> Services:
+def fit_services(graph: Graph, handling: FailureHandling, workers: np.ndarray) -> FittedServices:
     """Return the fit of all services. `workers` is what is stated for each, or NaN."""
     spans = find_server_spans(graph, handling)
     stages = find_stages(graph, spans)
@@ -104,8 +104,8 @@ def fit_services(graph: Graph, handling: FailureHandling, workers: np.ndarray) -
         fits.append(
             fitter.fit_leaf(service, stated) if service in leaves else fitter.fit_spans(service, stated)
         )
-    return Services(
-        each=fits,
+    return FittedServices(
+        fits=fits,
         server_spans=spans,
         stages=stages,
         began=replica_fitter.began,
@@ -128,11 +128,11 @@ class _ServiceFitter:
         self._log = graph.log(handling.ending)
         self._expired = expired_in_queue(graph)
         count = len(graph.spans.services)
-        self._attempts_to = groups(graph.callee[graph.edge], count)
+        self._attempts_to = indices_by_key(graph.callee[graph.edge], count)
         self._span_of_attempt = np.full(len(graph.edge) + 1, NONE)
         self._span_of_attempt[spans.attempt] = np.arange(len(spans.start))
         by_start = np.argsort(spans.start, kind="stable")
-        self._spans_at = [by_start[rows] for rows in groups(spans.service[by_start], count)]
+        self._spans_at = [by_start[rows] for rows in indices_by_key(spans.service[by_start], count)]
         for rows in self._spans_at:
             distinct, replica = np.unique(spans.replica[rows], return_inverse=True)
             too_many = len(distinct) > min(_MOST_REPLICAS, max(len(rows) // _FEWEST_SPANS, 1))
@@ -143,8 +143,8 @@ class _ServiceFitter:
         graph = self._graph
         spans = self._spans
         count = len(graph.spans.services)
-        has_caller = of(graph.waited_for, spans.attempt, False)
-        fails_after_work = spans.fails & ~graph.unseen[spans.service]
+        has_caller = linked_values(graph.waited_for, spans.attempt, False)
+        fails_after_work = spans.fails & ~graph.lacks_spans[spans.service]
         odd_spans = np.bincount(spans.service, fails_after_work | ~has_caller, count)
         is_eligible = odd_spans <= _MOST_ODD_SPANS * np.bincount(spans.service, minlength=count)
         is_eligible &= graph.per_callee(self._log.answered) >= FEW_VISITS
@@ -178,7 +178,9 @@ class _ServiceFitter:
 
         likeliest = ensemble.likeliest
         total_workers = None if self._sampled and not stated else likeliest.summary(set()).workers
-        speeds = [host.trouble(likeliest.likeliest_cancels(set())).speed.even for host in likeliest.hosts]
+        speeds = [
+            host.locks_and_speed(likeliest.likeliest_cancels(set())).speed.even for host in likeliest.hosts
+        ]
         fitted_as_one = len(speeds) != len(replicas)
         for replica, rows in enumerate(replicas):
             if total_workers and likeliest.discipline.in_order and not likeliest.cache:
@@ -209,7 +211,7 @@ class _ServiceFitter:
         ]
         processors = _usual_size([fit.processors for fit in local_work])
         log = self._attempts_at(service)
-        failed = of(self._spans.fails, self._span_of_attempt[self._attempts_to[service]], False)
+        failed = linked_values(self._spans.fails, self._span_of_attempt[self._attempts_to[service]], False)
         return FittedService(
             workers=workers or processors or NO_LIMIT,
             speeds=[fit.speed for fit in local_work],
@@ -226,12 +228,12 @@ class _ServiceFitter:
         """Return the rows of each replica's spans, in the order of their starts."""
         rows = self._spans_at[service]
         replica = self._spans.replica[rows]
-        return [rows[members] for members in groups(replica, int(replica.max(initial=-1)) + 1)]
+        return [rows[members] for members in indices_by_key(replica, int(replica.max(initial=-1)) + 1)]
 
     def _attempts_at(self, service: int) -> Log:
         """Return the attempts that were sent to the service, each with its replica."""
         sent = self._attempts_to[service]
-        replica = of(self._spans.replica, self._span_of_attempt[sent], NONE)
+        replica = linked_values(self._spans.replica, self._span_of_attempt[sent], NONE)
         return self._log.take(sent)._replace(server=with_unknown_guessed(replica))
 
     def _leaf_log(self, service: int, operations: np.ndarray, delay: float) -> tuple[Log, float]:
@@ -243,10 +245,12 @@ class _ServiceFitter:
         sent = self._attempts_to[service]
         log = self._attempts_at(service)
         span = self._span_of_attempt[sent]
-        answered_late = ~log.answered & ~log.failed & ~of(spans.cut, span, True)
-        late_reply = np.where(answered_late, log.start + of(spans.end - spans.arrived, span, np.nan), np.nan)
+        answered_late = ~log.answered & ~log.failed & ~linked_values(spans.cut, span, True)
+        late_reply = np.where(
+            answered_late, log.start + linked_values(spans.end - spans.arrived, span, np.nan), np.nan
+        )
         end = np.where(log.answered, np.maximum(log.end - delay, log.start + log.latency / 10), log.end)
-        tick = tick_of(log.latency[log.answered])
+        tick = duration_resolution(log.latency[log.answered])
         log = log._replace(
             end=end,
             reply=np.where(log.answered, end, late_reply),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from analyzer.common.verdict import Finding, grade, judge
-from analyzer.requests.calls.log import Log, groups
+from analyzer.requests.calls.log import Log, indices_by_key
 from analyzer.requests.graph.calls import ANSWERED, TIMED_OUT, Graph
 from analyzer.requests.graph.fitted import FittedGraph
 from analyzer.requests.graph.measured import weighted_quantiles
@@ -89,7 +89,7 @@ def check_fit(fitted: FittedGraph) -> Iterator[Finding]:
             "--workers, or record every trace during an incident."
         )
         yield Finding("caution", text)
-    for name, service in zip(graph.spans.services, fitted.services.each, strict=True):
+    for name, service in zip(graph.spans.services, fitted.services.fits, strict=True):
         if service.workers_shown and abs(service.workers - service.workers_shown) > 1:
             text = (
                 f"The spans of {quoted(name, _NAME_WIDTH)} show {plural(service.workers_shown, 'worker')}, "
@@ -195,7 +195,7 @@ def _caller_views(
     unanswered = np.bincount(callee, weight * ~answered, services)
     views = []
     # Sorting 16-bit keys is much quicker, and there are at most 2,000 services.
-    for service, rows in enumerate(groups(np.where(answered, callee, -1).astype(np.int16), services)):
+    for service, rows in enumerate(indices_by_key(np.where(answered, callee, -1).astype(np.int16), services)):
         latencies = [0.0] * len(_QUANTILES)
         if len(rows):
             latencies = weighted_quantiles(latency[rows], weight[rows], _QUANTILES)

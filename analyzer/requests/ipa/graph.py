@@ -15,14 +15,14 @@ from typing import NamedTuple
 import numpy as np
 
 from analyzer.common.arrays import ratio
-from analyzer.requests.calls.log import groups
+from analyzer.requests.calls.log import indices_by_key
 from analyzer.requests.estimator.callers import HANDOVER
 from analyzer.requests.graph.calls import ANSWERED, FAILED, TIMED_OUT, Graph
 from analyzer.requests.graph.handling import FailureHandling
-from analyzer.requests.graph.services import Services
+from analyzer.requests.graph.services import FittedServices
 from analyzer.requests.system.parts import NO_LIMIT, Cancels
 from analyzer.support.jit import kernel
-from analyzer.trace.spans import NONE, of
+from analyzer.trace.spans import NONE, linked_values
 
 _BANDWIDTH = 0.3
 """Answers within this share of the timeout, on either side, count as close to it."""
@@ -51,7 +51,7 @@ class Gradient(NamedTuple):
 class _EventGraph:
     """Each event's cause. The events are the attempts' starts and ends, then the spans' starts and ends."""
 
-    def __init__(self, graph: Graph, handling: FailureHandling, services: Services) -> None:
+    def __init__(self, graph: Graph, handling: FailureHandling, services: FittedServices) -> None:
         attempts = graph.attempts
         spans = services.server_spans
         stages = services.stages
@@ -78,7 +78,7 @@ class _EventGraph:
         )
         last_stage = np.r_[stages.first[1:], len(stages.span)] - 1
 
-        is_hedge = attempts.start < of(attempts.end, attempts.previous, 0.0) - HANDOVER
+        is_hedge = attempts.start < linked_values(attempts.end, attempts.previous, 0.0) - HANDOVER
         repeats = np.where(is_hedge, attempts.previous, self.attempt_ends + attempts.previous)
         of_attempt_starts = np.where(graph.first, self.span_starts + attempts.visit, repeats)
         of_attempt_starts[stages.made] = stage_cause[stage_of_call]
@@ -87,7 +87,7 @@ class _EventGraph:
         )
         of_attempt_ends = np.select(
             [handling.with_caller, got_reply],
-            [self.attempt_ends + graph.asked, self.span_ends + self.span_of_attempt],
+            [self.attempt_ends + graph.outer, self.span_ends + self.span_of_attempt],
             default=np.arange(attempt_count),
         )
         of_span_starts = np.where(self.freed_by == NONE, spans.attempt, self.span_ends + self.freed_by)
@@ -110,16 +110,20 @@ class _EventGraph:
         return cost[self.attempt_ends : self.span_starts]
 
 
-def _freed_by(services: Services) -> np.ndarray:
+def _freed_by(services: FittedServices) -> np.ndarray:
     """Return for each span that waited the span whose worker it took, and `NONE` for the others."""
     spans = services.server_spans
     began = services.began
     freed_by = np.full(len(began), NONE)
-    for service, members in zip(services.each, groups(spans.service, len(services.each)), strict=True):
+    for service, members in zip(
+        services.fits, indices_by_key(spans.service, len(services.fits)), strict=True
+    ):
         if service.workers >= NO_LIMIT:
             continue
         members = members[~np.isnan(began[members])]
-        for of_replica in groups(spans.replica[members], int(spans.replica[members].max(initial=0)) + 1):
+        for of_replica in indices_by_key(
+            spans.replica[members], int(spans.replica[members].max(initial=0)) + 1
+        ):
             if len(rows := members[of_replica]) > 1:
                 rows = rows[np.argsort(spans.end[rows], kind="stable")]
                 ends = spans.end[rows]
@@ -191,7 +195,7 @@ class _CountSmoother:
         self,
         graph: Graph,
         handling: FailureHandling,
-        services: Services,
+        services: FittedServices,
         events: _EventGraph,
         weight: np.ndarray,
     ) -> None:
@@ -205,15 +209,17 @@ class _CountSmoother:
         fired = events.timer_fired
         callee = graph.callee[graph.edge]
         timeout = handling.policies.edges["timeout"][graph.edge]
-        delay = np.array([service.delay for service in services.each])[callee]
-        reply = np.where(fired, of(spans.end, events.span_of_attempt, np.nan) + delay, attempts.end)
+        delay = np.array([service.delay for service in services.fits])[callee]
+        reply = np.where(
+            fired, linked_values(spans.end, events.span_of_attempt, np.nan) + delay, attempts.end
+        )
         distance = (reply - attempts.start - timeout) / (_BANDWIDTH * timeout)
         shows_reply = (handling.ending == ANSWERED) | (
-            fired & of(~spans.cut & spans.whole, events.span_of_attempt, False)
+            fired & linked_values(~spans.cut & spans.whole, events.span_of_attempt, False)
         )
         # Where work stops with its caller, late answers are censored. A one-sided kernel then extrapolates
         # the density of the others to the timer. Elsewhere the kernel is Epanechnikov's.
-        is_censored = ((handling.cancels == Cancels.RUNNING) | graph.unseen)[callee]
+        is_censored = ((handling.cancels == Cancels.RUNNING) | graph.lacks_spans)[callee]
         is_close = shows_reply & (np.abs(distance) < 1) & ~(is_censored & fired)
         height = np.where(is_censored, 4 - 6 * np.abs(distance), 0.75 * (1 - distance**2))
         self._close = np.flatnonzero(is_close)
@@ -227,9 +233,11 @@ class _CountSmoother:
         is_needed_loss = graph.lost & graph.waited_for & ~(handling.optional[graph.edge] > 0.5)
         needed_losses = np.bincount(visit[is_needed_loss & graph.first], minlength=len(spans.end))
         self.fails_its_visit = is_needed_loss & (needed_losses[visit] == 1)
-        outer_failed = of(handling.ending, graph.asked, ANSWERED) == FAILED
-        outer_timed_out = of(attempts.ending, graph.asked, ANSWERED) == TIMED_OUT
-        would_be_in_time = spans.end[visit] - self._time_in_retries < of(attempts.end, graph.asked, np.nan)
+        outer_failed = linked_values(handling.ending, graph.outer, ANSWERED) == FAILED
+        outer_timed_out = linked_values(attempts.ending, graph.outer, ANSWERED) == TIMED_OUT
+        would_be_in_time = spans.end[visit] - self._time_in_retries < linked_values(
+            attempts.end, graph.outer, np.nan
+        )
         made_outer_late = outer_timed_out & would_be_in_time & ~handling.with_caller
         self._decides_outer = (self.fails_its_visit & outer_failed) | made_outer_late
 
@@ -253,8 +261,9 @@ class _CountSmoother:
         for _ in range(_MOST_PASSES):
             timeout_cost = _costs_of_timing_out(
                 direct=always + if_lost + self._time_in_retries * cost_of_holding[graph.attempts.visit],
-                of_sending=always + of(cost_of_holding * self._worker_time, events.span_of_attempt, 0.0),
-                outer=graph.asked,
+                of_sending=always
+                + linked_values(cost_of_holding * self._worker_time, events.span_of_attempt, 0.0),
+                outer=graph.outer,
                 retry=graph.following,
                 ends_with_outer=self._handling.with_caller,
                 decides_outer=self._decides_outer,
@@ -283,7 +292,7 @@ class _CountSmoother:
 
 
 def differentiate(
-    graph: Graph, handling: FailureHandling, services: Services, weight: np.ndarray
+    graph: Graph, handling: FailureHandling, services: FittedServices, weight: np.ndarray
 ) -> Gradient:
     """Return the derivatives by each edge's timeout. `weight` is each visit's weight before sampling."""
     events = _EventGraph(graph, handling, services)

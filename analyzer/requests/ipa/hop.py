@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from analyzer.requests.calls.log import in_flight
-from analyzer.requests.estimator.fitted import Fitted
+from analyzer.requests.estimator.fitted import FittedHop
 from analyzer.requests.system.parts import NO_LIMIT, Cancels, RecordType
 from analyzer.support.jit import borrowing_kernel, record_type
 from analyzer.trace.spans import Ending
@@ -83,7 +83,7 @@ class _Phantom(NamedTuple):
     weight: float
 
 
-def differentiate(fitted: Fitted) -> np.ndarray:
+def differentiate(fitted: FittedHop) -> np.ndarray:
     """Return the derivatives of the weighted counts: a row for each edge, and a column for each count."""
     server = fitted.server
     attempts, work = _attempt_records(fitted)
@@ -96,23 +96,23 @@ def differentiate(fitted: Fitted) -> np.ndarray:
     gradient = np.zeros((len(policies), 3))
     _backward_pass(attempts, policies, behaviour, np.zeros((len(server.hosts), 3)), np.zeros(3), gradient)
     _add_shifted_retries(attempts, policies, behaviour, gradient)
-    gradient[np.isnan(fitted.policies.edges["timeout"]) | fitted.known.aside | fitted.dead] = np.nan
+    gradient[np.isnan(fitted.policies.edges["timeout"]) | fitted.facts.aside | fitted.dead] = np.nan
     return gradient
 
 
-def _attempt_records(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
+def _attempt_records(fitted: FittedHop) -> tuple[np.ndarray, np.ndarray]:
     """Return an `_ATTEMPT` for each of the log's, and each edge's relative work."""
-    log = fitted.seen.log
+    log = fitted.server_log.log
     attempts = np.zeros(log.count, _ATTEMPT)
     for name in ("start", "latency", "opened", "edge", "number", "ending"):
         attempts[name] = getattr(log, name)
-    attempts["backend"] = fitted.seen.backend
+    attempts["backend"] = fitted.server_log.backend
     attempts["weight"] = fitted.traffic.weights.at(log.opened)
     attempts["follows_timeout"] = (log.previous >= 0) & log.timed_out[log.previous]
     attempts["delay"][~log.failed] = np.nan
     work = np.ones(len(fitted.policies.edges))
     for host in fitted.server.hosts:
-        rows = host.places
+        rows = host.rows
         backend = host.backend
         work[log.edge[rows]] = host.visits.size
         if backend.discipline.in_order:
@@ -128,8 +128,8 @@ def _attempt_records(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
     return attempts, work
 
 
-def _policy_records(fitted: Fitted, work: np.ndarray) -> np.ndarray:
-    log = fitted.seen.log
+def _policy_records(fitted: FittedHop, work: np.ndarray) -> np.ndarray:
+    log = fitted.server_log.log
     known = fitted.policies.edges
     policies = _POLICY(len(work), work=work)
     for name in set(_POLICY.dtype.names or ()) - {"work"}:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from analyzer.requests.estimator.fitted import Fitted
+from analyzer.requests.estimator.fitted import FittedHop
 from analyzer.requests.ipa.hop import ATTEMPTS, LOST, TIMEOUTS, differentiate
 from analyzer.requests.predict.measures import ANSWERED, Measures, measure
 from analyzer.requests.predict.measures import ATTEMPTS as SENT
@@ -21,10 +21,10 @@ _IMPOSSIBLE = (
 )
 
 
-def derivatives(fitted: Fitted, nodes: int, endpoints: Sequence[str]) -> RequestsIpa:
+def derivatives(fitted: FittedHop, nodes: int, endpoints: Sequence[str]) -> RequestsIpa:
     """Return the derivatives of success, attempts per request and timeouts, by node and by endpoint."""
     observed = measure(fitted.observed.requests, fitted.scoring)
-    edges = fitted.known.edges
+    edges = fitted.facts.edges
     caveat = _why_ipa_fails(fitted, observed)
     gradient = np.full((len(edges.client), 3), np.nan) if caveat else differentiate(fitted)
     if not caveat and (impossible := _promises_too_much(fitted, observed, gradient)).any():
@@ -46,7 +46,7 @@ def derivatives(fitted: Fitted, nodes: int, endpoints: Sequence[str]) -> Request
     return RequestsIpa(success, attempts, timeouts, by_endpoint, caveat)
 
 
-def _why_ipa_fails(fitted: Fitted, observed: Measures) -> str | None:
+def _why_ipa_fails(fitted: FittedHop, observed: Measures) -> str | None:
     edges = fitted.policies.edges
     if fitted.traffic.sampled:
         return "A sample does not show which attempts held up which."
@@ -59,7 +59,7 @@ def _why_ipa_fails(fitted: Fitted, observed: Measures) -> str | None:
     return None
 
 
-def _promises_too_much(fitted: Fitted, observed: Measures, gradient: np.ndarray) -> np.ndarray:
+def _promises_too_much(fitted: FittedHop, observed: Measures, gradient: np.ndarray) -> np.ndarray:
     """Return for each column whether a step, one way or the other, would save more than the log has."""
     totals = observed.per_edge.sum(axis=1)
     avoidable = np.zeros(3)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from analyzer.requests.calls.log import groups
+from analyzer.requests.calls.log import indices_by_key
 from analyzer.requests.estimator.policies import Policies
 from analyzer.requests.predict.drills import KINDS, TRIFLE, Effort
 from analyzer.requests.predict.space import Bounds, rounded
@@ -36,7 +36,7 @@ def by_name(
     attempts = policies.attempts(settings)
     edges = policies.with_retry_rules(settings)
     found = {}
-    for text, members in zip(names, groups(name, len(names)), strict=True):
+    for text, members in zip(names, indices_by_key(name, len(names)), strict=True):
         if not len(members):
             continue
         # The busiest edge speaks for a name, and one with a timeout before one without.
@@ -114,7 +114,8 @@ def _for_callers(choice: Choice, bounds: Bounds, names: Sequence[str]) -> Iterat
         more_attempts = np.where(may_repeat, attempts + 1, settings.attempts)
         yield "retry", None, _BUDGET, settings._replace(attempts=more_attempts, budget=_BUDGET)
     usual = [
-        bounds.usual[members].max(initial=_SHORTEST_HEDGE) for members in groups(bounds.name, len(names))
+        bounds.usual[members].max(initial=_SHORTEST_HEDGE)
+        for members in indices_by_key(bounds.name, len(names))
     ]
     delays = rounded(np.array(usual))
     hedged = may_repeat & (delays[bounds.name] < np.fmin(policies.timeouts(settings), bounds.deadline))

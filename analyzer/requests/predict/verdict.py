@@ -6,7 +6,7 @@ import numpy as np
 
 from analyzer.common.verdict import Finding, grade
 from analyzer.requests.calls.log import Log, in_flight, rank_correlation
-from analyzer.requests.estimator.fitted import Fitted
+from analyzer.requests.estimator.fitted import FittedHop
 from analyzer.requests.predict.replay import Replayer
 from analyzer.support.errors import quoted
 from analyzer.support.threads import parallel_map
@@ -86,7 +86,7 @@ def of_source(trace: Trace, stated: np.ndarray) -> Iterator[Finding]:
         )
 
 
-def of_fit(fitted: Fitted, names: Sequence[str]) -> Iterator[Finding]:
+def of_fit(fitted: FittedHop, names: Sequence[str]) -> Iterator[Finding]:
     """Yield the tests that need no replay. `names` has one for each edge."""
     yield from _of_log(fitted)
     yield from _of_clients(fitted, names)
@@ -99,7 +99,7 @@ def of_fit(fitted: Fitted, names: Sequence[str]) -> Iterator[Finding]:
         text = "The log is a sample, which hides how attempts queued. Record all of a bad stretch."
         yield Finding("caution", text)
         return
-    correlation = fitted.server.crowding
+    correlation = fitted.server.concurrency_correlation
     yield Finding(
         grade(abs(correlation), _WORK_WITH_CONCURRENCY),
         f"The work of an attempt seems to {'grow' if correlation > 0 else 'shrink'} with the attempts in "
@@ -108,16 +108,16 @@ def of_fit(fitted: Fitted, names: Sequence[str]) -> Iterator[Finding]:
     yield from _of_spells(fitted)
 
 
-def _of_log(fitted: Fitted) -> Iterator[Finding]:
+def _of_log(fitted: FittedHop) -> Iterator[Finding]:
     log = fitted.log
-    served = fitted.seen.log
+    served = fitted.server_log.log
     if log.count < _ENOUGH_ATTEMPTS:
         text = f"The log holds only {plural(log.count, 'attempt')}; record {_ENOUGH_ATTEMPTS} or more."
         yield Finding("caution", text)
     elif fitted.demand.duration < _ENOUGH_LATENCIES * np.quantile(served.end - served.opened, 0.99):
         text = "The log is short beside its slowest requests, so a storm has little time to show."
         yield Finding("caution", text)
-    if not fitted.known.linked and not log.answered.all():
+    if not fitted.facts.linked and not log.answered.all():
         yield Finding(
             "caution",
             "The log has no request id and no attempt number, so each row is taken for a request that is "
@@ -131,7 +131,7 @@ def _of_log(fitted: Fitted) -> Iterator[Finding]:
         )
 
 
-def _of_clients(fitted: Fitted, names: Sequence[str]) -> Iterator[Finding]:
+def _of_clients(fitted: FittedHop, names: Sequence[str]) -> Iterator[Finding]:
     log = fitted.log
     policies = fitted.policies
     timeouts = np.bincount(log.edge[log.timed_out], minlength=len(names))
@@ -152,14 +152,14 @@ def _of_clients(fitted: Fitted, names: Sequence[str]) -> Iterator[Finding]:
         )
 
 
-def _of_spells(fitted: Fitted) -> Iterator[Finding]:
+def _of_spells(fitted: FittedHop) -> Iterator[Finding]:
     """Slow spells are replayed at their times, whatever the settings. That is wrong if load brings them
     on."""
     start = fitted.demand.start
     duration = fitted.demand.duration
     cancels = fitted.server.likeliest_cancels(set())
     for host in fitted.server.hosts:
-        speed = host.trouble(cancels)[1].even
+        speed = host.locks_and_speed(cancels)[1].even
         is_slow = speed._replace(value=(speed.value < _SLOW).astype(float))
         slow_seconds = float(np.diff(is_slow.integral(np.array([0.0, duration])))[0])
         expected = slow_seconds / duration * len(start)
@@ -174,7 +174,7 @@ def _of_spells(fitted: Fitted) -> Iterator[Finding]:
             return
 
 
-def of_replay(fitted: Fitted, replayer: Replayer) -> Iterator[Finding]:
+def of_replay(fitted: FittedHop, replayer: Replayer) -> Iterator[Finding]:
     """Yield the tests of whether replays at today's settings give back the log."""
 
     def replayed_log(place: int) -> Log:

@@ -15,7 +15,7 @@ from analyzer.requests.system.tables import ScenarioTable
 from analyzer.support import documents
 from analyzer.support.errors import InputError, quoted
 from analyzer.trace.metadata import Metadata
-from analyzer.trace.spans import NONE, Attempts, Shown, Spans, Visits, selected
+from analyzer.trace.spans import NONE, CallAttempts, ServerSpans, Spans, Visibility, selected
 from analyzer.trace.trace import Trace
 
 _PLANS = 1024
@@ -52,7 +52,7 @@ class GraphScenario:
             name: (rows[name] - rows["start"][calls[0]]).round(6)
             for name in ("start", "end", "began", "left")
         }
-        visits = Visits(
+        visits = ServerSpans(
             start=np.where(is_entry, times["start"], times["began"]),
             end=times["left"],
             operation=operation,
@@ -63,7 +63,7 @@ class GraphScenario:
             weight=np.ones(count),
             denied=np.zeros(count, bool),
         )
-        attempts = Attempts(
+        attempts = CallAttempts(
             start=times["start"],
             end=times["end"],
             operation=operation,
@@ -71,7 +71,7 @@ class GraphScenario:
             ending=rows["ending"],
             visit=rows["parent"],
             previous=rows["previous"],
-            shown=np.full(count, Shown.SPAN, np.int8),
+            shown=np.full(count, Visibility.SPAN, np.int8),
             denied=np.zeros(count, bool),
         )
         served = np.flatnonzero(~np.isnan(rows["began"]))

@@ -240,6 +240,6 @@ def warm_keys(keys: int, skew: float, lookups: float) -> tuple[np.ndarray, np.nd
     return shares, lookups * shares / (1 + lookups * shares)
 
 
-def most_tokens(budget: np.ndarray, rate: np.ndarray) -> np.ndarray:
+def budget_capacity(budget: np.ndarray, rate: np.ndarray) -> np.ndarray:
     """Return how many retries each budget can save up, at `rate` calls a second."""
     return np.where(budget > 0, np.maximum(budget * np.maximum(rate, 1e-9) * BUDGET_SECONDS, 1.0), 0.0)

@@ -18,7 +18,7 @@ from analyzer.requests.system.parts import (
     Conditions,
     Routing,
     System,
-    most_tokens,
+    budget_capacity,
 )
 from analyzer.requests.system.steps import Steps
 from analyzer.support.errors import InputError, quoted
@@ -119,7 +119,7 @@ def set_policy(edge: Any, table: ScenarioTable, rate: float) -> None:
     edge.jitter = table.get("retry_jitter", 0)
     edge.longest_wait = table.seconds("retry_cap", "1h")
     edge.budget = table.get("retry_budget", np.inf)
-    edge.most_tokens = most_tokens(edge.budget, np.array(rate))
+    edge.most_tokens = budget_capacity(edge.budget, np.array(rate))
     edge.pool = table.get("pool", NO_LIMIT)
     edge.most_retrying = table.get("most_retrying", NO_LIMIT)
     if breaker := table.table("breaker"):

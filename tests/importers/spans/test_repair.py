@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from analyzer.support import limits
-from analyzer.trace.spans import Ending, Shown
+from analyzer.trace.spans import Ending, Visibility
 from tests.importers.spans.writers import Span, otlp, requests, zipkin
 
 
@@ -92,7 +92,7 @@ def test_attempts_inside_one_span_are_split_at_its_timer(read):
     attempts = trace.spans.attempts
     assert calls(trace) == ["a:b timed_out", "a:b timed_out again"]
     assert (attempts.start.tolist(), attempts.end.tolist()) == ([0, 0.3], [0.3, 0.6])
-    assert set(attempts.shown) == {Shown.HIDDEN}
+    assert set(attempts.shown) == {Visibility.HIDDEN}
 
 
 def test_a_cancellation_is_a_timeout_unless_the_caller_had_left(read):

@@ -18,7 +18,7 @@ from analyzer.flow.model.extended.state import (
     initial_state,
 )
 from analyzer.flow.model.path import Changes
-from analyzer.flow.model.system import System, TooManyEventsError
+from analyzer.flow.model.system import FlowSystem, TooManyEventsError
 from analyzer.support import limits
 from analyzer.support.jit import kernel
 
@@ -46,7 +46,7 @@ class ExtendedRun(NamedTuple):
         return Changes.of_crossings(events["time"].real.copy(), events["node"].copy(), events["kind"].copy())
 
 
-def run_extended(system: System, options: RunOptions) -> ExtendedRun:
+def run_extended(system: FlowSystem, options: RunOptions) -> ExtendedRun:
     """Run the system up to the last edge, or raise `TooManyEventsError`."""
     streams = system.node_count + int(system.resends.sum())
     most_events = min(limits.FLUID_EVENTS, _STREAMS_AT_FULL_LIMIT * limits.FLUID_EVENTS // streams)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from analyzer.flow.model.path import ChangeKind, Changes
-from analyzer.flow.model.system import System
+from analyzer.flow.model.system import FlowSystem
 
 COMPLEX_STEP = 1e-100
 NONE = -1
@@ -118,7 +118,7 @@ class RunOptions(NamedTuple):
     logged: bool = False
 
 
-def initial_state(system: System, options: RunOptions, room: int) -> FluidState:
+def initial_state(system: FlowSystem, options: RunOptions, room: int) -> FluidState:
     """Return the state at the system's start, with `room` for so many pieces and buffer spans."""
     streams = _streams(system, options.direction)
     exogenous = _exogenous_events(system, options)
@@ -156,7 +156,7 @@ def initial_state(system: System, options: RunOptions, room: int) -> FluidState:
     )
 
 
-def _streams(system: System, direction: np.ndarray | None) -> np.ndarray:
+def _streams(system: FlowSystem, direction: np.ndarray | None) -> np.ndarray:
     """Return the streams of first attempts, in the order of the nodes, and then those of resends."""
     count = system.node_count
     node = np.r_[np.arange(count), np.repeat(np.arange(count), system.resends)]
@@ -182,7 +182,7 @@ def _streams(system: System, direction: np.ndarray | None) -> np.ndarray:
     return streams
 
 
-def _exogenous_events(system: System, options: RunOptions) -> np.ndarray:
+def _exogenous_events(system: FlowSystem, options: RunOptions) -> np.ndarray:
     """Return all the events that are fixed in advance, in time order."""
     groups: list[tuple[Any, ...]] = [
         (system.capacity.time, system.capacity.rate, FluidEvent.CAPACITY_JUMP, NONE)

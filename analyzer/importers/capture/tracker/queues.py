@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from analyzer.importers.capture.records import PIECE, Record
+from analyzer.importers.capture.records import ORIGINAL, Record
 from analyzer.support.jit import borrowing_kernel
 
 _HISTORY = 256
@@ -20,7 +20,7 @@ _SPARE_BATCHES = 8
 
 class RetransmitQueues:
     def __init__(self) -> None:
-        self.originals = np.empty(0, PIECE)
+        self.originals = np.empty(0, ORIGINAL)
         self._used = 0
 
     def make_room(self, senders: np.ndarray, segments: np.ndarray, flows: np.ndarray) -> None:
@@ -32,7 +32,7 @@ class RetransmitQueues:
         if self._used + _room_needed(senders, moving, now) > len(old):
             moving = np.flatnonzero((senders["limit"] > 0) | (senders["incoming"] > 0))
             size = 2 * _room_needed(senders, moving, now) + _SPARE_BATCHES * len(segments)
-            self.originals = np.empty(size, PIECE)
+            self.originals = np.empty(size, ORIGINAL)
             self._used = 0
         self._used = _move(senders, moving, old, self.originals, self._used, now)
         senders["incoming"][flows] = 0

@@ -11,8 +11,8 @@ import msgspec
 
 from analyzer.importers.compression import CutShortError, unpack_zstd
 from analyzer.importers.spans.batch import SpanBatch, scalar_text, strings
+from analyzer.importers.spans.detection import ZSTD_MAGIC
 from analyzer.importers.spans.formats import otlp
-from analyzer.importers.spans.telling import ZSTD_MAGIC
 from analyzer.importers.tables.chunk import InputFile
 from analyzer.support import limits
 from analyzer.support.errors import InputError

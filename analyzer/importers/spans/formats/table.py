@@ -21,7 +21,7 @@ from analyzer.importers.spans.batch import (
     scalar_text,
     strings,
 )
-from analyzer.importers.spans.telling import headers_of, span_columns
+from analyzer.importers.spans.detection import headers_of, span_columns
 from analyzer.importers.tables.chunk import (
     Chunk,
     ChunksDisagreeError,

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from analyzer.importers.spans.repair.table import LONGEST_NAME, CallDraft, RepairLog, factorize
-from analyzer.trace.spans import NONE, of
+from analyzer.trace.spans import NONE, linked_values
 
 URL_PATH = pl.col("url").str.replace(r"^\w+://[^/]*/?|^[\w.-]+:\d+/?", "/")
 ROUTE_HASH = pl.struct("name", URL_PATH.str.replace_all(r"\d+", "0")).hash()
@@ -21,7 +21,7 @@ def identify(draft: CallDraft, log: RepairLog) -> None:
     attempts = draft.attempts
     services = draft.table.services
     serving = draft.serving_visits()
-    callee = np.where(serving == NONE, attempts.callee, of(draft.visits.service, serving, NONE))
+    callee = np.where(serving == NONE, attempts.callee, linked_values(draft.visits.service, serving, NONE))
     host = pl.col("url").str.extract(r"^(?:\w+://([^/@#;]+)|([\w.-]+:\d+)(?:/|$))", 0)
     calls = draft.details_of(attempts, "name", "url", "statement", "address", "peer", "system").with_columns(
         pl.coalesce("address", host.str.replace(r"^\w+://", "").str.strip_suffix("/")),

@@ -13,7 +13,7 @@ from analyzer.importers.spans.repair.table import (
     inverse_links,
 )
 from analyzer.support.units import plural
-from analyzer.trace.spans import NONE, Ending, Shown, of
+from analyzer.trace.spans import NONE, Ending, Visibility, linked_values
 
 _REACTION_TIME = 0.05
 """Seconds in which a service notices that its caller has left, or a caller cancels the loser of a hedge."""
@@ -41,10 +41,12 @@ def decide_endings(draft: CallDraft) -> None:
     ends_with_visit = np.abs(visits.end[visit] - attempts.end[cut_off]) < _REACTION_TIME
     ending[cut_off[ends_with_visit & (visits.outcome[visit] == SpanOutcome.TIMED_OUT)]] = Ending.TIMED_OUT
     # Where only the callee has a span, a timeout that it tells of is not its caller's.
-    ending[(attempts.shown >= Shown.IMPLIED) & (ending != Ending.ANSWERED)] = Ending.FAILED
+    ending[(attempts.shown >= Visibility.IMPLIED) & (ending != Ending.ANSWERED)] = Ending.FAILED
     # One side of a call may give the status, and the other only say that it failed.
     visits.denied = visits.outcome == SpanOutcome.CLIENT_ERROR
-    is_client_error = (attempts.outcome == SpanOutcome.CLIENT_ERROR) | of(visits.denied, serving, False)
+    is_client_error = (attempts.outcome == SpanOutcome.CLIENT_ERROR) | linked_values(
+        visits.denied, serving, False
+    )
     attempts.denied = (ending == Ending.FAILED) & is_client_error
 
 
@@ -53,7 +55,7 @@ def link_retries(draft: CallDraft, log: RepairLog) -> None:
     attempts = draft.attempts
     attempts.previous = np.full(len(attempts), NONE)
     has_unanswered = count_links(attempts.visit[attempts.ending != Ending.ANSWERED], len(draft.visits)) > 0
-    if len(rows := np.flatnonzero(has_unanswered[attempts.visit] & (attempts.shown != Shown.DETACHED))):
+    if len(rows := np.flatnonzero(has_unanswered[attempts.visit] & (attempts.shown != Visibility.DETACHED))):
         rows = rows[np.lexsort((attempts.start[rows], attempts.target[rows], attempts.visit[rows]))]
         tries = attempts.take(rows)
         starts_call = (tries.visit[1:] != tries.visit[:-1]) | (tries.target[1:] != tries.target[:-1])
@@ -65,7 +67,7 @@ def link_retries(draft: CallDraft, log: RepairLog) -> None:
             cancelled=tries.ending == Ending.CANCELLED,
             cancel_within=_REACTION_TIME,
         )
-        attempts.previous[rows] = of(rows, previous, NONE)
+        attempts.previous[rows] = linked_values(rows, previous, NONE)
     _find_timeouts_among_cancellations(draft, log)
     _fail_visits_without_status(draft)
 
@@ -83,13 +85,14 @@ def _find_timeouts_among_cancellations(draft: CallDraft, log: RepairLog) -> None
     end = attempts.end[cancelled]
     visit = attempts.visit[cancelled]
     outer = visits.attempt[visit]
-    outer_is_unanswered = of(attempts.ending, outer, Ending.ANSWERED) != Ending.ANSWERED
-    caller_left = outer_is_unanswered & (of(attempts.end, outer, np.inf) < end + CLOCK_SLACK)
+    outer_is_unanswered = linked_values(attempts.ending, outer, Ending.ANSWERED) != Ending.ANSWERED
+    caller_left = outer_is_unanswered & (linked_values(attempts.end, outer, np.inf) < end + CLOCK_SLACK)
     caller_left |= (visits.ending[visit] == Ending.CANCELLED) & (visits.end[visit] < end + _REACTION_TIME)
     following = inverse_links(attempts.previous, len(attempts))
-    was_hedged = of(attempts.start, following[cancelled], np.inf) < end - CLOCK_SLACK
+    was_hedged = linked_values(attempts.start, following[cancelled], np.inf) < end - CLOCK_SLACK
     was_hedged |= (
-        of(attempts.end, attempts.previous[cancelled], -np.inf) > attempts.start[cancelled] + CLOCK_SLACK
+        linked_values(attempts.end, attempts.previous[cancelled], -np.inf)
+        > attempts.start[cancelled] + CLOCK_SLACK
     )
     lost_calls = np.flatnonzero(_is_lost(attempts.ending) & (following == NONE))
     first_loss = np.full(len(visits), np.inf)
@@ -109,7 +112,7 @@ def _fail_visits_without_status(draft: CallDraft) -> None:
     visits = draft.visits
     attempts = draft.attempts
     is_last = count_links(attempts.previous, len(attempts)) == 0
-    hedged_an_answer = of(attempts.ending, attempts.previous, Ending.FAILED) == Ending.ANSWERED
+    hedged_an_answer = linked_values(attempts.ending, attempts.previous, Ending.FAILED) == Ending.ANSWERED
     is_lost = is_last & _is_lost(attempts.ending) & ~hedged_an_answer
     losses = count_links(attempts.visit[is_lost], len(visits))
     client_errors = count_links(attempts.visit[is_lost & attempts.denied], len(visits))

@@ -6,7 +6,7 @@ import polars as pl
 from analyzer.importers.spans.conventions import SpanOutcome
 from analyzer.importers.spans.repair.table import CLOCK_SLACK, CallDraft, RepairLog, count_links
 from analyzer.support.units import plural
-from analyzer.trace.spans import NONE, Shown, of
+from analyzer.trace.spans import NONE, Visibility, linked_values
 
 _NO_WAIT_QUANTILE = 0.1
 """At this quantile of the gaps, an attempt found a free worker."""
@@ -21,7 +21,7 @@ def split(draft: CallDraft, log: RepairLog) -> None:
     attempts = draft.attempts
     visits_below = count_links(visits.attempt, len(attempts))
     _warn_of_unseen_retries(draft, visits_below, log)
-    rows = np.flatnonzero(of(visits_below, visits.attempt, 0) > 1)
+    rows = np.flatnonzero(linked_values(visits_below, visits.attempt, 0) > 1)
     if not len(rows):
         return
     rows = rows[np.lexsort((visits.start[rows], visits.attempt[rows]))]
@@ -45,7 +45,9 @@ def split(draft: CallDraft, log: RepairLog) -> None:
     )
     tries.end = np.maximum(tries.start, end)
     # Visits that are no retries of one another are separate calls, from a span that wraps them.
-    tries.shown = np.where(are_retries, Shown.HIDDEN, np.maximum(tries.shown, Shown.IMPLIED)).astype(np.int8)
+    tries.shown = np.where(
+        are_retries, Visibility.HIDDEN, np.maximum(tries.shown, Visibility.IMPLIED)
+    ).astype(np.int8)
     is_first = np.r_[True, client_span[1:] != client_span[:-1]]
     for name in ("start", "end", "outcome", "shown"):
         getattr(attempts, name)[client_span[is_first]] = getattr(tries, name)[is_first]

@@ -15,7 +15,7 @@ from analyzer.importers.spans.repair.table import (
     SpanTable,
     count_links,
 )
-from analyzer.trace.spans import NONE, Shown, of, tops
+from analyzer.trace.spans import NONE, Visibility, chain_ends, linked_values
 
 _PHASE_NAME = (
     r"(?i)^(?:http\.(?:getconn|dns|connect|tls|headers|send|receive)|"
@@ -46,11 +46,11 @@ def classify(table: SpanTable, log: RepairLog) -> SpanRoles:
     kind = spans.kind
     parent = spans.parent
     is_client = (kind == SpanKind.CLIENT) | (kind == SpanKind.PRODUCER)
-    changes_service = spans.service != of(spans.service, parent, NONE)
+    changes_service = spans.service != linked_values(spans.service, parent, NONE)
     children = count_links(parent, len(spans))
 
     # Some programs give a database's name to the spans of their calls to it.
-    bears_callee = is_client & changes_service & (children == 0) & ~of(is_client, parent, True)
+    bears_callee = is_client & changes_service & (children == 0) & ~linked_values(is_client, parent, True)
     peers = table.details["peer"].gather(spans.row[bears_callee])
     bears_callee[bears_callee] = (
         peers == pl.Series(table.services).gather(spans.service[bears_callee])
@@ -63,7 +63,7 @@ def classify(table: SpanTable, log: RepairLog) -> SpanRoles:
     wraps_one_call = (kind <= SpanKind.INTERNAL) & ~changes_service & (children == 1) & (remote_children == 1)
     log.count("kinds", wraps_one_call | (changes_service & (kind == SpanKind.UNKNOWN)))
     is_client |= wraps_one_call
-    is_called = (kind == SpanKind.SERVER) & of(is_client, parent, False)
+    is_called = (kind == SpanKind.SERVER) & linked_values(is_client, parent, False)
     serves = ~is_client & (changes_service | is_called | (kind == SpanKind.CONSUMER))
     is_client &= ~_wrappers_and_phases(table, is_client, serves, log)
     return SpanRoles(serves | (changes_service & ~is_client), is_client, callee)
@@ -71,8 +71,8 @@ def classify(table: SpanTable, log: RepairLog) -> SpanRoles:
 
 def _nearest_ancestor(is_wanted: np.ndarray, parent: np.ndarray) -> np.ndarray:
     """Return each span's nearest ancestor that is wanted, or `NONE`."""
-    top = tops(np.where(is_wanted, NONE, parent))
-    return of(np.where(is_wanted[top], top, NONE), parent, NONE)
+    top = chain_ends(np.where(is_wanted, NONE, parent))
+    return linked_values(np.where(is_wanted[top], top, NONE), parent, NONE)
 
 
 def _wrappers_and_phases(
@@ -82,7 +82,11 @@ def _wrappers_and_phases(
     spans = table.spans
     count = len(spans)
     above = _nearest_ancestor(is_client | serves, spans.parent)
-    is_inner = is_client & of(is_client, above, False) & (spans.service == of(spans.service, above, NONE))
+    is_inner = (
+        is_client
+        & linked_values(is_client, above, False)
+        & (spans.service == linked_values(spans.service, above, NONE))
+    )
     if not is_inner.any():
         return is_inner
     is_phase = np.zeros(count, bool)
@@ -91,7 +95,7 @@ def _wrappers_and_phases(
     )
     is_served = count_links(above[serves], count) > 0
     only_outer_is_served = is_served & (count_links(above[is_inner & is_served], count) == 0)
-    is_phase |= is_inner & of(only_outer_is_served, above, False)
+    is_phase |= is_inner & linked_values(only_outer_is_served, above, False)
     inner = np.flatnonzero(is_inner & ~is_phase)
     is_wrapper = count_links(above[inner], count) > 0
     # The timer may be the outer span's, as when the inner is a sidecar's.
@@ -109,15 +113,19 @@ def add_missing_parents(table: SpanTable, roles: SpanRoles, log: RepairLog) -> C
     above = _nearest_ancestor(roles.is_visit | roles.is_attempt, spans.parent)
     index = np.where(roles.is_visit, roles.is_visit.cumsum(), roles.is_attempt.cumsum()) - 1
     # For every span: the visit right above it, and the attempt right above it. At most one is not `NONE`.
-    spans.visit = of(np.where(roles.is_visit, index, NONE), above, NONE)
-    spans.attempt = of(np.where(roles.is_attempt, index, NONE), above, NONE)
+    spans.visit = linked_values(np.where(roles.is_visit, index, NONE), above, NONE)
+    spans.attempt = linked_values(np.where(roles.is_attempt, index, NONE), above, NONE)
     visits = spans.take(np.flatnonzero(roles.is_visit))
     visits.is_invented = np.zeros(len(visits), bool)
     attempts = spans.take(np.flatnonzero(roles.is_attempt))
     attempts.callee = roles.callee[roles.is_attempt]
-    attempts.shown = np.where(attempts.kind == SpanKind.PRODUCER, Shown.DETACHED, Shown.SPAN).astype(np.int8)
+    attempts.shown = np.where(
+        attempts.kind == SpanKind.PRODUCER, Visibility.DETACHED, Visibility.SPAN
+    ).astype(np.int8)
 
-    if len(orphans := np.flatnonzero(of(visits.service, attempts.visit, NONE) != attempts.service)):
+    if len(
+        orphans := np.flatnonzero(linked_values(visits.service, attempts.visit, NONE) != attempts.service)
+    ):
         invented, visit_of_orphan = _visits_around(attempts.take(orphans))
         attempts.visit[orphans] = len(visits) + visit_of_orphan
         visits.extend(invented)
@@ -129,7 +137,7 @@ def add_missing_parents(table: SpanTable, roles: SpanRoles, log: RepairLog) -> C
     )
     is_assumed = (implied.kind != SpanKind.SERVER) & (attempts.kind == SpanKind.CLIENT).any()
     implied.shown = np.select(
-        [not_awaited, is_assumed], [Shown.DETACHED, Shown.ASSUMED], Shown.IMPLIED
+        [not_awaited, is_assumed], [Visibility.DETACHED, Visibility.ASSUMED], Visibility.IMPLIED
     ).astype(np.int8)
     implied.callee = implied.service
     implied.service = visits.service[implied.visit]

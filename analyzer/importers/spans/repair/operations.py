@@ -8,7 +8,7 @@ import polars as pl
 from analyzer.importers.attempts.endpoints import EndpointNamer
 from analyzer.importers.spans.repair.callees import ROUTE_HASH, URL_PATH
 from analyzer.importers.spans.repair.table import CallDraft, RepairLog, factorize
-from analyzer.trace.spans import NONE, Attempts, Spans, Visits, of, selected
+from analyzer.trace.spans import NONE, CallAttempts, ServerSpans, Spans, linked_values, selected
 
 _GENERIC_NAME = (
     r"(?i)^(?:(?:HTTP ?)?(?:GET|POST|PUT|PATCH|DELETE|HEAD|OPTIONS)|"
@@ -30,7 +30,7 @@ def finish(draft: CallDraft, log: RepairLog, routes: Sequence[str]) -> Spans:
     def since_first_attempt(times: np.ndarray) -> np.ndarray:
         return np.asarray((np.rint(times * 1e6) - first_microsecond) / 1e6)
 
-    visits = Visits(
+    visits = ServerSpans(
         start=since_first_attempt(draft.visits.start),
         end=since_first_attempt(draft.visits.end),
         operation=operation[: len(draft.visits)],
@@ -38,7 +38,7 @@ def finish(draft: CallDraft, log: RepairLog, routes: Sequence[str]) -> Spans:
         weight=weights["weight"].fill_null(1.0).to_numpy(),
         **{name: getattr(draft.visits, name) for name in ("ending", "attempt", "entry", "denied")},
     )
-    attempts = Attempts(
+    attempts = CallAttempts(
         start=since_first_attempt(draft.attempts.start),
         end=since_first_attempt(draft.attempts.end),
         operation=operation[len(draft.visits) :],
@@ -74,7 +74,7 @@ def _number_operations(
     )
     numbers, names, service_of = _name_operations(spans, draft.table.services, routes)
     of_visit, of_unserved = np.split(numbers, [len(visits)])
-    of_attempt = of(of_visit, serving, NONE)
+    of_attempt = linked_values(of_visit, serving, NONE)
     of_attempt[unserved] = of_unserved
     if len(unserved):  # An attempt that never arrived asks for what others like it were served.
         calls = draft.details_of(attempts, "name", "url").select(route=ROUTE_HASH, callee=attempts.callee)
@@ -112,7 +112,9 @@ def _name_operations(
 def _number_replicas(draft: CallDraft) -> np.ndarray:
     """Return each visit's replica within its service: as its span names it, or by the address called."""
     visits = draft.visits
-    by_address = -2 - of(draft.attempts.address, visits.attempt, NONE)  # Apart from all named replicas.
+    by_address = -2 - linked_values(
+        draft.attempts.address, visits.attempt, NONE
+    )  # Apart from all named replicas.
     rows = pl.DataFrame(
         {"service": visits.service, "label": np.where(visits.replica == NONE, by_address, visits.replica)}
     )
@@ -120,7 +122,7 @@ def _number_replicas(draft: CallDraft) -> np.ndarray:
     return (ranks - 1).to_numpy().astype(np.int32)
 
 
-def _order_by_start(spans: Visits | Attempts) -> np.ndarray:
+def _order_by_start(spans: ServerSpans | CallAttempts) -> np.ndarray:
     """Return the order of the starts. Durations break ties, so that the order of the file hardly matters."""
     start, duration = (
         np.rint(times * 1e6).astype(np.int64) for times in (spans.start, spans.end - spans.start)

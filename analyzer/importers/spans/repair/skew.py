@@ -7,7 +7,7 @@ import polars as pl
 
 from analyzer.importers.spans.conventions import SpanOutcome
 from analyzer.importers.spans.repair.table import CLOCK_SLACK, CallDraft, RepairLog
-from analyzer.trace.spans import NONE, Shown
+from analyzer.trace.spans import NONE, Visibility
 
 _NO_WAIT_QUANTILE = 0.1
 """This quantile of the gaps stands for a call that did not wait, and is safe from a few odd spans."""
@@ -21,7 +21,7 @@ def correct(draft: CallDraft, log: RepairLog) -> None:
     called = np.flatnonzero(visits.attempt != NONE)
     calling = visits.attempt[called]
     got_reply = (attempts.outcome[calling] >= SpanOutcome.CLIENT_ERROR) & (
-        attempts.shown[calling] == Shown.SPAN
+        attempts.shown[calling] == Visibility.SPAN
     )
     calls = pl.DataFrame({"caller": host[attempts.visit[calling]], "callee": host[called]}).with_columns(
         way_there=visits.start[called] - attempts.start[calling],
@@ -38,7 +38,7 @@ def correct(draft: CallDraft, log: RepairLog) -> None:
         pl.Series(host).replace_strict(offsets, default=0.0, return_dtype=pl.Float64).to_numpy().round(6)
     )
     timed_by = attempts.visit.copy()
-    has_callee_times = np.isin(attempts.shown[calling], (Shown.IMPLIED, Shown.ASSUMED))
+    has_callee_times = np.isin(attempts.shown[calling], (Visibility.IMPLIED, Visibility.ASSUMED))
     timed_by[calling[has_callee_times]] = called[has_callee_times]
     for spans, shift in ((visits, visit_shift), (attempts, visit_shift[timed_by])):
         spans.start = spans.start + shift

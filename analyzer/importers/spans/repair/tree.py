@@ -14,7 +14,7 @@ from analyzer.importers.spans.repair.table import (
     factorize,
 )
 from analyzer.support import limits
-from analyzer.trace.spans import NONE, depths, of, renumbered, tops
+from analyzer.trace.spans import NONE, chain_ends, depths, linked_values, renumbered
 
 _UNNAMED_SERVICE = "unknown_service"
 _DETAILS = (
@@ -122,8 +122,8 @@ def drop_impossible(table: SpanTable, log: RepairLog) -> None:
     for reason, dropped in reasons.items():
         log.notes.skip(reason, int(dropped.sum()))
     if (impossible := np.logical_or.reduce(list(reasons.values()))).any():
-        nearest_possible = tops(np.where(impossible, spans.parent, NONE))
-        spans.parent = of(nearest_possible, spans.parent, NONE)
+        nearest_possible = chain_ends(np.where(impossible, spans.parent, NONE))
+        spans.parent = linked_values(nearest_possible, spans.parent, NONE)
         kept = np.flatnonzero(~impossible)
         table.spans = spans.take(kept)
         table.spans.parent = renumbered(table.spans.parent, kept, len(spans))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from analyzer.requests.calls.log import groups, in_flight
+from analyzer.requests.calls.log import in_flight, indices_by_key
 from analyzer.requests.estimator.disciplines.admission import (
     FEWEST_REFUSED,
     Admission,
@@ -38,7 +38,7 @@ def fit(arrivals: Arrivals) -> BoundedQueue | None:
     A back end that was never full is taken to be like the others.
     """
     log = arrivals.log
-    by_backend = groups(arrivals.backend, int(arrivals.backend.max()) + 1)
+    by_backend = indices_by_key(arrivals.backend, int(arrivals.backend.max()) + 1)
     present = np.zeros(log.count)
     peaks = np.zeros(len(by_backend))
     bounds = np.full(len(by_backend), np.nan)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from analyzer.requests.calls.log import Log, groups
+from analyzer.requests.calls.log import Log, indices_by_key
 from analyzer.requests.estimator import priors
 from analyzer.requests.estimator.chance import Chance, Doubt
 from analyzer.requests.regimes import chance_over_time
@@ -93,7 +93,7 @@ def find_cache(
 ) -> Cache | None:
     """Return the cache that the log hints at, if any. `tick` is the resolution of the log's clock."""
     timeout = np.median(log.latency[log.timed_out]) if log.timed_out.any() else np.inf
-    by_class = groups(np.where(log.answered & ~log.denied, request_class, -1), classes)
+    by_class = indices_by_key(np.where(log.answered & ~log.denied, request_class, -1), classes)
     slowest_hit = np.array(
         [_slowest_hit(log.latency[rows], backend[rows], timeout, tick) for rows in by_class]
     )

@@ -78,7 +78,7 @@ def may_be_span_table(options: ReadOptions) -> bool:
     return format_key(options) in SPAN_KEYS or not (options.format or options.columns)
 
 
-def form_of(path: Path, options: ReadOptions) -> SpanFormat | None:
+def detect_span_format(path: Path, options: ReadOptions) -> SpanFormat | None:
     """Return the format of the file's spans, or None if it holds none."""
     key = format_key(options)
     if options.log_format or (key and key not in SPAN_KEYS):

@@ -38,13 +38,13 @@ class RoundTrips:
     def mean(self) -> np.ndarray:
         return ratio(self._totals["total"], self.count)
 
-    def most(self) -> np.ndarray:
+    def longest(self) -> np.ndarray:
         """Return each node's longest round trip, or NaN if it has none."""
         return np.where(self.count > 0, self._totals["longest"], np.nan)
 
     def quantile(self, share: float) -> np.ndarray:
         """Return each node's round trip of rank ⌈share · count⌉, interpolated unless it is the longest."""
-        result = self.most()
+        result = self.longest()
         ranks = np.ceil(share * self.count)
         nodes = np.flatnonzero(ranks < self.count)
         cumulative = self._bins[nodes].cumsum(axis=1)
@@ -58,7 +58,7 @@ class RoundTrips:
     def above(self, limit: np.ndarray) -> np.ndarray:
         """Return about how many of each node's round trips exceed its limit, or 0 where that is NaN."""
         result = np.zeros(len(limit))
-        nodes = np.flatnonzero(limit < self.most())
+        nodes = np.flatnonzero(limit < self.longest())
         column = np.minimum(self._edges.searchsorted(limit[nodes], "right"), self._bins.shape[1]) - 1
         low, high = self._span(nodes, column)
         fraction = np.nan_to_num(ratio(high - limit[nodes], high - low), nan=1.0).clip(0, 1)

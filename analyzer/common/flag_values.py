@@ -50,7 +50,7 @@ def stated(trace: Trace, parameters: Parameters, name: str) -> tuple[np.ndarray,
     return np.where(np.isnan(from_flag), from_metadata, from_flag), source
 
 
-def timeouts_alone(trace: Trace, parameters: Parameters, measured: np.ndarray) -> ParameterValues:
+def parameters_without_ramp(trace: Trace, parameters: Parameters, measured: np.ndarray) -> ParameterValues:
     """Return the parameters of senders that neither ramp nor back off.
 
     They are what was stated. A timeout that was not stated is the `measured` one.

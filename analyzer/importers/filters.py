@@ -14,7 +14,7 @@ from analyzer.trace.rows import NO_SEQ, Event, Rows
 from analyzer.trace.trace import LEFT_OUT, Trace, renumbering
 
 
-def picked(trace: Trace, options: ReadOptions) -> Trace:
+def apply_filters(trace: Trace, options: ReadOptions) -> Trace:
     trace = with_clean_names(trace)
     if options.sample_rate is not None:
         trace = _with_sample_rate(trace, options.sample_rate)
