@@ -2,6 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
+KEEP := $(if $(INPUTS),--keep $(INPUTS))
 
 .PHONY: demo test test-long lint bench
 
@@ -23,9 +24,9 @@ lint: .venv/.installed-dev
 
 bench: .venv/.installed-dev
 	$(BIN)/python -m compileall -q analyzer
-	$(BIN)/python benchmarks/speed.py
-	$(BIN)/python benchmarks/logs.py
-	$(BIN)/python benchmarks/graphs.py
+	$(BIN)/python benchmarks/speed.py $(KEEP)
+	$(BIN)/python benchmarks/logs.py $(KEEP)
+	$(BIN)/python benchmarks/graphs.py $(KEEP)
 	$(BIN)/python benchmarks/engine.py
 
 $(BIN)/pip:

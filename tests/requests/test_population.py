@@ -142,6 +142,11 @@ def test_no_range_is_trusted_where_few_replays_are_like_the_log():
     assert {prediction.level for prediction in judge(draw(1089), {}, None).predictions} == {"caution"}
 
 
+def test_more_load_on_a_server_that_slices_its_time_is_not_trusted():
+    verdict = model_of(draw(1234)).what_if(Change(retries=RequestChanges(load=1.25)), force=False).verdict
+    assert (verdict.level, "1.25 times the recorded load" in " ".join(verdict.reasons)) == ("caution", True)
+
+
 def test_a_log_that_ends_in_a_storm_is_advised_no_more_retries():
     advice = model_of(draw(6)).analyze(AnalysisDepth()).requests.advice.settings["GET /items"]
     assert advice.advised.attempts <= advice.today.attempts

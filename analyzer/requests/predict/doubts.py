@@ -69,7 +69,9 @@ def beyond_log(replayer: Replayer, forecast: Forecast, settings: Settings) -> It
                 f"{show_percent(seen)} in the log. The log does not show how the server behaves then.",
             )
             return
-    if settings.load > (_FAR_LOAD if replayer.model.shows_limits else 1):
+    # A server that slices its time may thrash with more attempts at once than the log ever had.
+    has_firm_limit = replayer.model.shows_limits and not any(draw.sliced for draw in replayer.samples)
+    if settings.load > (_FAR_LOAD if has_firm_limit else 1):
         text = f"{settings.load:g} times the recorded load may meet limits that the log never showed."
         yield Finding("caution", text)
 

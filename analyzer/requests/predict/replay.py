@@ -217,6 +217,7 @@ class Replayer:
             choices=chance.taken,
             cancels=Cancels(system.services["cancels"][0]),
             limited=bool(system.limited.any()),
+            sliced=bool(system.services["sliced"].any()),
             miss=distance(statistics, self._statistics, model.traffic.sampled),
             success=_share_answered(requests),
             speed_up=speed_up,

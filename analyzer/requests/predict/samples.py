@@ -35,6 +35,8 @@ class DrawnSystem(NamedTuple):
     """Of its first service."""
     limited: bool
     """Whether anything that callers do can hold up an attempt."""
+    sliced: bool
+    """Whether any of its services slices its time."""
     miss: float
     """How far its replay at today's settings is from the log, where 1 is as far as is allowed."""
     success: float
