@@ -70,7 +70,6 @@ def few_replays(monkeypatch):
 def fewest_replays(monkeypatch):
     """For tests that look at no predicted figure, only at the form of the answer."""
     monkeypatch.setattr("analyzer.requests.predict.replay._MOST_RUNS", 4)
-    monkeypatch.setattr("analyzer.requests.graph.describing._STORM_RUNS", 4)
     monkeypatch.setattr("analyzer.flow.replay.replayer._MOST_REPEATS", 4)
 
 

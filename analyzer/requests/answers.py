@@ -195,7 +195,7 @@ class Answers(Predictor[Fit, Named]):
         # Of a long log only some stretches are replayed. They say how many answers were late.
         stretches = measure(replayer.model.observed.requests, replayer.model.scoring, bounds.deadline)
         late = stretches.success - stretches.within_deadline
-        answered = end_to_end.of_log(self.requests, self._found).success or 0.0
+        answered = end_to_end.of_log(self.requests, self._call_graph).success or 0.0
         return RangedForecast(Ranges(replayer, forecasts[0], max(answered - late, 0.0)), forecasts[-1])
 
     @cached_property
@@ -229,7 +229,7 @@ class Answers(Predictor[Fit, Named]):
         source_format = self.requests.source_format
         if (tool := goal.tool or tool_of_log(source_format)) is None:
             return None
-        is_one_hop = self._found is None
+        is_one_hop = self._call_graph is None
         return ToolLimits(
             tool=tool,
             wrote_log=wrote(tool, source_format),

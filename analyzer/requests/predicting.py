@@ -48,7 +48,7 @@ class Predictor(ABC, Generic[Fit, Named]):
 
     requests: Requests
     _outcomes: Outcomes
-    _found: CallGraph | None = None
+    _call_graph: CallGraph | None = None
 
     def __init__(self, reading: LogSummary, naming: Named, findings: list[Finding]) -> None:
         self._trace = reading.stretch.trace
@@ -214,7 +214,7 @@ class Predictor(ABC, Generic[Fit, Named]):
             "notes": tuple(self._notes()),
             "attempts": self._attempts(settings),
             "_log": self.requests,
-            "_graph": self._found,
+            "_graph": self._call_graph,
         }
 
     @contextmanager

@@ -149,7 +149,6 @@ def changed_sample(samples, folder, **columns):
     return samples / "checkout.csv.gz", after
 
 
-@pytest.mark.usefixtures("few_replays")
 def test_a_collapse_into_errors_is_no_noise_and_belies_a_range_that_holds_it(cli, samples, tmp_path):
     outcome = pl.when(pl.int_range(pl.len()) % 10 < 7).then(pl.lit("error")).otherwise("outcome")
     found = json.loads(cli("compare", *changed_sample(samples, tmp_path, outcome=outcome), "--json").out)

@@ -48,7 +48,7 @@ _DEADLINE_OVER_SLOWEST = 1.5
 
 
 class GraphModel(Answers[FittedGraph, GraphNaming]):
-    _found: CallGraph
+    _call_graph: CallGraph
     """What the traces show without a model."""
 
     def __init__(self, trace: Trace, graph: Graph, setup: Setup) -> None:
@@ -67,12 +67,12 @@ class GraphModel(Answers[FittedGraph, GraphNaming]):
         self._history = RequestHistory(graph, trace.clock)
         self._call_classes = CallClasses(trace, graph, naming)
         super().__init__(reading, naming, list(verdict.too_short(self._history.log)))
-        self._found = measure_graph(graph, self._handling, self._history)
+        self._call_graph = measure_graph(graph, self._handling, self._history)
         self._service_verdicts: dict[str, Verdict] = {}
         self.requests = replace(hop_describing.measured(trace, reading), incidents=self._history.incidents)
         self._outcomes = GraphOutcomes(
             self.requests,
-            measured=self._found,
+            measured=self._call_graph,
             graph=graph,
             call_classes=self._call_classes,
             endpoints=trace.endpoints,
@@ -83,7 +83,7 @@ class GraphModel(Answers[FittedGraph, GraphNaming]):
     def analyze(self, depth: AnalysisDepth) -> Analysis:
         analysis = super().analyze(depth)
         assert analysis.requests is not None
-        result = self._found
+        result = self._call_graph
         if self._fitted:
             result = describing.with_fit(result, self._fitted, self._service_verdicts)
             result = describing.with_gradient(result, self._fitted, self._gradient)
@@ -202,7 +202,7 @@ class GraphModel(Answers[FittedGraph, GraphNaming]):
         return out_of_reach(log.take(fitted.scoring.group[log.edge] >= 0), bounds.deadline)
 
     def _pools(self, fitted: FittedGraph) -> list[tuple[str | None, int | None]]:
-        described = describing.with_fit(self._found, fitted, {}).services
+        described = describing.with_fit(self._call_graph, fitted, {}).services
         busiest = sorted(described, key=lambda name: -(described[name].busy or 0))[:_MOST_POOLS]
         return [
             (name, described[name].workers if service.may_gain_from_workers and name in busiest else None)
@@ -210,7 +210,7 @@ class GraphModel(Answers[FittedGraph, GraphNaming]):
         ]
 
     def _servers(self, fitted: FittedGraph) -> np.ndarray:
-        measured = self._found
+        measured = self._call_graph
         replicas = [measured.services[measured.edges[name].callee].replicas for name in self._graph.names]
         return self._naming.padded(np.array(replicas), 1)
 

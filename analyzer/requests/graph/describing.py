@@ -113,9 +113,8 @@ def storm_origin(fitted: FittedGraph, replayer: Replayer, headroom: Headroom) ->
         is_behind = np.bincount(service, attempts["start"] > last_free[service], len(names)) >= _FEWEST_QUEUED
         return int(np.where(is_behind, last_free, np.inf).argmin()) if is_behind.any() else NONE
 
-    origins = [
-        service for service in parallel_map(first_to_fall_behind, range(_STORM_RUNS)) if service != NONE
-    ]
+    places = range(min(len(replayer.samples), _STORM_RUNS))
+    origins = [service for service in parallel_map(first_to_fall_behind, places) if service != NONE]
     return names[np.bincount(origins).argmax()] if origins else None
 
 
