@@ -89,7 +89,7 @@ def summary(reading):
     for attempts in AttemptReader(TimerRows(trace.batches(), {})):
         tally.add(attempts)
     resends = int((reading.of(Event.TX).retry_of != NO_SEQ).sum())
-    longest_rtt = round(1000 * tally.round_trips.most().max(), 1)
+    longest_rtt = round(1000 * tally.round_trips.longest().max(), 1)
     return len(reading.sizes), sum(reading.sizes), resends, tally.flows["delivered"].sum(), longest_rtt
 
 
