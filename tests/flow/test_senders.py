@@ -44,6 +44,17 @@ def test_a_fixed_window_obeys_littles_law(window, pause, rate):
     assert run_packets(one.system, one.packets, 0).delivered.sum() / 100 == pytest.approx(rate, rel=0.02)
 
 
+def test_slow_senders_with_a_rate_are_not_taken_for_windows_of_one():
+    nodes = [
+        {"name": f"n{place}", "timeout": 0.06 + place / 2500, "ramp": 1000, "floor": 120}
+        for place in range(100)
+    ]
+    link = {"kind": "random", "mean": 50_000, "hold": 0.5}
+    found = read(system({}, 120, capacity=link, nodes=nodes, base_delay=0, packets={"size": 500}))
+    assert found.parameters.senders is None
+    assert np.median(found.parameters.ramp) == pytest.approx(1000, rel=0.25)
+
+
 def test_timers_back_off_to_their_limit_and_the_message_is_given_up():
     node = CALLS | {"demand": 100, "pacing": "even", "resends": 4, "max_timer": 0.5}
     sent = packets_of(system(node, 20, 1, packets={"loss": 1}))[:5]

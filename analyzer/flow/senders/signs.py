@@ -10,6 +10,8 @@ _CLOCKED = 0.5
 """Sends follow answers if they come after one within this share of the time that chance would give."""
 _STEADY = 0.4
 """A node holds what is in flight steady if that varies by under this share of what its round trips do."""
+_BUSY = 0.5
+"""It must also have at least so many messages in flight on average."""
 _LEAST_MESSAGES = 50
 """Fewer messages than this show no sign."""
 
@@ -55,4 +57,7 @@ def follows_answers(log: MessageLog) -> bool:
     clocked = since_answer(sent) < _CLOCKED * since_answer(by_chance)
     in_flight = sends.searchsorted(sent, "right") - answers.searchsorted(sent, "right")
     steady = variation(in_flight.astype(np.float64)) < _STEADY * variation(answered - sent)
+    # A slow node of any kind has one message in flight at each send, since it is mostly idle.
+    duration = attempts.sent[-1] - attempts.sent[0]
+    steady &= np.bincount(node, answered - sent, count) > _BUSY * duration
     return bool(messages @ (clocked | steady) > messages.sum() / 2)

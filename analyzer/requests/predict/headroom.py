@@ -15,7 +15,7 @@ MOST_LOAD = 4.0
 _LEAST_LOAD = 0.1
 _LOAD_STEP = 2 ** (1 / 32)
 _PAUSE_STEP = 3 ** (1 / 16)
-"""A threshold is found to within these factors, or for a large log their squares."""
+"""A threshold is found to within these factors, or for a large log their fourth powers."""
 _SCOUTS = 2
 """So many runs search from scratch, in long strides. The others start from what those found, in short
 ones."""
@@ -37,7 +37,7 @@ def find_headroom(replayer: Replayer) -> Headroom:
     their range is the interval."""
     today = replayer.today
     longest = LONGEST_PAUSE * replayer.model.scoring.duration
-    coarseness = 2 if replayer.large else 1
+    coarseness = 4 if replayer.large else 1
     loads = _Scale(_LEAST_LOAD, MOST_LOAD, _LOAD_STEP**coarseness)
     pauses = _Scale(longest / 1000, longest, _PAUSE_STEP**coarseness)
     first_guess = np.array([1.0, np.clip(replayer.observed.p99, longest / 64, longest)])
@@ -48,7 +48,8 @@ def find_headroom(replayer: Replayer) -> Headroom:
 
         if not replayer.samples[place].limited and not replayer.observed.storm:
             return np.inf, np.inf
-        stride //= coarseness
+        if replayer.large:
+            stride //= 2
         load = _threshold(lambda load: storms(today._replace(load=load)), loads, guess[0], stride)
         if load <= 1:
             return load, 0.0

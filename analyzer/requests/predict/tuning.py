@@ -63,7 +63,8 @@ def search(replayer: Replayer, bounds: Bounds, thorough: bool) -> Choice:
     """Return the best settings within the bounds.
 
     Rules that set all names alike come first. Then each name takes the rule that served it best. If the
-    search is `thorough`, or would else keep today's settings, the foremost names then move on their own.
+    search is `thorough`, or would else keep today's settings in a log that is cheap to replay, the foremost
+    names then move on their own.
     """
     space = SearchSpace(replayer, bounds)
     found = _Search(space, _trials(replayer, space))
@@ -73,7 +74,7 @@ def search(replayer: Replayer, bounds: Bounds, thorough: bool) -> Choice:
         found.rank(found.mixtures(rules))
     if not thorough:
         choice = found.choose(thorough=False)
-        if choice.settings is not replayer.today:
+        if choice.settings is not replayer.today or replayer.large:
             return choice
     for name in (bounds.focus or np.argsort(-space.rate, kind="stable"))[:_MOST_MOVED]:
         found.rank(space.neighbours(found.best_first()[0], name))
