@@ -178,13 +178,15 @@ def _weighed(fits: list[_RankedFit], decisive: float) -> Weighted:
     """
     best = max(fit.likelihood for fit in fits)
     if_aborting = max((fit.likelihood for fit in fits if fit.server_log.leave_at_once), default=-np.inf)
-    weighted = []
+    kept, weights = [], []
     for fit in fits:
         likelihood = max(fit.likelihood, if_aborting) if fit.discipline.sliced else fit.likelihood
         if likelihood > best - decisive:
             prior = 1 - priors.WORKS_ON if fit.server_log.leave_at_once else 1.0
-            weighted.append((fit.hypothesis(), prior * float(np.exp(2 * (likelihood - best) / decisive))))
-    return sorted(weighted, key=lambda pair: -pair[1])
+            kept.append(fit)
+            weights.append(prior * float(np.exp(2 * (likelihood - best) / decisive)))
+    hypotheses = parallel_map(_RankedFit.hypothesis, kept)
+    return sorted(zip(hypotheses, weights, strict=True), key=lambda pair: -pair[1])
 
 
 def _rank(
