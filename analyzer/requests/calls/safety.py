@@ -43,8 +43,8 @@ def outage(requests: Requests, shortest: float = 0.0) -> str | None:
     if outages[-1].ongoing:
         return f"The log ends in {'a storm' if outages[-1].storm else 'an outage'}, with most requests lost."
     if len(outages) == 1:
-        return f"The log has an outage of {longest}. It passed, but the next may not."
-    return f"The log has {plural(len(outages), 'outage')}, of up to {longest}. The next may not pass."
+        return f"The log has an outage of {longest}. The next may not end by itself."
+    return f"The log has {plural(len(outages), 'outage')}, of up to {longest}. The next may not end by itself."
 
 
 def dead_endpoints(requests: Requests) -> list[str]:
@@ -106,14 +106,14 @@ def _reason_for_doubt(requests: Requests, verdict: Verdict) -> str | None:
     lost = 1 - (ordinary.success or 0.0)
     if ordinary.client_errors > _MOST_LOST_SHARE * ordinary.count:
         share = show_percent(ordinary.client_errors / ordinary.count)
-        return f"{share} of the requests got a client error, such as 403 or 404. That is no overload."
+        return f"{share} of the requests got a client error, such as 403 or 404. That is not overload."
     if headroom is None:
         why = "No model fits this log" if verdict.level == "unsupported" else "The log was not replayed"
-        return f"{why}, so nothing says how near a retry storm is."
+        return f"{why}, so the distance to a retry storm is unknown."
     if server and server.cache_hits is not None:
-        return "Quick answers beside slow ones suggest a cache. If it runs cold, the load behind it leaps."
+        return "Quick answers beside slow ones suggest a cache. If it empties, the load behind it jumps."
     if server and server.workers is None:
-        return "The log never shows the server at its limit, so it cannot say how much more it would bear."
+        return "The log never shows the server at its limit, so it cannot say how much more it can take."
     if headroom.load and headroom.load.low < _BUSY_DAY_LOAD:
         return "There may be little room for more load."
     if headroom.pause and headroom.pause.low < _ordinary_pause(requests):
