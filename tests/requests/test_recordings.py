@@ -61,3 +61,11 @@ def test_a_quarter_of_the_traces_gives_ranges_that_hold(monkeypatch):
     found = graph_accuracy.figures(list(graph_accuracy.reruns(RECORDINGS / "chains", every=4)))
     assert found["With a prediction"] == found["Reruns"] > 0
     assert found["Worst miss (points)"] < 5
+
+
+@pytest.mark.long
+def test_a_load_test_that_no_model_fits_is_not_said_to_end_in_a_storm(reference_data):
+    found = analyzer.whatif(reference_data / "troubled_public" / "gatling_refused_burst.log.gz", scale=1)
+    assert found.verdict.level == "caution"
+    assert found.predicted.requests.storm < 0.25
+    assert found.predicted.requests.success.low > 0.25

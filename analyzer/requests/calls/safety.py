@@ -44,7 +44,7 @@ def outage(requests: Requests, shortest: float = 0.0) -> str | None:
         return f"The log ends in {'a storm' if outages[-1].storm else 'an outage'}, with most requests lost."
     if len(outages) == 1:
         return f"The log has an outage of {longest}. The next may not end by itself."
-    return f"The log has {plural(len(outages), 'outage')}, of up to {longest}. The next may not end by itself."
+    return f"The log has {len(outages):,} outages, of up to {longest}. The next may not end by itself."
 
 
 def dead_endpoints(requests: Requests) -> list[str]:

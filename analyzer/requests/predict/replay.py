@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import cycle
 from typing import Protocol
 
 import numpy as np
@@ -38,6 +39,8 @@ _NEARLY_AS_GOOD = 0.05
 _GUARDS = 2
 _PLAIN_TURNS = {2: Stance.IGNORES_LOAD, 5: Stance.NEAR_LIMIT, 7: Stance.IGNORES_LOAD}
 """Of each eight replays of a log that nothing fits, those that take a plain hypothesis."""
+_COLLAPSED = 0.5
+"""A replay has collapsed if it answers under this share of what the log did."""
 _FIRST_SEED = 1_000
 """Of the replays that predict. They must not repeat the luck for which a draw was kept."""
 
@@ -128,6 +131,11 @@ class Replayer:
 
         for place, draw in zip(places, parallel_map(draw_plain, places), strict=True):
             self.samples[place] = draw
+        # A system that collapses under today's settings, where the log did not, says nothing of any others.
+        least = _COLLAPSED * _share_answered(self.model.observed.requests)
+        if sound := [draw for draw in self.samples if draw.success >= least]:
+            substitutes = cycle([draw for draw in sound if draw.limited] or sound)
+            self.samples = [draw if draw.success >= least else next(substitutes) for draw in self.samples]
 
     def run(
         self, place: int, settings: Settings, record: bool = False, draw: DrawnSystem | None = None
