@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 Option = TypeVar("Option")
-_STRATA = 16
+STRATA = 16
 """On each topic, this many replays in a row cover the range evenly."""
 
 
@@ -81,7 +81,7 @@ class Stance(Enum):
 def _stratified_draws(topic: str, block: int) -> list[float]:
     """Return one uniform draw from each stratum, in an order that depends on the topic and the block."""
     generator = np.random.default_rng([zlib.crc32(topic.encode()), block])
-    return list(map(float, (generator.permutation(_STRATA) + generator.uniform(1e-6, 1, _STRATA)) / _STRATA))
+    return list(map(float, (generator.permutation(STRATA) + generator.uniform(1e-6, 1, STRATA)) / STRATA))
 
 
 class Chance:
@@ -106,7 +106,7 @@ class Chance:
         return self.scoped("")
 
     def uniform(self, topic: str) -> float:
-        block, position = divmod(self.number, _STRATA)
+        block, position = divmod(self.number, STRATA)
         return _stratified_draws(self._scope + topic, block)[position]
 
     def normal(self, topic: str) -> float:

@@ -89,7 +89,6 @@ def fit_hypothesis(
     arrivals = Arrivals(
         log,
         server_log.backend,
-        begins=per_attempt(lambda host: host.backend.served.begins, np.nan),
         leaves=per_attempt(lambda host: host.backend.served.leaves, np.nan),
     )
     admission = _admission(arrivals, hosts, server_log.stated.queue)

@@ -6,7 +6,6 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from analyzer.common.arrays import quantiles
 from analyzer.common.flag_values import number, per_name
 from analyzer.common.model import AnalysisDepth, Change, Goal, Setup
 from analyzer.common.verdict import Finding, judge
@@ -26,6 +25,7 @@ from analyzer.requests.graph.outcomes import CallClasses, GraphOutcomes, GraphRe
 from analyzer.requests.ipa.graph import Gradient, differentiate
 from analyzer.requests.predict import advice, tuning
 from analyzer.requests.predict.replay import Forecast, Replayer
+from analyzer.requests.predict.space import Bounds
 from analyzer.requests.predict.verdict import out_of_reach
 from analyzer.requests.system.settings import Settings
 from analyzer.results import pictures
@@ -40,9 +40,6 @@ from analyzer.trace.trace import Trace
 
 _MOST_POOLS = 3
 """More workers are tried for this many of the busiest services."""
-_USUAL_OVER_MEDIAN = 8
-"""The usual time of an answer is its p99, but at most this many times its median, since trouble raises
-p99."""
 _DEADLINE_OVER_SLOWEST = 1.5
 """Where no timeout shows, users are taken to wait this many times as long as the slowest request took."""
 
@@ -137,15 +134,14 @@ class GraphModel(Answers[FittedGraph, GraphNaming]):
     def _names(self) -> list[str]:
         return [name for name, index in zip(self._graph.names, self._tuned, strict=False) if index >= 0]
 
-    def _bounds(self, fitted: FittedGraph, goal: Goal) -> tuning.Bounds:
+    def _bounds(self, fitted: FittedGraph, goal: Goal) -> Bounds:
         graph = fitted.graph
         naming = self._naming
         count = naming.count
         answered_at_once = graph.first & (graph.attempts.ending == ANSWERED)
-        p99, median = quantiles(
-            graph.edge[answered_at_once], graph.length[answered_at_once], count, 0.99, 0.5
+        usual = tuning.usual_latency(
+            graph.edge[answered_at_once], graph.length[answered_at_once], self._reference[:count]
         )
-        usual = np.fmin(np.fmin(p99, _USUAL_OVER_MEDIAN * median), self._reference[:count])
         entry_deadlines = self._entry_deadlines(goal)
         low, high, deadline = asked.of_goal(
             naming.flags, goal, self._timeouts[:count], usual, naming.greatest_of_entries(entry_deadlines)
@@ -161,7 +157,7 @@ class GraphModel(Answers[FittedGraph, GraphNaming]):
         mostly_client_errors = graph.log(graph.attempts.ending).mostly_denied(len(naming.aside))
         misfits = [name for name, judged in self._service_verdicts.items() if judged.level == "unsupported"]
         by_effect = self._tuned[describing.rank_edges(fitted, self._gradient)]
-        return tuning.Bounds(
+        return Bounds(
             name=self._tuned,
             today=self._reference,
             usual=naming.padded(usual, 1.0),
@@ -197,7 +193,7 @@ class GraphModel(Answers[FittedGraph, GraphNaming]):
         )
         return deadlines
 
-    def _out_of_reach(self, fitted: FittedGraph, bounds: tuning.Bounds) -> Finding | None:
+    def _out_of_reach(self, fitted: FittedGraph, bounds: Bounds) -> Finding | None:
         log = fitted.traffic.log
         return out_of_reach(log.take(fitted.scoring.group[log.edge] >= 0), bounds.deadline)
 

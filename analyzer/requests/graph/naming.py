@@ -11,7 +11,7 @@ import numpy as np
 from analyzer.common.flag_values import per_name
 from analyzer.requests.asked import Names
 from analyzer.requests.graph.calls import Graph
-from analyzer.requests.predict.tuning import rounded
+from analyzer.requests.predict.space import rounded
 from analyzer.support.parameters import PerNode
 from analyzer.trace.spans import NONE
 from analyzer.trace.trace import Trace, renumbering

@@ -14,7 +14,8 @@ from analyzer.requests.graph.naming import GraphNaming
 from analyzer.requests.predict.measures import ATTEMPTS, TIMEOUTS, Measures, Scoring, measure
 from analyzer.requests.predict.outcomes import Outcomes, column, exactly, overall
 from analyzer.requests.predict.ranges import Ranges
-from analyzer.requests.predict.replay import Choices, Forecast, Replayer
+from analyzer.requests.predict.replay import Forecast, Replayer
+from analyzer.requests.predict.samples import Choices
 from analyzer.requests.system.settings import Settings
 from analyzer.results import end_to_end
 from analyzer.results.base import Interval, number

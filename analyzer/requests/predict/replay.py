@@ -11,7 +11,7 @@ import numpy as np
 from analyzer.common.arrays import ratio
 from analyzer.requests.engine.simulator import Run, simulate
 from analyzer.requests.estimator import priors
-from analyzer.requests.estimator.chance import Chance, Doubt, Stance
+from analyzer.requests.estimator.chance import STRATA, Chance, Doubt, Stance
 from analyzer.requests.estimator.policies import Policies
 from analyzer.requests.estimator.traffic import Traffic
 from analyzer.requests.predict.measures import ANSWERED, REQUESTS, Measures, Observed, Scoring, measure
@@ -25,8 +25,6 @@ _ATTEMPTS_PER_SETTING = 500_000
 """A longer log gets fewer replays, so that they make about so many attempts in all."""
 _FEWEST_RUNS = 8
 _MOST_RUNS = 96
-_STRATA = 16
-"""So many replays in a row cover the range of each draw evenly."""
 _LARGE = 30_000
 """Attempts. One run of so many has little noise, and searches must make do with few."""
 _RUNAWAY = 6
@@ -248,7 +246,7 @@ def _affordable_runs(attempts: int) -> int:
     affordable = _ATTEMPTS_PER_SETTING // attempts
     if affordable <= _FEWEST_RUNS:
         return _FEWEST_RUNS
-    return min(max(affordable // _STRATA, 1) * _STRATA, _MOST_RUNS)
+    return min(max(affordable // STRATA, 1) * STRATA, _MOST_RUNS)
 
 
 def _share_answered(requests: np.ndarray) -> float:

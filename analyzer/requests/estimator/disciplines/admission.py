@@ -22,10 +22,8 @@ class Arrivals(NamedTuple):
 
     log: Log
     backend: np.ndarray
-    begins: np.ndarray
-    """When each attempt got a worker. NaN if it never asked for one."""
     leaves: np.ndarray
-    """When each attempt released its worker, or NaN."""
+    """When each attempt released its worker. NaN if it never asked for one."""
 
 
 @dataclass(frozen=True)
